@@ -1,0 +1,1 @@
+"""Lifetimes, and the readers that make them from files and data frames."""

@@ -1,0 +1,81 @@
+"""The rules that valid lifetime data keep. Clean data cost a few reductions; masks are built only for faults."""
+
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from relsub_jax._data.columns import Categorical, Origin
+from relsub_jax._errors import DataError
+
+
+class Fault(NamedTuple):
+    """The rows that break one rule."""
+
+    rows: np.ndarray
+    values: np.ndarray
+    problem: str
+    remedy: str
+
+    def error(self, origin: Origin) -> DataError:
+        return DataError(
+            f"{self.problem} at {origin.list_rows(self.rows, self.values)}. "
+            f"{self.remedy}, or leave such rows out with drop_invalid=True."
+        )
+
+
+def check_lengths(columns: Mapping[str, np.ndarray]) -> None:
+    """Check that all columns, keyed by their names in messages, are as long as the first. Scalars pass."""
+    (first, leader), *others = columns.items()
+    if leader.ndim == 0:
+        raise DataError(f"{first} is a single value. Give a list or an array, with one value for each row.")
+    for name, column in others:
+        if column.ndim and len(column) != len(leader):
+            raise DataError(
+                f"{name} has {len(column):,} rows and {first} has {len(leader):,}. Give columns of equal length."
+            )
+
+
+def age_faults(ages: np.ndarray, name: str) -> Iterator[Fault]:
+    if not (ages.min() >= 0 and ages.max() < np.inf):
+        yield Fault(~np.isfinite(ages), ages, f"{name} is missing (NaN) or infinite", "Fill in these ages")
+        yield Fault(ages < 0, ages, f"{name} is negative", "Ages count up from 0: correct them")
+
+
+def order_faults(later: np.ndarray, earlier: np.ndarray, later_name: str, earlier_name: str) -> Iterator[Fault]:
+    yield Fault(
+        later < earlier,
+        later,
+        f"{later_name} is below {earlier_name}",
+        "Both are ages on the same clock, not durations: check for swapped columns or mixed units",
+    )
+
+
+def flag_faults(flags: np.ndarray, name: str) -> Iterator[Fault]:
+    if flags.dtype != bool:
+        yield Fault((flags != 0) & (flags != 1), flags, f"{name} is neither 0 nor 1", "Recode it as 0 and 1")
+
+
+def instant_faults(end: np.ndarray, failed: np.ndarray, name: str) -> Iterator[Fault]:
+    if not end.min() > 0:
+        yield Fault(
+            failed & (end == 0),
+            end,
+            f"{name} has a failure at age 0, which no lifetime distribution allows,",
+            "Give the true age, or the interval in which the unit failed (Lifetimes.from_intervals)",
+        )
+
+
+def count_faults(count: np.ndarray, name: str) -> Iterator[Fault]:
+    remedy = "A count is the number of identical units in a row: correct it"
+    yield Fault(~np.isfinite(count), count, f"{name} is missing (NaN) or infinite", remedy)
+    yield Fault(count < 0, count, f"{name} is negative", remedy)
+    yield Fault(count > np.floor(count), count, f"{name} is not a whole number", remedy)
+
+
+def covariate_faults(column: np.ndarray | Categorical, name: str) -> Iterator[Fault]:
+    if isinstance(column, Categorical):
+        blanks = np.broadcast_to(np.array(""), column.codes.shape)
+        yield Fault(column.codes < 0, blanks, f"{name} has no label", "Fill in these labels")
+    else:
+        yield Fault(~np.isfinite(column), column, f"{name} is missing (NaN) or infinite", "Fill in these values")

@@ -1,0 +1,125 @@
+"""Turn what users pass (arrays, lists, series) into private NumPy columns, and name bad rows."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from relsub_jax._errors import DataError
+
+_ROWS_SHOWN = 5
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Where columns came from, so that a message can use the user's own names and line numbers."""
+
+    names: Mapping[str, str] = field(default_factory=dict)
+    """The user's column for each role (``"time"``, ``"entry"``, ...)."""
+    locate: Callable[[int], str] = "row {}".format
+    """The place of a row, given its position in the columns."""
+
+    def name(self, role: str) -> str:
+        return f"column {self.names[role]!r}" if role in self.names else f"`{role}`"
+
+    def list_rows(self, bad: np.ndarray, values: np.ndarray) -> str:
+        rows = np.flatnonzero(bad)
+        shown = [f"{self.locate(int(row))} ({_show(values[row])})" for row in rows[:_ROWS_SHOWN]]
+        more = f" and {len(rows) - _ROWS_SHOWN:,} more" if len(rows) > _ROWS_SHOWN else ""
+        return ", ".join(shown) + more
+
+
+class Categorical(NamedTuple):
+    """A column of labels: ``levels[codes]``, with the levels sorted and -1 for a missing label."""
+
+    codes: np.ndarray
+    levels: tuple[str, ...]
+
+    def labels(self) -> np.ndarray:
+        return np.array(self.levels, dtype=object)[self.codes]
+
+
+def _show(value: Any) -> str:
+    value = value.item() if isinstance(value, np.generic) else value
+    return f"{value:.15g}" if isinstance(value, float) else repr(value)
+
+
+def _is_missing(value: Any) -> bool:
+    return value is None or type(value).__name__ in ("NAType", "NaTType") or value != value
+
+
+def _as_array(values: Any, name: str) -> np.ndarray:
+    if isinstance(values, np.ma.MaskedArray):
+        values = np.where(np.ma.getmaskarray(values), np.array(None), values.data)
+    try:
+        array = np.asarray(values)
+    except ValueError as error:
+        raise DataError(f"{name} is not one column of values. Pass a flat list, array or series.") from error
+    if array.ndim > 1:
+        raise DataError(f"{name} has shape {array.shape}, not one column. Pass a flat list, array or series.")
+    if array.dtype.kind in "mM":
+        raise DataError(
+            f"{name} holds dates or durations, not numbers. Convert it to one unit, "
+            "such as `durations / np.timedelta64(1, 'h')`, or let `read` work out ages from dates."
+        )
+    return array
+
+
+def _parse_numbers(array: np.ndarray, name: str, origin: Origin) -> np.ndarray:
+    """Read an array of Python objects or text cell by cell, to name the cells that are not numbers."""
+    cells = np.atleast_1d(array).astype(object)
+    numbers, bad = np.full(len(cells), np.nan), np.zeros(len(cells), bool)
+    for row, cell in enumerate(cells):
+        try:
+            numbers[row] = np.nan if _is_missing(cell) else float(cell)
+        except (TypeError, ValueError):
+            bad[row] = True
+    if bad.any():
+        raise DataError(f"{name} must hold numbers, but does not at {origin.list_rows(bad, cells)}. Correct these.")
+    return numbers.reshape(array.shape)
+
+
+def as_numbers(values: Any, name: str, origin: Origin) -> np.ndarray:
+    """Copy a column to float64, with NaN for a missing value. A scalar stays a scalar."""
+    array = _as_array(values, name)
+    if array.dtype.kind not in "biuf":
+        return _parse_numbers(array, name, origin)
+    return array.astype(np.float64, order="C")
+
+
+def as_flags(values: Any, name: str, origin: Origin) -> np.ndarray:
+    """A column of flags as it is if boolean or integer, and otherwise as numbers; to be checked for 0 and 1."""
+    array = _as_array(values, name)
+    return array if array.dtype.kind in "biu" else as_numbers(array, f"{name}, a flag of 0 or 1,", origin)
+
+
+def as_covariate(values: Any, name: str, origin: Origin) -> np.ndarray | Categorical:
+    """Copy a covariate. Text and a data frame's categorical type are labels; all else is numeric."""
+    if isinstance(values, Categorical):
+        return values
+    declared = str(getattr(values, "dtype", getattr(values, "type", ""))).lower()
+    array = _as_array(values, name)
+    if array.ndim == 0:
+        raise DataError(f"{name} is a single value. Give one value for each row.")
+    is_text = array.dtype.kind in "USTO" and (array.dtype.kind != "O" or any(isinstance(v, str) for v in array))
+    if is_text or declared.startswith(("categor", "enum", "dictionary")):
+        # NumPy spells the NaN in a list of labels "nan", so a list is encoded from its own elements.
+        return _encode(np.array(values, dtype=object) if isinstance(values, list | tuple) else array)
+    return as_numbers(array, name, origin)
+
+
+def _encode(array: np.ndarray) -> Categorical:
+    import pandas as pd
+
+    codes, uniques = pd.factorize(array)
+    labels = [label.decode() if isinstance(label, bytes) else str(label) for label in uniques]
+    return sorted_categorical(codes, labels)
+
+
+def sorted_categorical(codes: np.ndarray, labels: list[str]) -> Categorical:
+    """Recode ``labels[codes]`` over sorted, distinct levels. An empty label is a missing one."""
+    levels = tuple(sorted(set(labels) - {""}))
+    position = {level: code for code, level in enumerate(levels)}
+    recode = np.array([*(position.get(label, -1) for label in labels), -1], dtype=np.int32)
+    return Categorical(recode[codes], levels)
