@@ -18,7 +18,7 @@ class Table(NamedTuple):
     """The age at an exact failure, or else the last age at which the unit was known to run."""
     failed: np.ndarray
     entry: np.ndarray | None
-    count: np.ndarray | None
+    counts: np.ndarray | None
     upper: np.ndarray | None
     """For inspection data, the age by which the unit had failed; infinite for a survivor."""
     covariates: dict[str, np.ndarray | Categorical]
@@ -33,7 +33,7 @@ class Table(NamedTuple):
             name: column._replace(codes=column.codes[rows]) if isinstance(column, Categorical) else column[rows]
             for name, column in self.covariates.items()
         }
-        optional = (None if column is None else column[rows] for column in (self.entry, self.count, self.upper))
+        optional = (None if column is None else column[rows] for column in (self.entry, self.counts, self.upper))
         entry, count, upper = optional
         return Table(self.time[rows], self.failed[rows], entry, count, upper, covariates)
 
@@ -121,8 +121,8 @@ def _faults(table: Table, columns: Mapping[str, np.ndarray], origin: Origin) -> 
     else:
         yield from checks.order_faults(table.upper, table.time, origin.name("upper"), age)
         yield from checks.instant_faults(table.upper, table.failed, origin.name("upper"))
-    if table.count is not None:
-        yield from checks.count_faults(table.count, origin.name("count"))
+    if table.counts is not None:
+        yield from checks.count_faults(table.counts, origin.name("count"))
     for name, column in table.covariates.items():
         yield from checks.covariate_faults(column, f"covariate {name!r}")
 
@@ -227,7 +227,7 @@ class Lifetimes:
 
     def _hold(self, table: Table, n_dropped: int) -> None:
         report_dropped(n_dropped, table.n_rows)
-        if table.count is not None and not table.count.any():
+        if table.counts is not None and not table.counts.any():
             raise DataError("Every count is 0, so the data have no units. Check the `count` column.")
         self._table, self._n_dropped = table, n_dropped
 
@@ -256,7 +256,7 @@ class Lifetimes:
     @property
     def count(self) -> np.ndarray:
         """Number of units in each row."""
-        count = self._table.count
+        count = self._table.counts
         return np.broadcast_to(np.int64(1), len(self)) if count is None else _frozen(count.astype(np.int64))
 
     @property
@@ -268,13 +268,13 @@ class Lifetimes:
     @property
     def n_units(self) -> int:
         """Number of units, counts included."""
-        return len(self) if self._table.count is None else int(self._table.count.sum())
+        return len(self) if self._table.counts is None else int(self._table.counts.sum())
 
     @property
     def n_failed(self) -> int:
         """Number of failed units, counts included."""
         table = self._table
-        return int(np.count_nonzero(table.failed) if table.count is None else table.count[table.failed].sum())
+        return int(np.count_nonzero(table.failed) if table.counts is None else table.counts[table.failed].sum())
 
     @property
     def n_dropped(self) -> int:
