@@ -1,0 +1,87 @@
+"""Read files and data frames into memory."""
+
+from relsub_jax._data.files.batches import join
+from relsub_jax._data.files.request import Request, takes
+from relsub_jax._data.files.sources import find_parts
+from relsub_jax._data.lifetimes import Lifetimes
+from relsub_jax._errors import DataError
+
+_BLOCK_ROWS = 2**18
+
+
+@takes(Request)
+def read(request: Request) -> Lifetimes:
+    """Read lifetimes from files or a data frame.
+
+    Name the ages in one of three ways: `time`; `lower` and `upper`; or `start_date` and `end_date`. Column names match
+    in any letter case. The format, encoding, delimiter, header row and decimal mark are found from the content, and a
+    file that can be read in two ways is refused with the name of the option that settles it.
+
+    Parameters
+    ----------
+    source : path, pattern, list of them, or data frame
+        CSV, TSV, Parquet or Excel files, also gzipped, zipped or in a folder; or a pandas, polars, pyarrow or DuckDB
+        frame.
+    time : str, optional
+        The column of ages at failure or at last sight.
+    failed, censored : str, optional
+        The column of flags: exactly one, except with `lower` and `upper`. 1/0, true/false and yes/no answer the
+        argument's name. F/S and failed/suspended/censored mean the same under either.
+    entry, count : str, optional
+        The columns of ages when observation began, and of the number of identical units in a row.
+    lower, upper : str, optional
+        For inspections, the columns of ages between which each unit failed. A blank `upper` is a running unit.
+    start_date, end_date : str, optional
+        The columns of dates on which each unit entered service, and failed or was last seen.
+    entry_date : str or date, optional
+        When observation began: a column, or one date for all. A unit that ended before it is an invalid row.
+    unit : {"seconds", "minutes", "hours", "days", "weeks", "months", "years"}, optional
+        The unit of ages that come from dates (by default, days) or from a frame's durations.
+    covariates : list of str, optional
+        Further columns to keep. Text columns are labels, and numeric ones numbers.
+    categorical : list of str, optional
+        Covariates to keep as labels, whatever they hold.
+    where : mapping, optional
+        Keep the rows that have, in each of these columns, the given value or any of a list of values.
+    drop_invalid : bool
+        Leave out invalid rows with a `DataWarning`, instead of raising `DataError`.
+    flag_words : str, optional
+        The words in `failed` for a failure and for a running unit, such as ``"F/S"`` or ``"worn,cracked/good"``.
+    decimal : {".", ","}, optional
+        The decimal mark. The other one may separate thousands.
+    date_format : str, optional
+        The form of dates, in the codes of `datetime.strptime`, such as ``"%d/%m/%Y"``.
+    delimiter, encoding : str, optional
+        The separator of cells and the encoding of text files.
+    sheet : str, optional
+        The name of a workbook's sheet. The default is the one that has the columns.
+
+    Returns
+    -------
+    Lifetimes
+
+    See Also
+    --------
+    scan : The same, for data larger than memory.
+
+    Examples
+    --------
+    >>> import pyarrow as pa
+    >>> frame = pa.table({"hours": [120, 800, 950], "status": ["F", "S", "S"], "site": ["A", "A", "B"]})
+    >>> read(frame, time="hours", failed="status", where={"site": "A"})
+    <Lifetimes: 2 units in 2 rows, 1 failed (50.00% censored)>
+    """
+    from relsub_jax._data.files.memory import Budget
+    from relsub_jax._data.files.tables import Reader
+
+    parts = find_parts(request.source)
+    reader, budget = Reader(request, len(parts)), Budget(request, parts)
+    tables, n_rows, n_dropped = [], 0, 0
+    for part in parts:
+        for table, dropped in reader.tables(part, _BLOCK_ROWS):
+            tables.append(table)
+            n_rows, n_dropped = n_rows + table.n_rows, n_dropped + dropped
+            budget.check(n_rows)
+    if not n_rows + n_dropped:
+        raise DataError(f"There are no rows in {parts[0].label}, only column names. Check the source.")
+    return Lifetimes._from_table(join(tables), n_dropped)

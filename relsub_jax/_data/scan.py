@@ -1,0 +1,130 @@
+"""Stream files that are larger than memory."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from relsub_jax._data.files.batches import Batch, Spool, rebatch
+from relsub_jax._data.files.request import Request, takes
+from relsub_jax._data.files.sources import File, Frame, find_parts
+from relsub_jax._data.lifetimes import report_dropped
+from relsub_jax._errors import DataError
+
+if TYPE_CHECKING:
+    from relsub_jax._data.files.tables import Reader
+
+_COUNTING_ROWS = 2**18
+
+
+class Scan:
+    """Lifetimes that stay in their files, and are streamed on each pass. Made by `scan`.
+
+    The first use of `n_units`, `n_failed` or `censoring_rate` takes one pass over the data.
+
+    Examples
+    --------
+    >>> import pyarrow as pa
+    >>> fleet = scan(pa.table({"hours": [120, 800], "failed": [1, 0]}), time="hours", failed="failed")
+    >>> fleet.censoring_rate
+    0.5
+    """
+
+    def __init__(self, request: Request) -> None:
+        self._request = request
+        # Processes that list the same files in different orders must still agree on each part's number.
+        self._parts = sorted(
+            find_parts(request.source),
+            key=lambda part: (part.path, part.member or "") if isinstance(part, File) else (),
+        )
+        self._n_parts = len(self._parts)
+        self._spool = Spool()
+        self._frame_failure: str | None = None
+
+    @cached_property
+    def _reader(self) -> "Reader":
+        from relsub_jax._data.files.tables import Reader
+
+        return Reader(self._request, self._n_parts)
+
+    def _batches(self, part: int, rows: int) -> Iterator[Batch]:
+        """A part's valid rows, `rows` at a time but for the last, with the number dropped. The same on every pass."""
+        source = self._parts[part]
+        source.check_unchanged()
+        if source.kind == "parquet":
+            yield from self._parse(part, rows)
+        else:
+            # The part is stored whole before any of it is used, so a pass that stops early costs no second parse.
+            self._spool.fill(part, self._parse(part, rows))
+            yield from rebatch(self._spool.batches(part), rows)
+
+    def _parse(self, part: int, rows: int) -> Iterator[Batch]:
+        source = self._parts[part]
+        if self._frame_failure is not None:
+            raise DataError(
+                f"The first pass over the data frame stopped ({self._frame_failure}), and a stream cannot be read "
+                "twice. Make the frame and the scan again."
+            )
+        try:
+            yield from rebatch(self._reader.tables(source, rows), rows)
+        except BaseException as error:
+            if isinstance(source, Frame):
+                self._frame_failure = str(error) or type(error).__name__
+            raise
+
+    @cached_property
+    def _totals(self) -> tuple[int, int]:
+        n_units = n_failed = n_rows = n_dropped = 0
+        for part in range(self._n_parts):
+            for table, dropped in self._batches(part, _COUNTING_ROWS):
+                counts = table.counts
+                n_units += table.n_rows if counts is None else int(counts.sum())
+                n_failed += int(np.count_nonzero(table.failed) if counts is None else counts[table.failed].sum())
+                n_rows, n_dropped = n_rows + table.n_rows, n_dropped + dropped
+        if not n_rows:
+            report_dropped(n_dropped, n_rows)
+        if not n_units:
+            raise DataError(f"Every count is 0, so the data have no units. Check column {self._request.count!r}.")
+        return n_units, n_failed
+
+    @property
+    def n_units(self) -> int:
+        """Number of units, counts included."""
+        return self._totals[0]
+
+    @property
+    def n_failed(self) -> int:
+        """Number of failed units, counts included."""
+        return self._totals[1]
+
+    @property
+    def censoring_rate(self) -> float:
+        """Fraction of the units that are still running."""
+        return 1 - self.n_failed / self.n_units
+
+    def __repr__(self) -> str:
+        others = f" and {self._n_parts - 1:,} more" if self._n_parts > 1 else ""
+        return f"<Scan of {self._parts[0].label}{others}>"
+
+
+@takes(Request)
+def scan(request: Request) -> Scan:
+    """Name lifetime data of any size, to be streamed on each pass of a fit.
+
+    The arguments are those of `read`. The files must exist, and must not change while the scan is in use; no row is
+    read until one is needed. Parquet is read again on each pass. Other sources are parsed once, into a temporary file
+    of about 8 bytes for each number, which is removed with the scan.
+
+    Returns
+    -------
+    Scan
+
+    Examples
+    --------
+    >>> import pyarrow as pa
+    >>> frame = pa.table({"hours": [120, 800], "failed": [1, 0], "units": [2, 98]})
+    >>> scan(frame, time="hours", failed="failed", count="units").n_units
+    100
+    """
+    return Scan(request)
