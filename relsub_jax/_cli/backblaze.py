@@ -1,9 +1,8 @@
 """``relsub backblaze``: daily Drive Stats files to a table with one row a drive."""
 
 import csv
-import sys
+import io
 from pathlib import Path
-from typing import TextIO
 
 import click
 import numpy as np
@@ -21,13 +20,15 @@ def _inert(label: str) -> str:
     return f"'{label}" if label.lstrip().startswith(("=", "+", "-", "@")) else label
 
 
-def _write_csv(cohort: Cohort, stream: TextIO) -> None:
+def _as_csv(cohort: Cohort) -> bytes:
     labels = [map(_inert, column) for column in (cohort.serial.to_pylist(), cohort.model.labels())]
     days = [column.astype("datetime64[D]").tolist() for column in (cohort.first_day, cohort.last_day)]
     hours = [map("{:.15g}".format, column.tolist()) for column in (cohort.entry, cohort.exit)]
+    stream = io.StringIO()
     writer = csv.writer(stream, lineterminator="\n")
     writer.writerow(_HEADER)
     writer.writerows(zip(*labels, *days, *hours, cohort.failed.astype(int).tolist(), strict=True))
+    return stream.getvalue().encode()
 
 
 def _write_parquet(cohort: Cohort, path: Path) -> None:
@@ -64,7 +65,7 @@ def backblaze(
     """
     if output is None:
         cohort = build_cohort(source, model or None, start, end)
-        _write_csv(cohort, sys.stdout)
+        click.echo(_as_csv(cohort), nl=False)
     else:
         if output.suffix.lower() not in (".csv", *_PARQUET_SUFFIXES):
             raise DataError(f"Cannot tell the format of {output}. Give --output a name that ends in .csv or .parquet.")
@@ -76,6 +77,5 @@ def backblaze(
             if output.suffix.lower() in _PARQUET_SUFFIXES:
                 _write_parquet(cohort, scratch)
             else:
-                with scratch.open("w", encoding="utf-8", newline="") as stream:
-                    _write_csv(cohort, stream)
+                scratch.write_bytes(_as_csv(cohort))
     click.echo(cohort.report(), err=True)

@@ -20,7 +20,7 @@ def read(request: Request) -> Lifetimes:
     Parameters
     ----------
     source : path, pattern, list of them, or data frame
-        CSV, TSV, Parquet or Excel files, also gzipped, zipped or in a folder; or a pandas, polars, pyarrow or DuckDB
+        CSV, TSV, Parquet or xlsx files, also gzipped, zipped or in a folder; or a pandas, polars, pyarrow or DuckDB
         frame.
     time : str, optional
         The column of ages at failure or at last sight.
@@ -36,7 +36,7 @@ def read(request: Request) -> Lifetimes:
     entry_date : str or date, optional
         When observation began: a column, or one date for all. A unit that ended before it is an invalid row.
     unit : {"seconds", "minutes", "hours", "days", "weeks", "months", "years"}, optional
-        The unit of ages that come from dates (by default, days) or from a frame's durations.
+        The unit of ages that come from dates (by default, days) or from durations. Plain numbers are never converted.
     covariates : list of str, optional
         Further columns to keep. Text columns are labels, and numeric ones numbers.
     categorical : list of str, optional

@@ -105,7 +105,7 @@ def build_cohort(source: Any, model: str | Sequence[str] | None, start: object, 
             fleet.add(day, rows)
             filled.add(day)
     if not len(fleet.serial):
-        raise DataError(f"The files from {min(days)} to {max(days)} hold no drives. Choose another window.")
+        raise DataError(f"The files from {min(days)} to {max(days)} have no row with a serial number. Check them.")
 
     models, failed, exit_hours = _name_models(fleet), fleet.failed, fleet.exit()
     chosen, ageless, newborn = _of_models(models, wanted), np.isnan(exit_hours), failed & (exit_hours == 0)

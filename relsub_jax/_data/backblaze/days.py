@@ -116,6 +116,8 @@ def read_day(day: datetime.date, files: Sequence[File]) -> Rows | None:
         for block in text_blocks(file, _COLUMNS):
             if block.malformed:
                 raise DataError(f"{block.malformed[0]}, or download the file again.")
+            if block.guessed_encoding:
+                raise DataError(f"{file.label} is not UTF-8 text. Save it as such, or download the file again.")
             if len(block.numbers):
                 serial, model = (
                     pc.utf8_trim(block.columns[name], arrays.BLANKS).cast(pa.large_string())

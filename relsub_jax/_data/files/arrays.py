@@ -45,6 +45,13 @@ def from_strings(strings: Sequence[str]) -> pa.Array:
     return pa.Array.from_buffers(pa.large_string(), len(encoded), buffers)
 
 
+def from_seconds(seconds: np.ndarray) -> pa.Array:
+    """A column of durations, to the microsecond, with a null for each NaN."""
+    known = ~np.isnan(seconds)
+    ticks = from_numpy(np.rint(np.where(known, seconds, 0) * 1e6).astype(np.int64))
+    return pa.Array.from_buffers(pa.duration("us"), len(seconds), [from_numpy(known).buffers()[1], ticks.buffers()[1]])
+
+
 def cell_text(cell: Any) -> str:
     """A Python value as a person would type it."""
     if isinstance(cell, float):

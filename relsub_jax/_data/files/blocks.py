@@ -40,8 +40,8 @@ class Block(NamedTuple):
 
 
 def fold(name: str) -> str:
-    """A name or keyword without its letter case and stray spaces."""
-    return " ".join(unicodedata.normalize("NFKC", arrays.tidy(name)).casefold().split())
+    """A name or keyword without its letter case and stray spaces. An underscore counts as a space."""
+    return " ".join(unicodedata.normalize("NFKC", arrays.tidy(name)).casefold().replace("_", " ").split())
 
 
 def listing(names: Iterable[str], most: int = 40) -> str:
@@ -59,28 +59,25 @@ def header_rank(row: Sequence[str], wanted: Sequence[str]) -> tuple[int, int]:
     return n_found(row, wanted), sum(bool(cell.strip()) for cell in row)
 
 
-def find_columns(
-    header: Sequence[str], wanted: Sequence[str], label: str, optional: Sequence[str] = ()
-) -> dict[str, int]:
+def find_columns(header: Sequence[str], wanted: Sequence[str], label: str) -> dict[str, int]:
     """The position of each column. An exact name comes before one that differs in case or spacing."""
     if len(header) > MAX_COLUMNS:
         raise DataError(f"{label} has over {MAX_COLUMNS:,} columns. Give a table with one row for each unit.")
     folded = [fold(name) for name in header]
     positions = {}
-    for name in (*wanted, *optional):
+    for name in wanted:
         key = fold(name)
         found = [i for i, given in enumerate(header) if given == name] or [i for i, f in enumerate(folded) if f == key]
         if len(found) > 1:
             numbers = " and ".join(str(position + 1) for position in found[:5])
             raise DataError(f"{label} has more than one column {name!r} (columns {numbers}). Rename all but one.")
-        if found:
-            positions[name] = found[0]
-        elif name in wanted:
+        if not found:
             close = difflib.get_close_matches(key, folded, 1)
             remedy = f"Did you mean {header[folded.index(close[0])]!r}?" if close else "Name one of these."
             raise DataError(
                 f"{label} has no column {name!r}. Its columns are {listing(filter(None, header))}. {remedy}"
             )
+        positions[name] = found[0]
     return positions
 
 

@@ -4,14 +4,23 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from relsub_jax._data.files import arrays
 from relsub_jax._data.files.blocks import Block, find_columns
+from relsub_jax._data.files.request import SECONDS
 from relsub_jax._data.files.sources import File, Frame
 from relsub_jax._errors import DataError
 
 _BUFFER_BYTES = 2**20
+
+
+def _durations(intervals: pa.Array) -> pa.Array:
+    """DuckDB's differences of timestamps, which count months, days and nanoseconds apart."""
+    fields = np.frombuffer(intervals.buffers()[1], "i4,i4,i8", len(intervals), 16 * intervals.offset)
+    seconds = fields["f0"] * SECONDS["months"] + fields["f1"] * SECONDS["days"] + fields["f2"] / 1e9
+    return arrays.from_seconds(np.where(arrays.to_numpy(intervals.is_null()), np.nan, seconds))
 
 
 def _usable(array: pa.Array, name: str, label: str) -> pa.Array:
@@ -22,6 +31,8 @@ def _usable(array: pa.Array, name: str, label: str) -> pa.Array:
         return array if values.type == kind.value_type else pa.DictionaryArray.from_arrays(array.indices, values)
     if isinstance(kind, pa.BaseExtensionType) or pa.types.is_nested(kind):
         raise DataError(f"Column {name!r} of {label} has the type {kind}. Convert it to numbers, text or dates.")
+    if pa.types.is_interval(kind):
+        return _durations(array)
     if pa.types.is_string_view(kind) or pa.types.is_null(kind) or "binary" in str(kind):
         return array.cast(pa.large_string())
     return array.cast(pa.float32()) if pa.types.is_float16(kind) else array

@@ -15,7 +15,7 @@ from relsub_jax._data.files.numbers import MISSING
 from relsub_jax._data.files.request import option
 from relsub_jax._errors import DataError
 
-REMEDY = f"give their form, as in {option('date_format', '%d/%m/%y')}"
+REMEDY = f"format a spreadsheet's day numbers as dates; give another form, as in {option('date_format', '%d/%m/%y')}"
 
 _TICKS = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
 _EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)

@@ -69,12 +69,10 @@ def _find_header(chunk: bytes, wanted: Sequence[str], delimiter: str | None) -> 
     return best
 
 
-def _layout(
-    label: str, chunk: bytes, wanted: Sequence[str], optional: Sequence[str], delimiter: str | None
-) -> tuple[_Layout, int]:
+def _layout(label: str, chunk: bytes, wanted: Sequence[str], delimiter: str | None) -> tuple[_Layout, int]:
     mark, header, n_lines = _find_header(chunk, wanted, delimiter)
     try:
-        return _Layout(label, mark, header, find_columns(header, wanted, label, optional)), n_lines
+        return _Layout(label, mark, header, find_columns(header, wanted, label)), n_lines
     except DataError as error:
         if not header or re.search(rb"[\0-\x08]", chunk[:1000]):
             raise DataError(f"{label} is not a table in a known format. Save it as CSV, Parquet or xlsx.") from None
@@ -132,8 +130,8 @@ def _parse_irregular(chunk: bytes, layout: _Layout, line: int, final: bool) -> t
                 continue
             if len(row) < least or "".join(row[most:]).strip():
                 malformed.append(
-                    f"{layout.label} line {number} has {len(row)} cells ({layout.delimiter.join(row)!r:.80}) and the "
-                    f"header has {most}. Complete or remove it, and put quotes around any cell that holds "
+                    f"{layout.label} line {number} ({layout.delimiter.join(row)!r:.80}) has {len(row)} where the "
+                    f"header has {most} cells. Complete or remove it, and put quotes around any cell that holds "
                     f"{layout.delimiter!r}"
                 )
                 continue
@@ -182,7 +180,6 @@ def text_blocks(
     file: File,
     wanted: Sequence[str],
     *,
-    optional: Sequence[str] = (),
     delimiter: str | None = None,
     encoding: str | None = None,
     labels: Sequence[str] = (),
@@ -196,7 +193,7 @@ def text_blocks(
         if layout is None:
             if final and not chunk.strip():
                 return
-            layout, n_lines = _layout(file.label, chunk, wanted, optional, delimiter)
+            layout, n_lines = _layout(file.label, chunk, wanted, delimiter)
             chunk, line = _after(chunk, n_lines), line + n_lines
         chunk, totals = _split_total(chunk, layout, line) if final else (chunk, [])
         block, n_lines, left = _parse(chunk or b"\n", layout, line, final)
