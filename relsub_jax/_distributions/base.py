@@ -1,0 +1,198 @@
+"""The base of every lifetime family."""
+
+import abc
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import ArrayLike
+
+from relsub_jax._distributions import parameters
+from relsub_jax._distributions.curve import Curve, as_ages, as_probabilities, plain
+from relsub_jax._distributions.elementary import guarded_log
+from relsub_jax._distributions.sketch import Sketch
+from relsub_jax._errors import DataError
+from relsub_jax._flow import Array, is_traced, require_float64
+
+Working = Sequence[Array]
+"""A family's parameters on their working scales, in the order of their declaration."""
+
+_SCATTERED_STARTS = 16
+
+
+class AbstractDistribution(eqx.Module):
+    """A family of lifetime distributions. Subclass it to add your own.
+
+    A parameter that is given is held fixed, and one that is left out is estimated. With all given, the object is a
+    law. A subclass declares its parameters with `parameter` and writes `cumulative_hazard` in `jax.numpy`.
+
+    Examples
+    --------
+    >>> import jax.numpy as jnp
+    >>> from relsub_jax import parameter
+    >>> class Gompertz(AbstractDistribution):
+    ...     level: float | None = parameter("positive")
+    ...     growth: float | None = parameter("rate")
+    ...
+    ...     def cumulative_hazard(self, t):
+    ...         return self.level * jnp.expm1(self.growth * t)
+    >>> round(Gompertz(level=0.01, growth=0.1).quantile(0.5), 2)
+    42.53
+    """
+
+    _several_maxima: ClassVar[bool] = True
+    """Whether the likelihood may have several maxima. Of a user's family we must assume so."""
+    _steepness: ClassVar[dict[int, tuple[int, int]]] = {}
+    """For a location in log age: the position of the parameter, and its power, that sets the slope there."""
+
+    @abc.abstractmethod
+    def cumulative_hazard(self, t: Any) -> Any:
+        """Minus the logarithm of the survival function, elementwise at the ages `t`."""
+
+    def survival(self, t: ArrayLike) -> Any:
+        """The probability of surviving to each age `t`."""
+        if is_traced((self, t)):
+            return jnp.exp(-self._evaluate(t))
+        return plain(np.exp(-self._evaluate(t)))
+
+    def hazard(self, t: ArrayLike) -> Any:
+        """The failure rate at each age `t`, per unit of time."""
+        if is_traced((self, t)):
+            return jnp.exp(self._log_hazard(self._working(jnp), jnp.log(jnp.asarray(t, float))))
+        return plain(self._curve().hazard(as_ages(t, "t")))
+
+    def quantile(self, p: ArrayLike) -> Any:
+        """The age by which each fraction `p` has failed; infinite if that many never do."""
+        return plain(np.exp(self._curve().log_quantile(as_probabilities(p)).value))
+
+    def mean(self) -> float:
+        """The mean life, which may be infinite."""
+        return plain(self._curve().mean(np.zeros(())))
+
+    def __check_init__(self) -> None:
+        family = self._family
+        for name, kind in zip(family.names, family.kinds, strict=True):
+            parameters.check_value(name, kind, getattr(self, name))
+
+    def __repr__(self) -> str:
+        given = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        shown = [f"{k}={v:.6g}" if isinstance(v, float) else f"{k}={v!r}" for k, v in given.items() if v is not None]
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+    @property
+    def _family(self) -> "Family":
+        fields = dataclasses.fields(self)
+        return _family(type(self), tuple((f.name, getattr(self, f.name)) for f in fields if f.metadata.get("static")))
+
+    def _working(self, xp: Any = np) -> list[Array]:
+        if xp is jnp:
+            require_float64(f"{type(self).__name__}")
+        family = self._family
+        if missing := [name for name in family.names if getattr(self, name) is None]:
+            raise DataError(f"{self!r} has no value for {', '.join(missing)}. Give every parameter, or fit it first.")
+        values = (xp.asarray(getattr(self, name), dtype=float) for name in family.names)
+        return [parameters.to_working(kind, value, xp) for kind, value in zip(family.kinds, values, strict=True)]
+
+    def _curve(self) -> Curve:
+        return Curve(self._family, np.array(self._working()))
+
+    def _evaluate(self, t: Any) -> Any:
+        """The cumulative hazard: in NumPy for plain numbers, and in `jnp` under a trace."""
+        if not is_traced((self, t)):
+            return plain(self._curve().cumulative(as_ages(t, "t")).value)
+        working, t = self._working(jnp), jnp.asarray(t, float)
+        return jnp.where(t == 0, 0.0, self._cumulative(working, jnp.log(jnp.where(t == 0, 1.0, t))))
+
+    # The engine calls the hooks below on a blank instance. Built-in families override them to stay in logarithms.
+
+    def _cumulative(self, working: Working, log_t: Array) -> Array:
+        family = self._family
+        natural = [parameters.to_natural(kind, w, jnp) for kind, w in zip(family.kinds, working, strict=True)]
+        return family.build(natural).cumulative_hazard(jnp.exp(log_t))
+
+    def _log_hazard(self, working: Working, log_t: Array) -> Array:
+        _, slope = jax.jvp(lambda age: self._cumulative(working, age), (log_t,), (jnp.ones_like(log_t),))
+        return guarded_log(slope) - log_t
+
+    def _starts(self, sketch: Sketch, given: Sequence[Array | None]) -> list[Working]:
+        """Starting values, the most promising first. `given` has the working value of each fixed parameter."""
+        kinds, mean = self._family.kinds, sketch.log_scale(1.0)
+        rng, starts = np.random.default_rng(0), []
+        for index in range(_SCATTERED_STARTS):
+            start = []
+            for kind in kinds:
+                lateness = (1.0, 0.0)[index] if index < 2 else rng.uniform(-0.5, 1.0)
+                age = sketch.typical + lateness * (mean - sketch.typical)
+                # In the last starts, a positive number may be an age or a rate that was not declared as one.
+                disguised = kind == "positive" and index >= _SCATTERED_STARTS // 2
+                power = rng.choice([-1, 0, 1]) if disguised else parameters.TIME_POWER.get(kind, 0)
+                start.append(power * age + (0.0 if index < 2 else rng.normal()))
+            starts.append(start)
+        return list(starts)
+
+    def _times_hazard(self, working: Working, log_factor: Array, xp: Any) -> Working | None:
+        """The member whose hazard is this one's times a factor, if the family has one. The last parameter moves."""
+        return None
+
+
+class AbstractBuiltIn(AbstractDistribution):
+    """A family that is written in the logarithm of age, through the hooks."""
+
+    _several_maxima: ClassVar[bool] = False
+
+    def cumulative_hazard(self, t: Any) -> Any:
+        """Minus the logarithm of the survival function, at each age `t`."""
+        return self._evaluate(t)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Family:
+    """A family without parameter values. There is one object for each, so it is a cheap key for compiled code."""
+
+    cls: type[AbstractDistribution]
+    constants: tuple[tuple[str, Any], ...]
+    names: tuple[str, ...]
+    kinds: tuple[str, ...]
+
+    def build(self, values: Sequence[Any]) -> AbstractDistribution:
+        """An instance, without the checks of its constructor."""
+        law = object.__new__(self.cls)
+        for name, value in (*self.constants, *zip(self.names, values, strict=True)):
+            object.__setattr__(law, name, value)
+        return law
+
+    @functools.cached_property
+    def blank(self) -> AbstractDistribution:
+        return self.build([None] * len(self.names))
+
+    def stretched(self, working: Working, log_factor: Array) -> list[Array]:
+        """The member whose lives are this one's times a factor, provided that `can_stretch`."""
+        powers = (parameters.TIME_POWER.get(kind, 0) for kind in self.kinds)
+        return [w + power * log_factor if power else w for w, power in zip(working, powers, strict=True)]
+
+    @functools.cached_property
+    def can_stretch(self) -> bool:
+        """Whether the declared units of the parameters hold. A user's declaration is tried, not trusted."""
+        if issubclass(self.cls, AbstractBuiltIn):
+            return True
+        working, ages = np.linspace(-0.3, 0.4, len(self.names)), np.array([0.2, 0.9, 1.7])
+        before = Curve(self, working).cumulative(ages).value
+        after = Curve(self, np.array(self.stretched(list(working), np.log(3)))).cumulative(3 * ages).value
+        return bool((before > 0).any() and np.allclose(before, after, rtol=1e-9, atol=0))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _family, (self.cls, self.constants)
+
+
+@functools.cache
+def _family(cls: type[AbstractDistribution], constants: tuple[tuple[str, Any], ...]) -> Family:
+    fields = [field for field in dataclasses.fields(cls) if not field.metadata.get("static")]
+    if not fields:
+        raise TypeError(f"{cls.__name__} has no parameters. Declare each as `name: float | None = parameter(kind)`.")
+    kinds = tuple(field.metadata.get("kind", "positive") for field in fields)
+    return Family(cls, constants, tuple(field.name for field in fields), kinds)

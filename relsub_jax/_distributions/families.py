@@ -1,0 +1,167 @@
+"""The families with a single failure mode. Each hook takes its parameters on their working scales."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, ClassVar, final
+
+import jax.numpy as jnp
+from jax import lax
+
+from relsub_jax._distributions.base import AbstractBuiltIn, Working
+from relsub_jax._distributions.elementary import log_near_one, softplus
+from relsub_jax._distributions.incomplete_gamma import log_upper_gamma
+from relsub_jax._distributions.parameters import parameter
+from relsub_jax._distributions.sketch import Sketch
+from relsub_jax._flow import Array
+
+_LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
+
+
+def standardise(log_shape: Array, log_scale: Array, log_t: Array) -> Array:
+    """``log((t / scale) ** shape)``."""
+    return jnp.exp(log_shape) * (log_t - log_scale)
+
+
+def _weibull_starts(sketch: Sketch, log_shape: Array | None) -> list[Working]:
+    xp = sketch.xp
+    shapes = [sketch.shape, sketch.shape / 10] if log_shape is None else [xp.exp(log_shape)]
+    return [(xp.log(shape), sketch.log_scale(shape)) for shape in shapes]
+
+
+@final
+class Exponential(AbstractBuiltIn):
+    """A constant hazard: survival is ``exp(-rate * t)``, with `rate` per unit of time.
+
+    Examples
+    --------
+    >>> round(Exponential(rate=0.25).mean(), 6)
+    4.0
+    """
+
+    rate: float | None = parameter("rate")
+
+    def _cumulative(self, working: Working, log_t: Array) -> Array:
+        return jnp.exp(working[0] + log_t)
+
+    def _log_hazard(self, working: Working, log_t: Array) -> Array:
+        return jnp.broadcast_to(working[0], log_t.shape)
+
+    def _starts(self, sketch: Sketch, given: Sequence[Array | None]) -> list[Working]:
+        return [(-sketch.log_scale(1.0),)]
+
+    def _times_hazard(self, working: Working, log_factor: Array, xp: Any) -> Working:
+        return (working[0] + log_factor,)
+
+
+@final
+class Weibull(AbstractBuiltIn):
+    """Survival is ``exp(-(t / scale) ** shape)``, with `scale` in the unit of time.
+
+    Examples
+    --------
+    >>> round(Weibull(shape=2, scale=4).quantile(0.1), 4)
+    1.2984
+    """
+
+    shape: float | None = parameter("positive")
+    scale: float | None = parameter("time")
+    _steepness: ClassVar = {1: (0, 1)}
+
+    def _cumulative(self, working: Working, log_t: Array) -> Array:
+        return jnp.exp(standardise(working[0], working[1], log_t))
+
+    def _log_hazard(self, working: Working, log_t: Array) -> Array:
+        return working[0] + standardise(working[0], working[1], log_t) - log_t
+
+    def _starts(self, sketch: Sketch, given: Sequence[Array | None]) -> list[Working]:
+        return _weibull_starts(sketch, given[0])
+
+    def _times_hazard(self, working: Working, log_factor: Array, xp: Any) -> Working:
+        return working[0], working[1] - log_factor * xp.exp(-working[0])
+
+
+@final
+class LogLogistic(AbstractBuiltIn):
+    """Survival is ``1 / (1 + (t / scale) ** shape)``. `scale` is the median; the mean is infinite for a shape up to 1.
+
+    Examples
+    --------
+    >>> LogLogistic(shape=0.8, scale=100).mean()
+    inf
+    """
+
+    shape: float | None = parameter("positive")
+    scale: float | None = parameter("time")
+    _steepness: ClassVar = {1: (0, 1)}
+
+    def _cumulative(self, working: Working, log_t: Array) -> Array:
+        return softplus(standardise(working[0], working[1], log_t))
+
+    def _log_hazard(self, working: Working, log_t: Array) -> Array:
+        z = standardise(working[0], working[1], log_t)
+        return working[0] + z - softplus(z) - log_t
+
+    def _starts(self, sketch: Sketch, given: Sequence[Array | None]) -> list[Working]:
+        return _weibull_starts(sketch, given[0])
+
+
+@final
+class LogNormal(AbstractBuiltIn):
+    """The natural logarithm of life is normal, with mean `mu` and standard deviation `sigma`.
+
+    Examples
+    --------
+    >>> round(LogNormal(mu=0, sigma=1).survival(1), 6)
+    0.5
+    """
+
+    mu: float | None = parameter("log_time")
+    sigma: float | None = parameter("positive")
+    _steepness: ClassVar = {0: (1, -1)}
+
+    def _cumulative(self, working: Working, log_t: Array) -> Array:
+        z = standardise(-working[1], working[0], log_t)
+        early, far = z < 0, z > 20
+        tail = lax.erfc(jnp.where(early, -z, jnp.where(far, 0.0, z)) * math.sqrt(0.5)) / 2
+        # Far out, the tail is the density times Mills's ratio, from its asymptotic series.
+        distant = jnp.where(far, z, 20.0)
+        ratio = jnp.ones_like(z)
+        for odd in range(15, 0, -2):
+            ratio = 1 - odd * ratio / distant**2
+        factor = jnp.where(far, ratio / distant, jnp.where(early, 1 - tail, tail))
+        log_factor = log_near_one(factor, jnp.where(early, -tail, factor - 1))
+        return jnp.where(far, z**2 / 2 + _LOG_ROOT_TWO_PI, 0.0) - log_factor
+
+    def _log_hazard(self, working: Working, log_t: Array) -> Array:
+        z = standardise(-working[1], working[0], log_t)
+        return self._cumulative(working, log_t) - z**2 / 2 - _LOG_ROOT_TWO_PI - working[1] - log_t
+
+    def _starts(self, sketch: Sketch, given: Sequence[Array | None]) -> list[Working]:
+        starts = _weibull_starts(sketch, None if given[1] is None else math.log(2) - given[1])
+        return [(log_scale, math.log(2) - log_shape) for log_shape, log_scale in starts]
+
+
+@final
+class Gamma(AbstractBuiltIn):
+    """The density is proportional to ``t ** (shape - 1) * exp(-t / scale)``, with `scale` in the unit of time.
+
+    Examples
+    --------
+    >>> round(Gamma(shape=3, scale=2).mean(), 6)
+    6.0
+    """
+
+    shape: float | None = parameter("positive")
+    scale: float | None = parameter("time")
+
+    def _cumulative(self, working: Working, log_t: Array) -> Array:
+        return -log_upper_gamma(jnp.exp(working[0]), log_t - working[1])
+
+    def _log_hazard(self, working: Working, log_t: Array) -> Array:
+        shape, log_x = jnp.exp(working[0]), log_t - working[1]
+        return shape * log_x - jnp.exp(log_x) - lax.lgamma(shape) - log_t + self._cumulative(working, log_t)
+
+    def _starts(self, sketch: Sketch, given: Sequence[Array | None]) -> list[Working]:
+        xp = sketch.xp
+        starts = _weibull_starts(sketch, given[0])
+        return [(log_shape, log_scale - xp.maximum(log_shape, 0.0)) for log_shape, log_scale in starts]

@@ -1,0 +1,115 @@
+"""The families in which a defect strikes only a fraction of the units."""
+
+import itertools
+from collections.abc import Sequence
+from typing import ClassVar, final
+
+import jax
+import jax.numpy as jnp
+
+from relsub_jax._distributions.base import AbstractBuiltIn, Working
+from relsub_jax._distributions.elementary import expm1, guarded_log, log_near_one
+from relsub_jax._distributions.families import standardise
+from relsub_jax._distributions.parameters import parameter, to_natural, to_working
+from relsub_jax._distributions.sketch import Sketch
+from relsub_jax._flow import Array
+
+_DEFECT_PLACES = (0.05, 0.3, 0.65, 0.9)
+_DEFECT_SHAPES = (0.5, 1.5, 6.0)
+_WEAR_SHAPES = (0.8, 3.0)
+
+
+class _Defect:
+    """A Weibull mode that the fraction ``pi`` of the units has."""
+
+    def __init__(self, logit_pi: Array, log_shape: Array, log_scale: Array, log_t: Array) -> None:
+        # Far past the mode nothing changes any more, and the cap keeps infinity times zero out of the derivatives.
+        z = standardise(log_shape, log_scale, log_t)
+        self.z = jnp.where(z < 300, z, 300.0)
+        self.own_hazard = jnp.exp(self.z)
+        self.defective = jax.nn.sigmoid(logit_pi) * jnp.exp(-self.own_hazard)
+        loss = jax.nn.sigmoid(logit_pi) * expm1(-self.own_hazard)
+        self.survival = jnp.where(loss > -0.5, 1 + loss, jax.nn.sigmoid(-logit_pi) + self.defective)
+        self.cumulative = -log_near_one(self.survival, loss)
+
+
+def _defect_start(sketch: Sketch, given: Sequence[Array | None], shape: float, age: Array, share: float) -> Working:
+    """A defect that shows at about this age, and accounts for about this share of the failures."""
+    xp = sketch.xp
+    steepness = shape if given[1] is None else xp.exp(given[1])
+    exposure = sketch.exposure(lambda t: -xp.expm1(-xp.exp(xp.minimum(steepness * (t - age), 50.0))))
+    pi = xp.maximum(share * sketch.n_failed, 1e-9) / xp.maximum(exposure, 1e-9)
+    if given[0] is not None:
+        # A fixed fraction that is too large for the failures seen must strike later.
+        age = age + xp.clip(xp.log(to_natural("probability", given[0], xp) / pi), 0.0, 50.0) / steepness
+    return to_working("probability", xp.minimum(pi, 0.8), xp), xp.log(steepness), age
+
+
+@final
+class LFP(AbstractBuiltIn):
+    """A limited failure population: the fraction `pi` has Weibull lives, and the rest never fail.
+
+    Examples
+    --------
+    >>> round(LFP(pi=0.01, shape=0.5, scale=30).survival(1e9), 6)
+    0.99
+    """
+
+    pi: float | None = parameter("probability")
+    shape: float | None = parameter("positive")
+    scale: float | None = parameter("time")
+    _several_maxima: ClassVar = True
+    _steepness: ClassVar = {2: (1, 1)}
+
+    def _cumulative(self, working: Working, log_t: Array) -> Array:
+        return _Defect(working[0], working[1], working[2], log_t).cumulative
+
+    def _log_hazard(self, working: Working, log_t: Array) -> Array:
+        mode = _Defect(working[0], working[1], working[2], log_t)
+        return jax.nn.log_sigmoid(working[0]) + working[1] + mode.z - mode.own_hazard + mode.cumulative - log_t
+
+    def _starts(self, sketch: Sketch, given: Sequence[Array | None]) -> list[Working]:
+        ages = (sketch.failure_quantiles((0.63,))[0], sketch.last)
+        return [_defect_start(sketch, given, sketch.shape * f, age, 1.0) for age in ages for f in (1.0, 0.3)]
+
+
+@final
+class GLFP(AbstractBuiltIn):
+    """A generalised limited failure population: two competing Weibull modes, of which only some units have the first.
+
+    Survival is ``(1 - pi * F1(t)) * (1 - F2(t))``, where ``F1`` and ``F2`` are Weibull distribution functions.
+
+    Examples
+    --------
+    >>> law = GLFP(pi=0.05, shape1=0.5, scale1=100, shape2=3, scale2=10_000)
+    >>> round(law.quantile(0.1))
+    3783
+    """
+
+    pi: float | None = parameter("probability")
+    shape1: float | None = parameter("positive")
+    scale1: float | None = parameter("time")
+    shape2: float | None = parameter("positive")
+    scale2: float | None = parameter("time")
+    _several_maxima: ClassVar = True
+    _steepness: ClassVar = {2: (1, 1), 4: (3, 1)}
+
+    def _cumulative(self, working: Working, log_t: Array) -> Array:
+        wear = jnp.exp(standardise(working[3], working[4], log_t))
+        return _Defect(working[0], working[1], working[2], log_t).cumulative + wear
+
+    def _log_hazard(self, working: Working, log_t: Array) -> Array:
+        mode = _Defect(working[0], working[1], working[2], log_t)
+        defect = jnp.exp(working[1]) * mode.own_hazard * mode.defective * (1 / mode.survival)
+        wear = jnp.exp(working[3]) * jnp.exp(standardise(working[3], working[4], log_t))
+        return guarded_log(defect + wear) - log_t
+
+    def _starts(self, sketch: Sketch, given: Sequence[Array | None]) -> list[Working]:
+        xp, ages = sketch.xp, sketch.failure_quantiles(_DEFECT_PLACES)
+        defects = [
+            _defect_start(sketch, given, shape, ages[index], min(1.5 * place, 0.6))
+            for (index, place), shape in itertools.product(enumerate(_DEFECT_PLACES), _DEFECT_SHAPES)
+        ]
+        shapes = _WEAR_SHAPES if given[3] is None else (xp.exp(given[3]),)
+        wears = [(xp.log(shape), sketch.log_scale(shape, 0.6)) for shape in shapes]
+        return [(*defect, *wear) for defect in defects for wear in wears]
