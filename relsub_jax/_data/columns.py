@@ -40,6 +40,20 @@ class Categorical(NamedTuple):
         return np.array(self.levels, dtype=object)[self.codes]
 
 
+def aligned_empty(length: int, dtype: Any) -> np.ndarray:
+    """An array that starts on a 64-byte boundary, which XLA on a CPU can read without copying."""
+    size = length * np.dtype(dtype).itemsize
+    raw = np.empty(size + 64, np.uint8)
+    skip = -raw.ctypes.data % 64
+    return raw[skip : skip + size].view(dtype)
+
+
+def aligned_copy(array: np.ndarray, dtype: Any) -> np.ndarray:
+    copy = aligned_empty(array.size, dtype).reshape(array.shape)
+    np.copyto(copy, array, casting="unsafe")
+    return copy
+
+
 def _show(value: Any) -> str:
     value = value.item() if isinstance(value, np.generic) else value
     return f"{value:.15g}" if isinstance(value, float) else repr(value)
@@ -85,7 +99,7 @@ def as_numbers(values: Any, name: str, origin: Origin) -> np.ndarray:
     array = _as_array(values, name)
     if array.dtype.kind not in "biuf":
         return _parse_numbers(array, name, origin)
-    return array.astype(np.float64, order="C")
+    return aligned_copy(array, np.float64)
 
 
 def as_flags(values: Any, name: str, origin: Origin) -> np.ndarray:

@@ -7,7 +7,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from relsub_jax._data import checks
-from relsub_jax._data.columns import Categorical, Origin, as_covariate, as_flags, as_numbers, sorted_categorical
+from relsub_jax._data.columns import (
+    Categorical,
+    Origin,
+    aligned_copy,
+    as_covariate,
+    as_flags,
+    as_numbers,
+    sorted_categorical,
+)
 from relsub_jax._errors import DataError, DataWarning, warn
 
 
@@ -92,8 +100,7 @@ def build_table(
 
 
 def _from_times(columns: Mapping[str, np.ndarray], covariates: dict[str, Any]) -> Table:
-    flags = columns["failed" if "failed" in columns else "censored"].astype(bool)
-    failed = flags if "failed" in columns else ~flags
+    failed = aligned_copy(columns["failed"] if "failed" in columns else columns["censored"] == 0, bool)
     return Table(columns["time"], failed, columns.get("entry"), columns.get("count"), None, covariates)
 
 

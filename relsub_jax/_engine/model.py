@@ -1,0 +1,195 @@
+"""One likelihood, as a function of the vector that the solver moves.
+
+There are three scales. Users see *natural* values. *Working* values are their logarithms or logits, on which intervals
+are formed. The *solver's* coordinates are working values made well-conditioned: measured from a typical age, at the
+centre of the covariates, and with each scale multiplied by its shape. For a Weibull that turns the long curved ridge
+of heavily censored data into a nearly quadratic bowl, and it makes the fit the same in any unit of time.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from relsub_jax._distributions import coding
+from relsub_jax._distributions.base import Family, Working
+from relsub_jax._distributions.curve import Link
+from relsub_jax._distributions.elementary import expm1, guarded_log
+from relsub_jax._distributions.parameters import TIME_POWER
+from relsub_jax._engine.rows import Rows
+from relsub_jax._flow import Array
+
+
+@dataclass(frozen=True)
+class Form:
+    """All that a kernel is compiled for."""
+
+    family: Family
+    free: tuple[bool, ...]
+    """For each of the family's parameters and then each coefficient, whether it is estimated."""
+    link: Link | None = None
+    widths: tuple[int | None, ...] = ()
+    conditioned: bool = True
+    """If not, the solver's coordinates are the working values themselves."""
+    centred: bool = False
+    """Whether the free parameters can absorb a shift of the linear predictor."""
+
+    @property
+    def n_base(self) -> int:
+        return len(self.family.names)
+
+    @property
+    def size(self) -> int:
+        return sum(self.free)
+
+    @property
+    def positions(self) -> np.ndarray:
+        return np.flatnonzero(self.free)
+
+    @property
+    def n_free_base(self) -> int:
+        return sum(self.free[: self.n_base])
+
+    @property
+    def kinds(self) -> tuple[str, ...]:
+        """Of the free parameters."""
+        kinds = self.family.kinds
+        return tuple(kinds[i] if i < len(kinds) else "real" for i in self.positions)
+
+    @property
+    def several_maxima(self) -> bool:
+        return self.family.cls._several_maxima
+
+    @property
+    def limits(self) -> np.ndarray:
+        """How far each coordinate may go before it counts as having run off."""
+        pairs = self.family.cls._steepness
+        shapes = [shape for shape, _ in pairs.values()]
+        limits = []
+        for position, kind in zip(self.positions, self.kinds, strict=True):
+            # A mixture's likelihood grows without bound as one mode narrows to a spike on a failure.
+            steep = (6.5 if self.several_maxima else 22.0) if position in shapes else None
+            limits.append(steep or (700.0 if position in pairs else 1e9 if kind == "real" else 300.0))
+        return np.array(limits)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Model:
+    form: Form = field(metadata={"static": True})
+    given: Array
+    """The working value of each fixed parameter and coefficient, and 0 for a free one."""
+    anchor: Array
+    """A typical log age, which also stands in for ages that are masked out."""
+    origin: Array | None = None
+    """For each coefficient, the covariate's value at which the reported baseline holds."""
+    centre: Array | None = None
+    spread: Array | None = None
+
+    def baseline(self, theta: Any, xp: Any) -> list[Array]:
+        """The working parameters of the family, at the centre of the covariates."""
+        form, coordinates = self.form, iter(range(self.form.size))
+        working = [theta[next(coordinates)] if form.free[i] else self.given[i] for i in range(form.n_base)]
+        for position, power, gain in self._moves(working, xp):
+            working[position] = working[position] / gain + power * self.anchor
+        return working
+
+    def _moves(self, working: Working, xp: Any) -> list[tuple[int, int, Array]]:
+        """For each free parameter with a unit of time: its position, that unit, and the factor on its coordinate."""
+        form, moves = self.form, []
+        for position, kind in enumerate(form.family.kinds):
+            if form.conditioned and form.free[position] and kind in TIME_POWER:
+                shape, power = form.family.cls._steepness.get(position, (0, 0))
+                moves.append((position, TIME_POWER[kind], xp.exp(power * working[shape]) if power else 1.0))
+        return moves
+
+    def coefficients(self, theta: Array, xp: Any) -> Array:
+        form = self.form
+        places = np.eye(len(form.free) - form.n_base)[:, list(form.free[form.n_base :])]
+        return xp.asarray(places) @ theta[form.n_free_base :] / self.spread + self.given[form.n_base :]
+
+    def _shifted(self, working: Working, eta: Array, xp: Any) -> Working:
+        family = self.form.family
+        if self.form.link == "AFT":
+            return family.stretched(working, eta)
+        return family.blank._times_hazard(working, eta, xp) or working
+
+    def working(self, theta: Array, xp: Any) -> Array:
+        """The working values of the free parameters, as they are reported."""
+        form, working = self.form, self.baseline(theta, xp)
+        if form.link is None:
+            return xp.stack(working)[form.positions]
+        coefficients = self.coefficients(theta, xp)
+        if form.centred:
+            working = list(self._shifted(working, coefficients @ (self.origin - self.centre), xp))  # type: ignore[operator]
+        return xp.concatenate([xp.stack(working), coefficients])[form.positions]
+
+    def coordinates(self, values: Array, xp: Any) -> Array:
+        """The inverse of `working`, from values for all parameters. Those of the fixed ones are ignored."""
+        form = self.form
+        values = xp.where(np.array(form.free), values, self.given)
+        working, coefficients = list(values[: form.n_base]), values[form.n_base :]
+        if form.centred:
+            working = list(self._shifted(working, coefficients @ (self.centre - self.origin), xp))  # type: ignore[operator]
+        for position, power, gain in self._moves(working, xp):
+            working[position] = (working[position] - power * self.anchor) * gain
+        scaled = coefficients if form.link is None else coefficients * self.spread
+        return xp.concatenate([xp.stack(working), scaled])[form.positions]
+
+    def jacobian(self, theta: Array, xp: Any) -> Array:
+        """Of `working`. On the host it is taken by complex steps, which are as exact and need no compilation."""
+        if xp is jnp:
+            return jax.jacfwd(lambda point: self.working(point, jnp))(theta)
+        return np.stack([self.working(theta + 1e-40j * step, np).imag * 1e40 for step in np.eye(len(theta))], axis=1)
+
+    def predictor(self, theta: Array, rows: Rows) -> tuple[Array | None, Array | None]:
+        """Each row's linear predictor, and its gradient by the coefficients' coordinates (a row for each)."""
+        form = self.form
+        if form.link is None:
+            return None, None
+        assert self.centre is not None and self.spread is not None
+        matrix = (coding.design(form.widths, rows.covariates, jnp) - self.centre[:, None]) * (1 / self.spread[:, None])
+        eta = (self.coefficients(theta, jnp) * self.spread) @ matrix
+        return eta, matrix if all(form.free[form.n_base :]) else matrix[np.flatnonzero(form.free[form.n_base :])]
+
+    def cumulative(self, working: Working, eta: Array | None, log_t: Array) -> Array:
+        law, link = self.form.family.blank, self.form.link
+        cumulative = law._cumulative(working, log_t - eta if link == "AFT" else log_t)
+        return cumulative * jnp.exp(eta) if link == "PH" else cumulative  # type: ignore[arg-type]
+
+    def _log_hazard(self, working: Working, eta: Array | None, log_t: Array) -> Array:
+        law, link = self.form.family.blank, self.form.link
+        if link == "AFT":
+            return law._log_hazard(working, log_t - eta) - eta
+        return law._log_hazard(working, log_t) + eta if link == "PH" else law._log_hazard(working, log_t)
+
+    def unit_loglik(self, rows: Rows) -> Callable[[Array, Array | None], Array]:
+        """The log-likelihood of one unit of each row, given the family's coordinates and the linear predictors.
+
+        A term that does not apply is computed at a harmless age and then masked, so no NaN reaches a derivative.
+        """
+        log_entry = -jnp.inf if rows.log_entry is None else rows.log_entry
+        present = rows.weight > 0
+        failed, exposed = present & rows.failed, present & (rows.log_time > log_entry)
+        exact = failed if rows.log_upper is None else failed & (rows.log_upper == rows.log_time)
+        aged = (exposed | failed) & (rows.log_time > -jnp.inf)
+        log_time = jnp.where(aged, rows.log_time, self.anchor)
+        late = exposed & (log_entry > -jnp.inf)
+
+        def loglik(theta: Array, eta: Array | None) -> Array:
+            working = self.baseline(theta, jnp)
+            cumulative = self.cumulative(working, eta, log_time)
+            total = jnp.where(exposed, -cumulative, 0.0)
+            if rows.log_entry is not None:
+                total += jnp.where(late, self.cumulative(working, eta, jnp.where(late, log_entry, self.anchor)), 0.0)
+            if rows.log_upper is not None:
+                between = failed & ~exact
+                upper = self.cumulative(working, eta, jnp.where(between, rows.log_upper, self.anchor))
+                gap = jnp.minimum(upper - jnp.where(aged, cumulative, 0.0), 700.0)
+                total += jnp.where(between, guarded_log(-expm1(-jnp.where(between, gap, 1.0))), 0.0)
+            return total + jnp.where(exact, self._log_hazard(working, eta, log_time), 0.0)
+
+        return loglik
