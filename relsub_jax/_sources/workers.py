@@ -1,0 +1,57 @@
+"""Spread work over this process's devices and cores."""
+
+import functools
+import os
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import jax
+
+from relsub_jax._compat import float64
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+
+def devices() -> Sequence[Any]:
+    """The local devices, or the one that the user has made the default."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    if chosen is None:
+        return jax.local_devices()
+    return jax.local_devices(backend=chosen) if isinstance(chosen, str) else [chosen]
+
+
+@functools.cache
+def count() -> int:
+    """XLA runs a tiled loop on one core, so each core gets a thread that feeds it chunks."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return max(min(cores, 16), jax.local_device_count())
+
+
+@functools.cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(count(), thread_name_prefix="relsub")
+
+
+def spread(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
+    """Map in parallel, in order. `function` must wait for its own results, and must not call `spread`."""
+    if len(items) < 2:
+        return [function(item) for item in items]
+    default = jax.config.jax_default_device  # type: ignore[attr-defined]
+
+    def run(item: T) -> R:
+        with float64(), jax.default_device(default):
+            return function(item)
+
+    return list(_pool().map(run, items))
+
+
+def read_ahead(items: Iterable[T]) -> Iterator[T]:
+    """Produce each item in another thread while the one before it is in use."""
+    iterator, end = iter(items), object()
+    with ThreadPoolExecutor(1, thread_name_prefix="relsub-read") as reader:
+        coming: Any = reader.submit(next, iterator, end)
+        while (item := coming.result()) is not end:
+            coming = reader.submit(next, iterator, end)
+            yield item
