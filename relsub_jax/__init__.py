@@ -4,18 +4,62 @@ from relsub_jax._data.backblaze.cohort import read_backblaze
 from relsub_jax._data.lifetimes import Lifetimes
 from relsub_jax._data.read import read
 from relsub_jax._data.scan import Scan, scan
+from relsub_jax._distributions.base import AbstractDistribution
+from relsub_jax._distributions.families import Exponential, Gamma, LogLogistic, LogNormal, Weibull
+from relsub_jax._distributions.mixtures import GLFP, LFP
+from relsub_jax._distributions.parameters import parameter
+from relsub_jax._distributions.regression import AFT, PH
 from relsub_jax._errors import DataError, DataWarning, FitError, FitWarning
+from relsub_jax._fitting.bounds import Estimate
+from relsub_jax._fitting.fit import fit
+from relsub_jax._fitting.forecast import forecast
+from relsub_jax._fitting.likelihood import log_likelihood, probabilities
+from relsub_jax._fitting.result import Fit
+from relsub_jax._fitting.storage import load
+from relsub_jax._fitting.tables import compare, fit_groups
+from relsub_jax._methods.choices import RDCS, RDS, Auto, Full, Uniform
+from relsub_jax._study.scenario import Scenario
+from relsub_jax._study.simulate import simulate
+from relsub_jax._study.study import Study
 from relsub_jax._version import __version__
 
 __all__ = [
+    "AFT",
+    "GLFP",
+    "LFP",
+    "PH",
+    "RDCS",
+    "RDS",
+    "AbstractDistribution",
+    "Auto",
     "DataError",
     "DataWarning",
+    "Estimate",
+    "Exponential",
+    "Fit",
     "FitError",
     "FitWarning",
+    "Full",
+    "Gamma",
     "Lifetimes",
+    "LogLogistic",
+    "LogNormal",
     "Scan",
+    "Scenario",
+    "Study",
+    "Uniform",
+    "Weibull",
     "__version__",
+    "compare",
+    "fit",
+    "fit_groups",
+    "forecast",
+    "load",
+    "log_likelihood",
+    "parameter",
+    "probabilities",
     "read",
     "read_backblaze",
     "scan",
+    "simulate",
 ]

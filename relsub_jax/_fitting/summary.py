@@ -1,0 +1,107 @@
+"""A fit in words and tables, as text and as HTML."""
+
+import html
+import textwrap
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from relsub_jax._distributions.regression import AbstractRegression, baseline_of
+
+if TYPE_CHECKING:
+    from relsub_jax._fitting.result import Fit
+
+Table = list[list[str]]
+"""Rows of cells, with the headings first."""
+
+_FEW_FAILURES = 20
+
+
+def number(value: float, digits: int = 5) -> str:
+    if np.isnan(value):
+        return "-"
+    return f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e10 else f"{value:.{digits}g}"
+
+
+def aligned(table: Table, left: Sequence[int] = (0,)) -> str:
+    """A table as text, with numbers to the right. Control characters in users' labels are spelt out."""
+    table = [[cell if cell.isprintable() else repr(cell)[1:-1] for cell in row] for row in table]
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    lines = (
+        "  ".join(
+            cell.ljust(w) if i in left else cell.rjust(w) for i, (cell, w) in enumerate(zip(row, widths, strict=True))
+        )
+        for row in table
+    )
+    return "\n".join(line.rstrip() for line in lines)
+
+
+def title(fit: "Fit") -> str:
+    law = fit.distribution
+    name = type(baseline_of(law)).__name__
+    return f"{type(law).__name__}({name})" if isinstance(law, AbstractRegression) else name
+
+
+def _method_lines(fit: "Fit") -> list[str]:
+    name = "Full(), the exact maximum-likelihood estimate" if fit._exact and not vars(fit.method) else str(fit.method)
+    lines = [f"Method: {name}" if fit._auto is None else f"Method: {fit._auto} chose {name}"]
+    if not fit._exact and fit.status == "regular":
+        added = np.sqrt(np.diag(fit._subsampling) / np.diag(fit._sampling)).max()
+        passes = {0: "", 1: ", in 1 scoring pass"}.get(
+            fit._scoring_passes, f", in {fit._scoring_passes} scoring passes"
+        )
+        lines.append(f"Subsampling added up to {added:.2g} standard errors of the exact fit{passes}")
+    return lines
+
+
+def _sections(fit: "Fit", level: float) -> tuple[list[str], list[Table], list[str]]:
+    head = [
+        f"{title(fit)} fit to {fit.n_units:,} units, {fit.n_failed:,} failed ({1 - fit.n_failed / fit.n_units:.2%} censored)",
+        *_method_lines(fit),
+        f"Log-likelihood: {fit.loglik:.2f}{'' if fit._exact else ' (estimated from the subsample)'}",
+    ]
+    if fit.status != "regular":
+        head.append(f"Status: {fit.status.upper()}, not an ordinary fit")
+    bounds = [f"{100 * level:g}% lower", f"{100 * level:g}% upper"]
+    stderr, intervals = fit.stderr, fit.confint(level)
+    rows = [["parameter", "estimate", "std. error", *bounds]]
+    for name, value in fit._all_values.items():
+        rest = [number(stderr[name], 3), *map(number, intervals[name])] if name in stderr else ["fixed", "", ""]
+        rows.append([name, number(value), *rest])
+    tables, notes, law = [rows], [], fit.distribution
+    if isinstance(law, AbstractRegression):
+        places = [f"{name} = {value}" for name, value in (*law.reference.items(), *law.origin.items())]
+        effect = "life" if law._link == "AFT" else "the hazard"
+        where = f"{', '.join(places)}, with any other covariate at 0" if places else "covariates of 0"
+        notes.append(
+            f"The baseline holds at {where}. A unit more of a covariate multiplies {effect} by exp(coefficient)."
+        )
+    else:
+        lives = {"MTTF": fit.mttf(level=level), "B10 life": fit.quantile(0.1, level=level)}
+        tables.append([["life", "estimate", *bounds], *([name, *map(number, life)] for name, life in lives.items())])
+    if fit.other_maxima:
+        rows = [[m.status, f"{m.loglik:.2f}", *(number(v, 4) for v in m.params.values())] for m in fit.other_maxima]
+        tables.append([["other maxima", "log-likelihood", *fit.params], *rows])
+    if fit.n_failed < _FEW_FAILURES and fit.status == "regular":
+        notes.append("With so few failures these Wald intervals are rough: prefer profile= (--profile).")
+    return head, tables, notes + [f"Warning: {message}" for message in fit.warnings]
+
+
+def as_text(fit: "Fit", level: float = 0.95) -> str:
+    head, tables, notes = _sections(fit, level)
+    return "\n\n".join(["\n".join(head), *map(aligned, tables), *(textwrap.fill(note, 100) for note in notes)])
+
+
+def as_html(fit: "Fit") -> str:
+    def cells(tag: str, row: list[str]) -> str:
+        return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row) + "</tr>"
+
+    (first, *head), tables, notes = _sections(fit, 0.95)
+    parts = ["<p>" + "<br>".join([f"<b>{html.escape(first)}</b>", *map(html.escape, head)]) + "</p>"]
+    for headings, *rows in tables:
+        body = "".join(cells("td", row) for row in rows)
+        parts.append(f"<table><thead>{cells('th', headings)}</thead><tbody>{body}</tbody></table>")
+    parts += [f"<p>{html.escape(note)}</p>" for note in notes]
+    # The classes keep a notebook from reading dollar signs in a label as mathematics.
+    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'

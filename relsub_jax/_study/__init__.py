@@ -1,0 +1,1 @@
+"""Simulated data, and studies that repeat a fit many times."""

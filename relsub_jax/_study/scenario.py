@@ -1,0 +1,190 @@
+"""Simulated fleets with late entry and censoring."""
+
+import functools
+import numbers
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any, NamedTuple, final
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import ArrayLike
+
+from relsub_jax._compat import float64
+from relsub_jax._data.columns import Origin
+from relsub_jax._data.lifetimes import Lifetimes, Table, build_table
+from relsub_jax._distributions.coding import encode
+from relsub_jax._distributions.curve import Curve
+from relsub_jax._distributions.elementary import log, log1p
+from relsub_jax._distributions.regression import AbstractRegression, Distribution, baseline_of
+from relsub_jax._distributions.roots import invert
+from relsub_jax._engine.model import Model
+from relsub_jax._engine.rows import Rows, Tiling, over_tiles, put, tiling
+from relsub_jax._errors import DataError
+from relsub_jax._fitting.problem import at_law
+from relsub_jax._flow import HOST, TRACED, Array
+from relsub_jax._methods.choices import whole_number
+from relsub_jax._sources import workers
+from relsub_jax._sources.chunks import CAPACITY, padded, slices
+
+_LAST_ENTRY, _FIRST_EXIT = 0.1, 0.2
+"""As fractions of the window."""
+
+
+class Mechanism(NamedTuple):
+    """What turns uniform numbers into rows."""
+
+    model: Model
+    theta: Array
+    log_window: Array
+    truncated: Array
+
+    def lives(self, uniforms: Array, covariates: tuple[Array, ...]) -> tuple[Array, Array, Array]:
+        """Log age at exit, whether that was a failure, and log age at entry, from three uniform numbers a unit."""
+        model, log_window = self.model, self.log_window
+        log_entry = jnp.where(self.truncated, log_window + log(_LAST_ENTRY * uniforms[0]), -jnp.inf)
+        log_exit = log_window + log(_FIRST_EXIT + (1 - _FIRST_EXIT) * uniforms[1])
+        working = model.baseline(self.theta, jnp)
+        eta = model.predictor(self.theta, Rows(None, None, None, None, None, covariates))[0]
+
+        def curve(age: Array) -> Any:
+            return jax.jvp(lambda at: model.cumulative(working, eta, at), (age,), (jnp.ones_like(age),))
+
+        late = log_entry > -jnp.inf
+        before = jnp.where(late, curve(jnp.where(late, log_entry, log_exit))[0], 0.0)
+        # A life is drawn given survival to its entry.
+        target = before - log1p(-jnp.maximum(uniforms[2], 1e-17))
+        failed = ~(curve(log_exit)[0] <= target)
+        lower = jnp.where(failed, jnp.maximum(log_entry, -700.0), log_exit)
+        return invert(curve, target, lower, log_exit, log_exit, TRACED), failed, log_entry
+
+
+@functools.partial(jax.jit, static_argnames="tiles")
+def generate(mechanism: Mechanism, uniforms: Any, covariates: tuple[Array, ...], n: Array, tiles: Tiling) -> Any:
+    def add(columns: Any, tile: Any, at: Array) -> Any:
+        return tuple(put(column, part, at) for column, part in zip(columns, mechanism.lives(*tile), strict=True))
+
+    blank = jnp.zeros(len(uniforms[0]))
+    return over_tiles(add, (blank, blank.astype(bool), blank), (tuple(uniforms), covariates), n, tiles.score)
+
+
+@final
+@dataclass(frozen=True, eq=False)
+class Scenario:
+    """A recipe for simulated fleets.
+
+    Units enter observation at ages uniform on ``(0, 0.1 d)`` and leave it, unless they fail first, at ages uniform on
+    ``(0.2 d, d)``. The window ``d`` is solved for the censoring rate.
+
+    Parameters
+    ----------
+    law : AbstractDistribution, AFT or PH
+        With every parameter given.
+    n : int
+        The number of units.
+    censoring_rate : float
+        The expected fraction of them that does not fail.
+    truncated : bool
+        If false, every unit is watched from age 0.
+    covariates : mapping, optional
+        For an `AFT` or `PH` law, a column of `n` values for each covariate. They are the same in every sample.
+
+    Examples
+    --------
+    >>> from relsub_jax import Weibull
+    >>> data = Scenario(Weibull(shape=2, scale=4), n=100_000, censoring_rate=0.9).sample(seed=0)
+    >>> round(data.censoring_rate, 2)
+    0.9
+    """
+
+    law: Distribution
+    n: int
+    censoring_rate: float
+    _: KW_ONLY
+    truncated: bool = True
+    covariates: Mapping[str, ArrayLike] | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "n", whole_number("n", self.n, 1))
+        if not isinstance(self.censoring_rate, numbers.Real) or not 0 < float(self.censoring_rate) < 1:
+            raise DataError(f"`censoring_rate` must be between 0 and 1, such as 0.9, not {self.censoring_rate!r}.")
+        baseline_of(self.law)
+        self._mechanism  # noqa: B018 - so that an impossible scenario is refused now
+
+    def __repr__(self) -> str:
+        return f"Scenario({self.law!r}, n={self.n}, censoring_rate={self.censoring_rate}, truncated={self.truncated})"
+
+    @functools.cached_property
+    def _columns(self) -> dict[str, Any]:
+        if self.covariates is None:
+            return {}
+        units = {"time": np.ones(self.n), "failed": False}
+        return build_table(units, self.covariates, Origin({"time": "n"}), False)[0].covariates
+
+    def _curve(self) -> Curve:
+        if not isinstance(self.law, AbstractRegression):
+            return self.law._curve()
+        shown = np.random.default_rng(0).choice(self.n, min(self.n, 2**16), replace=False)
+        blank = np.zeros(self.n)
+        some = Lifetimes._from_table(Table(blank, blank > 0, None, None, None, self._columns).take(shown))
+        curve = self.law._curve(some.covariates)[0]
+        # The means of equal slices of the sorted predictors stand for them all.
+        parts = np.array_split(np.sort(curve.eta), min(self.n, 512))
+        return replace(curve, eta=np.array([part.mean() for part in parts])[:, None])
+
+    @functools.cached_property
+    def _mechanism(self) -> Mechanism:
+        model, theta, _ = at_law(self.law)
+        curve, (nodes, weights) = self._curve(), np.polynomial.legendre.leggauss(48)
+        nodes, weights = (nodes + 1) / 2, weights / 2
+        # Squaring the entry nodes tames a hazard that is infinite at age 0.
+        entries, exits = _LAST_ENTRY * nodes**2 * self.truncated, _FIRST_EXIT + (1 - _FIRST_EXIT) * nodes
+
+        def hazard(log_window: np.ndarray) -> np.ndarray:
+            before, after = (curve.cumulative(np.exp(log_window) * ages).value for ages in (entries, exits))
+            middle = after[..., :1]
+            log_mean = np.log(np.exp(before - middle) @ (2 * nodes * weights)) + np.log(
+                np.exp(middle - after) @ weights
+            )
+            return -np.log(np.mean(np.exp(log_mean)))
+
+        def with_slope(log_window: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            value = hazard(log_window)
+            return value, (hazard(log_window + 1e-6) - value) / 1e-6
+
+        target = -np.log(np.float64(self.censoring_rate))
+        with np.errstate(all="ignore"):
+            first = np.median(curve.log_quantile(np.array(1 - self.censoring_rate)).value)
+            first = np.clip(first if np.isfinite(first) else model.anchor, -600, 600)
+            log_window = invert(with_slope, target, np.float64(-650), np.float64(650), first, HOST)
+            if not abs(hazard(log_window) / target - 1) < 1e-4:
+                raise DataError(
+                    f"No window of observation gives {self.law!r} a censoring rate of {self.censoring_rate}: "
+                    "too few of its units fail. Raise the censoring rate."
+                )
+        return Mechanism(model, theta, np.float64(log_window), np.bool_(self.truncated))
+
+    @property
+    def _codes(self) -> tuple[np.ndarray, ...]:
+        return encode(at_law(self.law)[2], self._columns)
+
+    def sample(self, seed: int = 0) -> Lifetimes:
+        """One simulated fleet."""
+        seed, codes, mechanism = whole_number("seed", seed, 0), self._codes, self._mechanism
+        time, failed, entry = np.empty(self.n), np.empty(self.n, bool), np.empty(self.n)
+
+        def fill(part: slice) -> None:
+            n = len(time[part])
+            whole = -(-n // tiling().score) * tiling().score
+            uniforms = np.random.default_rng([seed, part.start]).random((3, n))
+            uniforms, covariates = (
+                [padded(c, CAPACITY, whole) for c in group] for group in (uniforms, [c[part] for c in codes])
+            )
+            columns = generate(mechanism, uniforms, tuple(covariates), n, tiling())
+            log_time, failed[part], log_entry = (np.asarray(column)[:n] for column in columns)
+            time[part], entry[part] = np.exp(log_time), np.exp(log_entry)
+
+        with float64():
+            workers.spread(fill, list(slices(self.n)))
+        return Lifetimes(time, failed=failed, entry=entry if self.truncated else None, covariates=self._columns)
