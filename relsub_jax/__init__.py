@@ -13,11 +13,15 @@ from relsub_jax._errors import DataError, DataWarning, FitError, FitWarning
 from relsub_jax._fitting.bounds import Estimate
 from relsub_jax._fitting.fit import fit
 from relsub_jax._fitting.forecast import forecast
+from relsub_jax._fitting.kaplan_meier import kaplan_meier
 from relsub_jax._fitting.likelihood import log_likelihood, probabilities
 from relsub_jax._fitting.result import Fit
 from relsub_jax._fitting.storage import load
 from relsub_jax._fitting.tables import compare, fit_groups
 from relsub_jax._methods.choices import RDCS, RDS, Auto, Full, Uniform
+from relsub_jax._plots.curves import plot_hazard, plot_survival
+from relsub_jax._plots.probability import plot_probability
+from relsub_jax._plots.weights import plot_weights
 from relsub_jax._study.scenario import Scenario
 from relsub_jax._study.simulate import simulate
 from relsub_jax._study.study import Study
@@ -54,9 +58,14 @@ __all__ = [
     "fit",
     "fit_groups",
     "forecast",
+    "kaplan_meier",
     "load",
     "log_likelihood",
     "parameter",
+    "plot_hazard",
+    "plot_probability",
+    "plot_survival",
+    "plot_weights",
     "probabilities",
     "read",
     "read_backblaze",

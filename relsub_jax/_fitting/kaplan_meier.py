@@ -1,0 +1,135 @@
+"""The survival curve that assumes no family."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from relsub_jax._data.lifetimes import Lifetimes, Table
+from relsub_jax._data.scan import Scan
+from relsub_jax._distributions.curve import as_ages
+from relsub_jax._errors import DataError, FitWarning, warn
+from relsub_jax._fitting.bounds import critical
+from relsub_jax._fitting.problem import check_data
+from relsub_jax._fitting.risk import Steps, Watch, counts_of, has_intervals, informative
+from relsub_jax._fitting.turnbull import turnbull
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def kaplan_meier(data: Lifetimes, *, given: float = 0, level: float = 0.95) -> "pd.DataFrame":
+    """The Kaplan-Meier estimate of survival, with late entry; for inspection data, Turnbull's estimate.
+
+    A unit is at risk at age ``t`` if ``entry < t <= time``. One that fails at its very entry is at risk for that
+    instant. Covariates are ignored.
+
+    Parameters
+    ----------
+    data : Lifetimes
+    given : float
+        Estimate the survival of units that are running at this age, in the data's unit.
+    level : float
+        The two-sided level of the pointwise bounds: Greenwood's, on the log-log scale.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each `time` at which units failed, with `at_risk`, `failed`, and the `survival` just after, between
+        `lower` and `upper`. The bounds are NaN where survival is 0. For inspection data, `time` is the end of the
+        interval in which the curve drops, the two numbers of units are expectations, and all bounds are NaN.
+
+        The curve is conditional on survival to the age ``attrs["given"]``. That is `given`, but the first entry if
+        every unit entered later, and the start of an inspection interval in which both `given` and a drop lie.
+
+    Warns
+    -----
+    FitWarning
+        If the risk set runs empty part of the way, so that the rest of the curve is not determined.
+
+    Examples
+    --------
+    >>> data = Lifetimes([2, 3, 5, 6], failed=[1, 0, 1, 0], entry=[0, 0, 4, 1], count=[1, 2, 1, 1])
+    >>> kaplan_meier(data).round(3)  # doctest: +NORMALIZE_WHITESPACE
+          at_risk  failed  survival  lower  upper
+    time
+    2.0         4       1     0.750  0.128  0.961
+    5.0         2       1     0.375  0.011  0.808
+    """
+    import pandas as pd
+
+    z, age = critical(level), as_ages(given, "given")
+    if age.ndim:
+        raise DataError("`given` must be a single age. Call kaplan_meier once for each.")
+    table, start = observed(table_of(data)), float(age)
+    watch = Watch(table)
+    if start >= watch.last:
+        raise DataError(f"No unit was observed after given={start:g}. Give an age below {watch.last:g}.")
+    steps = steps_of(table, watch)
+    steps = steps.take(steps.time > start)
+    _warn_of_breaks(watch, steps, start)
+
+    log_survival, at_risk = steps.log_survival, steps.at_risk.astype(float)
+    with np.errstate(all="ignore"):
+        variance = np.cumsum(steps.failed / (at_risk * (at_risk - steps.failed)))
+        factor = np.nan if has_intervals(table) else np.exp(z * np.sqrt(variance) / -log_survival)
+        columns = {
+            "at_risk": steps.at_risk,
+            "failed": steps.failed,
+            "survival": np.exp(log_survival),
+            "lower": np.exp(log_survival * factor),
+            "upper": np.exp(log_survival / factor),
+        }
+    frame = pd.DataFrame(columns, index=pd.Index(steps.time, name="time"), copy=False)
+    frame.attrs["given"] = float(steps.since.min(initial=max(start, watch.first)))
+    return frame
+
+
+def table_of(data: Any) -> Table:
+    check_data(data)
+    if isinstance(data, Scan):
+        raise DataError(
+            "A nonparametric estimate sorts the rows, so it needs them in memory. Use read(...) in place of scan(...)."
+        )
+    return data._table
+
+
+def observed(table: Table) -> Table:
+    """The informative rows, of which there must be some."""
+    table = informative(table)
+    if not table.n_rows:
+        raise DataError("No unit was observed for any time: each left at the age it entered. Check `time` and `entry`.")
+    return table
+
+
+def steps_of(table: Table, watch: Watch) -> Steps:
+    """The drops of the estimate, from informative rows."""
+    if has_intervals(table):
+        return turnbull(table, watch)
+    ages, counts = table.time[table.failed], counts_of(table, table.failed)
+    if counts is None:
+        time, failed = np.unique(ages, return_counts=True)
+    else:
+        time, rows = np.unique(ages, return_inverse=True)
+        failed = np.bincount(rows, counts).astype(np.int64)
+    return Steps(time, time, watch.entries.below(time) - watch.exits.below(time), failed)
+
+
+def _warn_of_breaks(watch: Watch, steps: Steps, given: float) -> None:
+    emptied, filled = watch.breaks(steps)
+    wiped = np.isin(emptied, steps.time[steps.failed == steps.at_risk])
+    # A gap after the last failure changes no row.
+    matters = (filled > given) & (wiped | (emptied < steps.time.max(initial=0)))
+    if not matters.any():
+        return
+    first = np.argmax(matters)
+    age, resumed = float(emptied[first]), float(filled[matters][-1])
+    cause = (
+        f"Every unit at risk at age {age:g} failed, so the estimate is 0 from there on, though others entered later."
+        if wiped[first]
+        else f"No unit was at risk from age {age:g} to {filled[first]:g}, so the estimate has no failures there."
+    )
+    warn(
+        f"{cause} The risk set runs empty, and the data do not fix the curve beyond that. "
+        f"Use given={resumed!r} or later for the survival of the units that reach that age.",
+        FitWarning,
+    )

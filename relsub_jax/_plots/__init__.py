@@ -1,0 +1,1 @@
+"""Plots of fits against their data. Matplotlib is imported on first use."""

@@ -1,0 +1,134 @@
+"""The plots of survival and of the hazard against age."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from relsub_jax._data.lifetimes import Lifetimes
+from relsub_jax._distributions.regression import Covariates
+from relsub_jax._fitting.result import Fit
+from relsub_jax._plots import drawing
+from relsub_jax._plots.evidence import Bins, spaced
+from relsub_jax._plots.view import View
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MAX_STEPS = 1000
+
+
+def plot_survival(
+    fit: Fit,
+    data: Lifetimes | None = None,
+    *,
+    level: float = 0.95,
+    covariates: Covariates | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Plot the fitted survival function with its band, and the data's Kaplan-Meier or Turnbull estimate.
+
+    The arguments, and the handling of late entry and covariates, are those of `plot_probability`. With neither data
+    nor covariates, an `AFT` or `PH` fit shows its baseline.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> from relsub_jax import Exponential, fit
+    >>> data = Lifetimes([20, 50, 100], failed=[1, 1, 0], count=[2, 2, 98])
+    >>> plot_survival(fit(data, Exponential()), data).get_ylabel()
+    'Fraction surviving'
+    """
+    return draw_survival(View(fit, data, level, covariates), ax)
+
+
+def plot_hazard(
+    fit: Fit,
+    data: Lifetimes | None = None,
+    *,
+    level: float = 0.95,
+    covariates: Covariates | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Plot the fitted failure rate with its band, and the data's failures over running time in up to 20 bins of age.
+
+    The bins hold about equally many failures, and their error bars are Poisson intervals. For inspection data the
+    rates come from Turnbull's estimate, and the bars are rough. The arguments are those of `plot_survival`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> from relsub_jax import Exponential, fit
+    >>> data = Lifetimes([20, 50, 100], failed=[1, 1, 0], count=[2, 2, 98])
+    >>> plot_hazard(fit(data, Exponential()), data).get_yscale()
+    'log'
+    """
+    return draw_hazard(View(fit, data, level, covariates), ax)
+
+
+def draw_survival(view: View, ax: "Axes | None") -> "Axes":
+    # Squares put more ages near 0, where early failures bend the curve.
+    ages = view.span[1] * np.linspace(0, 1, drawing.N_AGES) ** 2
+    curve, ax = view.survival(ages), drawing.axes(ax)
+    drawing.draw_fit(ax, view, ages, curve)
+    if view.evidence is not None:
+        time, survival, label = view.empirical()
+        rows = spaced(time, survival, _MAX_STEPS)
+        if view.evidence.inspected:
+            # Between inspections the estimate is not defined, so no line joins the points.
+            ax.plot(time[rows], survival[rows], "o", label=label, **drawing.DATA_STYLE)
+        else:
+            time, survival = np.append(time[rows], view.evidence.stretch.last), np.append(survival[rows], survival[-1])
+            ax.step(time, survival, where="post", label=label, **drawing.DATA_STYLE)
+    return drawing.finish(ax, "Survival", view.age_label, "Fraction surviving")
+
+
+def draw_hazard(view: View, ax: "Axes | None") -> "Axes":
+    from relsub_jax._plots.ticks import logarithmic
+
+    first, last = view.span
+    bins = Bins(*np.empty((5, 0))) if view.evidence is None else view.evidence.bins()
+    first = bins.centre.min(initial=first)
+    # Early failures can put most bins within the first hundredths of the range.
+    crowded = len(bins.centre) > 2 and np.median(bins.centre) < last / 30
+    ages = np.geomspace(first, last, drawing.N_AGES)
+    curve, ax = view.hazard(ages), drawing.axes(ax)
+    shared = ax.has_data()
+    logarithmic(ax, "xy" if crowded else "y")
+    drawing.draw_fit(ax, view, ages, curve)
+    # The hazard can run to 0 or to infinity at either end, so the range follows its middle and the data.
+    middle = curve.value[(ages >= min(last / 50, bins.centre.min(initial=last))) & (curve.value > 0)]
+    heights = middle[np.isfinite(middle)]
+    if len(bins.centre):
+        bars = _draw_rates(ax, view, bins)
+        heights = np.append(np.clip(heights, bars.min() / 10, bars.max() * 10), bars)
+    if len(heights):
+        drawing.show_heights(ax, max(heights.min(), heights.max() * 1e-9) / 2, heights.max() * 2, shared)
+    unit = "residual" if view.residual else "age"
+    return drawing.finish(ax, "Hazard", view.age_label, f"Failure rate, per unit of {unit}")
+
+
+def _draw_rates(ax: "Axes", view: View, bins: Bins) -> np.ndarray:
+    """Draw each bin's rate at the mean age of its running time, and return the ends of the error bars."""
+    from scipy.special import gammaincinv
+
+    assert view.evidence is not None
+    tail, rate = (1 - view.level) / 2, bins.failed / bins.exposure
+    ends = np.stack([gammaincinv(bins.failed, tail), gammaincinv(bins.failed + 1, 1 - tail)]) / bins.exposure
+    source = "From Turnbull, rough" if view.evidence.inspected else "Failures over exposure,"
+    ax.errorbar(
+        bins.centre,
+        rate,
+        xerr=np.abs([bins.left, bins.right] - bins.centre),
+        yerr=np.abs(ends - rate),
+        fmt="o",
+        ecolor="0.5",
+        label=f"{source} {100 * view.level:g}% bars",
+        **drawing.DATA_STYLE,
+    )
+    return np.maximum(ends, rate / 50)

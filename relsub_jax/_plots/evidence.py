@@ -1,0 +1,95 @@
+"""What the data say without a family: a survival curve and binned failure rates, each of a bounded size."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from relsub_jax._data.lifetimes import Table
+from relsub_jax._fitting.kaplan_meier import observed, steps_of
+from relsub_jax._fitting.risk import Steps, Watch, has_intervals
+
+_THIN_RISK_SET = 10
+_MAX_BINS = 20
+
+
+class Stretch(NamedTuple):
+    """The drops of the curve between two ages, through which somebody was always at risk."""
+
+    first: float
+    last: float
+    steps: Steps
+
+
+class Bins(NamedTuple):
+    left: np.ndarray
+    right: np.ndarray
+    centre: np.ndarray
+    failed: np.ndarray
+    exposure: np.ndarray
+
+
+class Evidence:
+    """The nonparametric estimates from one table, each made once."""
+
+    def __init__(self, table: Table) -> None:
+        self.table = observed(table)
+        self.inspected = has_intervals(self.table)
+        self.watch = Watch(self.table)
+        self.steps = steps_of(self.table, self.watch)
+
+    @cached_property
+    def stretch(self) -> Stretch:
+        """The unbroken stretch with the most failures. The data do not link the curve across an empty risk set."""
+        emptied, filled = self.watch.breaks(self.steps)
+        which = np.searchsorted(emptied, self.steps.time)
+        best = int(np.argmax(np.bincount(which, self.steps.failed, minlength=1)))
+        first, last = np.append(self.watch.first, filled)[best], np.append(emptied, self.watch.last)[best]
+        steps = self.steps.take(which == best)
+        if len(steps.time):
+            # One failure among the first few entrants would shift every later point.
+            enough = steps.at_risk >= min(_THIN_RISK_SET, steps.at_risk.max() / 10)
+            if skipped := int(np.argmax(enough)):
+                first, steps = steps.time[skipped - 1], steps.take(slice(skipped, None))
+        return Stretch(float(first), float(last), steps)
+
+    def bins(self) -> Bins:
+        """Ranges of age with about equally many failures, and the running time observed in each."""
+        steps, first = self.steps, self.watch.first
+        if self.inspected:
+            first, _, steps = self.stretch
+            steps = steps.take(steps.failed < steps.at_risk)
+        if not len(steps.time):
+            return Bins(*np.empty((5, 0)))
+        total = np.cumsum(steps.failed)
+        n_bins = min(round(total[-1] ** 0.5), _MAX_BINS) or 1
+        closing = np.unique(np.searchsorted(total, total[-1] * (np.arange(1, n_bins + 1) / n_bins)))
+        edges, failed = np.append(first, steps.time[closing]), np.diff(total[closing], prepend=0)
+        if self.inspected:
+            # Running time is unknown between inspections: use the exposure that gives Turnbull's mean hazard.
+            rate = -np.diff(steps.log_survival[closing], prepend=0) / np.diff(edges)
+            return Bins(edges[:-1], edges[1:], (edges[:-1] + edges[1:]) / 2, failed, failed / rate)
+        edges[-1] = self.watch.last
+        sums = self._run_up_to(self.table.time, edges)
+        if self.table.entry is not None:
+            sums -= self._run_up_to(self.table.entry, edges)
+        exposure, moment = np.diff(sums)
+        # Failures at their very entry can fill a bin that has no running time but rounding.
+        run = exposure > 1e-12 * edges[1:]
+        left, right = edges[:-1][run], edges[1:][run]
+        return Bins(left, right, np.clip(moment[run] / exposure[run] / 2, left, right), failed[run], exposure[run])
+
+    def _run_up_to(self, ages: np.ndarray, edges: np.ndarray) -> np.ndarray:
+        """For each edge, the sums over the units of min(age, edge) and of its square."""
+        place, counts = np.searchsorted(edges, ages), 1.0 if self.table.counts is None else self.table.counts
+        units, first, second = (np.bincount(place, counts * ages**k, len(edges) + 1).cumsum() for k in range(3))
+        beyond = units[-1] - units[:-1]
+        return np.stack([first[:-1] + beyond * edges, second[:-1] + beyond * edges**2])
+
+
+def spaced(x: np.ndarray, y: np.ndarray, limit: int) -> np.ndarray:
+    """The positions of at most `limit` points that are evenly spread along a curve, with both of its ends."""
+    if len(x) <= limit:
+        return np.arange(len(x))
+    length = np.append(0, np.cumsum(np.abs(np.diff(x)) / (np.ptp(x) or 1) + np.abs(np.diff(y)) / (np.ptp(y) or 1)))
+    return np.unique(np.searchsorted(length, np.linspace(0, length[-1], limit)))

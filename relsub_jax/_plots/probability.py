@@ -1,0 +1,98 @@
+"""The probability plot."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from relsub_jax._data.lifetimes import Lifetimes
+from relsub_jax._distributions.families import LogNormal
+from relsub_jax._distributions.regression import Covariates, baseline_of
+from relsub_jax._errors import DataError
+from relsub_jax._fitting.bounds import Estimate
+from relsub_jax._fitting.result import Fit
+from relsub_jax._plots import drawing
+from relsub_jax._plots.evidence import spaced
+from relsub_jax._plots.view import View
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MAX_POINTS = 300
+
+
+def plot_probability(
+    fit: Fit,
+    data: Lifetimes,
+    *,
+    paper: str | None = None,
+    level: float = 0.95,
+    covariates: Covariates | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Plot the fraction failed on probability paper: the data as points, and the fit as a line with its band.
+
+    A point is the middle of a step of the Kaplan-Meier estimate, or for inspection data the top of a step of
+    Turnbull's. At most 300 are drawn. If every unit entered late, the data say nothing of earlier failures: the points
+    then start from the fitted curve, at an age that the legend gives.
+
+    Parameters
+    ----------
+    fit : Fit
+    data : Lifetimes
+    paper : {"weibull", "lognormal"}, optional
+        The family that is a straight line. The default is lognormal for a `LogNormal` fit, and otherwise Weibull.
+    level : float
+        The two-sided level of the pointwise band. A fit that is not regular has none.
+    covariates : mapping, optional
+        For an `AFT` or `PH` fit, one value of each. That curve is drawn without points, since the pooled data are not
+        comparable with it. Without `covariates`, the plot is of the Cox-Snell residuals, by default on Weibull paper.
+    ax : matplotlib.axes.Axes, optional
+        The default is a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Its vertical coordinate is the fraction failed, from 0 to 1.
+
+    Examples
+    --------
+    >>> from relsub_jax import Weibull, fit
+    >>> data = Lifetimes([1, 2, 3, 4, 5, 6], failed=[1, 1, 1, 1, 1, 0], count=[1, 1, 1, 1, 1, 100])
+    >>> plot_probability(fit(data, Weibull()), data).get_title()
+    'Weibull probability plot'
+    """
+    return draw_probability(View(fit, data, level, covariates), ax, paper)
+
+
+def draw_probability(view: View, ax: "Axes | None", name: str | None = None) -> "Axes":
+    from relsub_jax._plots.paper import PAPERS
+
+    if name is None:
+        lognormal = isinstance(baseline_of(view.fit.distribution), LogNormal) and not view.residual
+        name = "lognormal" if lognormal else "weibull"
+    if (paper := PAPERS.get(str(name).lower())) is None:
+        raise DataError(f"There is no paper {name!r}. Choose from {list(PAPERS)}.")
+    first, last = view.span
+    beyond = (last / first) ** 0.03
+    ages = np.geomspace(first / beyond, last * beyond, drawing.N_AGES)
+    value, lower, upper = view.survival(ages)
+
+    ax = drawing.axes(ax)
+    shared = ax.has_data()
+    paper.rule(ax)
+    drawing.draw_fit(ax, view, ages, Estimate(1 - value, 1 - upper, 1 - lower))
+    heights = paper.height(np.clip(1 - value[[0, -1]], 1e-6, 0.999))
+    if view.evidence is not None:
+        time, survival, label = view.empirical()
+        failed = 1 - (survival[1:] if view.evidence.inspected else (survival[:-1] + survival[1:]) / 2)
+        time, failed = time[1:][failed < 1], failed[failed < 1]
+        rows = spaced(np.log(time), paper.height(failed), _MAX_POINTS)
+        ax.plot(time[rows], failed[rows], "o", label=label, **drawing.DATA_STYLE)
+        if len(rows):
+            # A line that dives far below the first point must not squash the points.
+            low, high = paper.height(failed[[0, -1]])
+            heights = np.array([max(min(heights[0], low), low - 1), max(heights[1], high)])
+    margin = 0.05 * np.ptp(heights) + 0.1
+    low, high = paper.fraction(heights + np.array([-margin, margin]))
+    drawing.show_heights(ax, low, min(high, 1 - 1e-12), shared)
+    return drawing.finish(ax, f"{paper.title} probability plot", view.age_label, "Fraction failed", "upper left")

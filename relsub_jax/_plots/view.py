@@ -1,0 +1,105 @@
+"""What a plot compares: a fitted curve, and the data that may fairly be set beside it."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from relsub_jax._data.lifetimes import Lifetimes
+from relsub_jax._distributions.regression import AbstractRegression, Covariates
+from relsub_jax._errors import DataError
+from relsub_jax._fitting import summary
+from relsub_jax._fitting.bounds import Estimate, critical
+from relsub_jax._fitting.kaplan_meier import table_of
+from relsub_jax._fitting.result import Fit
+from relsub_jax._fitting.risk import ends_of
+from relsub_jax._plots.evidence import Evidence
+from relsub_jax._plots.residuals import cox_snell
+
+
+def check_fit(fit: Any) -> None:
+    if not isinstance(fit, Fit):
+        raise TypeError(f"A plot takes the result of fit(...) first, not a {type(fit).__name__}.")
+
+
+class View:
+    """A fit with its data, on the scale of age or, where covariates differ between units, of Cox-Snell residuals."""
+
+    def __init__(self, fit: Fit, data: Lifetimes | None, level: float, covariates: Covariates | None) -> None:
+        check_fit(fit)
+        critical(level)
+        self.fit, self.level, self.covariates = fit, level, covariates
+        self.evidence: Evidence | None = None
+        self.residual = False
+        self.label = f"Fitted {summary.title(fit)}"
+        self._table = None if data is None else table_of(data)
+        law = fit.distribution
+        if covariates is not None:
+            if np.size(fit._at(covariates).curve.eta) != 1:
+                raise DataError("`covariates` takes one value of each. For several curves, call again with ax=.")
+            assert isinstance(law, AbstractRegression)
+            self.covariates = {name: np.asarray(covariates[name]).item() for name, _ in law._coding}
+            self.label += " at " + ", ".join(f"{name} = {_shown(value)}" for name, value in self.covariates.items())
+        elif not isinstance(law, AbstractRegression):
+            self.evidence = None if self._table is None else Evidence(self._table)
+        elif self._table is None:
+            self.covariates = {c.name: c.levels[0] if c.levels else law.origin.get(c.name, 0.0) for c in law._coding}
+            self.label += ", baseline"
+        else:
+            self.evidence, self.residual = Evidence(cox_snell(law, self._table)), True
+            self.label = f"Expected if {summary.title(fit)} is right"
+        if fit.status != "regular":
+            self.label += f" ({fit.status} fit)"
+
+    @property
+    def age_label(self) -> str:
+        return "Cox-Snell residual" if self.residual else "Age"
+
+    def survival(self, ages: np.ndarray) -> Estimate:
+        if self.residual:
+            return Estimate(np.exp(-ages), ages * np.nan, ages * np.nan)
+        return self.fit.survival(ages, level=self.level, covariates=self.covariates)
+
+    def hazard(self, ages: np.ndarray) -> Estimate:
+        if self.residual:
+            return Estimate(np.ones_like(ages), ages * np.nan, ages * np.nan)
+        return self.fit.hazard(ages, level=self.level, covariates=self.covariates)
+
+    @cached_property
+    def span(self) -> tuple[float, float]:
+        """The ages to show: from the first failure to the last sight of a unit, as far as those are known."""
+        if self.evidence is not None:
+            first, last = self.evidence.steps.time.min(initial=np.inf), self.evidence.watch.last
+        elif self._table is not None:
+            ends = ends_of(self._table)
+            first, last = ends.min(where=self._table.failed, initial=np.inf), ends.max()
+        elif (drawn := self.fit._subsample) is not None and self.covariates is None:
+            first, last = drawn.time.min(where=drawn.failed > 0, initial=np.inf), drawn.time.max()
+        else:
+            # In some families a part of the units never fails.
+            ever = 1 - self.survival(np.array(np.inf)).value
+            first, last = self.fit.quantile(ever * np.array([0.001, 0.99]), covariates=self.covariates).value
+        if not 0 < last < np.inf:
+            raise DataError("There is no finite range of ages to draw. Give data in which units have run.")
+        return float(first if 0 < first < last else last / 10), float(last)
+
+    def empirical(self) -> tuple[np.ndarray, np.ndarray, str]:
+        """Ages, the nonparametric survival from each on, and its name. The first age is where the curve starts.
+
+        Late entry hides what failed before the start, so that part is taken from the fit.
+        """
+        assert self.evidence is not None
+        first, last, steps = self.evidence.stretch
+        label = "Turnbull" if self.evidence.inspected else "Kaplan-Meier"
+        if first > 0:
+            label += f", started on the fit at {summary.number(first, 4)}"
+        if last < self.evidence.watch.last:
+            label += f", until none is at risk at {summary.number(last, 4)}"
+        if hidden := round(self.evidence.steps.failed.sum() - steps.failed.sum()):
+            label += f"\n(without {hidden:,} failed outside that range)"
+        start = self.survival(np.array(first)).value
+        return np.append(first, steps.time), start * np.exp(np.append(0, steps.log_survival)), label
+
+
+def _shown(value: Any) -> str:
+    return f"{value:.10g}" if isinstance(value, float) else str(value)
