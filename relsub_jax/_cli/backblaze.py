@@ -7,6 +7,7 @@ from pathlib import Path
 import click
 import numpy as np
 
+from relsub_jax._cli.output import inert
 from relsub_jax._data.backblaze.cohort import Cohort, build_cohort
 from relsub_jax._errors import DataError
 from relsub_jax._files import replacing
@@ -15,13 +16,8 @@ _HEADER = ("serial_number", "model", "first_date", "last_date", "entry_hours", "
 _PARQUET_SUFFIXES = (".parquet", ".pq")
 
 
-def _inert(label: str) -> str:
-    """A label that a spreadsheet will show, and not run as a formula."""
-    return f"'{label}" if label.lstrip().startswith(("=", "+", "-", "@")) else label
-
-
 def _as_csv(cohort: Cohort) -> bytes:
-    labels = [map(_inert, column) for column in (cohort.serial.to_pylist(), cohort.model.labels())]
+    labels = [map(inert, column) for column in (cohort.serial.to_pylist(), cohort.model.labels())]
     days = [column.astype("datetime64[D]").tolist() for column in (cohort.first_day, cohort.last_day)]
     hours = [map("{:.15g}".format, column.tolist()) for column in (cohort.entry, cohort.exit)]
     stream = io.StringIO()

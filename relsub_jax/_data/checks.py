@@ -36,6 +36,12 @@ def check_lengths(columns: Mapping[str, np.ndarray]) -> None:
             )
 
 
+def plainly_valid(time: np.ndarray, entry: np.ndarray | None) -> bool:
+    """Whether ``0 <= entry < time < inf`` in every row, which spares the rules about ages their own passes."""
+    ordered = time.min() > 0 if entry is None else entry.min() >= 0 and (time > entry).all()
+    return bool(ordered and time.max() < np.inf)
+
+
 def age_faults(ages: np.ndarray, name: str) -> Iterator[Fault]:
     if not (ages.min() >= 0 and ages.max() < np.inf):
         yield Fault(~np.isfinite(ages), ages, f"{name} is missing (NaN) or infinite", "Fill in these ages")

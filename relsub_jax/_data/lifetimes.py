@@ -116,15 +116,18 @@ def _from_intervals(columns: Mapping[str, np.ndarray], covariates: dict[str, Any
 
 def _faults(table: Table, columns: Mapping[str, np.ndarray], origin: Origin) -> Iterator[checks.Fault]:
     age = origin.name("time" if table.upper is None else "lower")
-    if table.entry is not None:
-        yield from checks.age_faults(table.entry, origin.name("entry"))
-    yield from checks.age_faults(table.time, age)
-    if table.entry is not None:
-        yield from checks.order_faults(table.time, table.entry, age, origin.name("entry"))
+    plain = checks.plainly_valid(table.time, table.entry)
+    if not plain:
+        if table.entry is not None:
+            yield from checks.age_faults(table.entry, origin.name("entry"))
+        yield from checks.age_faults(table.time, age)
+        if table.entry is not None:
+            yield from checks.order_faults(table.time, table.entry, age, origin.name("entry"))
     if table.upper is None:
         role = "failed" if "failed" in columns else "censored"
         yield from checks.flag_faults(columns[role], origin.name(role))
-        yield from checks.instant_faults(table.time, table.failed, age)
+        if not plain:
+            yield from checks.instant_faults(table.time, table.failed, age)
     else:
         yield from checks.order_faults(table.upper, table.time, origin.name("upper"), age)
         yield from checks.instant_faults(table.upper, table.failed, origin.name("upper"))

@@ -63,7 +63,7 @@ class AbstractDistribution(eqx.Module):
     def hazard(self, t: ArrayLike) -> Any:
         """The failure rate at each age `t`, per unit of time."""
         if is_traced((self, t)):
-            return jnp.exp(self._log_hazard(self._working(jnp), jnp.log(jnp.asarray(t, float))))
+            return jnp.exp(self._hazards(self._working(jnp), jnp.log(jnp.asarray(t, float)))[1])
         return plain(self._curve().hazard(as_ages(t, "t")))
 
     def quantile(self, p: ArrayLike) -> Any:
@@ -115,9 +115,10 @@ class AbstractDistribution(eqx.Module):
         natural = [parameters.to_natural(kind, w, jnp) for kind, w in zip(family.kinds, working, strict=True)]
         return family.build(natural).cumulative_hazard(jnp.exp(log_t))
 
-    def _log_hazard(self, working: Working, log_t: Array) -> Array:
-        _, slope = jax.jvp(lambda age: self._cumulative(working, age), (log_t,), (jnp.ones_like(log_t),))
-        return guarded_log(slope) - log_t
+    def _hazards(self, working: Working, log_t: Array) -> tuple[Array, Array]:
+        """The cumulative hazard and the log hazard, which share most of their work."""
+        cumulative, slope = jax.jvp(lambda age: self._cumulative(working, age), (log_t,), (jnp.ones_like(log_t),))
+        return cumulative, guarded_log(slope) - log_t
 
     def _starts(self, sketch: Sketch, given: Sequence[Array | None]) -> list[Working]:
         """Starting values, the most promising first. `given` has the working value of each fixed parameter."""

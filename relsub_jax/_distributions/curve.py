@@ -68,7 +68,7 @@ def plain(values: np.ndarray) -> Any:
 def _kernel(family: "Family", working: jax.Array, log_t: jax.Array) -> jax.Array:
     def both(shift: jax.Array) -> jax.Array:
         w, age = list(working + shift[:-1]), log_t + shift[-1]
-        return jnp.stack([family.blank._cumulative(w, age), family.blank._log_hazard(w, age)])
+        return jnp.stack(family.blank._hazards(w, age))
 
     size = len(working) + 1
     value, slopes = jax.vmap(lambda d: jax.jvp(both, (jnp.zeros(size),), (d,)), out_axes=(None, -1))(jnp.eye(size))

@@ -18,6 +18,7 @@ _ORDER = 8
 _BELOW = [Fraction(math.comb(_ORDER, k) ** 2, math.comb(2 * _ORDER, k)) for k in range(_ORDER + 1)]
 _ABOVE = [sum(_BELOW[k - j] * Fraction((-1) ** j, j + 1) for j in range(k + 1)) for k in range(_ORDER)]
 _EXPM1 = [Fraction(1, math.factorial(k + 1)) for k in range(12)]
+LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 _ONE, _ROOT_HALF, _TWO_TO_52 = np.array([1.0, math.sqrt(0.5), 2.0**52]).view(np.int64)
 
 
@@ -74,7 +75,29 @@ def expm1(x: Array) -> Array:
 expm1.defjvp(lambda primals, tangents: (expm1(*primals), tangents[0] * jnp.exp(primals[0])))
 
 
+@jax.custom_jvp
 def softplus(x: Array) -> Array:
     """``log(1 + exp(x))``."""
     positive = x > 0
     return jnp.where(positive, x, 0.0) + log1p(jnp.exp(jnp.where(positive, -x, x)))
+
+
+softplus.defjvp(lambda primals, tangents: (softplus(*primals), tangents[0] * jnp.exp(primals[0] - softplus(*primals))))
+
+
+@jax.custom_jvp
+@jax.jit
+def normal_cumulative_hazard(z: Array) -> Array:
+    """Minus the logarithm of the standard normal survival function, to full relative precision in both tails."""
+    early, far = z < 0, z > 20
+    tail = lax.erfc(jnp.abs(z) * math.sqrt(0.5)) / 2
+    # Far out, the tail is the density times Mills's ratio, from its asymptotic series.
+    ratio = _polynomial([(-1) ** k * math.prod(range(1, 2 * k, 2)) for k in range(9)], 1 / z**2)
+    factor = jnp.where(far, ratio, jnp.where(early, 1 - tail, tail)) / jnp.where(far, z, 1.0)
+    return jnp.where(far, z**2 / 2 + LOG_ROOT_TWO_PI, 0.0) - _log(factor, jnp.where(early, -tail, factor - 1))
+
+
+@normal_cumulative_hazard.defjvp
+def _normal_hazard(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    cumulative = normal_cumulative_hazard(*primals)
+    return cumulative, tangents[0] * jnp.exp(cumulative - primals[0] ** 2 / 2 - LOG_ROOT_TWO_PI)

@@ -8,13 +8,11 @@ import jax.numpy as jnp
 from jax import lax
 
 from relsub_jax._distributions.base import AbstractBuiltIn, Working
-from relsub_jax._distributions.elementary import log_near_one, softplus
+from relsub_jax._distributions.elementary import LOG_ROOT_TWO_PI, normal_cumulative_hazard, softplus
 from relsub_jax._distributions.incomplete_gamma import log_upper_gamma
 from relsub_jax._distributions.parameters import parameter
 from relsub_jax._distributions.sketch import Sketch
 from relsub_jax._flow import Array
-
-_LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 
 
 def standardise(log_shape: Array, log_scale: Array, log_t: Array) -> Array:
@@ -43,8 +41,8 @@ class Exponential(AbstractBuiltIn):
     def _cumulative(self, working: Working, log_t: Array) -> Array:
         return jnp.exp(working[0] + log_t)
 
-    def _log_hazard(self, working: Working, log_t: Array) -> Array:
-        return jnp.broadcast_to(working[0], log_t.shape)
+    def _hazards(self, working: Working, log_t: Array) -> tuple[Array, Array]:
+        return self._cumulative(working, log_t), jnp.broadcast_to(working[0], log_t.shape)
 
     def _starts(self, sketch: Sketch, given: Sequence[Array | None]) -> list[Working]:
         return [(-sketch.log_scale(1.0),)]
@@ -70,8 +68,9 @@ class Weibull(AbstractBuiltIn):
     def _cumulative(self, working: Working, log_t: Array) -> Array:
         return jnp.exp(standardise(working[0], working[1], log_t))
 
-    def _log_hazard(self, working: Working, log_t: Array) -> Array:
-        return working[0] + standardise(working[0], working[1], log_t) - log_t
+    def _hazards(self, working: Working, log_t: Array) -> tuple[Array, Array]:
+        z = standardise(working[0], working[1], log_t)
+        return jnp.exp(z), working[0] + z - log_t
 
     def _starts(self, sketch: Sketch, given: Sequence[Array | None]) -> list[Working]:
         return _weibull_starts(sketch, given[0])
@@ -97,9 +96,9 @@ class LogLogistic(AbstractBuiltIn):
     def _cumulative(self, working: Working, log_t: Array) -> Array:
         return softplus(standardise(working[0], working[1], log_t))
 
-    def _log_hazard(self, working: Working, log_t: Array) -> Array:
-        z = standardise(working[0], working[1], log_t)
-        return working[0] + z - softplus(z) - log_t
+    def _hazards(self, working: Working, log_t: Array) -> tuple[Array, Array]:
+        z, cumulative = standardise(working[0], working[1], log_t), self._cumulative(working, log_t)
+        return cumulative, working[0] + z - cumulative - log_t
 
     def _starts(self, sketch: Sketch, given: Sequence[Array | None]) -> list[Working]:
         return _weibull_starts(sketch, given[0])
@@ -120,21 +119,11 @@ class LogNormal(AbstractBuiltIn):
     _steepness: ClassVar = {0: (1, -1)}
 
     def _cumulative(self, working: Working, log_t: Array) -> Array:
-        z = standardise(-working[1], working[0], log_t)
-        early, far = z < 0, z > 20
-        tail = lax.erfc(jnp.where(early, -z, jnp.where(far, 0.0, z)) * math.sqrt(0.5)) / 2
-        # Far out, the tail is the density times Mills's ratio, from its asymptotic series.
-        distant = jnp.where(far, z, 20.0)
-        ratio = jnp.ones_like(z)
-        for odd in range(15, 0, -2):
-            ratio = 1 - odd * ratio / distant**2
-        factor = jnp.where(far, ratio / distant, jnp.where(early, 1 - tail, tail))
-        log_factor = log_near_one(factor, jnp.where(early, -tail, factor - 1))
-        return jnp.where(far, z**2 / 2 + _LOG_ROOT_TWO_PI, 0.0) - log_factor
+        return normal_cumulative_hazard(standardise(-working[1], working[0], log_t))
 
-    def _log_hazard(self, working: Working, log_t: Array) -> Array:
-        z = standardise(-working[1], working[0], log_t)
-        return self._cumulative(working, log_t) - z**2 / 2 - _LOG_ROOT_TWO_PI - working[1] - log_t
+    def _hazards(self, working: Working, log_t: Array) -> tuple[Array, Array]:
+        z, cumulative = standardise(-working[1], working[0], log_t), self._cumulative(working, log_t)
+        return cumulative, cumulative - z**2 / 2 - LOG_ROOT_TWO_PI - working[1] - log_t
 
     def _starts(self, sketch: Sketch, given: Sequence[Array | None]) -> list[Working]:
         starts = _weibull_starts(sketch, None if given[1] is None else math.log(2) - given[1])
@@ -157,9 +146,9 @@ class Gamma(AbstractBuiltIn):
     def _cumulative(self, working: Working, log_t: Array) -> Array:
         return -log_upper_gamma(jnp.exp(working[0]), log_t - working[1])
 
-    def _log_hazard(self, working: Working, log_t: Array) -> Array:
-        shape, log_x = jnp.exp(working[0]), log_t - working[1]
-        return shape * log_x - jnp.exp(log_x) - lax.lgamma(shape) - log_t + self._cumulative(working, log_t)
+    def _hazards(self, working: Working, log_t: Array) -> tuple[Array, Array]:
+        shape, log_x, cumulative = jnp.exp(working[0]), log_t - working[1], self._cumulative(working, log_t)
+        return cumulative, cumulative + shape * log_x - jnp.exp(log_x) - lax.lgamma(shape) - log_t
 
     def _starts(self, sketch: Sketch, given: Sequence[Array | None]) -> list[Working]:
         xp = sketch.xp

@@ -6,6 +6,7 @@ from typing import ClassVar, final
 
 import jax
 import jax.numpy as jnp
+from jax.lax import stop_gradient
 
 from relsub_jax._distributions.base import AbstractBuiltIn, Working
 from relsub_jax._distributions.elementary import expm1, guarded_log, log_near_one
@@ -27,10 +28,10 @@ class _Defect:
         z = standardise(log_shape, log_scale, log_t)
         self.z = jnp.where(z < 300, z, 300.0)
         self.own_hazard = jnp.exp(self.z)
-        self.defective = jax.nn.sigmoid(logit_pi) * jnp.exp(-self.own_hazard)
-        loss = jax.nn.sigmoid(logit_pi) * expm1(-self.own_hazard)
-        self.survival = jnp.where(loss > -0.5, 1 + loss, jax.nn.sigmoid(-logit_pi) + self.defective)
-        self.cumulative = -log_near_one(self.survival, loss)
+        pi = jax.nn.sigmoid(logit_pi)
+        self.defective = pi * jnp.exp(-self.own_hazard)
+        self.survival = jax.nn.sigmoid(-logit_pi) + self.defective
+        self.cumulative = -log_near_one(self.survival, stop_gradient(pi) * expm1(-stop_gradient(self.own_hazard)))
 
 
 def _defect_start(sketch: Sketch, given: Sequence[Array | None], shape: float, age: Array, share: float) -> Working:
@@ -64,9 +65,10 @@ class LFP(AbstractBuiltIn):
     def _cumulative(self, working: Working, log_t: Array) -> Array:
         return _Defect(working[0], working[1], working[2], log_t).cumulative
 
-    def _log_hazard(self, working: Working, log_t: Array) -> Array:
+    def _hazards(self, working: Working, log_t: Array) -> tuple[Array, Array]:
         mode = _Defect(working[0], working[1], working[2], log_t)
-        return jax.nn.log_sigmoid(working[0]) + working[1] + mode.z - mode.own_hazard + mode.cumulative - log_t
+        log_density = jax.nn.log_sigmoid(working[0]) + working[1] + mode.z - mode.own_hazard - log_t
+        return mode.cumulative, log_density + mode.cumulative
 
     def _starts(self, sketch: Sketch, given: Sequence[Array | None]) -> list[Working]:
         ages = (sketch.failure_quantiles((0.63,))[0], sketch.last)
@@ -98,11 +100,11 @@ class GLFP(AbstractBuiltIn):
         wear = jnp.exp(standardise(working[3], working[4], log_t))
         return _Defect(working[0], working[1], working[2], log_t).cumulative + wear
 
-    def _log_hazard(self, working: Working, log_t: Array) -> Array:
+    def _hazards(self, working: Working, log_t: Array) -> tuple[Array, Array]:
         mode = _Defect(working[0], working[1], working[2], log_t)
-        defect = jnp.exp(working[1]) * mode.own_hazard * mode.defective * (1 / mode.survival)
-        wear = jnp.exp(working[3]) * jnp.exp(standardise(working[3], working[4], log_t))
-        return guarded_log(defect + wear) - log_t
+        wear = jnp.exp(standardise(working[3], working[4], log_t))
+        defect = mode.own_hazard * mode.defective / mode.survival
+        return mode.cumulative + wear, guarded_log(jnp.exp(working[1]) * defect + jnp.exp(working[3]) * wear) - log_t
 
     def _starts(self, sketch: Sketch, given: Sequence[Array | None]) -> list[Working]:
         xp, ages = sketch.xp, sketch.failure_quantiles(_DEFECT_PLACES)

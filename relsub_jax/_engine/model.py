@@ -6,7 +6,6 @@ centre of the covariates, and with each scale multiplied by its shape. For a Wei
 of heavily censored data into a nearly quadratic bowl, and it makes the fit the same in any unit of time.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -160,36 +159,30 @@ class Model:
         cumulative = law._cumulative(working, log_t - eta if link == "AFT" else log_t)
         return cumulative * jnp.exp(eta) if link == "PH" else cumulative  # type: ignore[arg-type]
 
-    def _log_hazard(self, working: Working, eta: Array | None, log_t: Array) -> Array:
+    def _hazards(self, working: Working, eta: Array, log_t: Array) -> tuple[Array, Array]:
         law, link = self.form.family.blank, self.form.link
-        if link == "AFT":
-            return law._log_hazard(working, log_t - eta) - eta
-        return law._log_hazard(working, log_t) + eta if link == "PH" else law._log_hazard(working, log_t)
+        cumulative, log_hazard = law._hazards(working, log_t - eta if link == "AFT" else log_t)
+        if link == "PH":
+            return cumulative * jnp.exp(eta), log_hazard + eta
+        return cumulative, log_hazard - eta if link == "AFT" else log_hazard
 
-    def unit_loglik(self, rows: Rows) -> Callable[[Array, Array | None], Array]:
-        """The log-likelihood of one unit of each row, given the family's coordinates and the linear predictors.
+    def unit_loglik(self, rows: Rows, working: Working, eta: Array | None) -> Array:
+        """The log-likelihood of one unit of each row: ``failed * log h(time) - H(time) + H(entry)``.
 
+        A failure between inspections has the log of its interval's conditional probability in place of the log hazard.
         A term that does not apply is computed at a harmless age and then masked, so no NaN reaches a derivative.
         """
-        log_entry = -jnp.inf if rows.log_entry is None else rows.log_entry
-        present = rows.weight > 0
-        failed, exposed = present & rows.failed, present & (rows.log_time > log_entry)
-        exact = failed if rows.log_upper is None else failed & (rows.log_upper == rows.log_time)
-        aged = (exposed | failed) & (rows.log_time > -jnp.inf)
-        log_time = jnp.where(aged, rows.log_time, self.anchor)
-        late = exposed & (log_entry > -jnp.inf)
 
-        def loglik(theta: Array, eta: Array | None) -> Array:
-            working = self.baseline(theta, jnp)
-            cumulative = self.cumulative(working, eta, log_time)
-            total = jnp.where(exposed, -cumulative, 0.0)
-            if rows.log_entry is not None:
-                total += jnp.where(late, self.cumulative(working, eta, jnp.where(late, log_entry, self.anchor)), 0.0)
-            if rows.log_upper is not None:
-                between = failed & ~exact
-                upper = self.cumulative(working, eta, jnp.where(between, rows.log_upper, self.anchor))
-                gap = jnp.minimum(upper - jnp.where(aged, cumulative, 0.0), 700.0)
-                total += jnp.where(between, guarded_log(-expm1(-jnp.where(between, gap, 1.0))), 0.0)
-            return total + jnp.where(exact, self._log_hazard(working, eta, log_time), 0.0)
+        def cumulative_at(log_t: Array, applies: Array) -> Array:
+            return jnp.where(applies, self.cumulative(working, eta, jnp.where(applies, log_t, self.anchor)), 0.0)
 
-        return loglik
+        aged = rows.log_time > -jnp.inf
+        cumulative, failure = self._hazards(working, eta, jnp.where(aged, rows.log_time, self.anchor))
+        cumulative = jnp.where(aged, cumulative, 0.0)
+        if rows.log_upper is not None:
+            between = rows.failed & (rows.log_upper > rows.log_time)
+            gap = jnp.where(between, jnp.minimum(cumulative_at(rows.log_upper, between) - cumulative, 700.0), 1.0)
+            failure = jnp.where(between, guarded_log(-expm1(-gap)), failure)
+        if rows.log_entry is not None:
+            cumulative -= cumulative_at(rows.log_entry, rows.log_entry > -jnp.inf)
+        return jnp.where(rows.failed, failure, 0.0) - cumulative

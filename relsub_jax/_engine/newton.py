@@ -121,8 +121,18 @@ def maximise(evaluate: Callable[[Array], Sums], goal: Goal, limits: Array, flow:
     )
 
 
+def climb(model: Model, evaluate: Callable[[Array], Sums], goal: Goal, flow: Flow) -> Solution:
+    """`maximise` for a model, which knows where its coordinates end."""
+    xp, found = flow.xp, maximise(evaluate, goal, model.form.limits, flow)
+    if not (bounded := np.array(model.form.kinds) == "probability").any():
+        return found
+    # One long step can take a probability so near 0 or 1 that no slope is left to show the way it came.
+    edge = (found.status == Status.SINGULAR) & (bounded & (xp.abs(found.theta) > 12)).any()
+    return found._replace(status=xp.where(edge, Status.BOUNDARY, found.status).astype(np.int64))
+
+
 def solve_rows(model: Model, goal: Goal, rows: Rows, n: Array, tiles: Tiling) -> Solution:
-    return maximise(lambda theta: derivatives(model, theta, rows, n, tiles), goal, model.form.limits, TRACED)
+    return climb(model, lambda theta: derivatives(model, theta, rows, n, tiles), goal, TRACED)
 
 
 def _pack(solution: Solution) -> Array:

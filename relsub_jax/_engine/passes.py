@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from relsub_jax._engine.draws import GROUP, group_totals
+from relsub_jax._engine.draws import Tally, tally
 from relsub_jax._engine.model import Model
 from relsub_jax._engine.rows import Rows, Tiling, over_tiles, put
 from relsub_jax._flow import Array
@@ -32,17 +32,9 @@ class Scoring(NamedTuple):
     survivors_only: Array
 
 
-class Scores(NamedTuple):
-    norms: Array
-    cumulative: Array
-    """The running total of weight times norm, at the end of each group of rows."""
-    totals: Array | None
-    """The log-likelihood and then its gradient, if they were asked for."""
-
-
 def value(model: Model, theta: Array, rows: Rows) -> Array:
     """The log-likelihood of all the rows, in one piece that can be differentiated in any mode."""
-    return (rows.weight * model.unit_loglik(rows)(theta, model.predictor(theta, rows)[0])).sum()
+    return (rows.weight * model.unit_loglik(rows, model.baseline(theta, jnp), model.predictor(theta, rows)[0])).sum()
 
 
 @functools.partial(jax.jit, static_argnames="tiles")
@@ -54,13 +46,14 @@ def derivatives(model: Model, theta: Array, rows: Rows, n: Array, tiles: Tiling)
     size, k = model.form.size, model.form.n_free_base
 
     def add(sums: Sums, tile: Rows, _: Array) -> Sums:
-        loglik = model.unit_loglik(tile)
         eta, matrix = model.predictor(theta, tile)
-        slopes = jax.value_and_grad(lambda base, eta: (tile.weight * loglik(base, eta)).sum(), argnums=(0, 1))
+
+        def loglik(base: Array, eta: Array) -> Array:
+            return (tile.weight * model.unit_loglik(tile, model.baseline(base, jnp), eta)).sum()
 
         def along(direction: Array) -> Array:
             by_eta = None if eta is None else jnp.broadcast_to(direction[k], eta.shape)
-            return jax.jvp(slopes, (theta[:k], eta), (direction[:k], by_eta))
+            return jax.jvp(jax.value_and_grad(loglik, argnums=(0, 1)), (theta[:k], eta), (direction[:k], by_eta))
 
         directions = np.eye(k + (eta is not None))
         (total, (gradient, by_eta)), (_, (hessian, by_eta_twice)) = jax.vmap(along, out_axes=(None, 0))(directions)
@@ -74,12 +67,35 @@ def derivatives(model: Model, theta: Array, rows: Rows, n: Array, tiles: Tiling)
 
 
 def _unit_scores(model: Model, theta: Array, tile: Rows) -> tuple[Array, list[Array], Array | None]:
-    """One unit's log-likelihood, its score for each of the family's coordinates, and the coefficients' scores."""
-    k = model.form.n_free_base
+    """One unit's log-likelihood, its score for each free working parameter, and the coefficients' scores.
+
+    One forward pass a parameter, with the others held, leaves no products with zero in the compiled loop.
+    """
     eta, matrix = model.predictor(theta, tile)
-    loglik, linear = jax.linearize(model.unit_loglik(tile), theta[:k], eta)
-    scores = [linear(direction, None if eta is None else jnp.zeros_like(eta)) for direction in np.eye(k)]
-    return loglik, scores, None if matrix is None else linear(np.zeros(k), jnp.ones_like(eta)) * matrix  # type: ignore[arg-type]
+    point = [*model.baseline(theta, jnp), eta]
+
+    def along(i: int) -> tuple[Array, Array]:
+        def loglik(x: Array) -> Array:
+            *working, eta = *point[:i], x, *point[i + 1 :]
+            return model.unit_loglik(tile, working, eta)
+
+        return jax.jvp(loglik, (point[i],), (jnp.ones_like(point[i]),))
+
+    free = [*model.form.positions[: model.form.n_free_base], *([] if eta is None else [model.form.n_base])]
+    values, scores = zip(*map(along, free), strict=True)
+    return (
+        (values[0], list(scores), None) if matrix is None else (values[0], list(scores[:-1]), scores[-1][None] * matrix)
+    )
+
+
+def _chain(model: Model, theta: Array) -> Array:
+    """The matrix that takes the scores of `_unit_scores` to the solver's coordinates."""
+    k = model.form.n_free_base
+
+    def moved(point: Array) -> Array:
+        return jnp.concatenate([jnp.stack(model.baseline(point, jnp))[model.form.positions[:k]], point[k:]])
+
+    return jax.jacfwd(moved)(theta).T
 
 
 def _stack(scores: list[Array], by_coefficients: Array | None) -> Array:
@@ -88,32 +104,38 @@ def _stack(scores: list[Array], by_coefficients: Array | None) -> Array:
     )
 
 
-@functools.partial(jax.jit, static_argnames=("with_totals", "tiles"))
-def score(scoring: Scoring, rows: Rows, n: Array, with_totals: bool, tiles: Tiling) -> Scores:
+def _weigh(scoring: Scoring, with_totals: bool, tile: Rows) -> tuple[Array, list[Array]]:
     model, theta, metric, survivors_only = scoring
+    metric = metric @ _chain(model, theta)
+    loglik, scores, by_coefficients = _unit_scores(model, theta, tile)
+    if by_coefficients is None:
+        # Written out, the product fuses with the likelihood into one loop.
+        squares = sum(sum(m * s for m, s in zip(row, scores, strict=True)) ** 2 for row in metric)
+    else:
+        squares = ((metric @ _stack(scores, by_coefficients)) ** 2).sum(axis=0)
+    mass = jnp.where(survivors_only & tile.failed, 0.0, tile.weight * jnp.sqrt(squares))
+    totals = [(tile.weight @ column)[None] for column in (loglik, *scores)]
+    totals += [] if by_coefficients is None else [by_coefficients @ tile.weight]
+    return mass, totals if with_totals else []
 
-    def add(state: Scores, tile: Rows, at: Array) -> Scores:
-        loglik, scores, by_coefficients = _unit_scores(model, theta, tile)
-        if by_coefficients is None:
-            # Written out, the product fuses with the likelihood into one loop.
-            squares = sum(sum(m * s for m, s in zip(row, scores, strict=True)) ** 2 for row in metric)
-        else:
-            squares = ((metric @ _stack(scores, by_coefficients)) ** 2).sum(axis=0)
-        norms = jnp.where(survivors_only & tile.failed, 0.0, jnp.sqrt(squares))
-        totals = state.totals
-        if totals is not None:
-            sums = jnp.stack([jnp.sum(tile.weight * column) for column in (loglik, *scores)])
-            totals += sums if by_coefficients is None else jnp.concatenate([sums, by_coefficients @ tile.weight])
-        return Scores(
-            put(state.norms, norms, at), put(state.cumulative, group_totals(tile.weight * norms), at // GROUP), totals
-        )
 
-    capacity = len(rows.weight)
-    blank = Scores(
-        jnp.zeros(capacity), jnp.zeros(capacity // GROUP), jnp.zeros(len(theta) + 1) if with_totals else None
-    )
-    scores = over_tiles(add, blank, rows, n, tiles.score)
-    return scores._replace(cumulative=jnp.cumsum(scores.cumulative))
+@functools.partial(jax.jit, static_argnames=("with_totals", "tiles"))
+def score(scoring: Scoring, rows: Rows, n: Array, with_totals: bool, tiles: Tiling) -> tuple[Tally, Array]:
+    """The tally of the rows' score norms; and its total, followed if asked by the log-likelihood and its gradient."""
+    if with_totals or rows.covariates:
+        # The pass is then several loops, and what they hand each other must stay in the cache.
+        tiles = tiles._replace(score=4 * tiles.newton)
+    found, totals = tally(functools.partial(_weigh, scoring, with_totals), rows, n, tiles)
+    if totals:
+        totals = [totals[0], _chain(scoring.model, scoring.theta) @ jnp.concatenate(totals[1:])]
+    return found, jnp.concatenate([found.lanes[-1:], *totals])
+
+
+@functools.partial(jax.jit, static_argnames="tiles")
+def score_norms(scoring: Scoring, rows: Rows, n: Array, tiles: Tiling) -> Array:
+    """Each row's weight times its norm, free of the rounding in a tally."""
+    blank = jnp.zeros(len(rows.weight))
+    return over_tiles(lambda out, tile, at: put(out, _weigh(scoring, False, tile)[0], at), blank, rows, n, tiles.score)
 
 
 @functools.partial(jax.jit, static_argnames="tiles")
@@ -127,11 +149,9 @@ def moments(
     """
 
     def add(total: Array, tile: Rows, _: Array) -> Array:
-        if control is None:
-            scores = _stack(*_unit_scores(model, theta, tile)[1:])
-        else:
-            both = jax.vmap(lambda point: _stack(*_unit_scores(model, point, tile)[1:]))(jnp.stack([theta, control]))
-            scores = both[0] - both[1]
+        scores = _chain(model, theta) @ _stack(*_unit_scores(model, theta, tile)[1:])
+        if control is not None:
+            scores -= _chain(model, control) @ _stack(*_unit_scores(model, control, tile)[1:])
         scores *= jnp.where(jnp.where(tile.failed, kept[0], kept[1]), 0.0, tile.weight)[None]
         return total + jnp.concatenate([jnp.ones_like(scores[:1]), scores]) @ scores.T
 

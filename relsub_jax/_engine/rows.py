@@ -1,5 +1,6 @@
 """Rows as the kernels see them, and the loop over their tiles."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -13,7 +14,10 @@ T = TypeVar("T")
 
 
 class Rows(NamedTuple):
-    """Columns of equal length. Ages are logarithms, and padding has weight 0."""
+    """Columns of equal length. Ages are logarithms.
+
+    A row that adds nothing to the likelihood, padding included, is a survivor of age 0, which no law overflows on.
+    """
 
     log_time: Array
     failed: Array
@@ -23,8 +27,20 @@ class Rows(NamedTuple):
     covariates: tuple[Array, ...]
 
 
+def pad(rows: Rows, extend: Callable[[Array, float], Array]) -> Rows:
+    """Lengthen each column by ``extend(column, filler)``."""
+    time, entry, upper = (
+        None if age is None else extend(age, -math.inf) for age in (rows.log_time, rows.log_entry, rows.log_upper)
+    )
+    failed, weight, *covariates = (extend(column, 0) for column in (rows.failed, rows.weight, *rows.covariates))
+    return Rows(time, failed, weight, entry, upper, tuple(covariates))
+
+
 class Tiling(NamedTuple):
-    """How many rows a kernel takes in one turn of its loop. The number of turns is not compiled in."""
+    """How many rows a kernel takes in one turn of its loop. The number of turns is not compiled in.
+
+    Each is a power of two, so that a length that the largest divides is whole tiles for every kernel.
+    """
 
     newton: int
     score: int
@@ -33,7 +49,7 @@ class Tiling(NamedTuple):
     """Whether many small problems run under one `vmap`, or one to a core."""
 
 
-CPU = Tiling(newton=512, score=4096, draw=256, vectorise=False)
+CPU = Tiling(newton=512, score=2**14, draw=512, vectorise=False)
 """Small enough for a pass's intermediate arrays to stay in the cache."""
 GPU = Tiling(newton=2**14, score=2**16, draw=2**13, vectorise=True)
 

@@ -21,6 +21,7 @@ from relsub_jax._sources.hosted import Hosted
 _CLOSE_RIVAL = 3.0
 """Maxima that differ by less in log-likelihood are about equally supported."""
 _FEW_DRAWS = 30
+_FEW_FAILURES = 10
 _ROWS_REMEMBERED = 2000
 
 
@@ -206,6 +207,12 @@ def _cautions(source: Hosted, asked: Method, method: Method, result: Result, oth
     n_draws = getattr(method, "r", 0) - (int(source.census.rows[0]) if isinstance(method, RDCS) else 0)
     if n_draws < _FEW_DRAWS:
         messages.append(f"Only {n_draws} units were drawn, too few to judge the subsampling error well. Raise r.")
+    rows = estimate.subsample
+    if rows is not None and (n_drawn := np.count_nonzero(rows.failed)) < min(_FEW_FAILURES, source.census.rows[0]):
+        messages.append(
+            f"The subsample holds only {n_drawn} of the {source.census.units[0]:,.0f} failures, too few for the "
+            "estimate or its standard errors to be trusted. Use Auto or RDCS, or raise r."
+        )
     return messages
 
 

@@ -59,10 +59,9 @@ def forecast(
     overrides = {name: as_column(name, value) for name, value in (covariates or {}).items()}
 
     def one(chunk: Chunk) -> np.ndarray:
-        if overrides:
-            columns = {name: _repeated(column, chunk.n) for name, column in overrides.items()}
-            chunk = Chunk(chunk.table._replace(covariates=chunk.table.covariates | columns), chunk.key)
-        rows = chunk.rows(scheme)
+        columns = chunk.table.covariates | {name: _repeated(column, chunk.n) for name, column in overrides.items()}
+        # Only a unit's present age matters here, even if it has not been watched at all.
+        rows = Chunk(chunk.table._replace(entry=None, upper=None, covariates=columns), chunk.key).rows(scheme)
         sums = [
             passes.expectations(model, theta, span or 1.0, rows, chunk.n, tiling()) for span in spans.ravel().tolist()
         ]

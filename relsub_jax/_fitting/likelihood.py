@@ -85,17 +85,17 @@ def probabilities(data: Lifetimes, law: Distribution, method: Uniform | RDS | RD
             # The probabilities hold for any r that leaves room for draws.
             roomy = type(method)(**vars(method) | {"r": max(method.r, int(census.rows[0]) + 2)})
             design = designs.optimal(roomy, model, Solution(theta, 0, 0, information, Status.REGULAR), census, np)
-        chunks = source._blocks
-        weighed = workers.spread(
-            lambda chunk: source.weigh(chunk, design._replace(with_totals=False), source.levels), chunks
-        )
-    norms = np.concatenate(
-        [np.asarray(w.scored[0])[: c.n] if w.scored else np.zeros(c.n) for c, w in zip(chunks, weighed, strict=True)]
-    )
-    mass = sum(one.mass for one in weighed)
+        chunks, scoring = source._blocks, design.scoring
+
+        def weigh(chunk: Chunk) -> np.ndarray:
+            return np.asarray(passes.score_norms(scoring, chunk.rows(scheme), chunk.n, tiling()))[: chunk.n]
+
+        scored = np.zeros(len(data)) if scoring is None else np.concatenate(workers.spread(weigh, chunks))
+    strata, norms = [source.strata(chunk) for chunk in chunks], scored / np.maximum(data.count, 1)
+    mass = np.concatenate([[scored.sum()], np.sum([one.mass[1:] for one in strata], axis=0)])
     if not np.isfinite(mass).all():
         raise DataError(f"Some rows' scores are not finite under {law!r}. Give a law nearer to the data.")
     shares = design.expected * (mass > 0)  # type: ignore[operator]
-    rarity = np.concatenate([chunk.rarity for chunk in chunks]) if source.levels else None
+    rarity = np.concatenate([one.rarity for one in strata]) if source.levels else None
     chances = data.count * draws.rates(shares / max(shares.sum(), 1e-300), mass, data.failed, rarity, norms, np)
     return np.where(data.failed & (data.count > 0), 1.0, chances) if isinstance(method, RDCS) else chances

@@ -1,6 +1,7 @@
 """Turn the user's data and distribution into a source and a model."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -8,9 +9,7 @@ import numpy as np
 from relsub_jax._data.lifetimes import Lifetimes
 from relsub_jax._data.scan import Scan
 from relsub_jax._distributions import coding, parameters
-from relsub_jax._distributions.base import Family
 from relsub_jax._distributions.coding import Coding
-from relsub_jax._distributions.curve import Link
 from relsub_jax._distributions.regression import AbstractRegression, Distribution, baseline_of
 from relsub_jax._engine.model import Form, Model
 from relsub_jax._errors import DataError
@@ -86,12 +85,15 @@ class Problem(NamedTuple):
         return start if values else None
 
 
-def _can_absorb(family: Family, free: tuple[bool, ...], link: Link) -> bool:
-    """Whether centring the covariates only reparameterises the model."""
-    if link == "PH":
-        return free[-1] and family.blank._times_hazard([0.0] * len(free), 0.0, np) is not None
+def conditioned(form: Form) -> Form:
+    """The form in the solver's coordinates. Covariates are centred where that only reparameterises the model."""
+    family, free = form.family, form.free[: form.n_base]
     timed = [is_free for is_free, kind in zip(free, family.kinds, strict=True) if kind in parameters.TIME_POWER]
-    return bool(timed) and all(timed) and family.can_stretch
+    if form.link == "PH":
+        centred = free[-1] and family.blank._times_hazard([0.0] * len(free), 0.0, np) is not None
+    else:
+        centred = form.link == "AFT" and bool(timed) and all(timed) and family.can_stretch
+    return replace(form, conditioned=True, centred=centred)
 
 
 def pose(distribution: Distribution, source: Hosted) -> Problem:
@@ -111,9 +113,8 @@ def pose(distribution: Distribution, source: Hosted) -> Problem:
         source.coding = scheme = coding.coding_of_data(levels, distribution.reference)
         terms, fixed = coding.terms(scheme), distribution.coefficients
         _check_terms(distribution, scheme)
-        centred = _can_absorb(family, free, distribution._link)
         free += tuple(term not in fixed for term in terms)
-        form = Form(family, free, distribution._link, coding.widths(scheme), centred=centred)
+        form = conditioned(Form(family, free, distribution._link, coding.widths(scheme)))
         origin = np.array([distribution.origin.get(term, 0.0) for term in terms])
         given += [float(fixed.get(term, 0.0)) for term in terms]
         problem = Problem(distribution, scheme, Model(form, np.array(given), np.float64(0), origin, origin, origin**0))

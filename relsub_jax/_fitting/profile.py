@@ -1,131 +1,136 @@
 """Likelihood-ratio intervals, from the exact likelihood.
 
-The work is done in standard errors about the MLE, where the likelihood is nearly a round bowl. A quantity is held at a
-value by eliminating the coordinate along which it changes, so one routine serves parameters and quantiles alike.
+A quantity is held at a value by solving for one coordinate, so one routine serves parameters and quantiles alike.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from relsub_jax._compat import float64
+from relsub_jax._distributions.parameters import TIME_POWER
 from relsub_jax._distributions.regression import Distribution
 from relsub_jax._engine.newton import Status, inverse, maximise
 from relsub_jax._engine.passes import Sums
 from relsub_jax._errors import DataError, FitError
-from relsub_jax._fitting.problem import Data, at_law, open_source
+from relsub_jax._fitting.problem import Data, at_law, conditioned, open_source
 from relsub_jax._flow import HOST
-from relsub_jax._methods.search import goal
+from relsub_jax._methods import designs, search
 
 Quantity = Callable[[np.ndarray], tuple[float, np.ndarray]]
 """From a step in the free working parameters, to a value on an unbounded scale and its gradient."""
 
-_FAR = 200.0
-"""A logarithm that moves this far with no loss of likelihood has no bound."""
-_PRECISION = 1e-4
-"""Of a bound, in standard errors."""
+_FAR = 100.0
+"""A logarithm that moves this far without enough loss of likelihood has no bound."""
+_GLIMPSE = 2048
+
+
+class _Held(NamedTuple):
+    """The best point at which a quantity has some value."""
+
+    theta: np.ndarray
+    loglik: float
+    slope: float
 
 
 class Profile:
-    def __init__(
-        self, data: Data, law: Distribution, names: list[str], covariance: np.ndarray, census: tuple[int, int]
-    ) -> None:
-        self._model, self._fitted, scheme = at_law(law, names)
+    def __init__(self, data: Data, law: Distribution, names: list[str], census: tuple[int, int]) -> None:
+        plain, self._fitted, scheme = at_law(law, names)
         with float64():
-            self._source = open_source(data, law, call="profile")
-        self._source.coding, units = scheme, self._source.census.units
-        if (found := (int(units.sum()), int(units[0]))) != census:
-            raise DataError(
-                f"`profile` has {found[0]:,} units and {found[1]:,} failures, but the fit had {census[0]:,} and "
-                f"{census[1]:,}. Give the data that were fitted."
-            )
-        errors = np.sqrt(np.diag(covariance))
-        self._centre = np.zeros(len(names))
-        self._root = errors[:, None] * inverse(covariance / np.outer(errors, errors), np, power=-0.5)
-        # A subsample's estimate is first taken to the exact maximum.
-        top = maximise(self._evaluate, goal(self._centre, 1e-4), np.inf, HOST)
-        if top.status != Status.REGULAR:
+            self._source = source = open_source(data, law, reserve=_GLIMPSE, call="profile")
+            source.coding, units = scheme, source.census.units
+            if (found := (int(units.sum()), int(units[0]))) != census:
+                raise DataError(
+                    f"`profile` has {found[0]:,} units and {found[1]:,} failures, but the fit had {census[0]:,} and "
+                    f"{census[1]:,}. Give the data that were fitted."
+                )
+            glimpse = source.draw(designs.stratified(_GLIMPSE, source.census, np), 0)
+            self._model = search.calibrate(replace(plain, form=conditioned(plain.form)), glimpse.rows, np)
+            values = plain.given.copy()
+            values[plain.form.positions] = self._fitted
+            # A subsample's estimate is first taken to the exact maximum.
+            self._top = source.solve(self._model, search.goal(self._model.coordinates(values, np)))
+        if self._top.status != Status.REGULAR:
             raise FitError("The exact likelihood has no regular maximum near this fit. Fit again with Full().")
-        self._centre, self._top = self._root @ top.theta, top.value
-        self._root = self._root @ inverse(top.information, np, power=0.5)
-
-    def _evaluate(self, point: np.ndarray) -> Sums:
-        with float64():
-            sums = self._source.evaluate(self._model, self._fitted + self._centre + self._root @ point)
-        return Sums(sums.value, self._root.T @ sums.gradient, self._root.T @ sums.information @ self._root)
 
     @np.errstate(all="ignore")
-    def bounds(self, quantity: Quantity, z: float) -> tuple[float, float]:
+    def bounds(self, quantity: Quantity, z: float, is_logarithm: bool = True) -> tuple[float, float]:
         """Where the signed root of the deviance reaches -z and z."""
 
-        def measure(point: np.ndarray) -> tuple[float, np.ndarray]:
-            value, gradient = quantity(self._centre + self._root @ point)
-            return value, self._root.T @ gradient
+        def measure(theta: np.ndarray) -> tuple[float, np.ndarray]:
+            value, gradient = quantity(self._model.working(theta, np) - self._fitted)
+            return value, gradient @ self._model.jacobian(theta, np)
 
-        middle, gradient = measure(np.zeros(len(self._centre)))
+        middle, gradient = measure(self._top.theta)
         if not (np.isfinite(middle) and gradient.any()):
             return middle, middle
-        return self._bound(measure, middle, -gradient, -z), self._bound(measure, middle, gradient, z)
+        towards = inverse(self._top.information, np) @ gradient
+        error = np.sqrt(gradient @ towards)
+        far = _FAR * (1.0 if is_logarithm else 10 * error)
+        lower, upper = (self._bound(measure, middle, side * z, error, towards / error**2, far) for side in (-1, 1))
+        return lower, upper
 
-    def _bound(self, measure: Quantity, middle: float, direction: np.ndarray, z: float) -> float:
-        """Newton's method on the root of the deviance, by distance from the estimate, within a bracket."""
-        error, side, z = float(np.linalg.norm(direction)), np.sign(z), abs(z)
-        inside, outside, point, lost = 0.0, np.inf, np.zeros(len(direction)), False
-        distance = min(z * error, 1.0)
-        for _ in range(80):
-            found = self._held(measure, middle + side * distance, point)
-            root, slope = np.inf, 0.0
-            if found is not None:
-                root = np.sqrt(2 * max(self._top - found[1], 0.0))
-                slope = -side * found[2] / root
-                if abs(root - z) < _PRECISION and slope > 0:
-                    return middle + side * (distance + (z - root) / slope)
-                if root < z:
-                    inside, point = distance, found[0]
-            if root >= z:
-                outside, lost = distance, found is None
-            if inside >= _FAR or (outside - inside < 1e-6 * error and lost):
+    def _bound(
+        self, measure: Quantity, middle: float, z: float, error: float, towards: np.ndarray, far: float
+    ) -> float:
+        """Newton's method on the root of the deviance, by distance from the estimate, moving out from the inside."""
+        side, z = np.sign(z), abs(z)
+        inside, outside, theta = 0.0, np.inf, self._top.theta
+        distance = first = min(z * error, far / 100)
+        for _ in range(100):
+            held = self._hold(measure, middle + side * distance, theta + (inside == 0) * side * distance * towards)
+            if held is None:
+                distance = (inside + distance) / 2
+                continue
+            root = np.sqrt(2 * max(self._top.value - held.loglik, 0.0))
+            newton = distance + (z - root) * root / (-side * held.slope)
+            if abs(root - z) < 1e-3 and abs(newton - distance) < 0.01 * distance:
+                return middle + side * newton
+            if root < z:
+                inside, theta = distance, held.theta
+            else:
+                outside = distance
+            if inside >= far:
                 return side * np.inf
-            if outside - inside < 1e-6 * error:
-                return middle + side * outside
-            newton = distance + (z - root) / slope if slope > 0 else np.inf
-            reach = min(outside, 2 * inside + min(error, 1.0))
+            reach = min(outside, 2 * inside + first)
             distance = newton if inside < newton < reach else reach if reach < outside else (inside + outside) / 2
         raise FitError("The profile likelihood did not settle. Use the default intervals, or a simpler family.")
 
-    def _held(self, measure: Quantity, target: float, start: np.ndarray) -> tuple[np.ndarray, float, float] | None:
-        """The best point at which the quantity has this value, the log-likelihood there, and its slope."""
-        normal = measure(start)[1]
-        if not np.isfinite(normal).all():
-            return None
-        basis = np.linalg.svd(normal[None])[2]
-        along, across = basis[0], basis[1:].T
-        last: dict[bytes, tuple[np.ndarray, float, float]] = {}
+    def _hold(self, measure: Quantity, target: float, start: np.ndarray) -> _Held | None:
+        # An age can reach any value through a scale, but not always through a shape.
+        pull, kinds = np.abs(measure(start)[1]), self._model.form.kinds
+        timed = pull * np.array([kind in TIME_POWER for kind in kinds])
+        solved = np.argmax(timed if timed.max() > 1e-6 * pull.max() else pull)
+        along, across = np.eye(len(start))[solved], np.delete(np.eye(len(start)), solved, axis=1)
+        seen = []
 
         def evaluate(offset: np.ndarray) -> Sums:
-            point = start + across @ offset
-            for _ in range(30):
-                value, gradient = measure(point)
-                if not abs(value - target) > 1e-11 * (1 + abs(target)):
+            theta = start + across @ offset
+            for _ in range(50):
+                value, gradient = measure(theta)
+                if not abs(value - target) > 1e-12 * (1 + abs(target)):
                     break
-                point = point + along * (target - value) / (gradient @ along)
+                theta = theta + along * np.clip((target - value) / gradient[solved], -5, 5)
             if not abs(value - target) <= 1e-9 * (1 + abs(target)):
                 return Sums(np.float64(np.nan), offset, np.eye(len(offset)))
-            sums = self._evaluate(point)
-            tangent = across - np.outer(along, gradient @ across) / (gradient @ along)
-            multiplier = sums.gradient @ along / (gradient @ along)
-            bending = np.array([(measure(point + 1e-5 * t)[1] - gradient) / 1e-5 for t in tangent.T]).reshape(
-                tangent.T.shape
-            )
-            information = tangent.T @ sums.information @ tangent + multiplier * bending @ tangent
-            last[offset.tobytes()] = point, sums.value, multiplier
+            with float64():
+                sums = self._source.evaluate(self._model, theta)
+            tangent = across - np.outer(along, gradient @ across) / gradient[solved]
+            slope = sums.gradient[solved] / gradient[solved]
+            bending = np.reshape([(measure(theta + 1e-6 * t)[1] - gradient) / 1e-6 for t in tangent.T], tangent.T.shape)
+            information = tangent.T @ sums.information @ tangent + slope * bending @ tangent
+            if np.isfinite(sums.value):
+                seen.append(_Held(theta, sums.value, slope))
             return Sums(sums.value, tangent.T @ sums.gradient, (information + information.T) / 2)
 
-        offset = np.zeros(across.shape[1])
-        value = (
-            maximise(evaluate, goal(offset, 3e-3, 60), np.inf, HOST).value if offset.size else evaluate(offset).value
+        if not across.size:
+            evaluate(np.zeros(0))
+            return seen[0] if seen else None
+        best = maximise(evaluate, search.goal(np.zeros(len(start) - 1), 1e-5, 60), np.inf, HOST)
+        return (
+            max(seen, key=lambda held: held.loglik)._replace(loglik=best.value)
+            if best.status <= Status.SINGULAR
+            else None
         )
-        if not np.isfinite(value):
-            return None
-        point, _, multiplier = max(last.values(), key=lambda entry: np.nan_to_num(entry[1], nan=-np.inf))
-        return point, value, multiplier

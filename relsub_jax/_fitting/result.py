@@ -1,5 +1,6 @@
 """The result of a fit."""
 
+import functools
 import math
 import os
 from dataclasses import dataclass
@@ -117,7 +118,10 @@ class Fit:
             ends = list(zip(working - reach, working + reach, strict=True))
         else:
             bounds = self._profile(profile).bounds
-            ends = [bounds(lambda step, e=e: ((working + step) @ e, e), z) for e in np.eye(len(working))]  # type: ignore[misc]
+            ends = [
+                bounds(functools.partial(_coordinate, working, index), z, is_logarithm=kind != "real")
+                for index, kind in enumerate(self._kinds)
+            ]
         return {
             name: (float(parameters.to_natural(kind, lower)), float(parameters.to_natural(kind, upper)))
             for name, kind, (lower, upper) in zip(self._names, self._kinds, ends, strict=True)
@@ -152,14 +156,7 @@ class Fit:
             one, fraction = law.element(shape, index), np.array(np.broadcast_to(p, shape)[index])
             if np.isinf(np.asarray(wald.value)[index]) and fraction < 1:
                 raise FitError(f"The fraction {fraction:g} never fails under this fit, so its age has no profile.")
-
-            def log_quantile(
-                step: np.ndarray, one: Uncertain = one, p: np.ndarray = fraction
-            ) -> tuple[float, np.ndarray]:
-                value, gradient = one.moved(step).curve.log_quantile(p)
-                return float(value), one.chain(gradient)
-
-            ends[(slice(None), *index)] = exact.bounds(log_quantile, critical(level))
+            ends[(slice(None), *index)] = exact.bounds(functools.partial(_log_quantile, one, fraction), critical(level))
         return Estimate(wald.value, plain(np.exp(ends[0])), plain(np.exp(ends[1])))
 
     def survival(
@@ -198,10 +195,10 @@ class Fit:
         return f"<Fit of {summary.title(self)}: {values}{'' if self.status == 'regular' else f' ({self.status})'}>"
 
     def __str__(self) -> str:
-        return summary.as_text(self)
+        return summary.as_text(summary.overview(self))
 
     def _repr_html_(self) -> str:
-        return summary.as_html(self)
+        return summary.as_html(summary.overview(self))
 
     @property
     def _all_values(self) -> dict[str, float]:
@@ -249,4 +246,13 @@ class Fit:
     def _profile(self, data: Data) -> Profile:
         if self.status != "regular":
             raise FitError(f"A {self.status} fit has no intervals. Hold a parameter fixed, or fit a simpler family.")
-        return Profile(data, self.distribution, list(self._names), self._sampling, (self.n_units, self.n_failed))
+        return Profile(data, self.distribution, list(self._names), (self.n_units, self.n_failed))
+
+
+def _coordinate(working: np.ndarray, index: int, step: np.ndarray) -> tuple[float, np.ndarray]:
+    return working[index] + step[index], np.eye(len(working))[index]
+
+
+def _log_quantile(law: Uncertain, p: np.ndarray, step: np.ndarray) -> tuple[float, np.ndarray]:
+    value, gradient = law.moved(step).curve.log_quantile(p)
+    return float(value), law.chain(gradient)

@@ -2,8 +2,8 @@
 
 import html
 import textwrap
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -55,7 +55,27 @@ def _method_lines(fit: "Fit") -> list[str]:
     return lines
 
 
-def _sections(fit: "Fit", level: float) -> tuple[list[str], list[Table], list[str]]:
+class Sections(NamedTuple):
+    head: list[str]
+    tables: list[Table]
+    notes: list[str]
+
+
+def overview(fit: "Fit") -> Sections:
+    """What a fit shows when nothing else is asked."""
+    plain = not isinstance(fit.distribution, AbstractRegression)
+    lives = {"MTTF": fit.mttf(), "B10 life": fit.quantile(0.1)} if plain else {}
+    head, tables, notes = sections(fit, 0.95, fit.confint(), lives)
+    return Sections(head, tables, notes + [f"Warning: {message}" for message in fit.warnings])
+
+
+def sections(
+    fit: "Fit",
+    level: float,
+    intervals: Mapping[str, Sequence[float]],
+    predictions: Mapping[str, Sequence[float]],
+    about_bounds: Sequence[str] = (),
+) -> Sections:
     head = [
         f"{title(fit)} fit to {fit.n_units:,} units, {fit.n_failed:,} failed ({1 - fit.n_failed / fit.n_units:.2%} censored)",
         *_method_lines(fit),
@@ -64,12 +84,12 @@ def _sections(fit: "Fit", level: float) -> tuple[list[str], list[Table], list[st
     if fit.status != "regular":
         head.append(f"Status: {fit.status.upper()}, not an ordinary fit")
     bounds = [f"{100 * level:g}% lower", f"{100 * level:g}% upper"]
-    stderr, intervals = fit.stderr, fit.confint(level)
+    stderr = fit.stderr
     rows = [["parameter", "estimate", "std. error", *bounds]]
     for name, value in fit._all_values.items():
         rest = [number(stderr[name], 3), *map(number, intervals[name])] if name in stderr else ["fixed", "", ""]
         rows.append([name, number(value), *rest])
-    tables, notes, law = [rows], [], fit.distribution
+    tables, notes, law = [rows], list(about_bounds), fit.distribution
     if isinstance(law, AbstractRegression):
         places = [f"{name} = {value}" for name, value in (*law.reference.items(), *law.origin.items())]
         effect = "life" if law._link == "AFT" else "the hazard"
@@ -77,27 +97,26 @@ def _sections(fit: "Fit", level: float) -> tuple[list[str], list[Table], list[st
         notes.append(
             f"The baseline holds at {where}. A unit more of a covariate multiplies {effect} by exp(coefficient)."
         )
-    else:
-        lives = {"MTTF": fit.mttf(level=level), "B10 life": fit.quantile(0.1, level=level)}
-        tables.append([["life", "estimate", *bounds], *([name, *map(number, life)] for name, life in lives.items())])
+    if predictions:
+        tables.append([["", "estimate", *bounds], *([name, *map(number, ends)] for name, ends in predictions.items())])
     if fit.other_maxima:
         rows = [[m.status, f"{m.loglik:.2f}", *(number(v, 4) for v in m.params.values())] for m in fit.other_maxima]
         tables.append([["other maxima", "log-likelihood", *fit.params], *rows])
-    if fit.n_failed < _FEW_FAILURES and fit.status == "regular":
+    if fit.n_failed < _FEW_FAILURES and fit.status == "regular" and not about_bounds:
         notes.append("With so few failures these Wald intervals are rough: prefer profile= (--profile).")
-    return head, tables, notes + [f"Warning: {message}" for message in fit.warnings]
+    return Sections(head, tables, notes)
 
 
-def as_text(fit: "Fit", level: float = 0.95) -> str:
-    head, tables, notes = _sections(fit, level)
+def as_text(content: Sections) -> str:
+    head, tables, notes = content
     return "\n\n".join(["\n".join(head), *map(aligned, tables), *(textwrap.fill(note, 100) for note in notes)])
 
 
-def as_html(fit: "Fit") -> str:
+def as_html(content: Sections) -> str:
     def cells(tag: str, row: list[str]) -> str:
         return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row) + "</tr>"
 
-    (first, *head), tables, notes = _sections(fit, 0.95)
+    (first, *head), tables, notes = content
     parts = ["<p>" + "<br>".join([f"<b>{html.escape(first)}</b>", *map(html.escape, head)]) + "</p>"]
     for headings, *rows in tables:
         body = "".join(cells("td", row) for row in rows)

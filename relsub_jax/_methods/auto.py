@@ -34,12 +34,12 @@ def plan(method: Method, form: Form, census: Census, dear: bool) -> Plan:
     """Resolve `Auto` for data of this size.
 
     With the control variate, the error is that of the pilot times that of the subsample. Measured in standard errors
-    it is about ``3.3 * sqrt(parameters * failures / (r0 * r))``, and the sizes aim at 0.6 of the tolerance.
+    it is about ``2.6 * sqrt(parameters * failures / (r0 * r))``, and the sizes aim at 0.6 of the tolerance.
     """
     if not isinstance(method, Auto):
         return method
     failure_rows, n_rows = int(census.rows[0]), int(census.rows.sum())
-    product = (3.3 / (0.6 * method.tolerance)) ** 2 * form.size * float(census.units[0])
+    product = (2.6 / (0.6 * method.tolerance)) ** 2 * form.size * float(census.units[0])
     r0 = max(math.sqrt(product / 1.5), EXACT_PILOT if form.several_maxima else 2048, 64 * form.size)
     r0 = _MAX_PILOT if dear else _rounded(min(r0, _MAX_PILOT))
     draws = _rounded(min(max(product / r0 * (4 if dear else 1), r0 if form.several_maxima else 4096), _MAX_DRAWS))

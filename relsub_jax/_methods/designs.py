@@ -29,7 +29,7 @@ def stratified(size: int, census: Census, xp: Any) -> Design:
 def _mixture(size: int, keep_failures: bool, xi: float, census: Census, xp: Any) -> Design:
     """Independent draws: by score, but for the share `xi` of uniform ones and as many as the rare levels need."""
     keep = np.array([keep_failures, False])
-    n_draws = xp.maximum(size - census.rows[0], 0.0) if keep_failures else xp.asarray(float(size))
+    n_draws = xp.maximum(size - census.rows[0], 0.0) if keep_failures else xp.asarray(size, dtype=float)
     units = xp.where(keep, 0.0, census.units)
     n_draws = xp.where(units.sum() > 0, n_draws, 0.0)
     rare = xp.where(units > 0, xp.minimum(_DRAWS_A_LEVEL * census.n_levels, n_draws / 4), 0.0)

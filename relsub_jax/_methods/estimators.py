@@ -57,13 +57,11 @@ def doubt(source: Source, design: Design) -> Array:
 
 def usable(source: Source, sample: Sample, model: Model, start: Start | None, best: Solution) -> Solution:
     """The best maximum of a pilot or, if it has none, its starting point. Any point gives valid probabilities."""
-    flow = source.flow
+    flow, worst = source.flow, Status.SINGULAR if model.form.several_maxima else Status.REGULAR
 
     def at_start() -> Solution:
-        point = search.starts(model, sample.rows, start, flow.xp)[0]
-        return sample.source.solve(model, goal(point, max_steps=0))._replace(status=np.int64(Status.UNFINISHED))
+        return search.unsolved(search.starts(model, sample.rows, start, flow.xp)[0], Status.UNFINISHED)
 
-    worst = Status.SINGULAR if model.form.several_maxima else Status.REGULAR
     return flow.when(best.status > worst, at_start, best)
 
 
@@ -180,7 +178,7 @@ def two_step(source: Source, model: Model, method: AbstractOptimal, start: Start
         maxima = search.maxima(source, sample, model, start, hint=at.theta)
         plain = pick(maxima, 0)
         if not method.control_variate:
-            return _finish(source, sample, design, model, plain, None), maxima, doubt(source, design) / 4
+            return _finish(source, sample, design, model, plain, None), maxima, doubt(source, design) / 8
         estimate = corrected(source, sample, design, model, plain.theta)
         # The correction is unbounded along a flat direction, so it means nothing beside an irregular estimate.
         status = estimate.solution.status
@@ -188,7 +186,7 @@ def two_step(source: Source, model: Model, method: AbstractOptimal, start: Start
         irregular = (plain.status != Status.REGULAR) & (status <= Status.REGULAR) | (status == Status.UNSTABLE_CONTROL)
         fallback = plain._replace(status=xp.where(plain.status == Status.REGULAR, status, plain.status))
         solution = flow.select(irregular, fallback, estimate.solution)
-        return estimate._replace(solution=solution, rounds=turn), maxima, doubt(source, design) / 4
+        return estimate._replace(solution=solution, rounds=turn), maxima, doubt(source, design) / 8
 
     def again(state: tuple[Estimate, Solution, Array]) -> Array:
         estimate = state[0]

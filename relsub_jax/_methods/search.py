@@ -104,13 +104,13 @@ def merit(solutions: Solution, xp: Any) -> Array:
     return xp.where(solutions.status <= Status.SINGULAR, value, -1e290 * (1.0 + solutions.status))
 
 
-def same(solutions: Solution, one: Solution, xp: Any, within: float = 0.02) -> Array:
+def same(solutions: Solution, one: Solution, xp: Any, tie: float = 1e-3) -> Array:
     """Which of the solutions are the maximum `one`. A ridge, or a swap of two modes, shows only in the value."""
-    near = xp.abs(solutions.theta - one.theta[None]).max(axis=1) < within
-    return near | (xp.abs(solutions.value - one.value) < 1e-4)
+    near = xp.abs(solutions.theta - one.theta[None]).max(axis=1) < 0.02
+    return near | (xp.abs(solutions.value - one.value) < tie)
 
 
-def ranked(solutions: Solution, count: int, xp: Any) -> Solution:
+def ranked(solutions: Solution, count: int, xp: Any, tie: float = 1e-3) -> Solution:
     """The best few that differ. If there are fewer, the rest have an infinitely low value."""
     chosen, merits = [], merit(solutions, xp)
     for _ in range(count):
@@ -119,7 +119,7 @@ def ranked(solutions: Solution, count: int, xp: Any) -> Solution:
         spent = merits[index] == -xp.inf
         status = xp.where(spent, Status.NOT_FINITE, one.status).astype(np.int64)
         chosen.append(one._replace(value=xp.where(spent, -xp.inf, one.value), status=status))
-        merits = xp.where(same(solutions, one, xp) | (xp.arange(len(merits)) == index), -xp.inf, merits)
+        merits = xp.where(same(solutions, one, xp, tie) | (xp.arange(len(merits)) == index), -xp.inf, merits)
     return stacked(chosen, xp)
 
 
@@ -133,7 +133,7 @@ def maxima(source: Source, sample: Sample, model: Model, start: Start | None, hi
         ends = source.of(thin).solve_many(model, goal(points, 1e-3, 60))
         # A climb that was cut short may still be on its way to the highest maximum.
         hopeful = ends._replace(status=xp.where(ends.status == Status.UNFINISHED, Status.SINGULAR, ends.status))
-        best = ranked(hopeful, _CANDIDATES, xp)
+        best = ranked(hopeful, _CANDIDATES, xp, tie=0.02)
         points = xp.where((best.value > -xp.inf)[:, None], best.theta, xp.nan)
         return ranked(sample.source.solve_many(model, goal(points)), _CANDIDATES, xp)
     if hint is not None and not model.form.several_maxima:

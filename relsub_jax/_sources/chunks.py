@@ -14,19 +14,18 @@ import numpy as np
 from relsub_jax._data.columns import aligned_empty
 from relsub_jax._data.lifetimes import Table
 from relsub_jax._distributions.coding import Coding, encode
-from relsub_jax._engine import draws
-from relsub_jax._engine.rows import Rows, logarithm, tiling
+from relsub_jax._engine.rows import Rows, logarithm, pad, tiling
 from relsub_jax._sources import workers
-from relsub_jax._sources.levels import Levels, rarity
+from relsub_jax._sources.strata import Strata
 
 CAPACITY = 2**18
 
 
-def padded(column: np.ndarray, length: int, zeros_until: int) -> np.ndarray:
+def padded(column: np.ndarray, length: int, filled_until: int, filler: float = 0) -> np.ndarray:
     if len(column) == length:
         return column
     buffer = aligned_empty(length, column.dtype)
-    buffer[: len(column)], buffer[len(column) : zeros_until] = column, 0
+    buffer[: len(column)], buffer[len(column) : filled_until] = column, filler
     return buffer
 
 
@@ -37,17 +36,30 @@ def ones(length: int) -> np.ndarray:
     return buffer
 
 
+def _voided(table: Table) -> Table:
+    """Set to age 0 the rows that add nothing: those with no units, and survivors that leave as they enter."""
+    void = np.False_ if table.counts is None else table.counts == 0
+    if table.entry is not None and (idle := table.time == table.entry).any():
+        void = void | (idle & ~table.failed)
+    if not void.any():
+        return table
+    entry = None if table.entry is None else np.where(void, 0.0, table.entry)
+    return table._replace(time=np.where(void, 0.0, table.time), entry=entry, failed=table.failed & ~void)
+
+
 def as_rows(table: Table, coding: Coding, weight: np.ndarray | None = None) -> Rows:
     """A table's rows in NumPy, unpadded."""
+    table = _voided(table)
     if weight is None:
-        weight = np.ones(table.n_rows) if table.counts is None else table.counts
+        weight = ones(CAPACITY)[: table.n_rows] if table.n_rows <= CAPACITY else np.ones(table.n_rows)
+        weight = weight if table.counts is None else table.counts
     with np.errstate(divide="ignore"):
         time, entry, upper = (None if c is None else np.log(c) for c in (table.time, table.entry, table.upper))
     return Rows(time, table.failed, weight, entry, upper, encode(coding, table.covariates))
 
 
-def slices(n_rows: int) -> Iterator[slice]:
-    return (slice(at, at + CAPACITY) for at in range(0, n_rows, CAPACITY))
+def slices(n_rows: int, size: int = CAPACITY) -> Iterator[slice]:
+    return (slice(at, at + size) for at in range(0, n_rows, size))
 
 
 class Block:
@@ -58,9 +70,9 @@ class Block:
         everywhere = workers.devices()
         self._device = everywhere[place % len(everywhere)] if len(everywhere) > 1 else None
 
-    def upload(self, column: np.ndarray, whole: bool = False) -> Any:
+    def upload(self, column: np.ndarray, filler: float = 0, whole: bool = False) -> Any:
         tile = tiling().score
-        buffer = padded(column, CAPACITY, CAPACITY if whole else -(-self.n // tile) * tile)
+        buffer = padded(column, CAPACITY, CAPACITY if whole else -(-self.n // tile) * tile, filler)
         # On a CPU a kernel reads an aligned NumPy array in place.
         in_place = self._device is None and jax.default_backend() == "cpu"
         return buffer if in_place else jax.device_put(buffer, self._device)
@@ -74,7 +86,7 @@ class Drawn(Block):
 
     def __init__(self, rows: Rows, place: int) -> None:
         super().__init__(len(rows.weight), place)
-        self._rows = jax.tree.map(self.upload, rows)
+        self._rows = pad(rows, self.upload)
 
     def rows(self, coding: Coding) -> Rows:
         return self._rows
@@ -87,35 +99,22 @@ class Chunk(Block):
         super().__init__(table.n_rows, sum(key))
         self.table, self.key = table, key
         self._rows: Rows | None = None
-        self._marks: tuple[draws.Marks, Any, np.ndarray] | None = None
-        self.rarity: np.ndarray | None = None
-
-    @functools.cached_property
-    def _weight_and_flag(self) -> tuple[Any, Any]:
-        counts = self.table.counts
-        return self.upload(ones(CAPACITY)[: self.n] if counts is None else counts), self.upload(self.table.failed)
-
-    def _log(self, ages: np.ndarray | None) -> Any:
-        if ages is None:
-            return None
-        if self.n > CAPACITY // 4:
-            return logarithm(self.upload(ages, whole=True))
-        with np.errstate(divide="ignore"):
-            return self.upload(np.log(ages))
+        self.strata: Strata | None = None
 
     def rows(self, coding: Coding) -> Rows:
         if self._rows is None:
-            table, (weight, failed) = self.table, self._weight_and_flag
-            covariates = tuple(map(self.upload, encode(coding, table.covariates)))
-            time, entry, upper = map(self._log, (table.time, table.entry, table.upper))
-            self._rows = Rows(time, failed, weight, entry, upper, covariates)
+            self._rows = (
+                self._lay_out(coding) if self.n > CAPACITY // 4 else pad(as_rows(self.table, coding), self.upload)
+            )
         return self._rows
 
-    def marks(self, levels: Levels | None) -> tuple[draws.Marks, Any, np.ndarray]:
-        """The marks, their tally, and each stream's total mass."""
-        if self._marks is None:
-            self.rarity = None if levels is None else rarity(self.table, levels, self.table.failed)
-            marks = draws.Marks(*self._weight_and_flag, None if self.rarity is None else self.upload(self.rarity))
-            tallied = draws.tally(marks, self.n, tiling())
-            self._marks = marks, tallied, np.asarray(tallied)[:, -1]
-        return self._marks
+    def _lay_out(self, coding: Coding) -> Rows:
+        """With many rows, the compiled logarithm is the faster."""
+        table = _voided(self.table)
+        time, entry, upper = (
+            None if age is None else logarithm(self.upload(age, whole=True))
+            for age in (table.time, table.entry, table.upper)
+        )
+        weight = self.upload(ones(CAPACITY)[: self.n] if table.counts is None else table.counts)
+        covariates = tuple(map(self.upload, encode(coding, table.covariates)))
+        return Rows(time, self.upload(table.failed), weight, entry, upper, covariates)

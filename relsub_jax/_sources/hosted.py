@@ -17,10 +17,11 @@ from relsub_jax._engine.newton import Goal, Solution
 from relsub_jax._engine.rows import Rows, tiling
 from relsub_jax._flow import HOST
 from relsub_jax._sources import race, workers
-from relsub_jax._sources.chunks import Block, Chunk, Drawn, as_rows, slices
+from relsub_jax._sources.chunks import CAPACITY, Block, Chunk, Drawn, as_rows, slices
 from relsub_jax._sources.interface import Census, Design, Sample
 from relsub_jax._sources.levels import Levels, count_levels, merge_levels
 from relsub_jax._sources.peers import Peers
+from relsub_jax._sources.strata import Strata
 
 T = TypeVar("T")
 
@@ -68,7 +69,7 @@ class Blocks:
     def solve(self, model: Model, goal: Goal) -> Solution:
         if (block := self._single) is not None:
             return self._solve(model, goal, block)
-        return newton.maximise(functools.partial(self.evaluate, model), goal, model.form.limits, HOST)
+        return newton.climb(model, functools.partial(self.evaluate, model), goal, HOST)
 
     def solve_many(self, model: Model, goal: Goal) -> Solution:
         block, goals = self._single, [goal._replace(start=start) for start in goal.start]
@@ -89,8 +90,18 @@ class Blocks:
         return self.total(one)
 
     def of(self, rows: Rows) -> "Blocks":
-        parts = [jax.tree.map(operator.itemgetter(part), rows) for part in slices(len(rows.weight))]
+        parts = [
+            jax.tree.map(operator.itemgetter(part), rows)
+            for part in slices(len(rows.weight), _sample_block(len(rows.weight)))
+        ]
         return Blocks([Drawn(part, place) for place, part in enumerate(parts or [rows])])
+
+
+def _sample_block(n_rows: int) -> int:
+    """On a CPU, a large subsample is cut into an even number of blocks, so that several cores can work on it."""
+    if tiling().vectorise or n_rows <= 2**13:
+        return CAPACITY
+    return -(-n_rows // (2 * -(-n_rows // 2**16)))
 
 
 class Count(NamedTuple):
@@ -116,12 +127,6 @@ def count(table: Table, with_covariates: bool) -> Count:
     units = rows.astype(float) if counts is None else np.array([counts[failed].sum(), counts[~failed].sum()])
     has_labels = {name: isinstance(c, Categorical) for name, c in table.covariates.items() if with_covariates}
     return Count(table.n_rows, rows, units, count_levels(table, list(has_labels)), has_labels)
-
-
-class Weighed(NamedTuple):
-    mass: np.ndarray
-    scored: tuple[Any, Any] | None
-    totals: Any
 
 
 class Heat(NamedTuple):
@@ -152,39 +157,34 @@ class Hosted(Blocks):
     def levels(self) -> Levels | None:
         return self.found.levels or None
 
-    def weigh(self, chunk: Chunk, design: Design, levels: Levels | None) -> Weighed:
-        mass = np.zeros(len(draws.Stream))
-        plain = chunk.marks(levels)[2]
-        mass[1 : 1 + len(plain)] = plain
+    def strata(self, chunk: Chunk) -> Strata:
+        if chunk.strata is None:
+            chunk.strata = Strata(chunk.table, self.levels)
+        return chunk.strata
+
+    def _weigh(self, design: Design, chunk: Chunk) -> race.Weighed:
+        strata = self.strata(chunk)
         if design.scoring is None:
-            return Weighed(mass, None, 0.0)
-        scores = passes.score(design.scoring, chunk.rows(self.coding), chunk.n, design.with_totals, tiling())
-        mass[0] = np.asarray(scores.cumulative)[-1]
-        return Weighed(mass, scores[:2], 0.0 if scores.totals is None else np.asarray(scores.totals))
+            return race.Weighed(chunk, strata, strata.mass, None, 0.0)
+        tally, sums = passes.score(design.scoring, chunk.rows(self.coding), chunk.n, design.with_totals, tiling())
+        sums = np.asarray(sums)
+        return race.Weighed(chunk, strata, np.concatenate([sums[:1], strata.mass[1:]]), tally, sums[1:])
 
     def _run(self, design: Design, wanted: np.ndarray, turn: int) -> Heat:
         heat = Heat({}, np.zeros(len(draws.Stream)), 0.0)
         for window in self._windows():
-            heat = self._run_window(heat, [(chunk, self.levels) for chunk in window], design, wanted, turn)
+            heat = self._run_window(heat, window, design, wanted, turn)
         return heat
 
-    def _run_window(
-        self, heat: Heat, window: Sequence[tuple[Chunk, Levels | None]], design: Design, wanted: np.ndarray, turn: int
-    ) -> Heat:
-        weighed = workers.spread(lambda item: self.weigh(item[0], design, item[1]), window)
-        mass = heat.mass + sum(one.mass for one in weighed)
+    def _run_window(self, heat: Heat, window: Sequence[Chunk], design: Design, wanted: np.ndarray, turn: int) -> Heat:
+        weighed = workers.spread(functools.partial(self._weigh, design), window)
+        mass, field = heat.mass + sum(one.mass for one in weighed), heat.field
         deadline = race.deadlines(wanted, np.where(np.isfinite(mass), mass, 0.0))
-
-        def enter(index: int) -> race.Entrants:
-            (chunk, levels), one = window[index], weighed[index]
-            own = np.where(np.isfinite(one.mass), one.mass, 0.0)
-            return race.enter(chunk, levels, one.scored, own, deadline, design.keep, (self.seed, turn))
-
-        field = heat.field
         if sum(len(entrants.stream) for entrants in field.values()) > 2 * design.size + 4096:
             field = race.prune(field, deadline, design.keep)
-        entered = zip((chunk.key for chunk, _ in window), workers.spread(enter, range(len(window))), strict=True)
-        return Heat(field | dict(entered), mass, heat.totals + sum(one.totals for one in weighed))
+        entered = workers.spread(lambda one: race.enter(one, deadline, design.keep, (self.seed, turn)), weighed)
+        field = field | {chunk.key: entrants for chunk, entrants in zip(window, entered, strict=True)}
+        return Heat(field, mass, heat.totals + sum(one.totals for one in weighed))
 
     def _race(self, design: Design, wanted: np.ndarray, turn: int) -> Heat:
         def mine() -> Heat:

@@ -12,12 +12,22 @@ import numpy as np
 from relsub_jax._data.lifetimes import Table, concatenate
 from relsub_jax._engine import draws
 from relsub_jax._engine.rows import tiling
-from relsub_jax._sources.chunks import CAPACITY, Chunk, ones
-from relsub_jax._sources.levels import Levels
+from relsub_jax._sources.chunks import Chunk, padded
+from relsub_jax._sources.strata import Strata
 
 KEPT = -1
 """The stream of a row that is taken without a draw."""
 _DRAWS_A_CALL = 2**13
+
+
+class Weighed(NamedTuple):
+    """A chunk, ready to be drawn from."""
+
+    chunk: Chunk
+    strata: Strata
+    mass: np.ndarray
+    tally: draws.Tally | None
+    totals: Any
 
 
 class Entrants(NamedTuple):
@@ -46,49 +56,34 @@ def _plenty(mean: Any) -> Any:
     return mean + 6 * np.sqrt(mean) + 16
 
 
-def enter(
-    chunk: Chunk,
-    levels: Levels | None,
-    scored: tuple[Any, Any] | None,
-    mass: np.ndarray,
-    deadline: np.ndarray,
-    keep: np.ndarray,
-    seed: tuple[int, ...],
-) -> Entrants:
+def enter(weighed: Weighed, deadline: np.ndarray, keep: np.ndarray, seed: tuple[int, ...]) -> Entrants:
     """A chunk's kept rows, and those that it draws before each stream's deadline."""
-    table, streams, arrivals, quantiles = chunk.table, [np.zeros(0, np.int32)], [np.zeros(0)], [np.zeros(0)]
-    for stream in np.flatnonzero(mass * deadline > 0):
-        rng = np.random.default_rng([*seed, *chunk.key, int(stream)])
+    chunk, strata, mass, tally, _ = weighed
+    kept = strata.kept(keep)
+    streams, arrivals, requests = [np.full(len(kept), KEPT, np.int8)], [np.zeros(len(kept))], [np.zeros(0)]
+    for stream in np.flatnonzero(deadline * np.isfinite(mass) * (mass > 0)).tolist():
+        rng = np.random.default_rng([*seed, *chunk.key, stream])
         uniforms = rng.random((int(_plenty(mass[stream] * deadline[stream])), 2))
         arrival = np.cumsum(-np.log(1 - uniforms[:, 0])) / mass[stream]
-        count = np.searchsorted(arrival, deadline[stream])
-        streams.append(np.full(count, stream, np.int32))
-        arrivals.append(arrival[:count])
-        quantiles.append(uniforms[:count, 1])
-    stream, arrival = np.concatenate(streams), np.concatenate(arrivals)
-    rows, norm = _locate(chunk, levels, scored, stream, np.concatenate(quantiles))
-    if keep.any():
-        kept = np.ones(chunk.n, bool) if keep.all() else table.failed if keep[0] else ~table.failed
-        extra = np.flatnonzero(kept if table.counts is None else kept & (table.counts > 0))
-        rows, stream = np.concatenate([extra, rows]), np.concatenate([np.full(len(extra), KEPT, np.int32), stream])
-        arrival, norm = (np.concatenate([np.zeros(len(extra)), column]) for column in (arrival, norm))
-    return Entrants(table.take(rows), stream, arrival, norm, norm if chunk.rarity is None else chunk.rarity[rows])
+        u = uniforms[: np.searchsorted(arrival, deadline[stream]), 1]
+        streams.append(np.full(len(u), stream, np.int8))
+        arrivals.append(arrival[: len(u)])
+        requests.append(u if stream == draws.Stream.SCORE else -1.0 - strata.quantile_rows(stream, u))
+    drawn, masses = _locate(chunk, tally, np.concatenate(requests))
+    rows = np.concatenate([kept, drawn])
+    table, norm = chunk.table.take(rows), np.concatenate([np.zeros(len(kept)), masses])
+    norm = norm if table.counts is None else norm / np.maximum(table.counts, 1)
+    rarity = np.zeros(len(rows)) if strata.rarity is None else strata.rarity[rows]
+    return Entrants(table, np.concatenate(streams), np.concatenate(arrivals), norm, rarity)
 
 
-def _locate(
-    chunk: Chunk, levels: Levels | None, scored: tuple[Any, Any] | None, stream: np.ndarray, quantiles: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    marks, tallied, _ = chunk.marks(levels)
-    # With nothing scored, stand-ins of the same shapes spare a second compilation.
-    scored = scored or (marks.weight, ones(CAPACITY // draws.GROUP))
-    rows, norms = np.zeros(len(stream), np.intp), np.zeros(len(stream))
-    for at in range(0, len(stream), _DRAWS_A_CALL):
-        count = min(_DRAWS_A_CALL, len(stream) - at)
-        padded_stream, padded_quantiles = np.ones(_DRAWS_A_CALL, np.int32), np.zeros(_DRAWS_A_CALL)
-        padded_stream[:count], padded_quantiles[:count] = stream[at : at + count], quantiles[at : at + count]
-        found = draws.locate(marks, tallied, scored, padded_stream, padded_quantiles, count, tiling())
-        rows[at : at + count], norms[at : at + count] = (np.asarray(column)[:count] for column in found)
-    return rows, norms
+def _locate(chunk: Chunk, tally: draws.Tally | None, requests: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    answers = np.stack([-1 - requests, np.zeros(len(requests))])
+    for at in range(0, 0 if tally is None else len(requests), _DRAWS_A_CALL):
+        part = requests[at : at + _DRAWS_A_CALL]
+        found = draws.locate(tally, chunk.n, padded(part, _DRAWS_A_CALL, _DRAWS_A_CALL), len(part), tiling())
+        answers[:, at : at + len(part)] = np.asarray(found)[:, : len(part)]
+    return answers[0].astype(np.intp), answers[1]
 
 
 def prune(field: Field, deadline: np.ndarray, keep: np.ndarray) -> Field:

@@ -15,6 +15,7 @@ from relsub_jax._sources.chunks import CAPACITY, Chunk
 from relsub_jax._sources.hosted import Count, Heat, Hosted, count, join
 from relsub_jax._sources.interface import Design
 from relsub_jax._sources.peers import everyone
+from relsub_jax._sources.strata import Strata
 
 _HELD_ROWS = 2**19
 """Data of no more rows stay in memory after the first pass."""
@@ -67,8 +68,9 @@ class Streamed(Hosted):
                 keep = found.rows <= reserve
                 design = Design(int(self._reserved.sum() + found.rows @ keep), keep, self._reserved, True)
                 # The levels' totals are not known yet, so rarity is judged within each chunk.
-                items = [(chunk, local.levels or None) for chunk, local in zip(window, counts, strict=True)]
-                heat = self._run_window(heat, items, design, self._reserved, 0)
+                for chunk, local in zip(window, counts, strict=True):
+                    chunk.strata = Strata(chunk.table, local.levels or None)
+                heat = self._run_window(heat, window, design, self._reserved, 0)
         field = race.prune(heat.field, race.deadlines(self._reserved, heat.mass), keep)
         return found, heat._replace(field=field), self._n_dropped
 

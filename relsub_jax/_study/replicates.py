@@ -1,5 +1,6 @@
 """A batch of replicates as one program: whole estimates under `vmap`, sharded over the devices."""
 
+import copy
 import functools
 from typing import Any, NamedTuple
 
@@ -34,17 +35,41 @@ class Fresh(NamedTuple):
         uniforms = jax.random.uniform(key, (3, length))
         log_time, failed, log_entry = generate(self.mechanism, uniforms, self.law_codes, length, tiles)
         rows = rows._replace(log_time=log_time, failed=failed, log_entry=None if rows.log_entry is None else log_entry)
-        return tallied(rows, None if self.rarities is None else jnp.where(failed, *self.rarities), tiles)
+        return tallied(rows, None if self.rarities is None else jnp.where(failed, *self.rarities), False, tiles)
 
 
 class Setting(NamedTuple):
     """All that a batch is compiled for."""
 
     plan: auto.Plan
+    """With the values of `Dials` left open: its `r` is only the room for the subsample."""
     n_rows: int
     n_levels: int
     tiles: Tiling
     mesh: Any
+
+
+class Dials(NamedTuple):
+    """What a sweep varies, without compiling again."""
+
+    r: Array
+    xi: Array
+    seed: Array
+
+
+def subsampling(plan: auto.Plan) -> Any:
+    return plan.method if isinstance(plan, auto.Checked) else plan
+
+
+def _turned(plan: auto.Plan, r: Array, xi: Array) -> auto.Plan:
+    method = copy.copy(subsampling(plan))
+    vars(method).update({name: value for name, value in (("r", r), ("xi", xi)) if hasattr(method, name)})
+    return plan._replace(method=method) if isinstance(plan, auto.Checked) else method
+
+
+def with_dials(plan: auto.Plan, seed: int) -> tuple[auto.Plan, Dials]:
+    r, xi = getattr(subsampling(plan), "r", 0), getattr(subsampling(plan), "xi", 0.0)
+    return _turned(plan, 2048 * -(-r // 2048), 0.0), Dials(np.int64(r), np.float64(xi), np.uint64(seed))
 
 
 class Replicate(NamedTuple):
@@ -56,12 +81,16 @@ class Replicate(NamedTuple):
     subsampling_stderr: Array
 
 
-def _one(setting: Setting, model: Model, start: Start | None, data: Tallied | Fresh, key: Array) -> Replicate:
+def _one(
+    setting: Setting, model: Model, start: Start | None, data: Tallied | Fresh, dials: Dials, index: Array
+) -> Replicate:
+    key = jax.random.fold_in(jax.random.key(dials.seed, impl="threefry2x32"), index)
     data_key, draw_key = jax.random.split(key)
     if isinstance(data, Fresh):
         data = data.sample(data_key, setting.tiles)
-    source = Resident(data, setting.n_rows, setting.n_levels, draw_key, setting.tiles)
-    model, (solution, scatter, *_), *_ = auto.estimate(source, model, setting.plan, start)
+    slots = getattr(subsampling(setting.plan), "r", 0)
+    source = Resident(data, setting.n_rows, setting.n_levels, slots, draw_key, setting.tiles)
+    model, (solution, scatter, *_), *_ = auto.estimate(source, model, _turned(setting.plan, dials.r, dials.xi), start)
     working, jacobian = model.working(solution.theta, jnp), model.jacobian(solution.theta, jnp)
     total, added = (
         jnp.sqrt(jnp.abs(jnp.diag(jacobian @ v @ jacobian.T)))
@@ -81,19 +110,18 @@ def _one(setting: Setting, model: Model, start: Start | None, data: Tallied | Fr
 
 @functools.partial(jax.jit, static_argnums=0)
 def batch(
-    setting: Setting, model: Model, start: Start | None, data: Tallied | Fresh, seed: Array, indices: Array
+    setting: Setting, model: Model, start: Start | None, data: Tallied | Fresh, dials: Dials, indices: Array
 ) -> Replicate:
     """The replicates with these indices. Each has a key of its own, so it does not matter which share a batch."""
 
-    def shard(model: Model, start: Start | None, data: Tallied | Fresh, seed: Array, indices: Array) -> Replicate:
-        key = jax.random.key(seed, impl="threefry2x32")
-        return jax.vmap(lambda index: _one(setting, model, start, data, jax.random.fold_in(key, index)))(indices)
+    def shard(model: Model, start: Start | None, data: Tallied | Fresh, dials: Dials, indices: Array) -> Replicate:
+        return jax.vmap(functools.partial(_one, setting, model, start, data, dials))(indices)
 
     everywhere, divided = PartitionSpec(), PartitionSpec("replicates")
     sharded = jax.shard_map(
         shard, mesh=setting.mesh, in_specs=(everywhere,) * 4 + (divided,), out_specs=divided, check_vma=False
     )
-    return sharded(model, start, data, seed, indices)
+    return sharded(model, start, data, dials, indices)
 
 
 def mesh_of(devices: Any) -> Mesh:

@@ -14,7 +14,7 @@ from relsub_jax._data.lifetimes import Lifetimes
 from relsub_jax._distributions import coding, parameters
 from relsub_jax._distributions.regression import AbstractRegression, Distribution, baseline_of
 from relsub_jax._engine.newton import Status
-from relsub_jax._engine.rows import Tiling, tiling
+from relsub_jax._engine.rows import Tiling, pad, tiling
 from relsub_jax._errors import DataError, FitWarning, warn
 from relsub_jax._fitting import diagnosis
 from relsub_jax._fitting.fit import fit_quietly
@@ -26,11 +26,12 @@ from relsub_jax._sources.chunks import as_rows, padded
 from relsub_jax._sources.hosted import Hosted
 from relsub_jax._sources.levels import rarity
 from relsub_jax._sources.resident import Tallied, tallied, whole_tiles
-from relsub_jax._study.replicates import Fresh, Replicate, Setting, batch, mesh_of
+from relsub_jax._study.replicates import Fresh, Replicate, Setting, batch, mesh_of, subsampling, with_dials
 from relsub_jax._study.scenario import Scenario
 from relsub_jax._study.study import Study
 
 _BATCH_BYTES = 2**30
+_tallied = jax.jit(tallied, static_argnums=(2, 3))
 
 
 def simulate(
@@ -109,11 +110,11 @@ def simulate(
         resident = jax.device_put(lay_out(data, sample, source, tiles), jax.NamedSharding(mesh, jax.P()))
         for name, method in methods.items():
             began = time.perf_counter()
-            plan = auto.plan(method, problem.model.form, source.census, dear=False)
+            plan, dials = with_dials(auto.plan(method, problem.model.form, source.census, dear=False), seed)
             setting = Setting(plan, source.n_rows, source.census.n_levels, tiles, mesh)
             # Exact fits of one data set are all the same.
             distinct = 1 if isinstance(plan, Full) and sample is data else replicates
-            arguments = (setting, problem.model, first, resident, np.uint64(seed))
+            arguments = (setting, problem.model, first, resident, dials)
             run = _run(arguments, distinct, batch_size, team, str(name), progress)
             found[name] = Replicate(*(np.repeat(column, replicates // distinct, axis=0) for column in run))
             seconds[name] = time.perf_counter() - began
@@ -170,16 +171,16 @@ def lay_out(data: Lifetimes | Scenario, sample: Lifetimes, source: Hosted, tiles
     def rare(failed: np.ndarray) -> np.ndarray | None:
         return source.levels and whole(rarity(table, source.levels, failed))  # type: ignore[return-value]
 
-    rows = whole(as_rows(table, source.coding))
+    rows = pad(as_rows(table, source.coding), lambda column, filler: padded(column, length, length, filler))
     if isinstance(data, Lifetimes):
-        return jax.jit(tallied, static_argnums=2)(rows, rare(table.failed), tiles)
+        return _tallied(rows, rare(table.failed), table.counts is not None, tiles)
     rarities = source.levels and (rare(np.ones(len(sample), bool)), rare(np.zeros(len(sample), bool)))
     return Fresh(data._mechanism, whole(data._codes), rows, rarities)  # type: ignore[arg-type]
 
 
 def _default_width(setting: Setting, data: Tallied | Fresh, size: int) -> int:
     """A CPU gains little from wide batches, which spill from its cache."""
-    method = setting.plan.method if isinstance(setting.plan, auto.Checked) else setting.plan
+    method = subsampling(setting.plan)
     drawn = getattr(method, "r", 0) + getattr(method, "r0", 2**14)
     each = setting.n_rows * (96 if isinstance(data, Fresh) else 24) + drawn * (1024 + 32 * size)
     if setting.tiles.vectorise:

@@ -1,0 +1,3 @@
+from relsub_jax._cli.main import main
+
+main()

@@ -1,0 +1,117 @@
+"""``relsub fit``, ``relsub compare`` and ``relsub show``."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from relsub_jax._cli import options as shared
+from relsub_jax._cli.output import print_table
+from relsub_jax._cli.report import report
+from relsub_jax._data.lifetimes import Lifetimes
+from relsub_jax._fitting import storage, tables
+from relsub_jax._fitting.bounds import critical
+from relsub_jax._fitting.fit import fit as fit_data
+from relsub_jax._fitting.problem import Data
+from relsub_jax._fitting.result import Fit
+from relsub_jax._plots.sheet import check_plot_path, write_sheet
+
+_ONE_FIT_ONLY = ("start", "quantile", "age", "year", "at", "plot", "profile", "forecast", "save", "scan")
+
+
+def _check_outputs(options: shared.Options, sources: tuple[Any, ...]) -> None:
+    """Refuse before the work is done, not after."""
+    if options["json"] and options.get("csv"):
+        raise click.UsageError("Give only one of --json and --csv.")
+    paths = [path for name in ("plot", "save") if (path := options.get(name))]
+    for path in paths:
+        if not path.expanduser().resolve().parent.is_dir():
+            raise click.UsageError(f"Cannot write {path}: its folder does not exist.")
+        if any(Path(other).resolve() == path.resolve() for other in (*sources, *paths) if other is not path):
+            raise click.UsageError(f"{path} is named twice, and would be overwritten. Give the output another name.")
+    if options.get("plot"):
+        check_plot_path(options["plot"])
+
+
+def _present(result: Fit, options: shared.Options, data: Data | None) -> None:
+    report(result, options, data)
+    if options["plot"]:
+        write_sheet(result, data if isinstance(data, Lifetimes) else None, options["plot"])
+
+
+@click.command()
+@shared.data_options
+@shared.method_options
+@shared.model_options
+@shared.question_options
+@click.option("--profile", is_flag=True, help="Likelihood-ratio bounds for parameters and B-lives.")
+@click.option("--forecast", type=float, multiple=True, metavar="T", help="Failures to expect in a further time T.")
+@click.option("--by", metavar="COL", help="Fit each group, and print a table.")
+@click.option("--save", type=click.Path(path_type=Path), metavar="FILE", help="Save the fit, for `relsub show`.")
+@shared.json_option
+@shared.csv_option
+def fit(**options: Any) -> None:
+    """Fit a distribution to files.
+
+    FILE is CSV, TSV, Parquet or xlsx, also zipped, gzipped, in a folder or as a pattern.
+
+    \b
+    relsub fit drives.csv --time exit_hours --failed failed --entry entry_hours
+    """
+    distribution = shared.build_distribution(options["dist"], options, options["fix"])
+    method, seed, by = shared.build_method(options), options["seed"], options["by"]
+    critical(options["level"])
+    _check_outputs(options, options["source"])
+    if by is not None:
+        shared.refuse(options, _ONE_FIT_ONLY, "is for one fit: use --where instead of --by")
+        data: Any = shared.load_data(options, by)
+        table = tables.fit_groups(data, distribution, by=by, method=method, seed=seed, level=options["level"])
+        print_table(table, options["json"], options["csv"])
+        return
+    shared.refuse(options, ["csv"], "prints the table of --by. For one fit, use --json")
+    data = shared.load_data(options)
+    result = fit_data(data, distribution, method=method, seed=seed, start=options["start"] or None)
+    if options["save"]:
+        result.save(options["save"])
+    _present(result, options, data)
+
+
+@click.command()
+@shared.data_options
+@click.option(
+    "--dist",
+    type=click.Choice(list(shared.DISTRIBUTIONS), case_sensitive=False),
+    multiple=True,
+    help="A family to compare; may be repeated.  [default: all]",
+)
+@shared.model_options
+@shared.json_option
+@shared.csv_option
+def compare(**options: Any) -> None:
+    """Rank families by AIC and BIC, from exact fits.
+
+    A parameter named in --fix is held in each family that has it.
+    """
+    _check_outputs(options, options["source"])
+    own = {name: shared.DISTRIBUTIONS[name]()._family.names for name in options["dist"] or shared.DISTRIBUTIONS}
+    known = {parameter for names in own.values() for parameter in names}
+    distributions = [
+        shared.build_distribution(
+            name, options, {k: v for k, v in options["fix"].items() if k in names or k not in known}
+        )
+        for name, names in own.items()
+    ]
+    print_table(tables.compare(shared.load_data(options), distributions), options["json"], options["csv"])
+
+
+@click.command()
+@click.argument("path", metavar="FILE")
+@shared.question_options
+@shared.json_option
+def show(**options: Any) -> None:
+    """Print a saved fit, and predict from it."""
+    _check_outputs(options, (options["path"],))
+    result = storage.load(options["path"])
+    for message in result.warnings:
+        click.echo(f"Warning: {message}", err=True)
+    _present(result, options, None)
