@@ -1,7 +1,19 @@
 import os
+import tempfile
 from pathlib import Path
 
 import pytest
+
+
+def pytest_configure(config):
+    """Compiling takes most of the suite's time, so its workers and subprocesses share one fresh cache."""
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        folder = tempfile.TemporaryDirectory(prefix="relsub-tests-")
+        config.add_cleanup(folder.cleanup)
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+    os.environ["JAX_NUMPY_RANK_PROMOTION"] = "raise"
+    os.environ["MPLBACKEND"] = "agg"
 
 
 @pytest.fixture(scope="session")

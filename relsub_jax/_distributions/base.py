@@ -49,6 +49,8 @@ class AbstractDistribution(eqx.Module):
     """Whether the likelihood may have several maxima. Of a user's family we must assume so."""
     _steepness: ClassVar[dict[int, tuple[int, int]]] = {}
     """For a location in log age: the position of the parameter, and its power, that sets the slope there."""
+    _log_shape_limits: ClassVar[dict[int, float]] = {}
+    """For a shape, by position: the logarithm beyond which the solver has run off."""
 
     @abc.abstractmethod
     def cumulative_hazard(self, t: Any) -> Any:

@@ -14,6 +14,9 @@ from relsub_jax._distributions.parameters import parameter
 from relsub_jax._distributions.sketch import Sketch
 from relsub_jax._flow import Array
 
+_STEEPEST = 22.0
+"""Ages differ by little more than rounding under a shape whose logarithm is greater."""
+
 
 def standardise(log_shape: Array, log_scale: Array, log_t: Array) -> Array:
     """``log((t / scale) ** shape)``."""
@@ -64,6 +67,7 @@ class Weibull(AbstractBuiltIn):
     shape: float | None = parameter("positive")
     scale: float | None = parameter("time")
     _steepness: ClassVar = {1: (0, 1)}
+    _log_shape_limits: ClassVar = {0: _STEEPEST}
 
     def _cumulative(self, working: Working, log_t: Array) -> Array:
         return jnp.exp(standardise(working[0], working[1], log_t))
@@ -92,6 +96,7 @@ class LogLogistic(AbstractBuiltIn):
     shape: float | None = parameter("positive")
     scale: float | None = parameter("time")
     _steepness: ClassVar = {1: (0, 1)}
+    _log_shape_limits: ClassVar = {0: _STEEPEST}
 
     def _cumulative(self, working: Working, log_t: Array) -> Array:
         return softplus(standardise(working[0], working[1], log_t))
@@ -117,6 +122,7 @@ class LogNormal(AbstractBuiltIn):
     mu: float | None = parameter("log_time")
     sigma: float | None = parameter("positive")
     _steepness: ClassVar = {0: (1, -1)}
+    _log_shape_limits: ClassVar = {1: _STEEPEST}
 
     def _cumulative(self, working: Working, log_t: Array) -> Array:
         return normal_cumulative_hazard(standardise(-working[1], working[0], log_t))
@@ -142,6 +148,7 @@ class Gamma(AbstractBuiltIn):
 
     shape: float | None = parameter("positive")
     scale: float | None = parameter("time")
+    _log_shape_limits: ClassVar = {0: 11.0}
 
     def _cumulative(self, working: Working, log_t: Array) -> Array:
         return -log_upper_gamma(jnp.exp(working[0]), log_t - working[1])

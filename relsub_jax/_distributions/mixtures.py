@@ -15,6 +15,8 @@ from relsub_jax._distributions.parameters import parameter, to_natural, to_worki
 from relsub_jax._distributions.sketch import Sketch
 from relsub_jax._flow import Array
 
+_SPIKE = 6.5
+"""The likelihood grows without bound as a mode narrows on to one failure. A steeper log shape is taken for that."""
 _DEFECT_PLACES = (0.05, 0.3, 0.65, 0.9)
 _DEFECT_SHAPES = (0.5, 1.5, 6.0)
 _WEAR_SHAPES = (0.8, 3.0)
@@ -61,6 +63,7 @@ class LFP(AbstractBuiltIn):
     scale: float | None = parameter("time")
     _several_maxima: ClassVar = True
     _steepness: ClassVar = {2: (1, 1)}
+    _log_shape_limits: ClassVar = {1: _SPIKE}
 
     def _cumulative(self, working: Working, log_t: Array) -> Array:
         return _Defect(working[0], working[1], working[2], log_t).cumulative
@@ -95,6 +98,7 @@ class GLFP(AbstractBuiltIn):
     scale2: float | None = parameter("time")
     _several_maxima: ClassVar = True
     _steepness: ClassVar = {2: (1, 1), 4: (3, 1)}
+    _log_shape_limits: ClassVar = {1: _SPIKE, 3: _SPIKE}
 
     def _cumulative(self, working: Working, log_t: Array) -> Array:
         wear = jnp.exp(standardise(working[3], working[4], log_t))

@@ -65,14 +65,8 @@ class Form:
     @property
     def limits(self) -> np.ndarray:
         """How far each coordinate may go before it counts as having run off."""
-        pairs = self.family.cls._steepness
-        shapes = [shape for shape, _ in pairs.values()]
-        limits = []
-        for position, kind in zip(self.positions, self.kinds, strict=True):
-            # A mixture's likelihood grows without bound as one mode narrows to a spike on a failure.
-            steep = (6.5 if self.several_maxima else 22.0) if position in shapes else None
-            limits.append(steep or (700.0 if position in pairs else 1e9 if kind == "real" else 300.0))
-        return np.array(limits)
+        shapes, pairs = self.family.cls._log_shape_limits, zip(self.positions, self.kinds, strict=True)
+        return np.array([shapes.get(position, 1e9 if kind == "real" else 700.0) for position, kind in pairs])
 
 
 @jax.tree_util.register_dataclass

@@ -58,16 +58,16 @@ def derivatives(model: Model, theta: Array, rows: Rows, n: Array, tiles: Tiling)
         directions = np.eye(k + (eta is not None))
         (total, (gradient, by_eta)), (_, (hessian, by_eta_twice)) = jax.vmap(along, out_axes=(None, 0))(directions)
         if matrix is not None:
-            products = jnp.concatenate([by_eta[None], by_eta_twice[:k], by_eta_twice[k:] * matrix]) @ matrix.T
-            gradient = jnp.concatenate([gradient, products[0]])
-            hessian = jnp.block([[hessian[:k], products[1 : k + 1]], [products[1 : k + 1].T, products[k + 1 :]]])
+            mixed, own = by_eta_twice[:k] @ matrix.T, (by_eta_twice[k:] * matrix) @ matrix.T
+            gradient = jnp.concatenate([gradient, matrix @ by_eta])
+            hessian = jnp.block([[hessian[:k], mixed], [mixed.T, own]])
         return Sums(sums.value + total, sums.gradient + gradient, sums.information - hessian)
 
     return over_tiles(add, Sums(jnp.zeros(()), jnp.zeros(size), jnp.zeros((size, size))), rows, n, tiles.newton)
 
 
 def _unit_scores(model: Model, theta: Array, tile: Rows) -> tuple[Array, list[Array], Array | None]:
-    """One unit's log-likelihood, its score for each free working parameter, and the coefficients' scores.
+    """One unit's log-likelihood; its score for each free working parameter and any linear predictor; and the design.
 
     One forward pass a parameter, with the others held, leaves no products with zero in the compiled loop.
     """
@@ -83,9 +83,15 @@ def _unit_scores(model: Model, theta: Array, tile: Rows) -> tuple[Array, list[Ar
 
     free = [*model.form.positions[: model.form.n_free_base], *([] if eta is None else [model.form.n_base])]
     values, scores = zip(*map(along, free), strict=True)
-    return (
-        (values[0], list(scores), None) if matrix is None else (values[0], list(scores[:-1]), scores[-1][None] * matrix)
-    )
+    return values[0], list(scores), matrix
+
+
+def _times(left: Array, scores: list[Array], matrix: Array | None) -> Array:
+    """A matrix times each row's whole score, which is never put together."""
+    terms = [left[:, i, None] * score[None] for i, score in enumerate(scores if matrix is None else scores[:-1])]
+    if matrix is not None:
+        terms.append((left[:, len(terms) :] @ matrix) * scores[-1][None])
+    return sum(terms)
 
 
 def _chain(model: Model, theta: Array) -> Array:
@@ -98,24 +104,19 @@ def _chain(model: Model, theta: Array) -> Array:
     return jax.jacfwd(moved)(theta).T
 
 
-def _stack(scores: list[Array], by_coefficients: Array | None) -> Array:
-    return jnp.concatenate(
-        [*(score[None] for score in scores), *([] if by_coefficients is None else [by_coefficients])]
-    )
-
-
 def _weigh(scoring: Scoring, with_totals: bool, tile: Rows) -> tuple[Array, list[Array]]:
     model, theta, metric, survivors_only = scoring
     metric = metric @ _chain(model, theta)
-    loglik, scores, by_coefficients = _unit_scores(model, theta, tile)
-    if by_coefficients is None:
+    loglik, scores, matrix = _unit_scores(model, theta, tile)
+    if matrix is None:
         # Written out, the product fuses with the likelihood into one loop.
         squares = sum(sum(m * s for m, s in zip(row, scores, strict=True)) ** 2 for row in metric)
     else:
-        squares = ((metric @ _stack(scores, by_coefficients)) ** 2).sum(axis=0)
+        squares = jnp.ones(len(metric)) @ _times(metric, scores, matrix) ** 2
     mass = jnp.where(survivors_only & tile.failed, 0.0, tile.weight * jnp.sqrt(squares))
     totals = [(tile.weight @ column)[None] for column in (loglik, *scores)]
-    totals += [] if by_coefficients is None else [by_coefficients @ tile.weight]
+    if matrix is not None:
+        totals[-1] = matrix @ (tile.weight * scores[-1])
     return mass, totals if with_totals else []
 
 
@@ -124,7 +125,7 @@ def score(scoring: Scoring, rows: Rows, n: Array, with_totals: bool, tiles: Tili
     """The tally of the rows' score norms; and its total, followed if asked by the log-likelihood and its gradient."""
     if with_totals or rows.covariates:
         # The pass is then several loops, and what they hand each other must stay in the cache.
-        tiles = tiles._replace(score=4 * tiles.newton)
+        tiles = tiles._replace(score=(1 if rows.covariates else 4) * tiles.newton)
     found, totals = tally(functools.partial(_weigh, scoring, with_totals), rows, n, tiles)
     if totals:
         totals = [totals[0], _chain(scoring.model, scoring.theta) @ jnp.concatenate(totals[1:])]
@@ -149,11 +150,11 @@ def moments(
     """
 
     def add(total: Array, tile: Rows, _: Array) -> Array:
-        scores = _chain(model, theta) @ _stack(*_unit_scores(model, theta, tile)[1:])
+        scores = _times(_chain(model, theta), *_unit_scores(model, theta, tile)[1:])
         if control is not None:
-            scores -= _chain(model, control) @ _stack(*_unit_scores(model, control, tile)[1:])
+            scores -= _times(_chain(model, control), *_unit_scores(model, control, tile)[1:])
         scores *= jnp.where(jnp.where(tile.failed, kept[0], kept[1]), 0.0, tile.weight)[None]
-        return total + jnp.concatenate([jnp.ones_like(scores[:1]), scores]) @ scores.T
+        return total + jnp.concatenate([(scores @ jnp.ones_like(tile.weight))[None], scores @ scores.T])
 
     return over_tiles(add, jnp.zeros((len(theta) + 1, len(theta))), rows, n, tiles.newton)
 

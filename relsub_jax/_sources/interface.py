@@ -57,7 +57,7 @@ class Source(Summable, Protocol):
     flow: Flow
     census: Census
     n_rows: int
-    """The number of rows, known without tracing."""
+    """A bound on the number of rows that is known without tracing."""
     dear: bool
     """Whether each pass reads files again."""
 

@@ -21,6 +21,7 @@ from relsub_jax._fitting.fit import fit_quietly
 from relsub_jax._fitting.problem import Problem, open_source, pose
 from relsub_jax._methods import auto
 from relsub_jax._methods.choices import Full, Method, check_method, whole_number
+from relsub_jax._methods.estimators import EXACT_PILOT
 from relsub_jax._sources import peers, workers
 from relsub_jax._sources.chunks import as_rows, padded
 from relsub_jax._sources.hosted import Hosted
@@ -60,7 +61,8 @@ def simulate(
     seed : int
         A replicate's result depends on this and on its index, not on the batches, devices or processes.
     batch_size : int, optional
-        Replicates that one device runs at once. The default suits the back end and keeps a batch under 1 GB.
+        Replicates that one device runs at once. The default is one for each core of a CPU, and on a GPU up to 128
+        within about 1 GB.
     progress : bool, optional
         Whether to show a progress bar. By default it shows on a terminal and in a notebook.
 
@@ -111,7 +113,7 @@ def simulate(
         for name, method in methods.items():
             began = time.perf_counter()
             plan, dials = with_dials(auto.plan(method, problem.model.form, source.census, dear=False), seed)
-            setting = Setting(plan, source.n_rows, source.census.n_levels, tiles, mesh)
+            setting = Setting(plan, whole_tiles(source.n_rows, tiles.score), source.census.n_levels, tiles, mesh)
             # Exact fits of one data set are all the same.
             distinct = 1 if isinstance(plan, Full) and sample is data else replicates
             arguments = (setting, problem.model, first, resident, dials)
@@ -179,13 +181,13 @@ def lay_out(data: Lifetimes | Scenario, sample: Lifetimes, source: Hosted, tiles
 
 
 def _default_width(setting: Setting, data: Tallied | Fresh, size: int) -> int:
-    """A CPU gains little from wide batches, which spill from its cache."""
+    if not setting.tiles.vectorise:
+        # A wider batch spills from a CPU's cache, and waits for its slowest replicate.
+        return 1
     method = subsampling(setting.plan)
-    drawn = getattr(method, "r", 0) + getattr(method, "r0", 2**14)
-    each = setting.n_rows * (96 if isinstance(data, Fresh) else 24) + drawn * (1024 + 32 * size)
-    if setting.tiles.vectorise:
-        return max(1, min(128, _BATCH_BYTES // (each + 64 * setting.tiles.score * size)))
-    return max(1, min(2, _BATCH_BYTES // (each * workers.count())))
+    drawn = getattr(method, "r", 0) + getattr(method, "r0", EXACT_PILOT)
+    each = setting.n_rows * (96 if isinstance(data, Fresh) else 24) + (4 * drawn + setting.tiles.score) * 64 * size
+    return max(1, min(128, _BATCH_BYTES // each))
 
 
 def _run(

@@ -1,0 +1,29 @@
+"""Try an installed relsub_jax as a user would: the demo, a real fit, a mixture, a stream and a study."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+
+import relsub_jax as rs
+
+print(f"Python {sys.version.split()[0]}, jax {jax.__version__}")
+assert "site-packages" in rs.__file__
+relsub = str(Path(sys.executable).with_name("relsub"))
+subprocess.run([relsub, "demo"], check=True)
+
+if folder := os.environ.get("RELSUB_DATA"):
+    drives = f"{folder}/backblaze/st4000dm000_2013_2016q3.csv"
+    options = "--time exit_hours --failed failed --entry entry_hours --dist glfp --fix pi=0.054 --scan --json"
+    found = json.loads(subprocess.check_output([relsub, "fit", drives, *options.split()]))
+    assert round(found["loglik"], 2) == -21259.68, found
+else:
+    print("No real fit: RELSUB_DATA is not set.")
+
+data = rs.Scenario(rs.Weibull(shape=2, scale=4), n=20_000, censoring_rate=0.9).sample()
+table = rs.simulate(data, rs.Weibull(), methods={"rds": rs.RDS(r=1000)}, replicates=40).table()
+assert not table["failed"].any() and (table["rmse"] < 2 * table["mean_stderr"]).all(), table
+assert abs(rs.log_likelihood(rs.fit(data, rs.Weibull()).distribution, data) - rs.fit(data, rs.Weibull()).loglik) < 1e-6

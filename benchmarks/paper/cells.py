@@ -1,0 +1,56 @@
+"""One cell of a table: a method repeated on one data set."""
+
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import relsub_jax as rs
+from benchmarks import fleets
+
+
+class Cell(NamedTuple):
+    """Arrays over the parameters, from the replicates that gave an estimate."""
+
+    names: tuple[str, ...]
+    estimates: np.ndarray
+    about_mle: np.ndarray
+    about_truth: np.ndarray
+    bias: np.ndarray
+    coverage: np.ndarray
+    se: np.ndarray
+    mean_stderr: np.ndarray
+    failed: int
+    seconds: float
+
+
+def measure(data: rs.Lifetimes, family: Any, method: Any, replicates: int, truth: dict[str, float]) -> Cell:
+    """A mixture's replicates start at `truth`, so that the cell measures one maximum and not the search."""
+    start = truth if isinstance(family, rs.GLFP) else None
+    study = rs.simulate(data, family, methods={"it": method}, replicates=replicates, start=start)
+    table, estimates = study.table(), study.estimates["it"][study.status["it"] == "regular"]
+    errors = estimates - [truth[name] for name in study.parameters]
+    about_truth, bias = (np.sum(x, axis=0) / (len(errors) or np.nan) for x in (errors**2, errors))
+    columns = (table[name].to_numpy() for name in ("coverage", "se", "mean_stderr"))
+    return Cell(
+        study.parameters,
+        estimates,
+        table["rmse"].to_numpy(),
+        np.sqrt(about_truth),
+        bias,
+        *columns,
+        replicates - len(estimates),
+        study.seconds["it"],
+    )  # type: ignore[call-arg]
+
+
+@functools.lru_cache(maxsize=4)
+def fleet(family: str, n: int, censoring: float) -> rs.Lifetimes:
+    return rs.Scenario(fleets.law(family, censoring), n, censoring).sample()
+
+
+@functools.cache
+def simulated(family: str, n: int, censoring: float, method: Any, replicates: int) -> Cell:
+    law = fleets.law(family, censoring)
+    truth = {name: value for name, value in vars(law).items() if name != "pi"}
+    return measure(fleet(family, n, censoring), fleets.to_fit(law), method, replicates, truth)

@@ -1,0 +1,131 @@
+"""Scenarios, replicate batches, devices, and lowering for a GPU."""
+
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+from support import assert_coverage, moderate, python, result_of, vector, weibull_fleet
+
+import relsub_jax as rs
+from relsub_jax._compat import float64
+from relsub_jax._engine import draws, newton, passes
+from relsub_jax._engine.rows import GPU
+from relsub_jax._fitting.problem import open_source, pose
+from relsub_jax._methods.auto import Checked
+from relsub_jax._methods.search import goal
+from relsub_jax._study import replicates, simulate
+
+LAW = rs.Weibull(shape=2, scale=4)
+
+
+@pytest.mark.parametrize("law", [LAW, rs.Weibull(shape=0.3, scale=1e9), rs.GLFP(0.05, 1.5, 1, 4, 10)], ids=repr)
+@pytest.mark.parametrize("rate", [0.5, 0.99])
+def test_a_scenario_has_its_censoring_rate_and_its_law(law, rate):
+    data = rs.Scenario(law, n=50_000, censoring_rate=rate).sample()
+    assert data.censoring_rate == pytest.approx(rate, abs=4 * np.sqrt(rate * (1 - rate) / 50_000))
+    # Laid end to end, the units' cumulative hazards turn the failures into a Poisson process of rate 1.
+    clock = np.cumsum(law.cumulative_hazard(data.time) - law.cumulative_hazard(data.entry))
+    assert stats.kstest(np.diff(clock[data.failed]), "expon").pvalue > 1e-4
+
+
+def test_an_impossible_scenario_is_refused():
+    with pytest.raises(rs.DataError, match="too few of its units fail"):
+        rs.Scenario(rs.LFP(0.01, 1, 1), n=10, censoring_rate=0.9)
+
+
+def test_replicates_of_one_data_set_have_the_papers_asymptotic_error():
+    exact, methods = (
+        rs.fit(moderate(), rs.Weibull(), method=rs.Full()),
+        {"rds": rs.RDS(r=1000), "more": rs.RDS(r=2000, xi=0.2)},
+    )
+    study = rs.simulate(moderate(), rs.Weibull(), methods=methods, replicates=400)
+    assert study.target == exact.params
+    for name in methods:
+        assert_coverage(np.abs(study.estimates[name] - vector(exact.params)) < 1.96 * study.subsampling_stderr[name])
+    # Ruan et al. give these RMSEs for RDS at 90% censoring and r = 1000.
+    np.testing.assert_allclose(study.table().loc["rds", "rmse"], [0.0810, 0.2450], rtol=0.25)
+    alone = np.mean(
+        [vector(rs.fit(moderate(), rs.Weibull(), method=methods["rds"], seed=s).subsampling_stderr) for s in range(30)],
+        axis=0,
+    )
+    np.testing.assert_allclose(study.table().loc["rds", "mean_stderr"], alone, rtol=0.1)
+
+
+def test_fresh_data_cover_the_truth_and_failures_are_shown():
+    scenario = rs.Scenario(LAW, n=2000, censoring_rate=0.88)
+    methods = {"full": rs.Full(), "rdcs": rs.RDCS(r=600), "short": rs.RDCS(r=240)}
+    with pytest.warns(rs.FitWarning, match="of 'short' failed.*too many failures"):
+        study = rs.simulate(scenario, rs.Weibull(), methods=methods, replicates=300)
+    table = study.table()
+    assert np.all(np.abs(table.loc[["full", "rdcs"], "coverage"] - 0.95) < 0.02 + 3 * np.sqrt(0.95 * 0.05 / 300))
+    failed = np.isnan(study.estimates["short"][:, 0])
+    assert 100 < failed.sum() == table.loc[("short", "shape"), "failed"] == np.sum(study.status["short"] != "regular")
+    assert np.corrcoef(study.estimates["full"][:, 0], study.estimates["rdcs"][:, 0])[0, 1] > 0.8
+
+
+def test_covariates_and_auto_run_in_a_study(monkeypatch):
+    rng = np.random.default_rng(0)
+    law = rs.AFT(LAW, {"heat": -0.2, "site[B]": 0.3}, reference={"site": "A"})
+    columns = {"heat": rng.normal(size=8000), "site": rng.choice(["A", "B"], 8000)}
+    checked = Checked(rs.RDS(r=2000, r0=2000, criterion="invariant", control_variate=True), 0.1)
+    monkeypatch.setattr(rs._methods.auto, "plan", lambda *_, **__: checked)
+    scenario = rs.Scenario(law, 8000, 0.9, covariates=columns)
+    table = rs.simulate(scenario, rs.AFT(rs.Weibull()), methods={"auto": rs.Auto()}, replicates=150).table()
+    assert np.all(table["coverage"] > 0.95 - 3.5 * np.sqrt(0.95 * 0.05 / 150)) and not table["failed"].any()
+    np.testing.assert_allclose(table["se"], table["mean_stderr"], rtol=4 / np.sqrt(2 * 150))
+
+
+def on_devices(batch_size):
+    data = weibull_fleet(800_001, 2)
+    fits = [vector(rs.fit(data, rs.Weibull(), method=method).params) for method in (rs.Full(), rs.RDS(r=1000))]
+    study = rs.simulate(moderate(), rs.Weibull(), methods={"rds": rs.RDS(r=1000)}, replicates=7, batch_size=batch_size)
+    return np.vstack([*fits, study.estimates["rds"]]).tolist(), data
+
+
+def on_four_devices():
+    found, data = on_devices(batch_size=2)
+    with float64():
+        return found, len({chunk.rows(()).log_time.device for chunk in open_source(data, LAW)._blocks})
+
+
+def test_one_and_four_devices_agree():
+    code = "import json, test_studies; print(json.dumps(test_studies.on_four_devices()))"
+    four, n_used = result_of(python(code, JAX_NUM_CPU_DEVICES="4"))
+    np.testing.assert_allclose(four, on_devices(batch_size=None)[0], rtol=1e-9)
+    assert n_used == 4
+
+
+def test_the_kernels_and_a_batch_lower_for_cuda():
+    data, scenario = weibull_fleet(100, 3), rs.Scenario(LAW, n=100_000, censoring_rate=0.9)
+    with float64():
+        source = open_source(data, LAW)
+        model, rows, theta = pose(rs.Weibull(), source).model, source._blocks[0].rows(()), np.zeros(2)
+        scoring = passes.Scoring(model, theta, np.eye(2), np.False_)
+        tally = draws.Tally(rows.weight, rows.weight[: GPU.score])
+        plan, dials = replicates.with_dials(rs.RDCS(r=20_000, control_variate=True), 0)
+        setting = replicates.Setting(plan, scenario.n, 0, GPU, replicates.mesh_of(jax.devices()[:1]))
+        sample = scenario.sample()
+        fresh = simulate.lay_out(scenario, sample, open_source(sample, LAW), GPU)
+        for kernel, arguments in [
+            (newton.solve, (model, goal(theta), rows, 100, GPU)),
+            (newton.solve_many, (model, goal(np.zeros((3, 2))), rows, 100, GPU)),
+            (passes.score, (scoring, rows, 100, True, GPU)),
+            (passes.moments, (model, theta, theta, rows, np.zeros(2, bool), 100, GPU)),
+            (draws.locate, (tally, 100, np.zeros(GPU.draw), 10, GPU)),
+            (replicates.batch, (setting, model, None, fresh, dials, np.arange(64, dtype=np.uint32))),
+        ]:
+            exported = jax.export.export(kernel, platforms=["cuda"])(*arguments)
+            text = exported.mlir_module()
+            assert exported.platforms == ("cuda",) and "callback" not in text and "lapack" not in text
+
+
+def test_the_gpus_tiles_and_vectorised_search_give_the_same_fit(monkeypatch):
+    class Constant(rs.AbstractDistribution):
+        mean_life: float | None = rs.parameter("time")
+
+        def cumulative_hazard(self, t):
+            return t / self.mean_life
+
+    for module in (rs._sources.hosted, rs._sources.chunks):
+        monkeypatch.setattr(module, "tiling", lambda: GPU)
+    assert rs.fit(rs.Lifetimes([2, 3, 9], failed=[1, 1, 0]), Constant()).params["mean_life"] == pytest.approx(7)
