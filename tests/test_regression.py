@@ -152,3 +152,14 @@ def test_saving_keeps_the_coding_and_html_keeps_labels_as_text(tmp_path):
     at = {"heat": 45, "site": "<i>A]"}
     assert rs.load(tmp_path / "fit.json").survival(2, covariates=at) == fit.survival(2, covariates=at)
     assert "site[&lt;i&gt;A]]" in fit._repr_html_() and "<i>" not in fit._repr_html_()
+
+
+def test_auto_keeps_its_tolerance_with_many_correlated_covariates():
+    rng = np.random.default_rng(2)
+    columns = rng.normal(size=(10, 200_000)) + 2 * rng.normal(size=200_000)
+    named = {f"x{j}": column for j, column in enumerate(columns)}
+    data = weibull_fleet(200_000, 0.6, factor=np.exp(0.1 * columns[0]), covariates=named)
+    exact = rs.fit(data, rs.AFT(rs.Weibull()), method=rs.Full())
+    fits = [rs.fit(data, rs.AFT(rs.Weibull()), seed=seed) for seed in range(5)]
+    assert rs.Full() not in [fit.method for fit in fits]
+    assert np.sqrt(np.mean([distance(fit, exact) ** 2 for fit in fits], axis=0)).max() < 0.1

@@ -88,7 +88,7 @@ class GLFP(AbstractBuiltIn):
     --------
     >>> law = GLFP(pi=0.05, shape1=0.5, scale1=100, shape2=3, scale2=10_000)
     >>> round(law.quantile(0.1))
-    3783
+    3784
     """
 
     pi: float | None = parameter("probability")

@@ -30,6 +30,8 @@ class Scoring(NamedTuple):
     theta: Array
     metric: Array
     survivors_only: Array
+    diagonal: Array | None = None
+    """If given, the coefficients' scores are scaled by this instead, at a cost that is linear in their number."""
 
 
 def value(model: Model, theta: Array, rows: Rows) -> Array:
@@ -63,7 +65,8 @@ def derivatives(model: Model, theta: Array, rows: Rows, n: Array, tiles: Tiling)
             hessian = jnp.block([[hessian[:k], mixed], [mixed.T, own]])
         return Sums(sums.value + total, sums.gradient + gradient, sums.information - hessian)
 
-    return over_tiles(add, Sums(jnp.zeros(()), jnp.zeros(size), jnp.zeros((size, size))), rows, n, tiles.newton)
+    blank = Sums(jnp.zeros(()), jnp.zeros(size), jnp.zeros((size, size)))
+    return over_tiles(add, blank, rows, n, tiles.middling if rows.covariates else tiles.newton)
 
 
 def _unit_scores(model: Model, theta: Array, tile: Rows) -> tuple[Array, list[Array], Array | None]:
@@ -105,12 +108,15 @@ def _chain(model: Model, theta: Array) -> Array:
 
 
 def _weigh(scoring: Scoring, with_totals: bool, tile: Rows) -> tuple[Array, list[Array]]:
-    model, theta, metric, survivors_only = scoring
+    model, theta, metric, survivors_only, diagonal = scoring
     metric = metric @ _chain(model, theta)
     loglik, scores, matrix = _unit_scores(model, theta, tile)
-    if matrix is None:
+    if matrix is None or diagonal is not None:
         # Written out, the product fuses with the likelihood into one loop.
-        squares = sum(sum(m * s for m, s in zip(row, scores, strict=True)) ** 2 for row in metric)
+        base = range(model.form.n_free_base)
+        squares = sum(sum(metric[i, j] * scores[j] for j in base) ** 2 for i in base)
+        if matrix is not None and diagonal is not None:
+            squares += scores[-1] ** 2 * (diagonal**2 @ matrix**2)
     else:
         squares = jnp.ones(len(metric)) @ _times(metric, scores, matrix) ** 2
     mass = jnp.where(survivors_only & tile.failed, 0.0, tile.weight * jnp.sqrt(squares))
@@ -124,8 +130,7 @@ def _weigh(scoring: Scoring, with_totals: bool, tile: Rows) -> tuple[Array, list
 def score(scoring: Scoring, rows: Rows, n: Array, with_totals: bool, tiles: Tiling) -> tuple[Tally, Array]:
     """The tally of the rows' score norms; and its total, followed if asked by the log-likelihood and its gradient."""
     if with_totals or rows.covariates:
-        # The pass is then several loops, and what they hand each other must stay in the cache.
-        tiles = tiles._replace(score=(1 if rows.covariates else 4) * tiles.newton)
+        tiles = tiles._replace(score=tiles.middling)
     found, totals = tally(functools.partial(_weigh, scoring, with_totals), rows, n, tiles)
     if totals:
         totals = [totals[0], _chain(scoring.model, scoring.theta) @ jnp.concatenate(totals[1:])]
@@ -156,7 +161,9 @@ def moments(
         scores *= jnp.where(jnp.where(tile.failed, kept[0], kept[1]), 0.0, tile.weight)[None]
         return total + jnp.concatenate([(scores @ jnp.ones_like(tile.weight))[None], scores @ scores.T])
 
-    return over_tiles(add, jnp.zeros((len(theta) + 1, len(theta))), rows, n, tiles.newton)
+    return over_tiles(
+        add, jnp.zeros((len(theta) + 1, len(theta))), rows, n, tiles.middling if rows.covariates else tiles.newton
+    )
 
 
 @functools.partial(jax.jit, static_argnames="tiles")

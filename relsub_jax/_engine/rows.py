@@ -48,6 +48,11 @@ class Tiling(NamedTuple):
     vectorise: bool
     """Whether many small problems run under one `vmap`, or one to a core."""
 
+    @property
+    def middling(self) -> int:
+        """For matrix products, and for scoring passes that hand several arrays from one loop to the next."""
+        return 4 * self.newton
+
 
 CPU = Tiling(newton=512, score=2**14, draw=512, vectorise=False)
 """Small enough for a pass's intermediate arrays to stay in the cache."""

@@ -18,6 +18,7 @@ _MAX_PILOT = 2**17
 _MAX_DRAWS = 2**20
 _SMALL = 2**16
 _FEW_FAILURES = 2**14
+_MANY_COEFFICIENTS = 8
 
 
 class Checked(NamedTuple):
@@ -81,6 +82,8 @@ def _checked(source: Source, model: Model, chosen: Checked, start: Start | None)
 
     def another(estimate: Estimate) -> Estimate:
         design = designs.optimal(method, model, estimate.solution, source.census, xp)
+        if model.form.size - model.form.n_free_base > _MANY_COEFFICIENTS:
+            design = designs.cheapened(design, estimate.solution, xp)
         sample = source.draw(design, estimate.rounds + 1)
         better = estimators.corrected(source, sample, design, model, estimate.solution.theta)
         return better._replace(rounds=estimate.rounds + 1)

@@ -14,6 +14,8 @@ from relsub_jax._sources.interface import Census, Design
 
 _DRAWS_A_LEVEL = 16
 """With this many draws expected from its failures and from its survivors, a level is lost about once in 1e7."""
+_FLOOR = 1e-2
+"""On a pilot's curvature, so that a direction that it leaves flat does not take every draw."""
 
 
 def stratified(size: int, census: Census, xp: Any) -> Design:
@@ -52,10 +54,20 @@ def optimal(method: AbstractOptimal, model: Model, at: Solution, census: Census,
     return design._replace(scoring=scoring, with_totals=method.control_variate)
 
 
+def cheapened(design: Design, at: Solution, xp: Any) -> Design:
+    """The invariant criterion without the coefficients' correlations, which cost as much as a Hessian to allow for."""
+    assert design.scoring is not None
+    k = design.scoring.model.form.n_free_base
+    information = xp.where(
+        np.eye(len(at.theta), dtype=bool) | np.outer(*[np.arange(len(at.theta)) < k] * 2), at.information, 0.0
+    )
+    metric = inverse(information, xp, 0.5, _FLOOR)
+    return design._replace(scoring=design.scoring._replace(metric=metric, diagonal=xp.diag(metric)[k:]))
+
+
 def _metric(criterion: str, model: Model, at: Solution, xp: Any) -> Array:
     """The matrix whose product with a score, in the solver's coordinates, has the criterion's norm."""
-    # A direction that a small pilot leaves flat must not take every draw.
-    floor = 1e-2 if model.form.conditioned else 1e-300
+    floor = _FLOOR if model.form.conditioned else 1e-300
     if criterion == "invariant":
         metric = inverse(at.information, xp, 0.5, floor)
     else:

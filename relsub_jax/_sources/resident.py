@@ -62,7 +62,7 @@ class Traced:
         return passes.moments(model, theta, control, self.rows, kept, self.n, self.tiles)
 
     def of(self, rows: Rows, n: Array | None = None) -> "Traced":
-        extra = whole_tiles(len(rows.weight), self.tiles.newton) - len(rows.weight)
+        extra = whole_tiles(len(rows.weight), self.tiles.middling) - len(rows.weight)
         padded = pad(rows, lambda column, filler: jnp.pad(column, (0, extra), constant_values=filler))
         return Traced(padded, len(rows.weight) if n is None else n, self.tiles)
 
