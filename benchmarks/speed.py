@@ -223,7 +223,7 @@ def show_grid(race: Race, page: Page) -> None:
         return timing.error or cell(timing.warm) + ("" if not timing.gap > 0.05 else f" ({cell(timing.gap)})")
 
     for caption, show in {
-        "Warm seconds. In brackets, how far a fit's log-likelihood is below that of `Full`, if by more than 0.05.": warm,
+        "Warm seconds. In brackets, any shortfall of over 0.05 from the log-likelihood of `Full`.": warm,
         "Seconds for the first call at each size. Sizes rise within one process, so the smallest includes imports, "
         "and compilation falls where it is first needed.": lambda timing: timing.first,
         "Peak memory of the process so far, in MB.": lambda timing: timing.peak,
@@ -237,9 +237,7 @@ def show_grid(race: Race, page: Page) -> None:
             for label, c in zip(labels, cases, strict=True)
         ]
         page.table(["data", "censored", "rows", *NAMES], rows)
-    page.add(
-        f"No fit beat the log-likelihood of `Full` by more than {-np.nanmin([t.gap for t in race.timings.values()]):.1g}."
-    )
+    page.add(f"No log-likelihood beat `Full` by over {-np.nanmin([t.gap for t in race.timings.values()]):.1g}.")
 
 
 def main() -> None:

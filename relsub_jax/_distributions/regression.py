@@ -1,7 +1,7 @@
 """Covariates on top of any family."""
 
 from collections.abc import Mapping
-from typing import Any, ClassVar, TypeAlias, final
+from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias, final
 
 import equinox as eqx
 import numpy as np
@@ -142,6 +142,9 @@ class AFT(AbstractRegression):
     """
 
     _link: ClassVar[Link] = "AFT"
+    if TYPE_CHECKING:
+        # Type checkers would otherwise make up a constructor from the fields.
+        __init__ = AbstractRegression.__init__
 
 
 @final
@@ -157,6 +160,8 @@ class PH(AbstractRegression):
     """
 
     _link: ClassVar[Link] = "PH"
+    if TYPE_CHECKING:
+        __init__ = AbstractRegression.__init__
 
 
 Distribution: TypeAlias = AbstractDistribution | AbstractRegression

@@ -75,12 +75,12 @@ def _unit_scores(model: Model, theta: Array, tile: Rows) -> tuple[Array, list[Ar
     One forward pass a parameter, with the others held, leaves no products with zero in the compiled loop.
     """
     eta, matrix = model.predictor(theta, tile)
-    point = [*model.baseline(theta, jnp), eta]
+    point: list[Array] = [*model.baseline(theta, jnp), eta]
 
     def along(i: int) -> tuple[Array, Array]:
         def loglik(x: Array) -> Array:
-            *working, eta = *point[:i], x, *point[i + 1 :]
-            return model.unit_loglik(tile, working, eta)
+            moved = [*point[:i], x, *point[i + 1 :]]
+            return model.unit_loglik(tile, moved[:-1], moved[-1])
 
         return jax.jvp(loglik, (point[i],), (jnp.ones_like(point[i]),))
 

@@ -76,9 +76,9 @@ def _check_columns(source: Hosted, problem: Problem) -> None:
             )
         return None
 
-    if free.any() and fault(gram(glimpse)):
-        if message := fault(source.total(lambda chunk: gram(as_rows(chunk.table, problem.coding)))):
-            raise DataError(message)
+    suspect = free.any() and fault(gram(glimpse))
+    if suspect and (message := fault(source.total(lambda chunk: gram(as_rows(chunk.table, problem.coding))))):
+        raise DataError(message)
 
 
 class _Extremes(NamedTuple):

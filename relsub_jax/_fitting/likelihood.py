@@ -1,5 +1,6 @@
 """The likelihood and the subsampling probabilities at a given law."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -83,7 +84,7 @@ def probabilities(data: Lifetimes, law: Distribution, method: Uniform | RDS | RD
                 _, gradient, information = source.evaluate(model, theta)
                 information = information + np.diag(gradient * list(map(parameters.bend, model.form.kinds, theta)))
             # The probabilities hold for any r that leaves room for draws.
-            roomy = type(method)(**vars(method) | {"r": max(method.r, int(census.rows[0]) + 2)})
+            roomy = replace(method, r=max(method.r, int(census.rows[0]) + 2))
             design = designs.optimal(roomy, model, Solution(theta, 0, 0, information, Status.REGULAR), census, np)
         chunks, scoring = source._blocks, design.scoring
 
@@ -95,7 +96,7 @@ def probabilities(data: Lifetimes, law: Distribution, method: Uniform | RDS | RD
     mass = np.concatenate([[scored.sum()], np.sum([one.mass[1:] for one in strata], axis=0)])
     if not np.isfinite(mass).all():
         raise DataError(f"Some rows' scores are not finite under {law!r}. Give a law nearer to the data.")
-    shares = design.expected * (mass > 0)  # type: ignore[operator]
+    shares = design.expected * (mass > 0)
     rarity = np.concatenate([one.rarity for one in strata]) if source.levels else None
     chances = data.count * draws.rates(shares / max(shares.sum(), 1e-300), mass, data.failed, rarity, norms, np)
     return np.where(data.failed & (data.count > 0), 1.0, chances) if isinstance(method, RDCS) else chances

@@ -139,7 +139,8 @@ def _check_terms(distribution: AbstractRegression, scheme: Coding) -> None:
 def at_law(law: Distribution, free: list[str] | None = None, xp: Any = np) -> tuple[Model, Array, Coding]:
     """A model in plain working coordinates, and the law's place in it. By default every parameter is free."""
     baseline = baseline_of(law)
-    family, values, scheme, origin = baseline._family, baseline._working(xp), (), None
+    family, values, origin = baseline._family, baseline._working(xp), None
+    scheme: Coding = ()
     link = law._link if isinstance(law, AbstractRegression) else None
     if isinstance(law, AbstractRegression):
         scheme = law._coding

@@ -76,8 +76,9 @@ def sections(
     predictions: Mapping[str, Sequence[float]],
     about_bounds: Sequence[str] = (),
 ) -> Sections:
+    censored = 1 - fit.n_failed / fit.n_units
     head = [
-        f"{title(fit)} fit to {fit.n_units:,} units, {fit.n_failed:,} failed ({1 - fit.n_failed / fit.n_units:.2%} censored)",
+        f"{title(fit)} fit to {fit.n_units:,} units, {fit.n_failed:,} failed ({censored:.2%} censored)",
         *_method_lines(fit),
         f"Log-likelihood: {fit.loglik:.2f}{'' if fit._exact else ' (estimated from the subsample)'}",
     ]

@@ -128,13 +128,13 @@ def fit_groups(
     check_method(method)
     critical(level)
     with_covariates, seed = baseline_of(distribution) is not distribution, whole_number("seed", seed, 0)
-    rows, estimates, refusals = {}, {}, []
+    rows, estimates, refusals = {}, dict[str, float](), []
     for label, table in _groups(data, by):
         group = Lifetimes._from_table(table)
         exposure, n_failed = float((group.time - group.entry) @ group.count), group.n_failed
         with np.errstate(divide="ignore", invalid="ignore"):
             rate, bound = np.array([n_failed, gammaincinv(n_failed + 1, level)]) / exposure
-        row = {"n_units": group.n_units, "n_failed": n_failed, "exposure": exposure}
+        row: dict[str, Any] = {"n_units": group.n_units, "n_failed": n_failed, "exposure": exposure}
         rows[label] = row = row | {"failure_rate": rate, "failure_rate_upper": bound}
         if not n_failed:
             note = f"No failures. A constant failure rate is below {bound:.3g}, with {100 * level:g}% confidence."

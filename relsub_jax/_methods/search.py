@@ -72,7 +72,7 @@ def calibrate(model: Model, rows: Rows, xp: Any) -> Model:
     weights = xp.stack([rows.failed, ~rows.failed]) * rows.weight[None]
     share = (weights / xp.maximum(weights.sum(axis=1, keepdims=True), 1e-300)).sum(axis=0)
     share, matrix = share / xp.maximum(share.sum(), 1e-300), coding.design(model.form.widths, rows.covariates, xp)
-    centre = matrix @ share if model.form.centred else model.origin
+    centre: Array = matrix @ share if model.form.centred else model.origin
     spread = xp.sqrt((matrix - centre[:, None]) ** 2 @ share)
     # Labels stay as 0 and 1: scaling a rare level up would turn its modest coefficient into a flat direction.
     labels = np.concatenate([np.full(1 if w is None else w, w is not None) for w in model.form.widths])
@@ -80,7 +80,7 @@ def calibrate(model: Model, rows: Rows, xp: Any) -> Model:
 
 
 def starts(model: Model, rows: Rows, start: Start | None, xp: Any) -> Array:
-    """Starting points in the solver's coordinates: the family's own, or the user's completed from the first of those."""
+    """Starts in the solver's coordinates: the family's own, or the user's completed from the first of those."""
     form = model.form
     given = [None if form.free[i] else model.given[i] for i in range(form.n_base)]
     at_centre, zeros = replace(model, origin=model.centre), xp.zeros(len(form.free) - form.n_base)

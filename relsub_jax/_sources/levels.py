@@ -29,8 +29,11 @@ def count_levels(table: Table, names: Sequence[str]) -> Levels:
 
 
 def merge_levels(first: Levels, second: Levels) -> Levels:
+    none = np.zeros(2)
     return {
-        name: {label: first[name].get(label, 0) + second[name].get(label, 0) for label in first[name] | second[name]}
+        name: {
+            label: first[name].get(label, none) + second[name].get(label, none) for label in first[name] | second[name]
+        }
         for name in first
         if name in second
     }

@@ -88,7 +88,7 @@ def _locate(chunk: Chunk, tally: draws.Tally | None, requests: np.ndarray) -> tu
 
 def prune(field: Field, deadline: np.ndarray, keep: np.ndarray) -> Field:
     """Drop the arrivals that can no longer be among the first, and the rows that are no longer kept."""
-    pruned = {}
+    pruned: Field = {}
     for key, entrants in field.items():
         kept = np.where(entrants.table.failed, keep[0], keep[1])
         stays = np.where(entrants.stream == KEPT, kept, entrants.arrival < deadline[entrants.stream])

@@ -177,11 +177,9 @@ class Scenario:
         def fill(part: slice) -> None:
             n = len(time[part])
             whole = -(-n // tiling().score) * tiling().score
-            uniforms = np.random.default_rng([seed, part.start]).random((3, n))
-            uniforms, covariates = (
-                [padded(c, CAPACITY, whole) for c in group] for group in (uniforms, [c[part] for c in codes])
-            )
-            columns = generate(mechanism, uniforms, tuple(covariates), n, tiling())
+            uniforms = [padded(u, CAPACITY, whole) for u in np.random.default_rng([seed, part.start]).random((3, n))]
+            covariates = tuple(padded(column[part], CAPACITY, whole) for column in codes)
+            columns = generate(mechanism, uniforms, covariates, n, tiling())
             log_time, failed[part], log_entry = (np.asarray(column)[:n] for column in columns)
             time[part], entry[part] = np.exp(log_time), np.exp(log_entry)
 

@@ -59,6 +59,7 @@ class Budget:
         if n_rows * self._row_bytes > self._available:
             raise DataError(
                 f"Reading {self._label} needs {n_rows * self._row_bytes / 1e9:,.1f} GB or more, and "
-                f"{self._available / 1e9:,.1f} GB of memory are free. Use `scan` (--scan), which takes the same arguments and "
+                f"{self._available / 1e9:,.1f} GB of memory are free. Use `scan` (--scan), which takes the same "
+                "arguments and "
                 "streams the rows."
             )

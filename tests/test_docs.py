@@ -1,0 +1,82 @@
+"""The manual's code runs, its links lead somewhere, and the public interface stays as it was released."""
+
+import inspect
+import re
+import warnings
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+import relsub_jax as rs
+from relsub_jax._cli.main import relsub
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+LAYERS = ["_data", "_distributions", "_engine", "_sources", "_methods", "_fitting", "_study", "_plots", "_cli"]
+
+
+def blocks(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
+def test_a_pages_code_runs(page, tmp_path, monkeypatch, request):
+    if page.name == "tutorial.md":
+        drives = request.getfixturevalue("real_data") / "backblaze" / "drives_2013_2016q3.csv"
+        (tmp_path / "drives.csv").write_bytes(drives.read_bytes())
+    monkeypatch.chdir(tmp_path)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", rs.DataWarning)
+        exec(compile("\n".join(blocks(page)), str(page), "exec"), {"__name__": "__main__"})
+    plt.close("all")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\(([^)#:]+)(?:#[^)]*)?\)", page.read_text(encoding="utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def signature(function):
+    found = inspect.signature(function)
+    bare = [p.replace(annotation=p.empty) for p in found.parameters.values() if p.name not in ("self", "cls")]
+    return str(found.replace(parameters=bare, return_annotation=found.empty))
+
+
+def interface():
+    for name in rs.__all__:
+        value = getattr(rs, name)
+        if not inspect.isclass(value):
+            yield name + (signature(value) if callable(value) else "")
+        elif issubclass(value, Exception):
+            yield f"{name}({value.__base__.__name__})"
+        else:
+            made_by_us = value in (rs.Fit, rs.Study, rs.Scan, rs.AbstractDistribution)
+            yield name + ("" if made_by_us else signature(value if value is rs.Estimate else value.__init__))
+            for member in sorted(
+                {*dir(value), *getattr(value, "__dataclass_fields__", ())}
+                - set(dir(tuple) if value is rs.Estimate else ())
+            ):
+                if not member.startswith("_"):
+                    attribute = getattr(value, member, None)
+                    yield f"{name}.{member}" + (signature(attribute) if callable(attribute) else "")
+    for name, command in sorted(relsub.commands.items()):
+        yield from (f"relsub {name} {flag}" for option in command.params for flag in option.opts)
+
+
+def test_the_public_interface_is_the_pinned_one():
+    """A released line may gain an optional argument. It may never change otherwise, or go."""
+    assert list(interface()) == (ROOT / "tests" / "stored" / "interface.txt").read_text().splitlines()
+
+
+def test_the_manual_names_everything_public():
+    manual = (ROOT / "docs" / "interface.md").read_text(encoding="utf-8")
+    assert [name for name in rs.__all__ if f"`{name}" not in manual] == []
+
+
+def test_imports_point_down():
+    for rank, layer in enumerate(LAYERS):
+        for path in (ROOT / "relsub_jax" / layer).rglob("*.py"):
+            imported = set(re.findall(r"(?:from|import) relsub_jax\.(\w+)", path.read_text(encoding="utf-8")))
+            assert not imported & set(LAYERS[rank + 1 :]), path
