@@ -112,7 +112,7 @@ def main(name: str, family: str, budget: str, *paths: str) -> None:
     last = None
     for path in paths:
         rows = int(Path(path).stem.split("-")[-1])
-        if last and last["warm"] * rows / last["rows"] > float(budget) and rows > 10**6:
+        if last and last["warm"] * rows / last["rows"] > float(budget) and rows >= 10**6:
             break
         found[path] = result = _measure(name, family, path, repeat=float(budget) > 0, imported=bool(found))
         last = last if "error" in result else result

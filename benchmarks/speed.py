@@ -35,8 +35,11 @@ def run_grid(race: Race, big: int, huge: bool) -> None:
             headline = (family, truncated) == ("Weibull", True)
             if huge and headline and name in OURS[:3]:
                 chosen.append(Case(family, truncated, 0.9, 10**8))
+            if name not in OURS:
+                chosen = [case for case in chosen if case.n <= big or case.censoring == 0.9]
+            patience = {"SurPyval": 8, "lifelines": 4}.get(name, 1) if headline else 4 if family == "GLFP" else 1
             if chosen and (headline or name not in ("RDS", "RDCS")):
-                race.enter(name, chosen, patience=3 if headline and name == "SurPyval" else 1)
+                race.enter(name, chosen, patience if name not in OURS else 1.5)
 
 
 def fastest_peer(race: Race, case: Case) -> float:
@@ -138,9 +141,13 @@ def engine_targets(big: int, replicates: int) -> list[Target]:
 
 
 def covariate_targets(race: Race, big: int) -> list[Target]:
-    cases = [Case("Weibull", True, 0.99, n, 30) for n in (max(big // 100, 5000), big)]
-    for name in ("Full", "Auto", *PEERS[:2]):
-        race.enter(name, cases, patience=10)
+    cases = [Case("Weibull", True, 0.99, n, 30) for n in (max(big // 30, 5000), big)]
+    for name in ("Full", "Auto"):
+        race.enter(name, cases, patience=np.inf)
+    for name in PEERS[:2]:
+        race.enter(name, cases[:1])
+    # The peers take minutes at full size, so only the faster goes on.
+    race.enter(min(PEERS[:2], key=lambda name: race.of(cases[0], name).warm), cases, patience=np.inf)
     full, auto = (race.of(cases[-1], name).warm for name in ("Full", "Auto"))
     return [
         ("30 covariates, Full: times faster than the fastest peer", fastest_peer(race, cases[-1]) / full, ">=", 20),
@@ -242,7 +249,7 @@ def show_grid(race: Race, page: Page) -> None:
 
 def main() -> None:
     parser = options(__doc__)
-    parser.add_argument("--budget", type=float, default=45, help="skip a fit that would take more seconds than this")
+    parser.add_argument("--budget", type=float, default=20, help="skip a fit that would take more seconds than this")
     given = parser.parse_args()
     warnings.simplefilter("ignore", rs.FitWarning)
     big, command = 10**4 if given.quick else 10**6, f"python -m benchmarks.speed --budget {given.budget:g}"

@@ -121,7 +121,7 @@ def _report(source: Hosted, problem: Problem, asked: Method, plan: auto.Plan, re
         distribution=problem.law(params, problem.model.origin),
         method=method,
         loglik=float(solution.value),
-        status=Status(solution.status).name.lower(),
+        status=Status(int(solution.status)).name.lower(),
         n_units=int(source.census.units.sum()),
         n_failed=int(source.census.units[0]),
         other_maxima=others,
@@ -181,7 +181,7 @@ def _other_maxima(problem: Problem, result: Result) -> tuple[Maximum, ...]:
     distinct = search.ranked(result.maxima, len(result.maxima.value), np)
     others = (distinct.status <= Status.SINGULAR) & ~search.same(distinct, result.estimate.solution, np)
     return tuple(
-        Maximum(problem.natural(problem.model.working(theta, np)), float(value), Status(status).name.lower())
+        Maximum(problem.natural(problem.model.working(theta, np)), float(value), Status(int(status)).name.lower())
         for theta, value, status in zip(
             distinct.theta[others], distinct.value[others], distinct.status[others], strict=True
         )
