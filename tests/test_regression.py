@@ -163,3 +163,19 @@ def test_auto_keeps_its_tolerance_with_many_correlated_covariates():
     fits = [rs.fit(data, rs.AFT(rs.Weibull()), seed=seed) for seed in range(5)]
     assert rs.Full() not in [fit.method for fit in fits]
     assert np.sqrt(np.mean([distance(fit, exact) ** 2 for fit in fits], axis=0)).max() < 0.1
+
+
+def test_groups_share_one_reference_level():
+    heat, site = fleet().covariates.values()
+    lot = np.where((site != "A") & (heat > 40), "no A", "all")
+    table = rs.fit_groups(with_columns(fleet(), heat=heat, site=site, lot=lot), rs.AFT(rs.Weibull()), by="lot")
+    assert table.loc["all", "status"] == "regular" and "reference level 'A'" in table.loc["no A", "note"]
+
+
+def test_a_level_with_no_units_is_harmless(aft):
+    data, (heat, site) = fleet(), fleet().covariates.values()
+    columns = {"heat": [*heat, 0], "site": [*site, "D"]}
+    more = rs.Lifetimes(
+        [*data.time, 1], failed=[*data.failed, 1], entry=[*data.entry, 0], count=[1] * 4000 + [0], covariates=columns
+    )
+    assert rs.fit(more, rs.AFT(rs.Weibull())).params == pytest.approx(aft.params, rel=1e-9)

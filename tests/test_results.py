@@ -208,3 +208,34 @@ def test_a_fit_cannot_be_changed(small):
     assert fit.params == before and fit.cov.all()
     with pytest.raises(dataclasses.FrozenInstanceError):
         fit.loglik = 0
+
+
+@pytest.mark.parametrize(("ages", "horizon"), [([0, 150], 20), ([31.5, 31.5], 150)])
+def test_forecasts_hold_for_mixed_ages_and_near_certain_failure(ages, horizon):
+    rng, ages, hits = np.random.default_rng(2), np.array(ages), []
+    fleet = rs.Lifetimes(ages, failed=False, count=1000)
+    risks = -np.expm1((ages / 100) ** 3 - ((ages + horizon) / 100) ** 3)
+    for _ in range(200):
+        lives = 100 * rng.weibull(3, 1000)
+        fit = rs.fit(rs.Lifetimes(np.minimum(lives, 31.5), failed=lives < 31.5, entry=0), rs.Weibull())
+        _, lower, upper = rs.forecast(fit, fleet, horizon)
+        hits.append(lower <= rng.binomial(1000, risks).sum() <= upper)
+    assert_coverage(hits)
+
+
+def test_a_profile_refuses_other_data_of_the_same_size(small):
+    data, fit = small
+    with pytest.raises(rs.DataError, match="data that were fitted"):
+        fit.confint(profile=rs.Lifetimes(24 * data.time, failed=data.failed, entry=24 * data.entry))
+
+
+def test_an_age_that_is_never_reached_does_not_stop_a_profile():
+    data = rs.Lifetimes([1, 2, 3, 4, 6, 900], failed=[1, 1, 1, 1, 1, 0], entry=0, count=[3, 3, 3, 3, 3, 5000])
+    value, lower, upper = rs.fit(data, rs.LFP()).quantile([0.001, 0.1], profile=data)
+    assert 1 < lower[0] < value[0] < upper[0] < 10 and lower[1] == upper[1] == np.inf
+
+
+def test_inspections_give_a_group_no_crude_rate():
+    data = rs.Lifetimes.from_intervals([0, 10], [10, None], entry=0, count=[90, 10], covariates={"lot": ["a", "a"]})
+    row = rs.fit_groups(data, rs.Weibull(shape=1), by="lot").loc["a"]
+    assert row["scale"] == pytest.approx(10 / np.log(10)) and np.isnan(row["failure_rate"])

@@ -24,6 +24,7 @@ class Cell(NamedTuple):
     seconds: float
 
 
+@np.errstate(over="ignore")
 def measure(data: rs.Lifetimes, family: Any, method: Any, replicates: int, truth: dict[str, float]) -> Cell:
     """A mixture's replicates start at `truth`, so that the cell measures one maximum and not the search."""
     start = truth if isinstance(family, rs.GLFP) else None

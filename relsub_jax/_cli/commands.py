@@ -7,7 +7,7 @@ import click
 
 from relsub_jax._cli import options as shared
 from relsub_jax._cli.output import print_table
-from relsub_jax._cli.report import report
+from relsub_jax._cli.report import covariates_at, report
 from relsub_jax._data.lifetimes import Lifetimes
 from relsub_jax._fitting import storage, tables
 from relsub_jax._fitting.bounds import critical
@@ -36,7 +36,13 @@ def _check_outputs(options: shared.Options, sources: tuple[Any, ...]) -> None:
 def _present(result: Fit, options: shared.Options, data: Data | None) -> None:
     report(result, options, data)
     if options["plot"]:
-        write_sheet(result, data if isinstance(data, Lifetimes) else None, options["plot"])
+        write_sheet(
+            result,
+            data if isinstance(data, Lifetimes) else None,
+            options["plot"],
+            options["level"],
+            covariates_at(result, options) or None,
+        )
 
 
 @click.command()
@@ -45,7 +51,13 @@ def _present(result: Fit, options: shared.Options, data: Data | None) -> None:
 @shared.model_options
 @shared.question_options
 @click.option("--profile", is_flag=True, help="Likelihood-ratio bounds for parameters and B-lives.")
-@click.option("--forecast", type=float, multiple=True, metavar="T", help="Failures to expect in a further time T.")
+@click.option(
+    "--forecast",
+    type=float,
+    multiple=True,
+    metavar="T",
+    help="Failures in a further time T, if every censored unit runs on.",
+)
 @click.option("--by", metavar="COL", help="Fit each group, and print a table.")
 @click.option("--save", type=click.Path(path_type=Path), metavar="FILE", help="Save the fit, for `relsub show`.")
 @shared.json_option

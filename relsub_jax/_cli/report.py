@@ -18,7 +18,7 @@ Answer = tuple[str, str, dict[str, float], Estimate]
 """Its key in JSON, its label in text, the argument that it answers, and the estimate."""
 
 
-def _covariates(fit: Fit, options: Options) -> dict[str, Any] | None:
+def covariates_at(fit: Fit, options: Options) -> dict[str, Any] | None:
     law = fit.distribution
     if not isinstance(law, AbstractRegression):
         refuse(options, ["at"], "needs a fit with --covariates")
@@ -30,7 +30,7 @@ def _covariates(fit: Fit, options: Options) -> dict[str, Any] | None:
 
 
 def _answers(fit: Fit, options: Options, data: Data | None, profile: Data | None) -> list[Answer]:
-    covariates, level, answers = _covariates(fit, options), options["level"], list[Answer]()
+    covariates, level, answers = covariates_at(fit, options), options["level"], list[Answer]()
     law, common = fit.distribution, {"level": level, "covariates": covariates}
     if isinstance(law, AbstractRegression) and len(covariates or ()) < len(law._coding):
         needed = " ".join(f"--at {name}=VALUE" for name, _ in law._coding)

@@ -18,8 +18,8 @@ class Covariate(NamedTuple):
     def terms(self) -> list[str]:
         return [self.name] if self.levels is None else [f"{self.name}[{level}]" for level in self.levels[1:]]
 
-    def codes(self, column: np.ndarray | Categorical) -> np.ndarray:
-        """The column as numbers, or as positions in `levels`."""
+    def codes(self, column: np.ndarray | Categorical, counts: np.ndarray | None) -> np.ndarray:
+        """The column as numbers, or as positions in `levels`. A row with a count of 0 may have any label."""
         if self.levels is None:
             if isinstance(column, Categorical):
                 raise DataError(f"Covariate {self.name!r} holds labels, but the model has it as a number. Convert it.")
@@ -29,6 +29,8 @@ class Covariate(NamedTuple):
             column = Categorical(codes, tuple(self._spelling(value) for value in values))
         position = {level: code for code, level in enumerate(self.levels)}
         codes = np.array([position.get(level, -1) for level in column.levels], np.int32)[column.codes]
+        if counts is not None:
+            codes[counts == 0] = 0
         if codes.size and codes.min() < 0:
             unknown = column.levels[column.codes.ravel()[np.argmin(codes)]]
             raise DataError(f"The model has no level {unknown!r} of {self.name!r}. Use one of {list(self.levels)}.")
@@ -82,13 +84,15 @@ def coding_of_terms(names: Iterable[str], reference: Mapping[str, str]) -> Codin
     return tuple(Covariate(name, None if levels is None else tuple(levels)) for name, levels in found.items())
 
 
-def encode(coding: Coding, columns: Mapping[str, np.ndarray | Categorical]) -> tuple[np.ndarray, ...]:
+def encode(
+    coding: Coding, columns: Mapping[str, np.ndarray | Categorical], counts: np.ndarray | None = None
+) -> tuple[np.ndarray, ...]:
     if missing := [covariate.name for covariate in coding if covariate.name not in columns]:
         raise DataError(
             f"The model needs the covariates {missing}, and was given {list(columns)}. Give a value for each. "
             "A coefficient of a level, such as 'site[B]', needs its covariate's reference= level too."
         )
-    return tuple(covariate.codes(columns[covariate.name]) for covariate in coding)
+    return tuple(covariate.codes(columns[covariate.name], counts) for covariate in coding)
 
 
 def design(widths: Iterable[int | None], codes: Iterable[Any], xp: Any = np) -> Any:

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from relsub_jax._distributions.elementary import expm1
 from relsub_jax._engine.draws import Tally, tally
 from relsub_jax._engine.model import Model
 from relsub_jax._engine.rows import Rows, Tiling, over_tiles, put
@@ -168,7 +169,11 @@ def moments(
 
 @functools.partial(jax.jit, static_argnames="tiles")
 def expectations(model: Model, theta: Array, horizon: Array, rows: Rows, n: Array, tiles: Tiling) -> Array:
-    """Over the survivors, the sums of p, of p squared and of p's gradient, where p is a unit's risk in the horizon."""
+    """Sums over the survivors, with p a unit's risk within the horizon and R its cumulative hazard there.
+
+    They are p and p squared; then the gradient of p; then p times the gradient of log R, which does not vanish as the
+    risk nears 1.
+    """
 
     def add(total: Array, tile: Rows, _: Array) -> Array:
         weight = jnp.where(tile.failed, 0.0, tile.weight)
@@ -176,13 +181,13 @@ def expectations(model: Model, theta: Array, horizon: Array, rows: Rows, n: Arra
         now = jnp.where(aged, tile.log_time, model.anchor)
         then = jnp.log(jnp.where(aged, jnp.exp(now), 0.0) + horizon)
 
-        def expected(point: Array) -> tuple[Array, Array]:
+        def rise(point: Array) -> Array:
             working, eta = model.baseline(point, jnp), model.predictor(point, tile)[0]
-            rise = model.cumulative(working, eta, then) - jnp.where(aged, model.cumulative(working, eta, now), 0.0)
-            risk = -jnp.expm1(-rise)
-            return (weight * risk).sum(), (weight * risk**2).sum()
+            return model.cumulative(working, eta, then) - jnp.where(aged, model.cumulative(working, eta, now), 0.0)
 
-        sums, gradient = jax.value_and_grad(expected, has_aux=True)(theta)
-        return total + jnp.concatenate([jnp.stack(sums), gradient])
+        hazard, pull_back = jax.vjp(rise, theta)
+        risk = -expm1(-jnp.maximum(hazard, 0.0))
+        (gradients,) = jax.vmap(pull_back)(weight[None] * jnp.stack([1 - risk, risk / jnp.maximum(hazard, 1e-300)]))
+        return total + jnp.concatenate([jnp.stack([weight @ risk, weight @ risk**2]), gradients.ravel()])
 
-    return over_tiles(add, jnp.zeros(len(theta) + 2), rows, n, tiles.newton)
+    return over_tiles(add, jnp.zeros(2 * len(theta) + 2), rows, n, tiles.newton)

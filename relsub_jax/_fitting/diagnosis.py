@@ -138,10 +138,8 @@ def refusal(source: Hosted, problem: Problem, method: Method, solution: Solution
     if solution.status == Status.EMPTY_SUBSAMPLE:
         return FitError(f"The subsample holds no failure: {rare}. Use RDCS or Auto, which keep them, or raise r.")
     if cause := degeneracy(source):
-        return FitError(
-            f"No finite {family} estimate exists, because {cause}. Hold a parameter fixed, as in Weibull(shape=2) "
-            "(--fix shape=2), or gather more data."
-        )
+        hold = "Hold a parameter fixed, as in Weibull(shape=2) (--fix shape=2), or gather" * (len(problem.names) > 1)
+        return FitError(f"No finite {family} estimate exists, because {cause}. {hold or 'Gather'} more data.")
     if solution.status == Status.UNSTABLE_CONTROL:
         return FitError("The control variate ran off from every pilot. Raise r and r0, or use Auto.")
     if solution.status == Status.NOT_FINITE:

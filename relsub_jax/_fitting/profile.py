@@ -36,7 +36,10 @@ class _Held(NamedTuple):
 
 
 class Profile:
-    def __init__(self, data: Data, law: Distribution, names: list[str], census: tuple[int, int]) -> None:
+    def __init__(
+        self, data: Data, law: Distribution, names: list[str], census: tuple[int, int], slack: np.ndarray
+    ) -> None:
+        """`slack` is how far the exact maximum may lie from the law, if these are the data that were fitted."""
         plain, self._fitted, scheme = at_law(law, names)
         with float64():
             self._source = source = open_source(data, law, reserve=_GLIMPSE, call="profile")
@@ -54,6 +57,8 @@ class Profile:
             self._top = source.solve(self._model, search.goal(self._model.coordinates(values, np)))
         if self._top.status != Status.REGULAR:
             raise FitError("The exact likelihood has no regular maximum near this fit. Fit again with Full().")
+        if (np.abs(self._model.working(self._top.theta, np) - self._fitted) > slack).any():
+            raise DataError("The maximum for `profile` is far from this fit. Give the data that were fitted.")
 
     @np.errstate(all="ignore")
     def bounds(self, quantity: Quantity, z: float, is_logarithm: bool = True) -> tuple[float, float]:

@@ -151,11 +151,10 @@ class Fit:
         if profile is None:
             return wald
         shape, exact = np.shape(wald.value), self._profile(profile)
-        ends = np.empty((2, *shape))
-        for index in np.ndindex(shape):
+        # An infinite estimate has no profile to follow, so a finite lower bound is left unknown.
+        ends = np.array([np.where(np.isinf(wald.lower), np.inf, np.nan), np.full(shape, np.inf)])
+        for index in map(tuple, np.argwhere(np.isfinite(wald.value))):
             one, fraction = law.element(shape, index), np.array(np.broadcast_to(p, shape)[index])
-            if np.isinf(np.asarray(wald.value)[index]) and fraction < 1:
-                raise FitError(f"The fraction {fraction:g} never fails under this fit, so its age has no profile.")
             ends[(slice(None), *index)] = exact.bounds(functools.partial(_log_quantile, one, fraction), critical(level))
         return Estimate(wald.value, plain(np.exp(ends[0])), plain(np.exp(ends[1])))
 
@@ -246,7 +245,8 @@ class Fit:
     def _profile(self, data: Data) -> Profile:
         if self.status != "regular":
             raise FitError(f"A {self.status} fit has no intervals. Hold a parameter fixed, or fit a simpler family.")
-        return Profile(data, self.distribution, list(self._names), (self.n_units, self.n_failed))
+        slack = np.sqrt(100 * np.diag(self._subsampling) + 0.01 * np.diag(self._sampling))
+        return Profile(data, self.distribution, list(self._names), (self.n_units, self.n_failed), slack)
 
 
 def _coordinate(working: np.ndarray, index: int, step: np.ndarray) -> tuple[float, np.ndarray]:

@@ -8,13 +8,14 @@ import numpy as np
 from relsub_jax._data.columns import Categorical
 from relsub_jax._data.lifetimes import Lifetimes, Table
 from relsub_jax._distributions.catalogue import FAMILIES
-from relsub_jax._distributions.regression import Distribution, baseline_of
+from relsub_jax._distributions.regression import AbstractRegression, Distribution, baseline_of
 from relsub_jax._errors import DataError, FitError
 from relsub_jax._fitting.bounds import critical
 from relsub_jax._fitting.fit import fit_quietly
 from relsub_jax._fitting.problem import Data, check_data
 from relsub_jax._fitting.result import Fit
 from relsub_jax._methods.choices import Auto, Full, Method, check_method, whole_number
+from relsub_jax._sources.levels import count_levels
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -54,16 +55,19 @@ def compare(data: Data, distributions: Iterable[Distribution] | None = None) -> 
     check_data(data)
     if distributions is not None and not isinstance(distributions, Iterable):
         raise TypeError("Give a list of distributions, such as [Weibull(), LogNormal()].")
-    rows = {}
+    rows, refusals = {}, []
     for distribution in [family() for family in FAMILIES] if distributions is None else distributions:
         try:
             fit = fit_quietly(data, distribution, Full())
-        except FitError as error:
+        except (FitError, DataError) as error:
+            refusals.append(error)
             rows[repr(distribution)] = _outcome(error)
             continue
         k = len(fit.params)
         criteria = {"aic": 2 * k - 2 * fit.loglik, "bic": k * np.log(fit.n_units) - 2 * fit.loglik}
         rows[repr(distribution)] = {"n_params": k} | criteria | _outcome(fit)
+    if rows and len(refusals) == len(rows) and all(isinstance(error, DataError) for error in refusals):
+        raise refusals[0]
     if not rows:
         raise DataError("There are no distributions to compare. Give some, or leave the list out for all.")
     columns = ["n_params", "loglik", "aic", "bic", "delta_aic", "delta_bic", "status", "note", "fit"]
@@ -90,6 +94,19 @@ def _groups(data: Lifetimes, by: str) -> Iterable[tuple[Any, Table]]:
             yield label, table.take(rows)
 
 
+def _with_one_reference(distribution: Distribution, data: Lifetimes, by: str) -> Distribution:
+    """A column of coefficients must mean the same in every group, whichever levels the group has."""
+    if not isinstance(distribution, AbstractRegression):
+        return distribution
+    levels = count_levels(
+        data._table, [name for name, c in data._table.covariates.items() if isinstance(c, Categorical)]
+    )
+    reference = {name: min(found) for name, found in levels.items() if name != by} | distribution.reference
+    return type(distribution)(
+        distribution.baseline, distribution.coefficients, reference=reference, origin=distribution.origin
+    )
+
+
 def fit_groups(
     data: Lifetimes, distribution: Distribution, *, by: str, method: Method = Auto(), seed: int = 0, level: float = 0.95
 ) -> "pd.DataFrame":
@@ -109,7 +126,8 @@ def fit_groups(
     -------
     pandas.DataFrame
         A row for each group: `n_units`, `n_failed` and `exposure` (the time watched); `failure_rate`, which is
-        failures over exposure, and its one-sided upper bound `failure_rate_upper`, both for a constant hazard; each
+        failures over exposure, and its one-sided upper bound `failure_rate_upper`, both for a constant hazard (these
+        three are NaN if failures lie between inspections); each
         parameter and its `_stderr`; without covariates `b10`, `b10_lower` and `b10_upper`; and `loglik`, `status`,
         `note` and the `fit`. A group without an estimate has a note that says why.
 
@@ -129,9 +147,12 @@ def fit_groups(
     critical(level)
     with_covariates, seed = baseline_of(distribution) is not distribution, whole_number("seed", seed, 0)
     rows, estimates, refusals = {}, dict[str, float](), []
+    distribution = _with_one_reference(distribution, data, by)
     for label, table in _groups(data, by):
         group = Lifetimes._from_table(table)
         exposure, n_failed = float((group.time - group.entry) @ group.count), group.n_failed
+        if table.upper is not None and (table.upper > table.time)[table.failed].any():
+            exposure = np.nan
         with np.errstate(divide="ignore", invalid="ignore"):
             rate, bound = np.array([n_failed, gammaincinv(n_failed + 1, level)]) / exposure
         row: dict[str, Any] = {"n_units": group.n_units, "n_failed": n_failed, "exposure": exposure}

@@ -37,6 +37,8 @@ class Full:
 class Uniform:
     """Fit `r` units, drawn with equal probabilities and with replacement. This is the baseline that the others beat.
 
+    In a regression on labels the probabilities are not equal: some draws are set aside so that no level is lost.
+
     Examples
     --------
     >>> Uniform(r=1e4)

@@ -6,6 +6,7 @@ from functools import partial
 from pathlib import Path
 
 from relsub_jax._data.lifetimes import Lifetimes
+from relsub_jax._distributions.regression import Covariates
 from relsub_jax._errors import DataError
 from relsub_jax._files import replacing
 from relsub_jax._fitting import summary
@@ -29,12 +30,18 @@ def check_plot_path(path: str | os.PathLike[str]) -> None:
         raise DataError(f"Cannot write the plot {path}: the folder {target.parent} does not exist. Create it first.")
 
 
-def write_sheet(fit: Fit, data: Lifetimes | None, path: str | os.PathLike[str]) -> None:
+def write_sheet(
+    fit: Fit,
+    data: Lifetimes | None,
+    path: str | os.PathLike[str],
+    level: float = 0.95,
+    covariates: Covariates | None = None,
+) -> None:
     """Write the plots that apply on one figure, whole or not at all. It needs no display, and leaves pyplot alone."""
     check_plot_path(path)
     from matplotlib.figure import Figure
 
-    view = View(fit, data, 0.95, None)
+    view = View(fit, data, level, covariates)
     panels: list[Callable[..., object]] = [partial(draw_survival, view), partial(draw_hazard, view)]
     if data is not None:
         panels.insert(0, partial(draw_probability, view))

@@ -55,7 +55,7 @@ def as_rows(table: Table, coding: Coding, weight: np.ndarray | None = None) -> R
         weight = weight if table.counts is None else table.counts
     with np.errstate(divide="ignore"):
         time, entry, upper = (None if c is None else np.log(c) for c in (table.time, table.entry, table.upper))
-    return Rows(time, table.failed, weight, entry, upper, encode(coding, table.covariates))
+    return Rows(time, table.failed, weight, entry, upper, encode(coding, table.covariates, table.counts))
 
 
 def slices(n_rows: int, size: int = CAPACITY) -> Iterator[slice]:
@@ -116,5 +116,5 @@ class Chunk(Block):
             for age in (table.time, table.entry, table.upper)
         )
         weight = self.upload(ones(CAPACITY)[: self.n] if table.counts is None else table.counts)
-        covariates = tuple(map(self.upload, encode(coding, table.covariates)))
+        covariates = tuple(map(self.upload, encode(coding, table.covariates, table.counts)))
         return Rows(time, self.upload(table.failed), weight, entry, upper, covariates)

@@ -58,6 +58,7 @@ class Study:
         """Each replicate's standard errors about its data's exact MLE."""
         return self._field("subsampling_stderr")
 
+    @np.errstate(over="ignore", invalid="ignore")
     def table(self, level: float = 0.95) -> "pd.DataFrame":
         """A row for each method and parameter, over the replicates that did not fail.
 
