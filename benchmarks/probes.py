@@ -1,5 +1,6 @@
 """Measurements that each need a process of their own. Each prints JSON."""
 
+import functools
 import json
 import sys
 import warnings
@@ -9,10 +10,11 @@ import jax
 import numpy as np
 
 import relsub_jax as rs
-from benchmarks import fleets
+from benchmarks import contenders, fleets
 from benchmarks.reporting import peak_megabytes, seconds
 from relsub_jax._compat import float64
 from relsub_jax._engine import passes
+from relsub_jax._engine.compiling import outermost
 from relsub_jax._engine.rows import tiling
 from relsub_jax._fitting.problem import open_source, pose
 from relsub_jax._sources import workers
@@ -32,12 +34,22 @@ def scoring(n: str) -> dict[str, float]:
 
         def score(with_totals: bool) -> None:
             workers.spread(
-                lambda c: np.asarray(passes.score(how, c.rows(()), c.n, with_totals, tiling())[1]), source._blocks
+                lambda c: np.asarray(outermost(passes.score)(how, c.rows(()), c.n, with_totals, tiling())[1]),
+                source._blocks,
             )
 
         calls = {"floor": lambda: float(floor(*ages)), "plain": lambda: score(False), "totals": lambda: score(True)}
         times = np.array([[seconds(call, 5) for call in calls.values()] for _ in range(12)])
     return dict(zip(calls, np.median(times[1:], axis=0).tolist(), strict=True))
+
+
+def duel(family: str, path: str, rival: str, *ours: str) -> dict[str, list[float]]:
+    """Warm seconds in each of five rounds. Taking turns keeps a drift in the machine's speed out of the ratios."""
+    with np.load(path) as stored:
+        arrays = dict(stored)
+    calls = {name: functools.partial(contenders.fit, name, family, arrays) for name in (rival, *ours)}
+    rounds = [{name: seconds(call, 1 if name == rival else 9) for name, call in calls.items()} for _ in range(6)]
+    return {name: [times[name] for times in rounds[1:]] for name in calls}
 
 
 def compilations(largest: str) -> int:
@@ -115,5 +127,5 @@ def groups(path: str) -> dict[str, float]:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    probe: Any = {f.__name__: f for f in (scoring, compilations, study, streamed, groups)}[sys.argv[1]]
+    probe: Any = {f.__name__: f for f in (scoring, duel, compilations, study, streamed, groups)}[sys.argv[1]]
     print(json.dumps(probe(*sys.argv[2:])))

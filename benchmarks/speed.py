@@ -5,6 +5,7 @@ import subprocess
 import sys
 import tempfile
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -46,24 +47,28 @@ def fastest_peer(race: Race, case: Case) -> float:
     return float(np.nanmin([race.of(case, name).warm for name in PEERS]))
 
 
-def grid_targets(race: Race, big: int) -> list[Target]:
+def headline_targets(race: Race, big: int, page: Page) -> list[Target]:
+    targets, rows = [], []
+    for family, censoring in itertools.product(("Weibull", "GLFP"), CENSORING):
+        case = Case(family, True, censoring, big)
+        warm = {name: time for name in NAMES if np.isfinite(time := race.of(case, name).warm)}
+        rival = "baseline" if family == "GLFP" else min(warm.keys() & PEERS, key=warm.__getitem__)
+        ours = [name for name in OURS if name in warm]
+        times = run("benchmarks.probes", "duel", family, race.path(case), rival, *ours)
+        for name in ours:
+            ratios = np.divide(times[rival], times[name])
+            bound = {"Weibull": (150, 60), "GLFP": (20, 8)}[family][name == "Full"]
+            label = f"{family}, {censoring:.2%} censored, {name}"
+            targets.append((f"{label}: times faster than {rival}", np.median(ratios), ">=", bound))
+            spread = f"{cell(ratios.min())} to {cell(ratios.max())}"
+            rows.append([label, 1000 * np.median(times[name]), rival, 1000 * np.median(times[rival]), spread])
+    page.add("## Turn about", f"Medians of five rounds on {big:,} truncated rows, warm.")
+    page.table(["case", "ms", "rival", "its ms", "range of the ratio"], rows)
+    return targets
+
+
+def size_targets(race: Race, big: int) -> list[Target]:
     targets = []
-    for censoring, name in itertools.product(CENSORING, OURS):
-        case = Case("Weibull", True, censoring, big)
-        if np.isfinite(ours := race.of(case, name).warm):
-            label = f"{name}, {censoring:.2%} censored: times faster than the fastest peer"
-            targets.append((label, fastest_peer(race, case) / ours, ">=", 60 if name == "Full" else 150))
-    for censoring, name in itertools.product(CENSORING, OURS[:2]):
-        case = Case("GLFP", True, censoring, big)
-        ratio = race.of(case, "baseline").warm / race.of(case, name).warm
-        targets.append(
-            (
-                f"GLFP {name}, {censoring:.2%} censored: times faster than the baseline",
-                ratio,
-                ">=",
-                8 if name == "Full" else 20,
-            )
-        )
     small, one, ten = (Case("Weibull", True, 0.9, n) for n in (1000, big, 10 * big))
     targets.append(
         (
@@ -89,28 +94,20 @@ def write_parquet(data: rs.Lifetimes, path: Path) -> None:
 
 
 def cold_targets(race: Race, folder: Path, big: int, page: Page) -> list[Target]:
-    path = race.path(Case("Weibull", True, 0.9, big))
-    times = {
-        name: seconds(lambda name=name: run("benchmarks.contenders", name, "Weibull", 0, path))
-        for name in ("SurPyval", "Auto")
-    }  # type: ignore[misc]
-    write_parquet(rs.Scenario(fleets.law("Weibull", 0.9), big, 0.9).sample(), folder / "cold.parquet")
-    command = [
-        sys.executable,
-        "-m",
-        "relsub_jax",
-        "fit",
-        str(folder / "cold.parquet"),
-        "--time=time",
-        "--failed=failed",
-        "--entry=entry",
-    ]
-    environment = UNCACHED | {"XDG_CACHE_HOME": str(folder / "cache")}
-    for turn in ("first", "second"):
-        times[f"`relsub fit`, {turn} run"] = seconds(
-            lambda: subprocess.run(command, env=environment, check=True, capture_output=True)
-        )
-    page.add("## Whole processes", f"Imports, compilation and one fit of {big:,} rows.")
+    path, parquet = race.path(Case("Weibull", True, 0.9, big)), folder / "cold.parquet"
+    write_parquet(rs.Scenario(fleets.law("Weibull", 0.9), big, 0.9).sample(), parquet)
+    command = [sys.executable, "-m", "relsub_jax", "fit", str(parquet), "--time=time", "--failed=failed"]
+
+    def one_round(index: int) -> dict[str, float]:
+        environment = UNCACHED | {"XDG_CACHE_HOME": str(folder / f"cache{index}")}
+        fit = partial(subprocess.run, [*command, "--entry=entry"], env=environment, check=True, capture_output=True)
+        calls = {name: partial(run, "benchmarks.contenders", name, "Weibull", 0, path) for name in ("SurPyval", "Auto")}
+        calls |= {f"`relsub fit`, {turn} run": fit for turn in ("first", "second")}
+        return {name: seconds(call) for name, call in calls.items()}
+
+    rounds = [one_round(index) for index in range(5)]
+    times = {name: np.median([one[name] for one in rounds]) for name in rounds[0]}
+    page.add("## Whole processes", f"Imports, compilation and one fit of {big:,} rows. Medians of five rounds.")
     page.table(["process", "seconds"], times.items())
     return [
         ("A cold process, as a share of SurPyval's", times["Auto"] / times["SurPyval"], "<=", 1),
@@ -257,7 +254,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as name:
         race = Race(folder := Path(name), given.budget)
         run_grid(race, big, huge=not given.quick)
-        targets = grid_targets(race, big) + covariate_targets(race, big)
+        targets = headline_targets(race, big, page) + size_targets(race, big) + covariate_targets(race, big)
         show_grid(race, page)
         targets += cold_targets(race, folder, big, page) + engine_targets(big, 10 if given.quick else 500)
         targets += file_targets(folder, 10 * big, page)

@@ -1,5 +1,6 @@
 """What differs between the supported versions of JAX, and the one private part of it that we use."""
 
+import functools
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -13,6 +14,20 @@ def float64() -> AbstractContextManager[Any]:
     from jax import experimental
 
     return experimental.enable_x64(True)  # type: ignore[attr-defined]
+
+
+@functools.cache
+def compiler_options() -> dict[str, Any]:
+    """Let XLA use AVX-512 where the CPU has it, which saves about a fifth of a fit's time.
+
+    XLA's options are no stable interface, so one that it refuses is left out.
+    """
+    options = {"xla_cpu_prefer_vector_width": 512}
+    try:
+        jax.jit(lambda: (), compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options
 
 
 def coordinator() -> Any:

@@ -90,25 +90,31 @@ def growing(page: Page, sizes: Sizes) -> None:
 
 
 def against_censoring(page: Page, sizes: Sizes) -> None:
-    figure, axes = panels(1, len(sizes.families))
+    figure, axes = panels(2, len(sizes.families))
     failures = []
-    for ax, family in zip(axes[0], sizes.families, strict=True):
+    for column, family in zip(axes.T, sizes.families, strict=True):
         for method in (rs.Uniform(3000), rs.RDS(3000, 500), rs.RDCS(3000, 500)):
             # Past 95% censoring GLFP's window ends before wear-out begins, and no method can estimate that mode.
             rates = (0.8, 0.85, 0.9, 0.93, 0.95) if family == "GLFP" else (0.8, 0.85, 0.9, 0.95, 0.97, 0.99)
             usable = [rate for rate in rates if not isinstance(method, rs.RDCS) or sizes.small * (1 - rate) < 2700]
             cells = [simulated(family, sizes.small, rate, method, sizes.replicates) for rate in usable]
-            ax.semilogy(usable, [np.linalg.norm(one.about_truth) for one in cells], "o-", label=type(method).__name__)
+            errors = np.array([np.linalg.norm([one.about_truth, one.about_mle], axis=1) for one in cells])
+            for ax, line in zip(column, errors.T, strict=True):
+                ax.semilogy(usable, line, "o-", label=type(method).__name__)
             failures += [
                 f"{family} {type(method).__name__} at {rate:.0%}: {one.failed}"
                 for rate, one in zip(usable, cells, strict=True)
                 if one.failed
             ]
-        ax.set(title=family, xlabel="Censoring rate", ylabel="RMSE of all parameters")
-        ax.legend()
+        for ax, about in zip(column, ("the truth", "the MLE"), strict=True):
+            ax.set(title=f"{family}, about {about}", xlabel="Censoring rate", ylabel="RMSE of all parameters")
+            if ax.get_ylim()[1] > 100:
+                ax.set_ylim(0.8 * ax.dataLim.ymin, 10)
+            ax.legend()
     page.add(
         "## RMSE against the censoring rate",
-        f"n = {sizes.small:,}, r = 3,000 and r0 = 500. RDCS needs fewer failures than r.",
+        f"n = {sizes.small:,}, r = 3,000 and r0 = 500. RDCS needs fewer failures than r. "
+        "A line that leaves its panel ends above 100.",
     )
     page.figure(figure, "rmse_against_censoring", "RMSE against the censoring rate")
     page.add(f"Failed replicates: {'; '.join(failures) or 'none'}.")
@@ -127,7 +133,7 @@ def standard_errors(page: Page, sizes: Sizes) -> None:
                 title=f"{method.__name__}, {cells[0].names[i]}",
                 xlabel="Censoring rate",
                 ylabel="Standard error",
-                ylim=0,
+                ylim=(0, 1.1 * ax.dataLim.ymax),
             )
             ax.legend()
     page.add("## Estimated against empirical standard errors", f"Weibull, n = {sizes.small:,}, r = 2,000 and r0 = 500.")

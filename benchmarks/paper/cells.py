@@ -24,25 +24,25 @@ class Cell(NamedTuple):
     seconds: float
 
 
-@np.errstate(over="ignore")
 def measure(data: rs.Lifetimes, family: Any, method: Any, replicates: int, truth: dict[str, float]) -> Cell:
     """A mixture's replicates start at `truth`, so that the cell measures one maximum and not the search."""
     start = truth if isinstance(family, rs.GLFP) else None
     study = rs.simulate(data, family, methods={"it": method}, replicates=replicates, start=start)
     table, estimates = study.table(), study.estimates["it"][study.status["it"] == "regular"]
     errors = estimates - [truth[name] for name in study.parameters]
-    about_truth, bias = (np.sum(x, axis=0) / (len(errors) or np.nan) for x in (errors**2, errors))
-    columns = (table[name].to_numpy() for name in ("coverage", "se", "mean_stderr"))
+    count = len(errors) or np.nan
     return Cell(
-        study.parameters,
-        estimates,
-        table["rmse"].to_numpy(),
-        np.sqrt(about_truth),
-        bias,
-        *columns,
-        replicates - len(estimates),
-        study.seconds["it"],
-    )  # type: ignore[call-arg]
+        names=study.parameters,
+        estimates=estimates,
+        about_mle=table["rmse"].to_numpy(),
+        about_truth=np.hypot.reduce(errors, axis=0) / np.sqrt(count),
+        bias=errors.sum(axis=0) / count,
+        coverage=table["coverage"].to_numpy(),
+        se=table["se"].to_numpy(),
+        mean_stderr=table["mean_stderr"].to_numpy(),
+        failed=replicates - len(estimates),
+        seconds=study.seconds["it"],
+    )
 
 
 @functools.lru_cache(maxsize=4)

@@ -12,6 +12,7 @@ from relsub_jax._data.columns import Categorical
 from relsub_jax._data.lifetimes import Table
 from relsub_jax._distributions.coding import Coding
 from relsub_jax._engine import draws, newton, passes
+from relsub_jax._engine.compiling import outermost
 from relsub_jax._engine.model import Model
 from relsub_jax._engine.newton import Goal, Solution
 from relsub_jax._engine.rows import Rows, tiling
@@ -55,7 +56,8 @@ class Blocks:
         return self._blocks[0] if len(self._blocks) == 1 and self.peers.size == 1 else None
 
     def _solve(self, model: Model, goal: Goal, block: Block) -> Solution:
-        return newton.unpack(newton.solve(model, goal, block.rows(self.coding), block.n, tiling()), len(goal.start))
+        packed = outermost(newton.solve)(model, goal, block.rows(self.coding), block.n, tiling())
+        return newton.unpack(packed, len(goal.start))
 
     def evaluate(self, model: Model, theta: np.ndarray) -> passes.Sums:
         # A solve with no steps is one evaluation, so a pass over many blocks needs no kernel of its own.
@@ -85,7 +87,8 @@ class Blocks:
 
     def moments(self, model: Model, theta: np.ndarray, control: np.ndarray | None, kept: np.ndarray) -> np.ndarray:
         def one(block: Block) -> np.ndarray:
-            return np.asarray(passes.moments(model, theta, control, block.rows(self.coding), kept, block.n, tiling()))
+            rows = block.rows(self.coding)
+            return np.asarray(outermost(passes.moments)(model, theta, control, rows, kept, block.n, tiling()))
 
         return self.total(one)
 
@@ -166,7 +169,8 @@ class Hosted(Blocks):
         strata = self.strata(chunk)
         if design.scoring is None:
             return race.Weighed(chunk, strata, strata.mass, None, 0.0)
-        tally, sums = passes.score(design.scoring, chunk.rows(self.coding), chunk.n, design.with_totals, tiling())
+        rows = chunk.rows(self.coding)
+        tally, sums = outermost(passes.score)(design.scoring, rows, chunk.n, design.with_totals, tiling())
         sums = np.asarray(sums)
         return race.Weighed(chunk, strata, np.concatenate([sums[:1], strata.mass[1:]]), tally, sums[1:])
 

@@ -13,6 +13,7 @@ from relsub_jax._compat import float64
 from relsub_jax._data.lifetimes import Lifetimes
 from relsub_jax._distributions import coding, parameters
 from relsub_jax._distributions.regression import AbstractRegression, Distribution, baseline_of
+from relsub_jax._engine.compiling import outermost
 from relsub_jax._engine.newton import Status
 from relsub_jax._engine.rows import Tiling, pad, tiling
 from relsub_jax._errors import DataError, FitWarning, warn
@@ -204,7 +205,7 @@ def _run(
     with tqdm(total=len(shares[team.rank]), desc=name, unit="fit", disable=hidden) as bar:
 
         def one(indices: np.ndarray) -> Replicate:
-            found = batch(*arguments, np.resize(indices, width))
+            found = outermost(batch)(*arguments, np.resize(indices, width))
             found = Replicate(*(np.asarray(column)[: len(indices)] for column in found))
             bar.update(len(indices))
             return found
