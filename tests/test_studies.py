@@ -129,3 +129,18 @@ def test_the_gpus_tiles_and_vectorised_search_give_the_same_fit(monkeypatch):
     for module in (rs._sources.hosted, rs._sources.chunks):
         monkeypatch.setattr(module, "tiling", lambda: GPU)
     assert rs.fit(rs.Lifetimes([2, 3, 9], failed=[1, 1, 0]), Constant()).params["mean_life"] == pytest.approx(7)
+
+
+def test_a_wild_replicate_does_not_overflow_the_table():
+    ones = np.ones((2, 1))
+    found = replicates.Replicate(np.zeros(2), np.array([[3e200], [4e200]]), ones, ones, ones, ones)
+    study = rs.Study(
+        parameters=("scale",),
+        target={"scale": 1.0},
+        status={"it": np.array(["regular"] * 2)},
+        seconds={"it": 0.0},
+        _replicates={"it": found},
+        _working_target=np.zeros(1),
+        _fresh=False,
+    )
+    np.testing.assert_allclose(study.table().iloc[0][["rmse", "se"]], np.array([5e200, 1e200]) / np.sqrt(2))

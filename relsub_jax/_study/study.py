@@ -81,10 +81,10 @@ class Study:
                 covered = np.abs(error) <= z * claimed + 1e-4 * found.stderr
             for i, parameter in enumerate(self.parameters):
                 rows[method, parameter] = {
-                    "rmse": np.sqrt(_mean(error[:, i] ** 2)),
+                    "rmse": _root_mean_square(error[:, i], len(error)),
                     "bias": _mean(error[:, i]),
                     "coverage": _mean(covered[:, i]) if np.isfinite(target[i]) else np.nan,
-                    "se": found.params[:, i].std(ddof=1) if good.sum() > 1 else np.nan,
+                    "se": _root_mean_square(found.params[:, i] - _mean(found.params[:, i]), len(error) - 1),
                     "mean_stderr": _mean(claimed[:, i]),
                     "failed": int((~good).sum()),
                     "seconds": self.seconds[method],
@@ -101,6 +101,11 @@ class Study:
 
     def _repr_html_(self) -> str:
         return f"<p>{self._heading()}</p>{self.table().to_html(float_format='{:.4g}'.format)}"
+
+
+def _root_mean_square(values: Any, count: int) -> float:
+    """A subsample with one failure can give an estimate whose square overflows."""
+    return float(np.hypot.reduce(values) / np.sqrt(count)) if count > 0 else np.nan
 
 
 def _mean(values: Any) -> float:
