@@ -1,5 +1,7 @@
 """The ``relsub`` command. Results go to standard output and all else to standard error, never as a traceback."""
 
+import atexit
+import gc
 import os
 import sys
 import warnings
@@ -36,11 +38,19 @@ def _cache_compiled_code() -> None:
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
 
 
+def _spare_the_collector() -> None:
+    """JAX's modules and traces live until the process ends. Searching them for garbage takes a fifth of a short run."""
+    gc.freeze()
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
+
+
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:
     click.echo(f"Warning: {message}", err=True)
 
 
 def main() -> None:
+    _spare_the_collector()
     _cache_compiled_code()
     warnings.showwarning = _show_warning
     if hasattr(sys.stdout, "reconfigure"):

@@ -112,7 +112,7 @@ def survey(source: Source, model: Model, design: Design, start: Start | None) ->
 
 def full(source: Source, model: Model, start: Start | None) -> Result:
     xp = source.flow.xp
-    design = designs.stratified(min(EXACT_PILOT, 2 * source.n_rows), source.census, xp)
+    design = designs.stratified(2 * source.n_rows if source.n_rows <= EXACT_PILOT else EXACT_PILOT, source.census, xp)
     if start is not None and model.form.several_maxima:
         # A pilot might lead away to another maximum than the one that lies uphill from the user's start.
         rows = source.draw(design, 0).rows

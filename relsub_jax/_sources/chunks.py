@@ -58,8 +58,8 @@ def as_rows(table: Table, coding: Coding, weight: np.ndarray | None = None) -> R
     return Rows(time, table.failed, weight, entry, upper, encode(coding, table.covariates, table.counts))
 
 
-def slices(n_rows: int, size: int = CAPACITY) -> Iterator[slice]:
-    return (slice(at, at + size) for at in range(0, n_rows, size))
+def slices(n_rows: int) -> Iterator[slice]:
+    return (slice(at, at + CAPACITY) for at in range(0, n_rows, CAPACITY))
 
 
 class Block:

@@ -18,7 +18,7 @@ from relsub_jax._engine.newton import Goal, Solution
 from relsub_jax._engine.rows import Rows, tiling
 from relsub_jax._flow import HOST
 from relsub_jax._sources import race, workers
-from relsub_jax._sources.chunks import CAPACITY, Block, Chunk, Drawn, as_rows, slices
+from relsub_jax._sources.chunks import Block, Chunk, Drawn, as_rows, slices
 from relsub_jax._sources.interface import Census, Design, Sample
 from relsub_jax._sources.levels import Levels, count_levels, merge_levels
 from relsub_jax._sources.peers import Peers
@@ -93,18 +93,8 @@ class Blocks:
         return self.total(one)
 
     def of(self, rows: Rows) -> "Blocks":
-        parts = [
-            jax.tree.map(operator.itemgetter(part), rows)
-            for part in slices(len(rows.weight), _sample_block(len(rows.weight)))
-        ]
+        parts = [jax.tree.map(operator.itemgetter(part), rows) for part in slices(len(rows.weight))]
         return Blocks([Drawn(part, place) for place, part in enumerate(parts or [rows])])
-
-
-def _sample_block(n_rows: int) -> int:
-    """On a CPU, a large subsample is cut into an even number of blocks, so that several cores can work on it."""
-    if tiling().vectorise or n_rows <= 2**13:
-        return CAPACITY
-    return -(-n_rows // (2 * -(-n_rows // 2**16)))
 
 
 class Count(NamedTuple):
@@ -184,7 +174,7 @@ class Hosted(Blocks):
         weighed = workers.spread(functools.partial(self._weigh, design), window)
         mass, field = heat.mass + sum(one.mass for one in weighed), heat.field
         deadline = race.deadlines(wanted, np.where(np.isfinite(mass), mass, 0.0))
-        if sum(len(entrants.stream) for entrants in field.values()) > 2 * design.size + 4096:
+        if sum(len(entrants.stream) for entrants in field.values()) > 1.25 * design.size + 4096:
             field = race.prune(field, deadline, design.keep)
         entered = workers.spread(lambda one: race.enter(one, deadline, design.keep, (self.seed, turn)), weighed)
         field = field | {chunk.key: entrants for chunk, entrants in zip(window, entered, strict=True)}

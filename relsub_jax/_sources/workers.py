@@ -1,5 +1,6 @@
 """Spread work over this process's devices and cores."""
 
+import collections
 import functools
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -39,12 +40,31 @@ def spread(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
     if len(items) < 2:
         return [function(item) for item in items]
     default = jax.config.jax_default_device  # type: ignore[attr-defined]
+    waiting, results = collections.deque(range(len(items))), {}
 
-    def run(item: T) -> R:
-        with float64(), jax.default_device(default):
-            return function(item)
+    def work() -> None:
+        try:
+            with float64(), jax.default_device(default):
+                while (index := _next(waiting)) is not None:
+                    results[index] = function(items[index])
+        finally:
+            # After an error or an interrupt, the other threads stop too.
+            waiting.clear()
 
-    return list(_pool().map(run, items))
+    # This thread works as well: handing everything over would leave a core idle while the others wake.
+    helpers = [_pool().submit(work) for _ in range(min(count(), len(items)) - 1)]
+    work()
+    for helper in helpers:
+        if not helper.cancel():
+            helper.result()
+    return [results[index] for index in range(len(items))]
+
+
+def _next(waiting: collections.deque[int]) -> int | None:
+    try:
+        return waiting.popleft()
+    except IndexError:
+        return None
 
 
 def read_ahead(items: Iterable[T]) -> Iterator[T]:
