@@ -13,6 +13,8 @@ from support import (
     differences,
     distance,
     moderate,
+    python,
+    result_of,
     row_logliks,
     vector,
     weibull_fleet,
@@ -197,3 +199,19 @@ def test_new_sizes_and_seeds_compile_nothing():
     assert not [event for event in compiled if "mlir" in event]
     jax.jit(lambda x: x + 1)(1)
     assert [event for event in compiled if "mlir" in event]
+
+
+def test_a_first_fit_compiles_each_kernel_once_and_the_later_ones_aside():
+    code = """
+import json, threading, jax, relsub_jax as rs, support
+seen = []
+def note(event, _, fun_name="", **__):
+    if "backend_compile" in event:
+        seen.append([fun_name, threading.current_thread().name])
+jax.monitoring.register_event_duration_secs_listener(note)
+rs.fit(support.weibull_fleet(400_000, 3, 0), rs.Weibull())
+print(json.dumps(seen))
+"""
+    names, threads = zip(*result_of(python(code)), strict=True)
+    assert [names.count(f"jit({kernel})") for kernel in ("solve", "score", "locate", "moments")] == [1] * 4
+    assert threads[names.index("jit(score)")].startswith("relsub-aside")

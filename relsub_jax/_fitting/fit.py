@@ -12,6 +12,7 @@ from relsub_jax._engine.newton import Status, inverse
 from relsub_jax._errors import FitError, FitWarning, warn
 from relsub_jax._fitting import diagnosis
 from relsub_jax._fitting.problem import Data, Problem, open_source, pose
+from relsub_jax._fitting.rehearsal import rehearsing
 from relsub_jax._fitting.result import Fit, Maximum, Subsample
 from relsub_jax._methods import auto, search
 from relsub_jax._methods.choices import RDCS, Auto, Full, Method, check_method, whole_number
@@ -88,7 +89,8 @@ def fit_quietly(
         diagnosis.check_before(source, problem, method)
         plan = auto.plan(method, problem.model.form, source.census, source.dear)
         source.seed *= not isinstance(plan, Full)
-        result = auto.estimate(source, problem.model, plan, first)
+        with rehearsing(source, problem.model, plan):
+            result = auto.estimate(source, problem.model, plan, first)
         with np.errstate(all="ignore"):
             return _report(source, problem._replace(model=result.model), method, plan, result)
 

@@ -12,7 +12,7 @@ from relsub_jax._methods import designs, estimators
 from relsub_jax._methods.choices import RDCS, RDS, AbstractOptimal, Auto, Full, Method, Uniform
 from relsub_jax._methods.estimators import EXACT_PILOT, Estimate, Result
 from relsub_jax._methods.search import Start
-from relsub_jax._sources.interface import Census, Source
+from relsub_jax._sources.interface import Census, Design, Source
 
 _MAX_PILOT = 2**17
 _MAX_DRAWS = 2**20
@@ -29,6 +29,10 @@ class Checked(NamedTuple):
 
 
 Plan = Full | Uniform | RDS | RDCS | Checked
+
+
+def subsampling(chosen: Plan) -> Any:
+    return chosen.method if isinstance(chosen, Checked) else chosen
 
 
 def plan(method: Method, form: Form, census: Census, dear: bool) -> Plan:
@@ -69,6 +73,13 @@ def added_error(estimate: Estimate, xp: Any) -> Array:
     return xp.sqrt(xp.abs(xp.linalg.eigvalsh(xp.where(xp.isfinite(ratio), ratio, 1e300))).max())
 
 
+def scored(chosen: Plan, model: Model, at: Solution, census: Census, xp: Any) -> Design:
+    """The design of the plan's second subsample."""
+    design = designs.optimal(subsampling(chosen), model, at, census, xp)
+    many = model.form.size - model.form.n_free_base > _MANY_COEFFICIENTS
+    return designs.cheapened(design, at, xp) if many and isinstance(chosen, Checked) else design
+
+
 def _checked(source: Source, model: Model, chosen: Checked, start: Start | None) -> Result:
     flow, xp, (method, tolerance) = source.flow, source.flow.xp, chosen
     pilot = designs.pilot(method, source.census, xp)
@@ -81,9 +92,7 @@ def _checked(source: Source, model: Model, chosen: Checked, start: Start | None)
         return regular(estimate) & (estimate.rounds > 0) & (added_error(estimate, xp) <= tolerance)
 
     def another(estimate: Estimate) -> Estimate:
-        design = designs.optimal(method, model, estimate.solution, source.census, xp)
-        if model.form.size - model.form.n_free_base > _MANY_COEFFICIENTS:
-            design = designs.cheapened(design, estimate.solution, xp)
+        design = scored(chosen, model, estimate.solution, source.census, xp)
         sample = source.draw(design, estimate.rounds + 1)
         better = estimators.corrected(source, sample, design, model, estimate.solution.theta)
         return better._replace(rounds=estimate.rounds + 1)

@@ -150,6 +150,10 @@ class Hosted(Blocks):
     def levels(self) -> Levels | None:
         return self.found.levels or None
 
+    def first_rows(self, n: int) -> Table | None:
+        """Unless they would have to be read again."""
+        return self._blocks[0].table.take(slice(n)) if self._blocks else None
+
     def strata(self, chunk: Chunk) -> Strata:
         if chunk.strata is None:
             chunk.strata = Strata(chunk.table, self.levels)

@@ -1,6 +1,7 @@
 """Spread work over this process's devices and cores."""
 
 import collections
+import contextlib
 import functools
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -35,25 +36,34 @@ def _pool() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(count(), thread_name_prefix="relsub")
 
 
+def _portable(function: Callable[[], None]) -> Callable[[], None]:
+    """The function with the settings that JAX keeps for each thread, so that any thread can run it."""
+    default = jax.config.jax_default_device  # type: ignore[attr-defined]
+
+    def run() -> None:
+        with float64(), jax.default_device(default):
+            function()
+
+    return run
+
+
 def spread(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
     """Map in parallel, in order. `function` must wait for its own results, and must not call `spread`."""
     if len(items) < 2:
         return [function(item) for item in items]
-    default = jax.config.jax_default_device  # type: ignore[attr-defined]
     waiting, results = collections.deque(range(len(items))), {}
 
     def work() -> None:
         try:
-            with float64(), jax.default_device(default):
-                while (index := _next(waiting)) is not None:
-                    results[index] = function(items[index])
+            while (index := _next(waiting)) is not None:
+                results[index] = function(items[index])
         finally:
             # After an error or an interrupt, the other threads stop too.
             waiting.clear()
 
     # This thread works as well: handing everything over would leave a core idle while the others wake.
-    helpers = [_pool().submit(work) for _ in range(min(count(), len(items)) - 1)]
-    work()
+    helpers = [_pool().submit(_portable(work)) for _ in range(min(count(), len(items)) - 1)]
+    _portable(work)()
     for helper in helpers:
         if not helper.cancel():
             helper.result()
@@ -65,6 +75,14 @@ def _next(waiting: collections.deque[int]) -> int | None:
         return waiting.popleft()
     except IndexError:
         return None
+
+
+@contextlib.contextmanager
+def meanwhile(function: Callable[[], None]) -> Iterator[None]:
+    """Run a function in another thread during the block. An error in it is dropped."""
+    with ThreadPoolExecutor(1, thread_name_prefix="relsub-aside") as aside:
+        aside.submit(_portable(function))
+        yield
 
 
 def read_ahead(items: Iterable[T]) -> Iterator[T]:

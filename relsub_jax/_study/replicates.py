@@ -15,6 +15,7 @@ from relsub_jax._engine.newton import Status, inverse
 from relsub_jax._engine.rows import Rows, Tiling
 from relsub_jax._flow import Array
 from relsub_jax._methods import auto
+from relsub_jax._methods.auto import subsampling
 from relsub_jax._methods.search import Start
 from relsub_jax._sources.resident import Resident, Tallied, tallied
 from relsub_jax._study.scenario import Mechanism, generate
@@ -55,10 +56,6 @@ class Dials(NamedTuple):
     r: Array
     xi: Array
     seed: Array
-
-
-def subsampling(plan: auto.Plan) -> Any:
-    return plan.method if isinstance(plan, auto.Checked) else plan
 
 
 def _turned(plan: auto.Plan, r: Array, xi: Array) -> auto.Plan:

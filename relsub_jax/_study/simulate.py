@@ -28,7 +28,7 @@ from relsub_jax._sources.chunks import as_rows, padded
 from relsub_jax._sources.hosted import Hosted
 from relsub_jax._sources.levels import rarity
 from relsub_jax._sources.resident import Tallied, tallied, whole_tiles
-from relsub_jax._study.replicates import Fresh, Replicate, Setting, batch, mesh_of, subsampling, with_dials
+from relsub_jax._study.replicates import Fresh, Replicate, Setting, batch, mesh_of, with_dials
 from relsub_jax._study.scenario import Scenario
 from relsub_jax._study.study import Study
 
@@ -185,7 +185,7 @@ def _default_width(setting: Setting, data: Tallied | Fresh, size: int) -> int:
     if not setting.tiles.vectorise:
         # A wider batch spills from a CPU's cache, and waits for its slowest replicate.
         return 1
-    method = subsampling(setting.plan)
+    method = auto.subsampling(setting.plan)
     drawn = getattr(method, "r", 0) + getattr(method, "r0", EXACT_PILOT)
     each = setting.n_rows * (96 if isinstance(data, Fresh) else 24) + (4 * drawn + setting.tiles.score) * 64 * size
     return max(1, min(128, _BATCH_BYTES // each))
