@@ -185,6 +185,14 @@ def test_version_1_files_still_open():
         assert (repr(fit.method), fit.n_failed) == (answers["method"], answers["n_failed"])
 
 
+@pytest.mark.parametrize("name", ["version_1_ph.json", "version_1_rds.json"])
+def test_the_order_of_a_files_keys_does_not_matter(name, tmp_path):
+    stored = Path(__file__).parent / "stored" / name
+    backwards = json.loads(stored.read_text(), object_pairs_hook=lambda pairs: dict(reversed(pairs)))
+    (tmp_path / name).write_text(json.dumps(backwards))
+    assert list(rs.load(tmp_path / name).confint().items()) == list(rs.load(stored).confint().items())
+
+
 @pytest.mark.parametrize(
     ("damage", "message"),
     [

@@ -51,6 +51,8 @@ def _describe_law(law: Distribution) -> dict[str, Any]:
     if isinstance(law, AbstractRegression):
         coefficients = {name: float(value) for name, value in law.coefficients.items()}
         described |= {"link": law._link, "coefficients": coefficients, "reference": law.reference, "origin": law.origin}
+        # Tools may reorder the keys of a JSON object, so the order is a list.
+        described["terms"] = list(coefficients)
     return described
 
 
@@ -124,19 +126,20 @@ def _build_law(saved: dict[str, Any], own: AbstractDistribution | None) -> Distr
         raise DataError(f"It is a fit of your own family. Load it in Python with family={name}().")
     else:
         family = baseline_of(own)._family
-    expected = (name, list(saved["parameters"]), saved["kinds"], saved["constants"])
-    found = (family.cls.__name__, list(family.names), list(family.kinds), {k: repr(v) for k, v in family.constants})
+    expected = (name, sorted(saved["parameters"]), saved["kinds"], saved["constants"])
+    found = (family.cls.__name__, sorted(family.names), list(family.kinds), {k: repr(v) for k, v in family.constants})
     if found != expected:
         raise DataError(f"Its family, parameters, kinds and constants are {expected}, not {found}.")
-    values = [float(value) for value in saved["parameters"].values()]
+    values = [float(saved["parameters"][parameter]) for parameter in family.names]
     for parameter, kind, value in zip(family.names, family.kinds, values, strict=True):
         parameters.check_value(parameter, kind, value)
     if "link" not in saved:
         return family.build(values)
     link = {"AFT": AFT, "PH": PH}[saved["link"]]
-    law = link(family.build(values), saved["coefficients"], reference=saved["reference"], origin=saved["origin"])
-    if coding.terms(law._coding) != list(saved["coefficients"]):
-        raise ValueError("the coefficients are out of order")
+    coefficients = {term: saved["coefficients"][term] for term in saved["terms"]}
+    law = link(family.build(values), coefficients, reference=saved["reference"], origin=saved["origin"])
+    if coding.terms(law._coding) != saved["terms"] or coefficients != saved["coefficients"]:
+        raise ValueError("the coefficients do not match their terms")
     return law
 
 
@@ -155,7 +158,7 @@ def _build(content: dict[str, Any], family: AbstractDistribution | None) -> Fit:
         n_units=int(content["n_units"]),
         n_failed=int(content["n_failed"]),
         other_maxima=tuple(
-            Maximum({k: float(v) for k, v in m["params"].items()}, float(m["loglik"]), str(m["status"]))
+            Maximum({name: float(m["params"][name]) for name in names}, float(m["loglik"]), str(m["status"]))
             for m in content["other_maxima"]
         ),
         warnings=tuple(map(str, content["warnings"])),
