@@ -1,9 +1,12 @@
 """Measurements that each need a process of their own. Each prints JSON."""
 
+import collections
 import functools
 import json
 import sys
+import time
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -18,6 +21,7 @@ from relsub_jax._engine.compiling import outermost
 from relsub_jax._engine.rows import tiling
 from relsub_jax._fitting.problem import open_source, pose
 from relsub_jax._sources import workers
+from relsub_jax._sources.hosted import Blocks, Hosted
 
 LAW = fleets.law("Weibull", 0.9)
 COLUMNS = {"time": "time", "failed": "failed", "entry": "entry"}
@@ -50,6 +54,31 @@ def duel(family: str, path: str, rival: str, *ours: str) -> dict[str, list[float
     calls = {name: functools.partial(contenders.fit, name, family, arrays) for name in (rival, *ours)}
     rounds = [{name: seconds(call, 1 if name == rival else 9) for name, call in calls.items()} for _ in range(6)]
     return {name: [times[name] for times in rounds[1:]] for name in calls}
+
+
+def profile(path: str, name: str) -> dict[str, float]:
+    """Where a warm Weibull fit's seconds go, by the clock of the calling thread."""
+    spent: dict[str, float] = collections.defaultdict(float)
+
+    def watch(owner: Any, method: str, label: Callable[..., str]) -> None:
+        plain = getattr(owner, method)
+
+        def timed(*arguments: Any, **named: Any) -> Any:
+            began, result = time.perf_counter(), plain(*arguments, **named)
+            spent[label(*arguments)] += time.perf_counter() - began
+            return result
+
+        setattr(owner, method, timed)
+
+    watch(rs.Lifetimes, "__init__", lambda *_: "copy and check")
+    watch(Hosted, "draw", lambda _, design, __: "score and draw" if design.scoring else "draw the pilot")
+    watch(Blocks, "solve", lambda rows, *_: "exact passes" if isinstance(rows, Hosted) else "solve subsamples")
+    with np.load(path) as stored:
+        call = functools.partial(contenders.fit, name, "Weibull", dict(stored))
+    seconds(call, 3)
+    spent.clear()
+    total = seconds(lambda: [call() for _ in range(50)])
+    return {part: taken / 50 for part, taken in (spent | {"other": total - sum(spent.values())}).items()}
 
 
 def compilations(largest: str) -> int:
@@ -102,21 +131,21 @@ def groups(path: str) -> dict[str, float]:
     import surpyval
 
     data = rs.read(path, time="exit_hours", failed="failed", entry="entry_hours", covariates=["model"])
-    time, failed, entry, model = data.time, data.failed, data.entry, data.covariates["model"]
+    ages, failed, entry, model = data.time, data.failed, data.entry, data.covariates["model"]
     usable = [
-        rows for name in np.unique(model) if failed[rows := np.flatnonzero((model == name) & (time > entry))].any()
+        rows for name in np.unique(model) if failed[rows := np.flatnonzero((model == name) & (ages > entry))].any()
     ]
 
     def ours() -> None:
         rs.fit_groups(
-            rs.Lifetimes(time, failed=failed, entry=entry, covariates={"model": model}), rs.Weibull(), by="model"
+            rs.Lifetimes(ages, failed=failed, entry=entry, covariates={"model": model}), rs.Weibull(), by="model"
         )
 
     def theirs() -> int:
         refused = 0
         for rows in usable:
             try:
-                surpyval.Weibull.fit(time[rows], c=(~failed[rows]).astype(int), tl=entry[rows])
+                surpyval.Weibull.fit(ages[rows], c=(~failed[rows]).astype(int), tl=entry[rows])
             except ValueError:
                 refused += 1
         return refused
@@ -127,5 +156,5 @@ def groups(path: str) -> dict[str, float]:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    probe: Any = {f.__name__: f for f in (scoring, duel, compilations, study, streamed, groups)}[sys.argv[1]]
+    probe: Any = {f.__name__: f for f in (scoring, duel, profile, compilations, study, streamed, groups)}[sys.argv[1]]
     print(json.dumps(probe(*sys.argv[2:])))

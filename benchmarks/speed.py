@@ -16,6 +16,7 @@ import pyarrow.parquet
 import relsub_jax as rs
 from benchmarks import fleets
 from benchmarks.contenders import OURS, PEERS
+from benchmarks.gain import error_against_time
 from benchmarks.race import UNCACHED, Case, Race, run
 from benchmarks.reporting import Page, cell, options, panels, real_data, seconds
 
@@ -61,10 +62,18 @@ def headline_targets(race: Race, big: int, page: Page) -> list[Target]:
             label = f"{family}, {censoring:.2%} censored, {name}"
             targets.append((f"{label}: times faster than {rival}", np.median(ratios), ">=", bound))
             spread = f"{cell(ratios.min())} to {cell(ratios.max())}"
-            rows.append([label, 1000 * np.median(times[name]), rival, 1000 * np.median(times[rival]), spread])
+            ours_ms, rival_ms = (1000 * np.median(times[one]) for one in (name, rival))
+            rows.append([label, ours_ms, rival, rival_ms, spread, warm[rival] / warm[name]])
     page.add("## Turn about", f"Medians of five rounds on {big:,} truncated rows, warm.")
-    page.table(["case", "ms", "rival", "its ms", "range of the ratio"], rows)
+    page.table(["case", "ms", "rival", "its ms", "range of the ratio", "ratio in separate processes"], rows)
     return targets
+
+
+def show_profile(race: Race, big: int, page: Page) -> None:
+    parts = ("copy and check", "draw the pilot", "score and draw", "solve subsamples", "exact passes", "other")
+    found = {n: run("benchmarks.probes", "profile", race.path(Case("Weibull", True, 0.9, big)), n) for n in OURS[:3]}
+    page.add("## Profile", "Mean warm milliseconds at 90% censoring. The first pass over the rows includes their logs.")
+    page.table(["method", *parts], ([n, *(1000 * one.get(p, np.nan) for p in parts)] for n, one in found.items()))
 
 
 def size_targets(race: Race, big: int) -> list[Target]:
@@ -180,37 +189,6 @@ def file_targets(folder: Path, rows: int, page: Page) -> list[Target]:
     return targets
 
 
-def error_against_time(big: int, seeds: int, page: Page) -> None:
-    figure, axes = panels(1, 2, 5)
-    for ax, censoring in zip(axes[0], CENSORING, strict=True):
-        data = rs.Scenario(fleets.law("Weibull", censoring), big, censoring).sample()
-        exact, optimal = rs.fit(data, rs.Weibull(), method=rs.Full()), rs.RDS if censoring == 0.9 else rs.RDCS
-
-        def point(method: Any, data: rs.Lifetimes = data, exact: rs.Fit = exact) -> tuple[float, float]:
-            fits: list[rs.Fit] = []
-
-            def once() -> None:
-                fresh = rs.Lifetimes(data.time, failed=data.failed, entry=data.entry)
-                fits.append(rs.fit(fresh, rs.Weibull(), method=method, seed=len(fits)))
-
-            return 1000 * seconds(once, seeds), np.sqrt(np.mean([fleets.distance(fit, exact) ** 2 for fit in fits]))
-
-        sizes = (1000, 4000, 16_000, 64_000)
-        for label, methods in {
-            "Uniform, r = 64,000 to 256,000": [rs.Uniform(r) for r in (64_000, 128_000, 256_000)],
-            f"{optimal.__name__}, r = 1,000 to 64,000": [optimal(r) for r in sizes],
-            "the same with the control variate": [optimal(r, r // 2, control_variate=True) for r in sizes],
-            "Auto": [rs.Auto()],
-        }.items():
-            ax.plot(*zip(*map(point, methods), strict=True), "o-", label=label)
-        ax.axvline(point(rs.Full())[0], color="black", label="Full, with no error")
-        ax.set(yscale="log", xlim=0, xlabel="Warm time (ms)", ylabel="RMS error about the MLE (standard errors)")
-        ax.set_title(f"{big:,} simulated units, {censoring:.2%} censored")
-        ax.legend(fontsize=7)
-    page.add("## What subsampling gains over the exact fit")
-    page.figure(figure, "error_against_time", "Error against time")
-
-
 def show_grid(race: Race, page: Page) -> None:
     cases = sorted({case for case, _ in race.timings})
     figure, axes = panels(1, 2, 5)
@@ -219,7 +197,7 @@ def show_grid(race: Race, page: Page) -> None:
             line = [(c.n, race.of(c, name).warm) for c in cases if c[:3] == ("Weibull", True, censoring)]
             ax.loglog(*zip(*line, strict=True), "o-" if name in OURS else "s--", label=name)
         ax.set(xlabel="Rows", ylabel="Warm time (s)", title=f"Truncated Weibull, {censoring:.2%} censored")
-        ax.legend(fontsize=8)
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside right upper")
     page.add("## Every case")
     page.figure(figure, "speed", "Time against rows")
 
@@ -255,6 +233,7 @@ def main() -> None:
         race = Race(folder := Path(name), given.budget)
         run_grid(race, big, huge=not given.quick)
         targets = headline_targets(race, big, page) + size_targets(race, big) + covariate_targets(race, big)
+        show_profile(race, big, page)
         show_grid(race, page)
         targets += cold_targets(race, folder, big, page) + engine_targets(big, 10 if given.quick else 500)
         targets += file_targets(folder, 10 * big, page)
@@ -265,7 +244,7 @@ def main() -> None:
         for what, value, sign, bound in targets
     ]
     page.table(["measure", "measured", "target", ""], rows)
-    error_against_time(10**5 if given.quick else big, 2 if given.quick else 12, page)
+    error_against_time(10**5 if given.quick else big, 2 if given.quick else 40, page)
 
 
 if __name__ == "__main__":
