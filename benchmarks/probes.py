@@ -52,7 +52,9 @@ def duel(family: str, path: str, rival: str, *ours: str) -> dict[str, list[float
     with np.load(path) as stored:
         arrays = dict(stored)
     calls = {name: functools.partial(contenders.fit, name, family, arrays) for name in (rival, *ours)}
-    rounds = [{name: seconds(call, 1 if name == rival else 9) for name, call in calls.items()} for _ in range(6)]
+    rounds = [
+        {name: seconds(call, 9 if name in contenders.OURS else 1) for name, call in calls.items()} for _ in range(6)
+    ]
     return {name: [times[name] for times in rounds[1:]] for name in calls}
 
 

@@ -154,10 +154,11 @@ def covariate_targets(race: Race, big: int) -> list[Target]:
         race.enter(name, cases[:1])
     # The peers take minutes at full size, so only the faster goes on.
     race.enter(min(PEERS[:2], key=lambda name: race.of(cases[0], name).warm), cases, patience=np.inf)
-    full, auto = (race.of(cases[-1], name).warm for name in ("Full", "Auto"))
+    full = race.of(cases[-1], "Full").warm
+    times = run("benchmarks.probes", "duel", "Weibull", race.path(cases[-1]), "Full", "Auto")
     return [
         ("30 covariates, Full: times faster than the fastest peer", fastest_peer(race, cases[-1]) / full, ">=", 20),
-        ("30 covariates, Auto: times faster than Full", full / auto, ">=", 2),
+        ("30 covariates, Auto: times faster than Full", np.median(np.divide(times["Full"], times["Auto"])), ">=", 2),
     ]
 
 

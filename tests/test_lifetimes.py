@@ -110,3 +110,13 @@ def test_intervals():
     assert data.failed.tolist() == [True, True, True, False, False]
     with pytest.raises(rs.DataError, match="`upper` is below `lower` at row 0"):
         rs.Lifetimes.from_intervals([2], [1])
+
+
+def test_many_long_covariates_keep_their_order_and_name_their_first_fault():
+    n = 300_000
+    columns = {f"x{j}": np.full(n, float(j)) for j in range(16)}
+    data = rs.Lifetimes(np.ones(n), failed=False, covariates=columns)
+    assert [(name, column[-1]) for name, column in data.covariates.items()] == [(f"x{j}", j) for j in range(16)]
+    columns["x11"][5], columns["x12"][3] = np.nan, np.inf
+    with pytest.raises(rs.DataError, match=r"'x11' is missing .* at row 5"):
+        rs.Lifetimes(np.ones(n), failed=False, covariates=columns)

@@ -83,5 +83,5 @@ def covariate_faults(column: np.ndarray | Categorical, name: str) -> Iterator[Fa
     if isinstance(column, Categorical):
         blanks = np.broadcast_to(np.array(""), column.codes.shape)
         yield Fault(column.codes < 0, blanks, f"{name} has no label", "Fill in these labels")
-    else:
+    elif not np.isfinite(column).all():
         yield Fault(~np.isfinite(column), column, f"{name} is missing (NaN) or infinite", "Fill in these values")

@@ -1,14 +1,19 @@
 """Turn what users pass (arrays, lists, series) into private NumPy columns, and name bad rows."""
 
+import os
 from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from relsub_jax._errors import DataError
 
 _ROWS_SHOWN = 5
+_CELLS_A_THREAD = 2**21
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -52,6 +57,15 @@ def aligned_copy(array: np.ndarray, dtype: Any) -> np.ndarray:
     copy = aligned_empty(array.size, dtype).reshape(array.shape)
     np.copyto(copy, array, casting="unsafe")
     return copy
+
+
+def each_column(function: Callable[[str, Any], T], columns: Mapping[str, Any], n_rows: int) -> dict[str, T]:
+    """A function of each name and column. Many long columns are shared among threads."""
+    threads = min(len(columns), os.cpu_count() or 1, 8, n_rows * len(columns) // _CELLS_A_THREAD)
+    if threads < 2:
+        return {name: function(name, column) for name, column in columns.items()}
+    with ThreadPoolExecutor(threads, thread_name_prefix="relsub-columns") as pool:
+        return dict(zip(columns, pool.map(function, columns, columns.values()), strict=True))
 
 
 def _show(value: Any) -> str:

@@ -1,5 +1,6 @@
 """Checked, immutable lifetime data in memory."""
 
+import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
@@ -14,6 +15,7 @@ from relsub_jax._data.columns import (
     as_covariate,
     as_flags,
     as_numbers,
+    each_column,
     sorted_categorical,
 )
 from relsub_jax._errors import DataError, DataWarning, warn
@@ -79,13 +81,14 @@ def build_table(
     if covariates is not None and not hasattr(covariates, "keys") and not hasattr(covariates, "columns"):
         raise DataError("`covariates` must map names to columns, as in {'temperature': values}, or be a data frame.")
     names = [] if covariates is None else list(getattr(covariates, "keys", lambda: covariates.columns)())  # type: ignore[attr-defined]
-    extra = {str(name): as_covariate(covariates[name], f"covariate {name!r}", origin) for name in names}  # type: ignore[index]
+    extra = {str(name): covariates[name] for name in names}  # type: ignore[index]
     age = "time" if "time" in columns else "lower"
+    n_rows = columns[age].size
+    extra = each_column(lambda name, values: as_covariate(values, f"covariate {name!r}", origin), extra, n_rows)
     checks.check_lengths(
         {origin.name(role): columns[role] for role in (age, *columns)}
         | {f"covariate {name!r}": c.codes if isinstance(c, Categorical) else c for name, c in extra.items()}
     )
-    n_rows = len(columns[age])
     columns = {role: column if column.ndim else np.full(n_rows, column) for role, column in columns.items()}
     table = _from_times(columns, extra) if age == "time" else _from_intervals(columns, extra)
 
@@ -133,8 +136,12 @@ def _faults(table: Table, columns: Mapping[str, np.ndarray], origin: Origin) -> 
         yield from checks.instant_faults(table.upper, table.failed, origin.name("upper"))
     if table.counts is not None:
         yield from checks.count_faults(table.counts, origin.name("count"))
-    for name, column in table.covariates.items():
-        yield from checks.covariate_faults(column, f"covariate {name!r}")
+    found = each_column(
+        lambda name, column: list(checks.covariate_faults(column, f"covariate {name!r}")),
+        table.covariates,
+        table.n_rows,
+    )
+    yield from itertools.chain.from_iterable(found.values())
 
 
 def report_dropped(n_dropped: int, n_kept: int) -> None:

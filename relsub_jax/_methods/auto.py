@@ -15,7 +15,7 @@ from relsub_jax._methods.search import Start
 from relsub_jax._sources.interface import Census, Design, Source
 
 _MAX_PILOT = 2**17
-_MAX_DRAWS = 2**20
+_MAX_DRAWS = 2**19
 _SMALL = 2**16
 _FEW_FAILURES = 2**14
 _MANY_COEFFICIENTS = 8
