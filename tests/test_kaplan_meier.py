@@ -5,7 +5,7 @@ from lifelines import KaplanMeierFitter
 from numpy.testing import assert_allclose
 
 import relsub_jax as rs
-from relsub_jax._fitting import turnbull
+from relsub_jax._analysis import turnbull
 
 
 def late_entrants(seed, n=400):

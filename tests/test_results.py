@@ -247,3 +247,9 @@ def test_inspections_give_a_group_no_crude_rate():
     data = rs.Lifetimes.from_intervals([0, 10], [10, None], entry=0, count=[90, 10], covariates={"lot": ["a", "a"]})
     row = rs.fit_groups(data, rs.Weibull(shape=1), by="lot").loc["a"]
     assert row["scale"] == pytest.approx(10 / np.log(10)) and np.isnan(row["failure_rate"])
+
+
+def test_a_pickle_from_the_first_release_opens():
+    fit = pickle.loads((Path(__file__).parent / "stored" / "first_release_fit.pickle").read_bytes())
+    assert fit.method == rs.RDS(r=60) and "Subsampling added" in str(fit)
+    assert fit.quantile(0.1) == pytest.approx((1.208813619362098, 0.9077366388078815, 1.6097514453909336), rel=1e-12)

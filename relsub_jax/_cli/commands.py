@@ -5,16 +5,18 @@ from typing import Any
 
 import click
 
+from relsub_jax._analysis.compare import compare as compare_families
+from relsub_jax._analysis.groups import fit_groups
 from relsub_jax._cli import options as shared
 from relsub_jax._cli.output import print_table
 from relsub_jax._cli.report import covariates_at, report
 from relsub_jax._data.lifetimes import Lifetimes
-from relsub_jax._fitting import storage, tables
-from relsub_jax._fitting.bounds import critical
 from relsub_jax._fitting.fit import fit as fit_data
 from relsub_jax._fitting.problem import Data
-from relsub_jax._fitting.result import Fit
 from relsub_jax._plots.sheet import check_plot_path, write_sheet
+from relsub_jax._results.bounds import critical
+from relsub_jax._results.fit import Fit
+from relsub_jax._results.loading import load
 
 _ONE_FIT_ONLY = ("start", "quantile", "age", "year", "at", "plot", "profile", "forecast", "save", "scan")
 
@@ -77,7 +79,7 @@ def fit(**options: Any) -> None:
     if by is not None:
         shared.refuse(options, _ONE_FIT_ONLY, "is for one fit: use --where instead of --by")
         data: Any = shared.load_data(options, by)
-        table = tables.fit_groups(data, distribution, by=by, method=method, seed=seed, level=options["level"])
+        table = fit_groups(data, distribution, by=by, method=method, seed=seed, level=options["level"])
         print_table(table, options["json"], options["csv"])
         return
     shared.refuse(options, ["csv"], "prints the table of --by. For one fit, use --json")
@@ -113,7 +115,7 @@ def compare(**options: Any) -> None:
         )
         for name, names in own.items()
     ]
-    print_table(tables.compare(shared.load_data(options), distributions), options["json"], options["csv"])
+    print_table(compare_families(shared.load_data(options), distributions), options["json"], options["csv"])
 
 
 @click.command()
@@ -123,7 +125,7 @@ def compare(**options: Any) -> None:
 def show(**options: Any) -> None:
     """Print a saved fit, and predict from it."""
     _check_outputs(options, (options["path"],))
-    result = storage.load(options["path"])
+    result = load(options["path"])
     for message in result.warnings:
         click.echo(f"Warning: {message}", err=True)
     _present(result, options, None)

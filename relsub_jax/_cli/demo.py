@@ -9,8 +9,8 @@ import jax
 from relsub_jax._distributions.families import Weibull
 from relsub_jax._errors import FitError
 from relsub_jax._fitting.fit import fit_quietly
-from relsub_jax._fitting.summary import aligned, number
 from relsub_jax._methods.choices import RDCS, RDS, Auto, Full, Method, Uniform
+from relsub_jax._results.summary import aligned, number
 from relsub_jax._study.scenario import Scenario
 
 _METHODS: dict[str, Method] = {

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from relsub_jax._fitting.storage import jsonable
-from relsub_jax._fitting.summary import aligned, number
+from relsub_jax._results.storage import jsonable
+from relsub_jax._results.summary import aligned, number
 
 if TYPE_CHECKING:
     import pandas as pd

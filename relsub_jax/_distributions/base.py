@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from relsub_jax._distributions import parameters
 from relsub_jax._distributions.curve import Curve, as_ages, as_probabilities, plain
 from relsub_jax._distributions.elementary import guarded_log
-from relsub_jax._distributions.sketch import Sketch
+from relsub_jax._distributions.sample_summary import SampleSummary
 from relsub_jax._errors import DataError
 from relsub_jax._flow import Array, is_traced, require_float64
 
@@ -122,15 +122,15 @@ class AbstractDistribution(eqx.Module):
         cumulative, slope = jax.jvp(lambda age: self._cumulative(working, age), (log_t,), (jnp.ones_like(log_t),))
         return cumulative, guarded_log(slope) - log_t
 
-    def _starts(self, sketch: Sketch, given: Sequence[Array | None]) -> list[Working]:
+    def _starts(self, sample: SampleSummary, given: Sequence[Array | None]) -> list[Working]:
         """Starting values, the most promising first. `given` has the working value of each fixed parameter."""
-        kinds, mean = self._family.kinds, sketch.log_scale(1.0)
+        kinds, mean = self._family.kinds, sample.log_scale(1.0)
         rng, starts = np.random.default_rng(0), []
         for index in range(_SCATTERED_STARTS):
             start = []
             for kind in kinds:
                 lateness = (1.0, 0.0)[index] if index < 2 else rng.uniform(-0.5, 1.0)
-                age = sketch.typical + lateness * (mean - sketch.typical)
+                age = sample.typical + lateness * (mean - sample.typical)
                 # In the last starts, a positive number may be an age or a rate that was not declared as one.
                 disguised = kind == "positive" and index >= _SCATTERED_STARTS // 2
                 power = rng.choice([-1, 0, 1]) if disguised else parameters.TIME_POWER.get(kind, 0)
@@ -172,6 +172,9 @@ class Family:
     @functools.cached_property
     def blank(self) -> AbstractDistribution:
         return self.build([None] * len(self.names))
+
+    def hazards(self, working: Working, log_t: Array) -> tuple[Array, Array]:
+        return self.blank._hazards(working, log_t)
 
     def stretched(self, working: Working, log_factor: Array) -> list[Array]:
         """The member whose lives are this one's times a factor, provided that `can_stretch`."""

@@ -4,8 +4,9 @@ All come from one small compiled kernel for each family, so a summary compiles o
 """
 
 import functools
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -17,9 +18,6 @@ from relsub_jax._distributions.roots import invert
 from relsub_jax._errors import DataError
 from relsub_jax._flow import HOST
 
-if TYPE_CHECKING:
-    from relsub_jax._distributions.base import Family
-
 Link = Literal["AFT", "PH"]
 
 _BLOCK = 512
@@ -27,6 +25,13 @@ _FAR = 690.0
 """The greatest log age: a little short of overflow."""
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
 _PANEL_HAZARDS = np.concatenate([np.geomspace(1e-14, 1e-2, 13), np.geomspace(0.03, 700, 20)])
+
+
+class Hazards(Protocol):
+    """What a curve needs of a family. It is hashable, as the key of the compiled kernel."""
+
+    def hazards(self, working: Sequence[jax.Array], log_t: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The cumulative hazard and the log hazard."""
 
 
 class Sloped(NamedTuple):
@@ -65,10 +70,10 @@ def plain(values: np.ndarray) -> Any:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _kernel(family: "Family", working: jax.Array, log_t: jax.Array) -> jax.Array:
+def _kernel(family: Hazards, working: jax.Array, log_t: jax.Array) -> jax.Array:
     def both(shift: jax.Array) -> jax.Array:
         w, age = list(working + shift[:-1]), log_t + shift[-1]
-        return jnp.stack(family.blank._hazards(w, age))
+        return jnp.stack(family.hazards(w, age))
 
     size = len(working) + 1
     value, slopes = jax.vmap(lambda d: jax.jvp(both, (jnp.zeros(size),), (d,)), out_axes=(None, -1))(jnp.eye(size))
@@ -79,7 +84,7 @@ def _kernel(family: "Family", working: jax.Array, log_t: jax.Array) -> jax.Array
 class Curve:
     """A law at given working parameters and, under a link, linear predictors that broadcast against the ages."""
 
-    family: "Family"
+    family: Hazards
     working: np.ndarray
     link: Link | None = None
     eta: np.ndarray | float = 0.0

@@ -11,7 +11,7 @@ from relsub_jax._distributions.base import AbstractBuiltIn, Working
 from relsub_jax._distributions.elementary import LOG_ROOT_TWO_PI, normal_cumulative_hazard, softplus
 from relsub_jax._distributions.incomplete_gamma import log_upper_gamma
 from relsub_jax._distributions.parameters import parameter
-from relsub_jax._distributions.sketch import Sketch
+from relsub_jax._distributions.sample_summary import SampleSummary
 from relsub_jax._flow import Array
 
 _STEEPEST = 22.0
@@ -23,10 +23,10 @@ def standardise(log_shape: Array, log_scale: Array, log_t: Array) -> Array:
     return jnp.exp(log_shape) * (log_t - log_scale)
 
 
-def _weibull_starts(sketch: Sketch, log_shape: Array | None) -> list[Working]:
-    xp = sketch.xp
-    shapes = [sketch.shape, sketch.shape / 10] if log_shape is None else [xp.exp(log_shape)]
-    return [(xp.log(shape), sketch.log_scale(shape)) for shape in shapes]
+def _weibull_starts(sample: SampleSummary, log_shape: Array | None) -> list[Working]:
+    xp = sample.xp
+    shapes = [sample.shape, sample.shape / 10] if log_shape is None else [xp.exp(log_shape)]
+    return [(xp.log(shape), sample.log_scale(shape)) for shape in shapes]
 
 
 @final
@@ -47,8 +47,8 @@ class Exponential(AbstractBuiltIn):
     def _hazards(self, working: Working, log_t: Array) -> tuple[Array, Array]:
         return self._cumulative(working, log_t), jnp.broadcast_to(working[0], log_t.shape)
 
-    def _starts(self, sketch: Sketch, given: Sequence[Array | None]) -> list[Working]:
-        return [(-sketch.log_scale(1.0),)]
+    def _starts(self, sample: SampleSummary, given: Sequence[Array | None]) -> list[Working]:
+        return [(-sample.log_scale(1.0),)]
 
     def _times_hazard(self, working: Working, log_factor: Array, xp: Any) -> Working:
         return (working[0] + log_factor,)
@@ -76,8 +76,8 @@ class Weibull(AbstractBuiltIn):
         z = standardise(working[0], working[1], log_t)
         return jnp.exp(z), working[0] + z - log_t
 
-    def _starts(self, sketch: Sketch, given: Sequence[Array | None]) -> list[Working]:
-        return _weibull_starts(sketch, given[0])
+    def _starts(self, sample: SampleSummary, given: Sequence[Array | None]) -> list[Working]:
+        return _weibull_starts(sample, given[0])
 
     def _times_hazard(self, working: Working, log_factor: Array, xp: Any) -> Working:
         return working[0], working[1] - log_factor * xp.exp(-working[0])
@@ -105,8 +105,8 @@ class LogLogistic(AbstractBuiltIn):
         z, cumulative = standardise(working[0], working[1], log_t), self._cumulative(working, log_t)
         return cumulative, working[0] + z - cumulative - log_t
 
-    def _starts(self, sketch: Sketch, given: Sequence[Array | None]) -> list[Working]:
-        return _weibull_starts(sketch, given[0])
+    def _starts(self, sample: SampleSummary, given: Sequence[Array | None]) -> list[Working]:
+        return _weibull_starts(sample, given[0])
 
 
 @final
@@ -131,8 +131,8 @@ class LogNormal(AbstractBuiltIn):
         z, cumulative = standardise(-working[1], working[0], log_t), self._cumulative(working, log_t)
         return cumulative, cumulative - z**2 / 2 - LOG_ROOT_TWO_PI - working[1] - log_t
 
-    def _starts(self, sketch: Sketch, given: Sequence[Array | None]) -> list[Working]:
-        starts = _weibull_starts(sketch, None if given[1] is None else math.log(2) - given[1])
+    def _starts(self, sample: SampleSummary, given: Sequence[Array | None]) -> list[Working]:
+        starts = _weibull_starts(sample, None if given[1] is None else math.log(2) - given[1])
         return [(log_scale, math.log(2) - log_shape) for log_shape, log_scale in starts]
 
 
@@ -157,7 +157,7 @@ class Gamma(AbstractBuiltIn):
         shape, log_x, cumulative = jnp.exp(working[0]), log_t - working[1], self._cumulative(working, log_t)
         return cumulative, cumulative + shape * log_x - jnp.exp(log_x) - lax.lgamma(shape) - log_t
 
-    def _starts(self, sketch: Sketch, given: Sequence[Array | None]) -> list[Working]:
-        xp = sketch.xp
-        starts = _weibull_starts(sketch, given[0])
+    def _starts(self, sample: SampleSummary, given: Sequence[Array | None]) -> list[Working]:
+        xp = sample.xp
+        starts = _weibull_starts(sample, given[0])
         return [(log_shape, log_scale - xp.maximum(log_shape, 0.0)) for log_shape, log_scale in starts]

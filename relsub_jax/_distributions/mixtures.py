@@ -12,7 +12,7 @@ from relsub_jax._distributions.base import AbstractBuiltIn, Working
 from relsub_jax._distributions.elementary import expm1, guarded_log, log_near_one
 from relsub_jax._distributions.families import standardise
 from relsub_jax._distributions.parameters import parameter, to_natural, to_working
-from relsub_jax._distributions.sketch import Sketch
+from relsub_jax._distributions.sample_summary import SampleSummary
 from relsub_jax._flow import Array
 
 _SPIKE = 6.5
@@ -36,12 +36,14 @@ class _Defect:
         self.cumulative = -log_near_one(self.survival, stop_gradient(pi) * expm1(-stop_gradient(self.own_hazard)))
 
 
-def _defect_start(sketch: Sketch, given: Sequence[Array | None], shape: float, age: Array, share: float) -> Working:
+def _defect_start(
+    sample: SampleSummary, given: Sequence[Array | None], shape: float, age: Array, share: float
+) -> Working:
     """A defect that shows at about this age, and accounts for about this share of the failures."""
-    xp = sketch.xp
+    xp = sample.xp
     steepness = shape if given[1] is None else xp.exp(given[1])
-    exposure = sketch.exposure(lambda t: -xp.expm1(-xp.exp(xp.minimum(steepness * (t - age), 50.0))))
-    pi = xp.maximum(share * sketch.n_failed, 1e-9) / xp.maximum(exposure, 1e-9)
+    exposure = sample.exposure(lambda t: -xp.expm1(-xp.exp(xp.minimum(steepness * (t - age), 50.0))))
+    pi = xp.maximum(share * sample.n_failed, 1e-9) / xp.maximum(exposure, 1e-9)
     if given[0] is not None:
         # A fixed fraction that is too large for the failures seen must strike later.
         age = age + xp.clip(xp.log(to_natural("probability", given[0], xp) / pi), 0.0, 50.0) / steepness
@@ -73,9 +75,9 @@ class LFP(AbstractBuiltIn):
         log_density = jax.nn.log_sigmoid(working[0]) + working[1] + mode.z - mode.own_hazard - log_t
         return mode.cumulative, log_density + mode.cumulative
 
-    def _starts(self, sketch: Sketch, given: Sequence[Array | None]) -> list[Working]:
-        ages = (sketch.failure_quantiles((0.63,))[0], sketch.last)
-        return [_defect_start(sketch, given, sketch.shape * f, age, 1.0) for age in ages for f in (1.0, 0.3)]
+    def _starts(self, sample: SampleSummary, given: Sequence[Array | None]) -> list[Working]:
+        ages = (sample.failure_quantiles((0.63,))[0], sample.last)
+        return [_defect_start(sample, given, sample.shape * f, age, 1.0) for age in ages for f in (1.0, 0.3)]
 
 
 @final
@@ -110,12 +112,12 @@ class GLFP(AbstractBuiltIn):
         defect = mode.own_hazard * mode.defective / mode.survival
         return mode.cumulative + wear, guarded_log(jnp.exp(working[1]) * defect + jnp.exp(working[3]) * wear) - log_t
 
-    def _starts(self, sketch: Sketch, given: Sequence[Array | None]) -> list[Working]:
-        xp, ages = sketch.xp, sketch.failure_quantiles(_DEFECT_PLACES)
+    def _starts(self, sample: SampleSummary, given: Sequence[Array | None]) -> list[Working]:
+        xp, ages = sample.xp, sample.failure_quantiles(_DEFECT_PLACES)
         defects = [
-            _defect_start(sketch, given, shape, ages[index], min(1.5 * place, 0.6))
+            _defect_start(sample, given, shape, ages[index], min(1.5 * place, 0.6))
             for (index, place), shape in itertools.product(enumerate(_DEFECT_PLACES), _DEFECT_SHAPES)
         ]
         shapes = _WEAR_SHAPES if given[3] is None else (xp.exp(given[3]),)
-        wears = [(xp.log(shape), sketch.log_scale(shape, 0.6)) for shape in shapes]
+        wears = [(xp.log(shape), sample.log_scale(shape, 0.6)) for shape in shapes]
         return [(*defect, *wear) for defect in defects for wear in wears]

@@ -13,10 +13,11 @@ from relsub_jax._errors import FitError, FitWarning, warn
 from relsub_jax._fitting import diagnosis
 from relsub_jax._fitting.problem import Data, Problem, open_source, pose
 from relsub_jax._fitting.rehearsal import rehearsing
-from relsub_jax._fitting.result import Fit, Maximum, Subsample
 from relsub_jax._methods import auto, search
 from relsub_jax._methods.choices import RDCS, Auto, Full, Method, check_method, whole_number
 from relsub_jax._methods.estimators import Result
+from relsub_jax._results.fit import Fit
+from relsub_jax._results.predictions import Maximum, Subsample
 from relsub_jax._sources.hosted import Hosted
 
 _CLOSE_RIVAL = 3.0

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from relsub_jax._distributions import coding
-from relsub_jax._distributions.sketch import Sketch
+from relsub_jax._distributions.sample_summary import SampleSummary
 from relsub_jax._engine.model import Model
 from relsub_jax._engine.newton import Goal, Solution, Status
 from relsub_jax._engine.rows import Rows
@@ -38,12 +38,12 @@ def stacked(solutions: list[Solution], xp: Any) -> Solution:
     return Solution(*(xp.stack(parts) for parts in zip(*solutions, strict=True)))
 
 
-def _sketch(rows: Rows, xp: Any) -> Sketch:
+def _sketch(rows: Rows, xp: Any) -> SampleSummary:
     age = rows.log_time
     if rows.log_upper is not None:
         middle = xp.logaddexp(age, xp.where(rows.failed, rows.log_upper, age)) - np.log(2)
         age = xp.where(rows.failed, middle, age)
-    return Sketch(age, rows.log_entry, rows.failed, rows.weight, xp)
+    return SampleSummary(age, rows.log_entry, rows.failed, rows.weight, xp)
 
 
 def _thin(rows: Rows, xp: Any) -> Rows:

@@ -6,10 +6,10 @@ import numpy as np
 
 from relsub_jax._data.lifetimes import Lifetimes
 from relsub_jax._distributions.regression import Covariates
-from relsub_jax._fitting.result import Fit
 from relsub_jax._plots import drawing
 from relsub_jax._plots.evidence import Bins, spaced
 from relsub_jax._plots.view import View
+from relsub_jax._results.fit import Fit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

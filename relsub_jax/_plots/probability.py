@@ -8,11 +8,11 @@ from relsub_jax._data.lifetimes import Lifetimes
 from relsub_jax._distributions.families import LogNormal
 from relsub_jax._distributions.regression import Covariates, baseline_of
 from relsub_jax._errors import DataError
-from relsub_jax._fitting.bounds import Estimate
-from relsub_jax._fitting.result import Fit
 from relsub_jax._plots import drawing
 from relsub_jax._plots.evidence import spaced
 from relsub_jax._plots.view import View
+from relsub_jax._results.bounds import Estimate
+from relsub_jax._results.fit import Fit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

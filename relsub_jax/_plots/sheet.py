@@ -9,13 +9,13 @@ from relsub_jax._data.lifetimes import Lifetimes
 from relsub_jax._distributions.regression import Covariates
 from relsub_jax._errors import DataError
 from relsub_jax._files import replacing
-from relsub_jax._fitting import summary
-from relsub_jax._fitting.result import Fit
 from relsub_jax._plots.curves import draw_hazard, draw_survival
 from relsub_jax._plots.drawing import literal
 from relsub_jax._plots.probability import draw_probability
 from relsub_jax._plots.view import View
 from relsub_jax._plots.weights import plot_weights
+from relsub_jax._results import summary
+from relsub_jax._results.fit import Fit
 
 _SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 _PANEL_INCHES = (5.5, 4.0)

@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
+from relsub_jax._analysis.kaplan_meier import table_of
+from relsub_jax._analysis.risk import ends_of
 from relsub_jax._data.lifetimes import Lifetimes
 from relsub_jax._distributions.regression import AbstractRegression, Covariates
 from relsub_jax._errors import DataError
-from relsub_jax._fitting import summary
-from relsub_jax._fitting.bounds import Estimate, critical
-from relsub_jax._fitting.kaplan_meier import table_of
-from relsub_jax._fitting.result import Fit
-from relsub_jax._fitting.risk import ends_of
 from relsub_jax._plots.evidence import Evidence
 from relsub_jax._plots.residuals import cox_snell
+from relsub_jax._results import summary
+from relsub_jax._results.bounds import Estimate, critical
+from relsub_jax._results.fit import Fit
 
 
 def check_fit(fit: Any) -> None:

@@ -3,9 +3,9 @@
 from typing import TYPE_CHECKING
 
 from relsub_jax._errors import DataError
-from relsub_jax._fitting.result import Fit
 from relsub_jax._plots import drawing
 from relsub_jax._plots.view import check_fit
+from relsub_jax._results.fit import Fit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

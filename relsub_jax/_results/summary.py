@@ -3,14 +3,12 @@
 import html
 import textwrap
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from relsub_jax._distributions.regression import AbstractRegression, baseline_of
-
-if TYPE_CHECKING:
-    from relsub_jax._fitting.result import Fit
+from relsub_jax._results.predictions import AbstractFit
 
 Table = list[list[str]]
 """Rows of cells, with the headings first."""
@@ -37,13 +35,13 @@ def aligned(table: Table, left: Sequence[int] = (0,)) -> str:
     return "\n".join(line.rstrip() for line in lines)
 
 
-def title(fit: "Fit") -> str:
+def title(fit: AbstractFit) -> str:
     law = fit.distribution
     name = type(baseline_of(law)).__name__
     return f"{type(law).__name__}({name})" if isinstance(law, AbstractRegression) else name
 
 
-def _method_lines(fit: "Fit") -> list[str]:
+def _method_lines(fit: AbstractFit) -> list[str]:
     name = "Full(), the exact maximum-likelihood estimate" if fit._exact and not vars(fit.method) else str(fit.method)
     lines = [f"Method: {name}" if fit._auto is None else f"Method: {fit._auto} chose {name}"]
     if not fit._exact and fit.status == "regular":
@@ -61,7 +59,7 @@ class Sections(NamedTuple):
     notes: list[str]
 
 
-def overview(fit: "Fit") -> Sections:
+def overview(fit: AbstractFit) -> Sections:
     """What a fit shows when nothing else is asked."""
     plain = not isinstance(fit.distribution, AbstractRegression)
     lives = {"MTTF": fit.mttf(), "B10 life": fit.quantile(0.1)} if plain else {}
@@ -70,7 +68,7 @@ def overview(fit: "Fit") -> Sections:
 
 
 def sections(
-    fit: "Fit",
+    fit: AbstractFit,
     level: float,
     intervals: Mapping[str, Sequence[float]],
     predictions: Mapping[str, Sequence[float]],

@@ -1,80 +1,22 @@
-"""Tables of many fits: one for each family, or one for each group."""
+"""Fit each group of units by itself."""
 
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from relsub_jax._analysis.compare import outcome
 from relsub_jax._data.columns import Categorical
 from relsub_jax._data.lifetimes import Lifetimes, Table
-from relsub_jax._distributions.catalogue import FAMILIES
 from relsub_jax._distributions.regression import AbstractRegression, Distribution, baseline_of
 from relsub_jax._errors import DataError, FitError
-from relsub_jax._fitting.bounds import critical
 from relsub_jax._fitting.fit import fit_quietly
-from relsub_jax._fitting.problem import Data, check_data
-from relsub_jax._fitting.result import Fit
-from relsub_jax._methods.choices import Auto, Full, Method, check_method, whole_number
+from relsub_jax._methods.choices import Auto, Method, check_method, whole_number
+from relsub_jax._results.bounds import critical
 from relsub_jax._sources.levels import count_levels
 
 if TYPE_CHECKING:
     import pandas as pd
-
-
-def _outcome(fit: Fit | Exception) -> dict[str, Any]:
-    if isinstance(fit, Exception):
-        return {"status": "no estimate", "note": str(fit), "fit": None}
-    return {"loglik": fit.loglik, "status": fit.status, "note": " ".join(fit.warnings), "fit": fit}
-
-
-def compare(data: Data, distributions: Iterable[Distribution] | None = None) -> "pd.DataFrame":
-    """Fit several families exactly, and rank them by AIC.
-
-    Parameters
-    ----------
-    data : Lifetimes or Scan
-    distributions : list, optional
-        The default is every built-in family, with no parameter fixed.
-
-    Returns
-    -------
-    pandas.DataFrame
-        A row for each, the best first: `n_params`, `loglik`, `aic`, `bic` (with the number of units as the sample
-        size), `delta_aic`, `delta_bic`, `status`, `note` and the `fit`. One without an estimate comes last, and its
-        note says why.
-
-    Examples
-    --------
-    >>> from relsub_jax import Exponential, Weibull
-    >>> data = Lifetimes([8, 9, 10, 11, 13], failed=[1, 1, 1, 1, 0])
-    >>> compare(data, [Exponential(), Weibull()]).index.tolist()
-    ['Weibull()', 'Exponential()']
-    """
-    import pandas as pd
-
-    check_data(data)
-    if distributions is not None and not isinstance(distributions, Iterable):
-        raise TypeError("Give a list of distributions, such as [Weibull(), LogNormal()].")
-    rows, refusals = {}, []
-    for distribution in [family() for family in FAMILIES] if distributions is None else distributions:
-        try:
-            fit = fit_quietly(data, distribution, Full())
-        except (FitError, DataError) as error:
-            refusals.append(error)
-            rows[repr(distribution)] = _outcome(error)
-            continue
-        k = len(fit.params)
-        criteria = {"aic": 2 * k - 2 * fit.loglik, "bic": k * np.log(fit.n_units) - 2 * fit.loglik}
-        rows[repr(distribution)] = {"n_params": k} | criteria | _outcome(fit)
-    if rows and len(refusals) == len(rows) and all(isinstance(error, DataError) for error in refusals):
-        raise refusals[0]
-    if not rows:
-        raise DataError("There are no distributions to compare. Give some, or leave the list out for all.")
-    columns = ["n_params", "loglik", "aic", "bic", "delta_aic", "delta_bic", "status", "note", "fit"]
-    table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="distribution"), columns)
-    for criterion in ("aic", "bic"):
-        table[f"delta_{criterion}"] = table[criterion] - table[criterion].min()
-    return table.astype({"n_params": "Int64"}).sort_values("aic", kind="stable")
 
 
 def _groups(data: Lifetimes, by: str) -> Iterable[tuple[Any, Table]]:
@@ -165,13 +107,13 @@ def fit_groups(
             fit = fit_quietly(group, distribution, method, seed)
         except (FitError, DataError) as error:
             refusals.append(error)
-            row |= _outcome(error)
+            row |= outcome(error)
             continue
         stderr = fit.stderr
         values = [pair for name, v in fit.params.items() for pair in ((name, v), (f"{name}_stderr", stderr[name]))]
         if not with_covariates:
             values += zip(("b10", "b10_lower", "b10_upper"), fit.quantile(0.1, level=level), strict=True)
-        row |= _outcome(fit)
+        row |= outcome(fit)
         if len(row | dict(values)) < len(row) + len(values):
             raise DataError(f"One of {list(fit.params)} has the name of another column of the table. Rename it.")
         row |= dict(values)

@@ -11,9 +11,9 @@ from relsub_jax._engine import passes
 from relsub_jax._engine.model import Form
 from relsub_jax._engine.rows import tiling
 from relsub_jax._errors import DataError
-from relsub_jax._fitting.bounds import Estimate, critical
 from relsub_jax._fitting.problem import Data, at_law, open_source
-from relsub_jax._fitting.result import Fit
+from relsub_jax._results.bounds import Estimate, critical
+from relsub_jax._results.fit import Fit
 from relsub_jax._sources.chunks import Chunk
 
 _DEVIATES = np.linspace(-4, 4, 401)

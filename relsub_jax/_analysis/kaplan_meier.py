@@ -4,14 +4,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from relsub_jax._analysis.risk import Steps, Watch, counts_of, has_intervals, informative
+from relsub_jax._analysis.turnbull import turnbull
 from relsub_jax._data.lifetimes import Lifetimes, Table
 from relsub_jax._data.scan import Scan
 from relsub_jax._distributions.curve import as_ages
 from relsub_jax._errors import DataError, FitWarning, warn
-from relsub_jax._fitting.bounds import critical
 from relsub_jax._fitting.problem import check_data
-from relsub_jax._fitting.risk import Steps, Watch, counts_of, has_intervals, informative
-from relsub_jax._fitting.turnbull import turnbull
+from relsub_jax._results.bounds import critical
 
 if TYPE_CHECKING:
     import pandas as pd

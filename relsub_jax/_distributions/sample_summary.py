@@ -6,7 +6,7 @@ from typing import Any
 from relsub_jax._flow import Array
 
 
-class Sketch:
+class SampleSummary:
     """Where the failures lie and how much exposure they came from. All ages are logarithms.
 
     A failure between inspections is given at one age inside its interval. An age of 0 is minus infinity.

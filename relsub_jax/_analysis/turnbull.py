@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from relsub_jax._analysis.risk import Steps, Tally, Watch, counts_of
 from relsub_jax._data.lifetimes import Table
 from relsub_jax._errors import FitWarning, warn
-from relsub_jax._fitting.risk import Steps, Tally, Watch, counts_of
 
 _TOLERANCE = 1e-7
 _MAX_ROUNDS = 2000

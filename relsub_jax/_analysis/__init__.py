@@ -1,0 +1,1 @@
+"""What follows from fits and data: comparisons, groups, forecasts and nonparametric curves."""

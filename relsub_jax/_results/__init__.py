@@ -1,0 +1,1 @@
+"""A fit and what it can tell: predictions, bounds, its summary, and its saved form."""

@@ -1,0 +1,55 @@
+"""The result of a fit, as users hold, print and save it."""
+
+import os
+from dataclasses import dataclass
+from typing import final
+
+from relsub_jax._results import storage, summary
+from relsub_jax._results.predictions import AbstractFit
+
+
+@final
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Fit(AbstractFit):
+    """An immutable fit, made by `fit` or `load`. It holds no reference to the data.
+
+    Ages are in the data's unit. Every prediction takes arrays, a two-sided confidence `level`, and for an `AFT` or
+    `PH` fit the `covariates`, a mapping of values that broadcast against the other arguments.
+
+    Attributes
+    ----------
+    distribution : AbstractDistribution, AFT or PH
+        The fitted law.
+    method : Full, Uniform, RDS or RDCS
+        The method that was run; for `Auto`, the one that it chose.
+    loglik : float
+        The total log-likelihood. After subsampling it is an estimate.
+    status : {"regular", "boundary", "singular"}
+        Unless regular, the standard errors and bounds are NaN.
+    n_units, n_failed : int
+    other_maxima : tuple
+        The other maxima found, highest first, each with `params`, `loglik` and `status`.
+    warnings : tuple of str
+        What needs care.
+
+    Examples
+    --------
+    >>> from relsub_jax import Exponential, Lifetimes, fit
+    >>> result = fit(Lifetimes([50, 100], failed=[1, 0], count=[4, 98]), Exponential())
+    >>> [round(hours) for hours in result.mttf()]
+    [2500, 938, 6661]
+    """
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit as versioned JSON, whole or not at all. `load` reads it."""
+        storage.save(self, path)
+
+    def __repr__(self) -> str:
+        values = ", ".join(f"{name}={value:.6g}" for name, value in self.params.items())
+        return f"<Fit of {summary.title(self)}: {values}{'' if self.status == 'regular' else f' ({self.status})'}>"
+
+    def __str__(self) -> str:
+        return summary.as_text(summary.overview(self))
+
+    def _repr_html_(self) -> str:
+        return summary.as_html(summary.overview(self))
