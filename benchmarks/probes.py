@@ -11,17 +11,17 @@ from typing import Any
 
 import jax
 import numpy as np
+from relsub_jax._devices import float64
+from relsub_jax._engine.compiling import outermost
+from relsub_jax._fitting.problem import open_source, pose
+from relsub_jax._sources.hosted import Blocks, Hosted
 
 import relsub_jax as rs
 from benchmarks import contenders, fleets
 from benchmarks.reporting import peak_megabytes, seconds
-from relsub_jax._compat import float64
 from relsub_jax._engine import passes
-from relsub_jax._engine.compiling import outermost
 from relsub_jax._engine.rows import tiling
-from relsub_jax._fitting.problem import open_source, pose
 from relsub_jax._sources import workers
-from relsub_jax._sources.hosted import Blocks, Hosted
 
 LAW = fleets.law("Weibull", 0.9)
 COLUMNS = {"time": "time", "failed": "failed", "entry": "entry"}

@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from relsub_jax._devices import float64
+from relsub_jax._sources.hosted import Hosted
 from support import (
     best_weibull_profile,
     differences,
@@ -22,8 +24,6 @@ from support import (
 )
 
 import relsub_jax as rs
-from relsub_jax._compat import float64
-from relsub_jax._sources.hosted import Hosted
 
 
 def test_a_fixed_shape_has_a_closed_form():

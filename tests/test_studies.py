@@ -3,15 +3,15 @@
 import jax
 import numpy as np
 import pytest
+from relsub_jax._devices import float64
+from relsub_jax._fitting.problem import open_source, pose
+from relsub_jax._methods.auto import Checked
 from scipy import stats
 from support import assert_coverage, moderate, python, result_of, vector, weibull_fleet
 
 import relsub_jax as rs
-from relsub_jax._compat import float64
 from relsub_jax._engine import draws, newton, passes
 from relsub_jax._engine.rows import GPU
-from relsub_jax._fitting.problem import open_source, pose
-from relsub_jax._methods.auto import Checked
 from relsub_jax._methods.search import goal
 from relsub_jax._study import replicates, simulate
 

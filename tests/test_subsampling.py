@@ -2,6 +2,8 @@
 
 import numpy as np
 import pytest
+from relsub_jax._devices import float64
+from relsub_jax._fitting.problem import at_law, open_source
 from scipy import stats
 from support import (
     assert_coverage,
@@ -16,9 +18,7 @@ from support import (
 )
 
 import relsub_jax as rs
-from relsub_jax._compat import float64
 from relsub_jax._engine.newton import Solution
-from relsub_jax._fitting.problem import at_law, open_source
 from relsub_jax._methods import designs
 
 PARAMS = {"shape": 1.8, "scale": 4.3}

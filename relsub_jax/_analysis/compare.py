@@ -6,12 +6,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from relsub_jax._distributions.catalogue import FAMILIES
-from relsub_jax._distributions.regression import Distribution
+from relsub_jax._distributions.regression import Distribution, baseline_of
 from relsub_jax._errors import DataError, FitError
-from relsub_jax._fitting.fit import fit_quietly
-from relsub_jax._fitting.problem import Data, check_data
-from relsub_jax._methods.choices import Full
+from relsub_jax._fitting.fit import fit_source
+from relsub_jax._methods.choices import Auto, Full
 from relsub_jax._results.fit import Fit
+from relsub_jax._sources.opening import Data, open_source
+from relsub_jax._sources.source import Source
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -23,12 +24,24 @@ def outcome(fit: Fit | Exception) -> dict[str, Any]:
     return {"loglik": fit.loglik, "status": fit.status, "note": " ".join(fit.warnings), "fit": fit}
 
 
+def _attempt(source: Source, distribution: Distribution) -> Fit | FitError | DataError:
+    """A subsample's log-likelihood is too rough to rank by, so without a digest the fit is exact."""
+    try:
+        digest = source.digest_if_large(() if baseline_of(distribution) is distribution else source.covariates)
+        return fit_source(source, distribution, Full() if digest is None else Auto())
+    except (FitError, DataError) as error:
+        return error
+
+
 def compare(data: Data, distributions: Iterable[Distribution] | None = None) -> "pd.DataFrame":
-    """Fit several families exactly, and rank them by AIC.
+    """Fit several families, and rank them by AIC.
+
+    Large data are read once, into a digest, and each log-likelihood is then within 0.05 of the exact one. Data that are
+    small, or have no digest, are fitted exactly.
 
     Parameters
     ----------
-    data : Lifetimes or Scan
+    data : Lifetimes, Scan or Digest
     distributions : list, optional
         The default is every built-in family, with no parameter fixed.
 
@@ -48,16 +61,14 @@ def compare(data: Data, distributions: Iterable[Distribution] | None = None) -> 
     """
     import pandas as pd
 
-    check_data(data)
     if distributions is not None and not isinstance(distributions, Iterable):
         raise TypeError("Give a list of distributions, such as [Weibull(), LogNormal()].")
-    rows, refusals = {}, []
-    for distribution in [family() for family in FAMILIES] if distributions is None else distributions:
-        try:
-            fit = fit_quietly(data, distribution, Full())
-        except (FitError, DataError) as error:
-            refusals.append(error)
-            rows[repr(distribution)] = outcome(error)
+    distributions = [family() for family in FAMILIES] if distributions is None else list(distributions)
+    source, rows, refusals = open_source(data, f"compare {distributions}"), {}, []
+    for distribution in distributions:
+        if isinstance(fit := _attempt(source, distribution), Exception):
+            refusals.append(fit)
+            rows[repr(distribution)] = outcome(fit)
             continue
         k = len(fit.params)
         criteria = {"aic": 2 * k - 2 * fit.loglik, "bic": k * np.log(fit.n_units) - 2 * fit.loglik}

@@ -1,20 +1,33 @@
 """Predict the failures to come among the surviving units."""
 
+import functools
+from collections.abc import Mapping, Sequence
+
 import numpy as np
 from numpy.typing import ArrayLike
 
-from relsub_jax._compat import float64
+from relsub_jax._arrays import stacked
 from relsub_jax._data.columns import Categorical
+from relsub_jax._digest.digest import EXITS
+from relsub_jax._digest.quadrature import present_ages
+from relsub_jax._distributions.coding import Coding, encode
 from relsub_jax._distributions.curve import as_ages, plain
 from relsub_jax._distributions.regression import Covariates, as_column
-from relsub_jax._engine import passes
-from relsub_jax._engine.model import Form
-from relsub_jax._engine.rows import tiling
-from relsub_jax._errors import DataError
-from relsub_jax._fitting.problem import Data, at_law, open_source
+from relsub_jax._engine.blocks import sum_over
+from relsub_jax._engine.model import Form, Model
+from relsub_jax._engine.risks import Risks, risks
+from relsub_jax._engine.rows import AnyRows
+from relsub_jax._errors import DataError, FitWarning, warn
+from relsub_jax._methods.problem import at_law
 from relsub_jax._results.bounds import Estimate, critical
 from relsub_jax._results.fit import Fit
 from relsub_jax._sources.chunks import Chunk
+from relsub_jax._sources.opening import Data, open_source
+from relsub_jax._sources.source import Source
+
+Columns = Mapping[str, np.ndarray | Categorical]
+Point = tuple[np.ndarray, float]
+"""Working parameters, and a horizon."""
 
 _DEVIATES = np.linspace(-4, 4, 401)
 _NODES = np.array([-4, -2.8, -2, -1, 0, 1, 2, 2.8, 4])
@@ -32,7 +45,7 @@ def forecast(
     Parameters
     ----------
     fit : Fit
-    data : Lifetimes or Scan
+    data : Lifetimes, Scan or Digest
         The fleet, which need not be the one that was fitted. Every censored row counts as running, so leave out
         units that have been retired, and all but the last row of a unit that has several.
     horizons : array_like
@@ -57,39 +70,74 @@ def forecast(
         raise DataError("A horizon is infinite. Give a finite running time.")
     model, theta, scheme = at_law(law, list(fit._names))
     overrides = _overrides([covariate.name for covariate in scheme], covariates)
-    with float64():
-        source = open_source(data, law, call=f"forecast {spans.tolist()} {covariates}")
+    source = open_source(data, f"forecast {law!r} {spans.tolist()} {covariates}")
+    live, found = np.flatnonzero(spans.ravel()), np.zeros((3, spans.size))
+    if len(live):
+        horizons = spans.ravel()[live].tolist()
+        fleet = _Fleet(source, model, scheme, overrides, [(theta, horizon) for horizon in horizons])
+        found[:, live] = _with_bounds(fit, fleet, theta, horizons, level)
+    return Estimate(*(plain(part.reshape(spans.shape)) for part in found))
 
-    def sums_at(points: list[tuple[np.ndarray, float]]) -> np.ndarray:
-        def one(chunk: Chunk) -> np.ndarray:
-            columns = chunk.table.covariates | {name: _repeated(column, chunk.n) for name, column in overrides.items()}
+
+class _Fleet:
+    """The surviving units: their digest, if that gives the expected failures at some points, and else their rows."""
+
+    def __init__(self, source: Source, model: Model, scheme: Coding, overrides: Columns, points: list[Point]) -> None:
+        self.source, self.model, self._scheme, self._overrides = source, model, scheme, overrides
+        self._blocks: Sequence[AnyRows] | None = None
+        if (digest := source.digest_if_large([name for name, _ in scheme if name not in overrides])) is None:
+            return
+        units = digest._units_by_cell(EXITS)
+        ages = present_ages(digest, encode(scheme, self._overridden(digest._cells.columns(), len(units)), units))
+        first, second = (self._over(blocks, points).expected for blocks in (ages.blocks, ages.check_blocks))
+        accurate = (np.abs(second - first) <= np.minimum(1e-6 * first, 0.01 * np.sqrt(first))).all()
+        if accurate or not source.has_rows:
+            self._blocks = ages.blocks
+        if not source.has_rows and not (np.abs(second - first) <= 0.01 * np.sqrt(first)).all():
+            gap = np.abs(second - first).max()
+            warn(
+                f"The digest is too coarse for this law, and may be off by {gap:.2g} failures. Give the data.",
+                FitWarning,
+            )
+
+    def _overridden(self, columns: Columns, n: int) -> dict[str, np.ndarray | Categorical]:
+        return {**columns, **{name: _repeated(column, n) for name, column in self._overrides.items()}}
+
+    def _over(self, blocks: Sequence[AnyRows], points: list[Point]) -> Risks:
+        return stacked([sum_over(functools.partial(risks, self.model, *point), blocks) for point in points])
+
+    def risks(self, points: list[Point]) -> Risks:
+        """At each point, in one pass."""
+
+        def of_chunk(chunk: Chunk) -> Risks:
             # Only a unit's present age matters here, even if it has not been watched at all.
-            rows = Chunk(chunk.table._replace(entry=None, upper=None, covariates=columns), chunk.key).rows(scheme)
-            return np.array([passes.expectations(model, at, span, rows, chunk.n, tiling()) for at, span in points])
+            columns = self._overridden(chunk.table.covariates, chunk.table.n_rows)
+            present = Chunk(chunk.table._replace(entry=None, upper=None, covariates=columns), chunk.key)
+            return self._over(present.blocks(self._scheme), points)
 
-        with float64():
-            return source.total(one) if points else np.zeros((0, 2 * len(theta) + 2))
+        return self.source.total(of_chunk) if self._blocks is None else self._over(self._blocks, points)
 
-    flat, covariance = spans.ravel().tolist(), fit._covariance
-    live, value = np.flatnonzero(spans.ravel()), np.zeros(spans.size)
-    central = sums_at([(theta, flat[i]) for i in live])
-    value[live] = central[:, 0]
-    lower, upper = np.where(value > 0, np.nan, np.zeros((2, spans.size)))
+
+def _with_bounds(fit: Fit, fleet: _Fleet, theta: np.ndarray, horizons: list[float], level: float) -> np.ndarray:
+    """The expected failures, and their lower and upper bounds, for each horizon."""
+    central, covariance = fleet.risks([(theta, horizon) for horizon in horizons]), fit._covariance
+    lower, upper = np.where(central.expected > 0, np.nan, np.zeros((2, len(horizons))))
     # The parameters vary along the line on which the count changes fastest. Units that are nearly sure to fail add
     # nothing to that slope, so where there are some a second line is tried, and the wider bounds are kept.
     lines = [
         (i, gradient)
-        for i, sums in zip(live, central, strict=True)
-        for gradient in sums[2:].reshape(2, -1)[: 1 + (sums[1] > 0.2 * sums[0])]
+        for i, (expected, squares, gradients) in enumerate(zip(*central, strict=True))
+        for gradient in gradients[: 1 + (squares > 0.2 * expected)]
         if fit.status == "regular" and gradient.any()
     ]
-    nodes = _NODES[:: 2 if np.diag(covariance).max() < 0.01 else 1]
-    points = [(_moved(model.form, theta, covariance, gradient, z), flat[i]) for i, gradient in lines for z in nodes]
-    moved = sums_at(points)[:, :2].reshape(len(lines), len(nodes), 2)
-    for (i, _), sums in zip(lines, moved, strict=True):
-        ends = _interval(source.census.units[1], nodes, sums, level)
-        lower[i], upper[i] = np.fmin(lower[i], ends[0]), np.fmax(upper[i], ends[1])
-    return Estimate(*(plain(part.reshape(spans.shape)) for part in (value, lower, upper)))
+    if lines:
+        form, nodes = fleet.model.form, _NODES[:: 2 if np.diag(covariance).max() < 0.01 else 1]
+        moved = fleet.risks([(_moved(form, theta, covariance, g, z), horizons[i]) for i, g in lines for z in nodes])
+        by_line = np.stack([moved.expected, moved.squares], axis=1).reshape(len(lines), len(nodes), 2)
+        for (i, _), sums in zip(lines, by_line, strict=True):
+            ends = _interval(fleet.source.census.running_units, nodes, sums, level)
+            lower[i], upper[i] = np.fmin(lower[i], ends[0]), np.fmax(upper[i], ends[1])
+    return np.stack([central.expected, lower, upper])
 
 
 def _overrides(known: list[str], covariates: Covariates | None) -> dict[str, np.ndarray | Categorical]:

@@ -1,62 +1,81 @@
 """Fit each group of units by itself."""
 
-from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from relsub_jax._analysis.compare import outcome
-from relsub_jax._data.columns import Categorical
-from relsub_jax._data.lifetimes import Lifetimes, Table
 from relsub_jax._distributions.regression import AbstractRegression, Distribution, baseline_of
 from relsub_jax._errors import DataError, FitError
-from relsub_jax._fitting.fit import fit_quietly
-from relsub_jax._methods.choices import Auto, Method, check_method, whole_number
+from relsub_jax._fitting.estimate import check_rows_for
+from relsub_jax._fitting.fit import fit_source
+from relsub_jax._methods.choices import Auto, Full, Method, check_method, whole_number
 from relsub_jax._results.bounds import critical
-from relsub_jax._sources.levels import count_levels
+from relsub_jax._results.fit import Fit
+from relsub_jax._sources.counts import labels_of
+from relsub_jax._sources.groups import groups
+from relsub_jax._sources.opening import Data, open_source
+from relsub_jax._sources.source import Source
 
 if TYPE_CHECKING:
     import pandas as pd
 
-
-def _groups(data: Lifetimes, by: str) -> Iterable[tuple[Any, Table]]:
-    table = data._table
-    if by not in table.covariates:
-        raise DataError(f"The data have no covariate {by!r}, only {list(table.covariates)}. Read it with covariates=.")
-    column = table.covariates[by]
-    labels, codes = (
-        (column.levels, column.codes) if isinstance(column, Categorical) else np.unique(column, return_inverse=True)
-    )
-    table = table._replace(covariates={name: other for name, other in table.covariates.items() if name != by})
-    order = np.argsort(codes.astype(np.min_scalar_type(len(labels))), kind="stable")
-    for label, rows in zip(
-        labels, np.split(order, np.cumsum(np.bincount(codes, minlength=len(labels)))[:-1]), strict=True
-    ):
-        if len(rows) and (table.counts is None or table.counts[rows].any()):
-            yield label, table.take(rows)
+_COUNTS = ["n_units", "n_failed", "exposure", "failure_rate", "failure_rate_upper"]
+_OUTCOME = ["loglik", "status", "note", "fit"]
 
 
-def _with_one_reference(distribution: Distribution, data: Lifetimes, by: str) -> Distribution:
+def _with_one_reference(distribution: Distribution, source: Source, by: str) -> Distribution:
     """A column of coefficients must mean the same in every group, whichever levels the group has."""
     if not isinstance(distribution, AbstractRegression):
         return distribution
-    levels = count_levels(
-        data._table, [name for name, c in data._table.covariates.items() if isinstance(c, Categorical)]
-    )
-    reference = {name: min(found) for name, found in levels.items() if name != by} | distribution.reference
+    labels = labels_of(source.levels)
+    reference = {name: min(found) for name, found in labels.items() if found and name != by} | distribution.reference
     return type(distribution)(
         distribution.baseline, distribution.coefficients, reference=reference, origin=distribution.origin
     )
 
 
+def _exposure(group: Source) -> float:
+    """The time for which the units were watched, which is unknown if any failed between inspections."""
+    if (table := group.table) is not None:
+        watched = table.time if table.entry is None else table.time - table.entry
+        between = table.upper is not None and (table.upper > table.time)[table.failed].any()
+        return np.nan if between else float(watched.sum() if table.counts is None else watched @ table.counts)
+    digest = group.digest()
+    assert digest is not None
+    ages = {kind: float(bins.units @ bins.mean) for kind, bins in digest._bins.items()}
+    return np.nan if "intervals" in ages else ages.get("failures", 0) + ages.get("running", 0) - ages.get("entries", 0)
+
+
+def _counts(group: Source, level: float) -> dict[str, Any]:
+    from scipy.special import gammaincinv
+
+    exposure, n_units, n_failed = _exposure(group), int(group.census.units), int(group.census.failed_units)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        rates = np.array([n_failed, gammaincinv(n_failed + 1, level)]) / exposure
+    return dict(zip(_COUNTS, (n_units, n_failed, exposure, *rates), strict=True))
+
+
+def _estimates(fit: Fit, level: float) -> dict[str, Any]:
+    stderr = fit.stderr
+    values = [pair for name, v in fit.params.items() for pair in ((name, v), (f"{name}_stderr", stderr[name]))]
+    if not isinstance(fit.distribution, AbstractRegression):
+        values += zip(("b10", "b10_lower", "b10_upper"), fit.quantile(0.1, level=level), strict=True)
+    if len({*dict(values), *_COUNTS, *_OUTCOME}) < len(values) + len(_COUNTS) + len(_OUTCOME):
+        raise DataError(f"One of {list(fit.params)} has the name of another column of the table. Rename it.")
+    return dict(values)
+
+
 def fit_groups(
-    data: Lifetimes, distribution: Distribution, *, by: str, method: Method = Auto(), seed: int = 0, level: float = 0.95
+    data: Data, distribution: Distribution, *, by: str, method: Method = Auto(), seed: int = 0, level: float = 0.95
 ) -> "pd.DataFrame":
     """Fit each group by itself.
 
     Parameters
     ----------
-    data : Lifetimes
+    data : Lifetimes, Scan or Digest
+        A large scan is read once, into a digest for each group, on which `Auto` keeps to its tolerance. Any other
+        method reads the files again for each group.
     distribution, method, seed
         As for `fit`.
     by : str
@@ -81,45 +100,29 @@ def fit_groups(
     {'A': 'regular', 'B': 'no failures'}
     """
     import pandas as pd
-    from scipy.special import gammaincinv
 
-    if not isinstance(data, Lifetimes):
-        raise TypeError("`fit_groups` takes Lifetimes, such as from read. To stream, fit scan(..., where=) for each.")
     check_method(method)
     critical(level)
-    with_covariates, seed = baseline_of(distribution) is not distribution, whole_number("seed", seed, 0)
-    rows, estimates, refusals = {}, dict[str, float](), []
-    distribution = _with_one_reference(distribution, data, by)
-    for label, table in _groups(data, by):
-        group = Lifetimes._from_table(table)
-        exposure, n_failed = float((group.time - group.entry) @ group.count), group.n_failed
-        if table.upper is not None and (table.upper > table.time)[table.failed].any():
-            exposure = np.nan
-        with np.errstate(divide="ignore", invalid="ignore"):
-            rate, bound = np.array([n_failed, gammaincinv(n_failed + 1, level)]) / exposure
-        row: dict[str, Any] = {"n_units": group.n_units, "n_failed": n_failed, "exposure": exposure}
-        rows[label] = row = row | {"failure_rate": rate, "failure_rate_upper": bound}
-        if not n_failed:
+    seed, plain = whole_number("seed", seed, 0), baseline_of(distribution) is distribution
+    source = open_source(data, f"{distribution!r} by {by} {method} {seed}")
+    check_rows_for(source, method)
+    needed = (() if plain else source.covariates) if isinstance(method, Auto | Full) else None
+    rows, columns, refusals = {}, dict[str, Any](), []
+    for label, group in groups(source, by, needed):
+        rows[label] = row = _counts(group, level)
+        if not row["n_failed"]:
+            bound = row["failure_rate_upper"]
             note = f"No failures. A constant failure rate is below {bound:.3g}, with {100 * level:g}% confidence."
             row |= {"status": "no failures", "note": note, "fit": None}
             continue
         try:
-            fit = fit_quietly(group, distribution, method, seed)
+            fit = fit_source(group, _with_one_reference(distribution, source, by), method, seed)
         except (FitError, DataError) as error:
             refusals.append(error)
             row |= outcome(error)
             continue
-        stderr = fit.stderr
-        values = [pair for name, v in fit.params.items() for pair in ((name, v), (f"{name}_stderr", stderr[name]))]
-        if not with_covariates:
-            values += zip(("b10", "b10_lower", "b10_upper"), fit.quantile(0.1, level=level), strict=True)
-        row |= outcome(fit)
-        if len(row | dict(values)) < len(row) + len(values):
-            raise DataError(f"One of {list(fit.params)} has the name of another column of the table. Rename it.")
-        row |= dict(values)
-        estimates |= dict(values)
-    if refusals and not estimates and all(isinstance(error, DataError) for error in refusals):
+        columns |= (estimates := _estimates(fit, level))
+        row |= outcome(fit) | estimates
+    if refusals and not columns and all(isinstance(error, DataError) for error in refusals):
         raise refusals[0]
-    counts = ["n_units", "n_failed", "exposure", "failure_rate", "failure_rate_upper"]
-    columns = [*counts, *estimates, "loglik", "status", "note", "fit"]
-    return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name=by), columns)
+    return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name=by), [*_COUNTS, *columns, *_OUTCOME])

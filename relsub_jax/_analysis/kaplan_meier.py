@@ -10,8 +10,8 @@ from relsub_jax._data.lifetimes import Lifetimes, Table
 from relsub_jax._data.scan import Scan
 from relsub_jax._distributions.curve import as_ages
 from relsub_jax._errors import DataError, FitWarning, warn
-from relsub_jax._fitting.problem import check_data
 from relsub_jax._results.bounds import critical
+from relsub_jax._sources.opening import check_data
 
 if TYPE_CHECKING:
     import pandas as pd

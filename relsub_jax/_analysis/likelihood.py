@@ -1,36 +1,48 @@
 """The likelihood and the subsampling probabilities at a given law."""
 
+import functools
 from dataclasses import replace
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from relsub_jax._compat import float64
+from relsub_jax._arrays import is_traced, require_float64
 from relsub_jax._data.lifetimes import Lifetimes
+from relsub_jax._data.scan import Scan
+from relsub_jax._digest.digest import Digest
+from relsub_jax._digest.quadrature import finest
 from relsub_jax._distributions import parameters
+from relsub_jax._distributions.coding import Coding
 from relsub_jax._distributions.regression import Distribution
-from relsub_jax._engine import draws, passes
-from relsub_jax._engine.newton import Solution, Status
-from relsub_jax._engine.rows import tiling
-from relsub_jax._errors import DataError
-from relsub_jax._fitting.problem import Data, at_law, check_data, open_source
-from relsub_jax._flow import is_traced, require_float64
+from relsub_jax._engine import draws, likelihood
+from relsub_jax._engine.blocks import sum_over
+from relsub_jax._engine.newton import unsolved
+from relsub_jax._errors import DataError, FitWarning, warn
 from relsub_jax._methods import designs
 from relsub_jax._methods.choices import RDCS, RDS, Uniform
-from relsub_jax._sources import workers
-from relsub_jax._sources.chunks import Chunk, as_rows
+from relsub_jax._methods.plan import plan_of
+from relsub_jax._methods.problem import at_law
+from relsub_jax._sources.chunks import Chunk, as_columns
+from relsub_jax._sources.opening import Data, check_data, open_source
+from relsub_jax._sources.population import ChunkPopulation
+from relsub_jax._sources.source import Source
+
+_NEGLIGIBLE = 1e-6
+"""An error in a log-likelihood within which a digest stands in for its rows."""
+_NOTABLE = 0.05
 
 # So that the data can be an argument of a jitted function, which then holds them as constants.
 jax.tree_util.register_static(Lifetimes)
+jax.tree_util.register_static(Digest)
 
 
 def log_likelihood(law: Distribution, data: Data) -> Any:
     """The total log-likelihood of the data under a law with every parameter given.
 
     For plain numbers the result is a float. It also works under `jax.grad`, `jax.jit` and `jax.vmap`, for data in
-    memory; JAX must then be in 64-bit mode.
+    memory and for a digest; JAX must then be in 64-bit mode. Large data are summed on their digest wherever that is
+    right to 1e-6, so that a scan is usually read only once for any number of laws.
 
     Examples
     --------
@@ -40,18 +52,27 @@ def log_likelihood(law: Distribution, data: Data) -> Any:
     """
     check_data(data)
     if is_traced(law):
-        require_float64("log_likelihood")
-        if not isinstance(data, Lifetimes):
-            raise DataError("Files cannot be streamed under a JAX transformation. Use read instead of scan.")
-        model, theta, scheme = at_law(law, xp=jnp)
-        return passes.value(jax.tree.map(jax.lax.stop_gradient, model), theta, as_rows(data._table, scheme))
+        return _traced(law, data)
+    with jax.ensure_compile_time_eval():
+        (model, theta, scheme), source = at_law(law), open_source(data, f"log_likelihood {law!r}")
+        value = functools.partial(likelihood.log_likelihood, model, theta)
+        if (digest := source.digest_if_large([name for name, _ in scheme])) is not None:
+            points = finest(digest, scheme)
+            first, second = (float(sum_over(value, blocks)) for blocks in (points.blocks, points.check_blocks))
+            if not source.has_rows and (gap := abs(second - first)) > _NOTABLE:
+                warn(f"The digest is too coarse for this law, and may be off by {gap:.2g}. Give the data.", FitWarning)
+            if not source.has_rows or abs(second - first) <= _NEGLIGIBLE:
+                return first
+        return float(ChunkPopulation(source, scheme).total(value))
+
+
+def _traced(law: Distribution, data: Data) -> jax.Array:
+    require_float64("log_likelihood")
+    if isinstance(data, Scan):
+        raise DataError("Files cannot be streamed under a JAX transformation. Use read instead of scan, or digest it.")
     model, theta, scheme = at_law(law)
-
-    def one(chunk: Chunk) -> float:
-        return float(passes.tiled_value(model, theta, chunk.rows(scheme), chunk.n, tiling()))
-
-    with float64(), jax.ensure_compile_time_eval():
-        return open_source(data, law, call="log_likelihood").total(one)
+    rows = finest(data, scheme).rows if isinstance(data, Digest) else as_columns(data._table, scheme).logged()
+    return likelihood.value(jax.lax.stop_gradient(model), theta, rows)
 
 
 def probabilities(data: Lifetimes, law: Distribution, method: Uniform | RDS | RDCS) -> np.ndarray:
@@ -71,32 +92,31 @@ def probabilities(data: Lifetimes, law: Distribution, method: Uniform | RDS | RD
         raise TypeError("`probabilities` returns a value for every row, so it takes Lifetimes, such as from read.")
     if not isinstance(method, Uniform | RDS | RDCS):
         raise TypeError(f"Expected a method that draws rows (Uniform, RDS or RDCS), not {method!r}.")
-    model, theta, scheme = at_law(law)
-    with float64():
-        source = open_source(data, law)
-        source.coding, census = scheme, source.census
-        if isinstance(method, Uniform):
-            design = designs.uniform(method.r, census, np)
-        else:
-            information = np.eye(len(theta))
-            if method.criterion != "L":
-                # Away from the maximum, the Hessian in the natural parameters has a term in the gradient.
-                _, gradient, information = source.evaluate(model, theta)
-                information = information + np.diag(gradient * list(map(parameters.bend, model.form.kinds, theta)))
-            # The probabilities hold for any r that leaves room for draws.
-            roomy = replace(method, r=max(method.r, int(census.rows[0]) + 2))
-            design = designs.optimal(roomy, model, Solution(theta, 0, 0, information, Status.REGULAR), census, np)
-        chunks, scoring = source._blocks, design.scoring
+    source = open_source(data, "probabilities")
+    design, scheme = _design(source, law, method)
 
-        def weigh(chunk: Chunk) -> np.ndarray:
-            return np.asarray(passes.score_norms(scoring, chunk.rows(scheme), chunk.n, tiling()))[: chunk.n]
+    def of_chunk(chunk: Chunk) -> np.ndarray:
+        return draws.masses_of_units(design, chunk.columns(scheme))[: chunk.table.n_rows]
 
-        scored = np.zeros(len(data)) if scoring is None else np.concatenate(workers.spread(weigh, chunks))
-    strata, norms = [source.strata(chunk) for chunk in chunks], scored / np.maximum(data.count, 1)
-    mass = np.concatenate([[scored.sum()], np.sum([one.mass[1:] for one in strata], axis=0)])
-    if not np.isfinite(mass).all():
+    units = source.total(of_chunk, lambda first, second: np.concatenate([first, second]))
+    if not np.isfinite(mass := data.count @ units).all():
         raise DataError(f"Some rows' scores are not finite under {law!r}. Give a law nearer to the data.")
-    shares = design.expected * (mass > 0)
-    rarity = np.concatenate([one.rarity for one in strata]) if source.levels else None
-    chances = data.count * draws.rates(shares / max(shares.sum(), 1e-300), mass, data.failed, rarity, norms, np)
+    expected = data.count * draws.expected_draws(design, mass, units)
+    chances = expected / max(expected.sum(), 1e-300)
     return np.where(data.failed & (data.count > 0), 1.0, chances) if isinstance(method, RDCS) else chances
+
+
+@np.errstate(all="ignore")
+def _design(source: Source, law: Distribution, method: Uniform | RDS | RDCS) -> tuple[draws.Design, Coding]:
+    model, theta, scheme = at_law(law)
+    population, pilot = ChunkPopulation(source, scheme), unsolved(theta)
+    if isinstance(method, Uniform):
+        return designs.uniform(model, population, method.r, method.r), scheme
+    if method.criterion != "L":
+        # Away from the maximum, the Hessian in the natural parameters has a term in the gradient.
+        _, gradient, information = population.derivatives(model, theta)
+        bends = np.diag(gradient * list(map(parameters.bend, model.form.kinds, theta)))
+        pilot = pilot._replace(information=information + bends)
+    # The probabilities hold for any r that leaves room for draws.
+    roomy = replace(method, r=max(method.r, int(source.census.failed_rows) + 2), control_variate=False)
+    return designs.optimal_probabilities(model, pilot, population, plan_of(roomy)), scheme

@@ -12,11 +12,11 @@ from relsub_jax._cli.output import print_table
 from relsub_jax._cli.report import covariates_at, report
 from relsub_jax._data.lifetimes import Lifetimes
 from relsub_jax._fitting.fit import fit as fit_data
-from relsub_jax._fitting.problem import Data
 from relsub_jax._plots.sheet import check_plot_path, write_sheet
 from relsub_jax._results.bounds import critical
 from relsub_jax._results.fit import Fit
 from relsub_jax._results.loading import load
+from relsub_jax._sources.opening import Data
 
 _ONE_FIT_ONLY = ("start", "quantile", "age", "year", "at", "plot", "profile", "forecast", "save", "scan")
 

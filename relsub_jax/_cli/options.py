@@ -12,8 +12,8 @@ from relsub_jax._data.read import read
 from relsub_jax._data.scan import scan
 from relsub_jax._distributions.catalogue import FAMILIES
 from relsub_jax._distributions.regression import AFT, PH, Distribution
-from relsub_jax._fitting.problem import Data
 from relsub_jax._methods.choices import METHODS, Method
+from relsub_jax._sources.opening import Data
 
 F = TypeVar("F", bound=Callable[..., Any])
 Options = Mapping[str, Any]

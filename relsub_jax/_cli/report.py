@@ -8,11 +8,11 @@ from relsub_jax._analysis.forecast import forecast
 from relsub_jax._cli.options import Options, refuse
 from relsub_jax._cli.output import print_json
 from relsub_jax._distributions.regression import AbstractRegression
-from relsub_jax._fitting.problem import Data
 from relsub_jax._results import summary
 from relsub_jax._results.bounds import Estimate
 from relsub_jax._results.fit import Fit
 from relsub_jax._results.storage import describe_method
+from relsub_jax._sources.opening import Data
 
 Answer = tuple[str, str, dict[str, float], Estimate]
 """Its key in JSON, its label in text, the argument that it answers, and the estimate."""

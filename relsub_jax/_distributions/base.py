@@ -12,17 +12,17 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from relsub_jax._arrays import Array, is_traced, require_float64
 from relsub_jax._distributions import parameters
 from relsub_jax._distributions.curve import Curve, as_ages, as_probabilities, plain
 from relsub_jax._distributions.elementary import guarded_log
 from relsub_jax._distributions.sample_summary import SampleSummary
 from relsub_jax._errors import DataError
-from relsub_jax._flow import Array, is_traced, require_float64
 
 Working = Sequence[Array]
 """A family's parameters on their working scales, in the order of their declaration."""
 
-_SCATTERED_STARTS = 16
+_SCATTERED_STARTS = 48
 
 
 class AbstractDistribution(eqx.Module):
@@ -65,7 +65,7 @@ class AbstractDistribution(eqx.Module):
     def hazard(self, t: ArrayLike) -> Any:
         """The failure rate at each age `t`, per unit of time."""
         if is_traced((self, t)):
-            return jnp.exp(self._hazards(self._working(jnp), jnp.log(jnp.asarray(t, float)))[1])
+            return jnp.exp(self._hazards(self._working(traced=True), jnp.log(jnp.asarray(t, float)))[1])
         return plain(self._curve().hazard(as_ages(t, "t")))
 
     def quantile(self, p: ArrayLike) -> Any:
@@ -91,14 +91,14 @@ class AbstractDistribution(eqx.Module):
         fields = dataclasses.fields(self)
         return _family(type(self), tuple((f.name, getattr(self, f.name)) for f in fields if f.metadata.get("static")))
 
-    def _working(self, xp: Any = np) -> list[Array]:
-        if xp is jnp:
-            require_float64(f"{type(self).__name__}")
-        family = self._family
+    def _working(self, traced: bool = False) -> list[Array]:
+        if traced:
+            require_float64(f"Under jax.jit, jax.grad or jax.vmap, {type(self).__name__}")
+        family, xp = self._family, jnp if traced else np
         if missing := [name for name in family.names if getattr(self, name) is None]:
             raise DataError(f"{self!r} has no value for {', '.join(missing)}. Give every parameter, or fit it first.")
         values = (xp.asarray(getattr(self, name), dtype=float) for name in family.names)
-        return [parameters.to_working(kind, value, xp) for kind, value in zip(family.kinds, values, strict=True)]
+        return [parameters.to_working(kind, value) for kind, value in zip(family.kinds, values, strict=True)]
 
     def _curve(self) -> Curve:
         return Curve(self._family, np.array(self._working()))
@@ -107,14 +107,14 @@ class AbstractDistribution(eqx.Module):
         """The cumulative hazard: in NumPy for plain numbers, and in `jnp` under a trace."""
         if not is_traced((self, t)):
             return plain(self._curve().cumulative(as_ages(t, "t")).value)
-        working, t = self._working(jnp), jnp.asarray(t, float)
+        working, t = self._working(traced=True), jnp.asarray(t, float)
         return jnp.where(t == 0, 0.0, self._cumulative(working, jnp.log(jnp.where(t == 0, 1.0, t))))
 
     # The engine calls the hooks below on a blank instance. Built-in families override them to stay in logarithms.
 
     def _cumulative(self, working: Working, log_t: Array) -> Array:
         family = self._family
-        natural = [parameters.to_natural(kind, w, jnp) for kind, w in zip(family.kinds, working, strict=True)]
+        natural = [parameters.to_natural(kind, w) for kind, w in zip(family.kinds, working, strict=True)]
         return family.build(natural).cumulative_hazard(jnp.exp(log_t))
 
     def _hazards(self, working: Working, log_t: Array) -> tuple[Array, Array]:
@@ -122,23 +122,22 @@ class AbstractDistribution(eqx.Module):
         cumulative, slope = jax.jvp(lambda age: self._cumulative(working, age), (log_t,), (jnp.ones_like(log_t),))
         return cumulative, guarded_log(slope) - log_t
 
-    def _starts(self, sample: SampleSummary, given: Sequence[Array | None]) -> list[Working]:
-        """Starting values, the most promising first. `given` has the working value of each fixed parameter."""
-        kinds, mean = self._family.kinds, sample.log_scale(1.0)
-        rng, starts = np.random.default_rng(0), []
-        for index in range(_SCATTERED_STARTS):
-            start = []
-            for kind in kinds:
-                lateness = (1.0, 0.0)[index] if index < 2 else rng.uniform(-0.5, 1.0)
-                age = sample.typical + lateness * (mean - sample.typical)
-                # In the last starts, a positive number may be an age or a rate that was not declared as one.
-                disguised = kind == "positive" and index >= _SCATTERED_STARTS // 2
-                power = rng.choice([-1, 0, 1]) if disguised else parameters.TIME_POWER.get(kind, 0)
-                start.append(power * age + (0.0 if index < 2 else rng.normal()))
-            starts.append(start)
-        return list(starts)
+    def _starts(self, sample: SampleSummary, given: Sequence[Array | None]) -> Working:
+        """For each parameter, its working values in several starts, the most promising first.
 
-    def _times_hazard(self, working: Working, log_factor: Array, xp: Any) -> Working | None:
+        `given` has the working value of each fixed parameter.
+        """
+        rng, index, starts = np.random.default_rng(0), np.arange(_SCATTERED_STARTS), []
+        for kind in self._family.kinds:
+            lateness = np.where(index < 2, 1.0 - index, rng.uniform(-0.5, 1.0, len(index)))
+            age = sample.typical + lateness * (sample.log_scale(1.0) - sample.typical)
+            # In every other start, a positive number may be an age or a rate that was not declared as one.
+            disguised = (kind == "positive") & (index >= 2) & (index % 2 == 1)
+            power = np.where(disguised, rng.integers(-1, 2, len(index)), parameters.TIME_POWER.get(kind, 0))
+            starts.append(power * age + (index >= 2) * rng.normal(size=len(index)))
+        return starts
+
+    def _times_hazard(self, working: Working, log_factor: Array) -> Working | None:
         """The member whose hazard is this one's times a factor, if the family has one. The last parameter moves."""
         return None
 
@@ -153,6 +152,7 @@ class AbstractBuiltIn(AbstractDistribution):
         return self._evaluate(t)
 
 
+@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True, eq=False)
 class Family:
     """A family without parameter values. There is one object for each, so it is a cheap key for compiled code."""

@@ -1,10 +1,12 @@
 """How named covariates become the columns of a design matrix."""
 
-from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
+from relsub_jax._arrays import Array, namespace
 from relsub_jax._data.columns import Categorical
 from relsub_jax._errors import DataError
 
@@ -95,9 +97,9 @@ def encode(
     return tuple(covariate.codes(columns[covariate.name], counts) for covariate in coding)
 
 
-def design(widths: Iterable[int | None], codes: Iterable[Any], xp: Any = np) -> Any:
+def design(widths: Iterable[int | None], codes: Sequence[Array]) -> Float[Array, "coefficients n"]:
     """The design matrix, with a row for each coefficient. A width is a covariate's number of them, or None."""
-    rows = []
+    xp, rows = namespace(codes), []
     for width, column in zip(widths, codes, strict=True):
         rows.append(column[None] if width is None else (column[None] == xp.arange(1, width + 1)[:, None]) * 1.0)
     return xp.concatenate(rows)

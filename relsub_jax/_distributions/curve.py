@@ -13,24 +13,23 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from relsub_jax._compat import float64
+from relsub_jax._arrays import Array
 from relsub_jax._distributions.roots import invert
 from relsub_jax._errors import DataError
-from relsub_jax._flow import HOST
+from relsub_jax._kernels import kernel
 
 Link = Literal["AFT", "PH"]
 
 _BLOCK = 512
 _FAR = 690.0
 """The greatest log age: a little short of overflow."""
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
 _PANEL_HAZARDS = np.concatenate([np.geomspace(1e-14, 1e-2, 13), np.geomspace(0.03, 700, 20)])
 
 
 class Hazards(Protocol):
-    """What a curve needs of a family. It is hashable, as the key of the compiled kernel."""
+    """What a curve needs of a family. It is a static pytree, so a kernel is compiled for each."""
 
-    def hazards(self, working: Sequence[jax.Array], log_t: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def hazards(self, working: Sequence[Array], log_t: Array) -> tuple[Array, Array]:
         """The cumulative hazard and the log hazard."""
 
 
@@ -64,13 +63,18 @@ def as_probabilities(values: ArrayLike) -> np.ndarray:
     return p
 
 
+@functools.cache
+def _gauss_legendre() -> tuple[np.ndarray, np.ndarray]:
+    return np.polynomial.legendre.leggauss(12)
+
+
 def plain(values: np.ndarray) -> Any:
     """A Python float for a single value."""
     return values if np.ndim(values) else float(values)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _kernel(family: Hazards, working: jax.Array, log_t: jax.Array) -> jax.Array:
+@kernel
+def _hazards_with_slopes(family: Hazards, working: Array, log_t: Array) -> Array:
     def both(shift: jax.Array) -> jax.Array:
         w, age = list(working + shift[:-1]), log_t + shift[-1]
         return jnp.stack(family.hazards(w, age))
@@ -95,8 +99,7 @@ class Curve:
         log_t, eta = np.broadcast_arrays(log_t, self.eta)
         ages = np.clip(log_t - eta if self.link == "AFT" else log_t, -_FAR, _FAR).ravel()
         padded = np.resize(ages, max(-(-ages.size // _BLOCK), 1) * _BLOCK).reshape(-1, _BLOCK)
-        with float64():
-            blocks = [_kernel(self.family, self.working, block) for block in padded]
+        blocks = [_hazards_with_slopes(self.family, self.working, block) for block in padded]
         out = np.concatenate(blocks, axis=1)[:, : ages.size].reshape(2, *log_t.shape, len(self.working) + 2)
         cumulative, log_hazard = out
         slope = cumulative[..., -1].copy()
@@ -134,7 +137,7 @@ class Curve:
             return cumulative.value, slope
 
         zeros = np.zeros(np.broadcast_shapes(target.shape, np.shape(self.eta)))
-        return invert(curve, target, zeros - _FAR, zeros + _FAR, zeros, HOST)
+        return invert(curve, target, zeros - _FAR, zeros + _FAR, zeros)
 
     @np.errstate(all="ignore")
     def log_quantile(self, p: np.ndarray) -> Sloped:
@@ -191,8 +194,8 @@ class Curve:
             return np.where(height > 0, height * np.concatenate([height**0, first.gradient - gradient], axis=-1), 0.0)
 
         def rule(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-            half = (right - left)[:, None] / 2
-            return half * np.einsum("j,ijk->ik", _WEIGHTS, integrand(left[:, None] + half * (1 + _NODES)))
+            (nodes, weights), half = _gauss_legendre(), (right - left)[:, None] / 2
+            return half * np.einsum("j,ijk->ik", weights, integrand(left[:, None] + half * (1 + nodes)))
 
         _, log_hazard, power = self._at(edges[-1])
         total = integrand(edges[-1]) / (power - 1)

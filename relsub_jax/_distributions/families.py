@@ -2,17 +2,17 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, ClassVar, final
+from typing import ClassVar, final
 
 import jax.numpy as jnp
 from jax import lax
 
+from relsub_jax._arrays import Array, namespace
 from relsub_jax._distributions.base import AbstractBuiltIn, Working
 from relsub_jax._distributions.elementary import LOG_ROOT_TWO_PI, normal_cumulative_hazard, softplus
 from relsub_jax._distributions.incomplete_gamma import log_upper_gamma
 from relsub_jax._distributions.parameters import parameter
 from relsub_jax._distributions.sample_summary import SampleSummary
-from relsub_jax._flow import Array
 
 _STEEPEST = 22.0
 """Ages differ by little more than rounding under a shape whose logarithm is greater."""
@@ -23,10 +23,10 @@ def standardise(log_shape: Array, log_scale: Array, log_t: Array) -> Array:
     return jnp.exp(log_shape) * (log_t - log_scale)
 
 
-def _weibull_starts(sample: SampleSummary, log_shape: Array | None) -> list[Working]:
+def _weibull_starts(sample: SampleSummary, log_shape: Array | None) -> Working:
     xp = sample.xp
     shapes = [sample.shape, sample.shape / 10] if log_shape is None else [xp.exp(log_shape)]
-    return [(xp.log(shape), sample.log_scale(shape)) for shape in shapes]
+    return xp.log(xp.stack(shapes)), xp.stack([sample.log_scale(shape) for shape in shapes])
 
 
 @final
@@ -47,10 +47,10 @@ class Exponential(AbstractBuiltIn):
     def _hazards(self, working: Working, log_t: Array) -> tuple[Array, Array]:
         return self._cumulative(working, log_t), jnp.broadcast_to(working[0], log_t.shape)
 
-    def _starts(self, sample: SampleSummary, given: Sequence[Array | None]) -> list[Working]:
-        return [(-sample.log_scale(1.0),)]
+    def _starts(self, sample: SampleSummary, given: Sequence[Array | None]) -> Working:
+        return (-sample.log_scale(1.0)[None],)
 
-    def _times_hazard(self, working: Working, log_factor: Array, xp: Any) -> Working:
+    def _times_hazard(self, working: Working, log_factor: Array) -> Working:
         return (working[0] + log_factor,)
 
 
@@ -76,11 +76,11 @@ class Weibull(AbstractBuiltIn):
         z = standardise(working[0], working[1], log_t)
         return jnp.exp(z), working[0] + z - log_t
 
-    def _starts(self, sample: SampleSummary, given: Sequence[Array | None]) -> list[Working]:
+    def _starts(self, sample: SampleSummary, given: Sequence[Array | None]) -> Working:
         return _weibull_starts(sample, given[0])
 
-    def _times_hazard(self, working: Working, log_factor: Array, xp: Any) -> Working:
-        return working[0], working[1] - log_factor * xp.exp(-working[0])
+    def _times_hazard(self, working: Working, log_factor: Array) -> Working:
+        return working[0], working[1] - log_factor * namespace(working).exp(-working[0])
 
 
 @final
@@ -105,7 +105,7 @@ class LogLogistic(AbstractBuiltIn):
         z, cumulative = standardise(working[0], working[1], log_t), self._cumulative(working, log_t)
         return cumulative, working[0] + z - cumulative - log_t
 
-    def _starts(self, sample: SampleSummary, given: Sequence[Array | None]) -> list[Working]:
+    def _starts(self, sample: SampleSummary, given: Sequence[Array | None]) -> Working:
         return _weibull_starts(sample, given[0])
 
 
@@ -131,9 +131,9 @@ class LogNormal(AbstractBuiltIn):
         z, cumulative = standardise(-working[1], working[0], log_t), self._cumulative(working, log_t)
         return cumulative, cumulative - z**2 / 2 - LOG_ROOT_TWO_PI - working[1] - log_t
 
-    def _starts(self, sample: SampleSummary, given: Sequence[Array | None]) -> list[Working]:
-        starts = _weibull_starts(sample, None if given[1] is None else math.log(2) - given[1])
-        return [(log_scale, math.log(2) - log_shape) for log_shape, log_scale in starts]
+    def _starts(self, sample: SampleSummary, given: Sequence[Array | None]) -> Working:
+        log_shape, log_scale = _weibull_starts(sample, None if given[1] is None else math.log(2) - given[1])
+        return log_scale, math.log(2) - log_shape
 
 
 @final
@@ -157,7 +157,6 @@ class Gamma(AbstractBuiltIn):
         shape, log_x, cumulative = jnp.exp(working[0]), log_t - working[1], self._cumulative(working, log_t)
         return cumulative, cumulative + shape * log_x - jnp.exp(log_x) - lax.lgamma(shape) - log_t
 
-    def _starts(self, sample: SampleSummary, given: Sequence[Array | None]) -> list[Working]:
-        xp = sample.xp
-        starts = _weibull_starts(sample, given[0])
-        return [(log_shape, log_scale - xp.maximum(log_shape, 0.0)) for log_shape, log_scale in starts]
+    def _starts(self, sample: SampleSummary, given: Sequence[Array | None]) -> Working:
+        log_shape, log_scale = _weibull_starts(sample, given[0])
+        return log_shape, log_scale - sample.xp.maximum(log_shape, 0.0)

@@ -6,20 +6,26 @@ from typing import ClassVar, final
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.lax import stop_gradient
 
+from relsub_jax._arrays import Array
 from relsub_jax._distributions.base import AbstractBuiltIn, Working
 from relsub_jax._distributions.elementary import expm1, guarded_log, log_near_one
 from relsub_jax._distributions.families import standardise
 from relsub_jax._distributions.parameters import parameter, to_natural, to_working
 from relsub_jax._distributions.sample_summary import SampleSummary
-from relsub_jax._flow import Array
 
 _SPIKE = 6.5
 """The likelihood grows without bound as a mode narrows on to one failure. A steeper log shape is taken for that."""
-_DEFECT_PLACES = (0.05, 0.3, 0.65, 0.9)
-_DEFECT_SHAPES = (0.5, 1.5, 6.0)
-_WEAR_SHAPES = (0.8, 3.0)
+_GLFP_STARTS = np.array(
+    [
+        *itertools.product((0.05, 0.3, 0.65, 0.9), (0.5, 1.5, 6.0), (0.8, 3.0), (0.6,)),
+        *itertools.product((0.01, 0.15, 0.45, 0.8, 0.97), (1.0, 3.0, 20.0), (0.5, 1.5), (0.9,)),
+        *itertools.product((0.3, 0.65, 0.95), (0.5, 1.2), (6.0, 30.0), (0.1,)),
+    ]
+)
+"""The share of the failures that come before the defect's scale, its shape, and the wear's shape and share of them."""
 
 
 class _Defect:
@@ -36,18 +42,21 @@ class _Defect:
         self.cumulative = -log_near_one(self.survival, stop_gradient(pi) * expm1(-stop_gradient(self.own_hazard)))
 
 
-def _defect_start(
-    sample: SampleSummary, given: Sequence[Array | None], shape: float, age: Array, share: float
+def _defect_starts(
+    sample: SampleSummary, given: Sequence[Array | None], shape: Array, age: Array, share: Array | float
 ) -> Working:
-    """A defect that shows at about this age, and accounts for about this share of the failures."""
+    """Defects that show at about these ages, and account for about these shares of the failures."""
     xp = sample.xp
-    steepness = shape if given[1] is None else xp.exp(given[1])
-    exposure = sample.exposure(lambda t: -xp.expm1(-xp.exp(xp.minimum(steepness * (t - age), 50.0))))
-    pi = xp.maximum(share * sample.n_failed, 1e-9) / xp.maximum(exposure, 1e-9)
+    steepness = shape if given[1] is None else xp.full(shape.shape, xp.exp(given[1]))
+
+    def struck(log_t: Array) -> Array:
+        return -xp.expm1(-xp.exp(xp.minimum(steepness[:, None] * (log_t[None] - age[:, None]), 50.0)))
+
+    pi = xp.maximum(share * sample.n_failed, 1e-9) / xp.maximum(sample.exposure(struck), 1e-9)
     if given[0] is not None:
         # A fixed fraction that is too large for the failures seen must strike later.
-        age = age + xp.clip(xp.log(to_natural("probability", given[0], xp) / pi), 0.0, 50.0) / steepness
-    return to_working("probability", xp.minimum(pi, 0.8), xp), xp.log(steepness), age
+        age = age + xp.clip(xp.log(to_natural("probability", given[0]) / pi), 0.0, 50.0) / steepness
+    return to_working("probability", xp.minimum(pi, 0.8)), xp.log(steepness), age
 
 
 @final
@@ -75,9 +84,10 @@ class LFP(AbstractBuiltIn):
         log_density = jax.nn.log_sigmoid(working[0]) + working[1] + mode.z - mode.own_hazard - log_t
         return mode.cumulative, log_density + mode.cumulative
 
-    def _starts(self, sample: SampleSummary, given: Sequence[Array | None]) -> list[Working]:
-        ages = (sample.failure_quantiles((0.63,))[0], sample.last)
-        return [_defect_start(sample, given, sample.shape * f, age, 1.0) for age in ages for f in (1.0, 0.3)]
+    def _starts(self, sample: SampleSummary, given: Sequence[Array | None]) -> Working:
+        xp = sample.xp
+        ages = xp.append(sample.failure_quantiles((0.63, 0.2, 0.9)), sample.last)[np.array([0, 0, 3, 3, 1, 1, 2, 2])]
+        return _defect_starts(sample, given, sample.shape * np.array([1, 0.3, 1, 0.3, 1, 4, 1, 4]), ages, 1.0)
 
 
 @final
@@ -112,12 +122,9 @@ class GLFP(AbstractBuiltIn):
         defect = mode.own_hazard * mode.defective / mode.survival
         return mode.cumulative + wear, guarded_log(jnp.exp(working[1]) * defect + jnp.exp(working[3]) * wear) - log_t
 
-    def _starts(self, sample: SampleSummary, given: Sequence[Array | None]) -> list[Working]:
-        xp, ages = sample.xp, sample.failure_quantiles(_DEFECT_PLACES)
-        defects = [
-            _defect_start(sample, given, shape, ages[index], min(1.5 * place, 0.6))
-            for (index, place), shape in itertools.product(enumerate(_DEFECT_PLACES), _DEFECT_SHAPES)
-        ]
-        shapes = _WEAR_SHAPES if given[3] is None else (xp.exp(given[3]),)
-        wears = [(xp.log(shape), sample.log_scale(shape, 0.6)) for shape in shapes]
-        return [(*defect, *wear) for defect in defects for wear in wears]
+    def _starts(self, sample: SampleSummary, given: Sequence[Array | None]) -> Working:
+        xp, (place, shape, wear_shape, wear_share) = sample.xp, _GLFP_STARTS.T
+        share = np.minimum(1.5 * place, 1.2 - wear_share)
+        wear_shape = wear_shape if given[3] is None else xp.full(len(place), xp.exp(given[3]))
+        defects = _defect_starts(sample, given, xp.asarray(shape), sample.failure_quantiles(place), share)
+        return *defects, xp.log(wear_shape), sample.log_scale(wear_shape, wear_share)

@@ -5,8 +5,8 @@ from typing import Any, Literal, get_args
 import equinox as eqx
 import numpy as np
 
+from relsub_jax._arrays import Array, is_traced, namespace
 from relsub_jax._errors import DataError
-from relsub_jax._flow import Array, is_traced
 
 Kind = Literal["positive", "time", "rate", "probability", "real", "log_time"]
 
@@ -52,26 +52,28 @@ def check_value(name: str, kind: str, value: Any) -> None:
         raise DataError(f"`{name}` must be {wanted}, not {number:g}. Correct it, or leave it out to have it estimated.")
 
 
-def to_working(kind: str, value: Array, xp: Any = np) -> Array:
+def to_working(kind: str, value: Array | float) -> Array:
     if kind in _UNBOUNDED:
-        return value
+        return value  # type: ignore[return-value]
+    xp = namespace(value)
     with np.errstate(divide="ignore"):
         return xp.log(value) - xp.log1p(-value) if kind == "probability" else xp.log(value)
 
 
-def to_natural(kind: str, working: Array, xp: Any = np) -> Array:
+def to_natural(kind: str, working: Array | float) -> Array:
     if kind in _UNBOUNDED:
-        return working
+        return working  # type: ignore[return-value]
+    xp = namespace(working)
     with np.errstate(over="ignore"):
         return 1 / (1 + xp.exp(-working)) if kind == "probability" else xp.exp(working)
 
 
-def slope(kind: str, working: Array, xp: Any = np) -> Array:
+def slope(kind: str, working: Array) -> Array:
     """The derivative of the natural value by the working one."""
     if kind in _UNBOUNDED:
-        return xp.ones_like(working)
-    natural = to_natural(kind, working, xp)
-    return natural * to_natural(kind, -working, xp) if kind == "probability" else natural
+        return namespace(working).ones_like(working)
+    natural = to_natural(kind, working)
+    return natural * to_natural(kind, -working) if kind == "probability" else natural
 
 
 def bend(kind: str, working: float) -> float:

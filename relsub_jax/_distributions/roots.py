@@ -1,25 +1,34 @@
 """Invert a cumulative hazard, for quantiles and for random lifetimes."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-from relsub_jax._flow import Array, Flow
+from relsub_jax._arrays import Array, namespace, while_loop
 
 _MAX_STEPS = 200
 
 
+class _Search(NamedTuple):
+    age: Array
+    lower: Array
+    upper: Array
+    done: Array
+    count: int
+
+
 def invert(
-    curve: Callable[[Array], tuple[Array, Array]], target: Array, lower: Array, upper: Array, first: Array, flow: Flow
+    curve: Callable[[Array], tuple[Array, Array]], target: Array, lower: Array, upper: Array, first: Array
 ) -> Array:
     """The log ages in ``[lower, upper]`` at which a cumulative hazard reaches `target`.
 
     `curve` gives the cumulative hazard and its derivative by log age. Newton's method on its logarithm is exact for
     a Weibull, and bisection takes over wherever it leaves the bracket or is slow.
     """
-    xp = flow.xp
+    xp = namespace(target, lower, upper, first)
 
-    def refine(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def refine(state: _Search) -> _Search:
         age, lower, upper, done, count = state
         value, slope = curve(age)
         # An overflow, NaN included, lies beyond the root.
@@ -31,8 +40,9 @@ def invert(
         arrived |= (xp.abs(newton - age) <= resolution) & (slope < xp.inf)
         trusted = (newton > lower) & (newton < upper) & ((count < 8) | (count % 3 != 0))
         done |= arrived
-        return xp.where(done, age, xp.where(trusted, newton, (lower + upper) / 2)), lower, upper, done, count + 1
+        age = xp.where(done, age, xp.where(trusted, newton, (lower + upper) / 2))
+        return _Search(age, lower, upper, done, count + 1)
 
     with np.errstate(all="ignore"):
-        state = (first, lower, upper, ~(lower < upper), 0)
-        return flow.loop(lambda state: ~state[3].all() & (state[4] < _MAX_STEPS), refine, state)[0]
+        state = _Search(first, lower, upper, ~(lower < upper), 0)
+        return while_loop(lambda state: ~state.done.all() & (state.count < _MAX_STEPS), refine, state).age

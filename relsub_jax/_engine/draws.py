@@ -1,110 +1,180 @@
-"""Draw rows with replacement, by inverse CDF.
+"""Draw units with replacement, by inverse CDF.
 
-A pass over the rows keeps a running total in each lane of its tile, which costs one vector addition where a
-cumulative sum would cost more than the scores themselves. A draw picks a lane, and then a tile within the lane.
-
-A subsample mixes a few *streams*, each of which draws units in proportion to a mass of its own.
+A subsample is drawn from a mixture of a few components, each of which picks units in proportion to a mass of its own.
+One pass adds up the masses over small groups of rows. A draw picks a group, and then a row from that group's masses,
+worked out again. So nothing as long as the data is stored, and many subsamples can be drawn under one `vmap`.
 """
 
-import functools
-from collections.abc import Callable
+from dataclasses import dataclass, field
 from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Bool, Float, Int
 
-from relsub_jax._engine.rows import Tiling, over_tiles, put
-from relsub_jax._flow import Array
+from relsub_jax._arrays import Array, namespace
+from relsub_jax._engine.rows import AnyRows, Rows, fold, take
+from relsub_jax._engine.scores import Scoring, Totals, UnitScores
+from relsub_jax._kernels import device_kernel, kernel
+
+GROUP = 32
+"""The length of the rows is a multiple of this."""
+_JUST_BELOW_ONE = 1 - 1e-15
 
 
-class Stream(IntEnum):
+class Component(IntEnum):
+    """What a unit's mass is."""
+
     SCORE = 0
-    FAILURES = 1
-    SURVIVORS = 2
-    RARE_FAILURES = 3
-    RARE_SURVIVORS = 4
+    """The norm of its score; but 0 for a failure, if the failures are kept."""
+    UNITS = 1
+    FAILURES = 2
+    SURVIVORS = 3
+    RARE_FAILURES = 4
+    """Equal in total for the failures at each level of each covariate with labels."""
+    RARE_SURVIVORS = 5
+    KEPT = 6
+    """Equal for each row of failures, whatever its count. These rows are all taken, not drawn."""
+
+
+Rarity = tuple[Float[Array, "levels 2"] | None, ...]
+"""For each covariate that has levels: one over the number of survivors, and of failures, at each."""
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Design:
+    """The probabilities with which a subsample is drawn."""
+
+    draws: dict[Component, Float[Array, ""]]
+    """The number of draws that each component is expected to make."""
+    size: int = field(metadata={"static": True})
+    """The room for the subsample, with any kept failures."""
+    tile: int | None = field(metadata={"static": True})
+    rarity: Rarity = ()
+    scoring: Scoring | None = None
+    keeps_failures: bool = field(default=False, metadata={"static": True})
+    stratified: bool = field(default=False, metadata={"static": True})
+    """Whether each component makes exactly its number of draws. If not, each draw picks its component at random."""
+    with_totals: bool = field(default=False, metadata={"static": True})
+    """Whether the pass also adds up the log-likelihood and its gradient, for the control variate."""
+
+    @property
+    def components(self) -> list[Component]:
+        return sorted(self.draws) + [Component.KEPT] * self.keeps_failures
+
+    @property
+    def n_draws(self) -> Float[Array, ""]:
+        return sum(self.draws.values())  # type: ignore[return-value]
 
 
 class Tally(NamedTuple):
-    """Rows' masses, ready to be drawn from."""
+    """What one pass over the rows finds."""
 
-    running: Array
-    """For each row, the mass of its lane up to and including it."""
-    lanes: Array
-    """The running total over the lanes. Its last value is the whole mass."""
-
-
-def unit_masses(failed: Array, rarity: Array | None, xp: Any) -> list[Array]:
-    """One unit's mass in each stream after the first. `rarity` is large where a covariate's level is rare."""
-    masses = [xp.where(failed, 1.0, 0.0), xp.where(failed, 0.0, 1.0)]
-    return masses if rarity is None else masses + [mass * rarity for mass in masses]
+    cumulative: Float[Array, "components groups"]
+    mass: Float[Array, " components"]
+    totals: Totals | None
 
 
-def tally(weigh: Callable[[Any], tuple[Array, Any]], columns: Any, n: Array, tiles: Tiling) -> tuple[Tally, Any]:
-    """In one pass, tally the masses that `weigh` gives for each tile, and add up whatever else it gives."""
-    capacity = len(jax.tree.leaves(columns)[0])
-    width = min(tiles.score, capacity)
-    weigh = jax.jit(weigh)
-    shapes = jax.eval_shape(weigh, jax.tree.map(lambda c: jax.ShapeDtypeStruct((width,), c.dtype), columns))
+class Drawn(NamedTuple):
+    """Rows with their own counts as weights, and the mass of one of their units in each component."""
 
-    def add(state: Any, tile: Any, at: Array) -> Any:
-        sums = jax.tree.map(jnp.add, state[1], weigh(tile))
-        return put(state[0], sums[0], at), sums
-
-    blank = jnp.zeros(capacity), jax.tree.map(lambda like: jnp.zeros(like.shape), shapes)
-    running, (lanes, others) = over_tiles(add, blank, columns, n, width)
-    return Tally(running, jnp.cumsum(lanes)), others
+    rows: Rows
+    unit_masses: Float[Array, "n components"]
 
 
-def _count_below(at: Callable[[Array], Array], target: Array, size: Array, most: int) -> Array:
-    """The first place at which a rising sequence exceeds each target, or its last place."""
-    levels = (most - 1).bit_length()
+class Subsample(NamedTuple):
+    """Weighted rows that stand for the whole data."""
 
-    def halve(level: Array, place: Array) -> Array:
-        further = place + (1 << (levels - 1 - level))
-        return jnp.where((further < size) & (at(jnp.minimum(further, size) - 1) <= target), further, place)
-
-    return jax.lax.fori_loop(0, levels, halve, jnp.zeros(target.shape, int))
-
-
-def _look(column: Array, places: Array) -> Array:
-    return column.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    rows: Rows
+    design: Design
+    totals: Totals | None
+    """Of the whole data where they were scored, if the design asked for them."""
+    finite: Bool[Array, ""]
+    """Whether every score was finite."""
 
 
-def masses(found: Tally, rows: Array) -> Array:
-    width = len(found.lanes)
-    return _look(found.running, rows) - jnp.where(rows >= width, _look(found.running, jnp.maximum(rows - width, 0)), 0)
+def unit_masses(design: Design, rows: Rows) -> tuple[list[Array], Totals | None]:
+    """The mass of one unit of each row in each of the design's components, and the totals if it asks for them."""
+    failed, totals = jnp.where(rows.failed, 1.0, 0.0), None
+    masses = {Component.UNITS: jnp.ones_like(failed), Component.FAILURES: failed, Component.SURVIVORS: 1 - failed}
+    masses[Component.KEPT] = failed / jnp.where(rows.failed, rows.weight, 1.0)
+    if design.scoring is not None:
+        scores = UnitScores(design.scoring.model, design.scoring.theta, rows)
+        masses[Component.SCORE] = jnp.where(rows.failed & design.keeps_failures, 0.0, scores.norms(design.scoring))
+        totals = scores.totals(rows.weight) if design.with_totals else None
+    rarity = sum(
+        table[codes.astype(int), rows.failed.astype(int)]
+        for table, codes in zip(design.rarity, rows.covariates, strict=False)
+        if table is not None
+    )
+    masses |= {Component.RARE_FAILURES: rarity * failed, Component.RARE_SURVIVORS: rarity * (1 - failed)}
+    return [masses[component] for component in design.components], totals
 
 
-def quantile_rows(found: Tally, n: Array, u: Array) -> Array:
-    """The rows at the quantiles `u` of the mass."""
-    (running, lanes), width = found, len(found.lanes)
-    depth, target = (n + width - 1) // width, u * lanes[-1]
-    lane = _count_below(lambda place: _look(lanes, place), target, width, width)
-    rest = target - jnp.where(lane > 0, _look(lanes, jnp.maximum(lane - 1, 0)), 0.0)
-    # Rounding may carry the target past the lane's end. The last row that has any mass is taken then.
-    rest = jnp.minimum(rest, _look(running, lane + (depth - 1) * width) * (1 - 1e-15))
-    return lane + width * _count_below(lambda t: _look(running, lane + t * width), rest, depth, len(running) // width)
+@kernel
+def masses_of_units(design: Design, rows: AnyRows) -> Float[Array, "n components"]:
+    return fold(lambda tile: (None, jnp.stack(unit_masses(design, tile.logged())[0], axis=1)), rows, design.tile)[1]
 
 
-@functools.partial(jax.jit, static_argnames="tiles")
-def locate(found: Tally, n: Array, requests: Array, n_requests: Array, tiles: Tiling) -> Array:
-    """Rows and their masses. A request is a quantile of the mass, or, to ask for a known row, minus one less it."""
-
-    def add(answers: Array, u: Array, at: Array) -> Array:
-        rows = jnp.where(u < 0, (-1 - u).astype(int), quantile_rows(found, n, jnp.maximum(u, 0.0)))
-        return put(answers, jnp.stack([rows.astype(float), masses(found, rows)]), at)
-
-    return over_tiles(add, jnp.zeros((2, len(requests))), requests, n_requests, tiles.draw)
+def _row_masses(design: Design, rows: Rows, units: list[Array]) -> list[Array]:
+    # Kept rows are counted by whole numbers, which no rounding can then skip.
+    pairs = zip(design.components, units, strict=True)
+    return [jnp.where(rows.failed, 1.0, 0.0) if c == Component.KEPT else rows.weight * unit for c, unit in pairs]
 
 
-def rates(expected: Array, totals: Array, failed: Array, rarity: Array | None, norms: Array, xp: Any) -> Array:
-    """The number of times that all streams together are expected to draw a unit."""
-    per_mass = xp.where(totals > 0, expected[: len(totals)] / xp.where(totals > 0, totals, 1.0), 0.0)
-    masses = [norms, *unit_masses(failed, rarity, xp)]
-    return sum(per_mass[stream] * mass for stream, mass in enumerate(masses))
+def _group_size(rows: AnyRows) -> int:
+    """Larger groups make a tally smaller, and a draw gather more."""
+    return GROUP // 4 if rows.covariates else GROUP
 
 
-def weights(rate: Array, xp: Any) -> Array:
-    return xp.where(rate > 0, 1 / xp.where(rate > 0, rate, 1.0), 0.0)
+@device_kernel
+def tally(design: Design, rows: AnyRows) -> Tally:
+    size = _group_size(rows)
+
+    def of(tile: AnyRows) -> tuple[Totals | None, list[Array]]:
+        logged = tile.logged()
+        units, totals = unit_masses(design, logged)
+        return totals, [mass.reshape(-1, size) @ jnp.ones(size) for mass in _row_masses(design, logged, units)]
+
+    totals, groups = fold(of, rows, design.tile)
+    cumulative = jnp.cumsum(jnp.stack(groups), axis=1)
+    return Tally(cumulative, cumulative[:, -1], totals)
+
+
+@kernel
+def locate(
+    design: Design, rows: AnyRows, cumulative: Array, component: Int[Array, " slots"], place: Float[Array, " slots"]
+) -> Drawn:
+    """The rows that lie at some places in the cumulative masses of some components, given by their positions."""
+    size, slot = _group_size(rows), jnp.arange(len(place))
+    place = jnp.minimum(place, cumulative[component, -1] * _JUST_BELOW_ONE)
+    groups = jnp.stack([jnp.searchsorted(line, place, side="right") for line in cumulative])
+    group = jnp.minimum(groups[component, slot], cumulative.shape[1] - 1)
+    members = jax.tree.map(lambda column: column.reshape(-1, size)[group].ravel(), rows)
+    logged = members.logged()
+    units = unit_masses(design, logged)[0]
+    masses = jnp.stack(_row_masses(design, logged, units)).reshape(-1, len(place), size)[component, slot]
+    within = masses @ jnp.triu(jnp.ones((size, size)))
+    rest = place - jnp.where(group > 0, cumulative[component, group - 1], 0.0)
+    # Rounding may carry the place past the group's end. The last row that has any mass is taken then.
+    member = (within <= jnp.minimum(rest, within[:, -1] * _JUST_BELOW_ONE)[:, None]).sum(axis=1)
+    chosen = slot * size + jnp.minimum(member, size - 1)
+    return Drawn(take(members, chosen).logged(), jnp.stack(take(units, chosen), axis=1))
+
+
+def expected_draws(design: Design, mass: Float[Array, " components"], units: Float[Array, "n components"]) -> Array:
+    """The number of times that all components together are expected to draw a unit."""
+    xp = namespace(mass, units)
+    draws = xp.stack([design.draws.get(component, 0.0) for component in design.components])
+    return units @ xp.where(mass > 0, draws / xp.where(mass > 0, mass, 1.0), 0.0)
+
+
+def weighted(design: Design, drawn: Drawn, mass: Float[Array, " components"], used: Bool[Array, " n"]) -> Rows:
+    """The drawn rows, each with the number of units that it stands for. Slots that are not `used` become padding."""
+    xp, rows = namespace(drawn, mass), drawn.rows
+    expected = expected_draws(design, mass, drawn.unit_masses)
+    weight = xp.where((expected > 0) & (rows.weight > 0), 1 / xp.where(expected > 0, expected, 1.0), 0.0)
+    weight = xp.where(rows.failed & design.keeps_failures, rows.weight, weight)
+    return rows._replace(weight=weight).only(used)

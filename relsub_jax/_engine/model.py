@@ -7,19 +7,22 @@ of heavily censored data into a nearly quadratic bowl, and it makes the fit the 
 """
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
+from relsub_jax._arrays import Array, namespace
 from relsub_jax._distributions import coding
 from relsub_jax._distributions.base import Family, Working
 from relsub_jax._distributions.curve import Link
 from relsub_jax._distributions.elementary import expm1, guarded_log
 from relsub_jax._distributions.parameters import TIME_POWER
 from relsub_jax._engine.rows import Rows
-from relsub_jax._flow import Array
+
+Solver = Literal["newton", "lbfgs"]
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,9 @@ class Form:
     """If not, the solver's coordinates are the working values themselves."""
     centred: bool = False
     """Whether the free parameters can absorb a shift of the linear predictor."""
+    tiled: bool = True
+    """Whether a pass takes the rows a tile at a time, as suits a CPU, or all at once."""
+    solver: Solver = "newton"
 
     @property
     def n_base(self) -> int:
@@ -63,90 +69,102 @@ class Form:
         return self.family.cls._several_maxima
 
     @property
+    def tile(self) -> int | None:
+        """The rows that a pass takes at a time: few enough for its intermediate arrays to stay in a CPU's cache."""
+        return (512 if self.several_maxima else 4096) if self.tiled else None
+
+    @property
     def limits(self) -> np.ndarray:
         """How far each coordinate may go before it counts as having run off."""
         shapes, pairs = self.family.cls._log_shape_limits, zip(self.positions, self.kinds, strict=True)
         return np.array([shapes.get(position, 1e9 if kind == "real" else 700.0) for position, kind in pairs])
 
 
+class Predictor(NamedTuple):
+    """Each row's linear predictor, and its gradient by the free coefficients' coordinates. None without covariates."""
+
+    eta: Float[Array, " n"] | None
+    matrix: Float[Array, "coefficients n"] | None
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Model:
     form: Form = field(metadata={"static": True})
-    given: Array
+    given: Float[Array, " parameters"]
     """The working value of each fixed parameter and coefficient, and 0 for a free one."""
-    anchor: Array
+    anchor: Float[Array, ""]
     """A typical log age, which also stands in for ages that are masked out."""
-    origin: Array | None = None
+    origin: Float[Array, " coefficients"] | None = None
     """For each coefficient, the covariate's value at which the reported baseline holds."""
-    centre: Array | None = None
-    spread: Array | None = None
+    centre: Float[Array, " coefficients"] | None = None
+    spread: Float[Array, " coefficients"] | None = None
 
-    def baseline(self, theta: Any, xp: Any) -> list[Array]:
+    def baseline(self, theta: Float[Array, " p"]) -> list[Array]:
         """The working parameters of the family, at the centre of the covariates."""
         form, coordinates = self.form, iter(range(self.form.size))
         working = [theta[next(coordinates)] if form.free[i] else self.given[i] for i in range(form.n_base)]
-        for position, power, gain in self._moves(working, xp):
+        for position, power, gain in self._moves(working):
             working[position] = working[position] / gain + power * self.anchor
         return working
 
-    def _moves(self, working: Working, xp: Any) -> list[tuple[int, int, Array]]:
+    def _moves(self, working: Working) -> list[tuple[int, int, Array]]:
         """For each free parameter with a unit of time: its position, that unit, and the factor on its coordinate."""
-        form, moves = self.form, []
+        form, xp, moves = self.form, namespace(working), []
         for position, kind in enumerate(form.family.kinds):
             if form.conditioned and form.free[position] and kind in TIME_POWER:
                 shape, power = form.family.cls._steepness.get(position, (0, 0))
                 moves.append((position, TIME_POWER[kind], xp.exp(power * working[shape]) if power else 1.0))
         return moves
 
-    def coefficients(self, theta: Array, xp: Any) -> Array:
+    def coefficients(self, theta: Float[Array, " p"]) -> Array:
         form = self.form
         places = np.eye(len(form.free) - form.n_base)[:, list(form.free[form.n_base :])]
-        return xp.asarray(places) @ theta[form.n_free_base :] / self.spread + self.given[form.n_base :]
+        return theta[form.n_free_base :] @ places.T / self.spread + self.given[form.n_base :]
 
-    def _shifted(self, working: Working, eta: Array, xp: Any) -> Working:
+    def _shifted(self, working: Working, eta: Array) -> Working:
         family = self.form.family
         if self.form.link == "AFT":
             return family.stretched(working, eta)
-        return family.blank._times_hazard(working, eta, xp) or working
+        return family.blank._times_hazard(working, eta) or working
 
-    def working(self, theta: Array, xp: Any) -> Array:
+    def working(self, theta: Float[Array, " p"]) -> Array:
         """The working values of the free parameters, as they are reported."""
-        form, working = self.form, self.baseline(theta, xp)
+        form, xp, working = self.form, namespace(self, theta), self.baseline(theta)
         if form.link is None:
             return xp.stack(working)[form.positions]
-        coefficients = self.coefficients(theta, xp)
+        coefficients = self.coefficients(theta)
         if form.centred:
-            working = list(self._shifted(working, coefficients @ (self.origin - self.centre), xp))  # type: ignore[operator]
+            working = list(self._shifted(working, coefficients @ (self.origin - self.centre)))  # type: ignore[operator]
         return xp.concatenate([xp.stack(working), coefficients])[form.positions]
 
-    def coordinates(self, values: Array, xp: Any) -> Array:
+    def coordinates(self, values: Array) -> Array:
         """The inverse of `working`, from values for all parameters. Those of the fixed ones are ignored."""
-        form = self.form
+        form, xp = self.form, namespace(self, values)
         values = xp.where(np.array(form.free), values, self.given)
         working, coefficients = list(values[: form.n_base]), values[form.n_base :]
         if form.centred:
-            working = list(self._shifted(working, coefficients @ (self.centre - self.origin), xp))  # type: ignore[operator]
-        for position, power, gain in self._moves(working, xp):
+            working = list(self._shifted(working, coefficients @ (self.centre - self.origin)))  # type: ignore[operator]
+        for position, power, gain in self._moves(working):
             working[position] = (working[position] - power * self.anchor) * gain
         scaled = coefficients if form.link is None else coefficients * self.spread
         return xp.concatenate([xp.stack(working), scaled])[form.positions]
 
-    def jacobian(self, theta: Array, xp: Any) -> Array:
+    def jacobian(self, theta: Float[Array, " p"]) -> Array:
         """Of `working`. On the host it is taken by complex steps, which are as exact and need no compilation."""
-        if xp is jnp:
-            return jax.jacfwd(lambda point: self.working(point, jnp))(theta)
-        return np.stack([self.working(theta + 1e-40j * step, np).imag * 1e40 for step in np.eye(len(theta))], axis=1)
+        if namespace(self, theta) is jnp:
+            return jax.jacfwd(self.working)(theta)
+        return np.stack([self.working(theta + 1e-40j * step).imag * 1e40 for step in np.eye(len(theta))], axis=1)
 
-    def predictor(self, theta: Array, rows: Rows) -> tuple[Array | None, Array | None]:
-        """Each row's linear predictor, and its gradient by the coefficients' coordinates (a row for each)."""
+    def predictor(self, theta: Float[Array, " p"], covariates: tuple[Array, ...]) -> Predictor:
         form = self.form
         if form.link is None:
-            return None, None
+            return Predictor(None, None)
         assert self.centre is not None and self.spread is not None
-        matrix = (coding.design(form.widths, rows.covariates, jnp) - self.centre[:, None]) * (1 / self.spread[:, None])
-        eta = (self.coefficients(theta, jnp) * self.spread) @ matrix
-        return eta, matrix if all(form.free[form.n_base :]) else matrix[np.flatnonzero(form.free[form.n_base :])]
+        matrix = (coding.design(form.widths, covariates) - self.centre[:, None]) * (1 / self.spread[:, None])
+        eta = (self.coefficients(theta) * self.spread) @ matrix
+        free = form.free[form.n_base :]
+        return Predictor(eta, matrix if all(free) else matrix[np.flatnonzero(free)])
 
     def cumulative(self, working: Working, eta: Array | None, log_t: Array) -> Array:
         law, link = self.form.family.blank, self.form.link

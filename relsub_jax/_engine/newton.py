@@ -1,25 +1,21 @@
 """Newton's method with a trust region. It reports how it ended, and raises nothing."""
 
-import functools
 from collections.abc import Callable
 from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
-from relsub_jax._engine.model import Model
-from relsub_jax._engine.passes import Sums, derivatives
-from relsub_jax._engine.rows import Rows, Tiling
-from relsub_jax._flow import TRACED, Array, Flow
+from relsub_jax._arrays import Array, namespace, select, while_loop
+from relsub_jax._engine.likelihood import Derivatives
 
 FLAT = 1e-4
 """A curvature below this, a standard error above 100 in a logarithm, means that the data do not fix a direction."""
 
 
 class Status(IntEnum):
-    """How an estimate ended. Those up to `SINGULAR` are maxima."""
+    """How an estimate ended. Those up to `SINGULAR` are maxima. Users of `fit_arrays` see the numbers."""
 
     REGULAR = 0
     BOUNDARY = 1
@@ -30,46 +26,59 @@ class Status(IntEnum):
     EMPTY_PILOT = 6
     EMPTY_SUBSAMPLE = 7
     TOO_MANY_FAILURES = 8
-    UNSTABLE_CONTROL = 9
-    NO_FAILURES = 10
+    NO_FAILURES = 9
+    INVALID_DATA = 10
 
 
 class Solution(NamedTuple):
-    theta: Array
-    value: Array
-    gradient: Array
-    information: Array
-    status: Array
+    """Where a climb ended."""
+
+    theta: Float[Array, " p"]
+    value: Float[Array, ""]
+    information: Float[Array, "p p"]
+    status: Int[Array, ""]
+
+    def unless(self, condition: Bool[Array, ""] | bool, status: Status) -> "Solution":
+        """The same, but with another status if a condition holds."""
+        return self._replace(status=namespace(self, condition).where(condition, status, self.status).astype(np.int64))
 
 
-class Goal(NamedTuple):
-    """Maximise the log-likelihood plus ``tilt . (theta - start)``."""
+def unsolved(theta: Float[Array, " p"], status: Status = Status.UNFINISHED) -> Solution:
+    return Solution(theta, np.array(-np.inf), np.eye(len(theta)), np.array(status, np.int64))
 
-    start: Array
-    tilt: Array
-    tolerance: Array
+
+class Stopping(NamedTuple):
+    tolerance: float = 1e-4
     """The last step, which is taken unchecked, is at most this. The error left is about its square."""
-    max_steps: Array
+    max_steps: int = 150
+
+
+class _Proposal(NamedTuple):
+    step: Float[Array, " p"]
+    gain: Float[Array, ""]
+    """As the quadratic approximation predicts it."""
+    clipped: Bool[Array, ""]
+    """Whether the trust region cut the step short."""
+    status: Int[Array, ""]
+    """Of the point from which the step starts."""
 
 
 class _State(NamedTuple):
-    best: Solution
-    step: Array
-    gain: Array
-    radius: Array
-    clipped: Array
-    count: Array
-    done: Array
+    theta: Float[Array, " p"]
+    at: Derivatives
+    proposal: _Proposal
+    radius: Float[Array, ""]
+    count: Int[Array, ""]
 
 
-def _propose(sums: Solution, radius: Array, tolerance: Array, xp: Any) -> tuple[Array, Array, Array, Array]:
-    """The next step, its predicted gain, whether the radius cut it short, and the status of the present point."""
-    curvature, axes = xp.linalg.eigh(sums.information)
-    slope, steepest = sums.gradient @ axes, xp.abs(curvature).max()
+def _propose(at: Derivatives, radius: Array, tolerance: float) -> _Proposal:
+    xp = namespace(at)
+    curvature, axes = xp.linalg.eigh(at.information)
+    slope, steepest = at.gradient @ axes, xp.abs(curvature).max()
     newton = slope / xp.maximum(xp.abs(curvature), 1e-15 * steepest + 1e-300)
     flat = FLAT + 1e-13 * steepest
     # Each principal direction is cut to the radius by itself, so a flat one does not hold the others back.
-    step = xp.clip(newton, -radius, radius)
+    step = xp.minimum(xp.maximum(newton, -radius), radius)
     size, decrement = xp.abs(newton).max(), xp.abs(slope * step).sum()
     stationary = (decrement < 1e-6) & (radius > 1e-3)
     step = xp.where(stationary & (curvature < -flat), radius, step)
@@ -86,78 +95,48 @@ def _propose(sums: Solution, radius: Array, tolerance: Array, xp: Any) -> tuple[
         ),
     )
     step = xp.where(status == Status.REGULAR, newton, step)
-    return axes @ step, slope @ step - curvature @ step**2 / 2, size > radius, status
+    return _Proposal(axes @ step, slope @ step - curvature @ step**2 / 2, size > radius, status)
 
 
-def maximise(evaluate: Callable[[Array], Sums], goal: Goal, limits: Array, flow: Flow) -> Solution:
-    """With no steps allowed, this is one evaluation at the start."""
-    xp, size = flow.xp, len(goal.start)
+def _advance(state: _State, trial: Derivatives, tolerance: float, limits: Array | float) -> _State:
+    """Take the proposed step or refuse it, given the derivatives where it leads, and propose the next."""
+    xp, (step, gain, clipped, _) = namespace(state, trial), state.proposal
+    rise, noise = trial.value - state.at.value, 1e-11 * xp.abs(trial.value)
+    finite = xp.isfinite(trial.value + trial.gradient.sum() + trial.information.sum())
+    # A gain too small to measure is taken on trust.
+    accepted = finite & (rise >= -noise - xp.where(gain < 1e-7, 1e-5, 0.0))
+    theta, at = select(accepted, (state.theta + step, trial), (state.theta, state.at))
+    grown = xp.where(clipped & (rise > gain / 2), 2 * state.radius, state.radius)
+    radius = xp.where(accepted, grown, xp.minimum(state.radius, xp.abs(step).max()) / 4)
+    proposal = _propose(at, radius, tolerance)
+    status = xp.where((xp.abs(theta) > limits).any(), Status.RAN_OFF, proposal.status)
+    status = xp.where(at.value > -xp.inf, status, Status.NOT_FINITE).astype(np.int64)
+    return _State(theta, at, proposal._replace(status=status), radius, state.count + 1)
 
-    def advance(state: _State) -> _State:
-        old, trial = state.best, state.best.theta + state.step
-        value, gradient, information = evaluate(trial)
-        new = Solution(trial, value + goal.tilt @ (trial - goal.start), gradient + goal.tilt, information, old.status)
-        rise, noise = new.value - old.value, 1e-11 * xp.abs(new.value)
-        finite = xp.isfinite(value + gradient.sum() + information.sum())
-        # A gain too small to measure is taken on trust.
-        accepted = finite & (rise >= -noise - xp.where(state.gain < 1e-7, 1e-5, 0.0))
-        best = flow.select(accepted, new, old)
-        grown = xp.where(state.clipped & (rise > state.gain / 2), 2 * state.radius, state.radius)
-        radius = xp.where(accepted, grown, xp.minimum(state.radius, xp.abs(state.step).max()) / 4)
-        step, gain, clipped, status = _propose(best, radius, goal.tolerance, xp)
-        status = xp.where((xp.abs(best.theta) > limits).any(), Status.RAN_OFF, status)
-        status = xp.where(best.value > -xp.inf, status, Status.NOT_FINITE).astype(np.int64)
-        done = (status != Status.UNFINISHED) | (state.count >= goal.max_steps) | (radius < 1e-12)
-        return _State(best._replace(status=status), step, gain, radius, clipped, state.count + 1, done)
 
-    zero = np.float64(0)
-    nowhere = Solution(goal.start, zero - np.inf, np.zeros(size), np.zeros((size, size)), np.int64(Status.NOT_FINITE))
-    state = _State(nowhere, np.zeros(size), zero, zero + 1.5, np.False_, np.int64(0), np.False_)
+def newton(
+    evaluate: Callable[[Array], Derivatives], start: Float[Array, " p"], stopping: Stopping, limits: Array | float
+) -> Solution:
+    """Maximise a function from a start. It has run off once a coordinate is beyond its limit."""
+
+    def go_on(state: _State) -> Array:
+        unfinished = state.proposal.status == Status.UNFINISHED
+        return unfinished & (state.count <= stopping.max_steps) & (state.radius > 1e-12)
+
+    def step(state: _State) -> _State:
+        return _advance(state, evaluate(state.theta + state.proposal.step), stopping.tolerance, limits)
+
+    still = np.zeros(len(start))
+    nowhere = Derivatives(np.array(-np.inf), still, np.outer(still, still))
+    stay = _Proposal(still, np.array(0.0), np.array(False), np.array(Status.UNFINISHED, np.int64))
     with np.errstate(all="ignore"):
-        best, step, gain, *_ = flow.loop(lambda state: ~state.done, advance, state)
-    finish = (best.status == Status.REGULAR) & (goal.max_steps > 0)
-    return best._replace(
-        theta=xp.where(finish, best.theta + step, best.theta), value=best.value + xp.where(finish, gain, 0)
-    )
+        theta, at, last, *_ = while_loop(go_on, step, _State(start, nowhere, stay, np.array(1.5), np.array(0)))
+    theta, value = select(last.status == Status.REGULAR, (theta + last.step, at.value + last.gain), (theta, at.value))
+    return Solution(theta, value, at.information, last.status)
 
 
-def climb(model: Model, evaluate: Callable[[Array], Sums], goal: Goal, flow: Flow) -> Solution:
-    """`maximise` for a model, which knows where its coordinates end."""
-    xp, found = flow.xp, maximise(evaluate, goal, model.form.limits, flow)
-    if not (bounded := np.array(model.form.kinds) == "probability").any():
-        return found
-    # One long step can take a probability so near 0 or 1 that no slope is left to show the way it came.
-    edge = (found.status == Status.SINGULAR) & (bounded & (xp.abs(found.theta) > 12)).any()
-    return found._replace(status=xp.where(edge, Status.BOUNDARY, found.status).astype(np.int64))
-
-
-def solve_rows(model: Model, goal: Goal, rows: Rows, n: Array, tiles: Tiling) -> Solution:
-    return climb(model, lambda theta: derivatives(model, theta, rows, n, tiles), goal, TRACED)
-
-
-def _pack(solution: Solution) -> Array:
-    return jnp.concatenate([jnp.ravel(part).astype(float) for part in solution])
-
-
-def unpack(packed: Array, size: int) -> Solution:
-    """The solution from `solve`, which returns one array because each output of a call costs a transfer."""
-    packed = np.asarray(packed)
-    theta, value, gradient = packed[:size], packed[size], packed[size + 1 : 2 * size + 1]
-    return Solution(theta, value, gradient, packed[2 * size + 1 : -1].reshape(size, size), np.int64(packed[-1]))
-
-
-@functools.partial(jax.jit, static_argnames="tiles")
-def solve(model: Model, goal: Goal, rows: Rows, n: Array, tiles: Tiling) -> Array:
-    return _pack(solve_rows(model, goal, rows, n, tiles))
-
-
-@functools.partial(jax.jit, static_argnames="tiles")
-def solve_many(model: Model, goal: Goal, rows: Rows, n: Array, tiles: Tiling) -> Array:
-    """`solve` from each of a stack of starts."""
-    return jax.vmap(lambda start: _pack(solve_rows(model, goal._replace(start=start), rows, n, tiles)))(goal.start)
-
-
-def inverse(information: Array, xp: Any, power: float = 1.0, floor: float = 1e-300) -> Array:
+def inverse(information: Float[Array, "p p"], power: float = 1.0, floor: float = 1e-300) -> Float[Array, "p p"]:
     """A negative power of a symmetric matrix, with its eigenvalues made positive."""
-    curvature, axes = xp.linalg.eigh(information)
+    xp = namespace(information)
+    curvature, axes = xp.linalg.eigh(xp.where(xp.isfinite(information), information, 0.0))
     return (axes * xp.maximum(xp.abs(curvature), floor)[None] ** -power) @ axes.T

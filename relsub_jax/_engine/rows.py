@@ -1,82 +1,138 @@
-"""Rows as the kernels see them, and the loop over their tiles."""
+"""Rows as the kernels see them, and passes over them."""
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import lax
+from jaxtyping import Bool, Float, Shaped
 
+from relsub_jax._arrays import Array, namespace, varying_like
 from relsub_jax._distributions.elementary import log
-from relsub_jax._flow import Array
 
 T = TypeVar("T")
 
 
 class Rows(NamedTuple):
-    """Columns of equal length. Ages are logarithms.
+    """Weighted rows, with ages as logarithms.
 
     A row that adds nothing to the likelihood, padding included, is a survivor of age 0, which no law overflows on.
     """
 
-    log_time: Array
-    failed: Array
-    weight: Array
-    log_entry: Array | None
-    log_upper: Array | None
-    covariates: tuple[Array, ...]
-
-
-def pad(rows: Rows, extend: Callable[[Array, float], Array]) -> Rows:
-    """Lengthen each column by ``extend(column, filler)``."""
-    time, entry, upper = (
-        None if age is None else extend(age, -math.inf) for age in (rows.log_time, rows.log_entry, rows.log_upper)
-    )
-    failed, weight, *covariates = (extend(column, 0) for column in (rows.failed, rows.weight, *rows.covariates))
-    return Rows(time, failed, weight, entry, upper, tuple(covariates))
-
-
-class Tiling(NamedTuple):
-    """How many rows a kernel takes in one turn of its loop. The number of turns is not compiled in.
-
-    Each is a power of two, so that a length that the largest divides is whole tiles for every kernel.
-    """
-
-    newton: int
-    score: int
-    draw: int
-    vectorise: bool
-    """Whether many small problems run under one `vmap`, or one to a core."""
+    log_time: Float[Array, " n"]
+    failed: Bool[Array, " n"]
+    weight: Float[Array, " n"]
+    log_entry: Float[Array, " n"] | None
+    log_upper: Float[Array, " n"] | None
+    covariates: tuple[Shaped[Array, " n"], ...]
 
     @property
-    def middling(self) -> int:
-        """For matrix products, and for scoring passes that hand several arrays from one loop to the next."""
-        return 4 * self.newton
+    def length(self) -> int:
+        return len(self.failed)
+
+    def logged(self) -> "Rows":
+        return self
+
+    def padded(self, length: int) -> "Rows":
+        time, entry, upper = _extended((self.log_time, self.log_entry, self.log_upper), length, -math.inf)
+        failed, weight, covariates = _extended((self.failed, self.weight, self.covariates), length, 0)
+        return Rows(time, failed, weight, entry, upper, covariates)
+
+    def only(self, used: Bool[Array, " n"]) -> "Rows":
+        """The same rows, with padding in place of those that are not used."""
+        xp = namespace(self, used)
+        time, entry, upper = jax.tree.map(
+            lambda age: xp.where(used, age, -math.inf), (self.log_time, self.log_entry, self.log_upper)
+        )
+        return Rows(time, self.failed & used, xp.where(used, self.weight, 0.0), entry, upper, self.covariates)
+
+    def is_padding(self) -> Bool[Array, ""]:
+        return ~(self.weight != 0).any()
 
 
-CPU = Tiling(newton=512, score=2**14, draw=512, vectorise=False)
-"""Small enough for a pass's intermediate arrays to stay in the cache."""
-GPU = Tiling(newton=2**14, score=2**16, draw=2**13, vectorise=True)
+class Columns(NamedTuple):
+    """Rows with their ages as they were given, so that data go to a device once and need no pass to prepare them.
+
+    Padding comes last, and has a negative age.
+    """
+
+    time: Float[Array, " n"]
+    failed: Bool[Array, " n"]
+    counts: Float[Array, " n"] | None
+    entry: Float[Array, " n"] | None
+    upper: Float[Array, " n"] | None
+    covariates: tuple[Shaped[Array, " n"], ...]
+
+    @property
+    def length(self) -> int:
+        return len(self.failed)
+
+    @property
+    def weight(self) -> Float[Array, " n"]:
+        return namespace(self).where(self.time < 0, 0.0, 1.0 if self.counts is None else self.counts)
+
+    def logged(self) -> Rows:
+        """As `Rows`. Those with no units, and survivors that leave as they enter, are set to age 0."""
+        xp, weight = namespace(self), self.weight
+        counted = weight > 0
+        adds = counted if self.entry is None else counted & (self.failed | (self.time > self.entry))
+        with np.errstate(divide="ignore"):
+            time, entry, upper = (
+                None if age is None else (np.log if xp is np else log)(xp.where(adds, age, 0.0))
+                for age in (self.time, self.entry, self.upper)
+            )
+        assert time is not None
+        return Rows(time, self.failed & counted, weight, entry, upper, self.covariates)
+
+    def padded(self, length: int) -> "Columns":
+        return _extended(self._replace(time=None), length, 0)._replace(time=_extended(self.time, length, -1.0))  # type: ignore[arg-type]
+
+    def is_padding(self) -> Bool[Array, ""]:
+        return self.time[0] < 0
 
 
-def tiling() -> Tiling:
-    return CPU if jax.default_backend() == "cpu" else GPU
+AnyRows: TypeAlias = Rows | Columns
 
 
-def over_tiles(step: Callable[[T, Any, Array], T], state: T, columns: Any, n: Array, tile: int) -> T:
-    """Fold ``step(state, tile of the columns, its position)`` over the tiles that hold the first `n` rows."""
-    tile = min(tile, len(jax.tree.leaves(columns)[0]))
+def _extended(columns: T, length: int, filler: float) -> T:
+    def extend(column: Array) -> Array:
+        xp, extra = namespace(column), length - len(column)
+        return xp.concatenate([column, xp.full(extra, filler, column.dtype)]) if extra else column
 
-    def turn(index: Array, state: T) -> T:
-        at = index * tile
-        piece = jax.tree.map(lambda c: lax.dynamic_slice(c, (at,), (tile,), allow_negative_indices=False), columns)
-        return step(state, piece, at)
-
-    return lax.fori_loop(0, (n + tile - 1) // tile, turn, state)
+    return jax.tree.map(extend, columns)
 
 
-def put(buffer: Array, piece: Array, at: Array) -> Array:
-    return lax.dynamic_update_slice_in_dim(buffer, piece, at, buffer.ndim - 1, allow_negative_indices=False)
+def take(rows: T, index: Array | slice) -> T:
+    return jax.tree.map(lambda column: column[index], rows)
 
 
-logarithm = jax.jit(log)
+def rounded_up(length: int, multiple: int) -> int:
+    return -(-length // multiple) * multiple
+
+
+def fold(function: Callable[[AnyRows], tuple[T, T | None]], rows: AnyRows, tile: int | None) -> tuple[T, T | None]:
+    """One pass. Of the two results of `function` on each tile, add up the first and join the second end to end.
+
+    The number of tiles is compiled in, so that no loop waits on a traced bound. Tiles of padding are skipped.
+    """
+    if tile is None or rows.length <= tile:
+        return function(rows)
+    tiles = jax.tree.map(lambda column: column.reshape(-1, tile), rows.padded(rounded_up(rows.length, tile)))
+    function = jax.jit(function)
+    shapes = jax.eval_shape(function, take(tiles, 0))
+    zeros = jax.tree.map(lambda like: varying_like(like, jnp.zeros(like.shape, like.dtype)), shapes)
+
+    def add(total: T, part: AnyRows) -> tuple[T, T | None]:
+        sums, pieces = lax.cond(part.is_padding(), lambda _: zeros, function, part)
+        return jax.tree.map(jnp.add, total, sums), pieces
+
+    total, pieces = lax.scan(add, zeros[0], tiles)
+    return total, jax.tree.map(lambda piece: piece.reshape(-1, *piece.shape[2:]), pieces)
+
+
+def total(function: Callable[[Rows], T], rows: AnyRows, tile: int | None) -> T:
+    """The sum of a function over the tiles of the rows."""
+    return fold(lambda part: (function(part.logged()), None), rows, tile)[0]

@@ -1,1 +1,1 @@
-"""The host layer: checks, precision, the choice of method, errors, and the results that users hold."""
+"""`fit` on the host: the choice of estimator, checks and errors, and the making of a `Fit`."""

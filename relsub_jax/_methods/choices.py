@@ -121,8 +121,9 @@ class RDCS(AbstractOptimal):
 class Auto:
     """Come within `tolerance` standard errors (root mean square) of the MLE, at the least cost.
 
-    Small data are fitted exactly. Otherwise this is `RDS` or `RDCS` with the invariant criterion and the control
-    variate, at sizes that suit the tolerance. It checks its own error, and repeats or finishes exactly if need be.
+    Small data are fitted exactly. Large data are read once, into a `Digest`, and the fit on that is held to a tenth of
+    the tolerance. Covariates with many values have no digest: they get `RDS` or `RDCS`, with the invariant criterion
+    and the control variate. Either way it measures its own error, and finishes exactly if that is too great.
 
     Examples
     --------

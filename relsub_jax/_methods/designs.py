@@ -1,80 +1,96 @@
-"""Which rows a pilot or a subsample keeps, and with what probabilities it draws the rest."""
+"""The probabilities with which a pilot or a subsample is drawn."""
 
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
+from jaxtyping import Float
 
+from relsub_jax._arrays import Array, namespace
 from relsub_jax._distributions.parameters import slope
+from relsub_jax._engine.draws import Component, Design, Rarity
 from relsub_jax._engine.model import Model
 from relsub_jax._engine.newton import Solution, inverse
-from relsub_jax._engine.passes import Scoring
-from relsub_jax._flow import Array
-from relsub_jax._methods.choices import RDCS, AbstractOptimal
-from relsub_jax._sources.interface import Census, Design
+from relsub_jax._engine.population import Population
+from relsub_jax._engine.scores import Scoring
+from relsub_jax._methods.plan import Plan
 
 _DRAWS_A_LEVEL = 16
 """With this many draws expected from its failures and from its survivors, a level is lost about once in 1e7."""
 _FLOOR = 1e-2
 """On a pilot's curvature, so that a direction that it leaves flat does not take every draw."""
+_MANY_COEFFICIENTS = 8
 
 
-def stratified(size: int, census: Census, xp: Any) -> Design:
-    """Half failures and half survivors. A stratum that is smaller than its half is kept whole."""
-    keep = census.rows <= size // 2
-    left = size - (census.rows * keep).sum()
-    plain = xp.where(keep, 0.0, xp.where(keep.any(), left, size // 2))
-    rare = xp.where(keep, 0.0, _DRAWS_A_LEVEL * census.n_levels)
-    expected = xp.concatenate([xp.zeros(1), plain, rare])
-    return Design(size + 2 * _DRAWS_A_LEVEL * census.n_levels, keep, expected, stratified=True)
+def _rare_draws(rarity: Rarity) -> int:
+    return _DRAWS_A_LEVEL * sum(len(table) for table in rarity if table is not None)
 
 
-def _mixture(size: int, keep_failures: bool, xi: float, census: Census, xp: Any) -> Design:
-    """Independent draws: by score, but for the share `xi` of uniform ones and as many as the rare levels need."""
-    keep = np.array([keep_failures, False])
-    n_draws = xp.maximum(size - census.rows[0], 0.0) if keep_failures else xp.asarray(size, dtype=float)
-    units = xp.where(keep, 0.0, census.units)
-    n_draws = xp.where(units.sum() > 0, n_draws, 0.0)
-    rare = xp.where(units > 0, xp.minimum(_DRAWS_A_LEVEL * census.n_levels, n_draws / 4), 0.0)
-    shares = xp.concatenate([xp.full(1, 1 - xi), xi * units / xp.maximum(units.sum(), 1.0)])
-    return Design(size, keep, xp.concatenate([(n_draws - rare.sum()) * shares, rare]), stratified=False)
-
-
-def uniform(size: int, census: Census, xp: Any) -> Design:
-    return _mixture(size, False, 1.0, census, xp)
-
-
-def pilot(method: AbstractOptimal, census: Census, xp: Any) -> Design:
-    return (stratified if method.pilot == "stratified" else uniform)(method.r0, census, xp)
-
-
-def optimal(method: AbstractOptimal, model: Model, at: Solution, census: Census, xp: Any) -> Design:
-    keep_failures = isinstance(method, RDCS)
-    scoring = Scoring(model, at.theta, _metric(method.criterion, model, at, xp), np.bool_(keep_failures))
-    design = _mixture(method.r, keep_failures, method.xi, census, xp)
-    return design._replace(scoring=scoring, with_totals=method.control_variate)
-
-
-def cheapened(design: Design, at: Solution, xp: Any) -> Design:
-    """The invariant criterion without the coefficients' correlations, which cost as much as a Hessian to allow for."""
-    assert design.scoring is not None
-    k = design.scoring.model.form.n_free_base
-    information = xp.where(
-        np.eye(len(at.theta), dtype=bool) | np.outer(*[np.arange(len(at.theta)) < k] * 2), at.information, 0.0
+def stratified(model: Model, data: Population, r0: int) -> Design:
+    """Half failures and half survivors, and on top of those as many draws as the rare levels need."""
+    draws = {Component.FAILURES: r0 // 2, Component.SURVIVORS: r0 - r0 // 2}
+    if rare := _rare_draws(data.rarity):
+        draws |= {Component.RARE_FAILURES: rare, Component.RARE_SURVIVORS: rare}
+    size = sum(draws.values())
+    return Design(
+        {c: np.array(n, float) for c, n in draws.items()}, size, model.form.tile, data.rarity, stratified=True
     )
-    metric = inverse(information, xp, 0.5, _FLOOR)
-    return design._replace(scoring=design.scoring._replace(metric=metric, diagonal=xp.diag(metric)[k:]))
 
 
-def _metric(criterion: str, model: Model, at: Solution, xp: Any) -> Array:
+def _mixture(model: Model, data: Population, slots: int, n_draws: Array, shares: dict[Component, Array]) -> Design:
+    """Independent draws in these shares, after as many as the rare levels need."""
+    xp, draws = namespace(n_draws, shares), {}
+    if rare := _rare_draws(data.rarity):
+        strata = [Component.RARE_SURVIVORS] + [Component.RARE_FAILURES] * (Component.UNITS in shares)
+        draws = dict.fromkeys(strata, xp.asarray(xp.minimum(rare, n_draws / 4)))
+    left = n_draws - sum(draws.values())
+    draws |= {component: xp.asarray(left * share) for component, share in shares.items()}
+    return Design(draws, slots, model.form.tile, data.rarity)
+
+
+def uniform(model: Model, data: Population, r: int, slots: int) -> Design:
+    return _mixture(model, data, slots, r * np.ones(()), {Component.UNITS: np.ones(())})
+
+
+def pilot_probabilities(model: Model, data: Population, plan: Plan) -> Design:
+    return stratified(model, data, plan.r0) if plan.pilot == "stratified" else uniform(model, data, plan.r0, plan.r0)
+
+
+def optimal_probabilities(model: Model, pilot: Solution, data: Population, plan: Plan) -> Design:
+    """In proportion to a norm of each unit's score at the pilot's estimate, with the share `xi` of equal ones.
+
+    RDS draws from all units (Theorem 4). RDCS keeps the failures, and draws the rest from the survivors (Theorem 5).
+    """
+    n_draws, even = plan.r * np.ones(()), Component.UNITS
+    if plan.keeps_failures:
+        census = data.census
+        n_draws = namespace(census, plan).maximum(n_draws - census.failed_rows, 0.0) * (census.running_rows > 0)
+        even = Component.SURVIVORS
+    design = _mixture(model, data, plan.slots, n_draws, {Component.SCORE: 1 - plan.xi, even: plan.xi})  # type: ignore[dict-item]
+    scoring = _scoring(model, pilot, plan)
+    return replace(design, scoring=scoring, keeps_failures=plan.keeps_failures, with_totals=plan.control_variate)
+
+
+def _scoring(model: Model, pilot: Solution, plan: Plan) -> Scoring:
+    size, k = model.form.size, model.form.n_free_base
+    if plan.tolerance is None or size - k <= _MANY_COEFFICIENTS:
+        return Scoring(model, pilot.theta, _metric(plan.criterion, model, pilot))
+    # `Auto` leaves out the coefficients' correlations, which cost as much as a Hessian to allow for.
+    xp, of_family = namespace(pilot), np.arange(size) < k
+    information = xp.where(np.eye(size, dtype=bool) | np.outer(of_family, of_family), pilot.information, 0.0)
+    metric = inverse(information, 0.5, _FLOOR)
+    return Scoring(model, pilot.theta, metric, xp.diag(metric)[k:])
+
+
+def _metric(criterion: str, model: Model, at: Solution) -> Float[Array, "p p"]:
     """The matrix whose product with a score, in the solver's coordinates, has the criterion's norm."""
-    floor = _FLOOR if model.form.conditioned else 1e-300
+    xp, floor = namespace(model, at), _FLOOR if model.form.conditioned else 1e-300
     if criterion == "invariant":
-        metric = inverse(at.information, xp, 0.5, floor)
+        metric = inverse(at.information, 0.5, floor)
     else:
-        working, jacobian = model.working(at.theta, xp), model.jacobian(at.theta, xp)
-        slopes = xp.stack([slope(kind, xp.clip(working[i], -300, 300), xp) for i, kind in enumerate(model.form.kinds)])
+        working, jacobian = model.working(at.theta), model.jacobian(at.theta)
+        slopes = xp.stack([slope(kind, xp.clip(working[i], -300, 300)) for i, kind in enumerate(model.form.kinds)])
         if criterion == "L":
             metric = xp.linalg.inv(jacobian).T / slopes[:, None]
         else:
-            metric = slopes[:, None] * (jacobian @ inverse(at.information, xp, 1.0, floor))
+            metric = slopes[:, None] * (jacobian @ inverse(at.information, 1.0, floor))
     return metric / xp.abs(metric).max()

@@ -1,154 +1,150 @@
-"""Find the maxima of a sample's likelihood with no starting values."""
+"""Find the maxima of a likelihood with no starting values. Several maxima are a stack of solutions, the best first."""
 
-from dataclasses import replace
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
-from relsub_jax._distributions import coding
-from relsub_jax._distributions.sample_summary import SampleSummary
+from relsub_jax._arrays import Array, namespace, only_if, pick, select, stacked, while_loop
 from relsub_jax._engine.model import Model
-from relsub_jax._engine.newton import Goal, Solution, Status
-from relsub_jax._engine.rows import Rows
-from relsub_jax._flow import Array
-from relsub_jax._sources.interface import Sample, Source
+from relsub_jax._engine.newton import Solution, Status, Stopping, unsolved
+from relsub_jax._engine.rows import Rows, take
+from relsub_jax._engine.solve import solve, solve_each
+from relsub_jax._methods.problem import Start
+from relsub_jax._methods.starts import starts
 
 _THIN_ROWS = 1024
+_STARTS = 24
 _CANDIDATES = 4
-_MAX_STEPS = 150
+_ROUGHLY = Stopping(tolerance=1e-3, max_steps=60)
 
 
-class Start(NamedTuple):
-    """A user's starting values, on the working scale, with a place for every parameter."""
-
-    given: Array
-    values: Array
-
-
-def goal(start: Array, tolerance: float = 1e-4, max_steps: int = _MAX_STEPS, tilt: Array | None = None) -> Goal:
-    return Goal(start, np.zeros(start.shape[-1]) if tilt is None else tilt, np.float64(tolerance), np.int64(max_steps))
-
-
-def pick(stack: Solution, index: Array) -> Solution:
-    return Solution(*(part[index] for part in stack))
+def maximise(model: Model, rows: Rows, start: Start | None, hint: Array | None = None) -> Solution:
+    """The maxima of a sample's likelihood. `hint` is an estimate from another sample."""
+    if start is None and model.form.several_maxima:
+        xp, thin = namespace(model, rows), _thinned(rows)
+        points = starts(model, thin, None, _STARTS)
+        best = candidates(model, thin, points if hint is None else xp.concatenate([points, hint[None]]), _CANDIDATES)
+        points = xp.where((best.value > -xp.inf)[:, None], best.theta, xp.nan)
+        return ranked(solve_each(model, rows, points, Stopping()))
+    if hint is not None and not model.form.several_maxima:
+        return stacked([solve(model, rows, hint)])
+    return stacked([first_regular(lambda point: solve(model, rows, point), starts(model, rows, start))])
 
 
-def stacked(solutions: list[Solution], xp: Any) -> Solution:
-    return Solution(*(xp.stack(parts) for parts in zip(*solutions, strict=True)))
+def first_regular(climb: Callable[[Array], Solution], points: Float[Array, "starts p"]) -> Solution:
+    """Climb from each point in turn, until one climb ends in a regular maximum. Failing that, the best ending."""
+
+    def attempt(state: tuple[Array, Solution]) -> tuple[Array, Solution]:
+        turn, best = state
+        found = climb(pick(points, turn))
+        return turn + 1, select(found.status < best.status, found, best)
+
+    def go_on(state: tuple[Array, Solution]) -> Array:
+        turn, best = state
+        return (turn < len(points)) & (best.status != Status.REGULAR)
+
+    return while_loop(go_on, attempt, (np.array(0), unsolved(points[0], Status.NOT_FINITE)))[1]
 
 
-def _sketch(rows: Rows, xp: Any) -> SampleSummary:
-    age = rows.log_time
-    if rows.log_upper is not None:
-        middle = xp.logaddexp(age, xp.where(rows.failed, rows.log_upper, age)) - np.log(2)
-        age = xp.where(rows.failed, middle, age)
-    return SampleSummary(age, rows.log_entry, rows.failed, rows.weight, xp)
+def candidates(model: Model, rows: Rows, points: Float[Array, "starts p"], count: int) -> Solution:
+    """The best few places that rough climbs from many points reach."""
+    ends = solve_each(model, rows, points, _ROUGHLY)
+    # A climb that was cut short may still be on its way to the highest maximum.
+    return ranked(ends.unless(ends.status == Status.UNFINISHED, Status.SINGULAR), count, tie=0.02)
 
 
-def _thin(rows: Rows, xp: Any) -> Rows:
+def _thinned(rows: Rows) -> Rows:
     """Half failures and half survivors, evenly spaced in age, which is far less noisy than a random choice."""
-    if len(rows.weight) <= _THIN_ROWS:
+    if rows.length <= _THIN_ROWS:
         return rows
+    xp = namespace(rows)
     strata = xp.stack([rows.failed, ~rows.failed]) & (rows.weight > 0)[None]
-    sizes, weights = strata.sum(axis=1, keepdims=True), strata * rows.weight[None]
-    mass = (strata / xp.maximum(sizes, 1) + weights / xp.maximum(weights.sum(axis=1, keepdims=True), 1e-300)).sum(
-        axis=0
+    shares = (
+        part / xp.maximum(part.sum(axis=1, keepdims=True), 1e-300)
+        for part in (1.0 * strata, strata * rows.weight[None])
     )
-    order = xp.lexsort((rows.log_time, rows.failed))
+    mass, order = sum(shares).sum(axis=0), xp.lexsort((rows.log_time, rows.failed))  # type: ignore[union-attr]
     running = xp.cumsum(mass[order])
     step = running[-1] / _THIN_ROWS
     chosen = order[xp.searchsorted(running, (xp.arange(_THIN_ROWS) + 0.5) * step)]
-    thin = jax.tree.map(lambda column: column[chosen], rows)
+    thin = take(rows, chosen)
     return thin._replace(weight=thin.weight * step / xp.maximum(mass[chosen], 1e-300))
 
 
-def calibrate(model: Model, rows: Rows, xp: Any) -> Model:
-    """Measure ages from the sample's typical failure, and standardise the covariates."""
-    model = replace(model, anchor=_sketch(rows, xp).typical)
-    if model.form.link is None:
-        return model
-    # Failures and survivors count alike, since a coefficient is told by the contrast between them.
-    weights = xp.stack([rows.failed, ~rows.failed]) * rows.weight[None]
-    share = (weights / xp.maximum(weights.sum(axis=1, keepdims=True), 1e-300)).sum(axis=0)
-    share, matrix = share / xp.maximum(share.sum(), 1e-300), coding.design(model.form.widths, rows.covariates, xp)
-    centre: Array = matrix @ share if model.form.centred else model.origin
-    spread = xp.sqrt((matrix - centre[:, None]) ** 2 @ share)
-    # Labels stay as 0 and 1: scaling a rare level up would turn its modest coefficient into a flat direction.
-    labels = np.concatenate([np.full(1 if w is None else w, w is not None) for w in model.form.widths])
-    return replace(model, centre=centre, spread=xp.where(labels | (spread <= 1e-14 * xp.abs(centre)), 1.0, spread))
+class _Refining(NamedTuple):
+    turn: Int[Array, ""]
+    found: Solution
+    best: Float[Array, ""]
+    """The highest refined maximum."""
+    offset: Float[Array, ""]
+    """How far refining raised its value."""
 
 
-def starts(model: Model, rows: Rows, start: Start | None, xp: Any) -> Array:
-    """Starts in the solver's coordinates: the family's own, or the user's completed from the first of those."""
-    form = model.form
-    given = [None if form.free[i] else model.given[i] for i in range(form.n_base)]
-    at_centre, zeros = replace(model, origin=model.centre), xp.zeros(len(form.free) - form.n_base)
-    guesses = form.family.blank._starts(_sketch(rows, xp), given)[: None if start is None else 1]
-    values = [
-        xp.concatenate([xp.stack([xp.asarray(value, dtype=float) for value in guess]), zeros]) for guess in guesses
-    ]
-    if start is None:
-        return xp.stack([at_centre.coordinates(guess, xp) for guess in values])
-    # The guess for the baseline holds at the centre of the covariates, and the user's values at their origin.
-    theta = at_centre.coordinates(
-        xp.where(start.given & (np.arange(len(form.free)) >= form.n_base), start.values, values[0]), xp
-    )
-    moved = xp.asarray(np.eye(len(form.free))[:, form.positions]) @ model.working(theta, xp)
-    return model.coordinates(xp.where(start.given, start.values, moved), xp)[None]
+def refine(climb: Callable[[Array], Solution], rough: Solution, margin: Array | float) -> Solution:
+    """Climb again, on better data, from each rough maximum that is within a margin of the best that holds up."""
+    xp, count = namespace(rough), len(rough.value)
+    if count == 1:
+        return stacked([climb(rough.theta[0])])
+
+    def contends(state: _Refining) -> Array:
+        one = pick(rough, xp.minimum(state.turn, count - 1))
+        close = (one.status <= Status.SINGULAR) & (one.value + state.offset >= state.best - margin)
+        return (state.turn == 0) | ((state.turn < count) & close)
+
+    def step(state: _Refining) -> _Refining:
+        before = pick(rough, state.turn)
+        after, here = climb(before.theta), xp.arange(count) == state.turn
+        found = jax.tree.map(
+            lambda old, new: xp.where(here.reshape(-1, *[1] * new.ndim), new[None], old), state.found, after
+        )
+        wins = (after.status <= Status.SINGULAR) & (after.value > state.best)
+        rise = xp.where(xp.isfinite(before.value), after.value - before.value, 0.0)
+        return _Refining(state.turn + 1, found, *select(wins, (after.value, rise), (state.best, state.offset)))
+
+    turn, found, _, offset = while_loop(contends, step, _Refining(np.array(0), rough, np.array(-np.inf), np.array(0.0)))
+    # The maxima that stay rough keep their distance from the best.
+    return ranked(found._replace(value=found.value + xp.where(xp.arange(count) >= turn, offset, 0.0)))
 
 
-def merit(solutions: Solution, xp: Any) -> Array:
-    """What candidates are ranked by. A point that is not a maximum comes last, and an irregular one loses a tie."""
+def _merit(solutions: Solution) -> Float[Array, " maxima"]:
+    """What solutions are ranked by. A point that is not a maximum comes last, and an irregular one loses a tie."""
+    xp = namespace(solutions)
     value = xp.where(solutions.status == Status.REGULAR, solutions.value, solutions.value - 1e-4)
     return xp.where(solutions.status <= Status.SINGULAR, value, -1e290 * (1.0 + solutions.status))
 
 
-def same(solutions: Solution, one: Solution, xp: Any, tie: float = 1e-3) -> Array:
+def same(solutions: Solution, one: Solution, tie: float = 1e-3) -> Bool[Array, " maxima"]:
     """Which of the solutions are the maximum `one`. A ridge, or a swap of two modes, shows only in the value."""
+    xp = namespace(solutions)
     near = xp.abs(solutions.theta - one.theta[None]).max(axis=1) < 0.02
     return near | (xp.abs(solutions.value - one.value) < tie)
 
 
-def ranked(solutions: Solution, count: int, xp: Any, tie: float = 1e-3) -> Solution:
+def ranked(solutions: Solution, count: int | None = None, tie: float = 1e-3) -> Solution:
     """The best few that differ. If there are fewer, the rest have an infinitely low value."""
-    chosen, merits = [], merit(solutions, xp)
-    for _ in range(count):
+    xp, chosen, merits = namespace(solutions), [], _merit(solutions)
+    for _ in range(count or len(merits)):
         index = xp.argmax(merits)
-        one = pick(solutions, index)
-        spent = merits[index] == -xp.inf
-        status = xp.where(spent, Status.NOT_FINITE, one.status).astype(np.int64)
-        chosen.append(one._replace(value=xp.where(spent, -xp.inf, one.value), status=status))
-        merits = xp.where(same(solutions, one, xp, tie) | (xp.arange(len(merits)) == index), -xp.inf, merits)
-    return stacked(chosen, xp)
+        one, spent = pick(solutions, index), merits[index] == -xp.inf
+        chosen.append(one._replace(value=xp.where(spent, -xp.inf, one.value)).unless(spent, Status.NOT_FINITE))
+        merits = xp.where(same(solutions, one, tie) | (xp.arange(len(merits)) == index), -xp.inf, merits)
+    return stacked(chosen)
 
 
-def maxima(source: Source, sample: Sample, model: Model, start: Start | None, hint: Array | None = None) -> Solution:
-    """The sample's maxima as a stack, the best first. `hint` is an estimate from another sample."""
-    flow, xp = source.flow, source.flow.xp
-    if start is None and model.form.several_maxima:
-        thin = _thin(sample.rows, xp)
-        points = starts(model, thin, None, xp)
-        points = points if hint is None else xp.concatenate([points, hint[None]])
-        ends = source.of(thin).solve_many(model, goal(points, 1e-3, 60))
-        # A climb that was cut short may still be on its way to the highest maximum.
-        hopeful = ends._replace(status=xp.where(ends.status == Status.UNFINISHED, Status.SINGULAR, ends.status))
-        best = ranked(hopeful, _CANDIDATES, xp, tie=0.02)
-        points = xp.where((best.value > -xp.inf)[:, None], best.theta, xp.nan)
-        return ranked(sample.source.solve_many(model, goal(points)), _CANDIDATES, xp)
-    if hint is not None and not model.form.several_maxima:
-        return stacked([sample.source.solve(model, goal(hint))], xp)
-    points = starts(model, sample.rows, start, xp)
+def best_or_start(model: Model, rows: Rows, start: Start | None, maxima: Solution) -> Solution:
+    """A point to go on from: the best of a pilot's maxima or, if it has none, where its climb began."""
+    xp, best = namespace(maxima), pick(maxima, 0)
+    lost = best.status > (Status.SINGULAR if model.form.several_maxima else Status.REGULAR)
 
-    def attempt(state: tuple[Array, Solution]) -> tuple[Array, Solution]:
-        turn, best = state
-        found = sample.source.solve(model, goal(points[turn]))
-        return turn + 1, flow.select(found.status < best.status, found, best)
+    def at_start() -> Solution:
+        point = starts(model, rows, start, most=1)[0]
+        return unsolved(xp.where(has_failures(rows), point, 0.0))
 
-    first = (np.int64(0), unsolved(points[0], Status.NOT_FINITE))
-    return stacked([flow.loop(lambda s: (s[0] < len(points)) & (s[1].status != Status.REGULAR), attempt, first)[1]], xp)
+    return only_if(lost, at_start, best)
 
 
-def unsolved(theta: Array, status: Array) -> Solution:
-    size = len(theta)
-    return Solution(theta, np.float64(-np.inf), np.zeros(size), np.eye(size), np.int64(0) + status)
+def has_failures(rows: Rows) -> Bool[Array, ""]:
+    return (rows.failed & (rows.weight > 0)).any()

@@ -20,8 +20,8 @@ class Fit(AbstractFit):
     ----------
     distribution : AbstractDistribution, AFT or PH
         The fitted law.
-    method : Full, Uniform, RDS or RDCS
-        The method that was run; for `Auto`, the one that it chose.
+    method : Auto, Full, Uniform, RDS or RDCS
+        The method that was run. It is `Auto` for a fit on a digest, and otherwise the one that `Auto` chose.
     loglik : float
         The total log-likelihood. After subsampling it is an estimate.
     status : {"regular", "boundary", "singular"}

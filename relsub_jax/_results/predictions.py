@@ -12,10 +12,10 @@ from relsub_jax._distributions import parameters
 from relsub_jax._distributions.curve import Curve, as_ages, as_probabilities, plain
 from relsub_jax._distributions.regression import AbstractRegression, Covariates, Distribution, baseline_of
 from relsub_jax._errors import DataError, FitError
-from relsub_jax._fitting.problem import Data
 from relsub_jax._methods.choices import Auto, Method
 from relsub_jax._results.bounds import Estimate, Uncertain, critical
 from relsub_jax._results.profile import Profile
+from relsub_jax._sources.opening import Data
 
 
 class Maximum(NamedTuple):
@@ -80,7 +80,7 @@ class AbstractFit:
         """Confidence intervals, each within its parameter's range.
 
         They are Wald intervals for the logarithm or logit, unless the fitted data are given as `profile`. Then they
-        are likelihood-ratio intervals from the exact likelihood, which are the better choice with few failures.
+        are likelihood-ratio intervals, which are the better choice with few failures.
         """
         z, working = critical(level), self._working
         if profile is None:

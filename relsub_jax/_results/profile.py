@@ -1,4 +1,4 @@
-"""Likelihood-ratio intervals, from the exact likelihood.
+"""Likelihood-ratio intervals, from the exact likelihood or a digest that is as good.
 
 A quantity is held at a value by solving for one coordinate, so one routine serves parameters and quantiles alike.
 """
@@ -9,22 +9,26 @@ from typing import NamedTuple
 
 import numpy as np
 
-from relsub_jax._compat import float64
+from relsub_jax._digest.quadrature import Quadrature, ever_finer
+from relsub_jax._distributions.coding import Coding
 from relsub_jax._distributions.parameters import TIME_POWER
 from relsub_jax._distributions.regression import Distribution
-from relsub_jax._engine.newton import Status, inverse, maximise
-from relsub_jax._engine.passes import Sums
+from relsub_jax._engine.likelihood import Derivatives
+from relsub_jax._engine.model import Model
+from relsub_jax._engine.newton import Solution, Status, Stopping, inverse, newton
 from relsub_jax._errors import DataError, FitError
-from relsub_jax._fitting.problem import Data, at_law, conditioned, open_source
-from relsub_jax._flow import HOST
-from relsub_jax._methods import designs, search
+from relsub_jax._methods.choices import Auto
+from relsub_jax._methods.problem import at_law, conditioned
+from relsub_jax._methods.starts import calibrate
+from relsub_jax._sources.opening import Data, open_source
+from relsub_jax._sources.population import ChunkPopulation
+from relsub_jax._sources.source import Source
 
 Quantity = Callable[[np.ndarray], tuple[float, np.ndarray]]
 """From a step in the free working parameters, to a value on an unbounded scale and its gradient."""
 
 _FAR = 100.0
 """A logarithm that moves this far without enough loss of likelihood has no bound."""
-_GLIMPSE = 2048
 
 
 class _Held(NamedTuple):
@@ -35,29 +39,44 @@ class _Held(NamedTuple):
     slope: float
 
 
+@np.errstate(all="ignore")
+def _climbed(
+    source: Source, scheme: Coding, model: Model, values: np.ndarray
+) -> tuple[Quadrature | ChunkPopulation, Model, Solution]:
+    """The cheapest likelihood that is accurate, the model scaled to it, and its maximum nearest to working `values`."""
+    digest = source.digest_if_large([name for name, _ in scheme])
+    for points in () if digest is None else ever_finer(digest, scheme):
+        scaled = calibrate(model, points.rows)
+        top = points.solve(scaled, scaled.coordinates(values))
+        if points.error(scaled, top).within(Auto().tolerance):
+            return points, scaled, top
+    if not source.has_rows:
+        raise DataError("The digest is too coarse for this law. Give `profile` the data that it was made from.")
+    population = ChunkPopulation(source, scheme)
+    scaled = calibrate(model, population.typical_rows(model))
+    return population, scaled, population.solve(scaled, scaled.coordinates(values))
+
+
 class Profile:
     def __init__(
         self, data: Data, law: Distribution, names: list[str], census: tuple[int, int], slack: np.ndarray
     ) -> None:
         """`slack` is how far the exact maximum may lie from the law, if these are the data that were fitted."""
         plain, self._fitted, scheme = at_law(law, names)
-        with float64():
-            self._source = source = open_source(data, law, reserve=_GLIMPSE, call="profile")
-            source.coding, units = scheme, source.census.units
-            if (found := (int(units.sum()), int(units[0]))) != census:
-                raise DataError(
-                    f"`profile` has {found[0]:,} units and {found[1]:,} failures, but the fit had {census[0]:,} and "
-                    f"{census[1]:,}. Give the data that were fitted."
-                )
-            glimpse = source.draw(designs.stratified(_GLIMPSE, source.census, np), 0)
-            self._model = search.calibrate(replace(plain, form=conditioned(plain.form)), glimpse.rows, np)
-            values = plain.given.copy()
-            values[plain.form.positions] = self._fitted
-            # A subsample's estimate is first taken to the exact maximum.
-            self._top = source.solve(self._model, search.goal(self._model.coordinates(values, np)))
+        source = open_source(data, f"profile {law!r}")
+        if (found := (int(source.census.units), int(source.census.failed_units))) != census:
+            raise DataError(
+                f"`profile` has {found[0]:,} units and {found[1]:,} failures, but the fit had {census[0]:,} and "
+                f"{census[1]:,}. Give the data that were fitted."
+            )
+        values = plain.given.copy()
+        values[plain.form.positions] = self._fitted
+        # A subsample's estimate is first taken to the exact maximum.
+        model = replace(plain, form=conditioned(plain.form))
+        self._likelihood, self._model, self._top = _climbed(source, scheme, model, values)
         if self._top.status != Status.REGULAR:
             raise FitError("The exact likelihood has no regular maximum near this fit. Fit again with Full().")
-        if (np.abs(self._model.working(self._top.theta, np) - self._fitted) > slack).any():
+        if (np.abs(self._model.working(self._top.theta) - self._fitted) > slack).any():
             raise DataError("The maximum for `profile` is far from this fit. Give the data that were fitted.")
 
     @np.errstate(all="ignore")
@@ -65,13 +84,13 @@ class Profile:
         """Where the signed root of the deviance reaches -z and z."""
 
         def measure(theta: np.ndarray) -> tuple[float, np.ndarray]:
-            value, gradient = quantity(self._model.working(theta, np) - self._fitted)
-            return value, gradient @ self._model.jacobian(theta, np)
+            value, gradient = quantity(self._model.working(theta) - self._fitted)
+            return value, gradient @ self._model.jacobian(theta)
 
         middle, gradient = measure(self._top.theta)
         if not (np.isfinite(middle) and gradient.any()):
             return middle, middle
-        towards = inverse(self._top.information, np) @ gradient
+        towards = inverse(self._top.information) @ gradient
         error = np.sqrt(gradient @ towards)
         far = _FAR * (1.0 if is_logarithm else 10 * error)
         lower, upper = (self._bound(measure, middle, side * z, error, towards / error**2, far) for side in (-1, 1))
@@ -90,9 +109,9 @@ class Profile:
                 distance = (inside + distance) / 2
                 continue
             root = np.sqrt(2 * max(self._top.value - held.loglik, 0.0))
-            newton = distance + (z - root) * root / (-side * held.slope)
-            if abs(root - z) < 1e-3 and abs(newton - distance) < 0.01 * distance:
-                return middle + side * newton
+            aim = distance + (z - root) * root / (-side * held.slope)
+            if abs(root - z) < 1e-3 and abs(aim - distance) < 0.01 * distance:
+                return middle + side * aim
             if root < z:
                 inside, theta = distance, held.theta
             else:
@@ -100,7 +119,7 @@ class Profile:
             if inside >= far:
                 return side * np.inf
             reach = min(outside, 2 * inside + first)
-            distance = newton if inside < newton < reach else reach if reach < outside else (inside + outside) / 2
+            distance = aim if inside < aim < reach else reach if reach < outside else (inside + outside) / 2
         raise FitError("The profile likelihood did not settle. Use the default intervals, or a simpler family.")
 
     def _hold(self, measure: Quantity, target: float, start: np.ndarray) -> _Held | None:
@@ -111,7 +130,7 @@ class Profile:
         along, across = np.eye(len(start))[solved], np.delete(np.eye(len(start)), solved, axis=1)
         seen = []
 
-        def evaluate(offset: np.ndarray) -> Sums:
+        def evaluate(offset: np.ndarray) -> Derivatives:
             theta = start + across @ offset
             for _ in range(50):
                 value, gradient = measure(theta)
@@ -119,21 +138,20 @@ class Profile:
                     break
                 theta = theta + along * np.clip((target - value) / gradient[solved], -5, 5)
             if not abs(value - target) <= 1e-9 * (1 + abs(target)):
-                return Sums(np.float64(np.nan), offset, np.eye(len(offset)))
-            with float64():
-                sums = self._source.evaluate(self._model, theta)
+                return Derivatives(np.float64(np.nan), offset, np.eye(len(offset)))
+            sums = self._likelihood.derivatives(self._model, theta)
             tangent = across - np.outer(along, gradient @ across) / gradient[solved]
             slope = sums.gradient[solved] / gradient[solved]
             bending = np.reshape([(measure(theta + 1e-6 * t)[1] - gradient) / 1e-6 for t in tangent.T], tangent.T.shape)
             information = tangent.T @ sums.information @ tangent + slope * bending @ tangent
             if np.isfinite(sums.value):
                 seen.append(_Held(theta, sums.value, slope))
-            return Sums(sums.value, tangent.T @ sums.gradient, (information + information.T) / 2)
+            return Derivatives(sums.value, tangent.T @ sums.gradient, (information + information.T) / 2)
 
         if not across.size:
             evaluate(np.zeros(0))
             return seen[0] if seen else None
-        best = maximise(evaluate, search.goal(np.zeros(len(start) - 1), 1e-5, 60), np.inf, HOST)
+        best = newton(evaluate, np.zeros(len(start) - 1), Stopping(1e-5, 60), np.inf)
         return (
             max(seen, key=lambda held: held.loglik)._replace(loglik=best.value)
             if best.status <= Status.SINGULAR

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from relsub_jax._distributions.regression import AbstractRegression, baseline_of
+from relsub_jax._methods.choices import Auto
 from relsub_jax._results.predictions import AbstractFit
 
 Table = list[list[str]]
@@ -43,14 +44,18 @@ def title(fit: AbstractFit) -> str:
 
 def _method_lines(fit: AbstractFit) -> list[str]:
     name = "Full(), the exact maximum-likelihood estimate" if fit._exact and not vars(fit.method) else str(fit.method)
-    lines = [f"Method: {name}" if fit._auto is None else f"Method: {fit._auto} chose {name}"]
-    if not fit._exact and fit.status == "regular":
-        added = np.sqrt(np.diag(fit._subsampling) / np.diag(fit._sampling)).max()
-        passes = {0: "", 1: ", in 1 scoring pass"}.get(
-            fit._scoring_passes, f", in {fit._scoring_passes} scoring passes"
-        )
-        lines.append(f"Subsampling added up to {added:.2g} standard errors of the exact fit{passes}")
-    return lines
+    on_digest = isinstance(fit.method, Auto)
+    if on_digest:
+        lines = [f"Method: {name}, on a digest of the data"]
+    else:
+        lines = [f"Method: {name}" if fit._auto is None else f"Method: {fit._auto} chose {name}"]
+    if fit._exact or fit.status != "regular":
+        return lines
+    added = np.sqrt(np.diag(fit._subsampling) / np.diag(fit._sampling)).max()
+    if on_digest:
+        return [*lines, f"The estimate is within {added:.1g} standard errors of the exact fit"]
+    passes = {0: "", 1: ", in 1 scoring pass"}.get(fit._scoring_passes, f", in {fit._scoring_passes} scoring passes")
+    return [*lines, f"Subsampling added up to {added:.2g} standard errors of the exact fit{passes}"]
 
 
 class Sections(NamedTuple):
@@ -74,11 +79,11 @@ def sections(
     predictions: Mapping[str, Sequence[float]],
     about_bounds: Sequence[str] = (),
 ) -> Sections:
-    censored = 1 - fit.n_failed / fit.n_units
+    censored, drew = 1 - fit.n_failed / fit.n_units, not fit._exact and not isinstance(fit.method, Auto)
     head = [
         f"{title(fit)} fit to {fit.n_units:,} units, {fit.n_failed:,} failed ({censored:.2%} censored)",
         *_method_lines(fit),
-        f"Log-likelihood: {fit.loglik:.2f}{'' if fit._exact else ' (estimated from the subsample)'}",
+        f"Log-likelihood: {fit.loglik:.2f}{' (estimated from the subsample)' if drew else ''}",
     ]
     if fit.status != "regular":
         head.append(f"Status: {fit.status.upper()}, not an ordinary fit")

@@ -1,24 +1,32 @@
 """A batch of replicates as one program: whole estimates under `vmap`, sharded over the devices."""
 
-import copy
-import functools
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh
+from jaxtyping import Float, Int, PRNGKeyArray, UInt
 
-from relsub_jax._distributions.parameters import slope, to_natural
+from relsub_jax._arrays import Array
+from relsub_jax._data.lifetimes import Lifetimes
+from relsub_jax._engine.draws import GROUP, Rarity
 from relsub_jax._engine.model import Model
-from relsub_jax._engine.newton import Status, inverse
-from relsub_jax._engine.rows import Rows, Tiling
-from relsub_jax._flow import Array
-from relsub_jax._methods import auto
-from relsub_jax._methods.auto import subsampling
-from relsub_jax._methods.search import Start
-from relsub_jax._sources.resident import Resident, Tallied, tallied
-from relsub_jax._study.scenario import Mechanism, generate
+from relsub_jax._engine.population import ArrayPopulation, census_of
+from relsub_jax._engine.rows import Rows, rounded_up
+from relsub_jax._kernels import kernel
+from relsub_jax._methods import pure
+from relsub_jax._methods.choices import Auto, Full, Method
+from relsub_jax._methods.plan import Plan, plan_of, subsampling_for
+from relsub_jax._methods.problem import Problem, Start
+from relsub_jax._sources.chunks import as_columns
+from relsub_jax._sources.messages import exchanged
+from relsub_jax._sources.population import ChunkPopulation
+from relsub_jax._sources.source import Source
+from relsub_jax._study.scenario import Mechanism, Scenario, generate
+
+_SLOTS = 2048
+"""The room for a subsample is a multiple of this, so that a sweep over `r` seldom compiles again."""
 
 
 class Fresh(NamedTuple):
@@ -26,100 +34,94 @@ class Fresh(NamedTuple):
 
     mechanism: Mechanism
     law_codes: tuple[Array, ...]
-    template: Rows
+    template: ArrayPopulation
     """One sample, for its weights, its covariates and the columns that it has."""
-    rarities: tuple[Array, Array] | None
-    """Each unit's rarity if it fails, and if it survives."""
 
-    def sample(self, key: Array, tiles: Tiling) -> Tallied:
-        rows, length = self.template, len(self.template.weight)
-        uniforms = jax.random.uniform(key, (3, length))
-        log_time, failed, log_entry = generate(self.mechanism, uniforms, self.law_codes, length, tiles)
+    def sample(self, key: PRNGKeyArray) -> ArrayPopulation:
+        rows = self.template.rows
+        assert isinstance(rows, Rows)
+        log_time, failed, log_entry = generate(
+            self.mechanism, jax.random.uniform(key, (3, rows.length)), self.law_codes
+        )
         rows = rows._replace(log_time=log_time, failed=failed, log_entry=None if rows.log_entry is None else log_entry)
-        return tallied(rows, None if self.rarities is None else jnp.where(failed, *self.rarities), False, tiles)
+        rows = rows.only(rows.weight > 0)
+        return ArrayPopulation(rows, census_of(rows), _rarity(rows, self.template.rarity))
 
 
-class Setting(NamedTuple):
-    """All that a batch is compiled for."""
+def _rarity(rows: Rows, like: Rarity) -> Rarity:
+    def of(table: Array, codes: Array) -> Array:
+        units = jnp.zeros_like(table).at[codes.astype(int), rows.failed.astype(int)].add(rows.weight)
+        return 1 / jnp.maximum(units, 1)
 
-    plan: auto.Plan
-    """With the values of `Dials` left open: its `r` is only the room for the subsample."""
-    n_rows: int
-    n_levels: int
-    tiles: Tiling
-    mesh: Any
-
-
-class Dials(NamedTuple):
-    """What a sweep varies, without compiling again."""
-
-    r: Array
-    xi: Array
-    seed: Array
+    return tuple(
+        None if table is None else of(table, codes) for table, codes in zip(like, rows.covariates, strict=True)
+    )
 
 
-def _turned(plan: auto.Plan, r: Array, xi: Array) -> auto.Plan:
-    method = copy.copy(subsampling(plan))
-    vars(method).update({name: value for name, value in (("r", r), ("xi", xi)) if hasattr(method, name)})
-    return plan._replace(method=method) if isinstance(plan, auto.Checked) else method
+def lay_out(data: Lifetimes | Scenario, source: Source, problem: Problem) -> ArrayPopulation | Fresh:
+    """`source` holds the data, or a sample of the scenario."""
+    assert source.table is not None
+    length = rounded_up(source.table.n_rows, problem.model.form.tile or GROUP)
+    rows = as_columns(source.table, problem.coding).logged().padded(length)
+    population = ArrayPopulation(rows, source.census, ChunkPopulation(source, problem.coding).rarity)
+    if isinstance(data, Lifetimes):
+        return population
+    return Fresh(data._mechanism, tuple(jnp.resize(codes, length) for codes in data._codes), population)
 
 
-def with_dials(plan: auto.Plan, seed: int) -> tuple[auto.Plan, Dials]:
-    r, xi = getattr(subsampling(plan), "r", 0), getattr(subsampling(plan), "xi", 0.0)
-    return _turned(plan, 2048 * -(-r // 2048), 0.0), Dials(np.int64(r), np.float64(xi), np.uint64(seed))
+def plan_for(method: Method, source: Source, problem: Problem) -> Plan | None:
+    """None for the exact fit."""
+    tolerance, chosen = None, method
+    if isinstance(method, Auto):
+        if source.is_small or source.digest([name for name, _ in problem.coding]) is not None:
+            return None
+        tolerance, chosen = method.tolerance, subsampling_for(method, problem.model.form, source.census) or Full()
+    if isinstance(chosen, Auto | Full):
+        return None
+    return replace(plan_of(chosen, tolerance), slots=rounded_up(chosen.r, _SLOTS))
 
 
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Job:
+    """All that the replicates of one method share."""
+
+    model: Model
+    start: Start | None
+    data: ArrayPopulation | Fresh
+    plan: Plan | None
+    seed: UInt[Array, ""]
+    mesh: Mesh = field(metadata={"static": True})
+
+
+@exchanged
 class Replicate(NamedTuple):
-    status: Array
-    params: Array
-    working: Array
-    working_stderr: Array
-    stderr: Array
-    subsampling_stderr: Array
+    status: Int[Array, ""]
+    params: Float[Array, " p"]
+    working: Float[Array, " p"]
+    working_stderr: Float[Array, " p"]
+    stderr: Float[Array, " p"]
+    subsampling_stderr: Float[Array, " p"]
 
 
-def _one(
-    setting: Setting, model: Model, start: Start | None, data: Tallied | Fresh, dials: Dials, index: Array
-) -> Replicate:
-    key = jax.random.fold_in(jax.random.key(dials.seed, impl="threefry2x32"), index)
-    data_key, draw_key = jax.random.split(key)
-    if isinstance(data, Fresh):
-        data = data.sample(data_key, setting.tiles)
-    slots = getattr(subsampling(setting.plan), "r", 0)
-    source = Resident(data, setting.n_rows, setting.n_levels, slots, draw_key, setting.tiles)
-    model, (solution, scatter, *_), *_ = auto.estimate(source, model, _turned(setting.plan, dials.r, dials.xi), start)
-    working, jacobian = model.working(solution.theta, jnp), model.jacobian(solution.theta, jnp)
-    total, added = (
-        jnp.sqrt(jnp.abs(jnp.diag(jacobian @ v @ jacobian.T)))
-        for v in (inverse(solution.information, jnp) + scatter, scatter)
-    )
-    params, slopes = (
-        jnp.stack([f(kind, working[i], jnp) for i, kind in enumerate(model.form.kinds)]) for f in (to_natural, slope)
-    )
-    status = jnp.where(
-        (solution.status == Status.REGULAR) & ~(jnp.isfinite(params) & (slopes > 0)).all(),
-        Status.RAN_OFF,
-        solution.status,
-    )
-    status = jnp.where(source.census.rows[0] > 0, status, Status.NO_FAILURES)
-    return Replicate(status, params, working, total, slopes * total, slopes * added)
+def keys_of(seed: UInt[Array, ""], index: UInt[Array, ""]) -> PRNGKeyArray:
+    """A replicate's keys for its data and for its draws."""
+    return jax.random.split(jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), index))
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def batch(
-    setting: Setting, model: Model, start: Start | None, data: Tallied | Fresh, dials: Dials, indices: Array
-) -> Replicate:
+def _one(job: Job, index: UInt[Array, ""]) -> Replicate:
+    data_key, draw_key = keys_of(job.seed, index)
+    data = job.data.sample(data_key) if isinstance(job.data, Fresh) else job.data
+    found = pure.reported(pure.estimate(draw_key, job.model, data, job.plan, job.start))
+    total, added = (jnp.sqrt(jnp.abs(jnp.diag(v))) for v in (found.sampling + found.subsampling, found.subsampling))
+    return Replicate(found.status, found.params, found.working, total, found.slopes * total, found.slopes * added)
+
+
+@kernel
+def batch(job: Job, indices: UInt[Array, " replicates"]) -> Replicate:
     """The replicates with these indices. Each has a key of its own, so it does not matter which share a batch."""
-
-    def shard(model: Model, start: Start | None, data: Tallied | Fresh, dials: Dials, indices: Array) -> Replicate:
-        return jax.vmap(functools.partial(_one, setting, model, start, data, dials))(indices)
-
-    everywhere, divided = PartitionSpec(), PartitionSpec("replicates")
-    sharded = jax.shard_map(
-        shard, mesh=setting.mesh, in_specs=(everywhere,) * 4 + (divided,), out_specs=divided, check_vma=False
+    everywhere, divided = jax.P(), jax.P("replicates")
+    shard = jax.vmap(_one, in_axes=(None, 0))
+    return jax.shard_map(shard, mesh=job.mesh, in_specs=(everywhere, divided), out_specs=divided, check_vma=False)(
+        job, indices
     )
-    return sharded(model, start, data, dials, indices)
-
-
-def mesh_of(devices: Any) -> Mesh:
-    return Mesh(np.array(devices), ("replicates",))

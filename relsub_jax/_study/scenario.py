@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from relsub_jax._compat import float64
+from relsub_jax._arrays import Array
 from relsub_jax._data.columns import Origin
 from relsub_jax._data.lifetimes import Lifetimes, Table, build_table
 from relsub_jax._distributions.coding import encode
@@ -20,14 +20,17 @@ from relsub_jax._distributions.elementary import log, log1p
 from relsub_jax._distributions.regression import AbstractRegression, Distribution, baseline_of
 from relsub_jax._distributions.roots import invert
 from relsub_jax._engine.model import Model
-from relsub_jax._engine.rows import Rows, Tiling, over_tiles, put, tiling
+from relsub_jax._engine.rows import rounded_up
 from relsub_jax._errors import DataError
-from relsub_jax._fitting.problem import at_law
-from relsub_jax._flow import HOST, TRACED, Array
+from relsub_jax._kernels import kernel
 from relsub_jax._methods.choices import whole_number
-from relsub_jax._sources import workers
-from relsub_jax._sources.chunks import CAPACITY, padded, slices
+from relsub_jax._methods.problem import at_law
+from relsub_jax._sources.chunks import slices
+from relsub_jax._workers import spread
 
+_TILE = 4096
+_BLOCK = 4 * _TILE
+"""The units that one call of the kernel makes."""
 _LAST_ENTRY, _FIRST_EXIT = 0.1, 0.2
 """As fractions of the window."""
 
@@ -45,8 +48,8 @@ class Mechanism(NamedTuple):
         model, log_window = self.model, self.log_window
         log_entry = jnp.where(self.truncated, log_window + log(_LAST_ENTRY * uniforms[0]), -jnp.inf)
         log_exit = log_window + log(_FIRST_EXIT + (1 - _FIRST_EXIT) * uniforms[1])
-        working = model.baseline(self.theta, jnp)
-        eta = model.predictor(self.theta, Rows(None, None, None, None, None, covariates))[0]
+        working = model.baseline(self.theta)
+        eta = model.predictor(self.theta, covariates).eta
 
         def curve(age: Array) -> Any:
             return jax.jvp(lambda at: model.cumulative(working, eta, at), (age,), (jnp.ones_like(age),))
@@ -57,16 +60,20 @@ class Mechanism(NamedTuple):
         target = before - log1p(-jnp.maximum(uniforms[2], 1e-17))
         failed = ~(curve(log_exit)[0] <= target)
         lower = jnp.where(failed, jnp.maximum(log_entry, -700.0), log_exit)
-        return invert(curve, target, lower, log_exit, log_exit, TRACED), failed, log_entry
+        return invert(curve, target, lower, log_exit, log_exit), failed, log_entry
 
 
-@functools.partial(jax.jit, static_argnames="tiles")
-def generate(mechanism: Mechanism, uniforms: Any, covariates: tuple[Array, ...], n: Array, tiles: Tiling) -> Any:
-    def add(columns: Any, tile: Any, at: Array) -> Any:
-        return tuple(put(column, part, at) for column, part in zip(columns, mechanism.lives(*tile), strict=True))
-
-    blank = jnp.zeros(len(uniforms[0]))
-    return over_tiles(add, (blank, blank.astype(bool), blank), (tuple(uniforms), covariates), n, tiles.score)
+@kernel
+def generate(mechanism: Mechanism, uniforms: Array, covariates: tuple[Array, ...]) -> tuple[Array, Array, Array]:
+    """`Mechanism.lives`, a tile at a time on a CPU."""
+    n = uniforms.shape[1]
+    if not mechanism.model.form.tiled or n <= _TILE:
+        return mechanism.lives(uniforms, covariates)
+    length = rounded_up(n, _TILE)
+    tiles = jax.tree.map(
+        lambda c: jnp.pad(c, (0, length - n), "edge").reshape(-1, _TILE), (tuple(uniforms), covariates)
+    )
+    return jax.tree.map(lambda column: column.ravel()[:n], jax.lax.map(lambda tile: mechanism.lives(*tile), tiles))
 
 
 @final
@@ -157,7 +164,7 @@ class Scenario:
         with np.errstate(all="ignore"):
             first = np.median(curve.log_quantile(np.array(1 - self.censoring_rate)).value)
             first = np.clip(first if np.isfinite(first) else model.anchor, -600, 600)
-            log_window = invert(with_slope, target, np.float64(-650), np.float64(650), first, HOST)
+            log_window = invert(with_slope, target, np.float64(-650), np.float64(650), first)
             if not abs(hazard(log_window) / target - 1) < 1e-4:
                 raise DataError(
                     f"No window of observation gives {self.law!r} a censoring rate of {self.censoring_rate}: "
@@ -175,14 +182,13 @@ class Scenario:
         time, failed, entry = np.empty(self.n), np.empty(self.n, bool), np.empty(self.n)
 
         def fill(part: slice) -> None:
-            n = len(time[part])
-            whole = -(-n // tiling().score) * tiling().score
-            uniforms = [padded(u, CAPACITY, whole) for u in np.random.default_rng([seed, part.start]).random((3, n))]
-            covariates = tuple(padded(column[part], CAPACITY, whole) for column in codes)
-            columns = generate(mechanism, uniforms, covariates, n, tiling())
-            log_time, failed[part], log_entry = (np.asarray(column)[:n] for column in columns)
-            time[part], entry[part] = np.exp(log_time), np.exp(log_entry)
+            uniforms = np.random.default_rng([seed, part.start]).random((3, len(time[part])))
+            for at in range(0, uniforms.shape[1], _BLOCK):
+                # The last block repeats rows to fill its length.
+                rows = np.minimum(np.arange(at, at + _BLOCK), uniforms.shape[1] - 1)
+                place = part.start + rows
+                lives = generate(mechanism, uniforms[:, rows], tuple(column[place] for column in codes))
+                time[place], failed[place], entry[place] = np.exp(lives[0]), lives[1], np.exp(lives[2])
 
-        with float64():
-            workers.spread(fill, list(slices(self.n)))
+        spread(fill, list(slices(self.n)))
         return Lifetimes(time, failed=failed, entry=entry if self.truncated else None, covariates=self._columns)

@@ -1,38 +1,26 @@
-"""Turn the user's data and distribution into a source and a model."""
+"""Turn the user's distribution into a model for the engine, and its estimate back into a law."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float
 
-from relsub_jax._data.lifetimes import Lifetimes
-from relsub_jax._data.scan import Scan
+from relsub_jax._arrays import Array, is_traced, namespace
+from relsub_jax._devices import on_cpu
 from relsub_jax._distributions import coding, parameters
 from relsub_jax._distributions.coding import Coding
 from relsub_jax._distributions.regression import AbstractRegression, Distribution, baseline_of
 from relsub_jax._engine.model import Form, Model
 from relsub_jax._errors import DataError
-from relsub_jax._flow import Array
-from relsub_jax._methods.search import Start
-from relsub_jax._sources.hosted import Hosted
-from relsub_jax._sources.streamed import Streamed
-
-Data: TypeAlias = Lifetimes | Scan
 
 
-def check_data(data: Any) -> None:
-    if not isinstance(data, Lifetimes | Scan):
-        raise TypeError(f"Expected data from Lifetimes(...), read(...) or scan(...), not a {type(data).__name__}.")
+class Start(NamedTuple):
+    """A user's starting values, on the working scale, with a place for every parameter."""
 
-
-def open_source(data: Data, distribution: Distribution, seed: int = 0, reserve: int = 0, call: str = "") -> Hosted:
-    """`reserve` is the size of the pilot to come, and `call` what else must be the same in every process."""
-    check_data(data)
-    with_covariates = baseline_of(distribution) is not distribution
-    if isinstance(data, Lifetimes):
-        return Hosted.in_memory(data._table, with_covariates, seed)
-    return Streamed(data, with_covariates, seed, reserve, f"{distribution!r} {call}")
+    given: Bool[Array, " parameters"]
+    values: Float[Array, " parameters"]
 
 
 class Problem(NamedTuple):
@@ -73,16 +61,21 @@ class Problem(NamedTuple):
             return None
         if not isinstance(values, Mapping):
             raise DataError(f"`start` must map parameters to values, with names from {self.names}.")
-        start = Start(np.zeros(len(self.all_names), bool), np.zeros(len(self.all_names)))
+        working = dict.fromkeys(self.all_names, np.zeros(()))
         for name, value in values.items():
             if name not in self.names:
                 raise DataError(f"`start` names {name!r}, which is not estimated. Choose from {self.names}.")
-            kind, position = self.model.form.kinds[self.names.index(name)], self.all_names.index(name)
+            kind = self.model.form.kinds[self.names.index(name)]
             parameters.check_value(name, kind, np.nan if value is None else value)
-            start.given[position], start.values[position] = True, parameters.to_working(kind, float(value))
-        if not np.isfinite(start.values).all():
-            raise DataError("A probability cannot start at 0 or 1. Start it between them, or hold it fixed.")
-        return start if values else None
+            working[name] = parameters.to_working(kind, _as_float64(value))
+            if not is_traced(value) and not np.isfinite(working[name]):
+                raise DataError("A probability cannot start at 0 or 1. Start it between them, or hold it fixed.")
+        given = np.array([name in values for name in working])
+        return Start(given, namespace(working).stack(list(working.values()))) if values else None
+
+
+def _as_float64(value: Any) -> Float[Array, ""]:
+    return value.astype(float) if is_traced(value) else np.asarray(value, float)
 
 
 def conditioned(form: Form) -> Form:
@@ -90,37 +83,33 @@ def conditioned(form: Form) -> Form:
     family, free = form.family, form.free[: form.n_base]
     timed = [is_free for is_free, kind in zip(free, family.kinds, strict=True) if kind in parameters.TIME_POWER]
     if form.link == "PH":
-        centred = free[-1] and family.blank._times_hazard([0.0] * len(free), 0.0, np) is not None
+        centred = free[-1] and family.blank._times_hazard(list(np.zeros(len(free))), np.zeros(())) is not None
     else:
         centred = form.link == "AFT" and bool(timed) and all(timed) and family.can_stretch
     return replace(form, conditioned=True, centred=centred)
 
 
-def pose(distribution: Distribution, source: Hosted) -> Problem:
-    """The problem of fitting a distribution to a source. It gives the source its coding."""
+def pose(distribution: Distribution, labels: Mapping[str, Iterable[str] | None]) -> Problem:
+    """The problem of fitting a distribution to data whose covariates have these labels, or None for a number."""
     baseline = baseline_of(distribution)
-    family = baseline._family
-    values = [getattr(baseline, name) for name in family.names]
-    free = tuple(value is None for value in values)
-    given = [
-        0.0 if v is None else parameters.to_working(k, float(v)) for k, v in zip(family.kinds, values, strict=True)
-    ]
-    if not isinstance(distribution, AbstractRegression):
-        problem = Problem(distribution, (), Model(Form(family, free), np.array(given), np.float64(0)))
-    else:
-        found = source.found
-        levels = {name: found.levels[name] if labelled else None for name, labelled in found.has_labels.items()}
-        source.coding = scheme = coding.coding_of_data(levels, distribution.reference)
-        terms, fixed = coding.terms(scheme), distribution.coefficients
+    family, scheme, link, origin = baseline._family, Coding(), None, None
+    values, kinds = [getattr(baseline, name) for name in family.names], list(family.kinds)
+    if isinstance(distribution, AbstractRegression):
+        scheme, link = coding.coding_of_data(labels, distribution.reference), distribution._link
         _check_terms(distribution, scheme)
-        free += tuple(term not in fixed for term in terms)
-        form = conditioned(Form(family, free, distribution._link, coding.widths(scheme)))
+        terms = coding.terms(scheme)
+        values += [distribution.coefficients.get(term) for term in terms]
+        kinds += ["real"] * len(terms)
         origin = np.array([distribution.origin.get(term, 0.0) for term in terms])
-        given += [float(fixed.get(term, 0.0)) for term in terms]
-        problem = Problem(distribution, scheme, Model(form, np.array(given), np.float64(0), origin, origin, origin**0))
+    free = tuple(value is None for value in values)
     if not any(free):
         raise DataError(f"{distribution!r} has nothing to estimate. Leave a parameter out, or use log_likelihood.")
-    return problem
+    given = [0.0 if v is None else parameters.to_working(k, _as_float64(v)) for k, v in zip(kinds, values, strict=True)]
+    form = conditioned(Form(family, free, link, coding.widths(scheme), tiled=on_cpu()))
+    spread = None if origin is None else np.ones(len(origin))
+    return Problem(
+        distribution, scheme, Model(form, namespace(given).array(given), np.zeros(()), origin, origin, spread)
+    )
 
 
 def _check_terms(distribution: AbstractRegression, scheme: Coding) -> None:
@@ -136,10 +125,11 @@ def _check_terms(distribution: AbstractRegression, scheme: Coding) -> None:
         raise DataError(f"`origin` names {unknown[0]!r}, which is not among the numeric covariates {numeric}.")
 
 
-def at_law(law: Distribution, free: list[str] | None = None, xp: Any = np) -> tuple[Model, Array, Coding]:
+def at_law(law: Distribution, free: list[str] | None = None) -> tuple[Model, Array, Coding]:
     """A model in plain working coordinates, and the law's place in it. By default every parameter is free."""
     baseline = baseline_of(law)
-    family, values, origin = baseline._family, baseline._working(xp), None
+    family, values, origin = baseline._family, baseline._working(traced=is_traced(law)), None
+    xp = namespace(values)
     scheme: Coding = ()
     link = law._link if isinstance(law, AbstractRegression) else None
     if isinstance(law, AbstractRegression):
@@ -147,13 +137,14 @@ def at_law(law: Distribution, free: list[str] | None = None, xp: Any = np) -> tu
         values += [xp.asarray(law.coefficients[term], dtype=float) for term in coding.terms(scheme)]
         origin = np.array([law.origin.get(term, 0.0) for term in coding.terms(scheme)])
     names = [*family.names, *coding.terms(scheme)]
-    form = Form(family, tuple(free is None or name in free for name in names), link, coding.widths(scheme), False)
+    estimated = tuple(free is None or name in free for name in names)
+    form = Form(family, estimated, link, coding.widths(scheme), conditioned=False, tiled=on_cpu())
     working = xp.stack(values)
     # Any age at which the law is tame will do as the stand-in for masked ages.
     ages = [
         parameters.TIME_POWER[k] * w for k, w in zip(family.kinds, values, strict=False) if k in parameters.TIME_POWER
     ]
-    anchor = xp.stack(ages).min() if ages else np.float64(0)
+    anchor = xp.stack(ages).min() if ages else np.zeros(())
     given = xp.where(np.array(form.free), 0.0, working)
     return (
         Model(form, given, anchor, origin, origin, None if origin is None else origin**0),

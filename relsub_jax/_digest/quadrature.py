@@ -1,0 +1,148 @@
+"""A digest as weighted rows, on which a likelihood is summed, and the measure of that sum's error."""
+
+import functools
+from collections.abc import Callable, Iterator, Mapping
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from relsub_jax._arrays import Array
+from relsub_jax._digest import rules
+from relsub_jax._digest.bins import Bins, coarsened, pooled
+from relsub_jax._digest.digest import EXITS, FAILED, Digest, Kind
+from relsub_jax._distributions.coding import Coding, encode
+from relsub_jax._engine.blocks import in_blocks, sum_over
+from relsub_jax._engine.likelihood import Derivatives, derivatives
+from relsub_jax._engine.model import Model
+from relsub_jax._engine.newton import Solution, Status, Stopping, inverse
+from relsub_jax._engine.rows import Rows
+from relsub_jax._engine.solve import climb, solve
+
+_WORKING_BINS = 680
+"""For each of three kinds of age. At two points a bin, they then fill one block."""
+_SEARCH_BINS = {"failures": 128, "intervals": 64, "running": 64, "entries": 64}
+_SAFETY = 3.0
+"""The gaps of different bins may cancel where their errors do not."""
+_LEAST_DISTANCE = 1e-5
+"""The solver's own precision, in standard errors."""
+
+
+class Error(NamedTuple):
+    """Bounds on how far a fit on a digest is from the exact one."""
+
+    distance: float
+    """Of the estimate, in standard errors."""
+    information: float
+    """As a fraction of it."""
+    value: float
+    """Of the log-likelihood."""
+
+    def within(self, tolerance: float) -> bool:
+        """At the default tolerance of 0.1: 0.01 standard errors, 0.5% of those errors, and 0.05 in log-likelihood."""
+        return self.distance <= tolerance / 10 and self.information <= tolerance / 10 and self.value <= tolerance / 2
+
+
+class Quadrature:
+    """Some bins of a digest, as rows. An entry is a survivor of negative weight, since it adds ``H(entry)``."""
+
+    def __init__(self, bins: Mapping[Kind, Bins], covariates: tuple[np.ndarray, ...]) -> None:
+        """`covariates` has each one's codes for each cell."""
+        self._bins, self._covariates = bins, covariates
+
+    def _rows(self, rule: Callable[[Bins], rules.Points]) -> Rows:
+        parts = [self._rows_of(kind, bins, rule(bins)) for kind, bins in self._bins.items()]
+        return jax.tree.map(lambda *columns: np.concatenate(columns), *parts)
+
+    @np.errstate(divide="ignore")
+    def _rows_of(self, kind: Kind, bins: Bins, points: rules.Points) -> Rows:
+        present = points.weight != 0
+        age, weight, cell = points.age[present], points.weight[present], bins.cell[np.nonzero(present)[1]]
+        upper = (
+            np.log(age if points.width is None else age + points.width[present]) if "intervals" in self._bins else None
+        )
+        failed = np.full(len(age), kind in FAILED)
+        covariates = tuple(codes[cell] for codes in self._covariates)
+        return Rows(np.log(age), failed, -weight if kind == "entries" else weight, None, upper, covariates)
+
+    @functools.cached_property
+    def rows(self) -> Rows:
+        return self._rows(rules.gauss)
+
+    @functools.cached_property
+    def blocks(self) -> list[Rows]:
+        return in_blocks(self.rows)
+
+    @functools.cached_property
+    def check_blocks(self) -> list[Rows]:
+        """By the second rule."""
+        return in_blocks(self._rows(rules.lobatto))
+
+    def derivatives(self, model: Model, theta: Float[Array, " p"]) -> Derivatives:
+        return sum_over(functools.partial(derivatives, model, theta), self.blocks)
+
+    def solve(self, model: Model, start: Float[Array, " p"], stopping: Stopping = Stopping(1e-6)) -> Solution:
+        # A search has compiled the whole climb already. For other models the derivatives alone compile sooner.
+        if (model.form.several_maxima and len(self.blocks) == 1) or model.form.solver == "lbfgs":
+            return solve(model, self.rows, start, stopping)
+        return climb(model, functools.partial(self.derivatives, model), start, stopping)
+
+    @np.errstate(all="ignore")
+    def error(self, model: Model, at: Solution) -> Error:
+        second = sum_over(functools.partial(derivatives, model, at.theta), self.check_blocks)
+        value, gradient, information = jax.tree.map(np.subtract, second, self.derivatives(model, at.theta))
+        # Along a flat direction there is no standard error to measure in.
+        root = inverse(at.information, 0.5, floor=1e-300 if at.status == Status.REGULAR else 1.0)
+        distance = max(_SAFETY * np.linalg.norm(root @ gradient), _LEAST_DISTANCE)
+        found = np.array([distance, np.linalg.norm(root @ information @ root), abs(value)])
+        return Error(*np.where(np.isfinite(value + gradient.sum() + information.sum()), found, np.inf).tolist())
+
+
+def _likelihood_bins(digest: Digest) -> dict[Kind, Bins]:
+    return {kind: bins for kind, bins in digest._bins.items() if kind != "idle"}
+
+
+def cell_codes(digest: Digest, coding: Coding) -> tuple[np.ndarray, ...]:
+    units = digest._units_by_cell(EXITS)
+    return encode(coding, digest._cells.columns(), units)
+
+
+def finest(digest: Digest, coding: Coding) -> Quadrature:
+    return Quadrature(_likelihood_bins(digest), cell_codes(digest, coding))
+
+
+def ever_finer(digest: Digest, coding: Coding) -> Iterator[Quadrature]:
+    """Bins that serve nearly all data, and then the digest's own if they are finer."""
+    limit, own = max(_WORKING_BINS, 64 * len(digest._cells.values)), _likelihood_bins(digest)
+    # Ages that are kept as they are take one point each, not two.
+    fewer = {
+        kind: bins if bins.size <= limit * (2 - (bins.shift > 0)) else coarsened(bins, limit)
+        for kind, bins in own.items()
+    }
+    yield Quadrature(fewer, cell_codes(digest, coding))
+    if any(fewer[kind] is not own[kind] for kind in own):
+        yield finest(digest, coding)
+
+
+def present_ages(digest: Digest, codes: tuple[np.ndarray, ...]) -> Quadrature:
+    """Every unit at its last age, whether or not it has been watched."""
+    return Quadrature({kind: bins for kind, bins in digest._bins.items() if kind != "entries"}, codes)
+
+
+def for_search(digest: Digest, coding: Coding) -> Rows:
+    """A few hundred rows on which to look for maxima. Their bins are narrowest where the units are densest."""
+    fewer = {kind: _thinned(bins, _SEARCH_BINS[kind]) for kind, bins in _likelihood_bins(digest).items()}
+    return Quadrature(fewer, cell_codes(digest, coding)).rows
+
+
+def _thinned(bins: Bins, limit: int) -> Bins:
+    limit = max(limit, 8 * len(np.unique(bins.cell)))
+    if bins.size <= limit * (2 - (bins.shift > 0)):
+        return bins
+    if bins.widths is not None:
+        return coarsened(bins, limit)
+    # The arcsine gives both tails more bins than their share of the units.
+    units = np.arcsin(np.sqrt(np.minimum((np.cumsum(bins.units) - bins.units / 2) / bins.units.sum(), 1))) * 2 / np.pi
+    group = np.floor(limit * (0.75 * units + 0.25 * np.arange(bins.size) / bins.size))
+    return pooled(bins, (np.diff(group) != 0) | (np.diff(bins.cell) != 0))

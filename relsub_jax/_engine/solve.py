@@ -1,0 +1,76 @@
+"""Maximise a model's likelihood from a start."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from relsub_jax._arrays import Array, is_traced, namespace, stacked, varying_like
+from relsub_jax._engine.blocks import in_standard_length
+from relsub_jax._engine.lbfgs import lbfgs
+from relsub_jax._engine.likelihood import Derivatives, derivatives, log_likelihood
+from relsub_jax._engine.model import Model
+from relsub_jax._engine.newton import Solution, Status, Stopping, newton
+from relsub_jax._engine.rows import AnyRows
+from relsub_jax._kernels import kernel
+from relsub_jax._workers import spread
+
+_STEPS_AFTER_LBFGS = 3
+"""The Hessian is needed at the end in any case. It tells what kind of point was reached, and gives the last digits."""
+
+
+class Tilt(NamedTuple):
+    """The term ``constant + slope . theta``, to be added to a log-likelihood."""
+
+    constant: Float[Array, ""]
+    slope: Float[Array, " p"]
+
+    def at(self, theta: Float[Array, " p"]) -> Float[Array, ""]:
+        return self.constant + self.slope @ theta
+
+
+def climb(model: Model, evaluate: Callable[[Array], Derivatives], start: Array, stopping: Stopping) -> Solution:
+    """Newton's method for a model, which knows where its coordinates end."""
+    found = newton(evaluate, start, stopping, model.form.limits)
+    # One long step can take a probability so near 0 or 1 that no slope is left to show the way it came.
+    far = np.array([kind == "probability" for kind in model.form.kinds]) & (namespace(found).abs(found.theta) > 12)
+    return found.unless((found.status == Status.SINGULAR) & far.any(), Status.BOUNDARY)
+
+
+def solve(
+    model: Model, rows: AnyRows, start: Array, stopping: Stopping = Stopping(), tilt: Tilt | None = None
+) -> Solution:
+    """The whole climb on rows in one piece, as one kernel."""
+    tilt = Tilt(np.array(0.0), np.zeros(len(start))) if tilt is None else tilt
+    return _solve(model, in_standard_length(model, rows), start, stopping, tilt)
+
+
+@kernel
+def _solve(model: Model, rows: AnyRows, start: Array, stopping: Stopping, tilt: Tilt) -> Solution:
+    def evaluate(theta: Array) -> Derivatives:
+        value, gradient, information = derivatives(model, theta, rows)
+        return Derivatives(value + tilt.at(theta), gradient + tilt.slope, information)
+
+    # Inside `shard_map`, a loop's state must differ between devices from the start if its data do.
+    start = varying_like((model, rows, tilt), start)
+    if model.form.solver == "lbfgs":
+        start = lbfgs(lambda theta: log_likelihood(model, theta, rows) + tilt.at(theta), start)
+        stopping = stopping._replace(max_steps=_STEPS_AFTER_LBFGS)
+    return climb(model, evaluate, start, stopping)
+
+
+def solve_each(model: Model, rows: AnyRows, starts: Float[Array, "starts p"], stopping: Stopping) -> Solution:
+    """`solve` from each start: on a CPU one to a core, and elsewhere all at once."""
+    rows = in_standard_length(model, rows)
+    if not model.form.tiled:
+        return _solve_at_once(model, rows, starts, stopping)
+    if is_traced((model, rows, starts)):
+        return jax.lax.map(lambda start: solve(model, rows, start, stopping), starts)
+    return stacked(spread(lambda start: solve(model, rows, start, stopping), list(starts)))
+
+
+@kernel
+def _solve_at_once(model: Model, rows: AnyRows, starts: Float[Array, "starts p"], stopping: Stopping) -> Solution:
+    return jax.vmap(lambda start: solve(model, rows, start, stopping))(starts)

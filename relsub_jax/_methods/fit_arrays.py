@@ -1,0 +1,215 @@
+"""The estimators as one pure function of JAX arrays."""
+
+import collections
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple, get_args
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Bool, Float, Int, PRNGKeyArray
+
+from relsub_jax._arrays import is_traced, require_float64, stacked
+from relsub_jax._devices import chosen_devices, devices
+from relsub_jax._distributions.regression import Distribution, baseline_of
+from relsub_jax._engine.draws import GROUP
+from relsub_jax._engine.model import Model, Solver
+from relsub_jax._engine.newton import Status
+from relsub_jax._engine.population import ArrayPopulation, census_of
+from relsub_jax._engine.rows import Columns, rounded_up
+from relsub_jax._errors import DataError
+from relsub_jax._methods import implicit, pure
+from relsub_jax._methods.choices import RDCS, RDS, Auto, Full, Uniform, check_method
+from relsub_jax._methods.plan import Plan, plan_of
+from relsub_jax._methods.problem import Start, pose
+
+
+class ArrayFit(NamedTuple):
+    """What `fit_arrays` returns: a pytree of JAX arrays."""
+
+    params: dict[str, Float[jax.Array, ""]]
+    cov: Float[jax.Array, "p p"]
+    subsampling_cov: Float[jax.Array, "p p"]
+    loglik: Float[jax.Array, ""]
+    status: Int[jax.Array, ""]
+    ok: Bool[jax.Array, ""]
+
+
+def fit_arrays(
+    distribution: Distribution,
+    time: ArrayLike,
+    failed: ArrayLike,
+    *,
+    entry: ArrayLike | None = None,
+    count: ArrayLike | None = None,
+    covariates: Mapping[str, ArrayLike] | None = None,
+    method: Full | Uniform | RDS | RDCS = Full(),
+    key: PRNGKeyArray | None = None,
+    start: Mapping[str, ArrayLike] | None = None,
+    solver: Solver = "newton",
+) -> ArrayFit:
+    """Fit JAX arrays, as a pure function for `jax.jit`, `jax.vmap`, `jax.shard_map` and `jax.grad`.
+
+    JAX must be in 64-bit mode. Bad values and failed fits raise nothing: they show in `status` and `ok`. With `Full`,
+    the result has derivatives by the ages, counts, covariates and fixed parameters; those of a failed fit are 0.
+
+    Parameters
+    ----------
+    distribution : AbstractDistribution, AFT or PH
+    time, failed, entry, count : arrays of shape (n,)
+        As for `Lifetimes`, but a count need not be whole. To pad a data set, give rows a count of 0.
+    covariates : mapping, optional
+        Named columns of numbers, for `AFT` and `PH`.
+    method : Full, Uniform, RDS or RDCS
+    key : a key from `jax.random`
+        For the methods that draw a subsample.
+    start : mapping, optional
+        As for `fit`.
+    solver : {"newton", "lbfgs"}
+        Newton's method in a trust region, or the L-BFGS of optax.
+
+    Returns
+    -------
+    params : dict
+        The estimates; NaN if no maximum was found.
+    cov, subsampling_cov : arrays of shape (p, p)
+        Their covariance about the true values and about the exact MLE, in the order of `params`; NaN unless `ok`.
+    loglik : array
+    status : array
+        0 is a regular maximum, 1 one on a boundary and 2 a flat one. The rest are failures: 3 ran off, 4 did not
+        settle, 5 not finite, 6 no failure in the pilot, 7 none in the subsample, 8 too many for RDCS, 9 none in the
+        data, 10 invalid data.
+    ok : array
+        Whether the status is 0.
+
+    Examples
+    --------
+    >>> from relsub_jax import Exponential
+    >>> def rate(time):
+    ...     return fit_arrays(Exponential(), time, jnp.array([True, True, False])).params["rate"]
+    >>> with jax.enable_x64(True):  # doctest: +SKIP
+    ...     jax.value_and_grad(rate)(jnp.array([2.0, 3.0, 5.0]))
+    (Array(0.2, dtype=float64), Array([-0.02, -0.02, -0.02], dtype=float64))
+    """
+    require_float64("fit_arrays")
+    plan = _plan(method, key)
+    if solver not in get_args(Solver):
+        raise DataError(f"`solver` must be 'newton' or 'lbfgs', not {solver!r}.")
+    named = _named(covariates) if baseline_of(distribution) is not distribution else {}
+    problem = pose(distribution, dict.fromkeys(named))
+    columns = _off_tpu(_columns(time, failed, entry, count, named))
+    # Tiles would cut across the shards of rows that lie on several devices.
+    form = replace(problem.model.form, solver=solver, tiled=problem.model.form.tiled and len(jax.devices()) == 1)
+    found = _fit(None if plan is None else key, replace(problem.model, form=form), columns, plan, problem.start(start))  # type: ignore[arg-type]
+    # JAX sorts the keys of a plain dict, which would part the estimates from the order of their covariance.
+    return found._replace(params=collections.OrderedDict(zip(problem.names, found.params, strict=True)))
+
+
+def _plan(method: Any, key: Any) -> Plan | None:
+    check_method(method)
+    if isinstance(method, Auto):
+        raise TypeError("Auto looks at the data to choose its work, so it cannot be traced. Use Full(), or call fit.")
+    if isinstance(method, Full):
+        return None
+    if key is None:
+        raise TypeError(f"{method} draws a subsample, so it needs a key, as in key=jax.random.key(0).")
+    dtype = getattr(key, "dtype", np.dtype(int))
+    if not (
+        key.ndim == 0 if jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) else dtype == np.uint32 and key.ndim == 1
+    ):
+        raise TypeError("`key` must be one key, such as jax.random.key(0). For several, use jax.vmap.")
+    return plan_of(method)
+
+
+def _named(covariates: Any) -> dict[str, ArrayLike]:
+    if covariates is not None and not isinstance(covariates, Mapping):
+        raise DataError("`covariates` must map names to columns, as in dict(zip(names, matrix.T)).")
+    return dict(covariates or {})
+
+
+def _columns(time: Any, failed: Any, entry: Any, count: Any, covariates: Mapping[str, Any]) -> Columns:
+    import chex
+
+    given = {"`time`": time, "`failed`": failed, "`entry`": entry, "`count`": count}
+    given |= {f"covariate {name!r}": column for name, column in covariates.items()}
+    arrays = {}
+    for name, values in given.items():
+        try:
+            arrays[name] = None if values is None and name in ("`entry`", "`count`") else jnp.asarray(values)
+            if arrays[name] is not None:
+                chex.assert_rank(arrays[name], 1)
+                chex.assert_equal_shape([arrays["`time`"], arrays[name]])
+                chex.assert_axis_dimension_gt(arrays[name], 0, 0)
+        except (TypeError, ValueError) as error:
+            raise DataError(f"{name} must be an array of numbers. For labels, use columns of 0 and 1.") from error
+        except AssertionError:
+            raise DataError(
+                f"{name} has shape {np.shape(values)} and `time` has {np.shape(time)}. Give columns of one shape (n,), "
+                "with a row or more. For several data sets, use jax.vmap."
+            ) from None
+    time, failed, entry, count, *numbers = arrays.values()
+    time, entry, count, numbers = jax.tree.map(lambda column: column.astype(float), (time, entry, count, numbers))
+    return Columns(time, failed, count, entry, None, tuple(numbers))
+
+
+def _off_tpu(columns: Columns) -> Columns:
+    if chosen_devices()[0].platform != "tpu":
+        return columns
+    if is_traced(columns):
+        raise RuntimeError(
+            "A TPU lacks the 64-bit arithmetic that fit_arrays needs. Put the outermost call inside "
+            "`with jax.default_device(jax.devices('cpu')[0]):`."
+        )
+    return jax.device_put(columns, devices()[0])
+
+
+def _is_valid(columns: Columns) -> Bool[jax.Array, ""]:
+    """The rules of `Lifetimes`. A row with a count of 0 is exempt."""
+    time, failed, counts, entry, _, covariates = columns
+    valid = jnp.isfinite(time) & jnp.where(failed == 0, time >= 0, (failed == 1) & (time > 0))
+    if entry is not None:
+        valid &= (entry >= 0) & (entry <= time)
+    for column in covariates:
+        valid &= jnp.isfinite(column)
+    return (valid if counts is None else (counts == 0) | (valid & (counts > 0) & jnp.isfinite(counts))).all()
+
+
+def _cleaned(columns: Columns) -> Columns:
+    """With harmless values in place of any that a row with a count of 0 may hold."""
+    if columns.counts is not None:
+        columns = jax.tree.map(
+            lambda c: jnp.where(jnp.isfinite(c) | (columns.counts != 0), c, 0).astype(c.dtype), columns
+        )
+    return columns._replace(failed=columns.failed != 0)
+
+
+@jax.jit
+def _fit(key: PRNGKeyArray | None, model: Model, columns: Columns, plan: Plan | None, start: Start | None) -> ArrayFit:
+    """Its `params` are a tuple."""
+    if jax.sharding.AxisType.Explicit not in (mesh := jax.typeof(columns.time).sharding.mesh).axis_types:
+        return _fit_on_any_devices(key, model, columns, plan, start)
+    # The compiler is left to share out the work on sharded rows, and every device gets the result.
+    with jax.sharding.use_abstract_mesh(mesh):
+        return jax.sharding.auto_axes(_fit_on_any_devices, out_sharding=jax.P())(key, model, columns, plan, start)
+
+
+def _fit_on_any_devices(
+    key: PRNGKeyArray | None, model: Model, columns: Columns, plan: Plan | None, start: Start | None
+) -> ArrayFit:
+    valid, columns = _is_valid(columns), _cleaned(columns)
+    if plan is not None:
+        model, columns = implicit.without_derivatives((model, columns))
+    held_model, rows, start = jax.lax.stop_gradient((model, columns, start))
+    rows = rows.padded(rounded_up(rows.length, GROUP))
+    result = pure.estimate(key, held_model, ArrayPopulation(rows, census_of(rows)), plan, start)
+    result = result.unless(~valid, Status.INVALID_DATA)
+    if plan is None:
+        model = replace(result.model, given=model.given)
+        result = result._replace(model=model, maxima=stacked([implicit.following(result.best, model, columns)]))
+    params, _, slopes, sampling, subsampling, status = pure.reported(result)
+    ok, found = status == Status.REGULAR, status <= (Status.SINGULAR if model.form.several_maxima else Status.REGULAR)
+    cov, added = (jnp.where(ok, v * jnp.outer(slopes, slopes), jnp.nan) for v in (sampling + subsampling, subsampling))
+    params, loglik = (jnp.where(found, value, jnp.nan) for value in (params, result.best.value))
+    return ArrayFit(tuple(params), cov, added, loglik, status, ok)  # type: ignore[arg-type]

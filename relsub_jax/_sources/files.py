@@ -1,0 +1,125 @@
+"""A source that reads its files again on each pass, shared among the processes of a distributed run."""
+
+import functools
+import itertools
+import weakref
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple, TypeVar
+
+from relsub_jax._data.lifetimes import concatenate, report_dropped
+from relsub_jax._data.scan import Scan
+from relsub_jax._engine.blocks import added_up
+from relsub_jax._engine.population import Census
+from relsub_jax._errors import DataError
+from relsub_jax._sources import counts
+from relsub_jax._sources.chunks import CAPACITY, Chunk
+from relsub_jax._sources.messages import exchanged
+from relsub_jax._sources.peers import everyone
+from relsub_jax._sources.source import Source
+from relsub_jax._workers import cores, read_ahead
+
+T = TypeVar("T")
+
+_HELD_ROWS = 2**19
+"""Data of no more rows stay in memory after the first pass."""
+
+
+@exchanged
+class _Found(NamedTuple):
+    n_rows: int
+    census: Census
+    levels: dict[str, counts.Levels]
+
+
+def _both(first: _Found, second: _Found) -> _Found:
+    levels = counts.merged_levels(first.levels, second.levels)
+    return _Found(first.n_rows + second.n_rows, added_up([first.census, second.census]), levels)
+
+
+class FileSource(Source):
+    """Whatever the first pass is for, it counts the rows as well."""
+
+    def __init__(self, scan: Scan) -> None:
+        super().__init__(None)
+        # The scan keeps its source alive, so the source must not keep the scan.
+        self._scan = weakref.proxy(scan)
+        self.peers, self.streamed = everyone(), True
+        self._found: _Found | None = None
+        self._n_dropped = 0
+
+    @property
+    def is_counted(self) -> bool:
+        return self._found is not None
+
+    def _counted(self) -> _Found:
+        if self._found is None:
+            self.sweep(lambda state, _: state, None)
+        assert self._found is not None
+        return self._found
+
+    @property
+    def census(self) -> Census:  # type: ignore[override]
+        return self._counted().census
+
+    @property
+    def levels(self) -> dict[str, counts.Levels]:  # type: ignore[override]
+        return self._counted().levels
+
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        return tuple(self._scan._request.covariate_names)
+
+    def begin(self, call: str) -> None:
+        """Before each use: check that the files are as they were, and that every process is making the same call."""
+
+        def mine() -> str:
+            for part in self._scan._parts:
+                part.check_unchanged()
+            return f"{call} on {self._scan._n_parts} parts"
+
+        if len(set(calls := self.peers.gather(mine))) > 1:
+            raise DataError(f"Every process must make the same call on the same files, but they made these: {calls}.")
+        if self._found is not None:
+            report_dropped(self._n_dropped, self._found.n_rows)
+
+    def _read(self, dropped: list[int]) -> Iterator[Chunk]:
+        for part in range(self.peers.rank, self._scan._n_parts, self.peers.size):
+            for index, (table, n_dropped) in enumerate(self._scan._batches(part, CAPACITY)):
+                dropped[0] += n_dropped
+                if table.n_rows:
+                    yield Chunk(table, (part, index))
+
+    def _read_batches(self, dropped: list[int]) -> Iterator[list[Chunk]]:
+        chunks = self._read(dropped)
+        return read_ahead(iter(lambda: list(itertools.islice(chunks, cores())), []))
+
+    def _batches(self) -> Iterator[Sequence[Chunk]]:
+        return self._read_batches([0]) if self.streamed else super()._batches()
+
+    def sweep(self, step: Callable[[T, Sequence[Chunk]], T], state: T) -> list[T]:
+        if self._found is not None:
+            return super().sweep(step, state)
+        held: list[Chunk] = []
+
+        def first_pass() -> tuple[T, list[_Found], int]:
+            now, found, dropped = state, list[_Found](), [0]
+            for batch in self._read_batches(dropped):
+                more = (_Found(c.table.n_rows, counts.census_of(c.table), counts.levels_of(c.table)) for c in batch)
+                found = [functools.reduce(_both, [*found, *more])]
+                held[:] = [*held, *batch] if found[0].n_rows <= _HELD_ROWS else []
+                now = step(now, batch)
+            return now, found, dropped[0]
+
+        states, found, dropped = zip(*self.peers.gather(first_pass), strict=True)
+        self._record([one for ones in found for one in ones], sum(dropped), held)
+        return list(states)
+
+    def _record(self, found: list[_Found], n_dropped: int, held: list[Chunk]) -> None:
+        report_dropped(n_dropped, sum(one.n_rows for one in found))
+        total = functools.reduce(_both, found)
+        if not total.census.units:
+            raise DataError("Every count is 0, so the data have no units. Check the `count` column.")
+        self._found, self._n_dropped, self.streamed = total, n_dropped, total.n_rows > _HELD_ROWS
+        if not self.streamed:
+            self._chunks = held
+            self.table = concatenate([chunk.table for chunk in held]) if self.peers.size == 1 else None

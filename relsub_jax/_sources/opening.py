@@ -1,0 +1,65 @@
+"""From the user's data to their source, which is kept for as long as they are."""
+
+import weakref
+from typing import Any, TypeAlias
+
+import jax
+
+from relsub_jax._data.lifetimes import Lifetimes
+from relsub_jax._data.scan import Scan
+from relsub_jax._digest.digest import Digest, too_many_cells
+from relsub_jax._sources.digested import DigestSource
+from relsub_jax._sources.files import FileSource
+from relsub_jax._sources.source import Source
+
+Data: TypeAlias = Lifetimes | Scan | Digest
+
+_sources: weakref.WeakKeyDictionary[Lifetimes | Scan, Source] = weakref.WeakKeyDictionary()
+
+
+def check_data(data: Any) -> None:
+    if not isinstance(data, Lifetimes | Scan | Digest):
+        hint = " For JAX arrays, use fit_arrays." * isinstance(data, jax.Array)
+        raise TypeError(
+            f"Expected data from Lifetimes(...), read(...) or scan(...), not a {type(data).__name__}.{hint}"
+        )
+
+
+def open_source(data: Data, call: str) -> Source:
+    """`call` describes what is being asked, which must be the same in every process of a distributed run."""
+    check_data(data)
+    if isinstance(data, Digest):
+        return DigestSource(data)
+    if data not in _sources:
+        _sources[data] = Source(data._table) if isinstance(data, Lifetimes) else FileSource(data)
+    if isinstance(source := _sources[data], FileSource):
+        source.begin(call)
+    return source
+
+
+def digest(data: Lifetimes | Scan) -> Digest:
+    """Reduce data, in one pass, to a few thousand weighted ages on which any family can be fitted.
+
+    `fit` does this by itself. Call it to keep the result, or to add up the digests of data that are never in one place.
+    Each unit must be in only one of those: a later sighting of a unit counts as new from its `entry` on.
+
+    Parameters
+    ----------
+    data : Lifetimes or Scan
+        Any covariates must be labels or have few values: at most 1,024 combinations.
+
+    Returns
+    -------
+    Digest
+
+    Examples
+    --------
+    >>> from relsub_jax import Exponential, fit
+    >>> january, february = Lifetimes([5, 30], failed=[1, 0]), Lifetimes([15], failed=[0])
+    >>> fit(digest(january) + digest(february), Exponential())
+    <Fit of Exponential: rate=0.02>
+    """
+    source = open_source(data, "digest")
+    if (found := source.digest(source.covariates)) is None:
+        raise too_many_cells(source.covariates)
+    return found

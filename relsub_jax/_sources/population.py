@@ -1,0 +1,62 @@
+"""A source as the estimators see it: the host drives one compiled kernel after another over its chunks."""
+
+import functools
+from collections.abc import Callable
+from typing import TypeVar
+
+from jaxtyping import Float, PRNGKeyArray
+
+from relsub_jax._arrays import Array
+from relsub_jax._devices import own_settings
+from relsub_jax._distributions.coding import Coding
+from relsub_jax._engine import likelihood, scores
+from relsub_jax._engine.draws import Design, Rarity, Subsample
+from relsub_jax._engine.model import Model
+from relsub_jax._engine.newton import Solution, Stopping
+from relsub_jax._engine.population import Census
+from relsub_jax._engine.rows import AnyRows, Rows
+from relsub_jax._engine.solve import climb
+from relsub_jax._methods import exact
+from relsub_jax._sources import counts, reservoir
+from relsub_jax._sources.chunks import as_columns
+from relsub_jax._sources.source import Source
+
+T = TypeVar("T")
+
+
+class ChunkPopulation:
+    """A `Population` in chunks, with its covariates coded for one model."""
+
+    def __init__(self, source: Source, coding: Coding) -> None:
+        self.source, self.coding = source, coding
+
+    @property
+    def census(self) -> Census:
+        return self.source.census
+
+    @functools.cached_property
+    def rarity(self) -> Rarity:
+        return counts.rarity_of(self.source.levels, self.coding) if self.coding else ()
+
+    def draw(self, key: PRNGKeyArray, design: Design) -> Subsample:
+        return reservoir.draw(key, design, self.source, self.coding)
+
+    def typical_rows(self, model: Model) -> Rows:
+        """Weighted rows that stand for the data, the same on every call: all of them, if they are few."""
+        if self.source.is_small and self.source.table is not None:
+            return as_columns(self.source.table, self.coding).logged()
+        with own_settings():
+            return exact.pilot(model, self).rows
+
+    def total(self, function: Callable[[AnyRows], T]) -> T:
+        """A kernel's sum over all the rows."""
+        return self.source.total(lambda chunk: chunk.total(function, self.coding))
+
+    def totals(self, model: Model, theta: Float[Array, " p"]) -> scores.Totals:
+        return self.total(functools.partial(scores.totals, model, theta))
+
+    def derivatives(self, model: Model, theta: Float[Array, " p"]) -> likelihood.Derivatives:
+        return self.total(functools.partial(likelihood.derivatives, model, theta))
+
+    def solve(self, model: Model, start: Float[Array, " p"], stopping: Stopping = Stopping()) -> Solution:
+        return climb(model, functools.partial(self.derivatives, model), start, stopping)

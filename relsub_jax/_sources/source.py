@@ -1,0 +1,114 @@
+"""Data as chunks of rows to pass over, with what earlier passes have found."""
+
+import functools
+from collections.abc import Callable, Collection, Iterator, Sequence
+from typing import TypeVar
+
+from relsub_jax._data.lifetimes import Table
+from relsub_jax._devices import devices
+from relsub_jax._digest.binning import digest_of
+from relsub_jax._digest.digest import Digest, added
+from relsub_jax._engine.blocks import added_up
+from relsub_jax._engine.population import Census
+from relsub_jax._methods.plan import SMALL
+from relsub_jax._sources import counts
+from relsub_jax._sources.chunks import Chunk, slices
+from relsub_jax._sources.peers import Peers
+from relsub_jax._workers import spread
+
+T = TypeVar("T")
+
+_DIGESTS_AT_ONCE = 32
+
+
+class Source:
+    """Rows in memory. Its subclasses stand for files and for a digest alone."""
+
+    peers = Peers()
+    streamed = False
+    """Whether each pass reads files again."""
+    has_rows = True
+
+    def __init__(self, table: Table | None) -> None:
+        self.table = table
+        """All the rows, if this process holds them in one piece."""
+        parts = [] if table is None else slices(table.n_rows)
+        self._chunks = [Chunk(table.take(part), (0, index)) for index, part in enumerate(parts)]  # type: ignore[union-attr]
+        self._digests: dict[tuple[str, ...], Digest | None] = {}
+
+    @property
+    def is_counted(self) -> bool:
+        """Whether `census` and `levels` cost no pass over files."""
+        return True
+
+    @property
+    def is_small(self) -> bool:
+        """Whether exact passes cost so little that no digest need stand in for them."""
+        return self.has_rows and self.census.rows <= SMALL and not self.streamed
+
+    @functools.cached_property
+    def census(self) -> Census:
+        return added_up([counts.census_of(chunk.table) for chunk in self._chunks])
+
+    @functools.cached_property
+    def levels(self) -> dict[str, counts.Levels]:
+        return self.total(lambda chunk: counts.levels_of(chunk.table), counts.merged_levels)
+
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        assert self.table is not None
+        return tuple(self.table.covariates)
+
+    def _batches(self) -> Iterator[Sequence[Chunk]]:
+        """This process's chunks, as many at a time as may be held."""
+        yield self._chunks
+
+    def sweep(self, step: Callable[[T, Sequence[Chunk]], T], state: T) -> list[T]:
+        """One pass. Each process folds `step` over its batches of chunks, and gets every process's last state."""
+        return self.peers.gather(lambda: functools.reduce(step, self._batches(), state))
+
+    def total(self, function: Callable[[Chunk], T], add: Callable[[T, T], T] = lambda a, b: added_up([a, b])) -> T:
+        """A function of each chunk, added up over all chunks of all processes."""
+
+        def step(sums: list[T], batch: Sequence[Chunk]) -> list[T]:
+            terms = [*sums, *over_chunks(function, batch)]
+            return [functools.reduce(add, terms)] if terms else []
+
+        return functools.reduce(add, (total for sums in self.sweep(step, []) for total in sums))
+
+    def digest(self, names: Sequence[str] = ()) -> Digest | None:
+        """The digest with these covariates, or None if they have too many values. It is made once."""
+        names = tuple(names)
+        if names not in self._digests:
+            self._digests[names] = self._make_digest(names)
+        return self._digests[names]
+
+    def digest_if_large(self, wanted: Collection[str]) -> Digest | None:
+        """The digest with those of these covariates that the data have, unless the rows serve as well."""
+        if self.is_counted and self.is_small:
+            return None
+        found = self.digest([name for name in self.covariates if name in wanted])
+        return None if self.is_small else found
+
+    def _make_digest(self, names: tuple[str, ...]) -> Digest | None:
+        def one(chunk: Chunk) -> Digest | None:
+            table = chunk.table._replace(covariates={name: chunk.table.covariates[name] for name in names})
+            return digest_of(table, counts.census_of(table), None if chunk.is_small else chunk.columns)
+
+        def step(parts: list[Digest | None], batch: Sequence[Chunk]) -> list[Digest | None]:
+            for at in range(0, len(batch), _DIGESTS_AT_ONCE):
+                if None not in parts:
+                    parts = [*parts, *over_chunks(one, batch[at : at + _DIGESTS_AT_ONCE])]
+                    parts = [_sum(parts)] if len(parts) >= _DIGESTS_AT_ONCE else parts
+            return parts
+
+        return _sum([part for parts in self.sweep(step, []) for part in parts])
+
+
+def _sum(parts: list[Digest | None]) -> Digest | None:
+    return None if None in parts else parts[0] if len(parts) == 1 else added(parts)  # type: ignore[arg-type]
+
+
+def over_chunks(function: Callable[[Chunk], T], chunks: Sequence[Chunk]) -> list[T]:
+    """XLA runs a tiled loop on one core, so each core, or each device, gets a thread that feeds it chunks."""
+    return spread(function, chunks, len(devices()))
