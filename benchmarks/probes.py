@@ -11,7 +11,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from relsub_jax._devices import float64
 from relsub_jax._engine.compiling import outermost
 from relsub_jax._fitting.problem import open_source, pose
 from relsub_jax._sources.hosted import Blocks, Hosted
@@ -19,6 +18,7 @@ from relsub_jax._sources.hosted import Blocks, Hosted
 import relsub_jax as rs
 from benchmarks import contenders, fleets
 from benchmarks.reporting import peak_megabytes, seconds
+from relsub_jax._devices import float64
 from relsub_jax._engine import passes
 from relsub_jax._engine.rows import tiling
 from relsub_jax._sources import workers

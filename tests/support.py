@@ -6,6 +6,7 @@ import os
 import subprocess
 import sys
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy import optimize, stats
@@ -129,6 +130,12 @@ def assert_coverage(hits, low=0.93, high=0.97):
     """The share of hits in each column is within the range, but for three Monte Carlo errors."""
     share, slack = np.mean(hits, axis=0), 3 * np.sqrt(0.95 * 0.05 / len(hits))
     assert np.all((share >= low - slack) & (share <= high + slack)), share
+
+
+def assert_lowers_for_cuda(function, *arguments):
+    exported = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments)
+    text = exported.mlir_module()
+    assert exported.platforms == ("cuda",) and "callback" not in text and "lapack" not in text
 
 
 def read_drives(folder, name="st4000dm000_2013_2016q3.csv", **options):

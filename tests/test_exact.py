@@ -8,8 +8,6 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from relsub_jax._devices import float64
-from relsub_jax._sources.hosted import Hosted
 from support import (
     best_weibull_profile,
     differences,
@@ -24,6 +22,8 @@ from support import (
 )
 
 import relsub_jax as rs
+from relsub_jax._devices import float64
+from relsub_jax._sources.population import ChunkPopulation
 
 
 def test_a_fixed_shape_has_a_closed_form():
@@ -64,14 +64,14 @@ def test_rows_without_exposure_are_harmless():
     assert rs.fit(more, rs.Weibull()).params == pytest.approx(rs.fit(data, rs.Weibull()).params, rel=1e-10)
 
 
-def test_a_large_exact_fit_is_the_maximum_after_few_passes(monkeypatch):
-    passes, evaluate = [], Hosted.evaluate
-    monkeypatch.setattr(Hosted, "evaluate", lambda *arguments: passes.append(1) or evaluate(*arguments))
+def test_a_large_exact_fit_is_the_maximum_after_one_pass(monkeypatch):
+    passes, evaluate = [], ChunkPopulation.derivatives
+    monkeypatch.setattr(ChunkPopulation, "derivatives", lambda *arguments: passes.append(1) or evaluate(*arguments))
     fit = rs.fit(moderate(), rs.Weibull(), method=rs.Full())
     log_shape, loglik = best_weibull_profile(moderate())
     assert fit.loglik == pytest.approx(loglik, abs=1e-6)
     assert fit.params["shape"] == pytest.approx(np.exp(log_shape), rel=1e-6)
-    assert 1 <= len(passes) <= 3
+    assert len(passes) == 1
     assert rs.fit(moderate(), rs.Weibull(), method=rs.Full(), seed=5).params == fit.params
 
 
@@ -201,17 +201,15 @@ def test_new_sizes_and_seeds_compile_nothing():
     assert [event for event in compiled if "mlir" in event]
 
 
-def test_a_first_fit_compiles_each_kernel_once_and_the_later_ones_aside():
+def test_a_first_fit_compiles_two_kernels():
     code = """
-import json, threading, jax, relsub_jax as rs, support
+import json, jax, relsub_jax as rs, support
 seen = []
 def note(event, _, fun_name="", **__):
     if "backend_compile" in event:
-        seen.append([fun_name, threading.current_thread().name])
+        seen.append(fun_name)
 jax.monitoring.register_event_duration_secs_listener(note)
 rs.fit(support.weibull_fleet(400_000, 3, 0), rs.Weibull())
 print(json.dumps(seen))
 """
-    names, threads = zip(*result_of(python(code)), strict=True)
-    assert [names.count(f"jit({kernel})") for kernel in ("solve", "score", "locate", "moments")] == [1] * 4
-    assert threads[names.index("jit(score)")].startswith("relsub-aside")
+    assert [name for name in result_of(python(code)) if "lambda" not in name] == ["jit(histogram)", "jit(derivatives)"]

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import mpmath
 import numpy as np
 import pytest
-from relsub_jax._devices import float64
 from scipy import integrate, special, stats
 from support import (
     Gompertz,
@@ -22,6 +21,7 @@ from support import (
 )
 
 import relsub_jax as rs
+from relsub_jax._devices import float64
 from relsub_jax._distributions import elementary
 from relsub_jax._distributions.incomplete_gamma import log_upper_gamma
 

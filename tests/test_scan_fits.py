@@ -38,7 +38,7 @@ def test_every_method_streams_in_few_reads(files, method, monkeypatch):
     fit = rs.fit(rs.scan(files, **COLUMNS), rs.Weibull(), method=method)
     assert (fit.n_units, fit.n_failed) == (exact.n_units, exact.n_failed)
     assert np.all(np.abs(vector(fit.params) - vector(exact.params)) < 4 * vector(fit.subsampling_stderr) + 1e-7)
-    assert reads.count(0) <= {rs.Full: 4, rs.Uniform: 1}.get(type(method), 3)
+    assert reads.count(0) <= {rs.Full: 2, rs.Auto: 1, rs.Uniform: 1}.get(type(method), 2)
 
 
 def test_one_file_gives_the_very_fit_of_memory(tmp_path):
@@ -89,7 +89,6 @@ def two_processes(work, *arguments):
     code = f"""
 import json, os, sys, jax
 rank = int(sys.argv[1])
-jax.config.update("jax_cpu_collectives_implementation", None)  # None is needed, so none opens a socket.
 jax.distributed.initialize({address!r}, 2, rank, coordinator_bind_address={address!r},
                            cluster_detection_method="deactivate", heartbeat_timeout_seconds=10)
 from test_scan_fits import *

@@ -3,17 +3,15 @@
 import jax
 import numpy as np
 import pytest
-from relsub_jax._devices import float64
-from relsub_jax._fitting.problem import open_source, pose
-from relsub_jax._methods.auto import Checked
 from scipy import stats
-from support import assert_coverage, moderate, python, result_of, vector, weibull_fleet
+from support import assert_coverage, assert_lowers_for_cuda, moderate, python, result_of, vector, weibull_fleet
 
 import relsub_jax as rs
-from relsub_jax._engine import draws, newton, passes
-from relsub_jax._engine.rows import GPU
-from relsub_jax._methods.search import goal
-from relsub_jax._study import replicates, simulate
+from relsub_jax._devices import float64
+from relsub_jax._methods.plan import plan_of
+from relsub_jax._methods.problem import pose
+from relsub_jax._sources.opening import open_source
+from relsub_jax._study import replicates
 
 LAW = rs.Weibull(shape=2, scale=4)
 
@@ -67,8 +65,8 @@ def test_covariates_and_auto_run_in_a_study(monkeypatch):
     rng = np.random.default_rng(0)
     law = rs.AFT(LAW, {"heat": -0.2, "site[B]": 0.3}, reference={"site": "A"})
     columns = {"heat": rng.normal(size=8000), "site": rng.choice(["A", "B"], 8000)}
-    checked = Checked(rs.RDS(r=2000, r0=2000, criterion="invariant", control_variate=True), 0.1)
-    monkeypatch.setattr(rs._methods.auto, "plan", lambda *_, **__: checked)
+    checked = plan_of(rs.RDS(r=2000, r0=2000, criterion="invariant", control_variate=True), tolerance=0.1)
+    monkeypatch.setattr(rs._study.simulate, "plan_for", lambda *_: checked)
     scenario = rs.Scenario(law, 8000, 0.9, covariates=columns)
     table = rs.simulate(scenario, rs.AFT(rs.Weibull()), methods={"auto": rs.Auto()}, replicates=150).table()
     assert np.all(table["coverage"] > 0.95 - 3.5 * np.sqrt(0.95 * 0.05 / 150)) and not table["failed"].any()
@@ -84,8 +82,7 @@ def on_devices(batch_size):
 
 def on_four_devices():
     found, data = on_devices(batch_size=2)
-    with float64():
-        return found, len({chunk.rows(()).log_time.device for chunk in open_source(data, LAW)._blocks})
+    return found, len({chunk.columns().time.device for chunk in open_source(data, "")._chunks})
 
 
 def test_one_and_four_devices_agree():
@@ -95,39 +92,27 @@ def test_one_and_four_devices_agree():
     assert n_used == 4
 
 
-def test_the_kernels_and_a_batch_lower_for_cuda():
-    data, scenario = weibull_fleet(100, 3), rs.Scenario(LAW, n=100_000, censoring_rate=0.9)
+def test_a_batch_lowers_for_cuda(monkeypatch):
+    monkeypatch.setattr(rs._methods.problem, "on_cpu", lambda: False)
+    scenario, problem = rs.Scenario(LAW, n=100_000, censoring_rate=0.9), pose(rs.Weibull(), {})
+    plan, mesh = plan_of(rs.RDCS(r=20_000, control_variate=True)), jax.sharding.Mesh(jax.devices()[:1], ("replicates",))
     with float64():
-        source = open_source(data, LAW)
-        model, rows, theta = pose(rs.Weibull(), source).model, source._blocks[0].rows(()), np.zeros(2)
-        scoring = passes.Scoring(model, theta, np.eye(2), np.False_)
-        tally = draws.Tally(rows.weight, rows.weight[: GPU.score])
-        plan, dials = replicates.with_dials(rs.RDCS(r=20_000, control_variate=True), 0)
-        setting = replicates.Setting(plan, scenario.n, 0, GPU, replicates.mesh_of(jax.devices()[:1]))
-        sample = scenario.sample()
-        fresh = simulate.lay_out(scenario, sample, open_source(sample, LAW), GPU)
-        for kernel, arguments in [
-            (newton.solve, (model, goal(theta), rows, 100, GPU)),
-            (newton.solve_many, (model, goal(np.zeros((3, 2))), rows, 100, GPU)),
-            (passes.score, (scoring, rows, 100, True, GPU)),
-            (passes.moments, (model, theta, theta, rows, np.zeros(2, bool), 100, GPU)),
-            (draws.locate, (tally, 100, np.zeros(GPU.draw), 10, GPU)),
-            (replicates.batch, (setting, model, None, fresh, dials, np.arange(64, dtype=np.uint32))),
-        ]:
-            exported = jax.export.export(kernel, platforms=["cuda"])(*arguments)
-            text = exported.mlir_module()
-            assert exported.platforms == ("cuda",) and "callback" not in text and "lapack" not in text
+        fresh = replicates.lay_out(scenario, open_source(scenario.sample(), ""), problem)
+        job = replicates.Job(problem.model, None, fresh, plan, np.uint64(0), mesh)
+        assert_lowers_for_cuda(replicates.batch, job, np.arange(64, dtype=np.uint32))
 
 
-def test_the_gpus_tiles_and_vectorised_search_give_the_same_fit(monkeypatch):
+def test_the_gpus_whole_passes_and_vectorised_search_give_the_same_fit(monkeypatch):
     class Constant(rs.AbstractDistribution):
         mean_life: float | None = rs.parameter("time")
 
         def cumulative_hazard(self, t):
             return t / self.mean_life
 
-    for module in (rs._sources.hosted, rs._sources.chunks):
-        monkeypatch.setattr(module, "tiling", lambda: GPU)
+    tiled = rs.fit(weibull_fleet(70_000, 3), rs.LFP(pi=0.9))
+    for module in (rs._methods.problem, rs._digest.binning):
+        monkeypatch.setattr(module, "on_cpu", lambda: False)
+    assert rs.fit(weibull_fleet(70_000, 3), rs.LFP(pi=0.9)).params == pytest.approx(tiled.params, rel=1e-8)
     assert rs.fit(rs.Lifetimes([2, 3, 9], failed=[1, 1, 0]), Constant()).params["mean_life"] == pytest.approx(7)
 
 

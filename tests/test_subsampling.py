@@ -1,9 +1,8 @@
 """Probabilities, draws and variances of the subsampling methods."""
 
+import jax
 import numpy as np
 import pytest
-from relsub_jax._devices import float64
-from relsub_jax._fitting.problem import at_law, open_source
 from scipy import stats
 from support import (
     assert_coverage,
@@ -18,8 +17,13 @@ from support import (
 )
 
 import relsub_jax as rs
-from relsub_jax._engine.newton import Solution
+from relsub_jax._devices import float64
+from relsub_jax._engine.newton import unsolved
 from relsub_jax._methods import designs
+from relsub_jax._methods.plan import plan_of
+from relsub_jax._methods.problem import at_law
+from relsub_jax._sources.opening import open_source
+from relsub_jax._sources.population import ChunkPopulation
 
 PARAMS = {"shape": 1.8, "scale": 4.3}
 LAW = rs.Weibull(**PARAMS)
@@ -58,9 +62,9 @@ def test_draws_follow_their_probabilities_across_chunks(method, counted):
     count = np.arange(len(data)) % 3 if counted else None
     data = rs.Lifetimes(data.time[order], failed=data.failed[order], entry=data.entry[order], count=count)
     with float64():
-        source, (model, theta, _) = open_source(data, LAW), at_law(LAW)
-        design = designs.optimal(method, model, Solution(theta, 0, 0, np.eye(2), 0), source.census, np)
-        sample = source.draw(design, 1).rows
+        population, (model, theta, _) = ChunkPopulation(open_source(data, ""), ()), at_law(LAW)
+        design = designs.optimal_probabilities(model, unsolved(theta), population, plan_of(method))
+        sample = population.draw(jax.random.key(1), design).rows
     rows, p = np.searchsorted(np.log(data.time), sample.log_time), rs.probabilities(data, LAW, method)
     assert len(rows) == method.r
     kept = p[rows] == 1
@@ -93,8 +97,14 @@ def test_intervals_cover_the_mle_and_the_control_variate_cuts_the_error(data, me
     assert np.all(np.sqrt(np.mean(plain**2, axis=0) / np.mean(corrected**2, axis=0)) > 3 * 0.8)
 
 
+@pytest.fixture
+def no_digest(monkeypatch):
+    """Send plain data the way of covariates with many values."""
+    monkeypatch.setattr(rs._sources.source.Source, "digest", lambda *_: None)
+
+
 @pytest.mark.parametrize(("data", "chosen"), [(heavy, rs.RDCS), (moderate, rs.RDS)])
-def test_auto_keeps_its_tolerance_in_one_pass(data, chosen):
+def test_auto_keeps_its_tolerance_in_one_pass(data, chosen, no_digest):
     errors, _, fits = repeat(data(), rs.Auto(), 30)
     assert np.sqrt(np.mean(errors**2, axis=0)).max() < 0.1
     assert all(type(fit.method) is chosen for fit in fits)
@@ -103,18 +113,17 @@ def test_auto_keeps_its_tolerance_in_one_pass(data, chosen):
     assert all(part in str(fits[0]) for part in ("chose " + chosen.__name__, "Subsampling added", "estimated from"))
 
 
-def test_auto_goes_on_when_its_error_is_too_large(monkeypatch):
-    hasty = rs._methods.auto.Checked(rs.RDS(r=300, r0=100, criterion="invariant", control_variate=True), 0.1)
+def test_auto_goes_on_when_its_error_is_too_large(monkeypatch, no_digest):
+    hasty = rs.RDS(r=300, r0=100, criterion="invariant", control_variate=True)
     exact = rs.fit(moderate(), rs.Weibull(), method=rs.Full())
-    monkeypatch.setattr(rs._methods.auto, "plan", lambda *_: hasty)
+    monkeypatch.setattr(rs._fitting.estimate, "subsampling_for", lambda *_: hasty)
     fit = rs.fit(moderate(), rs.Weibull())
     assert fit._scoring_passes > 1 and np.abs(distance(fit, exact)).max() < 0.3
-    monkeypatch.setattr(rs._methods.auto, "plan", lambda *_: hasty._replace(tolerance=1e-9))
-    fit = rs.fit(moderate(), rs.Weibull())
+    fit = rs.fit(moderate(), rs.Weibull(), method=rs.Auto(tolerance=1e-9))
     assert fit.method == rs.Full() and np.abs(distance(fit, exact)).max() < 1e-4
 
 
-def test_auto_lands_on_the_exact_fits_glfp_maximum():
+def test_auto_lands_on_the_exact_fits_glfp_maximum(no_digest):
     data = rs.Scenario(rs.GLFP(0.02, 1.5, 1, 4, 10), n=600_000, censoring_rate=0.96).sample()
     exact, fit = (rs.fit(data, rs.GLFP(), method=method) for method in (rs.Full(), rs.Auto(tolerance=0.2)))
     assert fit.method != rs.Full() and np.abs(distance(fit, exact)).max() < 3 * 0.2

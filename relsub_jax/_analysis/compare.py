@@ -54,7 +54,7 @@ def compare(data: Data, distributions: Iterable[Distribution] | None = None) -> 
 
     Examples
     --------
-    >>> from relsub_jax import Exponential, Weibull
+    >>> from relsub_jax import Exponential, Lifetimes, Weibull
     >>> data = Lifetimes([8, 9, 10, 11, 13], failed=[1, 1, 1, 1, 0])
     >>> compare(data, [Exponential(), Weibull()]).index.tolist()
     ['Weibull()', 'Exponential()']

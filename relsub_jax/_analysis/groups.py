@@ -94,7 +94,7 @@ def fit_groups(
 
     Examples
     --------
-    >>> from relsub_jax import Exponential
+    >>> from relsub_jax import Exponential, Lifetimes
     >>> data = Lifetimes([10, 30, 50], failed=[1, 0, 0], covariates={"model": ["A", "A", "B"]})
     >>> fit_groups(data, Exponential(), by="model")["status"].to_dict()
     {'A': 'regular', 'B': 'no failures'}

@@ -1,23 +1,23 @@
 """The survival curve that assumes no family."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from relsub_jax._analysis.risk import Steps, Watch, counts_of, has_intervals, informative
+from relsub_jax._analysis.stand_in import table_of
 from relsub_jax._analysis.turnbull import turnbull
-from relsub_jax._data.lifetimes import Lifetimes, Table
-from relsub_jax._data.scan import Scan
+from relsub_jax._data.lifetimes import Table
 from relsub_jax._distributions.curve import as_ages
 from relsub_jax._errors import DataError, FitWarning, warn
 from relsub_jax._results.bounds import critical
-from relsub_jax._sources.opening import check_data
+from relsub_jax._sources.opening import Data
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
-def kaplan_meier(data: Lifetimes, *, given: float = 0, level: float = 0.95) -> "pd.DataFrame":
+def kaplan_meier(data: Data, *, given: float = 0, level: float = 0.95) -> "pd.DataFrame":
     """The Kaplan-Meier estimate of survival, with late entry; for inspection data, Turnbull's estimate.
 
     A unit is at risk at age ``t`` if ``entry < t <= time``. One that fails at its very entry is at risk for that
@@ -25,7 +25,9 @@ def kaplan_meier(data: Lifetimes, *, given: float = 0, level: float = 0.95) -> "
 
     Parameters
     ----------
-    data : Lifetimes
+    data : Lifetimes, Scan or Digest
+        A scan of over 524,288 rows is read once, into a digest. That keeps up to 4,096 distinct ages of failure as they
+        are, and otherwise has some thousands of bins, within which ages are taken to be evenly spread.
     given : float
         Estimate the survival of units that are running at this age, in the data's unit.
     level : float
@@ -48,6 +50,7 @@ def kaplan_meier(data: Lifetimes, *, given: float = 0, level: float = 0.95) -> "
 
     Examples
     --------
+    >>> from relsub_jax import Lifetimes
     >>> data = Lifetimes([2, 3, 5, 6], failed=[1, 0, 1, 0], entry=[0, 0, 4, 1], count=[1, 2, 1, 1])
     >>> kaplan_meier(data).round(3)  # doctest: +NORMALIZE_WHITESPACE
           at_risk  failed  survival  lower  upper
@@ -82,15 +85,6 @@ def kaplan_meier(data: Lifetimes, *, given: float = 0, level: float = 0.95) -> "
     frame = pd.DataFrame(columns, index=pd.Index(steps.time, name="time"), copy=False)
     frame.attrs["given"] = float(steps.since.min(initial=max(start, watch.first)))
     return frame
-
-
-def table_of(data: Any) -> Table:
-    check_data(data)
-    if isinstance(data, Scan):
-        raise DataError(
-            "A nonparametric estimate sorts the rows, so it needs them in memory. Use read(...) in place of scan(...)."
-        )
-    return data._table
 
 
 def observed(table: Table) -> Table:

@@ -10,7 +10,6 @@ from relsub_jax._analysis.groups import fit_groups
 from relsub_jax._cli import options as shared
 from relsub_jax._cli.output import print_table
 from relsub_jax._cli.report import covariates_at, report
-from relsub_jax._data.lifetimes import Lifetimes
 from relsub_jax._fitting.fit import fit as fit_data
 from relsub_jax._plots.sheet import check_plot_path, write_sheet
 from relsub_jax._results.bounds import critical
@@ -18,7 +17,7 @@ from relsub_jax._results.fit import Fit
 from relsub_jax._results.loading import load
 from relsub_jax._sources.opening import Data
 
-_ONE_FIT_ONLY = ("start", "quantile", "age", "year", "at", "plot", "profile", "forecast", "save", "scan")
+_ONE_FIT_ONLY = ("start", "quantile", "age", "year", "at", "plot", "profile", "forecast", "save")
 
 
 def _check_outputs(options: shared.Options, sources: tuple[Any, ...]) -> None:
@@ -38,13 +37,7 @@ def _check_outputs(options: shared.Options, sources: tuple[Any, ...]) -> None:
 def _present(result: Fit, options: shared.Options, data: Data | None) -> None:
     report(result, options, data)
     if options["plot"]:
-        write_sheet(
-            result,
-            data if isinstance(data, Lifetimes) else None,
-            options["plot"],
-            options["level"],
-            covariates_at(result, options) or None,
-        )
+        write_sheet(result, data, options["plot"], options["level"], covariates_at(result, options) or None)
 
 
 @click.command()
@@ -78,7 +71,7 @@ def fit(**options: Any) -> None:
     _check_outputs(options, options["source"])
     if by is not None:
         shared.refuse(options, _ONE_FIT_ONLY, "is for one fit: use --where instead of --by")
-        data: Any = shared.load_data(options, by)
+        data = shared.load_data(options, by)
         table = fit_groups(data, distribution, by=by, method=method, seed=seed, level=options["level"])
         print_table(table, options["json"], options["csv"])
         return
@@ -102,7 +95,7 @@ def fit(**options: Any) -> None:
 @shared.json_option
 @shared.csv_option
 def compare(**options: Any) -> None:
-    """Rank families by AIC and BIC, from exact fits.
+    """Rank families by AIC and BIC.
 
     A parameter named in --fix is held in each family that has it.
     """

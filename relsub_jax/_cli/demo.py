@@ -4,13 +4,14 @@ import textwrap
 import time
 
 import click
-import jax
 
+from relsub_jax._devices import devices
 from relsub_jax._distributions.families import Weibull
 from relsub_jax._errors import FitError
-from relsub_jax._fitting.fit import fit_quietly
+from relsub_jax._fitting.fit import fit_source
 from relsub_jax._methods.choices import RDCS, RDS, Auto, Full, Method, Uniform
 from relsub_jax._results.summary import aligned, number
+from relsub_jax._sources.source import Source
 from relsub_jax._study.scenario import Scenario
 
 _METHODS: dict[str, Method] = {
@@ -30,7 +31,7 @@ def demo(seed: int) -> None:
     data = Scenario(law, n=10**6, censoring_rate=0.9993).sample(seed)
     click.echo(
         f"A simulated fleet of {data.n_units:,} units with {law!r} lives and late entry.\n"
-        f"{data.n_failed:,} have failed ({data.censoring_rate:.2%} censored). Running on: {jax.default_backend()}.\n"
+        f"{data.n_failed:,} have failed ({data.censoring_rate:.2%} censored). Running on: {devices()[0].platform}.\n"
     )
     rows = [["method", "shape", "std. error", "scale", "std. error", "from the MLE", "first run", "warm run"]]
     exact, notes = None, []
@@ -39,7 +40,8 @@ def demo(seed: int) -> None:
         try:
             for _ in range(2):
                 began = time.perf_counter()
-                result = fit_quietly(data, Weibull(), method, seed)
+                # A source of its own, so that no run has the digest that an earlier one made.
+                result = fit_source(Source(data._table), Weibull(), method, seed)
                 times.append(f"{1000 * (time.perf_counter() - began):,.0f} ms")
         except FitError as error:
             rows.append([name, *"-" * 7])

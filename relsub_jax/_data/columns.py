@@ -1,17 +1,17 @@
 """Turn what users pass (arrays, lists, series) into private NumPy columns, and name bad rows."""
 
-import os
 from collections.abc import Callable, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeVar
 
+import jax
 import numpy as np
 
 from relsub_jax._errors import DataError
+from relsub_jax._workers import spread
 
 _ROWS_SHOWN = 5
-_CELLS_A_THREAD = 2**21
+_MANY_CELLS = 2**22
 
 T = TypeVar("T")
 
@@ -61,11 +61,9 @@ def aligned_copy(array: np.ndarray, dtype: Any) -> np.ndarray:
 
 def each_column(function: Callable[[str, Any], T], columns: Mapping[str, Any], n_rows: int) -> dict[str, T]:
     """A function of each name and column. Many long columns are shared among threads."""
-    threads = min(len(columns), os.cpu_count() or 1, 8, n_rows * len(columns) // _CELLS_A_THREAD)
-    if threads < 2:
+    if n_rows * len(columns) < _MANY_CELLS:
         return {name: function(name, column) for name, column in columns.items()}
-    with ThreadPoolExecutor(threads, thread_name_prefix="relsub-columns") as pool:
-        return dict(zip(columns, pool.map(function, columns, columns.values()), strict=True))
+    return dict(zip(columns, spread(lambda name: function(name, columns[name]), list(columns)), strict=True))
 
 
 def _show(value: Any) -> str:
@@ -82,6 +80,8 @@ def _as_array(values: Any, name: str) -> np.ndarray:
         values = np.where(np.ma.getmaskarray(values), np.array(None), values.data)
     try:
         array = np.asarray(values)
+    except jax.errors.TracerArrayConversionError:
+        raise TypeError(f"{name} is traced by JAX, so it cannot be checked. Use fit_arrays here.") from None
     except ValueError as error:
         raise DataError(f"{name} is not one column of values. Pass a flat list, array or series.") from error
     if array.ndim > 1:

@@ -4,12 +4,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from relsub_jax._data.lifetimes import Lifetimes
 from relsub_jax._distributions.regression import Covariates
 from relsub_jax._plots import drawing
 from relsub_jax._plots.evidence import Bins, spaced
 from relsub_jax._plots.view import View
 from relsub_jax._results.fit import Fit
+from relsub_jax._sources.opening import Data
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -19,7 +19,7 @@ _MAX_STEPS = 1000
 
 def plot_survival(
     fit: Fit,
-    data: Lifetimes | None = None,
+    data: Data | None = None,
     *,
     level: float = 0.95,
     covariates: Covariates | None = None,
@@ -36,7 +36,7 @@ def plot_survival(
 
     Examples
     --------
-    >>> from relsub_jax import Exponential, fit
+    >>> from relsub_jax import Exponential, Lifetimes, fit
     >>> data = Lifetimes([20, 50, 100], failed=[1, 1, 0], count=[2, 2, 98])
     >>> plot_survival(fit(data, Exponential()), data).get_ylabel()
     'Fraction surviving'
@@ -46,7 +46,7 @@ def plot_survival(
 
 def plot_hazard(
     fit: Fit,
-    data: Lifetimes | None = None,
+    data: Data | None = None,
     *,
     level: float = 0.95,
     covariates: Covariates | None = None,
@@ -63,7 +63,7 @@ def plot_hazard(
 
     Examples
     --------
-    >>> from relsub_jax import Exponential, fit
+    >>> from relsub_jax import Exponential, Lifetimes, fit
     >>> data = Lifetimes([20, 50, 100], failed=[1, 1, 0], count=[2, 2, 98])
     >>> plot_hazard(fit(data, Exponential()), data).get_yscale()
     'log'

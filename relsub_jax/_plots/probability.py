@@ -4,7 +4,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from relsub_jax._data.lifetimes import Lifetimes
 from relsub_jax._distributions.families import LogNormal
 from relsub_jax._distributions.regression import Covariates, baseline_of
 from relsub_jax._errors import DataError
@@ -13,6 +12,7 @@ from relsub_jax._plots.evidence import spaced
 from relsub_jax._plots.view import View
 from relsub_jax._results.bounds import Estimate
 from relsub_jax._results.fit import Fit
+from relsub_jax._sources.opening import Data
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -22,7 +22,7 @@ _MAX_POINTS = 300
 
 def plot_probability(
     fit: Fit,
-    data: Lifetimes,
+    data: Data,
     *,
     paper: str | None = None,
     level: float = 0.95,
@@ -38,7 +38,8 @@ def plot_probability(
     Parameters
     ----------
     fit : Fit
-    data : Lifetimes
+    data : Lifetimes, Scan or Digest
+        See `kaplan_meier` for the resolution on a large scan.
     paper : {"weibull", "lognormal"}, optional
         The family that is a straight line. The default is lognormal for a `LogNormal` fit, and otherwise Weibull.
     level : float
@@ -56,7 +57,7 @@ def plot_probability(
 
     Examples
     --------
-    >>> from relsub_jax import Weibull, fit
+    >>> from relsub_jax import Lifetimes, Weibull, fit
     >>> data = Lifetimes([1, 2, 3, 4, 5, 6], failed=[1, 1, 1, 1, 1, 0], count=[1, 1, 1, 1, 1, 100])
     >>> plot_probability(fit(data, Weibull()), data).get_title()
     'Weibull probability plot'

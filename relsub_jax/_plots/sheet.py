@@ -5,7 +5,6 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from relsub_jax._data.lifetimes import Lifetimes
 from relsub_jax._distributions.regression import Covariates
 from relsub_jax._errors import DataError
 from relsub_jax._files import replacing
@@ -16,6 +15,7 @@ from relsub_jax._plots.view import View
 from relsub_jax._plots.weights import plot_weights
 from relsub_jax._results import summary
 from relsub_jax._results.fit import Fit
+from relsub_jax._sources.opening import Data
 
 _SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 _PANEL_INCHES = (5.5, 4.0)
@@ -32,7 +32,7 @@ def check_plot_path(path: str | os.PathLike[str]) -> None:
 
 def write_sheet(
     fit: Fit,
-    data: Lifetimes | None,
+    data: Data | None,
     path: str | os.PathLike[str],
     level: float = 0.95,
     covariates: Covariates | None = None,

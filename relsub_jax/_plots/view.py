@@ -1,13 +1,12 @@
 """What a plot compares: a fitted curve, and the data that may fairly be set beside it."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from relsub_jax._analysis.kaplan_meier import table_of
 from relsub_jax._analysis.risk import ends_of
-from relsub_jax._data.lifetimes import Lifetimes
+from relsub_jax._analysis.stand_in import table_of
 from relsub_jax._distributions.regression import AbstractRegression, Covariates
 from relsub_jax._errors import DataError
 from relsub_jax._plots.evidence import Evidence
@@ -15,6 +14,7 @@ from relsub_jax._plots.residuals import cox_snell
 from relsub_jax._results import summary
 from relsub_jax._results.bounds import Estimate, critical
 from relsub_jax._results.fit import Fit
+from relsub_jax._sources.opening import Data
 
 
 def check_fit(fit: Any) -> None:
@@ -25,14 +25,14 @@ def check_fit(fit: Any) -> None:
 class View:
     """A fit with its data, on the scale of age or, where covariates differ between units, of Cox-Snell residuals."""
 
-    def __init__(self, fit: Fit, data: Lifetimes | None, level: float, covariates: Covariates | None) -> None:
+    def __init__(self, fit: Fit, data: Data | None, level: float, covariates: Covariates | None) -> None:
         check_fit(fit)
         critical(level)
         self.fit, self.level, self.covariates = fit, level, covariates
         self.evidence: Evidence | None = None
         self.residual = False
         self.label = f"Fitted {summary.title(fit)}"
-        self._table = None if data is None else table_of(data)
+        self._data = data
         law = fit.distribution
         if covariates is not None:
             if np.size(fit._at(covariates).curve.eta) != 1:
@@ -41,12 +41,12 @@ class View:
             self.covariates = {name: np.asarray(covariates[name]).item() for name, _ in law._coding}
             self.label += " at " + ", ".join(f"{name} = {_shown(value)}" for name, value in self.covariates.items())
         elif not isinstance(law, AbstractRegression):
-            self.evidence = None if self._table is None else Evidence(self._table)
-        elif self._table is None:
+            self.evidence = None if data is None else Evidence(table_of(data))
+        elif data is None:
             self.covariates = {c.name: c.levels[0] if c.levels else law.origin.get(c.name, 0.0) for c in law._coding}
             self.label += ", baseline"
         else:
-            self.evidence, self.residual = Evidence(cox_snell(law, self._table)), True
+            self.evidence, self.residual = Evidence(table_of(data, partial(cox_snell, law))), True
             self.label = f"Expected if {summary.title(fit)} is right"
         if fit.status != "regular":
             self.label += f" ({fit.status} fit)"
@@ -70,9 +70,9 @@ class View:
         """The ages to show: from the first failure to the last sight of a unit, as far as those are known."""
         if self.evidence is not None:
             first, last = self.evidence.steps.time.min(initial=np.inf), self.evidence.watch.last
-        elif self._table is not None:
-            ends = ends_of(self._table)
-            first, last = ends.min(where=self._table.failed, initial=np.inf), ends.max()
+        elif self._data is not None:
+            ends = ends_of(table := table_of(self._data))
+            first, last = ends.min(where=table.failed, initial=np.inf), ends.max()
         elif (drawn := self.fit._subsample) is not None and self.covariates is None:
             first, last = drawn.time.min(where=drawn.failed > 0, initial=np.inf), drawn.time.max()
         else:

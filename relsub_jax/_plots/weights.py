@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 
 from relsub_jax._errors import DataError
+from relsub_jax._methods.choices import Auto
 from relsub_jax._plots import drawing
 from relsub_jax._plots.view import check_fit
 from relsub_jax._results.fit import Fit
@@ -15,12 +16,12 @@ def plot_weights(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
     """Plot the weight of each row of a fit's subsample against its age: the number of units that it stands for.
 
     A few weights far above the rest make an estimate noisy; a larger `xi` or `r` evens them out. Of a large subsample,
-    an even selection of at most 2,000 rows is shown.
+    an even selection of at most 2,000 rows is shown. A fit on a digest shows the digest's weighted ages.
 
     Parameters
     ----------
     fit : Fit
-        One that was made from a subsample.
+        One that was made from a subsample or a digest.
     ax : matplotlib.axes.Axes, optional
         The default is a new figure.
 
@@ -49,4 +50,5 @@ def plot_weights(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
         if (rows := rows & (weight > 0)).any():
             ax.plot(time[rows], weight[rows], marker, markersize=3, alpha=0.5, label=label)
     logarithmic(ax, "y")
-    return drawing.finish(ax, "Subsample weights", "Age", "Weight, in units represented")
+    title = "Digest weights" if isinstance(fit.method, Auto) else "Subsample weights"
+    return drawing.finish(ax, title, "Age", "Weight, in units represented")

@@ -1,0 +1,87 @@
+"""Rows for the estimates that sort them: the data's own if they are in memory, and else rows made from a digest.
+
+Risk sets depend on how many units have entered and left by each age, and not on which unit is which. So a digest's
+entries may be paired with its exits in order of age.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from relsub_jax._data.lifetimes import Table
+from relsub_jax._digest.bins import Bins
+from relsub_jax._digest.digest import Digest
+from relsub_jax._sources.opening import Data, open_source
+from relsub_jax._sources.source import Source
+
+_POINTS_A_BIN = 4
+
+
+class _Ages(NamedTuple):
+    age: np.ndarray
+    units: np.ndarray
+    upper: np.ndarray
+    """As in `Table`."""
+
+
+def table_of(data: Data, transform: Callable[[Table], Table] | None = None) -> Table:
+    """The rows, or those that stand in for them, after any `transform` of each row by itself."""
+    source = open_source(data, "rows")
+    if transform is None and source.table is None:
+        digest = source.digest()
+    elif source.table is None:
+        digest = source.total(lambda chunk: Source(transform(chunk.table)).digest(), operator.add)  # type: ignore[misc]
+    # The first pass over small files keeps their rows.
+    if source.table is not None:
+        return source.table if transform is None else transform(source.table)
+    assert digest is not None
+    return _from_digest(digest)
+
+
+def _from_digest(digest: Digest) -> Table:
+    bins, exits = digest._bins, [_Ages(*np.zeros((3, 0)))]
+    if "failures" in bins:
+        age, units = _spread(bins["failures"], np.linspace(*_ranges(bins["failures"]), _POINTS_A_BIN + 1).ravel())
+        exits.append(_Ages(age, units, age))
+    if (between := bins.get("intervals")) is not None and between.widths is not None:
+        exits.append(_Ages(between.mean, between.units, between.mean + np.exp(between.widths.mean)))
+    # Cut at every failure, a bin gives the risk set there its due share.
+    cuts = np.concatenate([part.age for part in exits])
+    if "running" in bins:
+        age, units = _spread(bins["running"], cuts)
+        exits.append(_Ages(age, units, np.full(len(age), np.inf)))
+    entries = _spread(bins["entries"], cuts) if "entries" in bins else (np.zeros(0), np.zeros(0))
+    return _paired(_Ages(*map(np.concatenate, zip(*exits, strict=True))), *entries, between is not None)
+
+
+def _ranges(bins: Bins) -> tuple[np.ndarray, np.ndarray]:
+    """Within each bin, the range over which evenly spread ages have its mean and, as far as they can, its variance."""
+    least, greatest = bins.edges()
+    reach = np.minimum(bins.mean * np.sqrt(3 * bins.variance), np.minimum(bins.mean - least, greatest - bins.mean))
+    return bins.mean - reach, bins.mean + reach
+
+
+def _spread(bins: Bins, cuts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Sorted ages and their whole numbers of units: each bin spread over its range, in a piece between any two cuts."""
+    low, high = _ranges(bins)
+    wide = (high > low) & (bins.units > 1)
+    age, units = bins.mean[~wide], bins.units[~wide]
+    if wide.any():
+        ends, totals = np.stack([low[wide], high[wide]], axis=1).ravel(), np.cumsum(bins.units[wide])
+        grid = np.union1d(ends, cuts)
+        below = np.rint(np.interp(grid, ends, np.stack([totals - bins.units[wide], totals], axis=1).ravel()))
+        age, units = np.append(age, (grid[1:] + grid[:-1]) / 2), np.append(units, np.diff(below))
+    order = np.argsort(age[units > 0])
+    return age[units > 0][order], units[units > 0][order]
+
+
+def _paired(exits: _Ages, entry: np.ndarray, entered: np.ndarray, inspected: bool) -> Table:
+    exits = _Ages(*(column[np.argsort(exits.age, kind="stable")] for column in exits))
+    entry, entered = np.append(0.0, entry), np.append(exits.units.sum() - entered.sum(), entered)
+    left, came = np.cumsum(exits.units), np.cumsum(entered)
+    ranks = np.union1d(left, came[came > 0])
+    time, _, upper = (column[np.searchsorted(left, ranks)] for column in exits)
+    entry = np.minimum(entry[np.searchsorted(came, ranks)], time)
+    return Table(time, upper < np.inf, entry, np.diff(ranks, prepend=0), upper if inspected else None, {})
