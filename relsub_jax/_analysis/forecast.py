@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from relsub_jax._arrays import stacked
+from relsub_jax._arrays import Array, stacked
 from relsub_jax._data.columns import Categorical
 from relsub_jax._digest.digest import EXITS
 from relsub_jax._digest.quadrature import present_ages
@@ -26,7 +26,7 @@ from relsub_jax._sources.opening import Data, open_source
 from relsub_jax._sources.source import Source
 
 Columns = Mapping[str, np.ndarray | Categorical]
-Point = tuple[np.ndarray, float]
+Point = tuple[Array, float]
 """Working parameters, and a horizon."""
 
 _DEVIATES = np.linspace(-4, 4, 401)
@@ -118,7 +118,7 @@ class _Fleet:
         return self.source.total(of_chunk) if self._blocks is None else self._over(self._blocks, points)
 
 
-def _with_bounds(fit: Fit, fleet: _Fleet, theta: np.ndarray, horizons: list[float], level: float) -> np.ndarray:
+def _with_bounds(fit: Fit, fleet: _Fleet, theta: Array, horizons: list[float], level: float) -> np.ndarray:
     """The expected failures, and their lower and upper bounds, for each horizon."""
     central, covariance = fleet.risks([(theta, horizon) for horizon in horizons]), fit._covariance
     lower, upper = np.where(central.expected > 0, np.nan, np.zeros((2, len(horizons))))
@@ -135,7 +135,7 @@ def _with_bounds(fit: Fit, fleet: _Fleet, theta: np.ndarray, horizons: list[floa
         moved = fleet.risks([(_moved(form, theta, covariance, g, z), horizons[i]) for i, g in lines for z in nodes])
         by_line = np.stack([moved.expected, moved.squares], axis=1).reshape(len(lines), len(nodes), 2)
         for (i, _), sums in zip(lines, by_line, strict=True):
-            ends = _interval(fleet.source.census.running_units, nodes, sums, level)
+            ends = _interval(float(fleet.source.census.running_units), nodes, sums, level)
             lower[i], upper[i] = np.fmin(lower[i], ends[0]), np.fmax(upper[i], ends[1])
     return np.stack([central.expected, lower, upper])
 
@@ -148,7 +148,7 @@ def _overrides(known: list[str], covariates: Covariates | None) -> dict[str, np.
     return {name: as_column(name, value) for name, value in given.items()}
 
 
-def _moved(form: Form, theta: np.ndarray, covariance: np.ndarray, gradient: np.ndarray, z: float) -> np.ndarray:
+def _moved(form: Form, theta: Array, covariance: np.ndarray, gradient: np.ndarray, z: float) -> np.ndarray:
     """The parameters at which a quantity with this gradient is `z` standard errors higher.
 
     With few failures a scale and its shape lie along a curved ridge. The path follows it: it is straight in the log

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from relsub_jax._arrays import is_traced, require_float64
+from relsub_jax._arrays import Array, is_traced, require_float64
 from relsub_jax._data.lifetimes import Lifetimes
 from relsub_jax._data.scan import Scan
 from relsub_jax._digest.digest import Digest
@@ -66,7 +66,7 @@ def log_likelihood(law: Distribution, data: Data) -> Any:
         return float(ChunkPopulation(source, scheme).total(value))
 
 
-def _traced(law: Distribution, data: Data) -> jax.Array:
+def _traced(law: Distribution, data: Data) -> Array:
     require_float64("log_likelihood")
     if isinstance(data, Scan):
         raise DataError("Files cannot be streamed under a JAX transformation. Use read instead of scan, or digest it.")
@@ -95,7 +95,7 @@ def probabilities(data: Lifetimes, law: Distribution, method: Uniform | RDS | RD
     source = open_source(data, "probabilities")
     design, scheme = _design(source, law, method)
 
-    def of_chunk(chunk: Chunk) -> np.ndarray:
+    def of_chunk(chunk: Chunk) -> Array:
         return draws.masses_of_units(design, chunk.columns(scheme))[: chunk.table.n_rows]
 
     units = source.total(of_chunk, lambda first, second: np.concatenate([first, second]))

@@ -17,6 +17,8 @@ from relsub_jax._sources.opening import Data, open_source
 from relsub_jax._sources.source import Source
 
 _POINTS_A_BIN = 4
+_ROUNDING = 1e-11
+"""The relative error that summing leaves in the mean of equal ages."""
 
 
 class _Ages(NamedTuple):
@@ -43,7 +45,9 @@ def table_of(data: Data, transform: Callable[[Table], Table] | None = None) -> T
 def _from_digest(digest: Digest) -> Table:
     bins, exits = digest._bins, [_Ages(*np.zeros((3, 0)))]
     if "failures" in bins:
-        age, units = _spread(bins["failures"], np.linspace(*_ranges(bins["failures"]), _POINTS_A_BIN + 1).ravel())
+        low, high = _ranges(bins["failures"])
+        wide = high - low > _ROUNDING * high
+        age, units = _spread(bins["failures"], np.linspace(low[wide], high[wide], _POINTS_A_BIN + 1).ravel())
         exits.append(_Ages(age, units, age))
     if (between := bins.get("intervals")) is not None and between.widths is not None:
         exits.append(_Ages(between.mean, between.units, between.mean + np.exp(between.widths.mean)))
@@ -66,8 +70,9 @@ def _ranges(bins: Bins) -> tuple[np.ndarray, np.ndarray]:
 def _spread(bins: Bins, cuts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Sorted ages and their whole numbers of units: each bin spread over its range, in a piece between any two cuts."""
     low, high = _ranges(bins)
-    wide = (high > low) & (bins.units > 1)
+    wide = (high - low > _ROUNDING * high) & (bins.units > 1)
     age, units = bins.mean[~wide], bins.units[~wide]
+    age = _tied(age, cuts) if bins.shift else age
     if wide.any():
         ends, totals = np.stack([low[wide], high[wide]], axis=1).ravel(), np.cumsum(bins.units[wide])
         grid = np.union1d(ends, cuts)
@@ -75,6 +80,13 @@ def _spread(bins: Bins, cuts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         age, units = np.append(age, (grid[1:] + grid[:-1]) / 2), np.append(units, np.diff(below))
     order = np.argsort(age[units > 0])
     return age[units > 0][order], units[units > 0][order]
+
+
+def _tied(ages: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """Ages without their rounding, so that one that was tied with one of the others is tied with it again."""
+    ages, others = np.array([float(f"{age:.12g}") for age in ages]), np.append(np.sort(others), np.inf)
+    above = others[np.searchsorted(others, ages * (1 - _ROUNDING))]
+    return np.where(above <= ages * (1 + _ROUNDING), above, ages)
 
 
 def _paired(exits: _Ages, entry: np.ndarray, entered: np.ndarray, inspected: bool) -> Table:

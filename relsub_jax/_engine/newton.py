@@ -68,7 +68,7 @@ class _State(NamedTuple):
     at: Derivatives
     proposal: _Proposal
     radius: Float[Array, ""]
-    count: Int[Array, ""]
+    steps: Int[Array, ""]
 
 
 def _propose(at: Derivatives, radius: Array, tolerance: float) -> _Proposal:
@@ -111,7 +111,7 @@ def _advance(state: _State, trial: Derivatives, tolerance: float, limits: Array 
     proposal = _propose(at, radius, tolerance)
     status = xp.where((xp.abs(theta) > limits).any(), Status.RAN_OFF, proposal.status)
     status = xp.where(at.value > -xp.inf, status, Status.NOT_FINITE).astype(np.int64)
-    return _State(theta, at, proposal._replace(status=status), radius, state.count + 1)
+    return _State(theta, at, proposal._replace(status=status), radius, state.steps + 1)
 
 
 def newton(
@@ -121,7 +121,7 @@ def newton(
 
     def go_on(state: _State) -> Array:
         unfinished = state.proposal.status == Status.UNFINISHED
-        return unfinished & (state.count <= stopping.max_steps) & (state.radius > 1e-12)
+        return unfinished & (state.steps <= stopping.max_steps) & (state.radius > 1e-12)
 
     def step(state: _State) -> _State:
         return _advance(state, evaluate(state.theta + state.proposal.step), stopping.tolerance, limits)

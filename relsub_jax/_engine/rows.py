@@ -14,6 +14,7 @@ from relsub_jax._arrays import Array, namespace, varying_like
 from relsub_jax._distributions.elementary import log
 
 T = TypeVar("T")
+U = TypeVar("U")
 
 
 class Rows(NamedTuple):
@@ -113,7 +114,7 @@ def rounded_up(length: int, multiple: int) -> int:
     return -(-length // multiple) * multiple
 
 
-def fold(function: Callable[[AnyRows], tuple[T, T | None]], rows: AnyRows, tile: int | None) -> tuple[T, T | None]:
+def fold(function: Callable[[AnyRows], tuple[T, U]], rows: AnyRows, tile: int | None) -> tuple[T, U]:
     """One pass. Of the two results of `function` on each tile, add up the first and join the second end to end.
 
     The number of tiles is compiled in, so that no loop waits on a traced bound. Tiles of padding are skipped.
@@ -125,7 +126,7 @@ def fold(function: Callable[[AnyRows], tuple[T, T | None]], rows: AnyRows, tile:
     shapes = jax.eval_shape(function, take(tiles, 0))
     zeros = jax.tree.map(lambda like: varying_like(like, jnp.zeros(like.shape, like.dtype)), shapes)
 
-    def add(total: T, part: AnyRows) -> tuple[T, T | None]:
+    def add(total: T, part: AnyRows) -> tuple[T, U]:
         sums, pieces = lax.cond(part.is_padding(), lambda _: zeros, function, part)
         return jax.tree.map(jnp.add, total, sums), pieces
 

@@ -1,6 +1,6 @@
 """Each unit's score, the gradient of its log-likelihood: its norm, its total and its second moments."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -42,15 +42,15 @@ class UnitScores:
     def __init__(self, model: Model, theta: Float[Array, " p"], rows: Rows) -> None:
         form, k = model.form, model.form.n_free_base
         eta, self._matrix = model.predictor(theta, rows.covariates)
-        point = [*model.baseline(theta), eta]
+        point: list[Any] = [*model.baseline(theta), eta]
 
         def along(i: int) -> tuple[Array, Array]:
             # One forward pass a parameter, with the others held, leaves no products with zero in the compiled loop.
             def logliks(x: Array) -> Array:
-                *working, moved_eta = (*point[:i], x, *point[i + 1 :])
-                return model.unit_loglik(rows, working, moved_eta)  # type: ignore[arg-type]
+                moved = [*point[:i], x, *point[i + 1 :]]
+                return model.unit_loglik(rows, moved[:-1], moved[-1])
 
-            return jax.jvp(logliks, (point[i],), (jnp.ones_like(point[i]),))  # type: ignore[arg-type]
+            return jax.jvp(logliks, (point[i],), (jnp.ones_like(point[i]),))
 
         def working(at: jax.Array) -> jax.Array:
             return jnp.concatenate([jnp.stack(model.baseline(at))[form.positions[:k]], at[k:]])

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from relsub_jax._arrays import Array
 from relsub_jax._data.lifetimes import Table
 from relsub_jax._digest.digest import EXITS, Digest
 from relsub_jax._digest.quadrature import cell_codes
@@ -54,11 +55,11 @@ class _Scatter(NamedTuple):
     """Of the columns of a design matrix: their length, their means, and their products about the means."""
 
     n: int
-    mean: np.ndarray
-    products: np.ndarray
+    mean: Array
+    products: Array
 
 
-def _scatter(matrix: np.ndarray) -> _Scatter:
+def _scatter(matrix: Array) -> _Scatter:
     if not (n := matrix.shape[1]):
         return _Scatter(0, np.zeros(len(matrix)), matrix @ matrix.T)
     # Measured from one row, a constant column is exactly 0 and a huge offset costs no precision.

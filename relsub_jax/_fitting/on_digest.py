@@ -5,7 +5,7 @@ import itertools
 
 import numpy as np
 
-from relsub_jax._arrays import pick, stacked
+from relsub_jax._arrays import Array, pick, stacked
 from relsub_jax._digest.digest import Digest
 from relsub_jax._digest.quadrature import Quadrature, ever_finer, for_search
 from relsub_jax._distributions.coding import Coding
@@ -38,15 +38,15 @@ def on_digest(model: Model, digest: Digest, coding: Coding, start: Start | None,
     return result
 
 
-def _distinct(maxima: Solution) -> np.ndarray:
+def _distinct(maxima: Solution) -> Array:
     return maxima.theta[(maxima.status <= Status.SINGULAR) | (np.arange(len(maxima.status)) == 0)]
 
 
-def _to_first_maximum(model: Model, quadrature: Quadrature, points: np.ndarray) -> Solution:
+def _to_first_maximum(model: Model, quadrature: Quadrature, points: Array) -> Solution:
     return stacked([search.first_regular(functools.partial(quadrature.solve, model), points)])
 
 
-def _from_each(model: Model, quadrature: Quadrature, points: np.ndarray) -> Solution:
+def _from_each(model: Model, quadrature: Quadrature, points: Array) -> Solution:
     return search.ranked(stacked(spread(functools.partial(quadrature.solve, model), list(points))))
 
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from relsub_jax._arrays import pick
+from relsub_jax._arrays import Array, pick
 from relsub_jax._distributions import coding
 from relsub_jax._engine.newton import Status, inverse
 from relsub_jax._engine.rows import Rows, take
@@ -33,7 +33,9 @@ def report(source: Source, problem: Problem, asked: Method, ran: Method, result:
         raise diagnosis.refusal(source, problem, ran, best, bool(result.exact))
     problem, messages = _move_origin(problem, best.theta)
     params, jacobian = _params(problem, best.theta), problem.model.jacobian(best.theta)
-    sampling, subsampling = (jacobian @ part @ jacobian.T for part in (inverse(best.information), result.covariance))
+    sampling, subsampling = (
+        np.asarray(jacobian @ part @ jacobian.T) for part in (inverse(best.information), result.covariance)
+    )
     others = _other_maxima(problem, result)
     if best.status != Status.REGULAR:
         sampling, subsampling = sampling * np.nan, np.where(result.exact, 0.0, subsampling * np.nan)
@@ -42,7 +44,7 @@ def report(source: Source, problem: Problem, asked: Method, ran: Method, result:
         distribution=problem.law(params, problem.model.origin),
         method=ran,
         loglik=float(best.value),
-        status=Status(int(best.status)).name.lower(),
+        status=_name(best.status),
         n_units=int(source.census.units),
         n_failed=int(source.census.failed_units),
         other_maxima=others,
@@ -57,6 +59,10 @@ def report(source: Source, problem: Problem, asked: Method, ran: Method, result:
     )
 
 
+def _name(status: Array) -> str:
+    return Status(int(status)).name.lower()
+
+
 def _is_reportable(source: Source, result: Result) -> bool:
     """A mixture may rightly end on a boundary or a ridge, unless the data themselves are degenerate."""
     status = result.best.status
@@ -66,7 +72,7 @@ def _is_reportable(source: Source, result: Result) -> bool:
     return bool(may_be_flat and not (source.is_small and diagnosis.degeneracy(source)))
 
 
-def _params(problem: Problem, theta: np.ndarray) -> dict[str, float]:
+def _params(problem: Problem, theta: Array) -> dict[str, float]:
     working = problem.model.working(theta)
     for name, kind, value in zip(problem.names, problem.model.form.kinds, working, strict=True):
         if kind in ("positive", "time", "rate") and not abs(value) < 690:
@@ -77,7 +83,7 @@ def _params(problem: Problem, theta: np.ndarray) -> dict[str, float]:
     return problem.natural(working)
 
 
-def _move_origin(problem: Problem, theta: np.ndarray) -> tuple[Problem, list[str]]:
+def _move_origin(problem: Problem, theta: Array) -> tuple[Problem, list[str]]:
     """Report the baseline at 0, unless that is so far from the data that it would overflow, as with Unix times."""
     model = problem.model
     if not model.form.centred:
@@ -123,7 +129,7 @@ def _other_maxima(problem: Problem, result: Result) -> tuple[Maximum, ...]:
     distinct = search.ranked(result.maxima)
     others = (distinct.status <= Status.SINGULAR) & ~search.same(distinct, result.best)
     return tuple(
-        Maximum(problem.natural(problem.model.working(one.theta)), float(one.value), Status(one.status).name.lower())
+        Maximum(problem.natural(problem.model.working(one.theta)), float(one.value), _name(one.status))
         for one in (pick(distinct, index) for index in np.flatnonzero(others))
     )
 
@@ -164,4 +170,4 @@ def _remembered(rows: Rows) -> Subsample:
     """A small, even selection for the plot of the weights. A digest's entries, whose weights are negative, are left."""
     kept = np.flatnonzero(rows.weight >= 0)
     rows = take(rows, kept[:: -(-len(kept) // _ROWS_REMEMBERED)])
-    return Subsample(np.exp(rows.log_time), rows.failed, rows.weight)
+    return Subsample(np.exp(rows.log_time), np.asarray(rows.failed), np.asarray(rows.weight))

@@ -210,6 +210,8 @@ def _fit_on_any_devices(
         result = result._replace(model=model, maxima=stacked([implicit.following(result.best, model, columns)]))
     params, _, slopes, sampling, subsampling, status = pure.reported(result)
     ok, found = status == Status.REGULAR, status <= (Status.SINGULAR if model.form.several_maxima else Status.REGULAR)
-    cov, added = (jnp.where(ok, v * jnp.outer(slopes, slopes), jnp.nan) for v in (sampling + subsampling, subsampling))
+    cov, added = (
+        jnp.where(ok, v * slopes[:, None] * slopes[None], jnp.nan) for v in (sampling + subsampling, subsampling)
+    )
     params, loglik = (jnp.where(found, value, jnp.nan) for value in (params, result.best.value))
     return ArrayFit(tuple(params), cov, added, loglik, status, ok)  # type: ignore[arg-type]

@@ -37,11 +37,11 @@ class Problem(NamedTuple):
         """Of the free parameters."""
         return [name for name, free in zip(self.all_names, self.model.form.free, strict=True) if free]
 
-    def natural(self, working: np.ndarray) -> dict[str, float]:
+    def natural(self, working: Array) -> dict[str, float]:
         triples = zip(self.names, self.model.form.kinds, working, strict=True)
         return {name: float(parameters.to_natural(kind, value)) for name, kind, value in triples}
 
-    def law(self, params: Mapping[str, float], origin: np.ndarray | None) -> Distribution:
+    def law(self, params: Mapping[str, float], origin: Array | None) -> Distribution:
         """The distribution with its free parameters filled in."""
         given, baseline, family = self.distribution, baseline_of(self.distribution), self.model.form.family
         baseline = family.build([params.get(name, getattr(baseline, name)) for name in family.names])
@@ -61,7 +61,7 @@ class Problem(NamedTuple):
             return None
         if not isinstance(values, Mapping):
             raise DataError(f"`start` must map parameters to values, with names from {self.names}.")
-        working = dict.fromkeys(self.all_names, np.zeros(()))
+        working: dict[str, Array] = dict.fromkeys(self.all_names, np.zeros(()))
         for name, value in values.items():
             if name not in self.names:
                 raise DataError(f"`start` names {name!r}, which is not estimated. Choose from {self.names}.")

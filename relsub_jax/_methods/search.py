@@ -46,7 +46,8 @@ def first_regular(climb: Callable[[Array], Solution], points: Float[Array, "star
         turn, best = state
         return (turn < len(points)) & (best.status != Status.REGULAR)
 
-    return while_loop(go_on, attempt, (np.array(0), unsolved(points[0], Status.NOT_FINITE)))[1]
+    first: tuple[Array, Solution] = np.array(0), unsolved(points[0], Status.NOT_FINITE)
+    return while_loop(go_on, attempt, first)[1]
 
 
 def candidates(model: Model, rows: Rows, points: Float[Array, "starts p"], count: int) -> Solution:
@@ -147,4 +148,4 @@ def best_or_start(model: Model, rows: Rows, start: Start | None, maxima: Solutio
 
 
 def has_failures(rows: Rows) -> Bool[Array, ""]:
-    return (rows.failed & (rows.weight > 0)).any()
+    return namespace(rows).any(rows.failed & (rows.weight > 0))

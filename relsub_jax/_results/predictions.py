@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from relsub_jax._arrays import Array
 from relsub_jax._distributions import parameters
 from relsub_jax._distributions.curve import Curve, as_ages, as_probabilities, plain
 from relsub_jax._distributions.regression import AbstractRegression, Covariates, Distribution, baseline_of
@@ -203,10 +204,10 @@ class AbstractFit:
         return Profile(data, self.distribution, list(self._names), (self.n_units, self.n_failed), slack)
 
 
-def _coordinate(working: np.ndarray, index: int, step: np.ndarray) -> tuple[float, np.ndarray]:
+def _coordinate(working: np.ndarray, index: int, step: Array) -> tuple[float, np.ndarray]:
     return working[index] + step[index], np.eye(len(working))[index]
 
 
-def _log_quantile(law: Uncertain, p: np.ndarray, step: np.ndarray) -> tuple[float, np.ndarray]:
+def _log_quantile(law: Uncertain, p: np.ndarray, step: Array) -> tuple[float, np.ndarray]:
     value, gradient = law.moved(step).curve.log_quantile(p)
     return float(value), law.chain(gradient)

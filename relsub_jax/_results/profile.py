@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from relsub_jax._arrays import Array
 from relsub_jax._digest.quadrature import Quadrature, ever_finer
 from relsub_jax._distributions.coding import Coding
 from relsub_jax._distributions.parameters import TIME_POWER
@@ -24,7 +25,7 @@ from relsub_jax._sources.opening import Data, open_source
 from relsub_jax._sources.population import ChunkPopulation
 from relsub_jax._sources.source import Source
 
-Quantity = Callable[[np.ndarray], tuple[float, np.ndarray]]
+Quantity = Callable[[Array], tuple[float, np.ndarray]]
 """From a step in the free working parameters, to a value on an unbounded scale and its gradient."""
 
 _FAR = 100.0
@@ -34,14 +35,14 @@ _FAR = 100.0
 class _Held(NamedTuple):
     """The best point at which a quantity has some value."""
 
-    theta: np.ndarray
+    theta: Array
     loglik: float
     slope: float
 
 
 @np.errstate(all="ignore")
 def _climbed(
-    source: Source, scheme: Coding, model: Model, values: np.ndarray
+    source: Source, scheme: Coding, model: Model, values: Array
 ) -> tuple[Quadrature | ChunkPopulation, Model, Solution]:
     """The cheapest likelihood that is accurate, the model scaled to it, and its maximum nearest to working `values`."""
     digest = source.digest_if_large([name for name, _ in scheme])
@@ -83,7 +84,7 @@ class Profile:
     def bounds(self, quantity: Quantity, z: float, is_logarithm: bool = True) -> tuple[float, float]:
         """Where the signed root of the deviance reaches -z and z."""
 
-        def measure(theta: np.ndarray) -> tuple[float, np.ndarray]:
+        def measure(theta: Array) -> tuple[float, np.ndarray]:
             value, gradient = quantity(self._model.working(theta) - self._fitted)
             return value, gradient @ self._model.jacobian(theta)
 
@@ -122,7 +123,7 @@ class Profile:
             distance = aim if inside < aim < reach else reach if reach < outside else (inside + outside) / 2
         raise FitError("The profile likelihood did not settle. Use the default intervals, or a simpler family.")
 
-    def _hold(self, measure: Quantity, target: float, start: np.ndarray) -> _Held | None:
+    def _hold(self, measure: Quantity, target: float, start: Array) -> _Held | None:
         # An age can reach any value through a scale, but not always through a shape.
         pull, kinds = np.abs(measure(start)[1]), self._model.form.kinds
         timed = pull * np.array([kind in TIME_POWER for kind in kinds])
@@ -130,7 +131,7 @@ class Profile:
         along, across = np.eye(len(start))[solved], np.delete(np.eye(len(start)), solved, axis=1)
         seen = []
 
-        def evaluate(offset: np.ndarray) -> Derivatives:
+        def evaluate(offset: Array) -> Derivatives:
             theta = start + across @ offset
             for _ in range(50):
                 value, gradient = measure(theta)
@@ -138,14 +139,14 @@ class Profile:
                     break
                 theta = theta + along * np.clip((target - value) / gradient[solved], -5, 5)
             if not abs(value - target) <= 1e-9 * (1 + abs(target)):
-                return Derivatives(np.float64(np.nan), offset, np.eye(len(offset)))
+                return Derivatives(np.array(np.nan), offset, np.eye(len(offset)))
             sums = self._likelihood.derivatives(self._model, theta)
             tangent = across - np.outer(along, gradient @ across) / gradient[solved]
             slope = sums.gradient[solved] / gradient[solved]
             bending = np.reshape([(measure(theta + 1e-6 * t)[1] - gradient) / 1e-6 for t in tangent.T], tangent.T.shape)
             information = tangent.T @ sums.information @ tangent + slope * bending @ tangent
             if np.isfinite(sums.value):
-                seen.append(_Held(theta, sums.value, slope))
+                seen.append(_Held(theta, float(sums.value), slope))
             return Derivatives(sums.value, tangent.T @ sums.gradient, (information + information.T) / 2)
 
         if not across.size:
@@ -153,7 +154,7 @@ class Profile:
             return seen[0] if seen else None
         best = newton(evaluate, np.zeros(len(start) - 1), Stopping(1e-5, 60), np.inf)
         return (
-            max(seen, key=lambda held: held.loglik)._replace(loglik=best.value)
+            max(seen, key=lambda held: held.loglik)._replace(loglik=float(best.value))
             if best.status <= Status.SINGULAR
             else None
         )

@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import TypeVar
 
 import jax
-import numpy as np
 
+from relsub_jax._arrays import Array
 from relsub_jax._data.columns import aligned_empty
 from relsub_jax._data.lifetimes import Table
 from relsub_jax._devices import devices, own_settings
@@ -69,7 +69,7 @@ class Chunk:
         return sum_over(function, self.blocks(coding))
 
 
-def _padded(column: np.ndarray, filler: float = 0) -> np.ndarray:
+def _padded(column: Array, filler: float = 0) -> Array:
     if len(column) == CAPACITY:
         return column
     buffer = aligned_empty(CAPACITY, column.dtype)

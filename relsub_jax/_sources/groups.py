@@ -39,8 +39,10 @@ def groups(source: Source, by: str, others: Sequence[str] | None) -> Iterator[tu
 
 
 def _coded(table: Table, by: str) -> tuple[Sequence[Label], np.ndarray]:
-    column = table.covariates[by]
-    return (column.levels, column.codes) if isinstance(column, Categorical) else np.unique(column, return_inverse=True)  # type: ignore[return-value]
+    if isinstance(column := table.covariates[by], Categorical):
+        return column.levels, column.codes
+    values, codes = np.unique(column, return_inverse=True)
+    return values.tolist(), codes
 
 
 def _without(table: Table, by: str) -> Table:
@@ -58,10 +60,7 @@ def _split(table: Table, by: str) -> Iterator[tuple[Label, Table]]:
 
 def _labels(table: Table, by: str) -> list[Label]:
     labels, codes = _coded(table, by)
-    return [
-        labels[code] if isinstance(labels[code], str) else float(labels[code])
-        for code in np.flatnonzero(np.bincount(codes, table.counts))
-    ]
+    return [label for label, units in zip(labels, np.bincount(codes, table.counts), strict=False) if units]
 
 
 def _union(first: list[Label], second: list[Label]) -> list[Label]:

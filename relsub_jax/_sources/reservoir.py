@@ -13,6 +13,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int, PRNGKeyArray
 
+from relsub_jax._arrays import Array
 from relsub_jax._distributions.coding import Coding
 from relsub_jax._engine import draws
 from relsub_jax._engine.blocks import added_up
@@ -43,7 +44,7 @@ class Reservoir(NamedTuple):
 
     keys: Keys
     drawn: Drawn
-    mass: Float[np.ndarray, " components"]
+    mass: Float[Array, " components"]
     totals: Totals | None
 
 
@@ -51,7 +52,7 @@ def draw(key: PRNGKeyArray, design: Design, source: Source, coding: Coding) -> S
     seed = np.asarray(jax.random.key_data(key)).tolist()
     wanted = _wanted(design, seed)
     step = functools.partial(_fill, design, coding, wanted, seed)
-    keys, drawn, mass, totals = _pooled([one for ones in source.sweep(step, []) for one in ones], wanted)
+    keys, drawn, mass, totals = _pooled([one for ones in source.sweep(step, list[Reservoir]()) for one in ones], wanted)
     with np.errstate(invalid="ignore"):
         rows = draws.weighted(design, take(drawn, np.lexsort(keys[::-1])), mass, used=np.ones(len(keys.key), bool))
     # With nothing to draw from, one row of padding keeps every later step defined.
@@ -79,7 +80,7 @@ def _fill(
         return draws.Tally(cumulative, *jax.tree.map(np.asarray, sums))
 
     tallies = dict(zip(batch, over_chunks(tally, batch), strict=True))
-    so_far = sum(part.mass for part in (*held, *tallies.values()))
+    so_far = np.sum([one.mass for one in held] + [one.mass for one in tallies.values()], axis=0)
     offers = {chunk: _offer(design, wanted, tallies[chunk].mass, so_far, seed, chunk.key) for chunk in batch}
     cutoff = _cutoffs(_joined([*(one.keys for one in held), *(keys for keys, _ in offers.values())]), wanted)
 
@@ -98,7 +99,7 @@ def _plenty(mean: float) -> float:
 
 
 def _offer(
-    design: Design, wanted: np.ndarray, mass: np.ndarray, so_far: np.ndarray, seed: list[int], where: tuple[int, int]
+    design: Design, wanted: np.ndarray, mass: Array, so_far: np.ndarray, seed: list[int], where: tuple[int, int]
 ) -> tuple[Keys, Float[np.ndarray, " draws"]]:
     """A chunk's draws with the least keys, and their places in its cumulative masses."""
     offers = [(Keys(np.zeros(0, int), np.zeros(0)), np.zeros(0))]
@@ -123,12 +124,12 @@ def _cutoffs(keys: Keys, wanted: np.ndarray) -> Float[np.ndarray, " components"]
 
 
 def _located(
-    design: Design, chunk: Chunk, coding: Coding, cumulative: object, component: np.ndarray, place: np.ndarray
+    design: Design, chunk: Chunk, coding: Coding, cumulative: Array, component: np.ndarray, place: np.ndarray
 ) -> Drawn:
     columns, n, found = chunk.columns(coding), len(place), []
     for at in range(0, max(n, 1), _SLOTS):
         slots = (np.resize(column[at : at + _SLOTS], _SLOTS) for column in (component, place))
-        found.append(draws.locate(design, columns, cumulative, *slots))  # type: ignore[arg-type]
+        found.append(draws.locate(design, columns, cumulative, *slots))
     return take(_joined(found), slice(n))
 
 

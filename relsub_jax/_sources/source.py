@@ -44,7 +44,7 @@ class Source:
     @property
     def is_small(self) -> bool:
         """Whether exact passes cost so little that no digest need stand in for them."""
-        return self.has_rows and self.census.rows <= SMALL and not self.streamed
+        return self.has_rows and bool(self.census.rows <= SMALL) and not self.streamed
 
     @functools.cached_property
     def census(self) -> Census:
@@ -74,7 +74,7 @@ class Source:
             terms = [*sums, *over_chunks(function, batch)]
             return [functools.reduce(add, terms)] if terms else []
 
-        return functools.reduce(add, (total for sums in self.sweep(step, []) for total in sums))
+        return functools.reduce(add, (total for sums in self.sweep(step, list[T]()) for total in sums))
 
     def digest(self, names: Sequence[str] = ()) -> Digest | None:
         """The digest with these covariates, or None if they have too many values. It is made once."""
@@ -102,7 +102,7 @@ class Source:
                     parts = [_sum(parts)] if len(parts) >= _DIGESTS_AT_ONCE else parts
             return parts
 
-        return _sum([part for parts in self.sweep(step, []) for part in parts])
+        return _sum([part for parts in self.sweep(step, list[Digest | None]()) for part in parts])
 
 
 def _sum(parts: list[Digest | None]) -> Digest | None:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Float, Int, PRNGKeyArray, UInt
 
@@ -66,7 +67,7 @@ def lay_out(data: Lifetimes | Scenario, source: Source, problem: Problem) -> Arr
     population = ArrayPopulation(rows, source.census, ChunkPopulation(source, problem.coding).rarity)
     if isinstance(data, Lifetimes):
         return population
-    return Fresh(data._mechanism, tuple(jnp.resize(codes, length) for codes in data._codes), population)
+    return Fresh(data._mechanism, tuple(np.resize(codes, length) for codes in data._codes), population)
 
 
 def plan_for(method: Method, source: Source, problem: Problem) -> Plan | None:

@@ -148,7 +148,7 @@ class Scenario:
         # Squaring the entry nodes tames a hazard that is infinite at age 0.
         entries, exits = _LAST_ENTRY * nodes**2 * self.truncated, _FIRST_EXIT + (1 - _FIRST_EXIT) * nodes
 
-        def hazard(log_window: np.ndarray) -> np.ndarray:
+        def hazard(log_window: Array) -> Array:
             before, after = (curve.cumulative(np.exp(log_window) * ages).value for ages in (entries, exits))
             middle = after[..., :1]
             log_mean = np.log(np.exp(before - middle) @ (2 * nodes * weights)) + np.log(
@@ -156,7 +156,7 @@ class Scenario:
             )
             return -np.log(np.mean(np.exp(log_mean)))
 
-        def with_slope(log_window: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        def with_slope(log_window: Array) -> tuple[Array, Array]:
             value = hazard(log_window)
             return value, (hazard(log_window + 1e-6) - value) / 1e-6
 
@@ -164,13 +164,13 @@ class Scenario:
         with np.errstate(all="ignore"):
             first = np.median(curve.log_quantile(np.array(1 - self.censoring_rate)).value)
             first = np.clip(first if np.isfinite(first) else model.anchor, -600, 600)
-            log_window = invert(with_slope, target, np.float64(-650), np.float64(650), first)
+            log_window = invert(with_slope, target, np.array(-650.0), np.array(650.0), first)
             if not abs(hazard(log_window) / target - 1) < 1e-4:
                 raise DataError(
                     f"No window of observation gives {self.law!r} a censoring rate of {self.censoring_rate}: "
                     "too few of its units fail. Raise the censoring rate."
                 )
-        return Mechanism(model, theta, np.float64(log_window), np.bool_(self.truncated))
+        return Mechanism(model, theta, np.array(log_window), np.array(self.truncated, bool))
 
     @property
     def _codes(self) -> tuple[np.ndarray, ...]:

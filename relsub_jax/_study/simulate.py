@@ -100,7 +100,7 @@ def simulate(
         began, plan = time.perf_counter(), plan_for(method, source, problem)
         # Exact fits of one data set are all the same.
         distinct = 1 if plan is None and sample is data else replicates
-        job = Job(problem.model, first, resident, plan, np.uint64(seed), mesh)
+        job = Job(problem.model, first, resident, plan, np.array(seed, np.uint64), mesh)
         columns = run(job, distinct, batch_size, team, str(name), progress)
         found[name] = Replicate(*(np.repeat(column, replicates // distinct, axis=0) for column in columns))
         seconds[name] = time.perf_counter() - began
