@@ -52,7 +52,9 @@ def varying_like(others: object, tree: T) -> T:
 
     def mark(leaf: Array) -> Array:
         missing = tuple(axes - _varying_axes(leaf))
-        return jax.lax.pcast(leaf, missing, to="varying") if hasattr(jax.lax, "pcast") else jax.lax.pvary(leaf, missing)
+        if hasattr(jax.lax, "pcast"):
+            return jax.lax.pcast(leaf, missing, to="varying")
+        return jax.lax.pvary(leaf, missing)  # type: ignore[attr-defined]
 
     return jax.tree.map(mark, tree)
 

@@ -56,8 +56,8 @@ def _from_digest(digest: Digest) -> Table:
     if "running" in bins:
         age, units = _spread(bins["running"], cuts)
         exits.append(_Ages(age, units, np.full(len(age), np.inf)))
-    entries = _spread(bins["entries"], cuts) if "entries" in bins else (np.zeros(0), np.zeros(0))
-    return _paired(_Ages(*map(np.concatenate, zip(*exits, strict=True))), *entries, between is not None)
+    entry, entered = _spread(bins["entries"], cuts) if "entries" in bins else (np.zeros(0), np.zeros(0))
+    return _paired(_Ages(*map(np.concatenate, zip(*exits, strict=True))), entry, entered, between is not None)
 
 
 def _ranges(bins: Bins) -> tuple[np.ndarray, np.ndarray]:

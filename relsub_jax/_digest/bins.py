@@ -105,7 +105,7 @@ def _merged_intervals(bins: Bins, limit: int) -> Bins:
         shift, enough = (shift, middle) if count(middle) <= limit else (middle + 1, enough)
     keys = np.stack([widths >> shift, ages >> shift, bins.cell])
     order = np.lexsort(keys)
-    return pooled(bins._replace(shift=shift).take(order), np.diff(keys[:, order]).any(axis=0))
+    return pooled(bins._replace(shift=shift).take(order), np.count_nonzero(np.diff(keys[:, order]), axis=0) > 0)
 
 
 def pooled(bins: Bins, apart: np.ndarray) -> Bins:

@@ -117,7 +117,7 @@ class Digest:
     def _values(self, name: str) -> list[str | float]:
         """Those that a covariate has in any unit."""
         occupied = self._units_by_cell(EXITS) > 0
-        return sorted({value for (value,), kept in zip(self._cells.only([name]).values, occupied, strict=True) if kept})  # type: ignore[type-var]
+        return sorted({value for (value,), kept in zip(self._cells.only([name]).values, occupied, strict=True) if kept})
 
     def _where(self, name: str, value: str | float) -> "Digest":
         """The units at one value of a covariate, without that covariate. Each unit counts as a row."""

@@ -95,7 +95,7 @@ def histogram(columns: Columns, cell: Int[Array, " n"] | None, n_cells: int, til
 
     parts = jax.tree.map(lambda column: column.reshape(-1, tiles.rows), (columns, cell))
     sums = lax.scan(add, jnp.zeros((3 * room, 4)), parts)[0]
-    return Histogram(sums.reshape(3, room, 4), exits, entries, (watched < columns.weight).any())
+    return Histogram(sums.reshape(3, room, 4), exits, entries, jnp.any(watched < columns.weight))
 
 
 def _scatter(sums: jax.Array, place: Array, terms: Array) -> jax.Array:

@@ -132,12 +132,12 @@ class Curve:
             return np.exp(self.log_hazard(t).value)
 
     def _reach(self, target: np.ndarray) -> np.ndarray:
-        def curve(age: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            cumulative, _, slope = self._at(age)
+        def curve(age: Array) -> tuple[Array, Array]:
+            cumulative, _, slope = self._at(np.asarray(age))
             return cumulative.value, slope
 
         zeros = np.zeros(np.broadcast_shapes(target.shape, np.shape(self.eta)))
-        return invert(curve, target, zeros - _FAR, zeros + _FAR, zeros)
+        return np.asarray(invert(curve, target, zeros - _FAR, zeros + _FAR, zeros))
 
     @np.errstate(all="ignore")
     def log_quantile(self, p: np.ndarray) -> Sloped:

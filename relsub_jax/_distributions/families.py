@@ -151,7 +151,7 @@ class Gamma(AbstractBuiltIn):
     _log_shape_limits: ClassVar = {0: 11.0}
 
     def _cumulative(self, working: Working, log_t: Array) -> Array:
-        return -log_upper_gamma(jnp.exp(working[0]), log_t - working[1])
+        return -log_upper_gamma(jnp.exp(working[0]), jnp.subtract(log_t, working[1]))
 
     def _hazards(self, working: Working, log_t: Array) -> tuple[Array, Array]:
         shape, log_x, cumulative = jnp.exp(working[0]), log_t - working[1], self._cumulative(working, log_t)

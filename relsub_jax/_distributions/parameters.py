@@ -80,4 +80,4 @@ def bend(kind: str, working: float) -> float:
     """The derivative of the logarithm of `slope`."""
     if kind in _UNBOUNDED:
         return 0.0
-    return 1 - 2 * to_natural(kind, working) if kind == "probability" else 1.0
+    return 1 - 2 * float(to_natural(kind, working)) if kind == "probability" else 1.0

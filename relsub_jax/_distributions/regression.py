@@ -101,7 +101,7 @@ class AbstractRegression(eqx.Module):
         if len(set(shapes) - {(), (1,)}) > 1:
             raise DataError(f"The covariates {wanted} have the shapes {shapes}. Give one value each, or equally many.")
         terms = coding.terms(scheme)
-        matrix = coding.design(coding.widths(scheme), np.broadcast_arrays(*codes)).T
+        matrix = np.transpose(coding.design(coding.widths(scheme), np.broadcast_arrays(*codes)))
         matrix = (matrix - [self.origin.get(term, 0.0) for term in terms]).reshape(*np.broadcast_shapes(*shapes), -1)
         eta = matrix @ np.array([self.coefficients[term] for term in terms], dtype=float)
         return Curve(self.baseline._family, np.array(self.baseline._working()), self._link, eta), matrix

@@ -15,7 +15,7 @@ class _Search(NamedTuple):
     lower: Array
     upper: Array
     done: Array
-    count: int
+    steps: int
 
 
 def invert(
@@ -45,4 +45,4 @@ def invert(
 
     with np.errstate(all="ignore"):
         state = _Search(first, lower, upper, ~(lower < upper), 0)
-        return while_loop(lambda state: ~state.done.all() & (state.count < _MAX_STEPS), refine, state).age
+        return while_loop(lambda state: ~state.done.all() & (state.steps < _MAX_STEPS), refine, state).age

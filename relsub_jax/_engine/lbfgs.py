@@ -34,4 +34,5 @@ def lbfgs(objective: Callable[[Array], Array], start: Float[Array, " p"]) -> Flo
         return gaining & (optax.tree.get(state, "count") < _MAX_STEPS)
 
     first = jax.lax.stop_gradient(jnp.asarray(start))
-    return while_loop(go_on, step, (first, solver.init(first), jnp.array(True)))[0]
+    carry: tuple[Array, Any, Array] = first, solver.init(first), jnp.array(True)
+    return while_loop(go_on, step, carry)[0]

@@ -108,7 +108,7 @@ class Model:
             working[position] = working[position] / gain + power * self.anchor
         return working
 
-    def _moves(self, working: Working) -> list[tuple[int, int, Array]]:
+    def _moves(self, working: Working) -> list[tuple[int, int, Array | float]]:
         """For each free parameter with a unit of time: its position, that unit, and the factor on its coordinate."""
         form, xp, moves = self.form, namespace(working), []
         for position, kind in enumerate(form.family.kinds):
@@ -119,6 +119,7 @@ class Model:
 
     def coefficients(self, theta: Float[Array, " p"]) -> Array:
         form = self.form
+        assert self.spread is not None
         places = np.eye(len(form.free) - form.n_base)[:, list(form.free[form.n_base :])]
         return theta[form.n_free_base :] @ places.T / self.spread + self.given[form.n_base :]
 
@@ -167,16 +168,22 @@ class Model:
         return Predictor(eta, matrix if all(free) else matrix[np.flatnonzero(free)])
 
     def cumulative(self, working: Working, eta: Array | None, log_t: Array) -> Array:
-        law, link = self.form.family.blank, self.form.link
-        cumulative = law._cumulative(working, log_t - eta if link == "AFT" else log_t)
-        return cumulative * jnp.exp(eta) if link == "PH" else cumulative  # type: ignore[arg-type]
+        law = self.form.family.blank
+        if eta is None:
+            return law._cumulative(working, log_t)
+        if self.form.link == "AFT":
+            return law._cumulative(working, log_t - eta)
+        return law._cumulative(working, log_t) * jnp.exp(eta)
 
-    def _hazards(self, working: Working, eta: Array, log_t: Array) -> tuple[Array, Array]:
-        law, link = self.form.family.blank, self.form.link
-        cumulative, log_hazard = law._hazards(working, log_t - eta if link == "AFT" else log_t)
-        if link == "PH":
-            return cumulative * jnp.exp(eta), log_hazard + eta
-        return cumulative, log_hazard - eta if link == "AFT" else log_hazard
+    def _hazards(self, working: Working, eta: Array | None, log_t: Array) -> tuple[Array, Array]:
+        law = self.form.family.blank
+        if eta is None:
+            return law._hazards(working, log_t)
+        if self.form.link == "AFT":
+            cumulative, log_hazard = law._hazards(working, log_t - eta)
+            return cumulative, log_hazard - eta
+        cumulative, log_hazard = law._hazards(working, log_t)
+        return cumulative * jnp.exp(eta), log_hazard + eta
 
     def unit_loglik(self, rows: Rows, working: Working, eta: Array | None) -> Array:
         """The log-likelihood of one unit of each row: ``failed * log h(time) - H(time) + H(entry)``.

@@ -106,7 +106,7 @@ def _extended(columns: T, length: int, filler: float) -> T:
     return jax.tree.map(extend, columns)
 
 
-def take(rows: T, index: Array | slice) -> T:
+def take(rows: T, index: Array | slice | int) -> T:
     return jax.tree.map(lambda column: column[index], rows)
 
 

@@ -89,9 +89,9 @@ def fit_arrays(
     >>> from relsub_jax import Exponential
     >>> def rate(time):
     ...     return fit_arrays(Exponential(), time, jnp.array([True, True, False])).params["rate"]
-    >>> with jax.enable_x64(True):  # doctest: +SKIP
-    ...     jax.value_and_grad(rate)(jnp.array([2.0, 3.0, 5.0]))
-    (Array(0.2, dtype=float64), Array([-0.02, -0.02, -0.02], dtype=float64))
+    >>> with jax.enable_x64(True):
+    ...     print(*jax.value_and_grad(rate)(jnp.array([2.0, 3.0, 5.0])), sep=", ")  # doctest: +NUMBER
+    0.200, [-0.02 -0.02 -0.02]
     """
     require_float64("fit_arrays")
     plan = _plan(method, key)

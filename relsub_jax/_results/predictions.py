@@ -209,5 +209,5 @@ def _coordinate(working: np.ndarray, index: int, step: Array) -> tuple[float, np
 
 
 def _log_quantile(law: Uncertain, p: np.ndarray, step: Array) -> tuple[float, np.ndarray]:
-    value, gradient = law.moved(step).curve.log_quantile(p)
+    value, gradient = law.moved(np.asarray(step)).curve.log_quantile(p)
     return float(value), law.chain(gradient)

@@ -58,11 +58,11 @@ class FileSource(Source):
         return self._found
 
     @property
-    def census(self) -> Census:  # type: ignore[override]
+    def census(self) -> Census:
         return self._counted().census
 
     @property
-    def levels(self) -> dict[str, counts.Levels]:  # type: ignore[override]
+    def levels(self) -> dict[str, counts.Levels]:
         return self._counted().levels
 
     @property

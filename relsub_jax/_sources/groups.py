@@ -64,7 +64,7 @@ def _labels(table: Table, by: str) -> list[Label]:
 
 
 def _union(first: list[Label], second: list[Label]) -> list[Label]:
-    return sorted({*first, *second})  # type: ignore[type-var]
+    return sorted({*first, *second})
 
 
 class _Group(Source):

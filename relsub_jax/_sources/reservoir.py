@@ -56,7 +56,7 @@ def draw(key: PRNGKeyArray, design: Design, source: Source, coding: Coding) -> S
     with np.errstate(invalid="ignore"):
         rows = draws.weighted(design, take(drawn, np.lexsort(keys[::-1])), mass, used=np.ones(len(keys.key), bool))
     # With nothing to draw from, one row of padding keeps every later step defined.
-    return Subsample(rows.padded(max(rows.length, 1)), design, totals, np.isfinite(mass).all())
+    return Subsample(rows.padded(max(rows.length, 1)), design, totals, np.array(np.isfinite(mass).all()))
 
 
 def _wanted(design: Design, seed: list[int]) -> Int[np.ndarray, " components"]:
@@ -102,11 +102,11 @@ def _offer(
     design: Design, wanted: np.ndarray, mass: Array, so_far: np.ndarray, seed: list[int], where: tuple[int, int]
 ) -> tuple[Keys, Float[np.ndarray, " draws"]]:
     """A chunk's draws with the least keys, and their places in its cumulative masses."""
-    offers = [(Keys(np.zeros(0, int), np.zeros(0)), np.zeros(0))]
+    offers: list[tuple[Keys, np.ndarray]] = [(Keys(np.zeros(0, int), np.zeros(0)), np.zeros(0))]
     for position in np.flatnonzero((wanted > 0) & (mass > 0) & np.isfinite(so_far)).tolist():
         if design.components[position] == Component.KEPT:
             # Every one is taken, so its key only sets the order of the rows.
-            place = np.arange(mass[position]) + 0.5
+            place = np.arange(int(mass[position])) + 0.5
             key = (where[0] * 2.0**16 + where[1]) * CAPACITY + place
         else:
             enough = _plenty(_plenty(wanted[position]) * mass[position] / so_far[position])

@@ -176,7 +176,7 @@ def test_a_users_family_is_loaded_only_when_given(small, tmp_path):
 
 
 def test_version_1_files_still_open():
-    stored = Path(__file__).parent / "stored"
+    stored = Path(__file__).parents[1] / "stored"
     expected = json.loads((stored / "version_1_answers.json").read_text())
     for name, answers in expected.items():
         fit = rs.load(stored / name)
@@ -187,7 +187,7 @@ def test_version_1_files_still_open():
 
 @pytest.mark.parametrize("name", ["version_1_ph.json", "version_1_rds.json"])
 def test_the_order_of_a_files_keys_does_not_matter(name, tmp_path):
-    stored = Path(__file__).parent / "stored" / name
+    stored = Path(__file__).parents[1] / "stored" / name
     backwards = json.loads(stored.read_text(), object_pairs_hook=lambda pairs: dict(reversed(pairs)))
     (tmp_path / name).write_text(json.dumps(backwards))
     assert list(rs.load(tmp_path / name).confint().items()) == list(rs.load(stored).confint().items())
@@ -250,6 +250,6 @@ def test_inspections_give_a_group_no_crude_rate():
 
 
 def test_a_pickle_from_the_first_release_opens():
-    fit = pickle.loads((Path(__file__).parent / "stored" / "first_release_fit.pickle").read_bytes())
+    fit = pickle.loads((Path(__file__).parents[1] / "stored" / "first_release_fit.pickle").read_bytes())
     assert fit.method == rs.RDS(r=60) and "Subsampling added" in str(fit)
     assert fit.quantile(0.1) == pytest.approx((1.208813619362098, 0.9077366388078815, 1.6097514453909336), rel=1e-12)

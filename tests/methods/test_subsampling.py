@@ -65,7 +65,7 @@ def test_draws_follow_their_probabilities_across_chunks(method, counted):
         population, (model, theta, _) = ChunkPopulation(open_source(data, ""), ()), at_law(LAW)
         design = designs.optimal_probabilities(model, unsolved(theta), population, plan_of(method))
         sample = population.draw(jax.random.key(1), design).rows
-    rows, p = np.searchsorted(np.log(data.time), sample.log_time), rs.probabilities(data, LAW, method)
+    rows, p = np.searchsorted(np.log(data.time), sample.log_time - 1e-14), rs.probabilities(data, LAW, method)
     assert len(rows) == method.r
     kept = p[rows] == 1
     assert sorted(rows[kept]) == list(np.flatnonzero(p == 1)) and np.all(sample.weight[kept] == data.count[rows[kept]])

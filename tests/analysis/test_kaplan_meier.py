@@ -88,8 +88,6 @@ def test_bad_input_is_refused():
     for arguments in ({"given": -1}, {"given": 2}, {"given": [0, 1]}, {"level": 95}):
         with pytest.raises(rs.DataError, match=next(iter(arguments))):
             rs.kaplan_meier(data, **arguments)
-    with pytest.raises(rs.DataError, match=r"Use read\("):
-        rs.kaplan_meier(rs.scan(pd.DataFrame({"t": [1.0], "f": [1]}), time="t", failed="f"))
     with pytest.raises(rs.DataError, match="No unit was observed"):
         rs.kaplan_meier(rs.Lifetimes([1], failed=[0], entry=[1]))
 

@@ -91,7 +91,7 @@ import json, os, sys, jax
 rank = int(sys.argv[1])
 jax.distributed.initialize({address!r}, 2, rank, coordinator_bind_address={address!r},
                            cluster_detection_method="deactivate", heartbeat_timeout_seconds=10)
-from test_scan_fits import *
+from sources.test_scan_fits import *
 {work}
 """
     return [python(code, rank, *arguments) for rank in range(2)]

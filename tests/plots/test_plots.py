@@ -3,7 +3,6 @@ import sys
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
@@ -191,11 +190,10 @@ def test_weights(ax):
 
 
 def test_bad_input_is_refused(ax):
-    streamed = rs.scan(pd.DataFrame({"t": [1.0], "f": [1]}), time="t", failed="f")
     for message, call in {
         "is exact": lambda: rs.plot_weights(FIT, ax=ax),
         "no paper": lambda: rs.plot_probability(FIT, SMALL, paper="gumbel", ax=ax),
-        "Use read": lambda: rs.plot_survival(FIT, streamed, ax=ax),
+        "needs the rows": lambda: rs.plot_survival(two_sites(rs.PH)[0], rs.digest(two_sites(rs.PH)[1]), ax=ax),
         "no covariates": lambda: rs.plot_hazard(FIT, covariates={"site": "A"}, ax=ax),
         "one value": lambda: rs.plot_hazard(two_sites(rs.PH)[0], covariates={"site": ["A", "A"]}, ax=ax),
         "format": lambda: check_plot_path("sheet.docx"),

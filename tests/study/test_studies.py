@@ -86,7 +86,7 @@ def on_four_devices():
 
 
 def test_one_and_four_devices_agree():
-    code = "import json, test_studies; print(json.dumps(test_studies.on_four_devices()))"
+    code = "import json; from study import test_studies; print(json.dumps(test_studies.on_four_devices()))"
     four, n_used = result_of(python(code, JAX_NUM_CPU_DEVICES="4"))
     np.testing.assert_allclose(four, on_devices(batch_size=None)[0], rtol=1e-9)
     assert n_used == 4
