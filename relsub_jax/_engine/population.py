@@ -65,7 +65,8 @@ class ArrayPopulation(NamedTuple):
     def draw(self, key: PRNGKeyArray, design: Design) -> Subsample:
         """The subsample fills fixed slots: any kept failures, the draws, and then padding."""
         cumulative, mass, totals = draws.tally(design, self.rows)
-        choice, quantile = jax.random.uniform(key, (2, design.size))
+        # In this order, more room leaves the first slots' random numbers as they were.
+        choice, quantile = jax.random.uniform(key, (design.size, 2)).T
         slot = jnp.arange(design.size) + 0.5
         rank = slot - (mass[-1] if design.keeps_failures else 0.0)
         ends = jnp.cumsum(jnp.stack([design.draws[component] for component in sorted(design.draws)]))

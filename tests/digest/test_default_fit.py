@@ -98,7 +98,8 @@ def test_labels_and_few_values_have_a_digest_and_many_values_are_subsampled():
     rng, law = np.random.default_rng(0), rs.AFT(rs.Weibull())
     few = {"site": rng.choice(list("ABCDE"), 400_000), "volts": rng.choice([3.3, 5.0, 12.0], 400_000)}
     data = weibull_fleet(400_000, 2, factor=np.exp(-0.05 * few["volts"]), covariates=few)
-    assert (fit := rs.fit(data, law)).method == rs.Auto()
+    fit = rs.fit(data, law)
+    assert fit.method == rs.Auto()
     assert_near_exact(fit, rs.fit(data, law, method=rs.Full()))
     many = weibull_fleet(400_000, 1, covariates={"heat": rng.normal(size=400_000)})
     assert isinstance(rs.fit(many, law).method, rs.RDS | rs.RDCS) and rs.fit(many, rs.Weibull()).method == rs.Auto()

@@ -70,7 +70,6 @@ def test_fit_tries_lbfgs_when_newton_does_not_settle(monkeypatch):
 def test_a_vmap_over_keys_gives_the_replicates_of_simulate_and_the_errors_of_fit(method):
     study = rs.simulate(DATA, rs.Weibull(), methods={"it": method}, replicates=60, seed=3)
     keys = jax.vmap(lambda index: keys_of(np.uint64(3), index)[1])(jnp.arange(60, dtype="uint32"))
-    # `simulate` leaves room for 2,048 draws, and a key's first random numbers depend on how many are asked for.
     found = jax.vmap(lambda key: weibull(COLUMNS, key, method))(keys)
     np.testing.assert_allclose(vector(found.params).T, study.estimates["it"], rtol=1e-7)
     ours = np.sqrt(np.diagonal(found.subsampling_cov, axis1=1, axis2=2))
