@@ -1,12 +1,16 @@
-"""The rules that valid lifetime data keep. Clean data cost a few reductions; masks are built only for faults."""
+"""The rules that valid lifetime data keep. A column that its least and greatest values clear gets no mask."""
 
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
-from relsub_jax._data.columns import Categorical, Origin
+from relsub_jax._data.columns import Categorical, Origin, aligned_empty
 from relsub_jax._errors import DataError
+from relsub_jax._workers import spread
+
+_ROWS_IN_CACHE = 2**15
+_ROWS_A_THREAD = 2**18
 
 
 class Fault(NamedTuple):
@@ -42,6 +46,24 @@ def plainly_valid(time: np.ndarray, entry: np.ndarray | None) -> bool:
     return bool(ordered and time.max() < np.inf)
 
 
+def copy_ages(time: np.ndarray, entry: np.ndarray | None) -> tuple[np.ndarray, np.ndarray | None, bool]:
+    """Copies in float64, and whether they are `plainly_valid`. Each block is checked while it is in the cache."""
+    n_rows = len(time)
+    own_time, own_entry = aligned_empty(n_rows, float), None if entry is None else aligned_empty(n_rows, float)
+
+    def sweep(first: int) -> bool:
+        plain = True
+        for at in range(first, min(first + _ROWS_A_THREAD, n_rows), _ROWS_IN_CACHE):
+            block = slice(at, at + _ROWS_IN_CACHE)
+            own_time[block] = time[block]
+            if entry is not None and own_entry is not None:
+                own_entry[block] = entry[block]
+            plain = plain and plainly_valid(own_time[block], None if own_entry is None else own_entry[block])
+        return plain
+
+    return own_time, own_entry, all(spread(sweep, range(0, n_rows, _ROWS_A_THREAD)))
+
+
 def age_faults(ages: np.ndarray, name: str) -> Iterator[Fault]:
     if not (ages.min() >= 0 and ages.max() < np.inf):
         yield Fault(~np.isfinite(ages), ages, f"{name} is missing (NaN) or infinite", "Fill in these ages")
@@ -58,7 +80,7 @@ def order_faults(later: np.ndarray, earlier: np.ndarray, later_name: str, earlie
 
 
 def flag_faults(flags: np.ndarray, name: str) -> Iterator[Fault]:
-    if flags.dtype != bool:
+    if flags.dtype.kind == "f" or (flags.dtype != bool and (flags.min() < 0 or flags.max() > 1)):
         yield Fault((flags != 0) & (flags != 1), flags, f"{name} is neither 0 nor 1", "Recode it as 0 and 1")
 
 
@@ -74,14 +96,16 @@ def instant_faults(end: np.ndarray, failed: np.ndarray, name: str) -> Iterator[F
 
 def count_faults(count: np.ndarray, name: str) -> Iterator[Fault]:
     remedy = "A count is the number of identical units in a row: correct it"
-    yield Fault(~np.isfinite(count), count, f"{name} is missing (NaN) or infinite", remedy)
-    yield Fault(count < 0, count, f"{name} is negative", remedy)
+    if not (count.min() >= 0 and count.max() < np.inf):
+        yield Fault(~np.isfinite(count), count, f"{name} is missing (NaN) or infinite", remedy)
+        yield Fault(count < 0, count, f"{name} is negative", remedy)
     yield Fault(count > np.floor(count), count, f"{name} is not a whole number", remedy)
 
 
 def covariate_faults(column: np.ndarray | Categorical, name: str) -> Iterator[Fault]:
     if isinstance(column, Categorical):
-        blanks = np.broadcast_to(np.array(""), column.codes.shape)
-        yield Fault(column.codes < 0, blanks, f"{name} has no label", "Fill in these labels")
+        if column.codes.min() < 0:
+            blanks = np.broadcast_to(np.array(""), column.codes.shape)
+            yield Fault(column.codes < 0, blanks, f"{name} has no label", "Fill in these labels")
     elif not np.isfinite(column).all():
         yield Fault(~np.isfinite(column), column, f"{name} is missing (NaN) or infinite", "Fill in these values")

@@ -110,10 +110,13 @@ def _parse_numbers(array: np.ndarray, name: str, origin: Origin) -> np.ndarray:
 
 def as_numbers(values: Any, name: str, origin: Origin) -> np.ndarray:
     """Copy a column to float64, with NaN for a missing value. A scalar stays a scalar."""
+    return aligned_copy(as_numeric(values, name, origin), np.float64)
+
+
+def as_numeric(values: Any, name: str, origin: Origin) -> np.ndarray:
+    """A column of any type of number, which may still be the user's own array."""
     array = _as_array(values, name)
-    if array.dtype.kind not in "biuf":
-        return _parse_numbers(array, name, origin)
-    return aligned_copy(array, np.float64)
+    return array if array.dtype.kind in "biuf" else _parse_numbers(array, name, origin)
 
 
 def as_flags(values: Any, name: str, origin: Origin) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Checked, immutable lifetime data in memory."""
 
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -15,6 +15,7 @@ from relsub_jax._data.columns import (
     as_covariate,
     as_flags,
     as_numbers,
+    as_numeric,
     each_column,
     sorted_categorical,
 )
@@ -73,8 +74,10 @@ def build_table(
     ``given`` maps roles to columns: ``time`` with ``failed`` or ``censored``, or ``lower`` with ``upper``;
     then ``entry`` and ``count``. None stands for an absent column.
     """
+    # The two long columns of ages are copied later, as they are checked.
+    readers = {"failed": as_flags, "censored": as_flags, "time": as_numeric, "lower": as_numeric, "entry": as_numeric}
     columns = {
-        role: (as_flags if role in ("failed", "censored") else as_numbers)(values, origin.name(role), origin)
+        role: readers.get(role, as_numbers)(values, origin.name(role), origin)
         for role, values in given.items()
         if values is not None
     }
@@ -90,16 +93,23 @@ def build_table(
         | {f"covariate {name!r}": c.codes if isinstance(c, Categorical) else c for name, c in extra.items()}
     )
     columns = {role: column if column.ndim else np.full(n_rows, column) for role, column in columns.items()}
+    time, entry, plain = checks.copy_ages(columns[age], columns.get("entry"))
+    columns |= {age: time} if entry is None else {age: time, "entry": entry}
     table = _from_times(columns, extra) if age == "time" else _from_intervals(columns, extra)
+    return _valid_rows(table, _faults(table, columns, origin, plain) if n_rows else (), origin, drop_invalid)
 
-    dropped = np.zeros(n_rows, bool)
-    for fault in _faults(table, columns, origin) if n_rows else ():
+
+def _valid_rows(table: Table, faults: Iterable[checks.Fault], origin: Origin, drop_invalid: bool) -> tuple[Table, int]:
+    found = []
+    for fault in faults:
         if fault.rows.any():
             if not drop_invalid:
                 raise fault.error(origin)
-            dropped |= fault.rows
-    n_dropped = int(np.count_nonzero(dropped))
-    return table.take(~dropped) if n_dropped else table, n_dropped
+            found.append(fault.rows)
+    if not found:
+        return table, 0
+    dropped = np.any(found, axis=0)
+    return table.take(~dropped), int(np.count_nonzero(dropped))
 
 
 def _from_times(columns: Mapping[str, np.ndarray], covariates: dict[str, Any]) -> Table:
@@ -117,9 +127,9 @@ def _from_intervals(columns: Mapping[str, np.ndarray], covariates: dict[str, Any
     return Table(lower, failed, entry, columns.get("count"), upper, covariates)
 
 
-def _faults(table: Table, columns: Mapping[str, np.ndarray], origin: Origin) -> Iterator[checks.Fault]:
+def _faults(table: Table, columns: Mapping[str, np.ndarray], origin: Origin, plain: bool) -> Iterator[checks.Fault]:
+    """The ages are `plain` if they are known to keep every rule."""
     age = origin.name("time" if table.upper is None else "lower")
-    plain = checks.plainly_valid(table.time, table.entry)
     if not plain:
         if table.entry is not None:
             yield from checks.age_faults(table.entry, origin.name("entry"))

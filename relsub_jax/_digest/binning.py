@@ -13,6 +13,8 @@ from relsub_jax._digest.digest import KINDS, Digest, Kind, finest_limit
 from relsub_jax._engine.population import Census
 from relsub_jax._engine.rows import Columns
 
+Binned = dict[Kind, Bins | None]
+
 _FEW_FAILURES = 4096
 _CPU_TILE = 4096
 
@@ -24,9 +26,9 @@ def digest_of(table: Table, census: Census, on_device: Callable[[], Columns] | N
     """
     if (found := find_cells(table.covariates)) is None:
         return None
-    (cells, cell), bins = found, dict[Kind, Bins | None]()
+    (cells, cell), bins = found, Binned()
     if on_device is not None and len(cells.values) <= histogram.MOST_CELLS:
-        bins = _by_kernel(on_device(), cell, len(cells.values))
+        bins = _by_kernel(table, on_device, cell, len(cells.values))
         if table.upper is not None or census.failed_rows <= _FEW_FAILURES:
             bins.pop("failures", None)
     for kind in KINDS:
@@ -35,17 +37,26 @@ def digest_of(table: Table, census: Census, on_device: Callable[[], Columns] | N
     return Digest._of({kind: part for kind, part in bins.items() if part is not None}, cells, census)
 
 
-def _by_kernel(columns: Columns, cell: np.ndarray | None, n_cells: int) -> dict[Kind, Bins | None]:
+def _by_kernel(table: Table, on_device: Callable[[], Columns], cell: np.ndarray | None, n_cells: int) -> Binned:
     """The kinds of age that the kernel has dealt with."""
+    time, entry = table.time, table.entry
+    watched = time > (0 if entry is None else entry)
+    if not (all_watched := watched.all()):
+        # An idle unit adds nothing to the likelihood, so its age must not widen the bins.
+        watched |= table.failed
+        time, entry = time[watched], None if entry is None else entry[watched]
+    exits = histogram.window(time, n_cells)
+    entries = exits if entry is None else histogram.window(entry, n_cells)
+    if max(exits.shift, entries.shift) > WIDEST:
+        return {}
+    columns = on_device()._replace(upper=None)
     cell = None if cell is None else np.pad(cell, (0, columns.length - len(cell)))
-    tiles = histogram.Tiles(_CPU_TILE if on_cpu() else columns.length)
-    sums, exits, entries, any_idle = histogram.histogram(columns._replace(upper=None), cell, n_cells, tiles)
-    windows: dict[Kind, histogram.Window] = {"failures": exits, "running": exits, "entries": entries}
-    bins: dict[Kind, Bins | None] = {} if any_idle else {"idle": None}
-    for (kind, window), part in zip(windows.items(), sums, strict=True):
-        if window.shift <= WIDEST:
-            bins[kind] = histogram.as_bins(part, window)
-    return bins
+    sums = histogram.histogram(
+        columns, cell, exits, entries, histogram.Tiles(_CPU_TILE if on_cpu() else columns.length)
+    )
+    failures, running, entered = map(histogram.as_bins, map(np.asarray, sums), (exits, exits, entries))
+    bins: Binned = {"failures": failures, "running": running, "entries": entered}
+    return bins | {"idle": None} if all_watched else bins
 
 
 def _ages(table: Table, cell: np.ndarray | None, kind: Kind) -> Bins | None:

@@ -1,16 +1,16 @@
 """The kernel that bins many rows: one scatter of the ages' moments, with no model, logarithm or sort."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from relsub_jax._arrays import Array
-from relsub_jax._digest.bins import Bins
+from relsub_jax._digest.bins import WIDEST, Bins
 from relsub_jax._engine.rows import Columns
 from relsub_jax._kernels import kernel
 
@@ -18,6 +18,7 @@ BINS = 4096
 """The most bins that one cell's ages are spread over."""
 MOST_CELLS = 128
 _ROOM_FOR_CELLS = 2**16
+_BITS_OF_ONE = 0x3FF << 52
 
 
 @jax.tree_util.register_static
@@ -29,73 +30,58 @@ class Tiles:
 class Window(NamedTuple):
     """The narrowest bins of which few enough reach from the least age to the greatest."""
 
-    shift: Int[Array, ""]
-    first: Int[Array, ""]
+    shift: int
+    first: int
     """The leading bits of the first bin."""
-    length: Int[Array, ""]
+    length: int
     """The number of bins for each cell."""
 
 
-class Histogram(NamedTuple):
-    sums: Float[Array, "3 room 4"]
-    """For failures, running units and entries: the sums of the powers 0 to 3 of each age's excess over its bin's edge,
-    as a fraction of the edge. About the edge, a variance loses few digits."""
-    exits: Window
-    entries: Window
-    any_idle: Bool[Array, ""]
-    """Whether some running units have not been watched at all. They are left out."""
-
-
-def _bits(ages: Array) -> jax.Array:
-    return lax.bitcast_convert_type(ages, jnp.int64)
-
-
-def _window(ages: Array, present: Array, length: Array) -> Window:
-    # The leading 32 bits are enough to place the window, and vectorise where 64 do not.
-    leading = (_bits(ages) >> 32).astype(jnp.int32)
-    least = jnp.where(present, leading, np.iinfo(np.int32).max).min().astype(int) << 32
-    greatest = (jnp.where(present, leading, 0).max().astype(int) << 32) + (2**32 - 1)
-    shifts = jnp.arange(63)
-    shift = ((greatest >> shifts) - (least >> shifts) >= length).sum()
+def window(ages: np.ndarray, n_cells: int) -> Window:
+    """For the ages above 0. If it has bins wider than an octave, the kernel cannot fill them."""
+    bits, length = ages.view(np.int64), min(_ROOM_FOR_CELLS // n_cells, BINS)
+    greatest = int(bits.max(initial=1))
+    if (least := int(bits.min(initial=greatest))) <= 0:
+        # Less 1 and unsigned, the bits of a zero are the greatest of all.
+        least = int((bits - 1).view(np.uint64).min(initial=greatest - 1)) + 1
+    shift = next(shift for shift in range(64) if (greatest >> shift) - (least >> shift) < length)
     return Window(shift, least >> shift, length)
 
 
-def _moments(ages: Array, units: Array, window: Window) -> tuple[Array, Array]:
-    """Each age's place in its window, and its four terms."""
-    key = _bits(ages) >> window.shift
-    edge = lax.bitcast_convert_type(key << window.shift, jnp.float64)
-    excess = jnp.where((units > 0) & (edge > 0), (ages - edge) / edge, 0.0)
-    terms = jnp.stack([units, units * excess, units * excess**2, units * excess**3], axis=1)
-    return jnp.where(units > 0, key - window.first, 0), terms
+def _terms(ages: Array, units: Array, window: Window) -> tuple[Int[Array, " n"], Float[Array, "n 4"]]:
+    """Each age's place in its window, and its units times the powers 0 to 3 of its excess over its bin's edge.
 
-
-def _watched(columns: Columns) -> Float[Array, " n"]:
-    """The units of each row that have failed or have run for some time."""
-    return jnp.where(
-        columns.failed | (columns.time > (0.0 if columns.entry is None else columns.entry)), columns.weight, 0.0
-    )
+    The excess is the age's trailing bits, so it is exact, and a fraction of the power of two below the age.
+    """
+    bits = lax.bitcast_convert_type(ages, jnp.int64)
+    excess = lax.bitcast_convert_type(bits & ((1 << window.shift) - 1) | _BITS_OF_ONE, jnp.float64)[:, None] - 1
+    # XLA vectorises this over the four powers, which makes it four times as fast as a stack of them.
+    power = np.arange(4)[None]
+    terms = units[:, None] * jnp.where(power & 1, excess, 1.0) * jnp.where(power & 2, excess * excess, 1.0)
+    return jnp.clip((bits >> window.shift) - window.first, 0, window.length - 1), terms
 
 
 @kernel
-def histogram(columns: Columns, cell: Int[Array, " n"] | None, n_cells: int, tiles: Tiles) -> Histogram:
+def histogram(
+    columns: Columns, cell: Int[Array, " n"] | None, exits: Window, entries: Window, tiles: Tiles
+) -> tuple[Float[Array, "room 4"], Float[Array, "room 4"], Float[Array, "room 4"]]:
+    """The sums of the terms in each bin: of failures, of running units and of entries. Idle units are left out."""
     room = BINS if cell is None else _ROOM_FOR_CELLS
-    length, watched = jnp.minimum(room // n_cells, BINS), _watched(columns)
-    exits = _window(columns.time, watched > 0, length)
-    entries = exits if columns.entry is None else _window(columns.entry, (watched > 0) & (columns.entry > 0), length)
 
-    def add(sums: jax.Array, part: tuple[Columns, Array | None]) -> tuple[jax.Array, None]:
-        tile, cells = part
-        units, start = _watched(tile), 0 if cells is None else cells * length
-        place, terms = _moments(tile.time, units, exits)
-        sums = _scatter(sums, jnp.where(tile.failed, 0, room) + start + place, terms)
+    def add(sums: tuple[jax.Array, jax.Array], part: tuple[Columns, Array | None]) -> tuple[Any, None]:
+        (of_exits, of_entries), (tile, cells) = sums, part
+        watched = tile.failed | (tile.time > (0.0 if tile.entry is None else tile.entry))
+        units, start = jnp.where(watched, tile.weight, 0.0), 0 if cells is None else cells * exits.length
+        place, terms = _terms(tile.time, units, exits)
+        of_exits = _scatter(of_exits, jnp.where(tile.failed, 0, room) + start + place, terms)
         if tile.entry is not None:
-            place, terms = _moments(tile.entry, jnp.where(tile.entry > 0, units, 0.0), entries)
-            sums = _scatter(sums, 2 * room + start + place, terms)
-        return sums, None
+            place, terms = _terms(tile.entry, jnp.where(tile.entry > 0, units, 0.0), entries)
+            of_entries = _scatter(of_entries, start + place, terms)
+        return (of_exits, of_entries), None
 
     parts = jax.tree.map(lambda column: column.reshape(-1, tiles.rows), (columns, cell))
-    sums = lax.scan(add, jnp.zeros((3 * room, 4)), parts)[0]
-    return Histogram(sums.reshape(3, room, 4), exits, entries, jnp.any(watched < columns.weight))
+    of_exits, of_entries = lax.scan(add, (jnp.zeros((2 * room, 4)), jnp.zeros((room, 4))), parts)[0]
+    return of_exits[:room], of_exits[room:], of_entries
 
 
 def _scatter(sums: jax.Array, place: Array, terms: Array) -> jax.Array:
@@ -104,13 +90,14 @@ def _scatter(sums: jax.Array, place: Array, terms: Array) -> jax.Array:
 
 def as_bins(sums: Float[np.ndarray, "room 4"], window: Window) -> Bins:
     """The bins of one kind of age that hold any units."""
-    place, shift = np.flatnonzero(sums[:, 0]), int(window.shift)
+    place, shift = np.flatnonzero(sums[:, 0]), window.shift
     units, *powers = sums[place].T
     first, second, third = (power / units for power in powers)
-    cell, key = np.divmod(place, int(window.length))
-    least = (key + int(window.first)) << shift
-    mean = np.minimum(least.view(float) * (1 + first), (least + ((1 << shift) - 1)).view(float))
-    variance, third, scale = second - first * first, third - first * (3 * second - 2 * first * first), 1 / (1 + first)
+    cell, key = np.divmod(place, window.length)
+    least = (key + window.first) << shift
+    octave = (np.maximum(least >> WIDEST, 1) << WIDEST).view(float)
+    mean = np.minimum(least.view(float) + octave * first, (least + ((1 << shift) - 1)).view(float))
+    variance, third = second - first * first, third - first * (3 * second - 2 * first * first)
     # Equal ages leave only rounding.
-    scale *= variance > 1e-11 * second
+    scale = np.where(variance > 1e-11 * second, octave / mean, 0.0)
     return Bins(shift, cell, units.copy(), mean, np.abs(variance) * scale * scale, third * scale * scale * scale)

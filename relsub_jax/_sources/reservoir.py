@@ -7,6 +7,7 @@ place in the files, so the subsample is the same however the chunks are shared a
 
 import functools
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -51,7 +52,8 @@ class Reservoir(NamedTuple):
 def draw(key: PRNGKeyArray, design: Design, source: Source, coding: Coding) -> Subsample:
     seed = np.asarray(jax.random.key_data(key)).tolist()
     wanted = _wanted(design, seed)
-    step = functools.partial(_fill, design, coding, wanted, seed)
+    # No kernel here depends on the size, so none should be compiled for it.
+    step = functools.partial(_fill, replace(design, size=0), coding, wanted, seed)
     keys, drawn, mass, totals = _pooled([one for ones in source.sweep(step, list[Reservoir]()) for one in ones], wanted)
     with np.errstate(invalid="ignore"):
         rows = draws.weighted(design, take(drawn, np.lexsort(keys[::-1])), mass, used=np.ones(len(keys.key), bool))

@@ -76,7 +76,8 @@ def test_data_make_their_digest_once_and_go_to_the_device_once(monkeypatch):
 def test_the_kernel_lowers_for_cuda():
     with float64():
         columns = open_source(moderate(), "")._chunks[0].columns()
-        assert_lowers_for_cuda(histogram.histogram, columns, None, 1, histogram.Tiles(columns.length))
+        window = histogram.window(moderate().time, 1)
+        assert_lowers_for_cuda(histogram.histogram, columns, None, window, window, histogram.Tiles(columns.length))
 
 
 def test_every_question_has_the_answer_of_the_rows():
