@@ -16,11 +16,11 @@ T = TypeVar("T")
 
 @functools.cache
 def _compiler_options() -> dict[str, Any]:
-    """Let XLA use AVX-512 where the CPU has it, which saves about a fifth of a fit's time.
+    """Let XLA use AVX-512 where the CPU has it, and keep each loop on one core, since every core has its own chunk.
 
-    XLA's options are no stable interface, so one that it refuses is left out.
+    XLA's options are no stable interface, so they are left out if it refuses them.
     """
-    options = {"xla_cpu_prefer_vector_width": 512}
+    options = {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
     try:
         jax.jit(lambda: (), compiler_options=options).lower().compile()
     except jax.errors.JaxRuntimeError:

@@ -1,78 +1,117 @@
-"""Make the digest of one chunk of rows."""
+"""Make the digest of some chunks of rows."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from relsub_jax._data.lifetimes import Table
-from relsub_jax._devices import on_cpu
+from relsub_jax._devices import devices, on_cpu
 from relsub_jax._digest import histogram
 from relsub_jax._digest.bins import WIDEST, Bins, merged, single_ages
-from relsub_jax._digest.cells import find_cells
-from relsub_jax._digest.digest import KINDS, Digest, Kind, finest_limit
+from relsub_jax._digest.cells import MOST_CELLS, find_cells, union
+from relsub_jax._digest.digest import FAILED, KINDS, Digest, Kind, finest_limit
+from relsub_jax._engine.blocks import added_up
 from relsub_jax._engine.population import Census
 from relsub_jax._engine.rows import Columns
-
-Binned = dict[Kind, Bins | None]
+from relsub_jax._workers import spread
 
 _FEW_FAILURES = 4096
 _CPU_TILE = 4096
 
 
-def digest_of(table: Table, census: Census, on_device: Callable[[], Columns] | None) -> Digest | None:
-    """None if the covariates have too many values. The kernel bins the table's columns `on_device`, if it is given.
+class Piece(NamedTuple):
+    """One chunk of rows."""
+
+    table: Table
+    on_device: Callable[[], Columns] | None
+    """Its columns for the kernel, or None if they are too few to send."""
+    cell: np.ndarray | None = None
+
+
+def digest_of(pieces: Sequence[Piece], census: Census) -> Digest | None:
+    """None if the covariates have too many values.
 
     What the kernel leaves is sorted on the host instead, which keeps ages as they are while they are few.
     """
-    if (found := find_cells(table.covariates)) is None:
+    tables = [piece.table.covariates for piece in pieces]
+    found = [one for one in (spread(find_cells, tables) if tables[0] else map(find_cells, tables)) if one is not None]
+    if len(found) < len(pieces):
         return None
-    (cells, cell), bins = found, Binned()
-    if on_device is not None and len(cells.values) <= histogram.MOST_CELLS:
-        bins = _by_kernel(table, on_device, cell, len(cells.values))
-        if table.upper is not None or census.failed_rows <= _FEW_FAILURES:
-            bins.pop("failures", None)
+    cells, numbers = union([own for own, _ in found])
+    if (n_cells := len(cells.values)) > MOST_CELLS:
+        return None
+    triples = zip(pieces, found, numbers, strict=True)
+    pieces = [piece._replace(cell=None if cell is None else number[cell]) for piece, (_, cell), number in triples]
+    large = [piece for piece in pieces if piece.on_device is not None and n_cells <= histogram.MOST_CELLS]
+    binned = _by_kernel(large, n_cells) if large else {}
+    if pieces[0].table.upper is not None or census.failed_rows <= _FEW_FAILURES:
+        binned.pop("failures", None)
+    bins = {}
     for kind in KINDS:
-        if kind not in bins and (ages := _ages(table, cell, kind)) is not None:
-            bins[kind] = merged([ages], finest_limit(kind, len(cells.values)))
-    return Digest._of({kind: part for kind, part in bins.items() if part is not None}, cells, census)
+        left = [piece for piece in pieces if piece.on_device is None or kind not in binned]
+        parts, limit = [ages for piece in left if (ages := _ages(piece, kind)) is not None], finest_limit(kind, n_cells)
+        if parts:
+            bins[kind] = merged([*binned.get(kind, ()), *parts], limit)
+        elif binned.get(kind):
+            (bins[kind],) = binned[kind]
+    return Digest._of(bins, cells, census)
 
 
-def _by_kernel(table: Table, on_device: Callable[[], Columns], cell: np.ndarray | None, n_cells: int) -> Binned:
-    """The kinds of age that the kernel has dealt with."""
-    time, entry = table.time, table.entry
+class _Ranges(NamedTuple):
+    exits: tuple[int, int]
+    entries: tuple[int, int]
+    any_idle: bool
+
+
+def _ranges(piece: Piece) -> _Ranges:
+    time, entry = piece.table.time, piece.table.entry
     watched = time > (0 if entry is None else entry)
-    if not (all_watched := watched.all()):
+    if not watched.all():
         # An idle unit adds nothing to the likelihood, so its age must not widen the bins.
-        watched |= table.failed
+        watched |= piece.table.failed
         time, entry = time[watched], None if entry is None else entry[watched]
-    exits = histogram.window(time, n_cells)
-    entries = exits if entry is None else histogram.window(entry, n_cells)
+    exits = histogram.bit_range(time)
+    return _Ranges(exits, exits if entry is None else histogram.bit_range(entry), len(time) < len(watched))
+
+
+def _by_kernel(pieces: Sequence[Piece], n_cells: int) -> dict[Kind, list[Bins]]:
+    """For each kind of age that the kernel has dealt with, its bins, if it has any."""
+    ranges = spread(_ranges, pieces)
+    exits = histogram.window([one.exits for one in ranges], n_cells)
+    entries = histogram.window([one.entries for one in ranges], n_cells)
     if max(exits.shift, entries.shift) > WIDEST:
         return {}
-    columns = on_device()._replace(upper=None)
-    cell = None if cell is None else np.pad(cell, (0, columns.length - len(cell)))
-    sums = histogram.histogram(
-        columns, cell, exits, entries, histogram.Tiles(_CPU_TILE if on_cpu() else columns.length)
+
+    def sums(piece: Piece) -> histogram.Sums:
+        assert piece.on_device is not None
+        columns = piece.on_device()._replace(upper=None)
+        cell = None if piece.cell is None else np.pad(piece.cell, (0, columns.length - len(piece.cell)))
+        tiles = histogram.Tiles(_CPU_TILE if on_cpu() else columns.length)
+        return histogram.histogram(columns, cell, exits, entries, tiles)
+
+    failures, running, entered = map(
+        histogram.as_bins, added_up(spread(sums, pieces, len(devices()))), (exits, exits, entries)
     )
-    failures, running, entered = map(histogram.as_bins, map(np.asarray, sums), (exits, exits, entries))
-    bins: Binned = {"failures": failures, "running": running, "entries": entered}
-    return bins | {"idle": None} if all_watched else bins
+    bins: dict[Kind, list[Bins]] = {"failures": [failures], "running": [running], "entries": [entered]}
+    return bins if any(one.any_idle for one in ranges) else bins | {"idle": []}
 
 
-def _ages(table: Table, cell: np.ndarray | None, kind: Kind) -> Bins | None:
+def _ages(piece: Piece, kind: Kind) -> Bins | None:
     """A bin for each row that has an age of one kind."""
-    time, failed, entry, counts, upper, _ = table
-    if (kind == "entries" and entry is None) or (kind == "intervals" and upper is None):
+    time, failed, entry, counts, upper, _ = piece.table
+    ages = entry if kind == "entries" else time
+    if ages is None or (kind == "intervals" and upper is None):
         return None
-    if kind in ("failures", "intervals"):
+    if kind in FAILED:
         chosen = failed if upper is None else failed & ((upper > time) == (kind == "intervals"))
     else:
         ran = time > (0 if entry is None else entry)
-        chosen = (failed | ran) & (entry > 0) if kind == "entries" else ~failed & (ran == (kind == "running"))  # type: ignore[operator]
+        chosen = (failed | ran) & (ages > 0) if kind == "entries" else ~failed & (ran == (kind == "running"))
     rows = np.flatnonzero(chosen if counts is None else chosen & (counts > 0))
     return single_ages(
-        (entry if kind == "entries" else time)[rows],  # type: ignore[index]
+        ages[rows],
         np.ones(len(rows)) if counts is None else counts[rows],
-        np.zeros(len(rows), int) if cell is None else cell[rows].astype(int),
-        upper[rows] - time[rows] if kind == "intervals" else None,  # type: ignore[index]
+        np.zeros(len(rows), int) if piece.cell is None else piece.cell[rows],
+        upper[rows] - time[rows] if kind == "intervals" and upper is not None else None,
     )

@@ -1,5 +1,6 @@
 """The kernel that bins many rows: one scatter of the ages' moments, with no model, logarithm or sort."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -18,7 +19,7 @@ BINS = 4096
 """The most bins that one cell's ages are spread over."""
 MOST_CELLS = 128
 _ROOM_FOR_CELLS = 2**16
-_BITS_OF_ONE = 0x3FF << 52
+_BITS_OF_ONE, _NO_AGE = 0x3FF << 52, 0x7FF << 52
 
 
 @jax.tree_util.register_static
@@ -37,13 +38,27 @@ class Window(NamedTuple):
     """The number of bins for each cell."""
 
 
-def window(ages: np.ndarray, n_cells: int) -> Window:
-    """For the ages above 0. If it has bins wider than an octave, the kernel cannot fill them."""
-    bits, length = ages.view(np.int64), min(_ROOM_FOR_CELLS // n_cells, BINS)
-    greatest = int(bits.max(initial=1))
-    if (least := int(bits.min(initial=greatest))) <= 0:
+class Sums(NamedTuple):
+    """Of the terms in each bin."""
+
+    failures: Float[Array, "room 4"]
+    running: Float[Array, "room 4"]
+    entries: Float[Array, "room 4"]
+
+
+def bit_range(ages: np.ndarray) -> tuple[int, int]:
+    """The bits of the least and the greatest age above 0. With no such age, the first is the greater."""
+    bits = ages.view(np.int64)
+    if (least := int(bits.min(initial=_NO_AGE))) <= 0:
         # Less 1 and unsigned, the bits of a zero are the greatest of all.
-        least = int((bits - 1).view(np.uint64).min(initial=greatest - 1)) + 1
+        least = int((bits - 1).view(np.uint64).min(initial=_NO_AGE - 1)) + 1
+    return least, int(bits.max(initial=0))
+
+
+def window(ranges: Sequence[tuple[int, int]], n_cells: int) -> Window:
+    """If it has bins wider than an octave, the kernel cannot fill them."""
+    greatest, length = max(high for _, high in ranges), min(_ROOM_FOR_CELLS // n_cells, BINS)
+    least = min(greatest, *(low for low, _ in ranges))
     shift = next(shift for shift in range(64) if (greatest >> shift) - (least >> shift) < length)
     return Window(shift, least >> shift, length)
 
@@ -62,10 +77,8 @@ def _terms(ages: Array, units: Array, window: Window) -> tuple[Int[Array, " n"],
 
 
 @kernel
-def histogram(
-    columns: Columns, cell: Int[Array, " n"] | None, exits: Window, entries: Window, tiles: Tiles
-) -> tuple[Float[Array, "room 4"], Float[Array, "room 4"], Float[Array, "room 4"]]:
-    """The sums of the terms in each bin: of failures, of running units and of entries. Idle units are left out."""
+def histogram(columns: Columns, cell: Int[Array, " n"] | None, exits: Window, entries: Window, tiles: Tiles) -> Sums:
+    """Running units that have not been watched at all are left out."""
     room = BINS if cell is None else _ROOM_FOR_CELLS
 
     def add(sums: tuple[jax.Array, jax.Array], part: tuple[Columns, Array | None]) -> tuple[Any, None]:
@@ -81,17 +94,17 @@ def histogram(
 
     parts = jax.tree.map(lambda column: column.reshape(-1, tiles.rows), (columns, cell))
     of_exits, of_entries = lax.scan(add, (jnp.zeros((2 * room, 4)), jnp.zeros((room, 4))), parts)[0]
-    return of_exits[:room], of_exits[room:], of_entries
+    return Sums(of_exits[:room], of_exits[room:], of_entries)
 
 
 def _scatter(sums: jax.Array, place: Array, terms: Array) -> jax.Array:
     return sums.at[place.astype(jnp.int32)].add(terms, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def as_bins(sums: Float[np.ndarray, "room 4"], window: Window) -> Bins:
+def as_bins(sums: Float[Array, "room 4"], window: Window) -> Bins:
     """The bins of one kind of age that hold any units."""
     place, shift = np.flatnonzero(sums[:, 0]), window.shift
-    units, *powers = sums[place].T
+    units, *powers = np.take(sums, place, axis=0).T.copy()
     first, second, third = (power / units for power in powers)
     cell, key = np.divmod(place, window.length)
     least = (key + window.first) << shift
@@ -100,4 +113,4 @@ def as_bins(sums: Float[np.ndarray, "room 4"], window: Window) -> Bins:
     variance, third = second - first * first, third - first * (3 * second - 2 * first * first)
     # Equal ages leave only rounding.
     scale = np.where(variance > 1e-11 * second, octave / mean, 0.0)
-    return Bins(shift, cell, units.copy(), mean, np.abs(variance) * scale * scale, third * scale * scale * scale)
+    return Bins(shift, cell, units, mean, np.abs(variance) * scale * scale, third * scale * scale * scale)

@@ -11,9 +11,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from relsub_jax._arrays import Array, namespace
+from relsub_jax._arrays import Array, namespace, varying_like
 from relsub_jax._engine.rows import AnyRows, Rows, fold, take
 from relsub_jax._engine.scores import Scoring, Totals, UnitScores
 from relsub_jax._kernels import device_kernel, kernel
@@ -59,6 +60,9 @@ class Design:
     """Whether each component makes exactly its number of draws. If not, each draw picks its component at random."""
     with_totals: bool = field(default=False, metadata={"static": True})
     """Whether the pass also adds up the log-likelihood and its gradient, for the control variate."""
+
+    group: int = field(default=GROUP, metadata={"static": True})
+    """The rows in a group. Larger groups make a tally smaller, and a draw gather more."""
 
     @property
     def components(self) -> list[Component]:
@@ -124,14 +128,9 @@ def _row_masses(design: Design, rows: Rows, units: list[Array]) -> list[Array]:
     return [jnp.where(rows.failed, 1.0, 0.0) if c == Component.KEPT else rows.weight * unit for c, unit in pairs]
 
 
-def _group_size(rows: AnyRows) -> int:
-    """Larger groups make a tally smaller, and a draw gather more."""
-    return GROUP // 4 if rows.covariates else GROUP
-
-
 @device_kernel
 def tally(design: Design, rows: AnyRows) -> Tally:
-    size = _group_size(rows)
+    size = design.group
 
     def of(tile: AnyRows) -> tuple[Totals | None, list[Array]]:
         logged = tile.logged()
@@ -143,19 +142,34 @@ def tally(design: Design, rows: AnyRows) -> Tally:
     return Tally(cumulative, cumulative[:, -1], totals)
 
 
+def _first_above(lines: Float[Array, "lines length"], line: Int[Array, " n"], value: Float[Array, " n"]) -> Array:
+    """Binary search for each value in its own rising line. The last place is given if none is above it."""
+    length, flat = lines.shape[1], jnp.ravel(lines)
+    levels = (length - 1).bit_length()
+
+    def halve(place: jax.Array, stride: Array) -> tuple[jax.Array, None]:
+        further = jnp.minimum(place + stride, length - 1)
+        before = flat.at[line * length + further - 1].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        return jnp.where(before <= value, further, place), None
+
+    return jax.lax.scan(
+        halve, varying_like((lines, line, value), jnp.zeros(len(value), int)), 2 ** np.arange(levels)[::-1]
+    )[0]
+
+
 @kernel
 def locate(
     design: Design, rows: AnyRows, cumulative: Array, component: Int[Array, " slots"], place: Float[Array, " slots"]
 ) -> Drawn:
     """The rows that lie at some places in the cumulative masses of some components, given by their positions."""
-    size, slot = _group_size(rows), jnp.arange(len(place))
+    size, slot = design.group, jnp.arange(len(place))
     place = jnp.minimum(place, cumulative[component, -1] * _JUST_BELOW_ONE)
-    groups = jnp.stack([jnp.searchsorted(line, place, side="right") for line in cumulative])
-    group = jnp.minimum(groups[component, slot], cumulative.shape[1] - 1)
+    group = _first_above(cumulative, component, place)
     members = jax.tree.map(lambda column: column.reshape(-1, size)[group].ravel(), rows)
     logged = members.logged()
     units = unit_masses(design, logged)[0]
-    masses = jnp.stack(_row_masses(design, logged, units)).reshape(-1, len(place), size)[component, slot]
+    by_component = enumerate(_row_masses(design, logged, units))
+    masses = sum(jnp.where(component[:, None] == i, mass.reshape(-1, size), 0.0) for i, mass in by_component)
     within = masses @ jnp.triu(jnp.ones((size, size)))
     rest = place - jnp.where(group > 0, cumulative[component, group - 1], 0.0)
     # Rounding may carry the place past the group's end. The last row that has any mass is taken then.

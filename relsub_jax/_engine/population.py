@@ -1,5 +1,6 @@
 """What an estimator may ask of the whole data, and the answers for rows that are arrays of a trace."""
 
+from dataclasses import replace
 from typing import NamedTuple, Protocol
 
 import jax
@@ -64,6 +65,7 @@ class ArrayPopulation(NamedTuple):
 
     def draw(self, key: PRNGKeyArray, design: Design) -> Subsample:
         """The subsample fills fixed slots: any kept failures, the draws, and then padding."""
+        design = replace(design, group=draws.GROUP // 4) if self.rows.covariates else design
         cumulative, mass, totals = draws.tally(design, self.rows)
         # In this order, more room leaves the first slots' random numbers as they were.
         choice, quantile = jax.random.uniform(key, (design.size, 2)).T

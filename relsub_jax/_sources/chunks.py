@@ -14,7 +14,9 @@ from relsub_jax._data.lifetimes import Table
 from relsub_jax._devices import devices, own_settings
 from relsub_jax._distributions.coding import Coding, encode
 from relsub_jax._engine.blocks import in_blocks, sum_over
+from relsub_jax._engine.population import Census
 from relsub_jax._engine.rows import AnyRows, Columns, Rows
+from relsub_jax._sources.counts import census_of
 
 T = TypeVar("T")
 
@@ -41,8 +43,15 @@ class Chunk:
         self.table, self.key = table, key
         # Small data are summed in the blocks that a digest uses too, which spares them a kernel of their own.
         self.is_small = table.n_rows <= (_FEW_ROWS if key == (0, 0) else _FEW_ROWS_OF_MANY)
-        self._sent: dict[tuple[object, Coding | None], object] = {}
+        self._sent: dict[tuple[object, Coding], Columns] = {}
+        self._census: Census | None = None
         self._blocks: dict[Coding, list[Rows]] = {}
+
+    @property
+    def census(self) -> Census:
+        if self._census is None:
+            self._census = census_of(self.table)
+        return self._census
 
     def columns(self, coding: Coding = ()) -> Columns:
         """On the chunk's device, padded to `CAPACITY`."""
@@ -50,12 +59,13 @@ class Chunk:
         device = everywhere[sum(self.key) % len(everywhere)]
         # Padded, many small chunks would take far more memory than their rows.
         sent = {} if table.n_rows <= _FEW_ROWS else self._sent
-        if (device, None) not in sent:
-            time = _padded(table.time, -1.0)
-            sent[device, None] = _send((time, *jax.tree.map(_padded, as_columns(table, ())[1:])), device)
+        if (device, ()) not in sent:
+            others = jax.tree.map(_padded, as_columns(table, ())[1:])
+            sent[device, ()] = _send(Columns(_padded(table.time, -1.0), *others), device)
         if (device, coding) not in sent:
-            sent[device, coding] = _send(tuple(map(_padded, as_columns(table, coding).covariates)), device)
-        return Columns(*sent[device, None])._replace(covariates=sent[device, coding])  # type: ignore[misc, arg-type]
+            covariates = _send(tuple(map(_padded, as_columns(table, coding).covariates)), device)
+            sent[device, coding] = sent[device, ()]._replace(covariates=covariates)
+        return sent[device, coding]
 
     def blocks(self, coding: Coding) -> Sequence[AnyRows]:
         """The rows as a likelihood is summed over them."""

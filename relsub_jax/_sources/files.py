@@ -104,7 +104,7 @@ class FileSource(Source):
         def first_pass() -> tuple[T, list[_Found], int]:
             now, found, dropped = state, list[_Found](), [0]
             for batch in self._read_batches(dropped):
-                more = (_Found(c.table.n_rows, counts.census_of(c.table), counts.levels_of(c.table)) for c in batch)
+                more = (_Found(c.table.n_rows, c.census, counts.levels_of(c.table)) for c in batch)
                 found = [functools.reduce(_both, [*found, *more])]
                 held[:] = [*held, *batch] if found[0].n_rows <= _HELD_ROWS else []
                 now = step(now, batch)

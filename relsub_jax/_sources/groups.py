@@ -11,7 +11,6 @@ from relsub_jax._data.lifetimes import Table
 from relsub_jax._digest.digest import Digest
 from relsub_jax._engine.population import Census
 from relsub_jax._errors import DataError
-from relsub_jax._sources import counts
 from relsub_jax._sources.chunks import Chunk
 from relsub_jax._sources.digested import DigestSource
 from relsub_jax._sources.source import Source
@@ -81,7 +80,7 @@ class _Group(Source):
 
     @functools.cached_property
     def census(self) -> Census:
-        return self.total(lambda chunk: counts.census_of(chunk.table))
+        return self.total(lambda chunk: chunk.census)
 
     @property
     def covariates(self) -> tuple[str, ...]:

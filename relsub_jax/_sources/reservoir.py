@@ -27,6 +27,8 @@ from relsub_jax._sources.source import Source, over_chunks
 
 T = TypeVar("T")
 
+_GROUP = 8
+"""Only one subsample is drawn at a time, so its tally may be large."""
 _SLOTS = 1024
 """The draws that one call of the kernel locates."""
 
@@ -53,7 +55,7 @@ def draw(key: PRNGKeyArray, design: Design, source: Source, coding: Coding) -> S
     seed = np.asarray(jax.random.key_data(key)).tolist()
     wanted = _wanted(design, seed)
     # No kernel here depends on the size, so none should be compiled for it.
-    step = functools.partial(_fill, replace(design, size=0), coding, wanted, seed)
+    step = functools.partial(_fill, replace(design, size=0, group=_GROUP), coding, wanted, seed)
     keys, drawn, mass, totals = _pooled([one for ones in source.sweep(step, list[Reservoir]()) for one in ones], wanted)
     with np.errstate(invalid="ignore"):
         rows = draws.weighted(design, take(drawn, np.lexsort(keys[::-1])), mass, used=np.ones(len(keys.key), bool))

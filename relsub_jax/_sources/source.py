@@ -6,7 +6,7 @@ from typing import TypeVar
 
 from relsub_jax._data.lifetimes import Table
 from relsub_jax._devices import devices
-from relsub_jax._digest.binning import digest_of
+from relsub_jax._digest.binning import Piece, digest_of
 from relsub_jax._digest.digest import Digest, added
 from relsub_jax._engine.blocks import added_up
 from relsub_jax._engine.population import Census
@@ -18,7 +18,8 @@ from relsub_jax._workers import spread
 
 T = TypeVar("T")
 
-_DIGESTS_AT_ONCE = 32
+_AT_ONCE = 32
+"""The chunks that go into one digest, and the digests that are held before they are added up."""
 
 
 class Source:
@@ -48,7 +49,7 @@ class Source:
 
     @functools.cached_property
     def census(self) -> Census:
-        return added_up([counts.census_of(chunk.table) for chunk in self._chunks])
+        return added_up([chunk.census for chunk in self._chunks])
 
     @functools.cached_property
     def levels(self) -> dict[str, counts.Levels]:
@@ -91,15 +92,15 @@ class Source:
         return None if self.is_small else found
 
     def _make_digest(self, names: tuple[str, ...]) -> Digest | None:
-        def one(chunk: Chunk) -> Digest | None:
+        def piece(chunk: Chunk) -> Piece:
             table = chunk.table._replace(covariates={name: chunk.table.covariates[name] for name in names})
-            return digest_of(table, counts.census_of(table), None if chunk.is_small else chunk.columns)
+            return Piece(table, None if chunk.is_small else chunk.columns)
 
         def step(parts: list[Digest | None], batch: Sequence[Chunk]) -> list[Digest | None]:
-            for at in range(0, len(batch), _DIGESTS_AT_ONCE):
+            for some in (batch[at : at + _AT_ONCE] for at in range(0, len(batch), _AT_ONCE)):
                 if None not in parts:
-                    parts = [*parts, *over_chunks(one, batch[at : at + _DIGESTS_AT_ONCE])]
-                    parts = [_sum(parts)] if len(parts) >= _DIGESTS_AT_ONCE else parts
+                    parts = [*parts, digest_of([*map(piece, some)], added_up([chunk.census for chunk in some]))]
+                    parts = [_sum(parts)] if len(parts) >= _AT_ONCE else parts
             return parts
 
         return _sum([part for parts in self.sweep(step, list[Digest | None]()) for part in parts])

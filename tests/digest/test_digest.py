@@ -76,7 +76,7 @@ def test_data_make_their_digest_once_and_go_to_the_device_once(monkeypatch):
 def test_the_kernel_lowers_for_cuda():
     with float64():
         columns = open_source(moderate(), "")._chunks[0].columns()
-        window = histogram.window(moderate().time, 1)
+        window = histogram.window([histogram.bit_range(moderate().time)], 1)
         assert_lowers_for_cuda(histogram.histogram, columns, None, window, window, histogram.Tiles(columns.length))
 
 
