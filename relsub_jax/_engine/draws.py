@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from relsub_jax._arrays import Array, namespace, varying_like
-from relsub_jax._engine.rows import AnyRows, Rows, fold, take
+from relsub_jax._engine.rows import AnyRows, Columns, Rows, fold, take
 from relsub_jax._engine.scores import Scoring, Totals, UnitScores
 from relsub_jax._kernels import device_kernel, kernel
 
@@ -128,6 +128,13 @@ def _row_masses(design: Design, rows: Rows, units: list[Array]) -> list[Array]:
     return [jnp.where(rows.failed, 1.0, 0.0) if c == Component.KEPT else rows.weight * unit for c, unit in pairs]
 
 
+def _running_total(values: Float[Array, " n"]) -> Float[Array, " n"]:
+    """`cumsum`, with most of its work in a matrix product, which a CPU runs four times as fast."""
+    within = jnp.pad(values, (0, -len(values) % 16)).reshape(-1, 16) @ jnp.triu(jnp.ones((16, 16)))
+    before = jnp.cumsum(within[:, -1]) - within[:, -1]
+    return (within + before[:, None]).ravel()[: len(values)]
+
+
 @device_kernel
 def tally(design: Design, rows: AnyRows) -> Tally:
     size = design.group
@@ -138,7 +145,7 @@ def tally(design: Design, rows: AnyRows) -> Tally:
         return totals, [mass.reshape(-1, size) @ jnp.ones(size) for mass in _row_masses(design, logged, units)]
 
     totals, groups = fold(of, rows, design.tile)
-    cumulative = jnp.cumsum(jnp.stack(groups), axis=1)
+    cumulative = jnp.stack([*map(_running_total, groups)])
     return Tally(cumulative, cumulative[:, -1], totals)
 
 
@@ -162,6 +169,9 @@ def locate(
     design: Design, rows: AnyRows, cumulative: Array, component: Int[Array, " slots"], place: Float[Array, " slots"]
 ) -> Drawn:
     """The rows that lie at some places in the cumulative masses of some components, given by their positions."""
+    if design.components == [Component.UNITS] and isinstance(rows, Columns) and rows.counts is None:
+        index = jnp.minimum(place, cumulative[0, -1] - 1).astype(int)
+        return Drawn(take(rows, index).logged(), jnp.ones((len(place), 1)))
     size, slot = design.group, jnp.arange(len(place))
     place = jnp.minimum(place, cumulative[component, -1] * _JUST_BELOW_ONE)
     group = _first_above(cumulative, component, place)

@@ -27,9 +27,9 @@ from relsub_jax._sources.source import Source, over_chunks
 
 T = TypeVar("T")
 
-_GROUP = 8
-"""Only one subsample is drawn at a time, so its tally may be large."""
-_SLOTS = 1024
+_SCORED_GROUP = 8
+"""A draw works out the scores of its group again. Only one subsample is drawn at a time, so its tally may be large."""
+_FEW_SLOTS, _MANY_SLOTS = 512, 4096
 """The draws that one call of the kernel locates."""
 
 
@@ -55,7 +55,8 @@ def draw(key: PRNGKeyArray, design: Design, source: Source, coding: Coding) -> S
     seed = np.asarray(jax.random.key_data(key)).tolist()
     wanted = _wanted(design, seed)
     # No kernel here depends on the size, so none should be compiled for it.
-    step = functools.partial(_fill, replace(design, size=0, group=_GROUP), coding, wanted, seed)
+    sizeless = replace(design, size=0, group=design.group if design.scoring is None else _SCORED_GROUP)
+    step = functools.partial(_fill, sizeless, coding, wanted, seed)
     keys, drawn, mass, totals = _pooled([one for ones in source.sweep(step, list[Reservoir]()) for one in ones], wanted)
     with np.errstate(invalid="ignore"):
         rows = draws.weighted(design, take(drawn, np.lexsort(keys[::-1])), mass, used=np.ones(len(keys.key), bool))
@@ -130,15 +131,17 @@ def _cutoffs(keys: Keys, wanted: np.ndarray) -> Float[np.ndarray, " components"]
 def _located(
     design: Design, chunk: Chunk, coding: Coding, cumulative: Array, component: np.ndarray, place: np.ndarray
 ) -> Drawn:
-    columns, n, found = chunk.columns(coding), len(place), []
-    for at in range(0, max(n, 1), _SLOTS):
-        slots = (np.resize(column[at : at + _SLOTS], _SLOTS) for column in (component, place))
+    columns, n, found, at = chunk.columns(coding), len(place), list[Drawn](), 0
+    while at < n or not found:
+        size = _MANY_SLOTS if n - at > 3 * _FEW_SLOTS else _FEW_SLOTS
+        slots = (np.append(column[at : at + size], np.zeros(max(at + size - n, 0), column.dtype)) for column in (component, place))
         found.append(draws.locate(design, columns, cumulative, *slots))
+        at += size
     return take(_joined(found), slice(n))
 
 
 def _joined(parts: Sequence[T]) -> T:
-    return jax.tree.map(lambda *columns: np.concatenate(columns), *parts)
+    return parts[0] if len(parts) == 1 else jax.tree.map(lambda *columns: np.concatenate(columns), *parts)
 
 
 def _pooled(parts: Sequence[Reservoir], wanted: np.ndarray) -> Reservoir:

@@ -13,13 +13,13 @@ _BATCH_BYTES = 2**30
 
 def _default_width(job: Job) -> int:
     """The replicates that one device runs at once."""
-    if job.model.form.tiled:
-        # A wider batch spills from a CPU's cache, and waits for its slowest replicate.
-        return 1
-    fresh = isinstance(job.data, Fresh)
+    form, fresh = job.model.form, isinstance(job.data, Fresh)
+    if form.tiled:
+        # A batch shares its passes over one data set. But it waits for its slowest replicate, and may spill the cache.
+        return 1 if fresh or form.several_maxima or form.link else 8
     n_rows = (job.data.template if isinstance(job.data, Fresh) else job.data).rows.length
     drawn = PILOT if job.plan is None else job.plan.slots + job.plan.r0
-    each = (n_rows * (12 if fresh else 3) + (n_rows + 32 * drawn) * job.model.form.size) * 8
+    each = (n_rows * (12 if fresh else 3) + (n_rows + 32 * drawn) * form.size) * 8
     return max(1, min(128, _BATCH_BYTES // each))
 
 

@@ -53,7 +53,7 @@ def simulate(
     seed : int
         A replicate's result depends on this and on its index, not on the batches, devices or processes.
     batch_size : int, optional
-        Replicates that one device runs at once. The default is one for each core of a CPU, and on a GPU up to 128
+        Replicates that one device runs at once. The default is up to 8 for each core of a CPU, and on a GPU up to 128
         within about 1 GB.
     progress : bool, optional
         Whether to show a progress bar. By default it shows on a terminal and in a notebook.
