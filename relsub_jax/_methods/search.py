@@ -53,8 +53,12 @@ def first_regular(climb: Callable[[Array], Solution], points: Float[Array, "star
 def candidates(model: Model, rows: Rows, points: Float[Array, "starts p"], count: int) -> Solution:
     """The best few places that rough climbs from many points reach."""
     ends = solve_each(model, rows, points, _ROUGHLY)
-    # A climb that was cut short may still be on its way to the highest maximum.
-    return ranked(ends.unless(ends.status == Status.UNFINISHED, Status.SINGULAR), count, tie=0.02)
+    # A climb that was cut short may still be on its way to the highest maximum. But most such climbs are running off,
+    # so they get only a few places of their own.
+    cut_short = ends.status == Status.UNFINISHED
+    hopeful = ends.unless(~cut_short, Status.NOT_FINITE).unless(cut_short, Status.SINGULAR)
+    pools = ranked(ends, count - count // 4, tie=0.02), ranked(hopeful, count // 4, tie=0.02)
+    return jax.tree.map(lambda *parts: namespace(parts).concatenate(parts), *pools)
 
 
 def _thinned(rows: Rows) -> Rows:

@@ -134,7 +134,10 @@ def _located(
     columns, n, found, at = chunk.columns(coding), len(place), list[Drawn](), 0
     while at < n or not found:
         size = _MANY_SLOTS if n - at > 3 * _FEW_SLOTS else _FEW_SLOTS
-        slots = (np.append(column[at : at + size], np.zeros(max(at + size - n, 0), column.dtype)) for column in (component, place))
+        slots = (
+            np.append(column[at : at + size], np.zeros(max(at + size - n, 0), column.dtype))
+            for column in (component, place)
+        )
         found.append(draws.locate(design, columns, cumulative, *slots))
         at += size
     return take(_joined(found), slice(n))
