@@ -1,35 +1,38 @@
 """Fit lifetime distributions to massive, heavily censored, left-truncated reliability data."""
 
-from relsub_jax._analysis.compare import compare
-from relsub_jax._analysis.forecast import forecast
-from relsub_jax._analysis.groups import fit_groups
-from relsub_jax._analysis.kaplan_meier import kaplan_meier
-from relsub_jax._analysis.likelihood import log_likelihood, probabilities
-from relsub_jax._data.backblaze.cohort import read_backblaze
-from relsub_jax._data.lifetimes import Lifetimes
-from relsub_jax._data.read import read
-from relsub_jax._data.scan import Scan, scan
-from relsub_jax._digest.digest import Digest
-from relsub_jax._distributions.base import AbstractDistribution
-from relsub_jax._distributions.families import Exponential, Gamma, LogLogistic, LogNormal, Weibull
-from relsub_jax._distributions.mixtures import GLFP, LFP
-from relsub_jax._distributions.parameters import parameter
-from relsub_jax._distributions.regression import AFT, PH
-from relsub_jax._errors import DataError, DataWarning, FitError, FitWarning
-from relsub_jax._fitting.fit import fit
-from relsub_jax._methods.choices import RDCS, RDS, Auto, Full, Uniform
-from relsub_jax._methods.fit_arrays import fit_arrays
-from relsub_jax._plots.curves import plot_hazard, plot_survival
-from relsub_jax._plots.probability import plot_probability
-from relsub_jax._plots.weights import plot_weights
-from relsub_jax._results.bounds import Estimate
-from relsub_jax._results.fit import Fit
-from relsub_jax._results.loading import load
-from relsub_jax._sources.opening import digest
-from relsub_jax._study.scenario import Scenario
-from relsub_jax._study.simulate import simulate
-from relsub_jax._study.study import Study
-from relsub_jax._version import __version__
+from relsub_jax import _importing
+
+with _importing.collector_paused():
+    from relsub_jax._analysis.compare import compare
+    from relsub_jax._analysis.forecast import forecast
+    from relsub_jax._analysis.groups import fit_groups
+    from relsub_jax._analysis.kaplan_meier import kaplan_meier
+    from relsub_jax._analysis.likelihood import log_likelihood, probabilities
+    from relsub_jax._data.backblaze.cohort import read_backblaze
+    from relsub_jax._data.lifetimes import Lifetimes
+    from relsub_jax._data.read import read
+    from relsub_jax._data.scan import Scan, scan
+    from relsub_jax._digest.digest import Digest
+    from relsub_jax._distributions.base import AbstractDistribution
+    from relsub_jax._distributions.families import Exponential, Gamma, LogLogistic, LogNormal, Weibull
+    from relsub_jax._distributions.mixtures import GLFP, LFP
+    from relsub_jax._distributions.parameters import parameter
+    from relsub_jax._distributions.regression import AFT, PH
+    from relsub_jax._errors import DataError, DataWarning, FitError, FitWarning
+    from relsub_jax._fitting.fit import fit
+    from relsub_jax._methods.choices import RDCS, RDS, Auto, Full, Uniform
+    from relsub_jax._methods.fit_arrays import fit_arrays
+    from relsub_jax._plots.curves import plot_hazard, plot_survival
+    from relsub_jax._plots.probability import plot_probability
+    from relsub_jax._plots.weights import plot_weights
+    from relsub_jax._results.bounds import Estimate
+    from relsub_jax._results.fit import Fit
+    from relsub_jax._results.loading import load
+    from relsub_jax._sources.opening import digest
+    from relsub_jax._study.scenario import Scenario
+    from relsub_jax._study.simulate import simulate
+    from relsub_jax._study.study import Study
+    from relsub_jax._version import __version__
 
 __all__ = [
     "AFT",

@@ -4,6 +4,8 @@ import os
 import sys
 import warnings
 
+from relsub_jax._progress import status_line
+
 
 class DataError(ValueError):
     """The input is not valid lifetime data, or does not suit the call."""
@@ -29,4 +31,5 @@ def warn(message: str, category: type[Warning]) -> None:
         frame.f_code.co_filename.startswith(package) or frame.f_globals.get("__name__") == "contextlib"
     ):
         frame, level = frame.f_back, level + 1
+    status_line.show("")
     warnings.warn(message, category, stacklevel=level)

@@ -71,6 +71,17 @@ def spread(function: Callable[[T], R], items: Sequence[T], threads: int = 0) -> 
     return [results[index] for index in range(len(items))]
 
 
+def side_by_side(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
+    """Map in order, on a thread for each of a few items, any of which may `spread` its own work as well."""
+    with ThreadPoolExecutor(max(min(len(items), 2 * cores()), 1), thread_name_prefix="relsub-side") as pool:
+        try:
+            return [
+                *pool.map(lambda task: task(), [with_settings(functools.partial(function, item)) for item in items])
+            ]
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
 def _next(waiting: collections.deque[int]) -> int | None:
     try:
         return waiting.popleft()

@@ -8,7 +8,7 @@ import pytest
 
 PACKAGE = Path(__file__).parent.parent / "relsub_jax"
 LAYERS = [
-    {"_arrays", "_devices", "_errors", "_files", "_kernels", "_version", "_workers"},
+    {"_arrays", "_devices", "_errors", "_files", "_importing", "_kernels", "_progress", "_version", "_workers"},
     {"_data"},
     {"_distributions"},
     {"_engine"},

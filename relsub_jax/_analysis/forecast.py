@@ -19,6 +19,7 @@ from relsub_jax._engine.risks import Risks, risks
 from relsub_jax._engine.rows import AnyRows
 from relsub_jax._errors import DataError, FitWarning, warn
 from relsub_jax._methods.problem import at_law
+from relsub_jax._progress import doing
 from relsub_jax._results.bounds import Estimate, critical
 from relsub_jax._results.fit import Fit
 from relsub_jax._sources.chunks import Chunk
@@ -34,6 +35,7 @@ _NODES = np.array([-4, -2.8, -2, -1, 0, 1, 2, 2.8, 4])
 """The standard errors from the estimate at which the fleet's risks are worked out. A sure fit needs every other one."""
 
 
+@doing("forecasting")
 def forecast(
     fit: Fit, data: Data, horizons: ArrayLike, *, level: float = 0.95, covariates: Covariates | None = None
 ) -> Estimate:

@@ -10,6 +10,7 @@ from relsub_jax._errors import DataError, FitError
 from relsub_jax._fitting.estimate import check_rows_for
 from relsub_jax._fitting.fit import fit_source
 from relsub_jax._methods.choices import Auto, Full, Method, check_method, whole_number
+from relsub_jax._progress import doing
 from relsub_jax._results.bounds import critical
 from relsub_jax._results.fit import Fit
 from relsub_jax._sources.counts import labels_of
@@ -66,6 +67,7 @@ def _estimates(fit: Fit, level: float) -> dict[str, Any]:
     return dict(values)
 
 
+@doing("fitting each group")
 def fit_groups(
     data: Data, distribution: Distribution, *, by: str, method: Method = Auto(), seed: int = 0, level: float = 0.95
 ) -> "pd.DataFrame":
@@ -116,7 +118,8 @@ def fit_groups(
             row |= {"status": "no failures", "note": note, "fit": None}
             continue
         try:
-            fit = fit_source(group, _with_one_reference(distribution, source, by), method, seed)
+            with doing(f"{by} = {label}"):
+                fit = fit_source(group, _with_one_reference(distribution, source, by), method, seed)
         except (FitError, DataError) as error:
             refusals.append(error)
             row |= outcome(error)

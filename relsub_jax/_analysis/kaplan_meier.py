@@ -10,6 +10,7 @@ from relsub_jax._analysis.turnbull import turnbull
 from relsub_jax._data.lifetimes import Table
 from relsub_jax._distributions.curve import as_ages
 from relsub_jax._errors import DataError, FitWarning, warn
+from relsub_jax._progress import doing
 from relsub_jax._results.bounds import critical
 from relsub_jax._sources.opening import Data
 
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
+@doing("estimating the survival curve")
 def kaplan_meier(data: Data, *, given: float = 0, level: float = 0.95) -> "pd.DataFrame":
     """The Kaplan-Meier estimate of survival, with late entry; for inspection data, Turnbull's estimate.
 

@@ -23,6 +23,7 @@ from relsub_jax._methods import designs
 from relsub_jax._methods.choices import RDCS, RDS, Uniform
 from relsub_jax._methods.plan import plan_of
 from relsub_jax._methods.problem import at_law
+from relsub_jax._progress import doing
 from relsub_jax._sources.chunks import Chunk, as_columns
 from relsub_jax._sources.opening import Data, check_data, open_source
 from relsub_jax._sources.population import ChunkPopulation
@@ -37,6 +38,7 @@ jax.tree_util.register_static(Lifetimes)
 jax.tree_util.register_static(Digest)
 
 
+@doing("summing the log-likelihood")
 def log_likelihood(law: Distribution, data: Data) -> Any:
     """The total log-likelihood of the data under a law with every parameter given.
 

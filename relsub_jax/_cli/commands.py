@@ -5,11 +5,13 @@ from typing import Any
 
 import click
 
-from relsub_jax._analysis.compare import compare as compare_families
+from relsub_jax._analysis.compare import COLUMNS, ranking
 from relsub_jax._analysis.groups import fit_groups
 from relsub_jax._cli import options as shared
 from relsub_jax._cli.output import print_table
 from relsub_jax._cli.report import covariates_at, report
+from relsub_jax._cli.warm_up import compiling_meanwhile
+from relsub_jax._distributions.regression import Distribution
 from relsub_jax._fitting.fit import fit as fit_data
 from relsub_jax._plots.sheet import check_plot_path, write_sheet
 from relsub_jax._results.bounds import critical
@@ -32,6 +34,12 @@ def _check_outputs(options: shared.Options, sources: tuple[Any, ...]) -> None:
             raise click.UsageError(f"{path} is named twice, and would be overwritten. Give the output another name.")
     if options.get("plot"):
         check_plot_path(options["plot"])
+
+
+def _load(options: shared.Options, distributions: list[Distribution], by: str | None = None) -> Data:
+    # The catalogue ends with the families that take longest to compile.
+    with compiling_meanwhile(distributions[::-1], options["upper"] is not None, summary="level" in options):
+        return shared.load_data(options, by)
 
 
 def _present(result: Fit, options: shared.Options, data: Data | None) -> None:
@@ -71,12 +79,12 @@ def fit(**options: Any) -> None:
     _check_outputs(options, options["source"])
     if by is not None:
         shared.refuse(options, _ONE_FIT_ONLY, "is for one fit: use --where instead of --by")
-        data = shared.load_data(options, by)
+        data = _load(options, [distribution], by)
         table = fit_groups(data, distribution, by=by, method=method, seed=seed, level=options["level"])
-        print_table(table, options["json"], options["csv"])
+        print_table(by, list(table.columns), table.to_dict("index"), options["json"], options["csv"])
         return
     shared.refuse(options, ["csv"], "prints the table of --by. For one fit, use --json")
-    data = shared.load_data(options)
+    data = _load(options, [distribution])
     result = fit_data(data, distribution, method=method, seed=seed, start=options["start"] or None)
     if options["save"]:
         result.save(options["save"])
@@ -108,7 +116,8 @@ def compare(**options: Any) -> None:
         )
         for name, names in own.items()
     ]
-    print_table(compare_families(shared.load_data(options), distributions), options["json"], options["csv"])
+    rows = ranking(_load(options, distributions), distributions)
+    print_table("distribution", COLUMNS, rows, options["json"], options["csv"])
 
 
 @click.command()

@@ -10,6 +10,7 @@ from relsub_jax._distributions.families import Weibull
 from relsub_jax._errors import FitError
 from relsub_jax._fitting.fit import fit_source
 from relsub_jax._methods.choices import RDCS, RDS, Auto, Full, Method, Uniform
+from relsub_jax._progress import doing
 from relsub_jax._results.summary import aligned, number
 from relsub_jax._sources.source import Source
 from relsub_jax._study.scenario import Scenario
@@ -41,7 +42,8 @@ def demo(seed: int) -> None:
             for _ in range(2):
                 began = time.perf_counter()
                 # A source of its own, so that no run has the digest that an earlier one made.
-                result = fit_source(Source(data._table), Weibull(), method, seed)
+                with doing(f"fitting by {name}"):
+                    result = fit_source(Source(data._table), Weibull(), method, seed)
                 times.append(f"{1000 * (time.perf_counter() - began):,.0f} ms")
         except FitError as error:
             rows.append([name, *"-" * 7])

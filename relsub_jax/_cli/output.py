@@ -1,15 +1,16 @@
 """Print results as text, JSON or CSV."""
 
+import csv
+import io
 import json
-from typing import TYPE_CHECKING, Any
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import click
 
 from relsub_jax._results.storage import jsonable
 from relsub_jax._results.summary import aligned, number
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 
 def inert(label: str) -> str:
@@ -21,19 +22,25 @@ def print_json(content: Any) -> None:
     click.echo(json.dumps(jsonable(content), indent=2, allow_nan=False))
 
 
-def print_table(table: "pd.DataFrame", as_json: bool, as_csv: bool) -> None:
-    table = table.drop(columns="fit").reset_index(allow_duplicates=True).astype(object)
-    table = table.where(table.notna(), None)
-    headings, rows = list(map(str, table.columns)), table.to_numpy().tolist()
+def print_table(
+    key: str, columns: Sequence[str], records: Mapping[Any, Mapping[str, Any]], as_json: bool, as_csv: bool
+) -> None:
+    """A row for each record, with its name under the heading `key`. The column of fits is left out."""
+    headings = [key, *(column for column in columns if column != "fit")]
+    rows = [[name, *(_or_none(record.get(column)) for column in headings[1:])] for name, record in records.items()]
     if as_json:
         print_json([dict(zip(headings, row, strict=True)) for row in rows])
     elif as_csv:
-        table.columns = [inert(heading) for heading in headings]
-        table = table.apply(lambda column: column.map(lambda cell: inert(cell) if isinstance(cell, str) else cell))
-        click.echo(table.to_csv(index=False, lineterminator="\n"), nl=False)
+        lines = ([inert(cell) if isinstance(cell, str) else cell for cell in row] for row in (headings, *rows))
+        csv.writer(text := io.StringIO(), lineterminator="\n").writerows(lines)
+        click.echo(text.getvalue(), nl=False)
     else:
         cells = [[_cell(heading, value) for heading, value in zip(headings, row, strict=True)] for row in rows]
         click.echo(aligned([headings, *cells], left=(0, len(headings) - 2, len(headings) - 1)))
+
+
+def _or_none(value: Any) -> Any:
+    return None if isinstance(value, float) and math.isnan(value) else value
 
 
 def _cell(heading: str, value: Any) -> str:

@@ -8,6 +8,7 @@ from relsub_jax._analysis.forecast import forecast
 from relsub_jax._cli.options import Options, refuse
 from relsub_jax._cli.output import print_json
 from relsub_jax._distributions.regression import AbstractRegression
+from relsub_jax._progress import doing
 from relsub_jax._results import summary
 from relsub_jax._results.bounds import Estimate
 from relsub_jax._results.fit import Fit
@@ -29,6 +30,7 @@ def covariates_at(fit: Fit, options: Options) -> dict[str, Any] | None:
     return {name: text if levels[name] else click.FLOAT(text) for name, text in options["at"].items()}
 
 
+@doing("working out the predictions")
 def _answers(fit: Fit, options: Options, data: Data | None, profile: Data | None) -> list[Answer]:
     covariates, level, answers = covariates_at(fit, options), options["level"], list[Answer]()
     law, common = fit.distribution, {"level": level, "covariates": covariates}

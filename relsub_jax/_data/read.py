@@ -5,11 +5,13 @@ from relsub_jax._data.files.request import Request, takes
 from relsub_jax._data.files.sources import find_parts
 from relsub_jax._data.lifetimes import Lifetimes
 from relsub_jax._errors import DataError
+from relsub_jax._progress import doing
 
 _BLOCK_ROWS = 2**18
 
 
 @takes(Request)
+@doing("loading the data")
 def read(request: Request) -> Lifetimes:
     """Read lifetimes from files or a data frame.
 
@@ -78,10 +80,11 @@ def read(request: Request) -> Lifetimes:
     reader, budget = Reader(request, len(parts)), Budget(request, parts)
     tables, n_rows, n_dropped = [], 0, 0
     for part in parts:
-        for table, dropped in reader.tables(part, _BLOCK_ROWS):
-            tables.append(table)
-            n_rows, n_dropped = n_rows + table.n_rows, n_dropped + dropped
-            budget.check(n_rows)
+        with doing(f"reading {part.label}"):
+            for table, dropped in reader.tables(part, _BLOCK_ROWS):
+                tables.append(table)
+                n_rows, n_dropped = n_rows + table.n_rows, n_dropped + dropped
+                budget.check(n_rows)
     if not n_rows + n_dropped:
         raise DataError(f"There are no rows in {parts[0].label}, only column names. Check the source.")
     return Lifetimes._from_table(join(tables), n_dropped)

@@ -11,6 +11,7 @@ from relsub_jax._data.files.request import Request, takes
 from relsub_jax._data.files.sources import File, Frame, find_parts
 from relsub_jax._data.lifetimes import report_dropped
 from relsub_jax._errors import DataError
+from relsub_jax._progress import doing
 
 if TYPE_CHECKING:
     from relsub_jax._data.files.tables import Reader
@@ -52,12 +53,13 @@ class Scan:
         """A part's valid rows, `rows` at a time but for the last, with the number dropped. The same on every pass."""
         source = self._parts[part]
         source.check_unchanged()
-        if source.kind == "parquet":
-            yield from self._parse(part, rows)
-        else:
-            # The part is stored whole before any of it is used, so a pass that stops early costs no second parse.
-            self._spool.fill(part, self._parse(part, rows))
-            yield from rebatch(self._spool.batches(part), rows)
+        with doing(f"reading file {part + 1:,} of {self._n_parts:,}"):
+            if source.kind == "parquet":
+                yield from self._parse(part, rows)
+            else:
+                # The part is stored whole before any of it is used, so a pass that stops early costs no second parse.
+                self._spool.fill(part, self._parse(part, rows))
+                yield from rebatch(self._spool.batches(part), rows)
 
     def _parse(self, part: int, rows: int) -> Iterator[Batch]:
         source = self._parts[part]
@@ -74,6 +76,7 @@ class Scan:
             raise
 
     @cached_property
+    @doing("counting the units")
     def _totals(self) -> tuple[int, int]:
         n_units = n_failed = n_rows = n_dropped = 0
         for part in range(self._n_parts):

@@ -14,11 +14,11 @@ from relsub_jax._digest.bins import Bins, coarsened, pooled
 from relsub_jax._digest.digest import EXITS, FAILED, Digest, Kind
 from relsub_jax._distributions.coding import Coding, encode
 from relsub_jax._engine.blocks import in_blocks, sum_over
-from relsub_jax._engine.likelihood import Derivatives, derivatives
+from relsub_jax._engine.likelihood import Derivatives
 from relsub_jax._engine.model import Model
 from relsub_jax._engine.newton import Solution, Status, Stopping, inverse
 from relsub_jax._engine.rows import Rows
-from relsub_jax._engine.solve import climb, solve
+from relsub_jax._engine.solve import climb, evaluate, solve
 
 _WORKING_BINS = 680
 """For each of three kinds of age. At two points a bin, they then fill one block."""
@@ -80,7 +80,7 @@ class Quadrature:
         return in_blocks(self._rows(rules.lobatto))
 
     def derivatives(self, model: Model, theta: Float[Array, " p"]) -> Derivatives:
-        return sum_over(functools.partial(derivatives, model, theta), self.blocks)
+        return sum_over(functools.partial(evaluate, model, theta), self.blocks)
 
     def solve(self, model: Model, start: Float[Array, " p"], stopping: Stopping = Stopping(1e-6)) -> Solution:
         # A search has compiled the whole climb already. For other models the derivatives alone compile sooner.
@@ -90,7 +90,7 @@ class Quadrature:
 
     @np.errstate(all="ignore")
     def error(self, model: Model, at: Solution) -> Error:
-        second = sum_over(functools.partial(derivatives, model, at.theta), self.check_blocks)
+        second = sum_over(functools.partial(evaluate, model, at.theta), self.check_blocks)
         value, gradient, information = jax.tree.map(np.subtract, second, self.derivatives(model, at.theta))
         # Along a flat direction there is no standard error to measure in.
         root = inverse(at.information, 0.5, floor=1e-300 if at.status == Status.REGULAR else 1.0)

@@ -35,6 +35,8 @@ class Solution(NamedTuple):
 
     theta: Float[Array, " p"]
     value: Float[Array, ""]
+    gradient: Float[Array, " p"]
+    """This and the information are from before any last, small step."""
     information: Float[Array, "p p"]
     status: Int[Array, ""]
 
@@ -44,7 +46,7 @@ class Solution(NamedTuple):
 
 
 def unsolved(theta: Float[Array, " p"], status: Status = Status.UNFINISHED) -> Solution:
-    return Solution(theta, np.array(-np.inf), np.eye(len(theta)), np.array(status, np.int64))
+    return Solution(theta, np.array(-np.inf), np.zeros(len(theta)), np.eye(len(theta)), np.array(status, np.int64))
 
 
 class Stopping(NamedTuple):
@@ -132,7 +134,7 @@ def newton(
     with np.errstate(all="ignore"):
         theta, at, last, *_ = while_loop(go_on, step, _State(start, nowhere, stay, np.array(1.5), np.array(0)))
     theta, value = select(last.status == Status.REGULAR, (theta + last.step, at.value + last.gain), (theta, at.value))
-    return Solution(theta, value, at.information, last.status)
+    return Solution(theta, value, at.gradient, at.information, last.status)
 
 
 def inverse(information: Float[Array, "p p"], power: float = 1.0, floor: float = 1e-300) -> Float[Array, "p p"]:

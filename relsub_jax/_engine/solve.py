@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from relsub_jax._arrays import Array, is_traced, namespace, stacked, varying_like
-from relsub_jax._engine.blocks import in_standard_length
+from relsub_jax._engine.blocks import BLOCK, in_standard_length
 from relsub_jax._engine.lbfgs import lbfgs
 from relsub_jax._engine.likelihood import Derivatives, derivatives, log_likelihood
 from relsub_jax._engine.model import Model
@@ -31,9 +31,9 @@ class Tilt(NamedTuple):
         return self.constant + self.slope @ theta
 
 
-def climb(model: Model, evaluate: Callable[[Array], Derivatives], start: Array, stopping: Stopping) -> Solution:
+def climb(model: Model, objective: Callable[[Array], Derivatives], start: Array, stopping: Stopping) -> Solution:
     """Newton's method for a model, which knows where its coordinates end."""
-    found = newton(evaluate, start, stopping, model.form.limits)
+    found = newton(objective, start, stopping, model.form.limits)
     # One long step can take a probability so near 0 or 1 that no slope is left to show the way it came.
     far = np.array([kind == "probability" for kind in model.form.kinds]) & (namespace(found).abs(found.theta) > 12)
     return found.unless((found.status == Status.SINGULAR) & far.any(), Status.BOUNDARY)
@@ -49,7 +49,7 @@ def solve(
 
 @kernel
 def _solve(model: Model, rows: AnyRows, start: Array, stopping: Stopping, tilt: Tilt) -> Solution:
-    def evaluate(theta: Array) -> Derivatives:
+    def tilted(theta: Array) -> Derivatives:
         value, gradient, information = derivatives(model, theta, rows)
         return Derivatives(value + tilt.at(theta), gradient + tilt.slope, information)
 
@@ -58,7 +58,15 @@ def _solve(model: Model, rows: AnyRows, start: Array, stopping: Stopping, tilt: 
     if model.form.solver == "lbfgs":
         start = lbfgs(lambda theta: log_likelihood(model, theta, rows) + tilt.at(theta), start)
         stopping = stopping._replace(max_steps=_STEPS_AFTER_LBFGS)
-    return climb(model, evaluate, start, stopping)
+    return climb(model, tilted, start, stopping)
+
+
+def evaluate(model: Model, theta: Float[Array, " p"], rows: AnyRows) -> Derivatives:
+    """`derivatives` for the host. A search compiles the whole climb for a block, so a climb of no steps serves."""
+    if not (model.form.several_maxima and rows.length == BLOCK) or model.form.solver == "lbfgs":
+        return derivatives(model, theta, rows)
+    at = solve(model, rows, theta, Stopping(tolerance=0.0, max_steps=0))
+    return Derivatives(at.value, at.gradient, at.information)
 
 
 def solve_each(model: Model, rows: AnyRows, starts: Float[Array, "starts p"], stopping: Stopping) -> Solution:

@@ -16,6 +16,7 @@ from relsub_jax._fitting.estimate import digest_for, estimate
 from relsub_jax._fitting.report import report
 from relsub_jax._methods.choices import Auto, Method, check_method, whole_number
 from relsub_jax._methods.problem import Problem, pose
+from relsub_jax._progress import doing
 from relsub_jax._results.fit import Fit
 from relsub_jax._sources.counts import labels_of
 from relsub_jax._sources.opening import Data, open_source
@@ -70,7 +71,8 @@ def fit(
     check_method(method)
     seed = whole_number("seed", seed, 0)
     source = open_source(data, f"{distribution!r} {method} {seed} {start}")
-    result = fit_source(source, distribution, method, seed, start)
+    with doing(f"fitting {distribution!r}"):
+        result = fit_source(source, distribution, method, seed, start)
     for message in result.warnings:
         warn(message, FitWarning)
     return result

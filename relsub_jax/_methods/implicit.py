@@ -65,7 +65,7 @@ def _following_jvp(primals: tuple[Solution, Model, Columns], tangents: Any) -> t
         2 * _STEP
     )
     unchanged = np.zeros(np.shape(solution.status), jax.dtypes.float0)
-    return solution, Solution(d_theta, d_value, -(d_hessian + d_hessian.T) / 2, unchanged)
+    return solution, Solution(d_theta, d_value, jnp.zeros_like(theta), -(d_hessian + d_hessian.T) / 2, unchanged)
 
 
 @jax.custom_jvp

@@ -13,6 +13,7 @@ from relsub_jax._plots.drawing import literal
 from relsub_jax._plots.probability import draw_probability
 from relsub_jax._plots.view import View
 from relsub_jax._plots.weights import plot_weights
+from relsub_jax._progress import doing
 from relsub_jax._results import summary
 from relsub_jax._results.fit import Fit
 from relsub_jax._sources.opening import Data
@@ -30,6 +31,7 @@ def check_plot_path(path: str | os.PathLike[str]) -> None:
         raise DataError(f"Cannot write the plot {path}: the folder {target.parent} does not exist. Create it first.")
 
 
+@doing("drawing the plots")
 def write_sheet(
     fit: Fit,
     data: Data | None,

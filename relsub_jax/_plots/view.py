@@ -11,6 +11,7 @@ from relsub_jax._distributions.regression import AbstractRegression, Covariates
 from relsub_jax._errors import DataError
 from relsub_jax._plots.evidence import Evidence
 from relsub_jax._plots.residuals import cox_snell
+from relsub_jax._progress import doing
 from relsub_jax._results import summary
 from relsub_jax._results.bounds import Estimate, critical
 from relsub_jax._results.fit import Fit
@@ -25,6 +26,7 @@ def check_fit(fit: Any) -> None:
 class View:
     """A fit with its data, on the scale of age or, where covariates differ between units, of Cox-Snell residuals."""
 
+    @doing("preparing the plot")
     def __init__(self, fit: Fit, data: Data | None, level: float, covariates: Covariates | None) -> None:
         check_fit(fit)
         critical(level)

@@ -21,6 +21,7 @@ from relsub_jax._errors import DataError, FitError
 from relsub_jax._methods.choices import Auto
 from relsub_jax._methods.problem import at_law, conditioned
 from relsub_jax._methods.starts import calibrate
+from relsub_jax._progress import doing
 from relsub_jax._sources.opening import Data, open_source
 from relsub_jax._sources.population import ChunkPopulation
 from relsub_jax._sources.source import Source
@@ -40,6 +41,7 @@ class _Held(NamedTuple):
     slope: float
 
 
+@doing("profiling the likelihood")
 @np.errstate(all="ignore")
 def _climbed(
     source: Source, scheme: Coding, model: Model, values: Array
@@ -80,6 +82,7 @@ class Profile:
         if (np.abs(self._model.working(self._top.theta) - self._fitted) > slack).any():
             raise DataError("The maximum for `profile` is far from this fit. Give the data that were fitted.")
 
+    @doing("profiling the likelihood")
     @np.errstate(all="ignore")
     def bounds(self, quantity: Quantity, z: float, is_logarithm: bool = True) -> tuple[float, float]:
         """Where the signed root of the deviance reaches -z and z."""

@@ -8,6 +8,7 @@ import jax
 from relsub_jax._data.lifetimes import Lifetimes
 from relsub_jax._data.scan import Scan
 from relsub_jax._digest.digest import Digest, too_many_cells
+from relsub_jax._progress import doing
 from relsub_jax._sources.digested import DigestSource
 from relsub_jax._sources.files import FileSource
 from relsub_jax._sources.source import Source
@@ -37,6 +38,7 @@ def open_source(data: Data, call: str) -> Source:
     return source
 
 
+@doing("making the digest")
 def digest(data: Lifetimes | Scan) -> Digest:
     """Reduce data, in one pass, to a few thousand weighted ages on which any family can be fitted.
 

@@ -15,7 +15,7 @@ from relsub_jax._engine.model import Model
 from relsub_jax._engine.newton import Solution, Stopping
 from relsub_jax._engine.population import Census
 from relsub_jax._engine.rows import AnyRows, Rows
-from relsub_jax._engine.solve import climb
+from relsub_jax._engine.solve import climb, evaluate
 from relsub_jax._methods import exact
 from relsub_jax._sources import counts, reservoir
 from relsub_jax._sources.chunks import as_columns
@@ -56,7 +56,7 @@ class ChunkPopulation:
         return self.total(functools.partial(scores.totals, model, theta))
 
     def derivatives(self, model: Model, theta: Float[Array, " p"]) -> likelihood.Derivatives:
-        return self.total(functools.partial(likelihood.derivatives, model, theta))
+        return self.total(functools.partial(evaluate, model, theta))
 
     def solve(self, model: Model, start: Float[Array, " p"], stopping: Stopping = Stopping()) -> Solution:
         return climb(model, functools.partial(self.derivatives, model), start, stopping)

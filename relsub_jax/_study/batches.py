@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from relsub_jax._engine.rows import take
 from relsub_jax._methods.exact import PILOT
 from relsub_jax._sources.peers import Peers
 from relsub_jax._study.replicates import Fresh, Job, Replicate, batch
@@ -33,7 +32,7 @@ def run(job: Job, count: int, batch_size: int | None, team: Peers, name: str, pr
     with tqdm(total=len(share), desc=name, unit="fit", disable=None if progress is None else not progress) as bar:
 
         def one(indices: np.ndarray) -> Replicate:
-            found = take(batch(job, np.resize(indices, width)), slice(len(indices)))
+            found = Replicate(*(np.asarray(part)[: len(indices)] for part in batch(job, np.resize(indices, width))))
             bar.update(len(indices))
             return found
 

@@ -15,7 +15,7 @@ from relsub_jax._engine.draws import GROUP, Rarity
 from relsub_jax._engine.model import Model
 from relsub_jax._engine.population import ArrayPopulation, census_of
 from relsub_jax._engine.rows import Rows, rounded_up
-from relsub_jax._kernels import kernel
+from relsub_jax._kernels import device_kernel
 from relsub_jax._methods import pure
 from relsub_jax._methods.choices import Auto, Full, Method
 from relsub_jax._methods.plan import Plan, plan_of, subsampling_for
@@ -118,7 +118,7 @@ def _one(job: Job, index: UInt[Array, ""]) -> Replicate:
     return Replicate(found.status, found.params, found.working, total, found.slopes * total, found.slopes * added)
 
 
-@kernel
+@device_kernel
 def batch(job: Job, indices: UInt[Array, " replicates"]) -> Replicate:
     """The replicates with these indices. Each has a key of its own, so it does not matter which share a batch."""
     everywhere, divided = jax.P(), jax.P("replicates")

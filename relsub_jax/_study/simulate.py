@@ -18,6 +18,7 @@ from relsub_jax._fitting.checks import check_counts
 from relsub_jax._fitting.fit import fit_source, pose_on
 from relsub_jax._methods.choices import Full, Method, check_method, whole_number
 from relsub_jax._methods.problem import Problem
+from relsub_jax._progress import doing
 from relsub_jax._sources import peers
 from relsub_jax._sources.opening import open_source
 from relsub_jax._sources.source import Source
@@ -124,6 +125,7 @@ def simulate(
     )
 
 
+@doing("fitting exactly")
 def _exact_values(
     source: Source, problem: Problem, methods: Mapping[str, Method], start: Mapping[str, float] | None
 ) -> tuple[Problem, dict[str, float]]:
