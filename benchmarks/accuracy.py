@@ -1,7 +1,8 @@
-"""How near the subsampling methods come to the MLE, and how often intervals hold what they should."""
+"""How near the digest and the subsamples come to the MLE, and how often intervals hold what they should."""
 
 import itertools
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 import relsub_jax as rs
 from benchmarks import fleets
 from benchmarks.fleets import distance, vector
+from benchmarks.maxima import against_brute_force
 from benchmarks.reporting import Page, options, real_data
 
 
@@ -19,10 +21,6 @@ def repeat(data: rs.Lifetimes, family: Any, method: Any, count: int) -> tuple[np
     fits = [rs.fit(data, family, method=method, seed=seed) for seed in range(count)]
     claimed = np.array([vector(fit.subsampling_stderr) for fit in fits]) / vector(exact.stderr)
     return np.array([distance(fit, exact) for fit in fits]), claimed, fits
-
-
-def rms(errors: np.ndarray) -> np.ndarray:
-    return np.sqrt(np.mean(errors**2, axis=0))
 
 
 def span(shares: np.ndarray) -> str:
@@ -39,14 +37,21 @@ def auto(page: Page, n: int, count: int) -> None:
     scenarios["AFT, 30 covariates", 0.99] = fleets.regression(n, 30, 0.99), rs.AFT(rs.Weibull())
     rows = []
     for (name, rate), (scenario, family) in scenarios.items():
-        errors, _, fits = repeat(scenario.sample(), family, rs.Auto(), count)
-        chosen, once = (
-            "/".join(sorted({type(fit.method).__name__ for fit in fits})),
-            sum(f._scoring_passes == 1 for f in fits),
-        )
-        rows.append([name, f"{rate:.2%}", chosen, rms(errors).max(), np.abs(errors).max(), f"{once} of {count}"])
-    page.add("## Auto", f"Error about the MLE in standard errors, in the worst parameter, on {n:,} simulated units.")
-    page.table(["law", "censored", "chose", "RMS error", "largest error", "one scoring pass"], rows)
+        data = scenario.sample()
+        exact = rs.fit(data, family, method=rs.Full())
+        fits = [rs.fit(data, family, seed=seed) for seed in range(count if scenario.covariates else 1)]
+        ways = {"digest" if fit.method == rs.Auto() else type(fit.method).__name__ for fit in fits}
+        errors = [
+            max(np.abs(distance(fit, exact)).max() for fit in fits),
+            max(np.abs(vector(fit.stderr) / vector(exact.stderr) - 1).max() for fit in fits),
+            max(abs(fit.loglik - exact.loglik) for fit in fits),
+        ]
+        rows.append([name, f"{rate:.2%}", "/".join(sorted(ways)), *(f"{error:.1g}" for error in errors)])
+    page.add(
+        "## Auto",
+        f"The largest differences from the exact fit, on {n:,} simulated units; where it subsamples, over {count} seeds.",
+    )
+    page.table(["law", "censored", "ran on", "estimate (SE)", "standard error (share)", "log-likelihood"], rows)
 
 
 def control_variate(page: Page, n: int, count: int) -> None:
@@ -157,12 +162,16 @@ def main() -> None:
     warnings.simplefilter("ignore", rs.FitWarning)
     page = Page(given.output, "accuracy", "Accuracy and coverage", "python -m benchmarks.accuracy")
     share = 0.02 if given.quick else 1
-    auto(page, 200_000 if given.quick else 10**6, 2 if given.quick else 20)
-    control_variate(page, 20_000 if given.quick else 10**6, int(500 * share))
-    coverage(page, 20_000 if given.quick else 250_000, int(300 * share))
-    forecasts(page, int(1000 * share))
+    parts = {
+        "auto": partial(auto, page, 200_000 if given.quick else 10**6, 2 if given.quick else 20),
+        "control": partial(control_variate, page, 20_000 if given.quick else 10**6, int(500 * share)),
+        "coverage": partial(coverage, page, 20_000 if given.quick else 250_000, int(300 * share)),
+        "forecasts": partial(forecasts, page, int(1000 * share)),
+    }
     if folder := real_data():
-        drives(page, folder, int(100 * share))
+        parts["drives"] = partial(drives, page, folder, int(100 * share))
+        parts["maxima"] = partial(against_brute_force, folder, int(500 * share), page)
+    page.fill(parts, given.only)
 
 
 if __name__ == "__main__":

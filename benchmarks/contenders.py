@@ -25,6 +25,8 @@ def _ours(name: str, family: str, a: Arrays) -> dict[str, float]:
     covariates = {f"x{j}": column for j, column in enumerate(a["x"])} if "x" in a else None
     data = rs.Lifetimes(a["time"], failed=a["failed"], entry=a.get("entry"), covariates=covariates)
     distribution = rs.GLFP(pi=float(a["pi"])) if family == "GLFP" else getattr(rs, family)()
+    if name == "compare":
+        return rs.compare(data).loglik.to_dict()
     method = getattr(rs, name)(**({"r": 1000} if name.startswith("RD") else {}))
     return rs.fit(data, rs.AFT(distribution) if covariates else distribution, method=method).params
 
@@ -79,7 +81,7 @@ def _survival(family: str, a: Arrays) -> dict[str, float]:
 
 
 def fit(name: str, family: str, a: Arrays) -> dict[str, float]:
-    if name in OURS:
+    if name in (*OURS, "compare"):
         return _ours(name, family, a)
     if name == "baseline":
         from benchmarks import baseline

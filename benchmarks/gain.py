@@ -1,4 +1,4 @@
-"""What subsampling gains over our own exact fit: error against time."""
+"""The digest and the subsamples against our own exact fit: error against time."""
 
 import time
 from typing import Any
@@ -9,6 +9,7 @@ import relsub_jax as rs
 from benchmarks import fleets
 from benchmarks.reporting import Page, panels
 
+_FLOOR = 1e-4
 _SIZES = (1000, 4000, 16_000, 64_000)
 
 
@@ -17,7 +18,7 @@ def _lines(optimal: type[rs.RDS | rs.RDCS]) -> dict[str, list[Any]]:
         "Uniform, r = 64,000 to 256,000": [rs.Uniform(r) for r in (64_000, 128_000, 256_000)],
         "RDS or RDCS, r = 1,000 to 64,000": [optimal(r) for r in _SIZES],
         "with the control variate, r0 = r / 2": [optimal(r, r // 2, control_variate=True) for r in _SIZES],
-        "Auto": [rs.Auto()],
+        "Auto, on the digest": [rs.Auto()],
     }
 
 
@@ -30,7 +31,7 @@ def _points(data: rs.Lifetimes, family: Any, methods: list[Any], seeds: int) -> 
         fresh = rs.Lifetimes(data.time, failed=data.failed, entry=data.entry)
         fit = rs.fit(fresh, family, method=methods[index], seed=seed)
         times[seed, index], errors[seed, index] = time.perf_counter() - began, np.mean(fleets.distance(fit, exact) ** 2)
-    points = zip(1000 * np.median(times, axis=0), np.sqrt(errors.mean(axis=0)), strict=True)
+    points = zip(1000 * np.median(times, axis=0), np.maximum(np.sqrt(errors.mean(axis=0)), _FLOOR), strict=True)
     return dict(zip(methods, points, strict=True))
 
 
@@ -47,5 +48,8 @@ def error_against_time(n: int, seeds: int, page: Page) -> None:
         ax.set(yscale="log", xlim=0, xlabel="Warm time (ms)", ylabel="RMS error (standard errors)")
         ax.set_title(f"{family}, {censoring:.2%} censored")
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=5, fontsize=8)
-    page.add("## What subsampling gains over the exact fit", f"About the MLE of {n:,} simulated units; {seeds} seeds.")
+    page.add(
+        "## Digest, subsample or exact fit?",
+        f"Error about the MLE of {n:,} simulated units, over {seeds} seeds. A smaller one is drawn at {_FLOOR:g}.",
+    )
     page.figure(figure, "error_against_time", "Error against time")

@@ -13,7 +13,7 @@ from relsub_jax._engine.solve import solve_each
 from relsub_jax._methods.problem import pose
 from relsub_jax._methods.starts import calibrate
 
-FEWEST_FAILURES = 5
+FEWEST_FAILURES = 10
 STEEP = 20
 """A mode of a greater shape is a spike on a few close failures. Nearly every cluster of them makes a maximum."""
 
@@ -54,7 +54,7 @@ def against_brute_force(folder: Path, n_starts: int, page: Page) -> None:
     rows = []
     for name, data in drive_models(folder):
         fit, maxima = rs.fit(data, rs.GLFP()), brute_force(data, n_starts)
-        smooth = max(value for value, law in maxima if max(law.shape1, law.shape2) < STEEP)
+        smooth = max((value for value, law in maxima if max(law.shape1, law.shape2) < STEEP), default=-np.inf)
         rows.append([name, data.n_failed, round(smooth - fit.loglik, 2), round(maxima[0][0] - fit.loglik, 2)])
     page.add(
         "## The search for GLFP's maximum",

@@ -2,10 +2,14 @@
 
 import argparse
 import importlib.metadata
+import json
 import os
 import platform
+import re
+import subprocess
+import sys
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +19,7 @@ import numpy as np
 def options(description: str | None) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--quick", action="store_true", help="tiny sizes, to check that it runs")
+    parser.add_argument("--only", nargs="+", metavar="PART", help="run these parts, and keep the page's others")
     parser.add_argument("--output", type=Path, default=Path("build/results"), help="folder for pages and plots")
     return parser
 
@@ -58,6 +63,18 @@ def peak_megabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
 
 
+UNCACHED = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
+
+
+def run(module: str, *arguments: Any) -> Any:
+    """Run a module in a new process with no compilation cache, and read the JSON that it prints last."""
+    command = [sys.executable, "-m", module, *map(str, arguments)]
+    done = subprocess.run(command, capture_output=True, text=True, env=UNCACHED, check=False)
+    if done.returncode:
+        raise RuntimeError(f"{' '.join(command)} failed:\n{done.stderr}")
+    return json.loads(done.stdout.splitlines()[-1])
+
+
 def cell(value: Any) -> str:
     if not isinstance(value, float):
         return f"{value:,}" if type(value) is int else str(value)
@@ -69,13 +86,28 @@ class Page:
 
     def __init__(self, folder: Path, name: str, title: str, command: str, *packages: str) -> None:
         folder.mkdir(parents=True, exist_ok=True)
-        self._path = folder / f"{name}.md"
-        self._parts = [f"# {title}", f"Written by `{command}` on: {machine(*packages)}."]
+        self.folder, self._path = folder, folder / f"{name}.md"
+        self._head = f"# {title}\n\nWritten by `{command}` on: {machine(*packages)}."
+        self._sections: dict[str, list[str]] = {}
+        self._current: list[str] = []
+
+    def fill(self, parts: Mapping[str, Callable[[], object]], only: Sequence[str] | None) -> None:
+        """Run all the parts, or only some, whose sections then replace those of the same headings."""
+        if unknown := set(only or ()) - parts.keys():
+            sys.exit(f"There is no part {unknown.pop()!r}. Choose from {', '.join(parts)}.")
+        if only and self._path.exists():
+            for section in re.split(r"\n\n(?=## )", self._path.read_text(encoding="utf-8").strip())[1:]:
+                self._sections[section.splitlines()[0]] = [section]
+        for name in only or parts:
+            parts[name]()
 
     def add(self, *parts: str) -> None:
         print(*parts, sep="\n\n", end="\n\n", flush=True)
-        self._parts += parts
-        self._path.write_text("\n\n".join(self._parts) + "\n", encoding="utf-8")
+        if parts[0].startswith("## "):
+            self._sections[parts[0]] = self._current = []
+        self._current += parts
+        texts = [self._head, *(part for section in self._sections.values() for part in section)]
+        self._path.write_text("\n\n".join(texts) + "\n", encoding="utf-8")
 
     def table(self, headings: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
         lines = [headings, ["---"] * len(headings), *([cell(value) for value in row] for row in rows)]
@@ -84,6 +116,12 @@ class Page:
     def figure(self, figure: Any, name: str, caption: str) -> None:
         figure.savefig(self._path.with_name(f"{name}.png"), dpi=90)
         self.add(f"![{caption}]({name}.png)")
+
+
+def against(value: float, sign: str, target: float) -> str:
+    """A measure beside its target."""
+    met = value >= target if sign == "≥" else value <= target
+    return f"{cell(float(value))} ({sign} {target:g}{'' if met else ', **missed**'})"
 
 
 def panels(rows: int, columns: int, width: float = 3.8) -> tuple[Any, Any]:

@@ -1,9 +1,6 @@
 """Time us and the peers on the same arrays, each in a process of its own, and check what they reach."""
 
-import json
-import os
-import subprocess
-import sys
+import csv
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,8 +8,10 @@ import numpy as np
 
 import relsub_jax as rs
 from benchmarks import fleets
+from benchmarks.contenders import OURS, PEERS
+from benchmarks.reporting import Page, panels, run
 
-UNCACHED = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
+CENSORING = (0.9, 0.9993)
 
 
 class Case(NamedTuple):
@@ -32,16 +31,7 @@ class Timing(NamedTuple):
     error: str = ""
 
 
-def run(module: str, *arguments: Any) -> Any:
-    """Run a module in a new process with no compilation cache, and read the JSON that it prints last."""
-    command = [sys.executable, "-m", module, *map(str, arguments)]
-    done = subprocess.run(command, capture_output=True, text=True, env=UNCACHED, check=False)
-    if done.returncode:
-        raise RuntimeError(f"{' '.join(command)} failed:\n{done.stderr}")
-    return json.loads(done.stdout.splitlines()[-1])
-
-
-class Race:
+class Grid:
     def __init__(self, folder: Path, budget: float) -> None:
         self._folder, self._budget = folder, budget
         self._best: dict[Case, float] = {}
@@ -62,7 +52,7 @@ class Race:
             np.savez(path, **arrays)
         return path
 
-    def enter(self, name: str, cases: list[Case], patience: float = 1) -> None:
+    def measure(self, name: str, cases: list[Case], patience: float = 1) -> None:
         """`patience` is a multiple of the budget, for the cases that a target needs."""
         paths = {str(self.path(case)): case for case in sorted(cases, key=lambda case: case.n)}
         for path, found in run("benchmarks.contenders", name, cases[0].family, patience * self._budget, *paths).items():
@@ -76,7 +66,7 @@ class Race:
             )
 
     def _gap(self, case: Case, name: str, params: dict[str, float]) -> float:
-        """`Full` must have entered first."""
+        """`Full` must have been measured first."""
         with np.load(self.path(case)) as a:
             covariates = {f"x{j}": column for j, column in enumerate(a["x"])} if case.covariates else {}
             data = rs.Lifetimes(a["time"], failed=a["failed"], entry=a.get("entry"), covariates=covariates)
@@ -92,3 +82,34 @@ class Race:
 
     def of(self, case: Case, name: str) -> Timing:
         return self.timings.get((case, name), Timing())
+
+
+def fill(grid: Grid, big: int) -> None:
+    sizes = [n for n in (10**k for k in range(3, 8)) if n <= 10 * big]
+    for family, truncated in (("Weibull", True), ("Weibull", False), ("Exponential", True), ("GLFP", True)):
+        fewest, headline = 500 if family == "GLFP" else 5, (family, truncated) == ("Weibull", True)
+        cases = [Case(family, truncated, c, n) for c in CENSORING for n in sizes if n * (1 - c) > min(fewest, big / 30)]
+        peers = () if family == "GLFP" else PEERS[:2] if truncated else PEERS
+        for name in ("Full", "Auto", *(("RDS", "RDCS") if headline else ()), "baseline", *peers):
+            chosen = [case for case in cases if name != "RDCS" or case.n * (1 - case.censoring) < 900]
+            grid.measure(name, [case for case in chosen if name in OURS or case.n <= big], 3 if headline else 1)
+
+
+def against_rows(grid: Grid, big: int, page: Page) -> None:
+    fill(grid, big)
+    with open(page.folder / "speed.csv", "w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow([*Case._fields, "fitter", "first_seconds", "warm_seconds", "peak_mb", "loglik_gap", "error"])
+        for (case, name), (*numbers, error) in sorted(grid.timings.items()):
+            writer.writerow([*case, name, *(f"{number:.3g}" for number in numbers), error])
+    figure, axes = panels(1, 2, 5)
+    for ax, censoring in zip(axes[0], CENSORING, strict=True):
+        cases = sorted({case for case, _ in grid.timings if case[:3] == ("Weibull", True, censoring)})
+        for name in (*OURS, "baseline", *PEERS[:2]):
+            line = [grid.of(case, name).warm for case in cases]
+            ax.loglog([case.n for case in cases], line, "o-" if name in OURS else "s--", label=name)
+        ax.set(xlabel="Rows", ylabel="Warm time (s)", title=f"Truncated Weibull, {censoring:.2%} censored")
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside right upper")
+    page.add("## How does the time grow with the rows?")
+    page.figure(figure, "speed", "Time against rows")
+    page.add("[speed.csv](speed.csv) has every case: other families and peers, first calls and peak memory.")
