@@ -1,4 +1,4 @@
-"""Try an installed relsub_jax as a user would: the demo, a real fit, a mixture, a stream and a study."""
+"""Try an installed relsub_jax as a user would: the demo, a real fit, a mixture, a stream, a study and a gradient."""
 
 import json
 import os
@@ -18,8 +18,11 @@ subprocess.run([relsub, "demo"], check=True)
 if folder := os.environ.get("RELSUB_DATA"):
     drives = f"{folder}/backblaze/st4000dm000_2013_2016q3.csv"
     options = "--time exit_hours --failed failed --entry entry_hours --dist glfp --fix pi=0.054 --scan --json"
-    found = json.loads(subprocess.check_output([relsub, "fit", drives, *options.split()]))
-    assert round(found["loglik"], 2) == -21259.68, found
+    # The second run loads its kernels from the command line's own cache.
+    environment = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
+    for _ in range(2):
+        found = json.loads(subprocess.check_output([relsub, "fit", drives, *options.split()], env=environment))
+        assert round(found["loglik"], 2) == -21259.68, found
 else:
     print("No real fit: RELSUB_DATA is not set.")
 
@@ -27,3 +30,11 @@ data = rs.Scenario(rs.Weibull(shape=2, scale=4), n=20_000, censoring_rate=0.9).s
 table = rs.simulate(data, rs.Weibull(), methods={"rds": rs.RDS(r=1000)}, replicates=40).table()
 assert not table["failed"].any() and (table["rmse"] < 2 * table["mean_stderr"]).all(), table
 assert abs(rs.log_likelihood(rs.fit(data, rs.Weibull()).distribution, data) - rs.fit(data, rs.Weibull()).loglik) < 1e-6
+
+jax.config.update("jax_enable_x64", True)
+for solver in ("newton", "lbfgs"):
+
+    def rate(time, solver=solver):
+        return rs.fit_arrays(rs.Exponential(), time, jax.numpy.array([1, 1, 0]), solver=solver).params["rate"]
+
+    assert abs(jax.grad(rate)(jax.numpy.array([2.0, 3.0, 5.0])) + 0.02).max() < 1e-8

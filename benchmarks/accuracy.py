@@ -49,7 +49,7 @@ def auto(page: Page, n: int, count: int) -> None:
         rows.append([name, f"{rate:.2%}", "/".join(sorted(ways)), *(f"{error:.1g}" for error in errors)])
     page.add(
         "## Auto",
-        f"The largest differences from the exact fit, on {n:,} simulated units; where it subsamples, over {count} seeds.",
+        f"The largest differences from the exact fit, on {n:,} simulated units; of {count} seeds if it draws.",
     )
     page.table(["law", "censored", "ran on", "estimate (SE)", "standard error (share)", "log-likelihood"], rows)
 

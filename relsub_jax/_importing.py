@@ -17,5 +17,9 @@ def collector_paused() -> Iterator[None]:
     try:
         yield
     finally:
+        if not gc.get_freeze_count():
+            # This moves the new objects to the oldest generation, which they would reach by being searched twice.
+            gc.freeze()
+            gc.unfreeze()
         if was_on:
             gc.enable()

@@ -64,6 +64,15 @@ def copy_ages(time: np.ndarray, entry: np.ndarray | None) -> tuple[np.ndarray, n
     return own_time, own_entry, all(spread(sweep, range(0, n_rows, _ROWS_A_THREAD)))
 
 
+def adopt_ages(time: np.ndarray, entry: np.ndarray | None) -> tuple[np.ndarray, np.ndarray | None, bool]:
+    """As `copy_ages`, but with no copy if the columns are in float64 already."""
+    if not len(time) or any(
+        ages.dtype != float or not ages.flags.contiguous for ages in (time, entry) if ages is not None
+    ):
+        return copy_ages(time, entry)
+    return time, entry, plainly_valid(time, entry)
+
+
 def age_faults(ages: np.ndarray, name: str) -> Iterator[Fault]:
     if not (ages.min() >= 0 and ages.max() < np.inf):
         yield Fault(~np.isfinite(ages), ages, f"{name} is missing (NaN) or infinite", "Fill in these ages")

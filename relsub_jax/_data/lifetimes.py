@@ -67,12 +67,16 @@ def concatenate(tables: Sequence[Table]) -> Table:
 
 
 def build_table(
-    given: Mapping[str, Any], covariates: Mapping[str, Any] | None, origin: Origin, drop_invalid: bool
+    given: Mapping[str, Any],
+    covariates: Mapping[str, Any] | None,
+    origin: Origin,
+    drop_invalid: bool,
+    copy: bool = True,
 ) -> tuple[Table, int]:
     """Copy and check columns, and return the valid rows with the number dropped.
 
     ``given`` maps roles to columns: ``time`` with ``failed`` or ``censored``, or ``lower`` with ``upper``;
-    then ``entry`` and ``count``. None stands for an absent column.
+    then ``entry`` and ``count``. None stands for an absent column. Ages that nobody else holds need no `copy`.
     """
     # The two long columns of ages are copied later, as they are checked.
     readers = {"failed": as_flags, "censored": as_flags, "time": as_numeric, "lower": as_numeric, "entry": as_numeric}
@@ -93,7 +97,7 @@ def build_table(
         | {f"covariate {name!r}": c.codes if isinstance(c, Categorical) else c for name, c in extra.items()}
     )
     columns = {role: column if column.ndim else np.full(n_rows, column) for role, column in columns.items()}
-    time, entry, plain = checks.copy_ages(columns[age], columns.get("entry"))
+    time, entry, plain = (checks.copy_ages if copy else checks.adopt_ages)(columns[age], columns.get("entry"))
     columns |= {age: time} if entry is None else {age: time, "entry": entry}
     table = _from_times(columns, extra) if age == "time" else _from_intervals(columns, extra)
     return _valid_rows(table, _faults(table, columns, origin, plain) if n_rows else (), origin, drop_invalid)

@@ -73,7 +73,8 @@ def _terms(ages: Array, units: Array, window: Window) -> tuple[Int[Array, " n"],
     # XLA vectorises this over the four powers, which makes it four times as fast as a stack of them.
     power = np.arange(4)[None]
     terms = units[:, None] * jnp.where(power & 1, excess, 1.0) * jnp.where(power & 2, excess * excess, 1.0)
-    return jnp.clip((bits >> window.shift) - window.first, 0, window.length - 1), terms
+    place = (lax.shift_right_logical(bits, jnp.int64(window.shift)) - window.first).astype(jnp.int32)
+    return jnp.clip(place, 0, jnp.int32(window.length - 1)), terms
 
 
 @kernel
@@ -83,10 +84,12 @@ def histogram(columns: Columns, cell: Int[Array, " n"] | None, exits: Window, en
 
     def add(sums: tuple[jax.Array, jax.Array], part: tuple[Columns, Array | None]) -> tuple[Any, None]:
         (of_exits, of_entries), (tile, cells) = sums, part
+        # Padding has a negative age, so it is not watched.
         watched = tile.failed | (tile.time > (0.0 if tile.entry is None else tile.entry))
-        units, start = jnp.where(watched, tile.weight, 0.0), 0 if cells is None else cells * exits.length
+        units = jnp.where(watched, 1.0 if tile.counts is None else tile.counts, 0.0)
+        start = 0 if cells is None else cells * exits.length
         place, terms = _terms(tile.time, units, exits)
-        of_exits = _scatter(of_exits, jnp.where(tile.failed, 0, room) + start + place, terms)
+        of_exits = _scatter(of_exits, jnp.where(tile.failed, 0, jnp.int32(room)) + start + place, terms)
         if tile.entry is not None:
             place, terms = _terms(tile.entry, jnp.where(tile.entry > 0, units, 0.0), entries)
             of_entries = _scatter(of_entries, start + place, terms)

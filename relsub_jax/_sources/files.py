@@ -20,6 +20,8 @@ from relsub_jax._workers import cores, read_ahead
 
 T = TypeVar("T")
 
+_LEAST_BATCH = 4
+"""In chunks. Each batch has some fixed costs."""
 _HELD_ROWS = 2**19
 """Data of no more rows stay in memory after the first pass."""
 
@@ -91,7 +93,7 @@ class FileSource(Source):
 
     def _read_batches(self, dropped: list[int]) -> Iterator[list[Chunk]]:
         chunks = self._read(dropped)
-        return read_ahead(iter(lambda: list(itertools.islice(chunks, cores())), []))
+        return read_ahead(iter(lambda: list(itertools.islice(chunks, max(cores(), _LEAST_BATCH))), []))
 
     def _batches(self) -> Iterator[Sequence[Chunk]]:
         return self._read_batches([0]) if self.streamed else super()._batches()

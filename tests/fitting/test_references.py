@@ -122,3 +122,14 @@ def test_likelihood_ratio_bounds_for_the_bearing_cages(real_data):
         z = np.log(-np.log(0.9)) + shapes * np.log(data.time / life)[None]
         held = (data.failed * (np.log(shapes / data.time) + z) - np.exp(z)) @ data.count
         assert 2 * (fit.loglik - held.max()) == pytest.approx(3.84146, abs=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::relsub_jax.FitWarning")
+@pytest.mark.parametrize(
+    ("model", "loglik"),
+    [("Hitachi HDS723030ALA640", -843.114), ("WDC WD20EFRX", -180.566), ("ST32000542AS", -409.571)],
+)
+def test_the_search_reaches_what_300_random_starts_do(real_data, model, loglik):
+    """The values are from `benchmarks.maxima.brute_force`."""
+    data = read_drives(real_data, "drives_2013_2016q3.csv", where={"model": model})
+    assert rs.fit(data, rs.GLFP()).loglik == pytest.approx(loglik, abs=0.01)

@@ -75,7 +75,7 @@ def parquet_blocks(file: File, wanted: Sequence[str], rows: int) -> Iterator[Blo
     with open_parquet(file) as parquet:
         header = parquet.schema_arrow.names
         names = {name: header[position] for name, position in find_columns(header, wanted, file.label).items()}
-        batches = parquet.iter_batches(rows, columns=sorted(set(names.values())), use_threads=False)
+        batches = parquet.iter_batches(rows, columns=sorted(set(names.values())))
         columns = ({name: batch[stored] for name, stored in names.items()} for batch in batches)
         yield from _blocks(columns, file.label, f"{file.label} row")
 

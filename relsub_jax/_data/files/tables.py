@@ -248,5 +248,6 @@ class _Decoder:
             origin = Origin(names, lambda row: block.locate(int(kept[row])))
         else:
             origin = Origin(names, block.locate)
-        table, n_invalid = build_table(given, covariates, origin, self._request.drop_invalid)
+        copy = isinstance(self._part, Frame)
+        table, n_invalid = build_table(given, covariates, origin, self._request.drop_invalid, copy)
         return table, n_dropped + n_invalid
