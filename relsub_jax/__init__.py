@@ -1,8 +1,8 @@
 """Fit lifetime distributions to massive, heavily censored, left-truncated reliability data."""
 
-from relsub_jax import _importing
+from relsub_jax._importing import collector_paused as _collector_paused
 
-with _importing.collector_paused():
+with _collector_paused():
     from relsub_jax._analysis.compare import compare
     from relsub_jax._analysis.forecast import forecast
     from relsub_jax._analysis.groups import fit_groups
