@@ -7,7 +7,7 @@ import numpy as np
 from relsub_jax._analysis.risk import Steps, Watch, counts_of, has_intervals, informative
 from relsub_jax._analysis.stand_in import table_of
 from relsub_jax._analysis.turnbull import turnbull
-from relsub_jax._data.lifetimes import Table
+from relsub_jax._data.table import Table
 from relsub_jax._distributions.curve import as_ages
 from relsub_jax._errors import DataError, FitWarning, warn
 from relsub_jax._progress import doing

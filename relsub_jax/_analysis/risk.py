@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from relsub_jax._data.lifetimes import Table
+from relsub_jax._data.table import Table
 
 
 class Steps(NamedTuple):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from relsub_jax._data.lifetimes import Table
+from relsub_jax._data.table import Table
 from relsub_jax._digest.bins import Bins
 from relsub_jax._digest.digest import Digest
 from relsub_jax._sources.opening import Data, open_source

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from relsub_jax._analysis.risk import Steps, Tally, Watch, counts_of
-from relsub_jax._data.lifetimes import Table
+from relsub_jax._data.table import Table
 from relsub_jax._errors import FitWarning, warn
 
 _TOLERANCE = 1e-7

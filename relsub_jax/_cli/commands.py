@@ -68,7 +68,8 @@ def _present(result: Fit, options: shared.Options, data: Data | None) -> None:
 def fit(**options: Any) -> None:
     """Fit a distribution to files.
 
-    FILE is CSV, TSV, Parquet or xlsx, also zipped, gzipped, in a folder or as a pattern.
+    FILE is CSV, TSV, Parquet or a spreadsheet, also packed, in a folder or as a pattern. With no columns named, it
+    shows the file and suggests a command. A column may be given by its number, from 1.
 
     \b
     relsub fit drives.csv --time exit_hours --failed failed --entry entry_hours

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import click
 
-from relsub_jax._data.files.request import SECONDS, Request
+from relsub_jax._data.files.request import LAYOUTS, ROLES, SECONDS, Request
 from relsub_jax._data.read import read
 from relsub_jax._data.scan import scan
 from relsub_jax._distributions.catalogue import FAMILIES
@@ -72,6 +72,7 @@ data_options = _group(
     _column("--time", "Age at failure or at last sight."),
     _column("--failed", "Flag that is 1 for a failure."),
     _column("--censored", "Flag that is 1 for a running unit."),
+    click.option("--all-failed", is_flag=True, help="In place of a flag, if no unit is still running."),
     _column("--entry", "Age when observation began."),
     _column("--count", "Number of identical units in a row."),
     _column("--lower", "For inspections: last age seen running."),
@@ -79,6 +80,8 @@ data_options = _group(
     _column("--start-date", "Date of entering service."),
     _column("--end-date", "Date of failure or of last sight."),
     click.option("--entry-date", metavar="COL|DATE", help="Date when observation began."),
+    click.option("--as-of", metavar="DATE", help="Date of a register: a unit with no end date was running then."),
+    click.option("--layout", type=_choice(LAYOUTS), help="For a table that has no row for each unit."),
     click.option("--unit", type=_choice(SECONDS), help="Unit of ages that come from dates.  [default: days]"),
     _pairs("--where", "COL=VALUE", _split_pairs, "Keep matching rows. Repeat it for more values or columns."),
     _pairs("--covariates", "COL,...", _as_names, "Covariates of a regression."),
@@ -141,6 +144,10 @@ def load_data(options: Options, by: str | None = None) -> Data:
         where.setdefault(name, []).append(value)
     arguments |= {"source": list(options["source"]), "where": where}
     arguments["categorical"] = [*options["categorical"], *([] if by is None else [by])]
+    if not any(options[name] for name in (*ROLES, "layout")):
+        from relsub_jax._cli.preview import single_column
+
+        arguments |= {"time": single_column(options), "all_failed": True}
     return (scan if options["scan"] else read)(**arguments)
 
 

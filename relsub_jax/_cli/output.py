@@ -4,6 +4,7 @@ import csv
 import io
 import json
 import math
+import sys
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -33,10 +34,21 @@ def print_table(
     elif as_csv:
         lines = ([inert(cell) if isinstance(cell, str) else cell for cell in row] for row in (headings, *rows))
         csv.writer(text := io.StringIO(), lineterminator="\n").writerows(lines)
-        click.echo(text.getvalue(), nl=False)
+        _echo_whole(text.getvalue())
     else:
         cells = [[_cell(heading, value) for heading, value in zip(headings, row, strict=True)] for row in rows]
         click.echo(aligned([headings, *cells], left=(0, len(headings) - 2, len(headings) - 1)))
+
+
+def _echo_whole(text: str) -> None:
+    """A file or pipe whose encoding lacks some label's letters gets UTF-8, with the mark by which Excel knows it."""
+    try:
+        text.encode(sys.stdout.encoding or "utf-8")
+    except UnicodeEncodeError:
+        if not sys.stdout.isatty():
+            click.echo(text.encode("utf-8-sig", "backslashreplace"), nl=False)
+            return
+    click.echo(text, nl=False)
 
 
 def _or_none(value: Any) -> Any:

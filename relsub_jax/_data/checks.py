@@ -20,12 +20,12 @@ class Fault(NamedTuple):
     values: np.ndarray
     problem: str
     remedy: str
+    unobserved: bool = False
+    """Whether the rows are sound, but are no part of the sample."""
 
-    def error(self, origin: Origin) -> DataError:
-        return DataError(
-            f"{self.problem} at {origin.list_rows(self.rows, self.values)}. "
-            f"{self.remedy}, or leave such rows out with drop_invalid=True."
-        )
+    def error(self, origin: Origin, may_drop: bool) -> DataError:
+        other = ", or leave such rows out with drop_invalid=True" * (may_drop and origin.can_drop)
+        return DataError(f"{self.problem} at {origin.list_rows(self.rows, self.values)}. {self.remedy}{other}.")
 
 
 def check_lengths(columns: Mapping[str, np.ndarray]) -> None:
@@ -88,9 +88,18 @@ def order_faults(later: np.ndarray, earlier: np.ndarray, later_name: str, earlie
     )
 
 
-def flag_faults(flags: np.ndarray, name: str) -> Iterator[Fault]:
+def flag_faults(flags: np.ndarray, name: str, in_file: bool) -> Iterator[Fault]:
     if flags.dtype.kind == "f" or (flags.dtype != bool and (flags.min() < 0 or flags.max() > 1)):
-        yield Fault((flags != 0) & (flags != 1), flags, f"{name} is neither 0 nor 1", "Recode it as 0 and 1")
+        bad = (flags != 0) & (flags != 1)
+        remedy = "Recode it as 0 and 1"
+        if in_file and not np.isnan(flags[bad]).all():
+            remedy = 'If it uses other codes, give them as flag_words="FAILED/RUNNING" (--flag-words) with failed='
+        yield Fault(bad, flags, f"{name} is neither 0 nor 1", remedy)
+
+
+def unbounded_faults(upper: np.ndarray, failed: np.ndarray, name: str) -> Iterator[Fault]:
+    remedy = "Give the age by which the unit had failed, which for an exact failure is its lower age too"
+    yield Fault(failed & (upper == np.inf), upper, f"{name} is blank for a failed unit", remedy)
 
 
 def instant_faults(end: np.ndarray, failed: np.ndarray, name: str) -> Iterator[Fault]:

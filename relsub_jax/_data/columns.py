@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
+from relsub_jax._data import words
 from relsub_jax._errors import DataError
 from relsub_jax._workers import spread
 
@@ -24,6 +25,8 @@ class Origin:
     """The user's column for each role (``"time"``, ``"entry"``, ...)."""
     locate: Callable[[int], str] = "row {}".format
     """The place of a row, given its position in the columns."""
+    can_drop: bool = True
+    """Whether the call has the argument `drop_invalid`."""
 
     def name(self, role: str) -> str:
         return f"column {self.names[role]!r}" if role in self.names else f"`{role}`"
@@ -119,10 +122,32 @@ def as_numeric(values: Any, name: str, origin: Origin) -> np.ndarray:
     return array if array.dtype.kind in "biuf" else _parse_numbers(array, name, origin)
 
 
-def as_flags(values: Any, name: str, origin: Origin) -> np.ndarray:
+def as_flags(values: Any, role: str, origin: Origin) -> np.ndarray:
     """A column of flags as it is if boolean or integer, and otherwise as numbers; to be checked for 0 and 1."""
-    array = _as_array(values, name)
-    return array if array.dtype.kind in "biu" else as_numbers(array, f"{name}, a flag of 0 or 1,", origin)
+    array, name = _as_array(values, origin.name(role)), getattr(values, "name", None)
+    is_text = array.dtype.kind in "UST" or (array.dtype.kind == "O" and any(isinstance(v, str) for v in array.flat))
+    flags, vocabulary = _flags_in_words(array, role) if is_text else (array, "answers")
+    if isinstance(name, str) and vocabulary != "states":
+        words.warn_if_backwards(role, name)
+    return flags if flags.dtype.kind in "biu" else as_numbers(flags, f"{origin.name(role)}, a flag of 0 or 1,", origin)
+
+
+def _flags_in_words(array: np.ndarray, role: str) -> tuple[np.ndarray, str]:
+    """In the vocabulary that has most of the cells, with NaN for the others."""
+    cells, codes, n_cells = np.unique(array.astype(str), return_inverse=True, return_counts=True)
+    found = [words.flag_word(cell) for cell in cells]
+    readings = {
+        name: np.array([meanings.get(word, np.nan) for word in found], float)
+        for name, meanings in words.vocabularies(role).items()
+    }
+    known = {name: n_cells @ ~np.isnan(reading) for name, reading in readings.items()}
+    best, *rivals = sorted((name for name in known if known[name] == max(known.values())), key="states".__ne__)
+    if any(not np.array_equal(readings[best], readings[name], equal_nan=True) for name in rivals):
+        raise DataError(
+            f"The words {cells[:5].tolist()} in `{role}` can be read in two ways, since F may be failed or false. "
+            "Give flags of 0 and 1, as in failed=(status == 'F') if F is failed."
+        )
+    return readings[best][codes].reshape(array.shape), best
 
 
 def as_covariate(values: Any, name: str, origin: Origin) -> np.ndarray | Categorical:

@@ -1,171 +1,18 @@
 """Checked, immutable lifetime data in memory."""
 
-import itertools
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple, Self
+from collections.abc import Mapping
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from relsub_jax._data import checks
-from relsub_jax._data.columns import (
-    Categorical,
-    Origin,
-    aligned_copy,
-    as_covariate,
-    as_flags,
-    as_numbers,
-    as_numeric,
-    each_column,
-    sorted_categorical,
-)
-from relsub_jax._errors import DataError, DataWarning, warn
+from relsub_jax._data.building import build_table
+from relsub_jax._data.columns import Categorical, Origin, as_numbers
+from relsub_jax._data.dropped import Tally, report_dropped
+from relsub_jax._data.table import Table
+from relsub_jax._errors import DataError
 
-
-class Table(NamedTuple):
-    """Valid rows as plain columns. It may be empty, and an absent column is None."""
-
-    time: np.ndarray
-    """The age at an exact failure, or else the last age at which the unit was known to run."""
-    failed: np.ndarray
-    entry: np.ndarray | None
-    counts: np.ndarray | None
-    upper: np.ndarray | None
-    """For inspection data, the age by which the unit had failed; infinite for a survivor."""
-    covariates: dict[str, np.ndarray | Categorical]
-
-    @property
-    def n_rows(self) -> int:
-        return len(self.time)
-
-    def take(self, rows: np.ndarray | slice) -> "Table":
-        """The rows at an index, mask or slice."""
-        covariates = {
-            name: column._replace(codes=column.codes[rows]) if isinstance(column, Categorical) else column[rows]
-            for name, column in self.covariates.items()
-        }
-        optional = (None if column is None else column[rows] for column in (self.entry, self.counts, self.upper))
-        entry, count, upper = optional
-        return Table(self.time[rows], self.failed[rows], entry, count, upper, covariates)
-
-
-def concatenate(tables: Sequence[Table]) -> Table:
-    """Join tables that have the same columns."""
-    if len(tables) == 1:
-        return tables[0]
-
-    def join(columns: Sequence[Any]) -> Any:
-        if not isinstance(columns[0], Categorical):
-            return None if columns[0] is None else np.concatenate(columns)
-        offsets = np.cumsum([0, *(len(column.levels) for column in columns[:-1])])
-        codes = np.concatenate([column.codes + offset for column, offset in zip(columns, offsets, strict=True)])
-        return sorted_categorical(codes, [level for column in columns for level in column.levels])
-
-    time, failed, entry, count, upper = (join(columns) for columns in zip(*(t[:5] for t in tables), strict=True))
-    covariates = {name: join([table.covariates[name] for table in tables]) for name in tables[0].covariates}
-    return Table(time, failed, entry, count, upper, covariates)
-
-
-def build_table(
-    given: Mapping[str, Any],
-    covariates: Mapping[str, Any] | None,
-    origin: Origin,
-    drop_invalid: bool,
-    copy: bool = True,
-) -> tuple[Table, int]:
-    """Copy and check columns, and return the valid rows with the number dropped.
-
-    ``given`` maps roles to columns: ``time`` with ``failed`` or ``censored``, or ``lower`` with ``upper``;
-    then ``entry`` and ``count``. None stands for an absent column. Ages that nobody else holds need no `copy`.
-    """
-    # The two long columns of ages are copied later, as they are checked.
-    readers = {"failed": as_flags, "censored": as_flags, "time": as_numeric, "lower": as_numeric, "entry": as_numeric}
-    columns = {
-        role: readers.get(role, as_numbers)(values, origin.name(role), origin)
-        for role, values in given.items()
-        if values is not None
-    }
-    if covariates is not None and not hasattr(covariates, "keys") and not hasattr(covariates, "columns"):
-        raise DataError("`covariates` must map names to columns, as in {'temperature': values}, or be a data frame.")
-    names = [] if covariates is None else list(getattr(covariates, "keys", lambda: covariates.columns)())  # type: ignore[attr-defined]
-    extra = {str(name): covariates[name] for name in names}  # type: ignore[index]
-    age = "time" if "time" in columns else "lower"
-    n_rows = columns[age].size
-    extra = each_column(lambda name, values: as_covariate(values, f"covariate {name!r}", origin), extra, n_rows)
-    checks.check_lengths(
-        {origin.name(role): columns[role] for role in (age, *columns)}
-        | {f"covariate {name!r}": c.codes if isinstance(c, Categorical) else c for name, c in extra.items()}
-    )
-    columns = {role: column if column.ndim else np.full(n_rows, column) for role, column in columns.items()}
-    time, entry, plain = (checks.copy_ages if copy else checks.adopt_ages)(columns[age], columns.get("entry"))
-    columns |= {age: time} if entry is None else {age: time, "entry": entry}
-    table = _from_times(columns, extra) if age == "time" else _from_intervals(columns, extra)
-    return _valid_rows(table, _faults(table, columns, origin, plain) if n_rows else (), origin, drop_invalid)
-
-
-def _valid_rows(table: Table, faults: Iterable[checks.Fault], origin: Origin, drop_invalid: bool) -> tuple[Table, int]:
-    found = []
-    for fault in faults:
-        if fault.rows.any():
-            if not drop_invalid:
-                raise fault.error(origin)
-            found.append(fault.rows)
-    if not found:
-        return table, 0
-    dropped = np.any(found, axis=0)
-    return table.take(~dropped), int(np.count_nonzero(dropped))
-
-
-def _from_times(columns: Mapping[str, np.ndarray], covariates: dict[str, Any]) -> Table:
-    failed = aligned_copy(columns["failed"] if "failed" in columns else columns["censored"] == 0, bool)
-    return Table(columns["time"], failed, columns.get("entry"), columns.get("count"), None, covariates)
-
-
-def _from_intervals(columns: Mapping[str, np.ndarray], covariates: dict[str, Any]) -> Table:
-    lower, entry = columns["lower"], columns.get("entry")
-    upper = np.where(np.isnan(columns["upper"]), np.inf, columns["upper"])
-    failed = upper < np.inf
-    # A left-censored unit was running when it entered, so its interval starts there.
-    left_censored = failed & (np.isnan(lower) | (lower == 0))
-    lower = np.where(left_censored, 0.0 if entry is None else entry, lower)
-    return Table(lower, failed, entry, columns.get("count"), upper, covariates)
-
-
-def _faults(table: Table, columns: Mapping[str, np.ndarray], origin: Origin, plain: bool) -> Iterator[checks.Fault]:
-    """The ages are `plain` if they are known to keep every rule."""
-    age = origin.name("time" if table.upper is None else "lower")
-    if not plain:
-        if table.entry is not None:
-            yield from checks.age_faults(table.entry, origin.name("entry"))
-        yield from checks.age_faults(table.time, age)
-        if table.entry is not None:
-            yield from checks.order_faults(table.time, table.entry, age, origin.name("entry"))
-    if table.upper is None:
-        role = "failed" if "failed" in columns else "censored"
-        yield from checks.flag_faults(columns[role], origin.name(role))
-        if not plain:
-            yield from checks.instant_faults(table.time, table.failed, age)
-    else:
-        yield from checks.order_faults(table.upper, table.time, origin.name("upper"), age)
-        yield from checks.instant_faults(table.upper, table.failed, origin.name("upper"))
-    if table.counts is not None:
-        yield from checks.count_faults(table.counts, origin.name("count"))
-    found = each_column(
-        lambda name, column: list(checks.covariate_faults(column, f"covariate {name!r}")),
-        table.covariates,
-        table.n_rows,
-    )
-    yield from itertools.chain.from_iterable(found.values())
-
-
-def report_dropped(n_dropped: int, n_kept: int) -> None:
-    """Refuse data with no rows left, and say how many invalid rows were left out."""
-    if n_kept == 0 and n_dropped:
-        raise DataError(f"All {n_dropped:,} rows are invalid. Run without drop_invalid=True to see why.")
-    if n_kept == 0:
-        raise DataError("The data have no rows. Check the source and any filter on it.")
-    if n_dropped:
-        warn(f"Dropped {n_dropped:,} invalid of {n_dropped + n_kept:,} rows.", DataWarning)
+_NOTHING = Tally()
 
 
 def _frozen(array: np.ndarray) -> np.ndarray:
@@ -183,8 +30,9 @@ class Lifetimes:
     ----------
     time : array_like
         Age at failure, or at last sight of a running unit, in any one unit.
-    failed, censored : array_like of 0 and 1
-        Whether each unit failed, or whether it is still running. Give exactly one.
+    failed, censored : array_like
+        Whether each unit failed, or whether it is still running. Give exactly one. Words such as F and S, or failed and
+        suspended, mean the same under either.
     entry : array_like, optional
         Age when observation began (left truncation), in the unit of `time`. The default is 0.
     count : array_like, optional
@@ -192,7 +40,8 @@ class Lifetimes:
     covariates : mapping or data frame, optional
         Named columns, for `AFT`, `PH` and `fit_groups`. Text and categorical columns are labels.
     drop_invalid : bool
-        Leave out invalid rows with a `DataWarning`, instead of raising `DataError`.
+        Leave out invalid rows with a `DataWarning`, instead of raising `DataError`. It still raises if they
+        hold most of the failures, or most of the running units.
 
     Examples
     --------
@@ -224,6 +73,23 @@ class Lifetimes:
         self._hold(*build_table(given, covariates, Origin(), drop_invalid))
 
     @classmethod
+    def from_times(cls, failures: ArrayLike, running: ArrayLike = ()) -> Self:
+        """Two lists of ages: of the units that failed, and of those that are still running.
+
+        Examples
+        --------
+        >>> Lifetimes.from_times([120, 800], running=[1000, 1000, 1000]).censoring_rate
+        0.6
+        """
+        given = {"failures": failures, "running": running}
+        first, second = (np.atleast_1d(as_numbers(ages, f"`{name}`", Origin())) for name, ages in given.items())
+        origin = Origin(
+            {}, lambda row: f"failures[{row}]" if row < len(first) else f"running[{row - len(first)}]", False
+        )
+        columns = {"time": np.append(first, second), "failed": np.arange(len(first) + len(second)) < len(first)}
+        return cls._from_table(*build_table(columns, None, origin, drop_invalid=False))
+
+    @classmethod
     def from_intervals(
         cls,
         lower: ArrayLike,
@@ -251,16 +117,16 @@ class Lifetimes:
         return cls._from_table(*build_table(given, covariates, Origin(), drop_invalid))
 
     @classmethod
-    def _from_table(cls, table: Table, n_dropped: int = 0) -> Self:
+    def _from_table(cls, table: Table, dropped: Tally = _NOTHING) -> Self:
         self = cls.__new__(cls)
-        self._hold(table, n_dropped)
+        self._hold(table, dropped)
         return self
 
-    def _hold(self, table: Table, n_dropped: int) -> None:
-        report_dropped(n_dropped, table.n_rows)
+    def _hold(self, table: Table, dropped: Tally) -> None:
+        report_dropped(dropped, table.tally() if dropped.rows else Tally(table.n_rows))
         if table.counts is not None and not table.counts.any():
             raise DataError("Every count is 0, so the data have no units. Check the `count` column.")
-        self._table, self._n_dropped = table, n_dropped
+        self._table, self._n_dropped = table, dropped.rows
 
     @property
     def time(self) -> np.ndarray:

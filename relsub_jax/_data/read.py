@@ -1,5 +1,6 @@
 """Read files and data frames into memory."""
 
+from relsub_jax._data.dropped import Tally
 from relsub_jax._data.files.batches import join
 from relsub_jax._data.files.request import Request, takes
 from relsub_jax._data.files.sources import find_parts
@@ -16,23 +17,26 @@ def read(request: Request) -> Lifetimes:
     """Read lifetimes from files or a data frame.
 
     Name the ages in one of three ways: `time`; `lower` and `upper`; or `start_date` and `end_date`. Column names match
-    in any letter case. The format, encoding, delimiter, header row and decimal mark are found from the content, and a
+    in any letter case, and a number stands for a column's place, from 1.
+
+    The format, encoding, delimiter, header row and decimal mark are found from the content, and a
     file that can be read in two ways is refused with the name of the option that settles it.
 
     Parameters
     ----------
     source : path, pattern, list of them, or data frame
-        CSV, TSV, Parquet or xlsx files, also gzipped, zipped or in a folder; or a pandas, polars, pyarrow or DuckDB
-        frame.
+        CSV, TSV, Parquet or spreadsheet files, also packed or in a folder; or a pandas, polars, pyarrow or DuckDB
+        frame, dataset or query.
     time : str, optional
         The column of ages at failure or at last sight.
     failed, censored : str, optional
-        The column of flags: exactly one, except with `lower` and `upper`. 1/0, true/false and yes/no answer the
+        The column of flags: exactly one, unless blanks mark the running units. 1/0, true/false and yes/no answer the
         argument's name. F/S and failed/suspended/censored mean the same under either.
     entry, count : str, optional
         The columns of ages when observation began, and of the number of identical units in a row.
     lower, upper : str, optional
         For inspections, the columns of ages between which each unit failed. A blank `upper` is a running unit.
+        So is one that a flag says is running, which was last seen at its `upper`.
     start_date, end_date : str, optional
         The columns of dates on which each unit entered service, and failed or was last seen.
     entry_date : str or date, optional
@@ -46,7 +50,8 @@ def read(request: Request) -> Lifetimes:
     where : mapping, optional
         Keep the rows that have, in each of these columns, the given value or any of a list of values.
     drop_invalid : bool
-        Leave out invalid rows with a `DataWarning`, instead of raising `DataError`.
+        Leave out invalid rows with a `DataWarning`, instead of raising `DataError`. It still raises if they
+        hold most of the failures, or most of the running units.
     flag_words : str, optional
         The words in `failed` for a failure and for a running unit, such as ``"F/S"`` or ``"worn,cracked/good"``.
     decimal : {".", ","}, optional
@@ -57,6 +62,15 @@ def read(request: Request) -> Lifetimes:
         The separator of cells and the encoding of text files.
     sheet : str, optional
         The name of a workbook's sheet. The default is the one that has the columns.
+    all_failed : bool
+        In place of a flag, for data in which no unit is still running.
+    as_of : str or date, optional
+        The date of a register. A unit with no end date, or a later one, was still running then. Without a flag, every
+        other unit has failed.
+    layout : {"columns", "counts", "readouts", "nevada"}, optional
+        For a table that has no row for each unit. In "columns", `failed` and `censored` are two lists of ages. In
+        "counts" they count the units at each `time`; in "readouts" too, but the failures came since the readout before.
+        "nevada" is a warranty chart: the period of each shipment, its `count`, and a column of returns for each period.
 
     Returns
     -------
@@ -78,13 +92,13 @@ def read(request: Request) -> Lifetimes:
 
     parts = find_parts(request.source)
     reader, budget = Reader(request, len(parts)), Budget(request, parts)
-    tables, n_rows, n_dropped = [], 0, 0
+    tables, n_rows, lost = [], 0, Tally()
     for part in parts:
         with doing(f"reading {part.label}"):
             for table, dropped in reader.tables(part, _BLOCK_ROWS):
                 tables.append(table)
-                n_rows, n_dropped = n_rows + table.n_rows, n_dropped + dropped
+                n_rows, lost = n_rows + table.n_rows, lost.plus(dropped)
                 budget.check(n_rows)
-    if not n_rows + n_dropped:
+    if not n_rows + lost.rows:
         raise DataError(f"There are no rows in {parts[0].label}, only column names. Check the source.")
-    return Lifetimes._from_table(join(tables), n_dropped)
+    return Lifetimes._from_table(join(tables), lost)

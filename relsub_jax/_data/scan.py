@@ -4,12 +4,10 @@ from collections.abc import Iterator
 from functools import cached_property
 from typing import TYPE_CHECKING
 
-import numpy as np
-
+from relsub_jax._data.dropped import Tally, refuse_ruinous
 from relsub_jax._data.files.batches import Batch, Spool, rebatch
 from relsub_jax._data.files.request import Request, takes
 from relsub_jax._data.files.sources import File, Frame, find_parts
-from relsub_jax._data.lifetimes import report_dropped
 from relsub_jax._errors import DataError
 from relsub_jax._progress import doing
 
@@ -50,7 +48,7 @@ class Scan:
         return Reader(self._request, self._n_parts)
 
     def _batches(self, part: int, rows: int) -> Iterator[Batch]:
-        """A part's valid rows, `rows` at a time but for the last, with the number dropped. The same on every pass."""
+        """A part's valid rows, `rows` at a time but for the last, and a tally of the others. Passes are alike."""
         source = self._parts[part]
         source.check_unchanged()
         with doing(f"reading file {part + 1:,} of {self._n_parts:,}"):
@@ -78,18 +76,14 @@ class Scan:
     @cached_property
     @doing("counting the units")
     def _totals(self) -> tuple[int, int]:
-        n_units = n_failed = n_rows = n_dropped = 0
+        kept, lost = Tally(), Tally()
         for part in range(self._n_parts):
             for table, dropped in self._batches(part, _COUNTING_ROWS):
-                counts = table.counts
-                n_units += table.n_rows if counts is None else int(counts.sum())
-                n_failed += int(np.count_nonzero(table.failed) if counts is None else counts[table.failed].sum())
-                n_rows, n_dropped = n_rows + table.n_rows, n_dropped + dropped
-        if not n_rows:
-            report_dropped(n_dropped, n_rows)
-        if not n_units:
+                kept, lost = kept.plus(table.tally()), lost.plus(dropped)
+        refuse_ruinous(lost, kept)
+        if not kept.failed + kept.running:
             raise DataError(f"Every count is 0, so the data have no units. Check column {self._request.count!r}.")
-        return n_units, n_failed
+        return int(kept.failed + kept.running), int(kept.failed)
 
     @property
     def n_units(self) -> int:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from relsub_jax._data.lifetimes import Table
+from relsub_jax._data.table import Table
 from relsub_jax._devices import devices, on_cpu
 from relsub_jax._digest import histogram
 from relsub_jax._digest.bins import WIDEST, Bins, merged, single_ages

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from relsub_jax._arrays import Array
-from relsub_jax._data.lifetimes import Table
+from relsub_jax._data.table import Table
 from relsub_jax._digest.digest import EXITS, Digest
 from relsub_jax._digest.quadrature import cell_codes
 from relsub_jax._distributions import coding

@@ -7,7 +7,7 @@ import numpy as np
 
 from relsub_jax._analysis.kaplan_meier import observed, steps_of
 from relsub_jax._analysis.risk import Steps, Watch, has_intervals
-from relsub_jax._data.lifetimes import Table
+from relsub_jax._data.table import Table
 
 _THIN_RISK_SET = 10
 _MAX_BINS = 20

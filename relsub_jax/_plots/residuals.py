@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from relsub_jax._data.lifetimes import Table
+from relsub_jax._data.table import Table
 from relsub_jax._distributions import coding
 from relsub_jax._distributions.regression import AbstractRegression
 

@@ -10,7 +10,7 @@ import jax
 
 from relsub_jax._arrays import Array
 from relsub_jax._data.columns import aligned_empty
-from relsub_jax._data.lifetimes import Table
+from relsub_jax._data.table import Table
 from relsub_jax._devices import devices, own_settings
 from relsub_jax._distributions.coding import Coding, encode
 from relsub_jax._engine.blocks import in_blocks, sum_over

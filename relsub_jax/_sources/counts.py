@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from relsub_jax._data.columns import Categorical
-from relsub_jax._data.lifetimes import Table
+from relsub_jax._data.table import Table
 from relsub_jax._distributions.coding import Coding
 from relsub_jax._engine.draws import Rarity
 from relsub_jax._engine.population import Census

@@ -5,7 +5,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from relsub_jax._data.lifetimes import Table
+from relsub_jax._data.table import Table
 from relsub_jax._digest.digest import FAILED, RUNNING, Digest
 from relsub_jax._errors import DataError
 from relsub_jax._sources import counts

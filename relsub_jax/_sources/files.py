@@ -6,8 +6,9 @@ import weakref
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, TypeVar
 
-from relsub_jax._data.lifetimes import concatenate, report_dropped
+from relsub_jax._data.dropped import Tally, report_dropped
 from relsub_jax._data.scan import Scan
+from relsub_jax._data.table import concatenate
 from relsub_jax._engine.blocks import added_up
 from relsub_jax._engine.population import Census
 from relsub_jax._errors import DataError
@@ -32,6 +33,10 @@ class _Found(NamedTuple):
     census: Census
     levels: dict[str, counts.Levels]
 
+    @property
+    def kept(self) -> Tally:
+        return Tally(self.n_rows, float(self.census.failed_units), float(self.census.running_units))
+
 
 def _both(first: _Found, second: _Found) -> _Found:
     levels = counts.merged_levels(first.levels, second.levels)
@@ -47,7 +52,7 @@ class FileSource(Source):
         self._scan = weakref.proxy(scan)
         self.peers, self.streamed = everyone(), True
         self._found: _Found | None = None
-        self._n_dropped = 0
+        self._dropped = Tally()
 
     @property
     def is_counted(self) -> bool:
@@ -82,29 +87,29 @@ class FileSource(Source):
         if len(set(calls := self.peers.gather(mine))) > 1:
             raise DataError(f"Every process must make the same call on the same files, but they made these: {calls}.")
         if self._found is not None:
-            report_dropped(self._n_dropped, self._found.n_rows)
+            report_dropped(self._dropped, self._found.kept)
 
-    def _read(self, dropped: list[int]) -> Iterator[Chunk]:
+    def _read(self, dropped: list[Tally]) -> Iterator[Chunk]:
         for part in range(self.peers.rank, self._scan._n_parts, self.peers.size):
-            for index, (table, n_dropped) in enumerate(self._scan._batches(part, CAPACITY)):
-                dropped[0] += n_dropped
+            for index, (table, lost) in enumerate(self._scan._batches(part, CAPACITY)):
+                dropped[0] = dropped[0].plus(lost)
                 if table.n_rows:
                     yield Chunk(table, (part, index))
 
-    def _read_batches(self, dropped: list[int]) -> Iterator[list[Chunk]]:
+    def _read_batches(self, dropped: list[Tally]) -> Iterator[list[Chunk]]:
         chunks = self._read(dropped)
         return read_ahead(iter(lambda: list(itertools.islice(chunks, max(cores(), _LEAST_BATCH))), []))
 
     def _batches(self) -> Iterator[Sequence[Chunk]]:
-        return self._read_batches([0]) if self.streamed else super()._batches()
+        return self._read_batches([Tally()]) if self.streamed else super()._batches()
 
     def sweep(self, step: Callable[[T, Sequence[Chunk]], T], state: T) -> list[T]:
         if self._found is not None:
             return super().sweep(step, state)
         held: list[Chunk] = []
 
-        def first_pass() -> tuple[T, list[_Found], int]:
-            now, found, dropped = state, list[_Found](), [0]
+        def first_pass() -> tuple[T, list[_Found], Tally]:
+            now, found, dropped = state, list[_Found](), [Tally()]
             for batch in self._read_batches(dropped):
                 more = (_Found(c.table.n_rows, c.census, counts.levels_of(c.table)) for c in batch)
                 found = [functools.reduce(_both, [*found, *more])]
@@ -113,15 +118,15 @@ class FileSource(Source):
             return now, found, dropped[0]
 
         states, found, dropped = zip(*self.peers.gather(first_pass), strict=True)
-        self._record([one for ones in found for one in ones], sum(dropped), held)
+        self._record([one for ones in found for one in ones], functools.reduce(Tally.plus, dropped), held)
         return list(states)
 
-    def _record(self, found: list[_Found], n_dropped: int, held: list[Chunk]) -> None:
-        report_dropped(n_dropped, sum(one.n_rows for one in found))
+    def _record(self, found: list[_Found], dropped: Tally, held: list[Chunk]) -> None:
+        report_dropped(dropped, functools.reduce(Tally.plus, (one.kept for one in found), Tally()))
         total = functools.reduce(_both, found)
         if not total.census.units:
             raise DataError("Every count is 0, so the data have no units. Check the `count` column.")
-        self._found, self._n_dropped, self.streamed = total, n_dropped, total.n_rows > _HELD_ROWS
+        self._found, self._dropped, self.streamed = total, dropped, total.n_rows > _HELD_ROWS
         if not self.streamed:
             self._chunks = held
             self.table = concatenate([chunk.table for chunk in held]) if self.peers.size == 1 else None

@@ -7,7 +7,7 @@ from typing import TypeVar
 import numpy as np
 
 from relsub_jax._data.columns import Categorical
-from relsub_jax._data.lifetimes import Table
+from relsub_jax._data.table import Table
 from relsub_jax._digest.digest import Digest
 from relsub_jax._engine.population import Census
 from relsub_jax._errors import DataError

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from relsub_jax._data.dropped import Tally
 from relsub_jax._digest.digest import Digest
 from relsub_jax._engine.draws import Drawn
 from relsub_jax._engine.likelihood import Derivatives
@@ -20,7 +21,9 @@ from relsub_jax._sources.counts import Levels
 
 T = TypeVar("T", bound=type)
 
-_TUPLES: dict[str, Any] = {cls.__name__: cls for cls in (Census, Derivatives, Drawn, Levels, Risks, Rows, Totals)}
+_TUPLES: dict[str, Any] = {
+    cls.__name__: cls for cls in (Census, Derivatives, Drawn, Levels, Risks, Rows, Tally, Totals)
+}
 _TUPLES["tuple"] = lambda *items: items
 
 

@@ -4,7 +4,7 @@ import functools
 from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import TypeVar
 
-from relsub_jax._data.lifetimes import Table
+from relsub_jax._data.table import Table
 from relsub_jax._devices import devices
 from relsub_jax._digest.binning import Piece, digest_of
 from relsub_jax._digest.digest import Digest, added

@@ -12,8 +12,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from relsub_jax._arrays import Array
+from relsub_jax._data.building import build_table
 from relsub_jax._data.columns import Origin
-from relsub_jax._data.lifetimes import Lifetimes, Table, build_table
+from relsub_jax._data.lifetimes import Lifetimes
+from relsub_jax._data.table import Table
 from relsub_jax._distributions.coding import encode
 from relsub_jax._distributions.curve import Curve
 from relsub_jax._distributions.elementary import log, log1p

@@ -25,7 +25,8 @@ FAULTS = [
 
 
 def spoiled(column, value):
-    return GOOD | {column: [*GOOD[column][:2], value]}
+    """The good rows, with a bad copy of the last before it."""
+    return {name: [*good[:2], value if name == column else good[2], good[2]] for name, good in GOOD.items()}
 
 
 def test_columns_keep_their_order_and_totals_include_counts():
@@ -54,9 +55,9 @@ def test_a_bad_value_is_named_with_a_remedy(column, value, message):
 
 @pytest.mark.parametrize(("column", "value"), [fault[:2] for fault in FAULTS])
 def test_a_bad_value_can_be_dropped(column, value):
-    with pytest.warns(rs.DataWarning, match="Dropped 1 invalid of 3 rows"):
+    with pytest.warns(rs.DataWarning, match="Dropped 1 invalid of 4 rows"):
         data = rs.Lifetimes(**spoiled(column, value), drop_invalid=True)
-    assert (data.time.tolist(), data.count.tolist(), data.n_dropped) == ([5, 8], [1, 40], 1)
+    assert (data.time.tolist(), data.count.tolist(), data.n_dropped) == ([5, 8, 9], [1, 40, 2], 1)
 
 
 def test_only_the_first_bad_rows_are_listed():

@@ -66,7 +66,6 @@ def test_start_of_observation(entry_date):
     ("rows", "options", "message"),
     [
         ([("2020-02-30", "2021-01-01")], {}, r"must hold dates.*line 2 \('2020-02-30'\)"),
-        ([("43528", "44000")], {}, "day numbers"),
         ([("2020-01-01", "")], {}, "'end' has no date at .*line 2.*last seen"),
         ([("2020-01-01", "9999-12-31")], {}, "stand-in for a date"),
         ([("2021-01-01", "2020-01-01")], {}, "'end' is before column 'start'"),

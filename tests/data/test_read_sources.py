@@ -162,7 +162,10 @@ def test_patterns_folders_and_lists(tmp_path):
         (COLUMNS | {"entry_date": "2020-01-01"}, "needs start_date="),
         (COLUMNS | {"encoding": "klingon"}, "Unknown encoding"),
         (COLUMNS | {"flag_words": "F"}, "Cannot use the flag words"),
-        ({"lower": "hours", "upper": "hours", "failed": "failed"}, "Leave out the flag column"),
+        (COLUMNS | {"all_failed": True}, "exactly one of failed="),
+        (COLUMNS | {"as_of": "2020-01-01"}, "is for ages from dates"),
+        (COLUMNS | {"layout": "counts"}, "needs a column for censored="),
+        (COLUMNS | {"layout": "wide"}, "Unknown layout"),
     ],
 )
 def test_bad_arguments(arguments, message):

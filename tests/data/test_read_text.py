@@ -95,7 +95,8 @@ def test_an_underscore_matches_a_space(read):
 def test_answers_follow_the_argument(read, words):
     text = "hours,failed\n1,{}\n2,{}\n".format(*words.split("/"))
     assert read(text).failed.tolist() == [True, False]
-    assert read(text, failed=None, censored="failed").failed.tolist() == [False, True]
+    with pytest.warns(rs.DataWarning, match="backwards"):
+        assert read(text, failed=None, censored="failed").failed.tolist() == [False, True]
 
 
 @pytest.mark.parametrize("words", ["F/S", "f/c", "failed/suspended", "Failed/Censored"])
@@ -146,7 +147,6 @@ def test_a_later_chunk_settles_an_earlier_number(read, monkeypatch):
         ("hours,failed\n1,1\n2", "line 3 .* has 1 where the header has 2 cells"),
         ("failed,hours\n1,10,5\n", "line 2 .* has 3 where the header has 2 cells"),
         ('hours,failed,note\n1,1,"open\n2,0,b\n', "line 2 has a quote that is not closed"),
-        ("id,hours,failed\na,1,1\nb,2,0\nTotal,3,1\n", "line 4 is a row of totals"),
         ("hours:failed\n1:1\n", "--delimiter"),
         ("hours,failed\n", "no rows"),
         ("", "is empty"),

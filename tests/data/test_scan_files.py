@@ -42,7 +42,7 @@ def test_batches_are_full_and_the_same_on_every_pass(kind, tmp_path, monkeypatch
     for rows in (64, 64, 300, 5000):
         batches, dropped = zip(*scan._batches(0, rows), strict=True)
         assert [batch.n_rows for batch in batches[:-1]] == [rows] * (kept.sum() // rows)
-        assert sum(dropped) == matching.sum() - kept.sum()
+        assert sum(lost.rows for lost in dropped) == matching.sum() - kept.sum()
         for field, name in {"time": "hours", "failed": "failed", "entry": "entry", "counts": "units"}.items():
             np.testing.assert_array_equal(np.concatenate([getattr(b, field) for b in batches]), columns[name][kept])
         labels = np.concatenate([batch.covariates["site"].labels() for batch in batches])

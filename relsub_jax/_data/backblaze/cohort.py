@@ -11,7 +11,8 @@ import numpy as np
 from relsub_jax._data.backblaze.rules import FIRST_HOUR, Rule, model_key
 from relsub_jax._data.columns import Categorical, sorted_categorical
 from relsub_jax._data.files.request import as_list
-from relsub_jax._data.lifetimes import Lifetimes, Table
+from relsub_jax._data.lifetimes import Lifetimes
+from relsub_jax._data.table import Table
 from relsub_jax._errors import DataError, DataWarning, warn
 
 if TYPE_CHECKING:
@@ -64,7 +65,7 @@ def _name_models(fleet: "Fleet") -> Categorical:
 
 
 def _of_models(models: Categorical, wanted: Sequence[str] | None) -> np.ndarray:
-    from relsub_jax._data.files.blocks import listing
+    from relsub_jax._data.files.header import listing
 
     if wanted is None:
         return np.ones(len(models.codes), bool)

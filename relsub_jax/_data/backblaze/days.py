@@ -12,9 +12,11 @@ import pyarrow.compute as pc
 from relsub_jax._data.files import arrays, dates, flags
 from relsub_jax._data.files.blocks import Block
 from relsub_jax._data.files.conventions import describe
+from relsub_jax._data.files.header import Wanted, is_value
 from relsub_jax._data.files.numbers import decimal_convention, read_numbers
 from relsub_jax._data.files.sources import File, find_files
 from relsub_jax._data.files.text import text_blocks
+from relsub_jax._data.words import BLANKS
 from relsub_jax._errors import DataError
 
 _COLUMNS = ("date", "serial_number", "model", "failure", "smart_9_raw")
@@ -113,14 +115,16 @@ def read_day(day: datetime.date, files: Sequence[File]) -> Rows | None:
     pieces = []
     for file in files:
         written: set[str] = set()
-        for block in text_blocks(file, _COLUMNS):
+        for block in text_blocks(file, Wanted(_COLUMNS)):
             if block.malformed:
                 raise DataError(f"{block.malformed[0]}, or download the file again.")
+            if block.closing == "total" and not is_value(block.cell("date", 0)):
+                raise DataError(f"{block.locate(0)} is a row of totals, not a drive. Download the file again.")
             if block.guessed_encoding:
                 raise DataError(f"{file.label} is not UTF-8 text. Save it as such, or download the file again.")
             if len(block.numbers):
                 serial, model = (
-                    pc.utf8_trim(block.columns[name], arrays.BLANKS).cast(pa.large_string())
+                    pc.utf8_trim(block.columns[name], BLANKS).cast(pa.large_string())
                     for name in ("serial_number", "model")
                 )
                 pieces.append(Rows(serial, model, _failures(block), _hours(block), _misdated(block, day, written)))

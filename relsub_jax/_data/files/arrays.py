@@ -5,7 +5,6 @@ compute function that is given a Python value as an operand.
 """
 
 import datetime
-import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,7 +12,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-BLANKS = "\0\ufeff\u200b\u00a0 \t"
+from relsub_jax._data.words import tidy
+
+_HALF_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | {0x3000: 0x20}
 
 
 def _bits(array: pa.Array, buffer: int) -> np.ndarray:
@@ -87,10 +88,14 @@ def matches(text: pa.Array, pattern: str) -> np.ndarray:
     return to_numpy(pc.match_substring_regex(text, f"^(?:{pattern})$", ignore_case=True), False)
 
 
-def tidy(label: str) -> str:
-    """A label without the differences that nobody can see."""
-    label = label.strip().strip(BLANKS)
-    return label if label.isascii() else unicodedata.normalize("NFC", label)
+def repeated(cell: str, length: int) -> pa.Array:
+    """A column of one cell, whose type is left open as in a workbook."""
+    return from_cells([cell]).take(from_numpy(np.zeros(length, np.int32)))
+
+
+def half_width(cell: str) -> str:
+    """With plain digits and signs in place of the full-width ones of East Asian text. NFKC would make 10³ into 103."""
+    return cell.translate(_HALF_WIDTH)
 
 
 def distinct(array: pa.Array) -> tuple[np.ndarray, list[str]]:

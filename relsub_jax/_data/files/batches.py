@@ -10,10 +10,11 @@ from typing import IO
 import numpy as np
 
 from relsub_jax._data.columns import Categorical, sorted_categorical
-from relsub_jax._data.lifetimes import Table, concatenate
+from relsub_jax._data.dropped import Tally
+from relsub_jax._data.table import Table, concatenate
 
-Batch = tuple[Table, int]
-"""Valid rows, and the number of invalid rows that were dropped beside them."""
+Batch = tuple[Table, Tally]
+"""Valid rows, and a tally of the invalid rows that were dropped beside them."""
 
 
 def join(tables: list[Table]) -> Table:
@@ -33,19 +34,19 @@ def join(tables: list[Table]) -> Table:
 def rebatch(batches: Iterable[Batch], rows: int) -> Iterator[Batch]:
     """Batches of exactly `rows` rows, but for the last. That one is empty only if it has dropped rows to report."""
     held: list[Table] = []
-    n_held = n_dropped = 0
+    n_held, lost = 0, Tally()
     table = None
     for table, dropped in batches:
-        n_dropped += dropped
+        lost = lost.plus(dropped)
         while n_held + table.n_rows >= rows:
-            yield join([*held, table.take(slice(rows - n_held))]), n_dropped
+            yield join([*held, table.take(slice(rows - n_held))]), lost
             table = table.take(slice(rows - n_held, None))
-            held, n_held, n_dropped = [], 0, 0
+            held, n_held, lost = [], 0, Tally()
         if table.n_rows:
             held.append(table)
             n_held += table.n_rows
-    if table is not None and (held or n_dropped):
-        yield join(held or [table]), n_dropped
+    if table is not None and (held or lost.rows):
+        yield join(held or [table]), lost
 
 
 class Spool:

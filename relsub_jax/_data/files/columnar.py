@@ -1,14 +1,17 @@
 """Cut Parquet files and data frames into blocks. Their columns have types, so nothing here is parsed."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+import base64
+import json
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from relsub_jax._data.files import arrays
-from relsub_jax._data.files.blocks import Block, find_columns
+from relsub_jax._data.files.blocks import Block
+from relsub_jax._data.files.header import Wanted, find_columns
 from relsub_jax._data.files.request import SECONDS
 from relsub_jax._data.files.sources import File, Frame
 from relsub_jax._errors import DataError
@@ -38,12 +41,12 @@ def _usable(array: pa.Array, name: str, label: str) -> pa.Array:
     return array.cast(pa.float32()) if pa.types.is_float16(kind) else array
 
 
-def _blocks(batches: Iterable[dict[str, pa.Array]], label: str, place: str) -> Iterator[Block]:
+def _blocks(batches: Iterable[dict[str, pa.Array]], label: str, place: str, header: Sequence[str]) -> Iterator[Block]:
     start = 0
     for batch in batches:
         columns = {name: _usable(column, name, label) for name, column in batch.items()}
         n_rows = len(next(iter(columns.values())))
-        yield Block(columns, place, range(start, start + n_rows))
+        yield Block(columns, place, range(start, start + n_rows), header=header)
         start += n_rows
 
 
@@ -71,13 +74,34 @@ def open_parquet(file: File) -> Iterator[Any]:
             yield parquet
 
 
-def parquet_blocks(file: File, wanted: Sequence[str], rows: int) -> Iterator[Block]:
+def _declared_labels(metadata: Mapping[bytes, bytes]) -> set[str]:
+    """The columns that were saved as categories. Parquet itself keeps that type only for text."""
+    labels = set[str]()
+    with suppress(KeyError, TypeError, ValueError):
+        columns = json.loads(metadata[b"pandas"])["columns"]
+        labels |= {
+            column["field_name"] or column["name"] for column in columns if column["pandas_type"] == "categorical"
+        }
+    with suppress(KeyError, ValueError, OSError):
+        schema = pa.ipc.read_schema(pa.py_buffer(base64.b64decode(metadata[b"ARROW:schema"])))
+        labels |= {field.name for field in schema if pa.types.is_dictionary(field.type)}
+    return labels
+
+
+def _named(batch: pa.RecordBatch, names: Mapping[str, str], labels: set[str]) -> dict[str, pa.Array]:
+    return {
+        name: batch[stored].dictionary_encode() if stored in labels else batch[stored] for name, stored in names.items()
+    }
+
+
+def parquet_blocks(file: File, wanted: Wanted, rows: int) -> Iterator[Block]:
     with open_parquet(file) as parquet:
         header = parquet.schema_arrow.names
         names = {name: header[position] for name, position in find_columns(header, wanted, file.label).items()}
         batches = parquet.iter_batches(rows, columns=sorted(set(names.values())))
-        columns = ({name: batch[stored] for name, stored in names.items()} for batch in batches)
-        yield from _blocks(columns, file.label, f"{file.label} row")
+        labels = _declared_labels(parquet.metadata.metadata or {})
+        columns = (_named(batch, names, labels) for batch in batches)
+        yield from _blocks(columns, file.label, f"{file.label} row", header)
 
 
 def _pandas_column(series: Any, name: str) -> pa.Array:
@@ -88,27 +112,50 @@ def _pandas_column(series: Any, name: str) -> pa.Array:
     return _usable(array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array, name, Frame.label)
 
 
-def _pandas_blocks(frame: Any, wanted: Sequence[str], rows: int) -> Iterator[Block]:
+def _pandas_blocks(frame: Any, wanted: Wanted, rows: int) -> Iterator[Block]:
     # Column by column, since pandas' own stream fails on mixed objects even in a column that is not wanted.
-    positions = find_columns([str(name) for name in frame.columns], wanted, Frame.label)
+    positions = find_columns(header := [str(name) for name in frame.columns], wanted, Frame.label)
     for start in range(0, len(frame), rows):
         piece = frame.iloc[start : start + rows]
         columns = {name: _pandas_column(piece.iloc[:, position], name) for name, position in positions.items()}
-        yield Block(columns, "row", range(start, start + len(piece)))
+        yield Block(columns, "row", range(start, start + len(piece)), header=header)
 
 
-def frame_blocks(part: Frame, wanted: Sequence[str], rows: int) -> Iterator[Block]:
-    frame = part.frame
+def _lazy_batches(frame: Any, wanted: Wanted, rows: int) -> tuple[list[str], dict[str, str], Iterable[pa.RecordBatch]]:
+    """For polars, DuckDB and pyarrow's datasets: the columns, those that are wanted, and a stream of only those."""
+    is_polars, is_dataset = hasattr(frame, "collect_schema"), hasattr(frame, "scanner")
+    header = frame.collect_schema().names() if is_polars else frame.schema.names if is_dataset else frame.columns
+    names = {name: header[position] for name, position in find_columns(header, wanted, Frame.label).items()}
+    needed = sorted(set(names.values()))
+    if is_dataset:
+        return header, names, frame.to_batches(columns=needed, batch_size=rows, batch_readahead=1, fragment_readahead=1)
+    if not is_polars:
+        query = frame.project(", ".join('"' + name.replace('"', '""') + '"' for name in needed))
+        return header, names, (getattr(query, "to_arrow_reader", None) or query.fetch_arrow_reader)(rows)
+    query = frame.lazy().select(needed)
+    pieces = query.collect_batches(chunk_size=rows) if hasattr(query, "collect_batches") else [query.collect()]
+    return header, names, (batch for piece in pieces for batch in pa.RecordBatchReader.from_stream(piece))
+
+
+def _cut(batches: Iterable[pa.RecordBatch], rows: int) -> Iterator[pa.RecordBatch]:
+    return (batch.slice(start, rows) for batch in batches for start in range(0, batch.num_rows, rows))
+
+
+def frame_blocks(part: Frame, wanted: Wanted, rows: int) -> Iterator[Block]:
+    frame, kind = part.frame, type(part.frame)
     with _arrow_errors(part.label):
-        if hasattr(type(frame), "iloc") and frame.ndim == 2:
+        if hasattr(kind, "iloc") and frame.ndim == 2:
             yield from _pandas_blocks(frame, wanted, rows)
-            return
-        if hasattr(type(frame), "collect_schema"):
-            header = frame.collect_schema().names()
-            needed = {header[position] for position in find_columns(header, wanted, part.label).values()}
-            frame = frame.lazy().select(sorted(needed)).collect()
-        with pa.RecordBatchReader.from_stream(frame) as reader:
-            positions = find_columns(reader.schema.names, wanted, part.label)
-            pieces = (batch.slice(start, rows) for batch in reader for start in range(0, batch.num_rows, rows))
-            columns = ({name: piece.column(position) for name, position in positions.items()} for piece in pieces)
-            yield from _blocks(columns, part.label, "row")
+        elif any(hasattr(kind, method) for method in ("collect_schema", "scanner", "project")):
+            header, names, batches = _lazy_batches(frame, wanted, rows)
+            labels = _declared_labels(frame.schema.metadata or {}) if hasattr(kind, "scanner") else set()
+            yield from _blocks(
+                (_named(batch, names, labels) for batch in _cut(batches, rows)), part.label, "row", header
+            )
+        else:
+            with pa.RecordBatchReader.from_stream(frame) as reader:
+                positions = find_columns(reader.schema.names, wanted, part.label).items()
+                columns = (
+                    {name: piece.column(position) for name, position in positions} for piece in _cut(reader, rows)
+                )
+                yield from _blocks(columns, part.label, "row", reader.schema.names)

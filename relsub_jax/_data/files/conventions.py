@@ -55,7 +55,7 @@ class Convention:
             if bad is not None and (against := bad & ~hopeless).any():
                 self.rule_out(choice, describe(block, name, int(against.argmax())))
 
-    def doubt(self, readings: Readings, rows: np.ndarray | None) -> int | None:
+    def first_ambiguous(self, readings: Readings, rows: np.ndarray | None) -> int | None:
         """The first of these rows whose value still depends on the choice."""
         first, *others = (readings[choice].values for choice in self.open)
         for other in others:

@@ -11,11 +11,12 @@ from relsub_jax._data.checks import Fault
 from relsub_jax._data.columns import Origin
 from relsub_jax._data.files import arrays
 from relsub_jax._data.files.conventions import Convention, Reading, Readings
-from relsub_jax._data.files.numbers import MISSING
-from relsub_jax._data.files.request import option
-from relsub_jax._errors import DataError
+from relsub_jax._data.files.header import MISSING
+from relsub_jax._data.files.request import SECONDS, option
+from relsub_jax._errors import DataError, DataWarning, warn
 
-REMEDY = f"format a spreadsheet's day numbers as dates; give another form, as in {option('date_format', '%d/%m/%y')}"
+REMEDY = f"give their form, as in {option('date_format', '%d/%m/%y')}"
+NOT_AGES = "if they are dates, name them with start_date= and end_date= (--start-date, --end-date)"
 
 _TICKS = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
 _EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
@@ -23,6 +24,10 @@ _EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
 _EARLIEST, _LATEST = (
     (datetime.datetime(year, 1, 2, tzinfo=datetime.UTC) - _EPOCH).total_seconds() for year in (1900, 2099)
 )
+_DAY_NUMBER = re.compile(r"[1-7]\d{4}([.,]\d+)?")
+"""A spreadsheet's, from 1927 on. One of four digits is more likely a year."""
+_DAY_NUMBER_OF_EPOCH = {False: 25_569, True: 24_107}
+"""By whether the days are numbered from 1904."""
 _CLOCKS = {0: ("",), 1: (" %H:%M", " %I:%M %p"), 2: (" %H:%M:%S", " %H:%M:%S.%f", " %I:%M:%S %p")}
 _CLEAR = ("%Y %m %d", "%d %b %Y", "%b %d %Y", "%d %B %Y", "%B %d %Y")
 _ORDERS = {"day first": "%d %m %Y", "month first": "%m %d %Y"}
@@ -40,11 +45,11 @@ def _iso_moment(text: str) -> datetime.datetime | None:
         return None
 
 
-def _moment(text: str, choice: str) -> datetime.datetime | None:
+def moment(text: str, choice: str) -> datetime.datetime | None:
     if choice in _ORDERS:
-        if (moment := _iso_moment(text)) is not None:
-            return moment
-        spaced = re.sub(r"[-/,\s]+|(?<!:\d\d)\.\s*", " ", text)
+        if (found := _iso_moment(text)) is not None:
+            return found
+        spaced = re.sub(r"[-/,\s年月日]+|(?<!:\d\d)\.\s*", " ", text).strip()
         clocks = _CLOCKS.get(text.count(":"), ())
         attempts = [(spaced, day + clock) for day in (_ORDERS[choice], *_CLEAR) for clock in clocks]
     else:
@@ -58,10 +63,12 @@ def _moment(text: str, choice: str) -> datetime.datetime | None:
     return _iso_moment(text)
 
 
-def _seconds(text: str, choice: str) -> float:
-    if (moment := _moment(text, choice)) is None:
-        return np.nan
-    return (moment.replace(tzinfo=moment.tzinfo or datetime.UTC) - _EPOCH).total_seconds()
+def _seconds(text: str, choice: str, from_1904: bool = False) -> float:
+    text = arrays.half_width(text)
+    is_number = _DAY_NUMBER.fullmatch(text)
+    if not (is_number and choice in _ORDERS) and (found := moment(text, choice)) is not None:
+        return (found.replace(tzinfo=found.tzinfo or datetime.UTC) - _EPOCH).total_seconds()
+    return (float(text.replace(",", ".")) - _DAY_NUMBER_OF_EPOCH[from_1904]) * SECONDS["days"] if is_number else np.nan
 
 
 def in_seconds(column: pa.Array) -> np.ndarray:
@@ -73,7 +80,7 @@ def _is_iso(text: pa.Array, order: Convention) -> bool:
     return order.choices == tuple(_ORDERS) and bool(arrays.matches(text, r"\d{4}-\d\d-\d\d([T ][\d:.]+)?").all())
 
 
-def read_dates(column: pa.Array, order: Convention) -> Readings:
+def read_dates(column: pa.Array, order: Convention, from_1904: bool = False) -> Readings:
     column = arrays.plain(column)
     if pa.types.is_date(column.type) or (arrays.is_text(column) and _is_iso(column, order)):
         try:
@@ -86,7 +93,7 @@ def read_dates(column: pa.Array, order: Convention) -> Readings:
     filled = ~arrays.matches(arrays.from_strings(labels), MISSING)
     readings = {}
     for choice in order.choices:
-        seconds = np.array([_seconds(label, choice) for label in labels])
+        seconds = np.array([_seconds(label, choice, from_1904) for label in labels])
         readings[choice] = Reading(seconds[codes], (np.isnan(seconds) & filled)[codes])
     return readings
 
@@ -103,34 +110,60 @@ def one_date(given: object, argument: str, date_format: str | None = None) -> fl
 
 def could_be(text: str, day: datetime.date) -> bool:
     """Whether some reading of a cell falls on this day."""
-    moments = (_moment(text, choice) for choice in (*_ORDERS, "%m/%d/%y", "%d/%m/%y"))
-    return any(moment is not None and moment.date() == day for moment in moments)
+    moments = (moment(text, choice) for choice in (*_ORDERS, "%m/%d/%y", "%d/%m/%y"))
+    return any(found is not None and found.date() == day for found in moments)
 
 
-def date_faults(dates: Mapping[str, np.ndarray], origin: Origin) -> Iterator[Fault]:
+def required_date(given: object, argument: str, date_format: str | None) -> float:
+    if (seconds := one_date(given, argument, date_format)) is None or not _EARLIEST <= seconds <= _LATEST:
+        raise DataError(f"`{argument}` is {given!r:.40}, which is no date. Write it as year-month-day.")
+    return seconds
+
+
+def as_things_stood(
+    start: np.ndarray, end: np.ndarray, failed: np.ndarray | None, as_of: float, origin: Origin
+) -> tuple[np.ndarray, np.ndarray]:
+    """The end dates and the flags on the date `as_of`. Without flags, every unit that has an end date has failed."""
+    none = np.isnan(end) | (np.isfinite(end) & ((end < _EARLIEST) | (end > _LATEST)))
+    failed = np.where(np.isinf(end), np.nan, ~none) if failed is None else failed
+    # A time of day on that date is not after it.
+    later = ~none & (end >= as_of + SECONDS["days"])
+    if later.any():
+        warn(
+            f"The date in {origin.name('end_date')} is after as_of in {np.count_nonzero(later):,} rows, such as "
+            f"{origin.locate(int(later.argmax()))}. Those units count as still running on that date.",
+            DataWarning,
+        )
+    last_seen = np.where(start < as_of + SECONDS["days"], np.maximum(start, as_of), as_of)
+    return np.where(later | (none & (failed == 0)), last_seen, end), np.where(later & (failed == 1), 0, failed)
+
+
+def date_faults(dates: Mapping[str, np.ndarray], as_of: float | None, origin: Origin) -> Iterator[Fault]:
     """The rules for the columns `start_date`, `end_date` and perhaps `entry_date`."""
 
-    def fault(rows: np.ndarray, role: str, problem: str, remedy: str) -> Fault:
-        shown = dates[role].astype("datetime64[s]").astype("datetime64[D]").astype(str) if rows.any() else rows
-        return Fault(rows, shown, f"{origin.name(role)} {problem}", remedy)
+    def fault(rows: np.ndarray, role: str, problem: str, remedy: str, unobserved: bool = False) -> Fault:
+        shown = np.where(np.isinf(dates[role]), np.nan, dates[role]) if rows.any() else np.zeros(0)
+        days = shown.astype("datetime64[s]").astype("datetime64[D]").astype(str)
+        return Fault(rows, days, f"{origin.name(role)} {problem}", remedy, unobserved)
 
+    start, end = dates["start_date"], dates["end_date"]
     for role, seconds in dates.items():
-        remedy = "Give a running unit the date on which it was last seen" if role == "end_date" else "Fill these in"
+        remedy = "Fill these in"
+        if role == "end_date" and as_of is None:
+            remedy = (
+                "For running units, give the date on which they were last seen: in these cells, or as as_of= (--as-of)"
+            )
         yield fault(np.isnan(seconds), role, "has no date", remedy)
         yield fault((seconds < _EARLIEST) | (seconds > _LATEST), role, "has a stand-in for a date", remedy)
-    end = dates["end_date"]
-    yield fault(
-        end < dates["start_date"],
-        "end_date",
-        f"is before {origin.name('start_date')}",
-        "Check for swapped columns, and that day and month are in the right order",
-    )
+    if as_of is not None:
+        yield fault((start > as_of) & (end < start), "start_date", "is after as_of", "Check that date", True)
+    swapped = "Check for swapped columns, and that day and month are in the right order"
+    yield fault(end < start, "end_date", f"is before {origin.name('start_date')}", swapped)
     if "entry_date" in dates:
+        problem = f"is before observation began ({origin.name('entry_date')})"
+        remedy = "Give an earlier start of observation only if every failure since then is on record"
         yield fault(
-            end < dates["entry_date"],
-            "end_date",
-            f"is before observation began ({origin.name('entry_date')})",
-            "A unit that was never observed cannot be used: give an earlier start of observation",
+            (end < dates["entry_date"]) & (end >= _EARLIEST) & (end >= start), "end_date", problem, remedy, True
         )
 
 

@@ -1,44 +1,28 @@
-"""Read cells as flags. A word for a unit's state means the same in any column; yes and no answer the column's name."""
-
-import re
+"""Read cells as flags."""
 
 import numpy as np
 import pyarrow as pa
 
+from relsub_jax._data import words as language
 from relsub_jax._data.files import arrays
-from relsub_jax._data.files.blocks import fold
 from relsub_jax._data.files.conventions import Convention, Reading, Readings
 from relsub_jax._data.files.request import option
 from relsub_jax._errors import DataError
 
-_FAILED = ("f", "failed", "failure", "fail")
-_RUNNING = ("s", "c", "suspended", "suspension", "censored", "right censored", "running", "survived")
-_YES, _NO = ("1", "true", "yes", "y"), ("0", "false", "no", "n")
-
-REMEDY = f"name the words for failed and for running units, as in failed= with {option('flag_words', 'bad,lost/good')}"
-
-
-def _word(cell: str) -> str:
-    return re.sub(r"(?<=\d)[.,]0+(e\+?0+)?$|\.$", "", fold(cell))
-
-
-def _meanings(true: tuple[str, ...], false: tuple[str, ...]) -> dict[str, bool]:
-    return dict.fromkeys(true, True) | dict.fromkeys(false, False)
+REMEDY = f"name the words for failed and for running units, as in failed= with {option('flag_words', 'worn,bent/good')}"
 
 
 def vocabularies(role: str, flag_words: str | None) -> dict[str, dict[str, bool]]:
-    """The sets of words that a column may use. Each maps a word to the value of the flag `role`."""
+    """The user's own words, or else the usual ones."""
     if flag_words is None:
-        # F is in two of them. Under censored= both make it a failure; under failed= they disagree.
-        states = _meanings(_FAILED, _RUNNING) if role == "failed" else _meanings(_RUNNING, _FAILED)
-        return {"answers": _meanings(_YES, _NO), "letters": _meanings(("t", "true"), ("f", "false")), "states": states}
-    sides = [tuple(_word(word) for word in side.split(",")) for side in flag_words.split("/")]
+        return language.vocabularies(role)
+    sides = [tuple(map(language.flag_word, side.split(","))) for side in flag_words.split("/")]
     if len(sides) != 2 or set(sides[0]) & set(sides[1]):
         raise DataError(
             f"Cannot use the flag words {flag_words!r}. Give those for a failure, a slash, then different ones for a "
             f"running unit, as in {option('flag_words', 'F/S')}."
         )
-    return {"given": _meanings(*sides)}
+    return {"given": language.meanings(*sides)}
 
 
 def flag_convention(words: dict[str, dict[str, bool]]) -> Convention:
@@ -53,7 +37,7 @@ def read_flags(column: pa.Array, words: dict[str, dict[str, bool]]) -> Readings:
     if "given" not in words and pa.types.is_primitive(column.type) and not pa.types.is_temporal(column.type):
         return dict.fromkeys(words, Reading(arrays.to_numpy(column)))
     codes, labels = arrays.distinct(column)
-    found = [_word(label) for label in labels]
+    found = [language.flag_word(label) for label in labels]
     readings = {}
     for choice, meanings in words.items():
         meaning = np.array([meanings.get(word, -1) for word in found], np.int8).take(codes)

@@ -1,6 +1,5 @@
 """Judge whether the rows of a source will fit in memory."""
 
-import os
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -23,12 +22,14 @@ def _number_in(path: str, pattern: str) -> float:
 
 
 def available_bytes() -> float:
-    """The least of free memory, a container's limit and the machine's memory, as far as the system tells them."""
+    """Free memory, or a container's limit if that is less."""
     limits = [_number_in(path, r"^(\d+)") for path in _CONTAINER_LIMITS]
-    limits.append(1024 * _number_in("/proc/meminfo", r"MemAvailable:\s*(\d+)"))
-    if "SC_PHYS_PAGES" in getattr(os, "sysconf_names", ()):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    return min(limits)
+    # psutil knows every system, but takes longer to import than Linux takes to answer.
+    if (free := 1024 * _number_in("/proc/meminfo", r"MemAvailable:\s*(\d+)")) == float("inf"):
+        import psutil
+
+        free = psutil.virtual_memory().available
+    return min(*limits, free)
 
 
 def _estimate_rows(part: Part) -> float:
@@ -60,6 +61,5 @@ class Budget:
             raise DataError(
                 f"Reading {self._label} needs {n_rows * self._row_bytes / 1e9:,.1f} GB or more, and "
                 f"{self._available / 1e9:,.1f} GB of memory are free. Use `scan` (--scan), which takes the same "
-                "arguments and "
-                "streams the rows."
+                "arguments and streams the rows."
             )

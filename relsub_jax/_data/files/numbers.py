@@ -6,10 +6,9 @@ import pyarrow.compute as pc
 
 from relsub_jax._data.files import arrays
 from relsub_jax._data.files.conventions import Convention, Reading, Readings
+from relsub_jax._data.files.header import MISSING
 from relsub_jax._data.files.request import option
 
-MISSING = r"|na|n/a|nan|nat|<na>|null|none|\\N"
-"""How programs write a missing value. A spreadsheet's #N/A is not among them: it is a formula that went wrong."""
 _TYPOGRAPHY = {"[\u00a0\u2009\u202f\u2019']": " ", "\u2212": "-"}
 
 
@@ -52,30 +51,33 @@ def _plain_numbers(text: pa.Array) -> np.ndarray | None:
     return values
 
 
-def _from_text(text: pa.Array, decimal: Convention) -> Readings:
+def _from_text(text: pa.Array, decimal: Convention, dashes: bool) -> Readings:
     values = _plain_numbers(text)
     if values is not None and (decimal.open == ["."] or not pc.any(pc.match_substring(text, ".")).as_py()):
         return decimal.same(Reading(values))
+    if arrays.matches(text, ".*[\uff01-\uff5e].*").any():
+        text = arrays.from_strings([arrays.half_width(cell or "") for cell in text.to_pylist()])
     text = pc.utf8_trim_whitespace(text)
     for pattern, replacement in _TYPOGRAPHY.items():
         text = pc.replace_substring_regex(text, pattern, replacement)
-    missing = arrays.matches(text, MISSING) | arrays.to_numpy(text.is_null())
+    missing = arrays.matches(text, MISSING + "|[-\u2013\u2014]+" * dashes) | arrays.to_numpy(text.is_null())
     return {mark: _with_mark(text, mark, missing) for mark in decimal.choices}
 
 
-def read_numbers(column: pa.Array, decimal: Convention) -> Readings:
-    """A column as numbers, with NaN for a missing one."""
+def read_numbers(column: pa.Array, decimal: Convention, dashes: bool = False) -> Readings:
+    """A column as numbers, with NaN for a missing one. With `dashes`, as among counts, a dash is missing too."""
     column = arrays.plain(column)
     if pa.types.is_struct(column.type):
         stored = arrays.to_numpy(column.field("number"))
         typed = np.isnan(stored)
         text = pc.if_else(arrays.from_numpy(typed), column.field("text"), pa.nulls(len(column), pa.large_string()))
-        readings = _from_text(text, decimal)
+        readings = _from_text(text, decimal, dashes)
         return {mark: Reading(np.where(typed, values, stored), bad) for mark, (values, bad) in readings.items()}
     if arrays.is_text(column):
-        return _from_text(column, decimal)
+        return _from_text(column, decimal, dashes)
     if pa.types.is_decimal(column.type):
-        column = column.cast(pa.float64())
+        # Through its digits, a decimal becomes the nearest float, so that a whole number stays whole.
+        column = column.cast(pa.string()).cast(pa.float64())
     if pa.types.is_temporal(column.type) or not pa.types.is_primitive(column.type):
         return decimal.same(Reading(np.full(len(column), np.nan), np.ones(len(column), bool)))
     return decimal.same(Reading(arrays.to_numpy(column)))

@@ -24,8 +24,9 @@ SECONDS = {
     "months": 365.25 / 12 * _DAY,
     "years": 365.25 * _DAY,
 }
-_ROLES = ("time", "lower", "upper", "start_date", "end_date", "failed", "censored", "entry", "count")
-_TEXT_OPTIONS = ("unit", "flag_words", "decimal", "date_format", "delimiter", "encoding", "sheet")
+ROLES = ("time", "lower", "upper", "start_date", "end_date", "failed", "censored", "entry", "count")
+_TEXT_OPTIONS = ("unit", "flag_words", "decimal", "date_format", "delimiter", "encoding", "sheet", "layout")
+LAYOUTS = ("columns", "counts", "readouts", "nevada")
 
 
 def option(name: str, value: str) -> str:
@@ -36,6 +37,11 @@ def option(name: str, value: str) -> str:
 def as_list(values: Any) -> list[Any]:
     """One value or several, as a list."""
     return list(values) if isinstance(values, Iterable) and not isinstance(values, str | bytes) else [values]
+
+
+def _column(name: Any) -> Any:
+    """A column may be given by its number."""
+    return str(name) if type(name) is int else name
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,25 +71,30 @@ class Request:
     delimiter: str | None = None
     encoding: str | None = None
     sheet: str | None = None
+    all_failed: bool = False
+    as_of: str | datetime.date | None = None
+    layout: str | None = None
 
     def __post_init__(self) -> None:
         if self.where is not None and not isinstance(self.where, Mapping):
             raise DataError("`where` must map columns to values, as in where={'model': 'ST4000DM000'}.")
         # A scan outlives the call, so it must not share the caller's lists.
         settle = functools.partial(object.__setattr__, self)
-        settle("where", {name: as_list(values) for name, values in (self.where or {}).items()})
+        settle("where", {_column(name): as_list(values) for name, values in (self.where or {}).items()})
         for name in ("covariates", "categorical"):
-            settle(name, () if getattr(self, name) is None else tuple(as_list(getattr(self, name))))
+            settle(name, () if getattr(self, name) is None else tuple(map(_column, as_list(getattr(self, name)))))
+        for role in ROLES:
+            settle(role, _column(getattr(self, role)))
         if self.delimiter in ("tab", "\\t"):
             settle("delimiter", "\t")
         self._check_types()
-        self._check_roles()
+        self._check_roles() if self.layout is None else self._check_layout()
         self._check_options()
 
     @property
     def roles(self) -> dict[str, str]:
         """The column named for each role, but for `entry_date`, which need not be a column."""
-        return {role: getattr(self, role) for role in _ROLES if getattr(self, role) is not None}
+        return {role: getattr(self, role) for role in ROLES if getattr(self, role) is not None}
 
     @property
     def covariate_names(self) -> list[str]:
@@ -109,18 +120,37 @@ class Request:
                 "Name the ages in exactly one way: time= (--time); lower= and upper= (--lower, --upper) for "
                 "inspections; or start_date= and end_date= (--start-date, --end-date)."
             )
-        n_flags = ("failed" in roles) + ("censored" in roles)
-        if "lower" in roles and n_flags:
-            raise DataError("With lower= and upper=, a blank upper marks a running unit. Leave out the flag column.")
-        if "lower" not in roles and n_flags != 1:
+        n_flags = ("failed" in roles) + ("censored" in roles) + bool(self.all_failed)
+        if n_flags > 1 or not (n_flags or "lower" in roles or self.as_of is not None):
+            register = " If a blank end date marks a running unit, give as_of= (--as-of)." * ("end_date" in roles)
             raise DataError(
                 "Name exactly one of failed= (--failed: 1 for a failure) and censored= (--censored: 1 for a "
-                "running unit)."
+                f"running unit).{register} Only if no unit is still running, give all_failed=True (--all-failed)."
             )
+        if self.as_of is not None and "start_date" not in roles:
+            raise DataError("as_of= (--as-of) is for ages from dates. Name start_date= and end_date=, or leave it out.")
         if "start_date" in roles and "entry" in roles:
             raise DataError("With ages from dates, give the start of observation as entry_date= (--entry-date).")
         if "start_date" not in roles and self.entry_date is not None:
             raise DataError("entry_date= (--entry-date) needs start_date= and end_date=. With ages, use entry=.")
+
+    def _check_layout(self) -> None:
+        if self.layout not in LAYOUTS:
+            raise DataError(f"Unknown layout {self.layout!r}. Choose from {', '.join(LAYOUTS)}.")
+        kinds = {"failed"} if self.all_failed else {"failed", "censored"}
+        needed, allowed = {
+            "columns": (kinds, {"entry", "count"}),
+            "counts": (kinds | {"time"}, {"entry"}),
+            "readouts": (kinds | {"time"}, {"entry"}),
+            "nevada": ({"count"}, {"time"}),
+        }[self.layout]
+        others = ("entry_date", "as_of", "flag_words", *(["all_failed"] if self.layout == "nevada" else []))
+        given = {*self.roles, *(name for name in others if getattr(self, name))}
+        if missing := sorted(needed - given):
+            none = " Only if no unit outlived the test, give all_failed=True instead." * (missing == ["censored"])
+            raise DataError(f"The layout {self.layout!r} needs a column for {missing[0]}= (--{missing[0]}).{none}")
+        if extra := sorted(given - needed - allowed):
+            raise DataError(f"The layout {self.layout!r} has no use for {extra[0]}=. Leave one of the two out.")
 
     def _check_options(self) -> None:
         if self.unit is not None and self.unit not in SECONDS:

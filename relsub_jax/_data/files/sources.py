@@ -1,7 +1,6 @@
-"""Find the parts of a source: one for each file, zip member or data frame."""
+"""The parts of a source: one for each file, zip member or data frame."""
 
 import bz2
-import glob
 import gzip
 import lzma
 import os
@@ -10,19 +9,29 @@ import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
-from pathlib import Path, PurePosixPath
+from pathlib import PurePosixPath
 from typing import IO, Any
 
+from relsub_jax._data.files import finding
 from relsub_jax._errors import DataError
 
 MAX_PACKING = 200
 """How many times its own size a packed file may unpack to, once past `FREE_UNPACKED` bytes."""
 FREE_UNPACKED = 2**28
 
-_PACKINGS: dict[bytes, Callable[[IO[bytes]], Any]] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zX": lzma.open}
-_PARQUET_SUFFIXES = {".parquet", ".pq"}
-_WORKBOOK_SUFFIXES = {".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"}
-_DATA_SUFFIXES = {".csv", ".tsv", ".tab", ".txt", ".gz", ".bz2", ".xz", ".zip"} | _PARQUET_SUFFIXES | _WORKBOOK_SUFFIXES
+
+def _zstandard(stream: IO[bytes]) -> Any:
+    import pyarrow as pa
+
+    return pa.CompressedInputStream(stream, "zstd")
+
+
+_PACKINGS: dict[bytes, Callable[[IO[bytes]], Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"\xfd7zX": lzma.open,
+    b"\x28\xb5\x2f\xfd": _zstandard,
+    **{b"BZh%d" % level: bz2.open for level in range(1, 10)},
+}
 _WORKBOOK_MEMBERS = {"xl/workbook.xml", "xl/workbook.bin", "META-INF/manifest.xml"}
 # zipfile raises RuntimeError for a password, and its subclass NotImplementedError for an unknown packing.
 _UNREADABLE = (OSError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error, lzma.LZMAError)
@@ -57,6 +66,10 @@ class File:
     @property
     def name(self) -> str:
         return os.path.basename(self.member or self.path)
+
+    @property
+    def partitions(self) -> tuple[tuple[str, str], ...]:
+        return finding.partitions(self.label)
 
     def check_unchanged(self) -> None:
         try:
@@ -108,39 +121,13 @@ def _stamp(path: str) -> tuple[int, int]:
     return status.st_size, status.st_mtime_ns
 
 
-def _is_data(name: str) -> bool:
-    """Whether an entry of a folder or an archive is a table, and not something that a tool left beside it."""
-    path = PurePosixPath(name.replace("\\", "/").lower())
-    hidden = any(piece.startswith((".", "__macosx", "_temporary", "~$")) for piece in path.parts)
-    return not hidden and path.suffix in _DATA_SUFFIXES and not path.name.startswith(("readme", "license", "licence"))
-
-
-def _expand(name: str) -> list[str]:
-    """The files that a path, folder or pattern stands for."""
-    path = os.path.expanduser(name)
-    if os.path.isfile(path):
-        return [path]
-    if os.path.isdir(path):
-        found = [str(p) for p in Path(path).rglob("*") if _is_data(p.relative_to(path).as_posix()) and p.is_file()]
-        problem = f"The folder {name} holds no CSV, Parquet or Excel file. Check its name."
-    elif os.path.exists(path):
-        found, problem = [], f"{name} is a pipe or a device. Save its content to a file and read that."
-    elif "://" in name:
-        found, problem = [], f"{name} is an address, not a file. Download it first."
-    else:
-        found = [match for match in glob.glob(path, recursive=True) if os.path.isfile(match)]
-        problem = f"No file matches {name!r:.300}. Check the name, and that the working folder is {os.getcwd()}."
-    if not found:
-        raise DataError(problem)
-    return sorted(found)
-
-
 def _members(archive: File) -> list[File]:
     with zipfile.ZipFile(archive.path) as opened:
         entries = sorted(opened.infolist(), key=lambda entry: entry.filename)
     if any(entry.filename in _WORKBOOK_MEMBERS for entry in entries):
         return [replace(archive, kind="workbook")]
-    entries = [entry for entry in entries if not entry.is_dir() and _is_data(entry.filename)]
+    tables = set(finding.tables_among((entry.filename for entry in entries if not entry.is_dir()), archive.label))
+    entries = [entry for entry in entries if entry.filename in tables]
     if not entries:
         raise DataError(f"{archive.label} holds no CSV, Parquet or Excel file. Check that it is the right archive.")
     if len({entry.filename for entry in entries}) < len(entries):
@@ -151,7 +138,13 @@ def _members(archive: File) -> list[File]:
         suffix, label = PurePosixPath(entry.filename).suffix.lower(), f"{archive.label}/{entry.filename}"
         if suffix == ".zip":
             raise DataError(f"{label} is an archive within an archive. Unpack the outer one first.")
-        kind = "parquet" if suffix in _PARQUET_SUFFIXES else "workbook" if suffix in _WORKBOOK_SUFFIXES else "text"
+        kind = (
+            "parquet"
+            if suffix in finding.PARQUET_SUFFIXES
+            else "workbook"
+            if suffix in finding.WORKBOOK_SUFFIXES
+            else "text"
+        )
         members.append(
             File(archive.path, label, kind, archive.stamp, entry.compress_size, entry.file_size, entry.filename)
         )
@@ -185,16 +178,18 @@ def find_files(source: Any) -> list[File]:
                 f"Cannot read from a {type(name).__name__}. Give a path, a pattern, a list of paths or one data "
                 "frame. For arrays, use Lifetimes."
             )
-        for path in _expand(os.fsdecode(name)):
+        for path in finding.expand(os.fsdecode(name)):
             if (real := os.path.realpath(path)) in paths:
                 raise DataError(f"{path} is named twice, which would count its units twice. Name it once.")
             paths[real] = path
     if not paths:
         raise DataError("The list of files is empty. Check the pattern that made it.")
+    if len(paths) > 1:
+        finding.refuse_versioned_tables(paths)
     return [file for path in paths.values() for file in _identify(path)]
 
 
 def find_parts(source: Any) -> list[Part]:
-    if any(hasattr(type(source), method) for method in ("__arrow_c_stream__", "collect_schema")):
+    if any(hasattr(type(source), method) for method in ("__arrow_c_stream__", "collect_schema", "scanner")):
         return [Frame(source)]
     return [*find_files(source)]

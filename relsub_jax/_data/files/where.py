@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 
 from relsub_jax._data.files import arrays
-from relsub_jax._data.files.blocks import Block, listing
+from relsub_jax._data.files.blocks import Block
+from relsub_jax._data.files.header import listing
 from relsub_jax._data.files.request import option
+from relsub_jax._data.words import tidy
 from relsub_jax._errors import DataError
 
 _VALUES_KEPT = 1000
@@ -27,7 +29,7 @@ class Filter:
     """A `where` argument, with what it has met in all the parts so far."""
 
     def __init__(self, where: Mapping[str, list[Any]], as_text: Collection[str]) -> None:
-        self.wanted = {name: [arrays.tidy(arrays.cell_text(v)) for v in values] for name, values in where.items()}
+        self.wanted = {name: [tidy(arrays.cell_text(v)) for v in values] for name, values in where.items()}
         self._values = {
             name: set() if name in as_text else {_value(label) for label in labels} - {None}
             for name, labels in self.wanted.items()
@@ -35,6 +37,15 @@ class Filter:
         self._seen: dict[str, set[str]] = {name: set() for name in where}
         self._matched: set[str] = set()
         self._any_row = False
+
+    def admits(self, constants: Mapping[str, str]) -> bool:
+        """Whether a part may have any rows to keep, given the columns that have one value throughout it."""
+        for name in self.wanted.keys() & constants.keys():
+            if (label := tidy(constants[name])) not in self.wanted[name] and _value(label) not in self._values[name]:
+                self._seen[name].add(label)
+                return False
+            self._matched.add(name)
+        return True
 
     def rows(self, block: Block, spellings: dict[tuple[str, Decimal], str]) -> np.ndarray | None:
         """The rows to keep, or None without a filter. `spellings` records how this part writes the wanted numbers."""
@@ -64,7 +75,7 @@ class Filter:
         if self._any_row or not (self._matched or any(self._seen.values())):
             return
         for name, wanted in self.wanted.items():
-            if name not in self._matched:
+            if name not in self._matched and self._seen[name]:
                 raise DataError(
                     f"No row has {' or '.join(map(repr, wanted)) or 'one of no values'} in column {name!r}. "
                     f"Choose from the values that it has: {listing(sorted(self._seen[name]), 100)}."

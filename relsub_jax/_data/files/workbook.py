@@ -1,46 +1,41 @@
-"""Read the table in an xlsx workbook as one block."""
+"""Read the table in a workbook: xlsx, xlsb, xls or ods."""
 
 import datetime
 import io
 import re
+import struct
 import zipfile
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
-from xml.etree import ElementTree
 
 import numpy as np
 import pyarrow as pa
 from python_calamine import CalamineError, CalamineWorkbook
 
-from relsub_jax._data.files import arrays
-from relsub_jax._data.files.blocks import HEADER_ROWS, Block, find_columns, fold, header_rank, is_total, listing
+from relsub_jax._data.files import arrays, sheets
+from relsub_jax._data.files.blocks import Block, closing_kind
+from relsub_jax._data.files.header import (
+    HEADER_ROWS,
+    Header,
+    Wanted,
+    find_columns,
+    find_header,
+    listing,
+    warn_of_a_doubtful_header,
+)
 from relsub_jax._data.files.request import option
 from relsub_jax._data.files.sources import File
+from relsub_jax._data.words import fold
 from relsub_jax._errors import DataError
 
 MAX_WORKBOOK_BYTES = 2**30
 MAX_CELLS = 10**8
 
-_ERROR = re.compile(
-    rb'<(?:\w+:)?c ([^>]*\bt="e"[^>]*)>(?:<(?:\w+:)?f\b[^>]*>[^<]*(?:</[\w:]+>)?)?(?:<[\w:]+>(#[^<]*))?'
-)
-_UNCALCULATED = re.compile(
-    rb'<(?:\w+:)?c (?![^>]*\bt="str")([^>]*)><(?:\w+:)?f\b(?:[^>]*/>|[^>]*>[^<]*</[\w:]+>)'
-    rb"(?:<(?:\w+:)?v ?/>|<(?:\w+:)?v></[\w:]+>)?</(?:\w+:)?c>"
-)
-
 
 class _Sheet(NamedTuple):
     name: str
     cells: Any
-    header: list[str]
-    n_above: int
-    """The number of rows down to the header, itself included."""
-    rank: tuple[int, int]
-
-
-def _column_number(letters: bytes) -> int:
-    return sum((letter - 64) * 26**power for power, letter in enumerate(reversed(letters)))
+    header: Header
 
 
 def _load(file: File) -> io.BytesIO:
@@ -53,65 +48,56 @@ def _load(file: File) -> io.BytesIO:
         raise too_large
     with file.open() as stream:
         content = io.BytesIO(stream.read())
-        # In the other formats, a cell with an error could not be told from a blank one.
-        if not zipfile.is_zipfile(content) or "xl/workbook.xml" not in zipfile.ZipFile(content).namelist():
-            raise DataError(f"{file.label} is not an xlsx workbook, or has a password. Save it as plain xlsx or CSV.")
-        with zipfile.ZipFile(content) as archive:
-            if sum(entry.file_size for entry in archive.infolist()) > MAX_WORKBOOK_BYTES:
-                raise too_large
-            for name in filter(re.compile(r"xl/worksheets/[^/]+\.xml").fullmatch, archive.namelist()):
-                with archive.open(name) as sheet:
-                    span = re.search(rb'dimension ref="\w+:([A-Z]+)(\d+)"', sheet.read(4096))
-                if span and _column_number(span[1]) * int(span[2]) > MAX_CELLS:
+        if content.getbuffer()[:2] == b"PK":
+            with zipfile.ZipFile(content) as archive:
+                if sum(entry.file_size for entry in archive.infolist()) > MAX_WORKBOOK_BYTES:
                     raise too_large
+                for name in filter(re.compile(r"xl/worksheets/[^/]+\.xml").fullmatch, archive.namelist()):
+                    with archive.open(name) as sheet:
+                        span = re.search(rb'dimension ref="\w+:([A-Z]+)(\d+)"', sheet.read(4096))
+                    if span and sheets.column_number(span[1]) * int(span[2]) > MAX_CELLS:
+                        raise too_large
     content.seek(0)
     return content
 
 
-def _survey(book: Any, name: str, wanted: Sequence[str]) -> _Sheet:
+def _look_at(book: Any, name: str, wanted: Wanted) -> _Sheet:
     cells = book.get_sheet_by_name(name)
-    best = _Sheet(name, cells, [], 0, (0, 0))
-    for number, row in enumerate(cells.to_python(skip_empty_area=False, nrows=HEADER_ROWS), 1):
-        header = [arrays.cell_text(cell) for cell in row]
-        if best.rank[0] < len(wanted) and (rank := header_rank(header, wanted)) > best.rank:
-            best = _Sheet(name, cells, header, number, rank)
-    return best
+    rows = cells.to_python(skip_empty_area=False, nrows=HEADER_ROWS) if cells.height else []
+    return _Sheet(name, cells, find_header([[*map(arrays.cell_text, row)] for row in rows], wanted))
 
 
-def _choose_sheet(book: Any, label: str, wanted: Sequence[str], sheet: str | None) -> _Sheet:
+def _choose_sheet(book: Any, label: str, wanted: Wanted, sheet: str | None) -> _Sheet:
     names = [name for name in book.sheet_names if sheet is None or fold(name) == fold(sheet)]
     if not names:
         raise DataError(f"{label} has no sheet {sheet!r}. Name one of {listing(book.sheet_names)}.")
-    sheets = [_survey(book, name, wanted) for name in names]
-    complete = [found.name for found in sheets if found.rank[0] == len(wanted)]
+    found = [_look_at(book, name, wanted) for name in names]
+    complete = [one.name for one in found if one.header.names and one.header.rank[0] == len(wanted.names)]
     if len(complete) > 1:
         raise DataError(
-            f"{label} has these columns on the sheets {listing(complete)}. Choose one, as in "
-            f"{option('sheet', complete[0])}."
+            f"{label} has {'these columns' if wanted.names else 'tables'} on the sheets {listing(complete)}. "
+            f"Choose one, as in {option('sheet', complete[0])}."
         )
-    return max(sheets, key=lambda found: found.rank)
+    return max(found, key=lambda one: one.header.rank)
 
 
-def _sheet_xml(content: io.BytesIO, name: str) -> bytes:
-    with zipfile.ZipFile(content) as archive:
-        sheets = ElementTree.fromstring(archive.read("xl/workbook.xml")).iterfind("{*}sheets/{*}sheet")
-        keys = next(sheet.attrib for sheet in sheets if sheet.get("name") == name)
-        key = next(value for attribute, value in keys.items() if attribute.endswith("}id"))
-        links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
-        target = next(link.attrib["Target"] for link in links if link.get("Id") == key)
-        return archive.read(target[1:] if target.startswith("/") else f"xl/{target}")
+def _restore_errors(rows: list[list[Any]], errors: dict[sheets.Place, str]) -> None:
+    """The parser gives errors and formulas never calculated as blanks or zeros, and those have meanings."""
+    for (row, column), text in errors.items():
+        if column < len(rows[0]):
+            rows.extend([""] * len(rows[0]) for _ in range(row + 1 - len(rows)))
+            rows[row][column] = text
 
 
-def _restore_errors(rows: list[list[Any]], xml: bytes) -> None:
-    """Put back errors and formulas never calculated. The parser gives them as blanks, and a blank has a meaning."""
-    found = [(attributes, text.decode(errors="replace") or "#ERROR") for attributes, text in _ERROR.findall(xml)]
-    found += [(attributes, "a formula with no saved result") for attributes in _UNCALCULATED.findall(xml)]
-    for attributes, text in found:
-        if place := re.search(rb'\br="([A-Z]{1,3})(\d{1,7})"', attributes):
-            row, column = int(place[2]) - 1, _column_number(place[1]) - 1
-            if column < len(rows[0]):
-                rows.extend([""] * len(rows[0]) for _ in range(row + 1 - len(rows)))
-                rows[row][column] = text
+def _unmerge(rows: list[list[Any]], merges: Sequence[tuple[sheets.Place, sheets.Place]], n_above: int) -> np.ndarray:
+    """Give every cell of a merged range its value. The result marks those that continue one in a row above."""
+    continued = np.zeros((len(rows), len(rows[0])), bool)
+    for (top, left), (bottom, right) in merges:
+        if n_above <= top < len(rows) and left < len(rows[0]):
+            continued[top + 1 : bottom + 1, left : right + 1] = True
+            for row in rows[top : bottom + 1]:
+                row[left : right + 1] = [rows[top][left]] * len(row[left : right + 1])
+    return continued
 
 
 def _column(cells: list[Any]) -> pa.Array:
@@ -121,24 +107,33 @@ def _column(cells: list[Any]) -> pa.Array:
     return arrays.from_cells(cells)
 
 
-def workbook_blocks(file: File, wanted: Sequence[str], sheet: str | None) -> Iterator[Block]:
+def workbook_blocks(file: File, wanted: Wanted, sheet: str | None) -> Iterator[Block]:
     content = _load(file)
     try:
         with CalamineWorkbook.from_filelike(content) as book:
-            found = _choose_sheet(book, file.label, wanted, sheet)
-            rows = found.cells.to_python(skip_empty_area=False)
-    except CalamineError as error:
+            name, cells, header = _choose_sheet(book, file.label, wanted, sheet)
+            if not header.names:
+                return
+            rows = cells.to_python(skip_empty_area=False)
+        details = sheets.details(content, name)
+    except (CalamineError, LookupError, SyntaxError, struct.error) as error:
         raise DataError(
-            f"Cannot read {file.label} as a workbook: {error}. Save it again as xlsx or CSV, without a password."
+            f"Cannot read {file.label} as a workbook: {error}. Save it as plain xlsx or CSV, without a password."
         ) from error
-    if not found.header:
-        return
-    _restore_errors(rows, _sheet_xml(content, found.name))
-    label = f"{file.label} sheet {found.name!r}"
-    positions = find_columns(found.header, wanted, label)
-    kept = [i for i in range(found.n_above, len(rows)) if any(not isinstance(c, str) or c.strip() for c in rows[i])]
-    malformed = []
-    if kept and is_total(rows[kept[-1]], (rows[i] for i in kept[:-1])):
-        malformed.append(f"{label} row {kept.pop() + 1} is a row of totals, not a unit. Remove it")
-    columns = {name: _column([rows[i][position] for i in kept]) for name, position in positions.items()}
-    yield Block(columns, f"{label} row", np.array(kept, dtype=int) + 1, malformed, point_is_decimal=False)
+    _restore_errors(rows, details.errors)
+    label = f"{file.label} sheet {name!r}"
+    positions = find_columns(header.names, wanted, label)
+    warn_of_a_doubtful_header(header, wanted, f"{label} row {header.n_above}")
+    kept = [i for i in range(header.n_above, len(rows)) if any(not isinstance(c, str) or c.strip() for c in rows[i])]
+    continued = _unmerge(rows, details.merges, header.n_above)
+
+    def block(some: list[int]) -> Block:
+        columns = {name: _column([rows[i][position] for i in some]) for name, position in positions.items()}
+        merged = {name: continued[some, position] for name, position in positions.items()} if details.merges else None
+        found = Block(columns, f"{label} row", np.array(some, dtype=int) + 1, header=header.names, merged=merged)
+        return found._replace(point_is_decimal=False, from_1904=details.from_1904)
+
+    if len(kept) != 1:
+        yield block(kept[:-1])
+    if kept:
+        yield block(kept[-1:])._replace(closing=closing_kind(rows[kept[-1]], (rows[i] for i in kept[:-1])))
