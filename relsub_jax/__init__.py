@@ -3,11 +3,13 @@
 from relsub_jax._importing import collector_paused as _collector_paused
 
 with _collector_paused():
+    from relsub_jax._analysis.check import check
     from relsub_jax._analysis.compare import compare
     from relsub_jax._analysis.forecast import forecast
     from relsub_jax._analysis.groups import fit_groups
     from relsub_jax._analysis.kaplan_meier import kaplan_meier
     from relsub_jax._analysis.likelihood import log_likelihood, probabilities
+    from relsub_jax._analysis.weibayes import weibayes
     from relsub_jax._data.backblaze.cohort import read_backblaze
     from relsub_jax._data.lifetimes import Lifetimes
     from relsub_jax._data.read import read
@@ -62,6 +64,7 @@ __all__ = [
     "Uniform",
     "Weibull",
     "__version__",
+    "check",
     "compare",
     "digest",
     "fit",
@@ -81,4 +84,5 @@ __all__ = [
     "read_backblaze",
     "scan",
     "simulate",
+    "weibayes",
 ]

@@ -6,7 +6,8 @@ from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any, cast
 
 from relsub_jax._distributions.catalogue import FAMILIES
-from relsub_jax._distributions.regression import Distribution, baseline_of
+from relsub_jax._distributions.families import Weibull
+from relsub_jax._distributions.regression import Distribution, baseline_of, with_baseline
 from relsub_jax._errors import DataError, FitError
 from relsub_jax._fitting.fit import fit_source
 from relsub_jax._methods.choices import Auto, Full
@@ -55,21 +56,49 @@ def ranking(data: Data, distributions: Sequence[Distribution]) -> dict[str, dict
     """The rows of `compare`, under their names. The command line prints them without importing pandas."""
     if not distributions:
         raise DataError("There are no distributions to compare. Give some, or leave the list out for all.")
-    fits = _fits(open_source(data, f"compare {distributions}"), distributions)
+    source = open_source(data, f"compare {distributions}")
+    # A mixture is judged against its one-mode family, which is fitted even if it is not to be listed.
+    simpler = {repr(given): one for given in distributions if (one := _with_one_mode(given)) is not None}
+    everything = {repr(given): given for given in (*simpler.values(), *distributions)}
+    found = dict(zip(everything, _fits(source, list(everything.values())), strict=True))
+    fits = [found[repr(given)] for given in distributions]
     if all(isinstance(fit, DataError) for fit in fits):
         raise cast(DataError, fits[0])
     rows = {repr(given): _criteria(fit) | outcome(fit) for given, fit in zip(distributions, fits, strict=True)}
     fitted = [row for row in rows.values() if row["fit"] is not None]
     for row, criterion in itertools.product(fitted, ("aic", "bic")):
         row[f"delta_{criterion}"] = row[criterion] - min(other[criterion] for other in fitted)
-    return dict(sorted(rows.items(), key=lambda item: item[1].get("aic", math.inf)))
+    places = {name: (row.get("aic", math.inf), 0.0) for name, row in rows.items()}
+    for name, one in simpler.items():
+        row, rival = rows[name], found[repr(one)]
+        if isinstance(rival, Fit) and (reason := _passed_over(row["fit"], rival)):
+            aic = _criteria(rival)["aic"]
+            places[name] = max(places[name], (aic, 1 / (1 + abs(aic - row["aic"]))))
+            row["note"] = (f"Passed over for {one!r}: {reason}. " * (row["aic"] <= aic) + row["note"]).strip()
+    return {name: rows[name] for name in sorted(rows, key=places.__getitem__)}
+
+
+def _with_one_mode(distribution: Distribution) -> Distribution | None:
+    return None if baseline_of(distribution)._gain_by_chance is None else with_baseline(distribution, Weibull())
+
+
+def _passed_over(mixture: Fit | None, simpler: Fit) -> str | None:
+    """Why a mixture is no better than its one-mode family, whatever its AIC."""
+    if mixture is None:
+        return None
+    if mixture.status == "spike":
+        return "its gain comes from a spike"
+    gain, chance = mixture.loglik - simpler.loglik, baseline_of(mixture.distribution)._gain_by_chance
+    if chance is not None and gain < (chance := chance * (simpler._design_effect or 1.0)):
+        return f"its gain of {gain:.2f} in log-likelihood is below the {chance:.2g} that chance can give a mixture"
+    return None
 
 
 def _criteria(fit: Fit | Exception) -> dict[str, Any]:
     if isinstance(fit, Exception):
         return {}
-    k = len(fit.params)
-    return {"n_params": k, "aic": 2 * k - 2 * fit.loglik, "bic": k * math.log(fit.n_units) - 2 * fit.loglik}
+    k, deviance = len(fit.params) * (fit._design_effect or 1.0), -2 * fit.loglik
+    return {"n_params": len(fit.params), "aic": 2 * k + deviance, "bic": k * math.log(fit.n_units) + deviance}
 
 
 def compare(data: Data, distributions: Iterable[Distribution] | None = None) -> "pd.DataFrame":
@@ -77,6 +106,9 @@ def compare(data: Data, distributions: Iterable[Distribution] | None = None) -> 
 
     Large data are read once, into a digest, and each log-likelihood is then within 0.05 of the exact one. Data that are
     small, or have no digest, are fitted exactly.
+
+    AIC's penalty is too small for a mixture. One whose gain over the Weibull is within chance is ranked after the
+    Weibull, and its note says so. With sampling weights, the penalties are multiplied by each fit's design effect.
 
     Parameters
     ----------

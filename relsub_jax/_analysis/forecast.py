@@ -1,5 +1,6 @@
 """Predict the failures to come among the surviving units."""
 
+import contextlib
 import functools
 from collections.abc import Mapping, Sequence
 
@@ -22,6 +23,7 @@ from relsub_jax._methods.problem import at_law
 from relsub_jax._progress import doing
 from relsub_jax._results.bounds import Estimate, critical
 from relsub_jax._results.fit import Fit
+from relsub_jax._results.misfit import SIGNIFICANT, Misfit, bands_of, in_words
 from relsub_jax._sources.chunks import Chunk
 from relsub_jax._sources.opening import Data, open_source
 from relsub_jax._sources.source import Source
@@ -30,6 +32,7 @@ Columns = Mapping[str, np.ndarray | Categorical]
 Point = tuple[Array, float]
 """Working parameters, and a horizon."""
 
+_NONE = Misfit(p_value=1.0, size=0.0, dispersion=1.0, allowance=0.0)
 _DEVIATES = np.linspace(-4, 4, 401)
 _NODES = np.array([-4, -2.8, -2, -1, 0, 1, 2, 2.8, 4])
 """The standard errors from the estimate at which the fleet's risks are worked out. A sure fit needs every other one."""
@@ -37,7 +40,13 @@ _NODES = np.array([-4, -2.8, -2, -1, 0, 1, 2, 2.8, 4])
 
 @doing("forecasting")
 def forecast(
-    fit: Fit, data: Data, horizons: ArrayLike, *, level: float = 0.95, covariates: Covariates | None = None
+    fit: Fit,
+    data: Data,
+    horizons: ArrayLike,
+    *,
+    level: float = 0.95,
+    covariates: Covariates | None = None,
+    overdispersed: bool = False,
 ) -> Estimate:
     """The failures expected among the surviving units within each horizon, with a prediction interval.
 
@@ -56,6 +65,14 @@ def forecast(
         The probability that the interval holds the count.
     covariates : mapping, optional
         One value for every unit, in place of the data's own column.
+    overdispersed : bool
+        Allow also for a family that is not quite right: widen the interval by the misfit that `check` finds in the
+        fitted data.
+
+    Warns
+    -----
+    FitWarning
+        If `check` would reject the fit, and the interval does not allow for that.
 
     Examples
     --------
@@ -73,12 +90,32 @@ def forecast(
     model, theta, scheme = at_law(law, list(fit._names))
     overrides = _overrides([covariate.name for covariate in scheme], covariates)
     source = open_source(data, f"forecast {law!r} {spans.tolist()} {covariates}")
+    misfit = _misfit(fit, source, overdispersed)
     live, found = np.flatnonzero(spans.ravel()), np.zeros((3, spans.size))
     if len(live):
         horizons = spans.ravel()[live].tolist()
         fleet = _Fleet(source, model, scheme, overrides, [(theta, horizon) for horizon in horizons])
-        found[:, live] = _with_bounds(fit, fleet, theta, horizons, level)
+        found[:, live] = _with_bounds(fit, fleet, theta, horizons, level, misfit)
     return Estimate(*(plain(part.reshape(spans.shape)) for part in found))
+
+
+def _misfit(fit: Fit, source: Source, overdispersed: bool) -> Misfit:
+    """The misfit that the interval is to allow for."""
+    misfit = fit._misfit
+    if misfit is None and source.sampled == (fit.n_units, fit.n_failed):
+        with contextlib.suppress(DataError):
+            misfit = bands_of(source, fit.distribution, list(fit._names), fit._sampling).misfit
+    if not overdispersed:
+        if misfit is not None and misfit.p_value < SIGNIFICANT:
+            warn(
+                f"`check` rejects this fit: {in_words(misfit.p_value, misfit.size)}. So the forecast's interval is too "
+                "narrow. Try another family, or widen it with overdispersed=True (--overdispersed).",
+                FitWarning,
+            )
+        return _NONE
+    if misfit is None:
+        raise DataError("This fit has no record of its misfit. For overdispersed=True, give the data that were fitted.")
+    return misfit if misfit.dispersion > 1 else _NONE
 
 
 class _Fleet:
@@ -120,9 +157,13 @@ class _Fleet:
         return self.source.total(of_chunk) if self._blocks is None else self._over(self._blocks, points)
 
 
-def _with_bounds(fit: Fit, fleet: _Fleet, theta: Array, horizons: list[float], level: float) -> np.ndarray:
+def _with_bounds(
+    fit: Fit, fleet: _Fleet, theta: Array, horizons: list[float], level: float, misfit: Misfit
+) -> np.ndarray:
     """The expected failures, and their lower and upper bounds, for each horizon."""
     central, covariance = fleet.risks([(theta, horizon) for horizon in horizons]), fit._covariance
+    # As in quasi-likelihood, the parameters are less sure by the dispersion. Robust errors allow for that already.
+    covariance = covariance * (min(misfit.dispersion, 1e4) if fit._design_effect is None else 1.0)
     lower, upper = np.where(central.expected > 0, np.nan, np.zeros((2, len(horizons))))
     # The parameters vary along the line on which the count changes fastest. Units that are nearly sure to fail add
     # nothing to that slope, so where there are some a second line is tried, and the wider bounds are kept.
@@ -137,7 +178,7 @@ def _with_bounds(fit: Fit, fleet: _Fleet, theta: Array, horizons: list[float], l
         moved = fleet.risks([(_moved(form, theta, covariance, g, z), horizons[i]) for i, g in lines for z in nodes])
         by_line = np.stack([moved.expected, moved.squares], axis=1).reshape(len(lines), len(nodes), 2)
         for (i, _), sums in zip(lines, by_line, strict=True):
-            ends = _interval(float(fleet.source.census.running_units), nodes, sums, level)
+            ends = _interval(float(fleet.source.census.running_units), nodes, sums, level, misfit.allowance)
             lower[i], upper[i] = np.fmin(lower[i], ends[0]), np.fmax(upper[i], ends[1])
     return np.stack([central.expected, lower, upper])
 
@@ -173,7 +214,7 @@ def _repeated(column: np.ndarray | Categorical, n: int) -> np.ndarray | Categori
     )
 
 
-def _interval(n: float, nodes: np.ndarray, sums: np.ndarray, level: float) -> tuple[float, float]:
+def _interval(n: float, nodes: np.ndarray, sums: np.ndarray, level: float, misfit: float) -> tuple[float, float]:
     """Quantiles of the count: a binomial with the right mean and variance, mixed over the parameters' error."""
     from scipy.interpolate import PchipInterpolator
     from scipy.special import betainc
@@ -183,6 +224,12 @@ def _interval(n: float, nodes: np.ndarray, sums: np.ndarray, level: float) -> tu
     shares = np.clip([mean / n, squares / np.maximum(mean, 1e-300)], 1e-100, 1 - 1e-15)
     share, risks = -np.expm1(-np.exp(PchipInterpolator(nodes, np.log(-np.log1p(-shares)), axis=1)(_DEVIATES)))
     trials, weights = n * share / risks, np.exp(-(_DEVIATES**2) / 2)
+    if misfit:
+        # The hazard is also multiplied by a lognormal factor, of mean 1.
+        spread, thin = np.sqrt(np.log1p(min(misfit, 1e3) ** 2)), slice(None, None, 4)
+        factors = np.exp(spread * _DEVIATES[thin] - spread**2 / 2)
+        risks = -np.expm1(np.outer(factors, np.log1p(-risks[thin]))).ravel()
+        trials, weights = np.tile(trials[thin], len(factors)), np.outer(weights[thin], weights[thin]).ravel()
 
     def quantile(probability: float) -> float:
         below, above = -1, int(n)

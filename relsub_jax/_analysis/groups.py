@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from relsub_jax._analysis.compare import outcome
-from relsub_jax._distributions.regression import AbstractRegression, Distribution, baseline_of
+from relsub_jax._distributions.regression import AbstractRegression, Distribution, baseline_of, with_baseline
 from relsub_jax._errors import DataError, FitError
 from relsub_jax._fitting.estimate import check_rows_for
 from relsub_jax._fitting.fit import fit_source
@@ -31,9 +31,7 @@ def _with_one_reference(distribution: Distribution, source: Source, by: str) -> 
         return distribution
     labels = labels_of(source.levels)
     reference = {name: min(found) for name, found in labels.items() if found and name != by} | distribution.reference
-    return type(distribution)(
-        distribution.baseline, distribution.coefficients, reference=reference, origin=distribution.origin
-    )
+    return with_baseline(distribution, distribution.baseline, reference=reference)
 
 
 def _exposure(group: Source) -> float:
@@ -51,9 +49,10 @@ def _exposure(group: Source) -> float:
 def _counts(group: Source, level: float) -> dict[str, Any]:
     from scipy.special import gammaincinv
 
-    exposure, n_units, n_failed = _exposure(group), int(group.census.units), int(group.census.failed_units)
+    exposure, (n_units, n_failed) = _exposure(group), group.sampled
+    most = np.nan if group.is_weighted else gammaincinv(n_failed + 1, level)
     with np.errstate(divide="ignore", invalid="ignore"):
-        rates = np.array([n_failed, gammaincinv(n_failed + 1, level)]) / exposure
+        rates = np.array([group.census.failed_units, most]) / exposure
     return dict(zip(_COUNTS, (n_units, n_failed, exposure, *rates), strict=True))
 
 

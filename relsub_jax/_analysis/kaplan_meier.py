@@ -76,10 +76,12 @@ def kaplan_meier(data: Data, *, given: float = 0, level: float = 0.95) -> "pd.Da
     log_survival, at_risk = steps.log_survival, steps.at_risk.astype(float)
     with np.errstate(all="ignore"):
         variance = np.cumsum(steps.failed / (at_risk * (at_risk - steps.failed)))
-        factor = np.nan if has_intervals(table) else np.exp(z * np.sqrt(variance) / -log_survival)
+        factor = np.exp(z * np.sqrt(variance) / -log_survival)
+        factor = np.nan if has_intervals(table) or table.weights is not None else factor
+        counts = {"at_risk": steps.at_risk, "failed": steps.failed}
+        counts = counts if table.weights is None else {name: n / table.weights[0] for name, n in counts.items()}
         columns = {
-            "at_risk": steps.at_risk,
-            "failed": steps.failed,
+            **counts,
             "survival": np.exp(log_survival),
             "lower": np.exp(log_survival * factor),
             "upper": np.exp(log_survival / factor),

@@ -101,9 +101,10 @@ def probabilities(data: Lifetimes, law: Distribution, method: Uniform | RDS | RD
         return draws.masses_of_units(design, chunk.columns(scheme))[: chunk.table.n_rows]
 
     units = source.total(of_chunk, lambda first, second: np.concatenate([first, second]))
-    if not np.isfinite(mass := data.count @ units).all():
+    counts = data.count * data.weight
+    if not np.isfinite(mass := counts @ units).all():
         raise DataError(f"Some rows' scores are not finite under {law!r}. Give a law nearer to the data.")
-    expected = data.count * draws.expected_draws(design, mass, units)
+    expected = counts * draws.expected_draws(design, mass, units)
     chances = expected / max(expected.sum(), 1e-300)
     return np.where(data.failed & (data.count > 0), 1.0, chances) if isinstance(method, RDCS) else chances
 

@@ -8,18 +8,21 @@ import click
 from relsub_jax._analysis.compare import COLUMNS, ranking
 from relsub_jax._analysis.groups import fit_groups
 from relsub_jax._cli import options as shared
+from relsub_jax._cli.bound import assumed_shape, report_bounds
 from relsub_jax._cli.output import print_table
 from relsub_jax._cli.report import covariates_at, report
 from relsub_jax._cli.warm_up import compiling_meanwhile
 from relsub_jax._distributions.regression import Distribution
+from relsub_jax._errors import FitError
 from relsub_jax._fitting.fit import fit as fit_data
 from relsub_jax._plots.sheet import check_plot_path, write_sheet
 from relsub_jax._results.bounds import critical
 from relsub_jax._results.fit import Fit
 from relsub_jax._results.loading import load
-from relsub_jax._sources.opening import Data
+from relsub_jax._sources.opening import Data, open_source
 
-_ONE_FIT_ONLY = ("start", "quantile", "age", "year", "at", "plot", "profile", "forecast", "save")
+_FROM_THE_DATA = ("profile", "small_sample", "check", "forecast", "robust", "cluster")
+_ONE_FIT_ONLY = ("start", "quantile", "age", "year", "at", "plot", "save", *_FROM_THE_DATA)
 
 
 def _check_outputs(options: shared.Options, sources: tuple[Any, ...]) -> None:
@@ -36,10 +39,10 @@ def _check_outputs(options: shared.Options, sources: tuple[Any, ...]) -> None:
         check_plot_path(options["plot"])
 
 
-def _load(options: shared.Options, distributions: list[Distribution], by: str | None = None) -> Data:
+def _load(options: shared.Options, distributions: list[Distribution], *labels: str | None) -> Data:
     # The catalogue ends with the families that take longest to compile.
     with compiling_meanwhile(distributions[::-1], options["upper"] is not None, summary="level" in options):
-        return shared.load_data(options, by)
+        return shared.load_data(options, *labels)
 
 
 def _present(result: Fit, options: shared.Options, data: Data | None) -> None:
@@ -54,6 +57,10 @@ def _present(result: Fit, options: shared.Options, data: Data | None) -> None:
 @shared.model_options
 @shared.question_options
 @click.option("--profile", is_flag=True, help="Likelihood-ratio bounds for parameters and B-lives.")
+@click.option("--small-sample", is_flag=True, help="Bounds that hold with few failures.")
+@click.option("--robust", is_flag=True, help="Sandwich errors, which hold if the family is wrong.")
+@click.option("--cluster", metavar="COL", help="Sandwich errors, for rows that are alike within each value of COL.")
+@click.option("--check", is_flag=True, help="Test the family against the data, and list the most influential rows.")
 @click.option(
     "--forecast",
     type=float,
@@ -61,6 +68,7 @@ def _present(result: Fit, options: shared.Options, data: Data | None) -> None:
     metavar="T",
     help="Failures in a further time T, if every censored unit runs on.",
 )
+@click.option("--overdispersed", is_flag=True, help="Widen the forecast by the misfit that the data show.")
 @click.option("--by", metavar="COL", help="Fit each group, and print a table.")
 @click.option("--save", type=click.Path(path_type=Path), metavar="FILE", help="Save the fit, for `relsub show`.")
 @shared.json_option
@@ -78,6 +86,10 @@ def fit(**options: Any) -> None:
     method, seed, by = shared.build_method(options), options["seed"], options["by"]
     critical(options["level"])
     _check_outputs(options, options["source"])
+    if not options["forecast"]:
+        shared.refuse(options, ["overdispersed"], "needs --forecast")
+    if (cluster := options["cluster"]) in (*options["covariates"], *options["categorical"]):
+        raise click.UsageError(f"{cluster!r} is both a covariate and the cluster. Leave it out of one of them.")
     if by is not None:
         shared.refuse(options, _ONE_FIT_ONLY, "is for one fit: use --where instead of --by")
         data = _load(options, [distribution], by)
@@ -85,8 +97,17 @@ def fit(**options: Any) -> None:
         print_table(by, list(table.columns), table.to_dict("index"), options["json"], options["csv"])
         return
     shared.refuse(options, ["csv"], "prints the table of --by. For one fit, use --json")
-    data = _load(options, [distribution])
-    result = fit_data(data, distribution, method=method, seed=seed, start=options["start"] or None)
+    data, start = _load(options, [distribution], cluster), options["start"] or None
+    try:
+        result = fit_data(
+            data, distribution, method=method, seed=seed, start=start, robust=options["robust"], cluster=cluster
+        )
+    except FitError:
+        n_units, n_failed = open_source(data, "count").sampled
+        if n_failed or (shape := assumed_shape(distribution)) is None:
+            raise
+        report_bounds(data, n_units, shape, options)
+        return
     if options["save"]:
         result.save(options["save"])
     _present(result, options, data)

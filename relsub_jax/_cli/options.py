@@ -75,6 +75,7 @@ data_options = _group(
     click.option("--all-failed", is_flag=True, help="In place of a flag, if no unit is still running."),
     _column("--entry", "Age when observation began."),
     _column("--count", "Number of identical units in a row."),
+    _column("--weight", "Sampling weight: the units that a sampled one stands for."),
     _column("--lower", "For inspections: last age seen running."),
     _column("--upper", "For inspections: first age seen failed; blank for a running unit."),
     _column("--start-date", "Date of entering service."),
@@ -137,13 +138,14 @@ def refuse(options: Options, names: Iterable[str], reason: str) -> None:
             raise click.UsageError(f"--{name.replace('_', '-')} {reason}.")
 
 
-def load_data(options: Options, by: str | None = None) -> Data:
+def load_data(options: Options, *labels: str | None) -> Data:
+    """`labels` are further columns to read, where they are not None."""
     arguments = {field.name: options[field.name] for field in dataclasses.fields(Request)}
     where: dict[str, list[str]] = {}
     for name, value in options["where"]:
         where.setdefault(name, []).append(value)
     arguments |= {"source": list(options["source"]), "where": where}
-    arguments["categorical"] = [*options["categorical"], *([] if by is None else [by])]
+    arguments["categorical"] = [*options["categorical"], *filter(None, labels)]
     if not any(options[name] for name in (*ROLES, "layout")):
         from relsub_jax._cli.preview import single_column
 

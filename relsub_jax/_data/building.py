@@ -35,7 +35,7 @@ def build_table(
     """The valid rows, and a tally of the others.
 
     `given` maps roles to columns: ``time``, or ``lower`` with ``upper``; ``failed`` or ``censored``, which intervals
-    may do without; ``entry`` and ``count``. None stands for an absent column. Ages that nobody else holds need no
+    may do without; and any others of `Lifetimes`. None stands for an absent column. Ages that nobody else holds need no
     `copy`. A reader passes the faults that it has `found` already.
     """
     columns = {role: _column(role, values, origin) for role, values in given.items() if values is not None}
@@ -52,7 +52,10 @@ def build_table(
     table = _from_times(columns, extra) if age == "time" else _from_intervals(columns, extra)
     plain = plain and (age == "time" or _flag_role(columns) is None)
     faults = itertools.chain(found, _faults(table, columns, origin, plain) if n_rows else ())
-    return _valid_rows(table, columns, faults, origin, drop_invalid)
+    table, dropped = _valid_rows(table._replace(weights=columns.get("weight")), columns, faults, origin, drop_invalid)
+    if table.weights is not None:
+        table = table._replace(counts=table.weights if table.counts is None else table.counts * table.weights)
+    return table, dropped
 
 
 def _column(role: str, values: Any, origin: Origin) -> np.ndarray:
@@ -118,6 +121,8 @@ def _faults(table: Table, columns: Columns, origin: Origin, plain: bool) -> Iter
         yield from checks.instant_faults(table.time, table.failed, age)
     if table.counts is not None:
         yield from checks.count_faults(table.counts, origin.name("count"))
+    if "weight" in columns:
+        yield from checks.amount_faults(columns["weight"], origin.name("weight"), checks.WEIGHT)
     found = each_column(
         lambda name, column: list(checks.covariate_faults(column, f"covariate {name!r}")),
         table.covariates,
@@ -134,7 +139,9 @@ def _valid_rows(
     invalid = np.any([fault.rows for fault in found], axis=0)
     valid, dropped = table.take(~invalid), _tally(table, columns, invalid, found)
     if not drop_invalid:
-        raise found[0].error(origin, may_drop=bool(valid.n_rows) and not objection(dropped, valid.tally()))
+        raise found[0].error(
+            origin, may_drop=bool(valid.n_rows) and not objection(dropped, valid._replace(weights=None).tally())
+        )
     return valid, dropped
 
 

@@ -11,6 +11,7 @@ from relsub_jax._workers import spread
 
 _ROWS_IN_CACHE = 2**15
 _ROWS_A_THREAD = 2**18
+WEIGHT = "A weight is the number of units that a sampled one stands for: correct it"
 
 
 class Fault(NamedTuple):
@@ -112,12 +113,17 @@ def instant_faults(end: np.ndarray, failed: np.ndarray, name: str) -> Iterator[F
         )
 
 
+def amount_faults(amounts: np.ndarray, name: str, remedy: str) -> Iterator[Fault]:
+    if not (amounts.min() >= 0 and amounts.max() < np.inf):
+        yield Fault(~np.isfinite(amounts), amounts, f"{name} is missing (NaN) or infinite", remedy)
+        yield Fault(amounts < 0, amounts, f"{name} is negative", remedy)
+
+
 def count_faults(count: np.ndarray, name: str) -> Iterator[Fault]:
     remedy = "A count is the number of identical units in a row: correct it"
-    if not (count.min() >= 0 and count.max() < np.inf):
-        yield Fault(~np.isfinite(count), count, f"{name} is missing (NaN) or infinite", remedy)
-        yield Fault(count < 0, count, f"{name} is negative", remedy)
-    yield Fault(count > np.floor(count), count, f"{name} is not a whole number", remedy)
+    yield from amount_faults(count, name, remedy)
+    sampling = f"{remedy}, or give a sampling weight as weight= (--weight)"
+    yield Fault(count > np.floor(count), count, f"{name} is not a whole number", sampling)
 
 
 def covariate_faults(column: np.ndarray | Categorical, name: str) -> Iterator[Fault]:

@@ -42,6 +42,9 @@ class Lifetimes:
     drop_invalid : bool
         Leave out invalid rows with a `DataWarning`, instead of raising `DataError`. It still raises if they
         hold most of the failures, or most of the running units.
+    weight : array_like, optional
+        For a sample of a fleet, the number of units that each sampled one stands for. It need not be whole. Unlike
+        `count`, it adds no units: a fit gets robust errors, which do not change if every weight is doubled.
 
     Examples
     --------
@@ -64,12 +67,13 @@ class Lifetimes:
         count: ArrayLike | None = None,
         covariates: Mapping[str, ArrayLike] | None = None,
         drop_invalid: bool = False,
+        weight: ArrayLike | None = None,
     ) -> None:
         if (failed is None) == (censored is None):
             raise DataError("Give exactly one of failed= (1 for a failure) and censored= (1 for a running unit).")
         if time is None:
             raise DataError("`time` is None. Give the age of each unit at failure or at last sight.")
-        given = {"time": time, "failed": failed, "censored": censored, "entry": entry, "count": count}
+        given = {"time": time, "failed": failed, "censored": censored, "entry": entry, "count": count, "weight": weight}
         self._hold(*build_table(given, covariates, Origin(), drop_invalid))
 
     @classmethod
@@ -99,6 +103,7 @@ class Lifetimes:
         count: ArrayLike | None = None,
         covariates: Mapping[str, ArrayLike] | None = None,
         drop_invalid: bool = False,
+        weight: ArrayLike | None = None,
     ) -> Self:
         """Inspection data: each unit failed in ``(lower, upper]``.
 
@@ -113,7 +118,7 @@ class Lifetimes:
         """
         if lower is None or upper is None:
             raise DataError("Give both `lower` and `upper`, with a missing or infinite `upper` for a running unit.")
-        given = {"lower": lower, "upper": upper, "entry": entry, "count": count}
+        given = {"lower": lower, "upper": upper, "entry": entry, "count": count, "weight": weight}
         return cls._from_table(*build_table(given, covariates, Origin(), drop_invalid))
 
     @classmethod
@@ -125,7 +130,7 @@ class Lifetimes:
     def _hold(self, table: Table, dropped: Tally) -> None:
         report_dropped(dropped, table.tally() if dropped.rows else Tally(table.n_rows))
         if table.counts is not None and not table.counts.any():
-            raise DataError("Every count is 0, so the data have no units. Check the `count` column.")
+            raise DataError("Every count is 0, or its weight is, so the data have no units. Check those columns.")
         self._table, self._n_dropped = table, dropped.rows
 
     @property
@@ -153,8 +158,14 @@ class Lifetimes:
     @property
     def count(self) -> np.ndarray:
         """Number of units in each row."""
-        count = self._table.counts
+        count = self._table.sampled()
         return np.broadcast_to(np.int64(1), len(self)) if count is None else _frozen(count.astype(np.int64))
+
+    @property
+    def weight(self) -> np.ndarray:
+        """Sampling weight of each row's units."""
+        weight = self._table.weights
+        return np.broadcast_to(1.0, len(self)) if weight is None else _frozen(weight)
 
     @property
     def covariates(self) -> dict[str, np.ndarray]:
@@ -165,13 +176,12 @@ class Lifetimes:
     @property
     def n_units(self) -> int:
         """Number of units, counts included."""
-        return len(self) if self._table.counts is None else int(self._table.counts.sum())
+        return len(self) if self._table.counts is None else int(self.count.sum())
 
     @property
     def n_failed(self) -> int:
         """Number of failed units, counts included."""
-        table = self._table
-        return int(np.count_nonzero(table.failed) if table.counts is None else table.counts[table.failed].sum())
+        return int(self._table.tally().failed)
 
     @property
     def n_dropped(self) -> int:

@@ -1,6 +1,6 @@
 """Valid rows as plain columns."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,6 +35,8 @@ class Table(NamedTuple):
     upper: np.ndarray | None
     """For inspection data, the age by which the unit had failed; infinite for a survivor."""
     covariates: dict[str, Column]
+    weights: np.ndarray | None = None
+    """Sampling weights. `counts` has been multiplied by them, so it is the units that a row stands for."""
 
     @property
     def n_rows(self) -> int:
@@ -42,20 +44,31 @@ class Table(NamedTuple):
 
     def take(self, rows: np.ndarray | slice) -> "Table":
         """The rows at an index, mask or slice."""
-        entry, count, upper = (None if column is None else column[rows] for column in self[2:5])
-        covariates = {name: rows_of(column, rows) for name, column in self.covariates.items()}
-        return Table(self.time[rows], self.failed[rows], entry, count, upper, covariates)
+        return _by_column(lambda columns: None if columns[0] is None else rows_of(columns[0], rows), [self])
+
+    def without(self, name: str) -> "Table":
+        """Without one covariate."""
+        return self._replace(covariates={other: c for other, c in self.covariates.items() if other != name})
+
+    def sampled(self) -> np.ndarray | None:
+        """The counts as they were given. A row of weight 0 has no units."""
+        if self.weights is None or self.counts is None:
+            return self.counts
+        return np.rint(self.counts / np.where(self.weights > 0, self.weights, 1.0))
 
     def tally(self) -> Tally:
-        if self.counts is None:
+        if (counts := self.sampled()) is None:
             return Tally(self.n_rows, failed := int(np.count_nonzero(self.failed)), self.n_rows - failed)
-        return Tally(self.n_rows, float(self.counts @ self.failed), float(self.counts @ ~self.failed))
+        return Tally(self.n_rows, float(counts @ self.failed), float(counts @ ~self.failed))
+
+
+def _by_column(function: Callable[[Sequence[Any]], Any], tables: Sequence[Table]) -> Table:
+    """A table whose every column is a function of that column in all the tables."""
+    own = {name: function([getattr(t, name) for t in tables]) for name in Table._fields if name != "covariates"}
+    covariates = {name: function([table.covariates[name] for table in tables]) for name in tables[0].covariates}
+    return Table(**own, covariates=covariates)
 
 
 def concatenate(tables: Sequence[Table]) -> Table:
     """Join tables that have the same columns."""
-    if len(tables) == 1:
-        return tables[0]
-    time, failed, entry, count, upper = (joined(columns) for columns in zip(*(t[:5] for t in tables), strict=True))
-    covariates = {name: joined([table.covariates[name] for table in tables]) for name in tables[0].covariates}
-    return Table(time, failed, entry, count, upper, covariates)
+    return tables[0] if len(tables) == 1 else _by_column(joined, tables)

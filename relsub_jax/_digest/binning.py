@@ -99,7 +99,7 @@ def _by_kernel(pieces: Sequence[Piece], n_cells: int) -> dict[Kind, list[Bins]]:
 
 def _ages(piece: Piece, kind: Kind) -> Bins | None:
     """A bin for each row that has an age of one kind."""
-    time, failed, entry, counts, upper, _ = piece.table
+    time, failed, entry, counts, upper, *_ = piece.table
     ages = entry if kind == "entries" else time
     if ages is None or (kind == "intervals" and upper is None):
         return None

@@ -130,9 +130,9 @@ def present_ages(digest: Digest, codes: tuple[np.ndarray, ...]) -> Quadrature:
     return Quadrature({kind: bins for kind, bins in digest._bins.items() if kind != "entries"}, codes)
 
 
-def for_search(digest: Digest, coding: Coding) -> Rows:
+def for_search(digest: Digest, coding: Coding, coarser: int = 1) -> Rows:
     """A few hundred rows on which to look for maxima. Their bins are narrowest where the units are densest."""
-    fewer = {kind: _thinned(bins, _SEARCH_BINS[kind]) for kind, bins in _likelihood_bins(digest).items()}
+    fewer = {kind: _thinned(bins, _SEARCH_BINS[kind] // coarser) for kind, bins in _likelihood_bins(digest).items()}
     return Quadrature(fewer, cell_codes(digest, coding)).rows
 
 

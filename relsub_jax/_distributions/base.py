@@ -51,6 +51,8 @@ class AbstractDistribution(eqx.Module):
     """For a location in log age: the position of the parameter, and its power, that sets the slope there."""
     _log_shape_limits: ClassVar[dict[int, float]] = {}
     """For a shape, by position: the logarithm beyond which the solver has run off."""
+    _gain_by_chance: ClassVar[float | None] = None
+    """For a mixture: the gain in log-likelihood over a Weibull that about one Weibull sample in 50 gives it."""
 
     @abc.abstractmethod
     def cumulative_hazard(self, t: Any) -> Any:
@@ -60,17 +62,17 @@ class AbstractDistribution(eqx.Module):
         """The probability of surviving to each age `t`."""
         if is_traced((self, t)):
             return jnp.exp(-self._evaluate(t))
-        return plain(np.exp(-self._evaluate(t)))
+        return self._curve().values(Curve.survival, as_ages(t, "t"))
 
     def hazard(self, t: ArrayLike) -> Any:
         """The failure rate at each age `t`, per unit of time."""
         if is_traced((self, t)):
             return jnp.exp(self._hazards(self._working(traced=True), jnp.log(jnp.asarray(t, float)))[1])
-        return plain(self._curve().hazard(as_ages(t, "t")))
+        return self._curve().values(Curve.hazard, as_ages(t, "t"))
 
     def quantile(self, p: ArrayLike) -> Any:
         """The age by which each fraction `p` has failed; infinite if that many never do."""
-        return plain(np.exp(self._curve().log_quantile(as_probabilities(p)).value))
+        return self._curve().values(Curve.quantile, as_probabilities(p))
 
     def mean(self) -> float:
         """The mean life, which may be infinite."""
@@ -106,7 +108,7 @@ class AbstractDistribution(eqx.Module):
     def _evaluate(self, t: Any) -> Any:
         """The cumulative hazard: in NumPy for plain numbers, and in `jnp` under a trace."""
         if not is_traced((self, t)):
-            return plain(self._curve().cumulative(as_ages(t, "t")).value)
+            return self._curve().values(lambda curve, t: curve.cumulative(t).value, as_ages(t, "t"))
         working, t = self._working(traced=True), jnp.asarray(t, float)
         return jnp.where(t == 0, 0.0, self._cumulative(working, jnp.log(jnp.where(t == 0, 1.0, t))))
 

@@ -4,7 +4,8 @@ All come from one small compiled kernel for each family, so a summary compiles o
 """
 
 import functools
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple, Protocol
 
@@ -19,8 +20,11 @@ from relsub_jax._errors import DataError
 from relsub_jax._kernels import kernel
 
 Link = Literal["AFT", "PH"]
+Index = tuple[Any, ...] | None
+"""Of some elements of an array, or None for all."""
 
 _BLOCK = 512
+_CELLS_AT_ONCE = 2**13
 _FAR = 690.0
 """The greatest log age: a little short of overflow."""
 _PANEL_HAZARDS = np.concatenate([np.geomspace(1e-14, 1e-2, 13), np.geomspace(0.03, 700, 20)])
@@ -92,6 +96,49 @@ class Curve:
     working: np.ndarray
     link: Link | None = None
     eta: np.ndarray | float = 0.0
+
+    def element(self, shape: tuple[int, ...], index: Index) -> "Curve":
+        """The law for some elements of a result of this shape."""
+        return self if index is None or not self.link else replace(self, eta=np.broadcast_to(self.eta, shape)[index])
+
+    def in_blocks(self, function: Callable[..., Sequence[Any]], *arguments: np.ndarray) -> Sequence[Any]:
+        """Elementwise results, a few thousand at a time, since each takes many times its size to work out.
+
+        The function takes the arguments of `element`, as a pair, and then those elements of the other arguments.
+        """
+        shapes = [np.shape(self.eta), *(argument.shape for argument in arguments)]
+        try:
+            shape = np.broadcast_shapes(*shapes)
+        except ValueError:
+            raise DataError(f"Arguments of the shapes {[s for s in shapes if s]} do not broadcast together.") from None
+        if (size := math.prod(shape)) <= _CELLS_AT_ONCE:
+            return function((shape, None), *arguments)
+        results: list[np.ndarray] = []
+        for at in range(0, size, _CELLS_AT_ONCE):
+            index = np.unravel_index(np.arange(at, min(at + _CELLS_AT_ONCE, size)), shape)
+            parts = function((shape, index), *(np.broadcast_to(argument, shape)[index] for argument in arguments))
+            results = results or [np.empty(shape) for _ in parts]
+            for result, part in zip(results, parts, strict=True):
+                result[index] = part
+        return results
+
+    def values(self, function: Callable[["Curve", np.ndarray], np.ndarray], argument: np.ndarray) -> Any:
+        """One elementwise result, worked out in blocks."""
+        return plain(self.in_blocks(lambda index, own: [function(self.element(*index), own)], argument)[0])
+
+    def survival(self, t: np.ndarray) -> np.ndarray:
+        return np.exp(-self.cumulative(t).value)
+
+    def quantile(self, p: np.ndarray) -> np.ndarray:
+        return np.exp(self.log_quantile(p).value)
+
+    @np.errstate(all="ignore")
+    def log_rise(self, first: np.ndarray, last: np.ndarray) -> Sloped:
+        """The logarithm of the cumulative hazard from one age to another, which is 0 if the second is not later."""
+        after = self.cumulative(np.maximum(first, last))
+        before = self.cumulative(first) if first.any() else Sloped(np.zeros(()), np.zeros(()))
+        rise = np.maximum(after.value - before.value, 0.0)
+        return Sloped(np.log(rise), (after.gradient - before.gradient) / rise[..., None])
 
     @np.errstate(all="ignore")
     def _at(self, log_t: np.ndarray) -> tuple[Sloped, Sloped, np.ndarray]:

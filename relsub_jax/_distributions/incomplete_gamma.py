@@ -74,8 +74,17 @@ def _with_slope(slope: Callable[[Array], Array]) -> Callable[[Array], Array]:
 _change = _with_slope(_with_slope(_last_order))
 
 
+@jax.custom_jvp
 def log_upper_gamma(a: Array, log_x: Array) -> Array:
-    """``log Q(a, x)`` for one shape `a`.
+    """``log Q(a, x)``."""
+    return _log_q(a, log_x)
+
+
+log_upper_gamma.defjvp(lambda primals, tangents: jax.jvp(_with_derivatives, primals, tangents))
+
+
+def _with_derivatives(a: Array, log_x: Array) -> Array:
+    """The same value, at several times the cost.
 
     The loops cannot be differentiated in reverse. So the derivatives in the shape are taken through them once, in
     forward mode, and the caller differentiates the local quadratic that they define.

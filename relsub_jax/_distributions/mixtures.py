@@ -75,6 +75,7 @@ class LFP(AbstractBuiltIn):
     _several_maxima: ClassVar = True
     _steepness: ClassVar = {2: (1, 1)}
     _log_shape_limits: ClassVar = {1: _SPIKE}
+    _gain_by_chance: ClassVar = 2.7
 
     def _cumulative(self, working: Working, log_t: Array) -> Array:
         return _Defect(working[0], working[1], working[2], log_t).cumulative
@@ -111,6 +112,7 @@ class GLFP(AbstractBuiltIn):
     _several_maxima: ClassVar = True
     _steepness: ClassVar = {2: (1, 1), 4: (3, 1)}
     _log_shape_limits: ClassVar = {1: _SPIKE, 3: _SPIKE}
+    _gain_by_chance: ClassVar = 6.0
 
     def _cumulative(self, working: Working, log_t: Array) -> Array:
         wear = jnp.exp(standardise(working[3], working[4], log_t))

@@ -1,6 +1,6 @@
 """Covariates on top of any family."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias, final
 
 import equinox as eqx
@@ -66,15 +66,15 @@ class AbstractRegression(eqx.Module):
 
     def survival(self, t: ArrayLike, *, covariates: Covariates) -> Any:
         """The probability of surviving to each age `t`. The covariates' values broadcast against the ages."""
-        return plain(np.exp(-self._curve(covariates)[0].cumulative(as_ages(t, "t")).value))
+        return self._curve(covariates)[0].values(Curve.survival, as_ages(t, "t"))
 
     def hazard(self, t: ArrayLike, *, covariates: Covariates) -> Any:
         """The failure rate at each age `t`, per unit of time."""
-        return plain(self._curve(covariates)[0].hazard(as_ages(t, "t")))
+        return self._curve(covariates)[0].values(Curve.hazard, as_ages(t, "t"))
 
     def quantile(self, p: ArrayLike, *, covariates: Covariates) -> Any:
         """The age by which each fraction `p` has failed."""
-        return plain(np.exp(self._curve(covariates)[0].log_quantile(as_probabilities(p)).value))
+        return self._curve(covariates)[0].values(Curve.quantile, as_probabilities(p))
 
     def mean(self, *, covariates: Covariates) -> Any:
         """The mean life, which may be infinite."""
@@ -165,6 +165,22 @@ class PH(AbstractRegression):
 
 
 Distribution: TypeAlias = AbstractDistribution | AbstractRegression
+
+
+def with_baseline(law: Distribution, baseline: AbstractDistribution, **changes: Any) -> Distribution:
+    """The same model on another baseline, and with any other arguments changed."""
+    if not isinstance(law, AbstractRegression):
+        return baseline
+    arguments = {"coefficients": law.coefficients, "reference": law.reference, "origin": law.origin}
+    return type(law)(baseline, **arguments | changes)
+
+
+def with_free(law: Distribution, names: Collection[str]) -> Distribution:
+    """The law with some of its parameters left to be estimated."""
+    baseline, coefficients = baseline_of(law), law.coefficients if isinstance(law, AbstractRegression) else {}
+    values = [None if name in names else getattr(baseline, name) for name in baseline._family.names]
+    kept = {name: value for name, value in coefficients.items() if name not in names}
+    return with_baseline(law, baseline._family.build(values), coefficients=kept)
 
 
 def baseline_of(distribution: Any) -> AbstractDistribution:

@@ -19,15 +19,16 @@ class Status(IntEnum):
 
     REGULAR = 0
     BOUNDARY = 1
-    SINGULAR = 2
-    RAN_OFF = 3
-    UNFINISHED = 4
-    NOT_FINITE = 5
-    EMPTY_PILOT = 6
-    EMPTY_SUBSAMPLE = 7
-    TOO_MANY_FAILURES = 8
-    NO_FAILURES = 9
-    INVALID_DATA = 10
+    SPIKE = 2
+    SINGULAR = 3
+    RAN_OFF = 4
+    UNFINISHED = 5
+    NOT_FINITE = 6
+    EMPTY_PILOT = 7
+    EMPTY_SUBSAMPLE = 8
+    TOO_MANY_FAILURES = 9
+    NO_FAILURES = 10
+    INVALID_DATA = 11
 
 
 class Solution(NamedTuple):

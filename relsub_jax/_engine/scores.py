@@ -90,6 +90,11 @@ def totals(model: Model, theta: Float[Array, " p"], rows: AnyRows) -> Totals:
 
 
 @kernel
+def unit_scores(model: Model, theta: Float[Array, " p"], rows: AnyRows) -> Float[Array, "n p"]:
+    return UnitScores(model, theta, rows.logged()).times(jnp.eye(len(theta))).T
+
+
+@kernel
 def moments(model: Model, theta: Float[Array, " p"], control: Float[Array, " p"] | None, rows: AnyRows) -> Moments:
     """With a `control`, each score is less the score there."""
 

@@ -12,13 +12,16 @@ from relsub_jax._engine.blocks import BLOCK, in_standard_length
 from relsub_jax._engine.lbfgs import lbfgs
 from relsub_jax._engine.likelihood import Derivatives, derivatives, log_likelihood
 from relsub_jax._engine.model import Model
-from relsub_jax._engine.newton import Solution, Status, Stopping, newton
+from relsub_jax._engine.newton import FLAT, Solution, Status, Stopping, newton
 from relsub_jax._engine.rows import AnyRows
 from relsub_jax._kernels import kernel
 from relsub_jax._workers import spread
 
 _STEPS_AFTER_LBFGS = 3
 """The Hessian is needed at the end in any case. It tells what kind of point was reached, and gives the last digits."""
+
+_STEEP, _ROUGHLY_KNOWN = 20.0, 0.15
+"""The least shape of a spike, and the least standard error of its logarithm: that of about 30 failures."""
 
 
 class Tilt(NamedTuple):
@@ -36,7 +39,26 @@ def climb(model: Model, objective: Callable[[Array], Derivatives], start: Array,
     found = newton(objective, start, stopping, model.form.limits)
     # One long step can take a probability so near 0 or 1 that no slope is left to show the way it came.
     far = np.array([kind == "probability" for kind in model.form.kinds]) & (namespace(found).abs(found.theta) > 12)
-    return found.unless((found.status == Status.SINGULAR) & far.any(), Status.BOUNDARY)
+    found = found.unless((found.status == Status.SINGULAR) & far.any(), Status.BOUNDARY)
+    return found.unless((found.status <= Status.SINGULAR) & _is_spike(model, found), Status.SPIKE)
+
+
+def _is_spike(model: Model, found: Solution) -> Array:
+    """Whether one of two modes is steep, far steeper than the other, and rests on few failures."""
+    modes, spike = [(scale, shape) for scale, (shape, _) in model.form.family.cls._steepness.items()], np.array(False)
+    if len(modes) != 2:
+        return spike
+    working, place = model.baseline(found.theta), {position: i for i, position in enumerate(model.form.positions)}
+    for (scale, shape), (_, other) in (modes, modes[::-1]):
+        if shape in place:
+            known = found.information[place[shape], place[shape]]
+            if scale in place:
+                mixed, own = (found.information[place[scale], place[i]] for i in (shape, scale))
+                known = known - mixed**2 / (own + FLAT)
+            steep = (working[shape] > np.log(_STEEP)) & (working[shape] - working[other] > np.log(4))
+            # A mode that no failure comes from has any shape, and no information.
+            spike = spike | (steep & (known > 0.01) & (known < _ROUGHLY_KNOWN**-2))
+    return spike
 
 
 def solve(

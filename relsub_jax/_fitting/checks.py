@@ -23,8 +23,8 @@ def check_counts(source: Source, problem: Problem, method: Method) -> None:
     census = source.census
     if not census.failed_rows:
         raise FitError(
-            f"None of the {census.units:,.0f} units has failed, so there is no estimate. The data only bound "
-            "the failure rate, and fit_groups (--by) reports that bound."
+            f"None of the {source.sampled[0]:,} units has failed, so there is no estimate. The data only bound "
+            "the life. For that bound, assume a Weibull shape: weibayes(data, shape=2) (--fix shape=2)."
         )
     if isinstance(method, RDCS) and method.r < census.failed_rows + 2 * (census.running_rows > 0):
         n_rows = int(census.failed_rows)

@@ -1,5 +1,7 @@
 """Choose the estimator that suits a method and the data, and run it."""
 
+from typing import NamedTuple
+
 import jax
 import numpy as np
 
@@ -20,6 +22,15 @@ from relsub_jax._sources.source import Source
 
 _FEW_ROWS = 4096
 """A digest of no more rows would be no shorter than they are."""
+
+
+class Outcome(NamedTuple):
+    """An estimate, before it is judged and reported."""
+
+    problem: Problem
+    digest: Digest | None
+    ran: Method
+    result: Result
 
 
 def check_rows_for(source: Source, method: Method) -> None:
@@ -49,7 +60,7 @@ def estimate(
         result = on_digest(model, digest, problem.coding, start, auto.tolerance)
         if not source.has_rows or (method is auto and result.within_tolerance and not source.is_small):
             return auto, result
-        return Full(), exact_from_digest(result, data, start)
+        return Full(), exact_from_digest(result, data, start)._replace(rows=result.rows)
     tolerance = method.tolerance if isinstance(method, Auto) else None
     chosen = subsampling_for(method, model.form, source.census, source.streamed) if isinstance(method, Auto) else method
     if chosen is None or isinstance(chosen, Full):

@@ -2,24 +2,30 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from relsub_jax._arrays import is_traced
 from relsub_jax._devices import own_settings
 from relsub_jax._distributions.regression import Distribution, baseline_of
 from relsub_jax._engine.newton import Status
-from relsub_jax._errors import FitWarning, warn
+from relsub_jax._errors import DataError, FitError, FitWarning, warn
 from relsub_jax._fitting import checks, diagnosis
-from relsub_jax._fitting.estimate import digest_for, estimate
-from relsub_jax._fitting.report import report
-from relsub_jax._methods.choices import Auto, Method, check_method, whole_number
+from relsub_jax._fitting.estimate import Outcome, digest_for, estimate
+from relsub_jax._fitting.outliers import ruinous_rows
+from relsub_jax._fitting.report import movable_origin, report
+from relsub_jax._fitting.robust import clusters_of, sandwich
+from relsub_jax._methods.choices import Auto, Full, Method, check_method, whole_number
 from relsub_jax._methods.problem import Problem, pose
 from relsub_jax._progress import doing
 from relsub_jax._results.fit import Fit
 from relsub_jax._sources.counts import labels_of
+from relsub_jax._sources.derived import rescaled, with_covariates
 from relsub_jax._sources.opening import Data, open_source
+from relsub_jax._sources.population import ChunkPopulation
 from relsub_jax._sources.source import Source
 
 
@@ -30,6 +36,8 @@ def fit(
     method: Method = Auto(),
     seed: int = 0,
     start: Mapping[str, float] | None = None,
+    robust: bool = False,
+    cluster: ArrayLike | str | None = None,
 ) -> Fit:
     """Estimate the parameters that a distribution leaves out.
 
@@ -44,6 +52,11 @@ def fit(
     start : mapping, optional
         Starting values for some or all parameters. Where the likelihood has several maxima, the fit then returns the
         one found from there instead of searching for the highest.
+    robust : bool
+        Give sandwich errors, which hold even if the family is wrong. Data with sampling weights always get them.
+    cluster : array_like or str, optional
+        Give sandwich errors for rows that are independent only between clusters, such as the parts of one engine. It
+        is a label for each row, or the name of a covariate, which is then not one of the regression's.
 
     Returns
     -------
@@ -70,38 +83,93 @@ def fit(
     """
     check_method(method)
     seed = whole_number("seed", seed, 0)
-    source = open_source(data, f"{distribution!r} {method} {seed} {start}")
+    source = open_source(data, f"{distribution!r} {method} {seed} {start} {robust}")
     with doing(f"fitting {distribution!r}"):
-        result = fit_source(source, distribution, method, seed, start)
+        result = fit_source(source, distribution, method, seed, start, robust, cluster)
     for message in result.warnings:
         warn(message, FitWarning)
     return result
 
 
 def fit_source(
-    source: Source, distribution: Distribution, method: Method, seed: int = 0, start: Mapping[str, float] | None = None
+    source: Source,
+    distribution: Distribution,
+    method: Method,
+    seed: int = 0,
+    start: Mapping[str, float] | None = None,
+    robust: bool = False,
+    cluster: ArrayLike | str | None = None,
 ) -> Fit:
     """`fit`, with its warnings left in the result."""
     with own_settings(), np.errstate(all="ignore"):
         if is_traced((jax.device_put(0), distribution, start)):
             raise TypeError("`fit` checks its data and raises errors, so JAX cannot trace it. Use fit_arrays here.")
-        # The pass that makes a digest of files also finds their labels, so it comes first.
-        digest = digest_for(source, distribution, method)
-        problem = pose_on(source, distribution)
-        first, counted = problem.start(start), source.is_counted
-        if counted:
-            checks.check_counts(source, problem, method)
-        ran, result = estimate(source, digest, problem, method, seed, first)
-        if not counted:
-            checks.check_counts(source, problem, method)
-        # A constant or collinear covariate leaves the likelihood flat, provided that the baseline can absorb a shift.
-        if result.best.status != Status.REGULAR or not problem.model.form.centred:
-            checks.check_columns(source, digest, problem)
-        if result.best.status == Status.UNFINISHED and not diagnosis.degeneracy(source):
-            model = replace(problem.model, form=replace(problem.model.form, solver="lbfgs"))
-            again = estimate(source, digest, problem._replace(model=model), method, seed, first)
-            ran, result = again if again[1].best.status <= Status.SINGULAR else (ran, result)
-        return report(source, problem._replace(model=result.model), method, ran, result)
+        if not (robust or cluster is not None or source.is_weighted):
+            return _checked_fit(source, _Call(distribution, method, seed, start))[0]
+        return _robust_fit(source, _Call(distribution, method, seed, start), cluster)
+
+
+class _Call(NamedTuple):
+    distribution: Distribution
+    method: Method
+    seed: int
+    start: Mapping[str, float] | None
+
+
+def _robust_fit(source: Source, call: _Call, cluster: ArrayLike | str | None) -> Fit:
+    if not source.has_rows:
+        raise DataError("Robust errors need the rows, and a digest has none. Give the data that it was made from.")
+    clusters = None if cluster is None else clusters_of(source, cluster)
+    # The solver's tolerances are in standard errors, so the weights must not claim more failures than there are.
+    factor = source.sampled[1] / float(source.census.failed_units) if source.is_weighted and source.sampled[1] else 1.0
+    source = rescaled(source, factor) if source.is_weighted else source
+    others = with_covariates(source, {*source.covariates} - {cluster}) if isinstance(cluster, str) else source
+    found, outcome = _checked_fit(others, call)
+    maxima = tuple(maximum._replace(loglik=maximum.loglik / factor) for maximum in found.other_maxima)
+    found = replace(found, loglik=found.loglik / factor, other_maxima=maxima, _design_effect=1 / factor)
+    if found.status != "regular":
+        return found
+    model, theta = outcome.result.model, outcome.result.best.theta
+    covariance, effect, messages = sandwich(ChunkPopulation(source, outcome.problem.coding), model, theta, clusters)
+    jacobian = movable_origin(outcome.problem, theta)[0].model.jacobian(theta)
+    sampling = np.asarray(jacobian @ covariance @ jacobian.T)
+    return replace(found, _sampling=sampling, _design_effect=effect / factor, warnings=(*found.warnings, *messages))
+
+
+def _checked_fit(source: Source, call: _Call) -> tuple[Fit, Outcome]:
+    """With a word on any rows that ruin it, or that leave it without an estimate."""
+
+    def refit(rest: Source) -> Fit:
+        return report(rest, call.method, _estimate(rest, call))
+
+    outcome = _estimate(source, call)
+    messages = ruinous_rows(source, outcome, refit) if isinstance(call.method, Auto | Full) else []
+    try:
+        found = report(source, call.method, outcome)
+    except FitError as error:
+        raise FitError(" ".join([*messages, str(error)])) from None
+    return replace(found, warnings=(*messages, *found.warnings)), outcome
+
+
+def _estimate(source: Source, call: _Call) -> Outcome:
+    distribution, method, seed, start = call
+    # The pass that makes a digest of files also finds their labels, so it comes first.
+    digest = digest_for(source, distribution, method)
+    problem = pose_on(source, distribution)
+    first, counted = problem.start(start), source.is_counted
+    if counted:
+        checks.check_counts(source, problem, method)
+    ran, result = estimate(source, digest, problem, method, seed, first)
+    if not counted:
+        checks.check_counts(source, problem, method)
+    # A constant or collinear covariate leaves the likelihood flat, provided that the baseline can absorb a shift.
+    if result.best.status != Status.REGULAR or not problem.model.form.centred:
+        checks.check_columns(source, digest, problem)
+    if result.best.status == Status.UNFINISHED and not diagnosis.degeneracy(source):
+        model = replace(problem.model, form=replace(problem.model.form, solver="lbfgs"))
+        again = estimate(source, digest, problem._replace(model=model), method, seed, first)
+        ran, result = again if again[1].best.status <= Status.SINGULAR else (ran, result)
+    return Outcome(problem._replace(model=result.model), digest, ran, result.with_proven_spike())
 
 
 def pose_on(source: Source, distribution: Distribution) -> Problem:

@@ -6,17 +6,20 @@ from dataclasses import replace
 import numpy as np
 
 from relsub_jax._arrays import Array, pick
+from relsub_jax._data.table import Table
+from relsub_jax._digest.digest import Digest
 from relsub_jax._distributions import coding
 from relsub_jax._engine.newton import Status, inverse
 from relsub_jax._engine.rows import Rows, take
 from relsub_jax._errors import FitError
 from relsub_jax._fitting import diagnosis
+from relsub_jax._fitting.estimate import Outcome
 from relsub_jax._methods import search
 from relsub_jax._methods.choices import RDCS, Auto, Full, Method
 from relsub_jax._methods.problem import Problem
 from relsub_jax._methods.result import Result
+from relsub_jax._results.estimates import Maximum, Subsample
 from relsub_jax._results.fit import Fit
-from relsub_jax._results.predictions import Maximum, Subsample
 from relsub_jax._sources.source import Source
 
 _CLOSE_RIVAL = 3.0
@@ -26,12 +29,13 @@ _FEW_FAILURES = 10
 _ROWS_REMEMBERED = 2000
 
 
-def report(source: Source, problem: Problem, asked: Method, ran: Method, result: Result) -> Fit:
+def report(source: Source, asked: Method, outcome: Outcome) -> Fit:
     """Raises the reason if there is no estimate to report."""
+    problem, digest, ran, result = outcome
     best = result.best
     if not _is_reportable(source, result):
         raise diagnosis.refusal(source, problem, ran, best, bool(result.exact))
-    problem, messages = _move_origin(problem, best.theta)
+    problem, messages = movable_origin(problem, best.theta)
     params, jacobian = _params(problem, best.theta), problem.model.jacobian(best.theta)
     sampling, subsampling = (
         np.asarray(jacobian @ part @ jacobian.T) for part in (inverse(best.information), result.covariance)
@@ -45,8 +49,8 @@ def report(source: Source, problem: Problem, asked: Method, ran: Method, result:
         method=ran,
         loglik=float(best.value),
         status=_name(best.status),
-        n_units=int(source.census.units),
-        n_failed=int(source.census.failed_units),
+        n_units=source.sampled[0],
+        n_failed=source.sampled[1],
         other_maxima=others,
         warnings=(*messages, *_close_rival(result, others), *_rough_estimate(source, ran, result)),
         _names=tuple(problem.names),
@@ -56,7 +60,14 @@ def report(source: Source, problem: Problem, asked: Method, ran: Method, result:
         _auto=asked if isinstance(asked, Auto) else None,
         _scoring_passes=int(result.passes),
         _subsample=None if isinstance(ran, Full) or result.rows is None else _remembered(result.rows),
+        _evidence=_evidence(source, digest),
     )
+
+
+def _evidence(source: Source, digest: Digest | None) -> Digest | Table | None:
+    if digest is not None and not source.is_weighted:
+        return digest
+    return source.table if source.is_small else None
 
 
 def _name(status: Array) -> str:
@@ -83,7 +94,7 @@ def _params(problem: Problem, theta: Array) -> dict[str, float]:
     return problem.natural(working)
 
 
-def _move_origin(problem: Problem, theta: Array) -> tuple[Problem, list[str]]:
+def movable_origin(problem: Problem, theta: Array) -> tuple[Problem, list[str]]:
     """Report the baseline at 0, unless that is so far from the data that it would overflow, as with Unix times."""
     model = problem.model
     if not model.form.centred:
@@ -112,6 +123,11 @@ def _move_origin(problem: Problem, theta: Array) -> tuple[Problem, list[str]]:
 
 def _irregular(problem: Problem, result: Result, params: Mapping[str, float], method: Method) -> str:
     solution = result.best
+    if solution.status == Status.SPIKE:
+        return (
+            "One mode is a spike on a few close failures, which chance often gives. There are no standard errors or "
+            "intervals. Fit a simpler family or, if you know of such a mode, hold its shape fixed."
+        )
     loose = ", ".join(f"{name} (at {params[name]:.4g})" for name in diagnosis.loose_parameters(problem, solution))
     what = (
         f"The estimate is on a boundary: the likelihood keeps rising to the edge of the range of {loose}."
@@ -127,7 +143,9 @@ def _other_maxima(problem: Problem, result: Result) -> tuple[Maximum, ...]:
     if len(result.maxima.value) == 1:
         return ()
     distinct = search.ranked(result.maxima)
-    others = (distinct.status <= Status.SINGULAR) & ~search.same(distinct, result.best)
+    others = (
+        (distinct.status <= Status.SINGULAR) & (distinct.status != Status.SPIKE) & ~search.same(distinct, result.best)
+    )
     return tuple(
         Maximum(problem.natural(problem.model.working(one.theta)), float(one.value), _name(one.status))
         for one in (pick(distinct, index) for index in np.flatnonzero(others))

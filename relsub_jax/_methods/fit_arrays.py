@@ -78,9 +78,9 @@ def fit_arrays(
         Their covariance about the true values and about the exact MLE, in the order of `params`; NaN unless `ok`.
     loglik : array
     status : array
-        0 is a regular maximum, 1 one on a boundary and 2 a flat one. The rest are failures: 3 ran off, 4 did not
-        settle, 5 not finite, 6 no failure in the pilot, 7 none in the subsample, 8 too many for RDCS, 9 none in the
-        data, 10 invalid data.
+        0 is a regular maximum, 1 one on a boundary, 2 a mixture's spike and 3 a flat one. The rest are failures: 4 ran
+        off, 5 did not settle, 6 not finite, 7 no failure in the pilot, 8 none in the subsample, 9 too many for RDCS,
+        10 none in the data, 11 invalid data.
     ok : array
         Whether the status is 0.
 

@@ -27,6 +27,7 @@ def estimate(
     else:
         assert key is not None
         result = subsampled(key, model, data, plan, start)
+    result = result.with_proven_spike() if model.form.several_maxima else result
     return result.unless(data.census.failed_rows == 0, Status.NO_FAILURES)
 
 

@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float, Int
 
 from relsub_jax._arrays import Array, namespace, pick
 from relsub_jax._engine.model import Model
-from relsub_jax._engine.newton import Solution, Status, inverse
+from relsub_jax._engine.newton import FLAT, Solution, Status, inverse
 from relsub_jax._engine.rows import Rows
 
 
@@ -36,6 +36,14 @@ class Result(NamedTuple):
     def unless(self, condition: Bool[Array, ""] | bool, status: Status) -> "Result":
         """The same, but failed for a reason if a condition holds."""
         return self._replace(maxima=self.maxima.unless(condition, status))
+
+    def with_proven_spike(self) -> "Result":
+        """A spike that is ranked above a sound maximum has gained too much for chance, and is a true mode."""
+        xp, status = namespace(self), self.maxima.status
+        sound = (status <= Status.SINGULAR) & (status != Status.SPIKE)
+        curved = xp.linalg.eigvalsh(xp.nan_to_num(self.best.information))[0] > FLAT
+        proven = (status[0] == Status.SPIKE) & sound.any() & curved
+        return self.unless(proven & (xp.arange(len(status)) == 0), Status.REGULAR)
 
     @property
     def added_error(self) -> Float[Array, ""]:

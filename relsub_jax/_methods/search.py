@@ -19,6 +19,8 @@ _THIN_ROWS = 1024
 _STARTS = 24
 _CANDIDATES = 4
 _ROUGHLY = Stopping(tolerance=1e-3, max_steps=60)
+SPIKE_BY_CHANCE = 15.0
+"""More than a spike gains in log-likelihood from failures that lie close by chance."""
 
 
 def maximise(model: Model, rows: Rows, start: Start | None, hint: Array | None = None) -> Solution:
@@ -96,7 +98,7 @@ def refine(climb: Callable[[Array], Solution], rough: Solution, margin: Array | 
 
     def contends(state: _Refining) -> Array:
         one = pick(rough, xp.minimum(state.turn, count - 1))
-        close = (one.status <= Status.SINGULAR) & (one.value + state.offset >= state.best - margin)
+        close = (one.status <= Status.SINGULAR) & (_merit(one) + state.offset >= state.best - margin)
         return (state.turn == 0) | ((state.turn < count) & close)
 
     def step(state: _Refining) -> _Refining:
@@ -105,9 +107,9 @@ def refine(climb: Callable[[Array], Solution], rough: Solution, margin: Array | 
         found = jax.tree.map(
             lambda old, new: xp.where(here.reshape(-1, *[1] * new.ndim), new[None], old), state.found, after
         )
-        wins = (after.status <= Status.SINGULAR) & (after.value > state.best)
+        wins = (after.status <= Status.SINGULAR) & (_merit(after) > state.best)
         rise = xp.where(xp.isfinite(before.value), after.value - before.value, 0.0)
-        return _Refining(state.turn + 1, found, *select(wins, (after.value, rise), (state.best, state.offset)))
+        return _Refining(state.turn + 1, found, *select(wins, (_merit(after), rise), (state.best, state.offset)))
 
     turn, found, _, offset = while_loop(contends, step, _Refining(np.array(0), rough, np.array(-np.inf), np.array(0.0)))
     # The maxima that stay rough keep their distance from the best.
@@ -118,6 +120,7 @@ def _merit(solutions: Solution) -> Float[Array, " maxima"]:
     """What solutions are ranked by. A point that is not a maximum comes last, and an irregular one loses a tie."""
     xp = namespace(solutions)
     value = xp.where(solutions.status == Status.REGULAR, solutions.value, solutions.value - 1e-4)
+    value = xp.where(solutions.status == Status.SPIKE, value - SPIKE_BY_CHANCE, value)
     return xp.where(solutions.status <= Status.SINGULAR, value, -1e290 * (1.0 + solutions.status))
 
 

@@ -121,6 +121,9 @@ def _draw_rates(ax: "Axes", view: View, bins: Bins) -> np.ndarray:
     tail, rate = (1 - view.level) / 2, bins.failed / bins.exposure
     ends = np.stack([gammaincinv(bins.failed, tail), gammaincinv(bins.failed + 1, 1 - tail)]) / bins.exposure
     source = "From Turnbull, rough" if view.evidence.inspected else "Failures over exposure,"
+    label = f"{source} {100 * view.level:g}% bars"
+    if view.evidence.table.weights is not None:
+        ends, label = np.stack([rate, rate]), "Weighted failures over exposure"
     ax.errorbar(
         bins.centre,
         rate,
@@ -128,7 +131,7 @@ def _draw_rates(ax: "Axes", view: View, bins: Bins) -> np.ndarray:
         yerr=np.abs(ends - rate),
         fmt="o",
         ecolor="0.5",
-        label=f"{source} {100 * view.level:g}% bars",
+        label=label,
         **drawing.DATA_STYLE,
     )
     return np.maximum(ends, rate / 50)

@@ -62,7 +62,7 @@ class Evidence:
         if not len(steps.time):
             return Bins(*np.empty((5, 0)))
         total = np.cumsum(steps.failed)
-        n_bins = min(round(total[-1] ** 0.5), _MAX_BINS) or 1
+        n_bins = min(round((total[-1] if self.table.weights is None else len(total)) ** 0.5), _MAX_BINS) or 1
         closing = np.unique(np.searchsorted(total, total[-1] * (np.arange(1, n_bins + 1) / n_bins)))
         edges, failed = np.append(first, steps.time[closing]), np.diff(total[closing], prepend=0)
         if self.inspected:

@@ -37,7 +37,7 @@ class View:
         self._data = data
         law = fit.distribution
         if covariates is not None:
-            if np.size(fit._at(covariates).curve.eta) != 1:
+            if np.size(fit._law_at(covariates).curve.eta) != 1:
                 raise DataError("`covariates` takes one value of each. For several curves, call again with ax=.")
             assert isinstance(law, AbstractRegression)
             self.covariates = {name: np.asarray(covariates[name]).item() for name, _ in law._coding}
@@ -97,7 +97,10 @@ class View:
             label += f", started on the fit at {summary.number(first, 4)}"
         if last < self.evidence.watch.last:
             label += f", until none is at risk at {summary.number(last, 4)}"
-        if hidden := round(self.evidence.steps.failed.sum() - steps.failed.sum()):
+        weights = self.evidence.table.weights
+        if hidden := round(
+            (self.evidence.steps.failed.sum() - steps.failed.sum()) / (1 if weights is None else weights[0])
+        ):
             label += f"\n(without {hidden:,} failed outside that range)"
         start = self.survival(np.array(first)).value
         return np.append(first, steps.time), start * np.exp(np.append(0, steps.log_survival)), label

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from relsub_jax._distributions.curve import Curve, Sloped, plain
+from relsub_jax._distributions.curve import Curve, Index, Sloped, plain
 from relsub_jax._errors import DataError
 
 
@@ -59,13 +59,12 @@ class Uncertain:
         eta = self.curve.eta if self.matrix is None else self.curve.eta + self.matrix @ whole[n_base:]
         return replace(self, curve=replace(self.curve, working=self.curve.working + whole[:n_base], eta=eta))
 
-    def element(self, shape: tuple[int, ...], index: tuple[int, ...]) -> "Uncertain":
-        """The law for one element of a result of this shape."""
-        if self.matrix is None:
+    def element(self, shape: tuple[int, ...], index: Index) -> "Uncertain":
+        """The law for some elements of a result of this shape."""
+        if self.matrix is None or index is None:
             return self
-        eta = np.broadcast_to(self.curve.eta, shape)[index]
         matrix = np.broadcast_to(self.matrix, (*shape, self.matrix.shape[-1]))[index]
-        return replace(self, curve=replace(self.curve, eta=eta), matrix=matrix)
+        return replace(self, curve=self.curve.element(shape, index), matrix=matrix)
 
     @np.errstate(all="ignore")
     def interval(self, logarithm: Sloped, level: float) -> Estimate:
@@ -89,10 +88,3 @@ class Uncertain:
             best_case = one.moved(z * self.covariance @ one.chain(gradient[index]) / error[index])
             lower[index] = np.exp(logarithm(best_case.curve, np.broadcast_to(argument, shape)[index][...]).value)
         return Estimate(plain(value), plain(lower), plain(upper))
-
-    @np.errstate(all="ignore")
-    def cumulative_between(self, first: np.ndarray, last: np.ndarray, level: float) -> Estimate:
-        """The cumulative hazard from one age to another, or 0 if the second is not later."""
-        before, after = self.curve.cumulative(first), self.curve.cumulative(np.maximum(first, last))
-        rise = np.maximum(after.value - before.value, 0.0)
-        return self.interval(Sloped(np.log(rise), (after.gradient - before.gradient) / rise[..., None]), level)

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 from typing import final
 
 from relsub_jax._results import storage, summary
-from relsub_jax._results.predictions import AbstractFit
+from relsub_jax._results.estimates import AbstractFit
 
 
 @final
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Fit(AbstractFit):
-    """An immutable fit, made by `fit` or `load`. It holds no reference to the data.
+    """An immutable fit, made by `fit` or `load`. It does not keep large data alive.
 
     Ages are in the data's unit. Every prediction takes arrays, a two-sided confidence `level`, and for an `AFT` or
     `PH` fit the `covariates`, a mapping of values that broadcast against the other arguments.
@@ -24,7 +24,7 @@ class Fit(AbstractFit):
         The method that was run. It is `Auto` for a fit on a digest, and otherwise the one that `Auto` chose.
     loglik : float
         The total log-likelihood. After subsampling it is an estimate.
-    status : {"regular", "boundary", "singular"}
+    status : {"regular", "boundary", "singular", "spike"}
         Unless regular, the standard errors and bounds are NaN.
     n_units, n_failed : int
     other_maxima : tuple

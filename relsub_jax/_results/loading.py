@@ -13,8 +13,9 @@ from relsub_jax._distributions.catalogue import FAMILIES
 from relsub_jax._distributions.regression import AFT, PH, Distribution, baseline_of
 from relsub_jax._errors import DataError
 from relsub_jax._methods.choices import METHODS, Auto
+from relsub_jax._results.estimates import Maximum, Subsample
 from relsub_jax._results.fit import Fit
-from relsub_jax._results.predictions import Maximum, Subsample
+from relsub_jax._results.misfit import Misfit
 from relsub_jax._results.storage import FORMAT, VERSION
 
 
@@ -82,6 +83,7 @@ def _build_law(saved: dict[str, Any], own: AbstractDistribution | None) -> Distr
 
 def _build(content: dict[str, Any], family: AbstractDistribution | None) -> Fit:
     names, options, drawn = tuple(content["estimated"]), dict(content["method"]), content["subsample"]
+    misfit = content.get("misfit")
     method = {cls.__name__: cls for cls in METHODS}[options.pop("name")](**options)
     sampling, subsampling = (
         np.array(content[key], dtype=float).reshape(len(names), len(names))
@@ -105,6 +107,8 @@ def _build(content: dict[str, Any], family: AbstractDistribution | None) -> Fit:
         _exact=bool(content["exact"]),
         _auto=content["auto_tolerance"] and Auto(content["auto_tolerance"]),
         _scoring_passes=int(content["scoring_passes"]),
+        _design_effect=content.get("design_effect") and float(content["design_effect"]),
+        _evidence=misfit and Misfit(*np.array([misfit[name] for name in Misfit._fields], float).tolist()),
         _subsample=drawn
         and Subsample(
             np.array(drawn["time"], float), np.array(drawn["failed"], bool), np.array(drawn["weight"], float)

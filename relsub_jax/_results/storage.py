@@ -10,7 +10,7 @@ import numpy as np
 from relsub_jax._distributions.catalogue import FAMILIES
 from relsub_jax._distributions.regression import AbstractRegression, Distribution, baseline_of
 from relsub_jax._files import replacing
-from relsub_jax._results.predictions import AbstractFit
+from relsub_jax._results.estimates import AbstractFit
 
 FORMAT = "relsub_jax fit"
 VERSION = 1
@@ -69,6 +69,8 @@ def save(fit: AbstractFit, path: str | os.PathLike[str]) -> None:
         "other_maxima": [maximum._asdict() for maximum in fit.other_maxima],
         "sampling_covariance": fit._sampling,
         "subsampling_covariance": fit._subsampling,
+        "design_effect": fit._design_effect,
+        "misfit": fit._misfit and fit._misfit._asdict(),
         "subsample": fit._subsample and fit._subsample._asdict(),
     }
     lines = (f" {json.dumps(key)}: {json.dumps(jsonable(value), allow_nan=False)}" for key, value in content.items())

@@ -9,12 +9,12 @@ import numpy as np
 
 from relsub_jax._distributions.regression import AbstractRegression, baseline_of
 from relsub_jax._methods.choices import Auto
-from relsub_jax._results.predictions import AbstractFit
+from relsub_jax._results.estimates import AbstractFit
 
 Table = list[list[str]]
 """Rows of cells, with the headings first."""
 
-_FEW_FAILURES = 20
+_FEW_FAILURES = 30
 
 
 def number(value: float, digits: int = 5) -> str:
@@ -78,6 +78,7 @@ def sections(
     intervals: Mapping[str, Sequence[float]],
     predictions: Mapping[str, Sequence[float]],
     about_bounds: Sequence[str] = (),
+    for_few: bool = False,
 ) -> Sections:
     censored, drew = 1 - fit.n_failed / fit.n_units, not fit._exact and not isinstance(fit.method, Auto)
     head = [
@@ -85,6 +86,8 @@ def sections(
         *_method_lines(fit),
         f"Log-likelihood: {fit.loglik:.2f}{' (estimated from the subsample)' if drew else ''}",
     ]
+    if fit._design_effect is not None:
+        head.append("Standard errors: robust (sandwich)")
     if fit.status != "regular":
         head.append(f"Status: {fit.status.upper()}, not an ordinary fit")
     bounds = [f"{100 * level:g}% lower", f"{100 * level:g}% upper"]
@@ -106,8 +109,9 @@ def sections(
     if fit.other_maxima:
         rows = [[m.status, f"{m.loglik:.2f}", *(number(v, 4) for v in m.params.values())] for m in fit.other_maxima]
         tables.append([["other maxima", "log-likelihood", *fit.params], *rows])
-    if fit.n_failed < _FEW_FAILURES and fit.status == "regular" and not about_bounds:
-        notes.append("With so few failures these Wald intervals are rough: prefer profile= (--profile).")
+    if fit.n_failed < _FEW_FAILURES and fit.status == "regular" and not for_few:
+        remedy = "Use small_sample= (--small-sample) for bounds that hold." * (fit._design_effect is None)
+        notes.append(f"With so few failures these bounds are too narrow. {remedy}")
     return Sections(head, tables, notes)
 
 

@@ -13,9 +13,9 @@ from relsub_jax._data.columns import aligned_empty
 from relsub_jax._data.table import Table
 from relsub_jax._devices import devices, own_settings
 from relsub_jax._distributions.coding import Coding, encode
-from relsub_jax._engine.blocks import in_blocks, sum_over
+from relsub_jax._engine.blocks import BLOCK, in_blocks, sum_over
 from relsub_jax._engine.population import Census
-from relsub_jax._engine.rows import AnyRows, Columns, Rows
+from relsub_jax._engine.rows import AnyRows, Columns, Rows, take
 from relsub_jax._sources.counts import census_of
 
 T = TypeVar("T")
@@ -74,6 +74,13 @@ class Chunk:
         if coding not in self._blocks:
             self._blocks[coding] = in_blocks(as_columns(self.table, coding).logged())
         return self._blocks[coding]
+
+    def by_row(self, function: Callable[[Columns], Array], coding: Coding) -> Iterator[tuple[slice, Array]]:
+        """A kernel's results for each row, along their first axis, a block at a time."""
+        columns = as_columns(self.table, coding)
+        for part in (slice(at, at + BLOCK) for at in range(0, columns.length, BLOCK)):
+            block = take(columns, part)
+            yield part, function(block.padded(BLOCK))[: block.length]
 
     def total(self, function: Callable[[AnyRows], T], coding: Coding) -> T:
         return sum_over(function, self.blocks(coding))

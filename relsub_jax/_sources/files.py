@@ -29,18 +29,14 @@ _HELD_ROWS = 2**19
 
 @exchanged
 class _Found(NamedTuple):
-    n_rows: int
+    kept: Tally
     census: Census
     levels: dict[str, counts.Levels]
-
-    @property
-    def kept(self) -> Tally:
-        return Tally(self.n_rows, float(self.census.failed_units), float(self.census.running_units))
 
 
 def _both(first: _Found, second: _Found) -> _Found:
     levels = counts.merged_levels(first.levels, second.levels)
-    return _Found(first.n_rows + second.n_rows, added_up([first.census, second.census]), levels)
+    return _Found(first.kept.plus(second.kept), added_up([first.census, second.census]), levels)
 
 
 class FileSource(Source):
@@ -75,6 +71,10 @@ class FileSource(Source):
     @property
     def covariates(self) -> tuple[str, ...]:
         return tuple(self._scan._request.covariate_names)
+
+    @property
+    def is_weighted(self) -> bool:
+        return self._scan._request.weight is not None
 
     def begin(self, call: str) -> None:
         """Before each use: check that the files are as they were, and that every process is making the same call."""
@@ -111,9 +111,9 @@ class FileSource(Source):
         def first_pass() -> tuple[T, list[_Found], Tally]:
             now, found, dropped = state, list[_Found](), [Tally()]
             for batch in self._read_batches(dropped):
-                more = (_Found(c.table.n_rows, c.census, counts.levels_of(c.table)) for c in batch)
+                more = (_Found(c.table.tally(), c.census, counts.levels_of(c.table)) for c in batch)
                 found = [functools.reduce(_both, [*found, *more])]
-                held[:] = [*held, *batch] if found[0].n_rows <= _HELD_ROWS else []
+                held[:] = [*held, *batch] if found[0].kept.rows <= _HELD_ROWS else []
                 now = step(now, batch)
             return now, found, dropped[0]
 
@@ -126,7 +126,7 @@ class FileSource(Source):
         total = functools.reduce(_both, found)
         if not total.census.units:
             raise DataError("Every count is 0, so the data have no units. Check the `count` column.")
-        self._found, self._dropped, self.streamed = total, dropped, total.n_rows > _HELD_ROWS
+        self._found, self._dropped, self.streamed = total, dropped, total.kept.rows > _HELD_ROWS
         if not self.streamed:
             self._chunks = held
             self.table = concatenate([chunk.table for chunk in held]) if self.peers.size == 1 else None

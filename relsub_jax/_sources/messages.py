@@ -9,8 +9,11 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from relsub_jax._data.columns import Categorical
 from relsub_jax._data.dropped import Tally
+from relsub_jax._data.table import Table
 from relsub_jax._digest.digest import Digest
+from relsub_jax._engine.bands import BandSums
 from relsub_jax._engine.draws import Drawn
 from relsub_jax._engine.likelihood import Derivatives
 from relsub_jax._engine.population import Census
@@ -22,7 +25,8 @@ from relsub_jax._sources.counts import Levels
 T = TypeVar("T", bound=type)
 
 _TUPLES: dict[str, Any] = {
-    cls.__name__: cls for cls in (Census, Derivatives, Drawn, Levels, Risks, Rows, Tally, Totals)
+    cls.__name__: cls
+    for cls in (BandSums, Categorical, Census, Derivatives, Drawn, Levels, Risks, Rows, Table, Tally, Totals)
 }
 _TUPLES["tuple"] = lambda *items: items
 

@@ -8,6 +8,7 @@ import jax
 from relsub_jax._data.lifetimes import Lifetimes
 from relsub_jax._data.scan import Scan
 from relsub_jax._digest.digest import Digest, too_many_cells
+from relsub_jax._errors import DataError
 from relsub_jax._progress import doing
 from relsub_jax._sources.digested import DigestSource
 from relsub_jax._sources.files import FileSource
@@ -62,6 +63,8 @@ def digest(data: Lifetimes | Scan) -> Digest:
     <Fit of Exponential: rate=0.02>
     """
     source = open_source(data, "digest")
+    if source.is_weighted:
+        raise DataError("A digest cannot give the errors of a fit with sampling weights. Fit the data themselves.")
     if (found := source.digest(source.covariates)) is None:
         raise too_many_cells(source.covariates)
     return found

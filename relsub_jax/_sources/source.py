@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import TypeVar
 
+from relsub_jax._data.dropped import Tally
 from relsub_jax._data.table import Table
 from relsub_jax._devices import devices
 from relsub_jax._digest.binning import Piece, digest_of
@@ -59,6 +60,19 @@ class Source:
     def covariates(self) -> tuple[str, ...]:
         assert self.table is not None
         return tuple(self.table.covariates)
+
+    @property
+    def is_weighted(self) -> bool:
+        """Whether the rows have sampling weights. The census then counts the units that they stand for."""
+        return self.table is not None and self.table.weights is not None
+
+    @functools.cached_property
+    def sampled(self) -> tuple[int, int]:
+        """The numbers of units and of failed ones, before any weights."""
+        if not self.is_weighted:
+            return int(self.census.units), int(self.census.failed_units)
+        tally = self.total(lambda chunk: chunk.table.tally(), Tally.plus)
+        return int(tally.failed + tally.running), int(tally.failed)
 
     def _batches(self) -> Iterator[Sequence[Chunk]]:
         """This process's chunks, as many at a time as may be held."""

@@ -88,6 +88,8 @@ def simulate(
         raise DataError(f"Every process must make the same call, but they made these: {calls}.")
     sample = data.sample(seed) if isinstance(data, Scenario) else data
     source = open_source(sample, "simulate")
+    if source.is_weighted:
+        raise DataError("A study does not work out the robust errors that sampling weights need. Use fit.")
     problem, found, seconds = pose_on(source, distribution), {}, {}
     first = problem.start(start)
     if isinstance(data, Scenario):

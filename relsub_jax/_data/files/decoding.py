@@ -97,7 +97,7 @@ class Decoder:
     def _within_margins(self, blocks: Iterator[Block]) -> Iterator[Block]:
         roles, empty, first = self._shared.roles, self._part.kind in ("text", "workbook"), True
         flagged = [roles[role] for role in _FLAGS if role in roles and self._request.layout is None]
-        ages = [name for role, name in roles.items() if name not in flagged and role != "count"]
+        ages = [name for role, name in roles.items() if name not in flagged and role not in ("count", "weight")]
         known = {word for vocabulary in self._shared.words.values() for word in vocabulary}
         for block in blocks:
             if first and len(block.numbers) and margins.is_row_of_measures(block, ages, flagged, known):
@@ -181,7 +181,7 @@ class Decoder:
             readings = dates.read_dates(column, self._order, block.from_1904)
             return _Parsed(name, self._order, readings, "dates", dates.REMEDY)
         is_age = role in ("time", "lower") or (role in _FLAGS and layout == "columns")
-        if pa.types.is_duration(column.type) and role != "count":
+        if pa.types.is_duration(column.type) and role not in ("count", "weight"):
             if self._request.unit is None:
                 raise DataError(
                     f"Column {name!r} of {self._part.label} holds durations. Choose the unit of age, as in "

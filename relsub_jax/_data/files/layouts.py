@@ -67,7 +67,7 @@ def columns(cells: Cells) -> Cells:
 def counts(cells: Cells) -> Cells:
     """`failed` and `censored` count the units that failed, and that left unfailed, at each `time`."""
     cells, failed, count = _twice(cells)
-    return cells.only("time", "entry", failed=failed, count=count).take(_any_units(count))
+    return cells.only("time", "entry", "weight", failed=failed, count=count).take(_any_units(count))
 
 
 def readouts(cells: Cells) -> Cells:
@@ -75,7 +75,7 @@ def readouts(cells: Cells) -> Cells:
     before = np.tile(_previous_readouts(cells), 2)
     cells, failed, count = _twice(cells)
     lower = np.where(failed, np.fmax(before, cells.column("entry")), np.nan)
-    return cells.only("entry", lower=lower, upper=cells.roles["time"], failed=failed, count=count).take(
+    return cells.only("entry", "weight", lower=lower, upper=cells.roles["time"], failed=failed, count=count).take(
         _any_units(count)
     )
 

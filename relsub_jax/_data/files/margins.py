@@ -20,12 +20,14 @@ _FEWEST_SUMMED = 5
 
 
 def is_row_of_measures(block: Block, ages: Collection[str], flags: Collection[str], known: Collection[str]) -> bool:
-    """Whether the first row has a unit of measure under an age, and nothing that a unit's row would hold."""
+    """Whether the first row has a unit of measure under an age, or only dashes, and nothing that a unit would."""
     cells = {name: block.cell(name, 0) for name in block.columns}
     if any(is_value(cell) and not re.search(r"\d ?[/=]|^10+ ?[^\W\d]", cell) for cell in cells.values()):
         return False
     if any(flag_word(cells[name]) in known for name in flags):
         return False
+    if {*cells.values()} - {""} == {"-"}:
+        return True
     for cell in (fold(cells[name]) for name in ages):
         inner = re.fullmatch(r"[(\[](.*)[)\]]", cell)
         if _MEASURE.fullmatch(cell) or (inner and not _NO_VALUE.fullmatch(inner[1]) and not is_value(inner[1])):

@@ -24,7 +24,7 @@ SECONDS = {
     "months": 365.25 / 12 * _DAY,
     "years": 365.25 * _DAY,
 }
-ROLES = ("time", "lower", "upper", "start_date", "end_date", "failed", "censored", "entry", "count")
+ROLES = ("time", "lower", "upper", "start_date", "end_date", "failed", "censored", "entry", "count", "weight")
 _TEXT_OPTIONS = ("unit", "flag_words", "decimal", "date_format", "delimiter", "encoding", "sheet", "layout")
 LAYOUTS = ("columns", "counts", "readouts", "nevada")
 
@@ -74,6 +74,7 @@ class Request:
     all_failed: bool = False
     as_of: str | datetime.date | None = None
     layout: str | None = None
+    weight: str | None = None
 
     def __post_init__(self) -> None:
         if self.where is not None and not isinstance(self.where, Mapping):
@@ -114,7 +115,7 @@ class Request:
 
     def _check_roles(self) -> None:
         roles = self.roles
-        ages = set(roles) - {"failed", "censored", "entry", "count"}
+        ages = set(roles) - {"failed", "censored", "entry", "count", "weight"}
         if ages not in ({"time"}, {"lower", "upper"}, {"start_date", "end_date"}):
             raise DataError(
                 "Name the ages in exactly one way: time= (--time); lower= and upper= (--lower, --upper) for "
@@ -140,8 +141,8 @@ class Request:
         kinds = {"failed"} if self.all_failed else {"failed", "censored"}
         needed, allowed = {
             "columns": (kinds, {"entry", "count"}),
-            "counts": (kinds | {"time"}, {"entry"}),
-            "readouts": (kinds | {"time"}, {"entry"}),
+            "counts": (kinds | {"time"}, {"entry", "weight"}),
+            "readouts": (kinds | {"time"}, {"entry", "weight"}),
             "nevada": ({"count"}, {"time"}),
         }[self.layout]
         others = ("entry_date", "as_of", "flag_words", *(["all_failed"] if self.layout == "nevada" else []))

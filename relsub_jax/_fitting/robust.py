@@ -1,0 +1,100 @@
+"""Sandwich errors, which hold if the family is wrong, if rows are clustered, or if they have sampling weights."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from relsub_jax._arrays import Array
+from relsub_jax._data.table import Column, rows_of
+from relsub_jax._distributions.regression import as_column
+from relsub_jax._engine.model import Model
+from relsub_jax._engine.newton import inverse
+from relsub_jax._engine.scores import unit_scores
+from relsub_jax._errors import DataError, FitError
+from relsub_jax._sources.chunks import CAPACITY, Chunk
+from relsub_jax._sources.files import FileSource
+from relsub_jax._sources.groups import check_covariate, coded
+from relsub_jax._sources.messages import exchanged
+from relsub_jax._sources.population import ChunkPopulation
+from relsub_jax._sources.source import Source
+
+Clusters = Callable[[Chunk], Column]
+"""The cluster of each row of a chunk."""
+
+_FEW_CLUSTERS = 20
+
+
+class Sandwich(NamedTuple):
+    covariance: Float[Array, "p p"]
+    """In the solver's coordinates."""
+    design_effect: float
+    """How many times the variance from the information it is, on average over the directions."""
+    warnings: list[str]
+
+
+@exchanged
+class _ClusterScores(NamedTuple):
+    labels: np.ndarray
+    scores: Float[np.ndarray, "clusters p"]
+
+
+def clusters_of(source: Source, cluster: Any) -> Clusters:
+    """From the name of a covariate, or a label for each row."""
+    if isinstance(cluster, str):
+        check_covariate(source, cluster)
+        return lambda chunk: chunk.table.covariates[cluster]
+    if isinstance(source, FileSource) or source.table is None:
+        raise DataError("On a scan, give `cluster` the name of a column that is among the covariates.")
+    if np.shape(cluster) != (source.table.n_rows,):
+        raise DataError(
+            f"`cluster` has shape {np.shape(cluster)}, and the data have {source.table.n_rows:,} rows. Give a label "
+            "for each row, or the name of a covariate, which stays with its rows when some are left out."
+        )
+    column = as_column("cluster", cluster)
+    return lambda chunk: rows_of(column, slice(chunk.key[1] * CAPACITY, (chunk.key[1] + 1) * CAPACITY))
+
+
+def sandwich(data: ChunkPopulation, model: Model, theta: Array, clusters: Clusters | None) -> Sandwich:
+    """``inv(J) K inv(J)``, where K adds up the outer products of the units' scores, or of the clusters' totals."""
+    scores, messages = functools.partial(unit_scores, model, theta), []
+
+    def of_units(chunk: Chunk) -> Array:
+        table = chunk.table
+        squares = np.ones(table.n_rows) if table.counts is None else table.counts
+        squares = squares if table.weights is None else squares * table.weights
+        return sum((u.T * squares[rows]) @ u for rows, u in chunk.by_row(scores, data.coding))  # type: ignore[return-value]
+
+    def of_clusters(chunk: Chunk) -> _ClusterScores:
+        assert clusters is not None
+        (labels, codes), counts = coded(clusters(chunk)), chunk.table.counts
+        totals = np.zeros((len(labels), len(theta)))
+        for rows, u in chunk.by_row(scores, data.coding):
+            np.add.at(totals, codes[rows], u if counts is None else u * counts[rows, None])
+        return _ClusterScores(np.array(labels)[present := totals.any(axis=1)], totals[present])
+
+    if clusters is None:
+        meat = data.source.total(of_units)
+    else:
+        totals = data.source.total(of_clusters, _pooled).scores
+        meat, messages = totals.T @ totals, _judge_clusters(len(totals), len(theta))
+    bread = inverse(data.derivatives(model, theta).information)
+    return Sandwich(bread @ meat @ bread, float(np.trace(bread @ meat)) / len(theta), messages)
+
+
+def _pooled(*parts: _ClusterScores) -> _ClusterScores:
+    labels, places = np.unique(np.concatenate([part.labels for part in parts]), return_inverse=True)
+    totals = np.zeros((len(labels), parts[0].scores.shape[1]))
+    np.add.at(totals, places, np.concatenate([part.scores for part in parts]))
+    return _ClusterScores(labels, totals)
+
+
+def _judge_clusters(n_clusters: int, n_parameters: int) -> list[str]:
+    if n_clusters <= n_parameters:
+        raise FitError(
+            f"{n_clusters} clusters cannot give the errors of {n_parameters} parameters. Gather more clusters, or "
+            "give each its own coefficient by making it a covariate."
+        )
+    return [f"With only {n_clusters} clusters, robust errors tend to be too small."] * (n_clusters < _FEW_CLUSTERS)

@@ -1,0 +1,247 @@
+"""A fit's estimates, and the bounds that take its data again."""
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from relsub_jax._data.table import Table
+from relsub_jax._digest.digest import Digest
+from relsub_jax._distributions import parameters
+from relsub_jax._distributions.curve import as_ages, as_probabilities, plain
+from relsub_jax._distributions.regression import AbstractRegression, Covariates, Distribution, baseline_of
+from relsub_jax._errors import DataError, FitError
+from relsub_jax._methods.choices import Auto, Method
+from relsub_jax._results.bounds import Estimate, Uncertain, critical
+from relsub_jax._results.fitted import FittedLikelihood
+from relsub_jax._results.likelihood_bounds import Ends, LikelihoodBounds
+from relsub_jax._results.misfit import Misfit, bands_of
+from relsub_jax._results.predictions import AbstractPredictions
+from relsub_jax._sources.digested import DigestSource
+from relsub_jax._sources.opening import Data, open_source
+from relsub_jax._sources.source import Source
+
+
+class Maximum(NamedTuple):
+    """Another maximum of the likelihood. Its `params` serve as ``start=``."""
+
+    params: dict[str, float]
+    loglik: float
+    status: str
+
+
+class Subsample(NamedTuple):
+    time: np.ndarray
+    failed: np.ndarray
+    weight: np.ndarray
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class AbstractFit(AbstractPredictions):
+    """The estimates of a `Fit`. A field that older pickles lack must have a default."""
+
+    distribution: Distribution
+    method: Method
+    loglik: float
+    status: str
+    n_units: int
+    n_failed: int
+    other_maxima: tuple[Maximum, ...]
+    warnings: tuple[str, ...]
+    _names: tuple[str, ...]
+    _sampling: np.ndarray
+    """The covariance of the MLE, on the working scale."""
+    _subsampling: np.ndarray
+    """The covariance about the MLE, on the working scale."""
+    _exact: bool
+    _auto: Auto | None
+    _scoring_passes: int
+    _subsample: Subsample | None
+    _design_effect: float | None = None
+    """If the errors are robust, how many times those from the information their variances are, on average."""
+    _evidence: Misfit | Digest | Table | None = None
+    """How well the law fits its data, or the few thousand ages from which that can be worked out when it is needed."""
+
+    @property
+    def params(self) -> dict[str, float]:
+        """The estimates."""
+        values = self._all_values
+        return {name: float(values[name]) for name in self._names}
+
+    @property
+    def stderr(self) -> dict[str, float]:
+        """Standard errors about the true values: sampling and subsampling error together."""
+        return self._errors(self._covariance)
+
+    @property
+    def subsampling_stderr(self) -> dict[str, float]:
+        """Standard errors about the exact MLE; 0 for an exact fit."""
+        return self._errors(self._subsampling)
+
+    @property
+    def cov(self) -> np.ndarray:
+        """The covariance matrix behind `stderr`, in the order of `params`."""
+        with np.errstate(over="ignore"):
+            return self._covariance * np.outer(self._slopes, self._slopes)
+
+    def confint(
+        self, level: float = 0.95, *, profile: Data | None = None, small_sample: Data | None = None
+    ) -> dict[str, tuple[float, float]]:
+        """Confidence intervals, each within its parameter's range.
+
+        They are Wald intervals for the logarithm or logit, unless the fitted data are given. As `profile`, they give
+        likelihood-ratio intervals. As `small_sample`, they give intervals that hold even with a few failures.
+        """
+        z, working = critical(level), self._working
+        if (bounds := self._likelihood_bounds(level, profile, small_sample)) is None:
+            reach = z * np.sqrt(np.diag(self._covariance))
+            ends = list(zip(working - reach, working + reach, strict=True))
+        else:
+            ends = [*map(bounds.of_parameter, range(len(working)))]
+        lower, upper = map(self._natural, np.transpose(ends))
+        return {name: (lower[name], upper[name]) for name in self._names}
+
+    def quantile(
+        self,
+        p: ArrayLike,
+        *,
+        level: float = 0.95,
+        covariates: Covariates | None = None,
+        profile: Data | None = None,
+        small_sample: Data | None = None,
+    ) -> Estimate:
+        """The age by which the fraction `p` has failed: 0.1 gives the B10 life. See `confint` for the last two."""
+        wald = super().quantile(p, level=level, covariates=covariates)
+        if (bounds := self._likelihood_bounds(level, profile, small_sample)) is None:
+            return wald
+        value = np.asarray(wald.value)
+        # An infinite estimate has no profile to follow, so a finite lower bound is left unknown.
+        ends = np.array([np.where(np.isinf(value) & np.isfinite(wald.lower), np.nan, value), value])
+        open_to_doubt = (value > 0) & (value < np.inf)
+        self._fill(ends, open_to_doubt, bounds.of_quantile, covariates, as_probabilities(p), value)
+        return Estimate(wald.value, plain(ends[0]), plain(ends[1]))
+
+    def survival(
+        self,
+        t: ArrayLike,
+        given: ArrayLike = 0,
+        *,
+        level: float = 0.95,
+        covariates: Covariates | None = None,
+        small_sample: Data | None = None,
+    ) -> Estimate:
+        """The probability of surviving to age `t`, for a unit running at age `given`. See `confint` for the last."""
+        wald = super().survival(t, given, level=level, covariates=covariates)
+        if (bounds := self._likelihood_bounds(level, None, small_sample)) is None:
+            return wald
+        t, given = as_ages(t, "t"), as_ages(given, "given")
+        with np.errstate(divide="ignore"):
+            ends = -np.log([wald.value, wald.value])
+        open_to_doubt = np.broadcast_to((t > given) & (t < np.inf), ends.shape[1:])
+        self._fill(ends, open_to_doubt, bounds.of_cumulative, covariates, given, t)
+        return Estimate(wald.value, plain(np.exp(-ends[1])), plain(np.exp(-ends[0])))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds none of the data's ages."""
+        return vars(self) | {"_evidence": self._misfit}
+
+    @np.errstate(over="ignore")
+    def _fill(
+        self,
+        ends: np.ndarray,
+        wanted: np.ndarray,
+        log_bounds: Callable[..., Ends],
+        covariates: Covariates | None,
+        *arguments: np.ndarray,
+    ) -> None:
+        """Put in the bounds of each wanted element, from the law and the arguments for that element."""
+        law = self._law_at(covariates)
+        for index in map(tuple, np.argwhere(wanted)):
+            own = (np.array(np.broadcast_to(argument, wanted.shape)[index]) for argument in arguments)
+            ends[(slice(None), *index)] = np.exp(log_bounds(law.element(wanted.shape, index), *own))
+
+    @functools.cached_property
+    def _misfit(self) -> Misfit | None:
+        if isinstance(found := self._evidence, Misfit | None):
+            return found
+        source = DigestSource(found) if isinstance(found, Digest) else Source(found)
+        return bands_of(source, self.distribution, list(self._names), self._sampling).misfit
+
+    @property
+    def _all_values(self) -> dict[str, float]:
+        law, baseline = self.distribution, baseline_of(self.distribution)
+        values = {name: getattr(baseline, name) for name in baseline._family.names}
+        return values | law.coefficients if isinstance(law, AbstractRegression) else values
+
+    @property
+    def _kinds(self) -> list[str]:
+        family = baseline_of(self.distribution)._family
+        kinds = dict(zip(family.names, family.kinds, strict=True))
+        return [kinds.get(name, "real") for name in self._names]
+
+    @property
+    def _working(self) -> np.ndarray:
+        return np.array(list(map(parameters.to_working, self._kinds, self.params.values())))
+
+    @property
+    def _slopes(self) -> np.ndarray:
+        return np.array(list(map(parameters.slope, self._kinds, self._working)))
+
+    @property
+    def _covariance(self) -> np.ndarray:
+        return self._sampling + self._subsampling
+
+    def _natural(self, working: np.ndarray) -> dict[str, float]:
+        triples = zip(self._names, self._kinds, working, strict=True)
+        return {name: float(parameters.to_natural(kind, value)) for name, kind, value in triples}
+
+    def _errors(self, covariance: np.ndarray) -> dict[str, float]:
+        triples = zip(self._names, self._slopes, np.diag(covariance), strict=True)
+        return {name: float(slope) * math.sqrt(abs(variance)) for name, slope, variance in triples}
+
+    def _law_at(self, covariates: Covariates | None) -> Uncertain:
+        law, free = self.distribution, np.array([name in self._names for name in self._all_values])
+        if isinstance(law, AbstractRegression):
+            curve, matrix = law._curve(covariates)  # type: ignore[arg-type]
+        elif covariates is None:
+            curve, matrix = law._curve(), None
+        else:
+            raise DataError(f"This fit has no covariates. Leave them out, or fit AFT({type(law).__name__}()).")
+        return Uncertain(curve, matrix, free, self._covariance)
+
+    def _fitted_source(self, data: Data, argument: str) -> Source:
+        """The source of data that must be the fitted ones."""
+        if isinstance(data, bool):
+            raise TypeError(f"`{argument}` takes the data that were fitted, as in {argument}=data, not {data}.")
+        source = open_source(data, f"{argument} {self.distribution!r}")
+        if source.sampled != (self.n_units, self.n_failed):
+            raise DataError(
+                f"`{argument}` has {source.sampled[0]:,} units and {source.sampled[1]:,} failures, but the fit had "
+                f"{self.n_units:,} and {self.n_failed:,}. Give the data that were fitted."
+            )
+        return source
+
+    def _likelihood_bounds(
+        self, level: float, profile: Data | None, small_sample: Data | None
+    ) -> LikelihoodBounds | None:
+        given = {name: d for name, d in (("profile", profile), ("small_sample", small_sample)) if d is not None}
+        if not given:
+            return None
+        if len(given) > 1:
+            raise DataError("Give only one of profile= and small_sample= (--profile, --small-sample).")
+        ((argument, data),) = given.items()
+        source = self._fitted_source(data, argument)
+        if self.status != "regular":
+            raise FitError(f"A {self.status} fit has no intervals. Hold a parameter fixed, or fit a simpler family.")
+        if self._design_effect is not None:
+            raise FitError(
+                f"The bounds of `{argument}` assume a right family and independent rows without weights, and this fit "
+                "has robust errors. Use its default bounds."
+            )
+        slack = np.sqrt(100 * np.diag(self._subsampling) + 0.01 * np.diag(self._sampling))
+        likelihood = FittedLikelihood(source, self.distribution, list(self._names), slack)
+        return LikelihoodBounds(likelihood, level, for_few=profile is None)

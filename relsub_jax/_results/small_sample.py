@@ -1,0 +1,172 @@
+"""Bounds that hold with few failures.
+
+The likelihood is integrated, with a flat measure on the location and the log scale of log life. For a location-scale
+family that gives Lawless's conditional bounds, which are exact when a test stops at its r-th failure. The integral is
+taken by importance sampling at quasi-random points, which are the same on every call.
+"""
+
+import functools
+
+import numpy as np
+
+from relsub_jax._arrays import Array
+from relsub_jax._digest.quadrature import for_search
+from relsub_jax._engine import integration
+from relsub_jax._engine.blocks import in_blocks, sum_over
+from relsub_jax._engine.newton import inverse
+from relsub_jax._engine.rows import Rows, rounded_up, take
+from relsub_jax._engine.solve import evaluate
+from relsub_jax._errors import FitError
+from relsub_jax._results.bounds import Uncertain, critical
+from relsub_jax._results.fitted import FittedLikelihood
+from relsub_jax._sources.population import ChunkPopulation
+from relsub_jax._workers import spread
+
+_BATCH, _POINTS, _TILE = 512, 4096, 32
+_MOST_FAILURES, _MOST_ROWS = 100, 4096
+_LEAST_KEPT = 0.25
+"""If a few points hold more than the rest of the weight, the integral is taken not to converge."""
+_BANDS = 12
+
+
+class Integral:
+    """Weighted values of the free working parameters."""
+
+    def __init__(self, working: np.ndarray, weights: np.ndarray, fitted: Array) -> None:
+        self.working, self._weights, self._steps = working, weights, working - fitted
+
+    def bounds(self, values: Array, level: float) -> tuple[float, float]:
+        """Of a quantity that has these values at the points."""
+        order = np.argsort(values := np.nan_to_num(values, nan=1e300, posinf=1e300, neginf=-1e300))
+        below = np.cumsum(self._weights[order]) - self._weights[order] / 2
+        ends = np.interp([(1 - level) / 2, (1 + level) / 2], below, values[order])
+        lower, upper = np.where(np.abs(ends) > 1e250, np.copysign(np.inf, ends), ends).tolist()
+        return lower, upper
+
+    def _laws(self, law: Uncertain) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The family's parameters at each point, and the log factors on its lives and on its hazard."""
+        curve, steps = law.curve, np.zeros((len(self._steps), len(law.free)))
+        steps[:, law.free], n_base = self._steps, len(curve.working)
+        eta = steps[:, 0] * 0 + (0.0 if law.matrix is None else curve.eta + steps[:, n_base:] @ law.matrix)
+        return (curve.working + steps[:, :n_base]).T, eta * (curve.link == "AFT"), eta * (curve.link == "PH")
+
+    @np.errstate(all="ignore")
+    def log_quantiles(self, law: Uncertain, p: np.ndarray, near: float) -> Array:
+        working, stretch, factor = self._laws(law)
+        target = -np.log1p(-p) * np.exp(-factor)
+        return integration.log_ages(law.curve.family, working, target, np.clip(near - stretch, -600, 600)) + stretch  # type: ignore[arg-type]
+
+    @np.errstate(all="ignore")
+    def log_cumulatives(self, law: Uncertain, first: np.ndarray, last: np.ndarray) -> np.ndarray:
+        working, stretch, factor = self._laws(law)
+        before, after = (
+            integration.cumulative_hazards(law.curve.family, working, np.log(age) - stretch) if age else 0.0  # type: ignore[arg-type]
+            for age in (first, last)
+        )
+        return np.log(np.maximum(after - before, 0.0)) + factor
+
+
+def check_failures(n_failed: int, n_parameters: int) -> None:
+    if n_failed < n_parameters:
+        raise FitError(
+            f"Small-sample bounds on {n_parameters} parameters need as many failures, and there are {n_failed}. "
+            "Hold the shape fixed, as in Weibull(shape=2) (--fix shape=2)."
+        )
+
+
+def widened(level: float, n_failed: int, n_parameters: int) -> float:
+    """The critical root of the deviance that would be exact in a normal regression with a row for each failure."""
+    from scipy.special import stdtrit
+
+    critical(level)
+    freedom = max(n_failed - n_parameters + 1, 1)
+    return float(np.sqrt(n_failed * np.log1p(stdtrit(freedom, (1 + level) / 2) ** 2 / freedom)))
+
+
+@np.errstate(all="ignore")
+def integral(likelihood: FittedLikelihood) -> Integral | None:
+    """None where the integral is not to be had, or where there are failures enough for the likelihood ratio."""
+    model, top = likelihood.model, likelihood.top
+    if model.form.several_maxima or model.form.n_base > 2 or likelihood.source.census.failed_units > _MOST_FAILURES:
+        return None
+    if (rows := _few_rows(likelihood)) is None:
+        return None
+    tiles = [take(rows, slice(at, at + _TILE)) for at in range(0, rows.length, _TILE)]
+
+    def logliks(thetas: np.ndarray) -> np.ndarray:
+        return sum(map(np.asarray, [integration.log_likelihoods(model, thetas, tile) for tile in tiles]))  # type: ignore[return-value]
+
+    at_risk, (deviates, log_density) = _risk_sets(rows), _deviates(len(top.theta))
+
+    def weighed(thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        (working, log_measure), values = integration.working_values(model, thetas), logliks(thetas)
+        if at_risk is not None:
+            log_measure = log_measure + np.asarray(integration.information_left(model, thetas, at_risk))
+        # Only rounding can lift a point above the maximum.
+        values = np.where(values < top.value + 1, values - top.value + log_measure, -np.inf)
+        return np.asarray(working), np.nan_to_num(values + _as_for_aft(likelihood, working), nan=-np.inf)
+
+    centre, root = top.theta, inverse(top.information, 0.5)
+    for n_points in (_BATCH, _BATCH, _POINTS):
+        thetas = centre + deviates[:n_points] @ root
+        working, logs = map(np.concatenate, zip(*spread(weighed, np.split(thetas, n_points // _BATCH)), strict=True))
+        weights = np.exp(logs - log_density[:n_points] - (logs - log_density[:n_points]).max())
+        weights /= weights.sum()
+        # As in Ionides's truncated importance sampling, no stray point may outweigh all the others.
+        weights = np.minimum(weights, n_points**-0.5)
+        if not (kept := weights.sum()) > _LEAST_KEPT * n_points / _POINTS:
+            return None
+        weights /= kept
+        centre = weights @ thetas
+        root = inverse((thetas - centre).T * weights @ (thetas - centre), -0.5)
+    return Integral(np.where(weights[:, None] > 1e-12, working, likelihood.fitted), weights, likelihood.fitted)
+
+
+def _as_for_aft(likelihood: FittedLikelihood, working: Array) -> Array | float:
+    """A Weibull's PH coefficients are its AFT ones times the shape, and the measure is flat in those."""
+    form = likelihood.model.form
+    scaled = form.link == "PH" and form.centred and form.n_free_base == 2 and bool(form.family.cls._steepness)
+    return -(form.size - 2) * working[:, 0] if scaled else 0.0
+
+
+def _few_rows(likelihood: FittedLikelihood) -> Rows | None:
+    """The fewest rows that stand for the data, if any few do, padded to whole tiles."""
+    source, scheme, model, top = likelihood.source, likelihood.coding, likelihood.model, likelihood.top
+    digest = source.digest([name for name in source.covariates if name in dict(scheme)])
+    choices = [] if digest is None else [functools.partial(for_search, digest, scheme, coarser) for coarser in (4, 1)]
+    choices += [functools.partial(ChunkPopulation(source, scheme).typical_rows, model)] * source.is_small
+    for rows in (choice() for choice in choices):
+        if rows.length <= _MOST_ROWS:
+            value = sum_over(functools.partial(evaluate, model, top.theta), in_blocks(rows)).value
+            if np.abs(value - top.value) < 0.01:
+                return rows.padded(rounded_up(rows.length, _TILE))
+    return None
+
+
+def _risk_sets(rows: Rows) -> integration.RiskSets | None:
+    """Late entry can leave the likelihood level without end, so that a flat measure has no integral.
+
+    The measure is therefore thinned by the information that late entry takes away. None if no unit entered late.
+    """
+    exits, weight = rows.log_time, rows.weight
+    if rows.log_entry is not None:
+        exits, weight = np.append(exits, rows.log_entry), np.append(weight, -weight)
+    if rows.log_upper is not None:
+        exits = np.append(np.where(rows.failed, rows.log_upper, rows.log_time), exits[rows.length :])
+    exits, weight = exits[exits > -np.inf], weight[exits > -np.inf]
+    if (weight >= 0).all():
+        return None
+    edges = np.append(exits.min() - 1, np.quantile(exits, np.linspace(0, 1, _BANDS + 1)))
+    within = np.diff(np.minimum(exits[:, None], edges)) / np.maximum(np.diff(edges), 1e-300)
+    return integration.RiskSets(edges[1:], np.maximum(weight @ within, 0.0), np.maximum(weight, 0.0) @ within)
+
+
+@functools.cache
+def _deviates(size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Evenly spread points of independent Student's t variables, and their log density but for a constant."""
+    from scipy.special import stdtrit
+    from scipy.stats import qmc
+
+    freedom = 2 + size
+    deviates = stdtrit(freedom, qmc.Sobol(size, seed=0).random(_POINTS))
+    return deviates, -(freedom + 1) / 2 * np.log1p(deviates**2 / freedom).sum(axis=1)
