@@ -79,18 +79,21 @@ def coverage(count: int, one: Callable[[np.random.Generator], list[bool]]) -> tu
 def location_scale(count: int, page: Page) -> None:
     page.add(
         "## Bounds from few failures",
-        f"How often 95% `small_sample` bounds hold the truth, in %, among those of {count:,} simulated tests that have "
-        f"an estimate and bounds. The Monte Carlo error is {100 * (0.0475 / count) ** 0.5:.1f} or a little more. Each "
-        "cell gives the two parameters, B10, and survival to the true B10; in brackets is B10 by the default bounds.",
+        "How often 95% `small_sample` bounds hold the truth, in %, among the simulated tests that have an estimate and "
+        "bounds. Each cell gives the two parameters, B10, and survival to the true B10. In brackets is B10 by the "
+        "default bounds. Where the test stops at a set time, the failures are those expected.",
     )
     for name, design in DESIGNS.items():
+        runs = count // 2 if design is late_entry else count
         rows = {size: [*size] for size in SIZES}
         for (law, peer), (r, n) in itertools.product(LAWS.items(), SIZES):
             made = _frozen(design, peer, r, n)
-            kept, shares = coverage(count, lambda rng, law=law, made=made: hits(law, made(rng), type(law)()))
-            used = f", of {kept}" * (kept < 0.99 * count)
+            kept, shares = coverage(runs, lambda rng, law=law, made=made: hits(law, made(rng), type(law)()))
+            used = f", of {kept}" * (kept < 0.99 * runs)
             rows[r, n].append(f"{' '.join(f'{share:.1f}' for share in shares[:-1])} ({shares[-1]:.0f}){used}")
-        page.add(f"The test stops {name}:")
+        page.add(
+            f"{runs:,} tests that stop {name} (Monte Carlo error {100 * (0.0475 / runs) ** 0.5:.1f} or a little more):"
+        )
         page.table(["failures", "units", *(type(law).__name__ for law in LAWS)], rows.values())
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import relsub_jax as rs
 from benchmarks.reporting import Page
 
-MIXTURES = (rs.LFP, rs.GLFP)
+MIXTURES = (rs.LFP, rs.GLFP, rs.WeibullMixture)
 
 
 def one_mode(rng: np.random.Generator, shape: float, scale: float, n: int) -> rs.Lifetimes:

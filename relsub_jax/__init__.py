@@ -9,6 +9,7 @@ with _collector_paused():
     from relsub_jax._analysis.groups import fit_groups
     from relsub_jax._analysis.kaplan_meier import kaplan_meier
     from relsub_jax._analysis.likelihood import log_likelihood, probabilities
+    from relsub_jax._analysis.modes import fit_modes
     from relsub_jax._analysis.weibayes import weibayes
     from relsub_jax._data.backblaze.cohort import read_backblaze
     from relsub_jax._data.lifetimes import Lifetimes
@@ -17,14 +18,19 @@ with _collector_paused():
     from relsub_jax._digest.digest import Digest
     from relsub_jax._distributions.base import AbstractDistribution
     from relsub_jax._distributions.families import Exponential, Gamma, LogLogistic, LogNormal, Weibull
+    from relsub_jax._distributions.generalized_gamma import GeneralizedGamma
+    from relsub_jax._distributions.gompertz import Gompertz
     from relsub_jax._distributions.mixtures import GLFP, LFP
     from relsub_jax._distributions.parameters import parameter
     from relsub_jax._distributions.regression import AFT, PH
+    from relsub_jax._distributions.weibull3 import Weibull3
+    from relsub_jax._distributions.weibull_mixture import WeibullMixture
     from relsub_jax._errors import DataError, DataWarning, FitError, FitWarning
     from relsub_jax._fitting.fit import fit
     from relsub_jax._methods.choices import RDCS, RDS, Auto, Full, Uniform
     from relsub_jax._methods.fit_arrays import fit_arrays
     from relsub_jax._plots.curves import plot_hazard, plot_survival
+    from relsub_jax._plots.life_stress import plot_life_stress
     from relsub_jax._plots.probability import plot_probability
     from relsub_jax._plots.weights import plot_weights
     from relsub_jax._results.bounds import Estimate
@@ -55,6 +61,8 @@ __all__ = [
     "FitWarning",
     "Full",
     "Gamma",
+    "GeneralizedGamma",
+    "Gompertz",
     "Lifetimes",
     "LogLogistic",
     "LogNormal",
@@ -63,6 +71,8 @@ __all__ = [
     "Study",
     "Uniform",
     "Weibull",
+    "Weibull3",
+    "WeibullMixture",
     "__version__",
     "check",
     "compare",
@@ -70,12 +80,14 @@ __all__ = [
     "fit",
     "fit_arrays",
     "fit_groups",
+    "fit_modes",
     "forecast",
     "kaplan_meier",
     "load",
     "log_likelihood",
     "parameter",
     "plot_hazard",
+    "plot_life_stress",
     "plot_probability",
     "plot_survival",
     "plot_weights",

@@ -42,7 +42,13 @@ def log_sf_and_pdf(name, params, t):
             wear = stats.weibull_min(p[3], scale=p[4])
             sf, pdf = sf * wear.sf(t), pdf * wear.sf(t) + sf * wear.pdf(t)
         return np.log(sf), np.log(pdf)
+    if name == "WeibullMixture":
+        parts = stats.weibull_min(p[1], scale=p[2]), stats.weibull_min(p[3], scale=p[4])
+        return np.log([p[0] * getattr(parts[0], f)(t) + (1 - p[0]) * getattr(parts[1], f)(t) for f in ("sf", "pdf")])
     law = {
+        "Weibull3": lambda shape, scale, threshold: stats.weibull_min(shape, threshold, scale),
+        "GeneralizedGamma": lambda mu, s, q: stats.gengamma(q**-2, q / s, scale=np.exp(mu) * (q * q) ** (s / q)),
+        "GrowingHazard": lambda rate, growth: stats.gompertz(rate / growth, scale=1 / growth),
         "Exponential": lambda rate: stats.expon(scale=1 / rate),
         "Weibull": lambda shape, scale: stats.weibull_min(shape, scale=scale),
         "LogNormal": lambda mu, sigma: stats.lognorm(sigma, scale=np.exp(mu)),

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, final
 
 import numpy as np
 
+from relsub_jax._distributions import coding
 from relsub_jax._distributions.regression import with_free
 from relsub_jax._engine.scores import unit_scores
 from relsub_jax._errors import DataError, FitError
@@ -103,7 +104,8 @@ def check(fit: Fit, data: Data) -> Check:
     True
     """
     if not isinstance(fit, Fit):
-        raise TypeError(f"`check` takes a Fit and then the data, not a {type(fit).__name__} first.")
+        hint = " Check each of its `modes`." * hasattr(fit, "modes")
+        raise TypeError(f"`check` takes a Fit and then the data, not a {type(fit).__name__} first.{hint}")
     source = fit._fitted_source(data, "data")
     bands = bands_of(source, fit.distribution, list(fit._names), fit._sampling)
     return Check(bands.misfit.p_value, bands.misfit.size, _table(bands), _influential(fit, source))
@@ -132,7 +134,7 @@ def _influential(fit: Fit, source: Source) -> "pd.DataFrame":
         return found if chunk.table.weights is None else found * chunk.table.weights[:, None]
 
     picked = pick_rows(source, lambda chunk: np.abs(shifts(chunk)).max(axis=1), _LISTED)
-    found, own = shifts(Chunk(picked.table, (0, 0))), [name for name, _ in scheme]
+    found, own = shifts(Chunk(picked.table, (0, 0))), coding.names(scheme)
     # A row that has dragged the fit to itself looks less influential than it is.
     for index in np.flatnonzero(picked.merit[:_REFITTED] > _NOTABLE).tolist():
         if (without := _refitted(fit, with_covariates(without_a_unit(source, picked, index), own))) is not None:

@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any, cast
 
-from relsub_jax._distributions.catalogue import FAMILIES
+from relsub_jax._distributions.catalogue import COMPARED
 from relsub_jax._distributions.families import Weibull
 from relsub_jax._distributions.regression import Distribution, baseline_of, with_baseline
 from relsub_jax._errors import DataError, FitError
@@ -114,7 +114,7 @@ def compare(data: Data, distributions: Iterable[Distribution] | None = None) -> 
     ----------
     data : Lifetimes, Scan or Digest
     distributions : list, optional
-        The default is every built-in family, with no parameter fixed.
+        The default is `Exponential`, `Weibull`, `LogNormal`, `LogLogistic`, `Gamma`, `LFP` and `GLFP`.
 
     Returns
     -------
@@ -134,6 +134,6 @@ def compare(data: Data, distributions: Iterable[Distribution] | None = None) -> 
 
     if distributions is not None and not isinstance(distributions, Iterable):
         raise TypeError("Give a list of distributions, such as [Weibull(), LogNormal()].")
-    rows = ranking(data, [family() for family in FAMILIES] if distributions is None else list(distributions))
+    rows = ranking(data, [family() for family in COMPARED.values()] if distributions is None else list(distributions))
     table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="distribution"), COLUMNS)
     return table.astype({"n_params": "Int64"})

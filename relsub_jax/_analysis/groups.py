@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from relsub_jax._analysis.compare import outcome
+from relsub_jax._data.modes import advice
 from relsub_jax._distributions.regression import AbstractRegression, Distribution, baseline_of, with_baseline
-from relsub_jax._errors import DataError, FitError
+from relsub_jax._errors import DataError, FitError, FitWarning, warn
 from relsub_jax._fitting.estimate import check_rows_for
 from relsub_jax._fitting.fit import fit_source
 from relsub_jax._methods.choices import Auto, Full, Method, check_method, whole_number
@@ -36,6 +37,8 @@ def _with_one_reference(distribution: Distribution, source: Source, by: str) -> 
 
 def _exposure(group: Source) -> float:
     """The time for which the units were watched, which is unknown if any failed between inspections."""
+    if group.is_truncated:
+        return np.nan
     if (table := group.table) is not None:
         watched = table.time if table.entry is None else table.time - table.entry
         between = table.upper is not None and (table.upper > table.time)[table.failed].any()
@@ -125,6 +128,9 @@ def fit_groups(
             continue
         columns |= (estimates := _estimates(fit, level))
         row |= outcome(fit) | estimates
+    kinds = [(row["n_failed"] > 0, row["n_failed"] < row["n_units"]) for row in rows.values()]
+    if (True, True) not in kinds and {(True, False), (False, True)} <= {*kinds}:
+        warn(f"The groups with failures have no running units. {advice(by)}", FitWarning)
     if refusals and not columns and all(isinstance(error, DataError) for error in refusals):
         raise refusals[0]
     return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name=by), [*_COUNTS, *columns, *_OUTCOME])

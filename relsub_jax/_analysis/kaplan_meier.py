@@ -12,7 +12,7 @@ from relsub_jax._distributions.curve import as_ages
 from relsub_jax._errors import DataError, FitWarning, warn
 from relsub_jax._progress import doing
 from relsub_jax._results.bounds import critical
-from relsub_jax._sources.opening import Data
+from relsub_jax._sources.opening import Data, open_source
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -65,7 +65,12 @@ def kaplan_meier(data: Data, *, given: float = 0, level: float = 0.95) -> "pd.Da
     z, age = critical(level), as_ages(given, "given")
     if age.ndim:
         raise DataError("`given` must be a single age. Call kaplan_meier once for each.")
-    table, start = observed(table_of(data)), float(age)
+    table, start = observed(table_of(open_source(data, "rows"))), float(age)
+    if table.limit is not None:
+        raise DataError(
+            "Right-truncated data do not show how many units survive, so they have no Kaplan-Meier curve. Fit a "
+            "family, and set it beside them with plot_probability."
+        )
     watch = Watch(table)
     if start >= watch.last:
         raise DataError(f"No unit was observed after given={start:g}. Give an age below {watch.last:g}.")

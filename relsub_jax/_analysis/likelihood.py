@@ -12,7 +12,7 @@ from relsub_jax._data.lifetimes import Lifetimes
 from relsub_jax._data.scan import Scan
 from relsub_jax._digest.digest import Digest
 from relsub_jax._digest.quadrature import finest
-from relsub_jax._distributions import parameters
+from relsub_jax._distributions import coding, parameters
 from relsub_jax._distributions.coding import Coding
 from relsub_jax._distributions.regression import Distribution
 from relsub_jax._engine import draws, likelihood
@@ -58,7 +58,7 @@ def log_likelihood(law: Distribution, data: Data) -> Any:
     with jax.ensure_compile_time_eval():
         (model, theta, scheme), source = at_law(law), open_source(data, f"log_likelihood {law!r}")
         value = functools.partial(likelihood.log_likelihood, model, theta)
-        if (digest := source.digest_if_large([name for name, _ in scheme])) is not None:
+        if (digest := source.digest_if_large(coding.names(scheme))) is not None:
             points = finest(digest, scheme)
             first, second = (float(sum_over(value, blocks)) for blocks in (points.blocks, points.check_blocks))
             if not source.has_rows and (gap := abs(second - first)) > _NOTABLE:

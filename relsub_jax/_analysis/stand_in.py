@@ -13,12 +13,12 @@ import numpy as np
 from relsub_jax._data.table import Table
 from relsub_jax._digest.bins import Bins
 from relsub_jax._digest.digest import Digest
+from relsub_jax._errors import DataError
 from relsub_jax._sources.derived import derived
-from relsub_jax._sources.opening import Data, open_source
 from relsub_jax._sources.source import Source
 
 _POINTS_A_BIN = 4
-_WEIGHTED_UNITS = 2.0**46
+MANY_UNITS = 2.0**46
 _ROUNDING = 1e-11
 """The relative error that summing leaves in the mean of equal ages."""
 
@@ -30,21 +30,22 @@ class _Ages(NamedTuple):
     """As in `Table`."""
 
 
-def table_of(data: Data, transform: Callable[[Table], Table] | None = None) -> Table:
+def table_of(source: Source, transform: Callable[[Table], Table] | None = None) -> Table:
     """The rows, or those that stand in for them, after any `transform` of each row by itself.
 
     If the data have sampling weights, the counts are a multiple of the weighted ones, and `weights` is that factor.
     """
-    source = open_source(data, "rows")
     if not source.is_weighted:
         return _table_of(source, transform)
     # Risk sets are differences of sums, which only whole numbers keep exact.
-    factor = _WEIGHTED_UNITS / float(source.census.units)
+    factor = MANY_UNITS / float(source.census.units)
     table = _table_of(derived(source, lambda t: t._replace(counts=np.ceil(t.counts * factor), weights=None)), transform)  # type: ignore[operator]
     return table._replace(weights=np.full(table.n_rows, factor))
 
 
 def _table_of(source: Source, transform: Callable[[Table], Table] | None) -> Table:
+    if source.is_truncated and source.census.rows and source.table is None:
+        raise DataError("To draw right-truncated data, their rows must be in memory. Use read instead of scan.")
     if transform is None and source.table is None:
         digest = source.digest()
     elif source.table is None:

@@ -37,8 +37,8 @@ def weibayes(data: Data, shape: float, *, level: float = 0.9) -> Weibull:
     if (shape := Weibull(shape=shape).shape) is None:  # type: ignore[assignment]
         raise DataError("`weibayes` needs a shape to assume, such as 2. To estimate it, use fit.")
     source = open_source(data, f"weibayes {shape} {level}")
-    if source.is_weighted:
-        raise DataError("This bound needs every unit that was watched. For a sample with weights, use fit.")
+    if source.is_weighted or source.is_truncated:
+        raise DataError("This bound needs every unit that was watched. With weights or right truncation, use fit.")
 
     def log_exposure(chunk: Chunk) -> np.ndarray:
         time, _, entry, counts, *_ = chunk.table

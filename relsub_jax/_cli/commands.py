@@ -7,11 +7,13 @@ import click
 
 from relsub_jax._analysis.compare import COLUMNS, ranking
 from relsub_jax._analysis.groups import fit_groups
+from relsub_jax._analysis.modes import fit_modes
 from relsub_jax._cli import options as shared
 from relsub_jax._cli.bound import assumed_shape, report_bounds
 from relsub_jax._cli.output import print_table
 from relsub_jax._cli.report import covariates_at, report
 from relsub_jax._cli.warm_up import compiling_meanwhile
+from relsub_jax._distributions.catalogue import COMPARED, FAMILIES
 from relsub_jax._distributions.regression import Distribution
 from relsub_jax._errors import FitError
 from relsub_jax._fitting.fit import fit as fit_data
@@ -19,10 +21,11 @@ from relsub_jax._plots.sheet import check_plot_path, write_sheet
 from relsub_jax._results.bounds import critical
 from relsub_jax._results.fit import Fit
 from relsub_jax._results.loading import load
+from relsub_jax._results.system import SystemFit
 from relsub_jax._sources.opening import Data, open_source
 
 _FROM_THE_DATA = ("profile", "small_sample", "check", "forecast", "robust", "cluster")
-_ONE_FIT_ONLY = ("start", "quantile", "age", "year", "at", "plot", "save", *_FROM_THE_DATA)
+_ONE_FIT_ONLY = ("start", "quantile", "age", "year", "at", "plot", "save", "mode", *_FROM_THE_DATA)
 
 
 def _check_outputs(options: shared.Options, sources: tuple[Any, ...]) -> None:
@@ -45,7 +48,7 @@ def _load(options: shared.Options, distributions: list[Distribution], *labels: s
         return shared.load_data(options, *labels)
 
 
-def _present(result: Fit, options: shared.Options, data: Data | None) -> None:
+def _present(result: Fit | SystemFit, options: shared.Options, data: Data | None) -> None:
     report(result, options, data)
     if options["plot"]:
         write_sheet(result, data, options["plot"], options["level"], covariates_at(result, options) or None)
@@ -70,6 +73,7 @@ def _present(result: Fit, options: shared.Options, data: Data | None) -> None:
 )
 @click.option("--overdispersed", is_flag=True, help="Widen the forecast by the misfit that the data show.")
 @click.option("--by", metavar="COL", help="Fit each group, and print a table.")
+@click.option("--mode", metavar="COL", help="Fit each failure mode that COL names, and all of them together.")
 @click.option("--save", type=click.Path(path_type=Path), metavar="FILE", help="Save the fit, for `relsub show`.")
 @shared.json_option
 @shared.csv_option
@@ -83,43 +87,59 @@ def fit(**options: Any) -> None:
     relsub fit drives.csv --time exit_hours --failed failed --entry entry_hours
     """
     distribution = shared.build_distribution(options["dist"], options, options["fix"])
-    method, seed, by = shared.build_method(options), options["seed"], options["by"]
-    critical(options["level"])
-    _check_outputs(options, options["source"])
-    if not options["forecast"]:
-        shared.refuse(options, ["overdispersed"], "needs --forecast")
-    if (cluster := options["cluster"]) in (*options["covariates"], *options["categorical"]):
-        raise click.UsageError(f"{cluster!r} is both a covariate and the cluster. Leave it out of one of them.")
+    settings = {"method": shared.build_method(options), "seed": options["seed"]}
+    _check_fit_options(options)
+    by, mode = options["by"], options["mode"]
+    data = _load(options, [distribution], by, mode, options["cluster"])
     if by is not None:
-        shared.refuse(options, _ONE_FIT_ONLY, "is for one fit: use --where instead of --by")
-        data = _load(options, [distribution], by)
-        table = fit_groups(data, distribution, by=by, method=method, seed=seed, level=options["level"])
+        table = fit_groups(data, distribution, by=by, level=options["level"], **settings)
         print_table(by, list(table.columns), table.to_dict("index"), options["json"], options["csv"])
         return
-    shared.refuse(options, ["csv"], "prints the table of --by. For one fit, use --json")
-    data, start = _load(options, [distribution], cluster), options["start"] or None
+    result = (
+        fit_modes(data, distribution, by=mode, **settings) if mode else _fit_one(data, distribution, options, settings)
+    )
+    if result is not None:
+        if options["save"]:
+            result.save(options["save"])
+        _present(result, options, data)
+
+
+def _check_fit_options(options: shared.Options) -> None:
+    critical(options["level"])
+    _check_outputs(options, options["source"])
+    if options["by"] is not None:
+        shared.refuse(options, _ONE_FIT_ONLY, "is for one fit: use --where instead of --by")
+    else:
+        shared.refuse(options, ["csv"], "prints the table of --by. For one fit, use --json")
+    if options["mode"] is not None:
+        shared.refuse(options, ["start", "robust", "cluster"], "does not go with --mode")
+    if not options["forecast"]:
+        shared.refuse(options, ["overdispersed"], "needs --forecast")
+    for role in ("cluster", "mode"):
+        if options[role] in (*shared.covariates_of(options), *options["categorical"]):
+            raise click.UsageError(f"{options[role]!r} is both a covariate and the {role}. Name it as only one.")
+
+
+def _fit_one(data: Data, distribution: Distribution, options: shared.Options, settings: shared.Options) -> Fit | None:
+    """None if nothing has failed, and a bound was printed instead."""
+    robust = {name: options[name] for name in ("robust", "cluster")}
     try:
-        result = fit_data(
-            data, distribution, method=method, seed=seed, start=start, robust=options["robust"], cluster=cluster
-        )
+        return fit_data(data, distribution, start=options["start"] or None, **robust, **settings)
     except FitError:
         n_units, n_failed = open_source(data, "count").sampled
         if n_failed or (shape := assumed_shape(distribution)) is None:
             raise
-        report_bounds(data, n_units, shape, options)
-        return
-    if options["save"]:
-        result.save(options["save"])
-    _present(result, options, data)
+    report_bounds(data, n_units, shape, options)
+    return None
 
 
 @click.command()
 @shared.data_options
 @click.option(
     "--dist",
-    type=click.Choice(list(shared.DISTRIBUTIONS), case_sensitive=False),
+    type=click.Choice(list(FAMILIES), case_sensitive=False),
     multiple=True,
-    help="A family to compare; may be repeated.  [default: all]",
+    help="A family to compare; may be repeated.  [default: the first seven]",
 )
 @shared.model_options
 @shared.json_option
@@ -130,7 +150,7 @@ def compare(**options: Any) -> None:
     A parameter named in --fix is held in each family that has it.
     """
     _check_outputs(options, options["source"])
-    own = {name: shared.DISTRIBUTIONS[name]()._family.names for name in options["dist"] or shared.DISTRIBUTIONS}
+    own = {name: FAMILIES[name]()._family.names for name in options["dist"] or COMPARED}
     known = {parameter for names in own.values() for parameter in names}
     distributions = [
         shared.build_distribution(

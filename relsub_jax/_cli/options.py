@@ -12,13 +12,13 @@ from relsub_jax._data.read import read
 from relsub_jax._data.scan import scan
 from relsub_jax._distributions.catalogue import FAMILIES
 from relsub_jax._distributions.regression import AFT, PH, Distribution
+from relsub_jax._distributions.stress import STRESS_LAWS
 from relsub_jax._methods.choices import METHODS, Method
 from relsub_jax._sources.opening import Data
 
 F = TypeVar("F", bound=Callable[..., Any])
 Options = Mapping[str, Any]
 
-DISTRIBUTIONS = {family.__name__.lower(): family for family in FAMILIES}
 _METHODS = {method.__name__.lower(): method for method in METHODS}
 _METHOD_OPTIONS = ("r", "r0", "xi", "criterion", "pilot", "control_variate", "tolerance")
 
@@ -76,6 +76,7 @@ data_options = _group(
     _column("--entry", "Age when observation began."),
     _column("--count", "Number of identical units in a row."),
     _column("--weight", "Sampling weight: the units that a sampled one stands for."),
+    _column("--truncated-at", "If only failed units are listed: the greatest age at which each would have been."),
     _column("--lower", "For inspections: last age seen running."),
     _column("--upper", "For inspections: first age seen failed; blank for a running unit."),
     _column("--start-date", "Date of entering service."),
@@ -100,12 +101,14 @@ data_options = _group(
 model_options = _group(
     _pairs("--fix", "NAME=VALUE", _as_numbers, "Hold a parameter or coefficient fixed."),
     click.option("--link", type=_choice(["aft", "ph"]), help="How covariates act.  [default: aft]"),
+    _pairs("--stress", "COL=LAW", _as_mapping, f"A covariate that is a stress: {', '.join(STRESS_LAWS)}."),
+    _column("--shape-by", "A covariate whose every level has its own shape."),
     _pairs("--reference", "COL=LEVEL", _as_mapping, "Reference level of a covariate.  [default: the first]"),
     _pairs("--origin", "COL=VALUE", _as_numbers, "Value of a covariate at which the baseline holds.  [default: 0]"),
 )
 
 method_options = _group(
-    click.option("--dist", type=_choice(DISTRIBUTIONS), default="weibull", show_default=True, help="Family to fit."),
+    click.option("--dist", type=_choice(FAMILIES), default="weibull", show_default=True, help="Family to fit."),
     click.option("--method", type=_choice(_METHODS), default="auto", show_default=True, help="How to fit it."),
     click.option("--r", type=int, metavar="N", help="Size of the subsample, for uniform, rds and rdcs."),
     click.option("--r0", type=int, metavar="N", help="Size of the pilot.  [default: 400]"),
@@ -146,6 +149,7 @@ def load_data(options: Options, *labels: str | None) -> Data:
         where.setdefault(name, []).append(value)
     arguments |= {"source": list(options["source"]), "where": where}
     arguments["categorical"] = [*options["categorical"], *filter(None, labels)]
+    arguments["covariates"] = covariates_of(options)
     if not any(options[name] for name in (*ROLES, "layout")):
         from relsub_jax._cli.preview import single_column
 
@@ -153,14 +157,19 @@ def load_data(options: Options, *labels: str | None) -> Data:
     return (scan if options["scan"] else read)(**arguments)
 
 
+def covariates_of(options: Options) -> list[str]:
+    """A stress, and what sets the shape, need not be named twice."""
+    return list(dict.fromkeys([*options["covariates"], *options["stress"], *filter(None, [options["shape_by"]])]))
+
+
 def build_distribution(name: str, options: Options, fixed: Mapping[str, float]) -> Distribution:
-    family = DISTRIBUTIONS[name]
+    family = FAMILIES[name]
     names = family()._family.names
     baseline = family(**{key: value for key, value in fixed.items() if key in names})
     others = {key: value for key, value in fixed.items() if key not in names}
-    if options["covariates"] or options["categorical"]:
+    if covariates_of(options) or options["categorical"]:
         link = PH if options["link"] == "ph" else AFT
-        return link(baseline, others, reference=options["reference"], origin=options["origin"])
+        return link(baseline, others, **{key: options[key] for key in ("reference", "origin", "stress", "shape_by")})
     refuse(options, ("link", "reference", "origin"), "needs --covariates")
     if others:
         raise click.UsageError(f"--fix names {next(iter(others))!r}, but {name} has only {', '.join(names)}.")

@@ -9,29 +9,36 @@ from relsub_jax._analysis.check import Check, check
 from relsub_jax._analysis.forecast import forecast
 from relsub_jax._cli.options import Options, refuse
 from relsub_jax._cli.output import print_json
+from relsub_jax._distributions import coding
 from relsub_jax._distributions.regression import AbstractRegression
 from relsub_jax._progress import doing
 from relsub_jax._results import summary
 from relsub_jax._results.bounds import Estimate
 from relsub_jax._results.fit import Fit
 from relsub_jax._results.storage import describe_method
-from relsub_jax._sources.opening import Data
+from relsub_jax._results.system import SystemFit
+from relsub_jax._sources.opening import Data, open_source
 
-Answer = tuple[str, str, dict[str, float], Estimate]
+Answer = tuple[str, str, dict[str, Any], Estimate]
 """Its key in JSON, its label in text, the argument that it answers, and the estimate."""
 
+_MOST_CONDITIONS = 16
 _ABOUT_BOUNDS = {
     "profile": "The bounds of the parameters and B-lives are likelihood-ratio bounds.",
     "small_sample": "The bounds of the parameters, B-lives and survival are small-sample bounds, and others Wald's.",
 }
 
 
-def covariates_at(fit: Fit, options: Options) -> dict[str, Any] | None:
-    law = fit.distribution
-    if not isinstance(law, AbstractRegression):
+def _regression(fit: Fit | SystemFit) -> AbstractRegression | None:
+    law = fit.distribution if isinstance(fit, Fit) else next(iter(fit._regressions), None)
+    return law if isinstance(law, AbstractRegression) else None
+
+
+def covariates_at(fit: Fit | SystemFit, options: Options) -> dict[str, Any] | None:
+    if (law := _regression(fit)) is None:
         refuse(options, ["at"], "needs a fit with --covariates")
         return None
-    levels = dict(law._coding)
+    levels = {covariate.name: covariate.levels for covariate in law._coding if not covariate.sets_shape}
     if unknown := [name for name in options["at"] if name not in levels]:
         raise click.UsageError(f"--at names {unknown[0]!r}, but the covariates are {', '.join(levels)}.")
     return {name: text if levels[name] else click.FLOAT(text) for name, text in options["at"].items()}
@@ -43,11 +50,11 @@ def _bounds(options: Options, data: Data | None, kinds: Iterable[str] = _ABOUT_B
 
 
 @doing("working out the predictions")
-def _answers(fit: Fit, options: Options, data: Data | None) -> list[Answer]:
+def _answers(fit: Fit | SystemFit, options: Options, data: Data | None) -> list[Answer]:
     covariates, level, answers = covariates_at(fit, options), options["level"], list[Answer]()
-    law, common = fit.distribution, {"level": level, "covariates": covariates}
-    if isinstance(law, AbstractRegression) and len(covariates or ()) < len(law._coding):
-        needed = " ".join(f"--at {name}=VALUE" for name, _ in law._coding)
+    law, common = _regression(fit), {"level": level, "covariates": covariates}
+    if law is not None and len(covariates or ()) < len(coding.names(law._coding)):
+        needed = " ".join(f"--at {name}=VALUE" for name in coding.names(law._coding))
         refuse(options, ["quantile", "age", "year", *([] if options.get("forecast") else ["at"])], f"needs {needed}")
     else:
         answers.append(("mttf", "MTTF", {}, fit.mttf(**common)))
@@ -69,6 +76,8 @@ def _answers(fit: Fit, options: Options, data: Data | None) -> list[Answer]:
             answers.append(("mean_remaining_life", f"mean remaining life at {t:g}", {"t": t}, remaining))
         for t in () if options["year"] is None else options["age"] or (0.0,):
             answers.append(("afr", f"AFR from {t:g}", {"t": t}, fit.afr(t, year=options["year"], **common)))
+        if isinstance(fit, Fit) and data is not None and covariates is not None:
+            answers += _accelerations(fit, data, covariates, level)
     if data is not None and (horizons := options["forecast"]):
         counts = forecast(fit, data, horizons, overdispersed=options["overdispersed"], **common)
         for horizon, *ends in zip(horizons, *counts, strict=True):
@@ -76,15 +85,34 @@ def _answers(fit: Fit, options: Options, data: Data | None) -> list[Answer]:
     return answers
 
 
-def report(fit: Fit, options: Options, data: Data | None) -> None:
+def _accelerations(fit: Fit, data: Data, use: dict[str, Any], level: float) -> list[Answer]:
+    """From each tested combination of the stresses to the use condition, unless there are many."""
+    if not isinstance(law := fit.distribution, AbstractRegression):
+        return []
+    digest = open_source(data, "stresses").digest(list(law.stress)) if law.stress else None
+    cells = [] if digest is None or len(digest._cells.values) > _MOST_CONDITIONS else digest._cells.values
+    answers = list[Answer]()
+    for tested in (dict(zip(law.stress, map(float, cell), strict=True)) for cell in cells):
+        label = "acceleration at " + ", ".join(f"{name} = {value:g}" for name, value in tested.items())
+        factor = fit.acceleration_factor(use | tested, use, level=level)
+        answers.append(("acceleration_factors", label, {"stress": tested}, factor))
+    return answers
+
+
+def report(fit: Fit | SystemFit, options: Options, data: Data | None) -> None:
+    found = _of_fit(fit, options, data) if isinstance(fit, Fit) else _of_system(fit, options, data)
+    click.echo(found) if isinstance(found, str) else print_json(found)
+
+
+def _of_fit(fit: Fit, options: Options, data: Data | None) -> str | dict[str, Any]:
+    """Text, or the content of JSON."""
     level, bounds = options["level"], _bounds(options, data)
     intervals, answers = fit.confint(level, **bounds), _answers(fit, options, data)
     checked = check(fit, data) if data is not None and options["check"] else None
     if not options["json"]:
         lives, notes = {label: estimate for _, label, _, estimate in answers}, [_ABOUT_BOUNDS[kind] for kind in bounds]
-        click.echo(summary.as_text(summary.sections(fit, level, intervals, lives, notes, "small_sample" in bounds)))
-        click.echo("" if checked is None else f"\n{checked}\n", nl=False)
-        return
+        text = summary.as_text(summary.sections(fit, level, intervals, lives, notes, "small_sample" in bounds))
+        return text if checked is None else f"{text}\n\n{checked}"
     content: dict[str, Any] = {
         "distribution": summary.title(fit),
         "params": fit.params,
@@ -105,11 +133,32 @@ def report(fit: Fit, options: Options, data: Data | None) -> None:
         "warnings": fit.warnings,
     }
     if isinstance(fit.distribution, AbstractRegression):
-        content |= {"reference": fit.distribution.reference, "origin": fit.distribution.origin}
+        content |= {name: getattr(fit.distribution, name) for name in ("reference", "origin", "stress", "shape_by")}
+    return content | _keyed(answers) | ({} if checked is None else {"check": _described(checked)})
+
+
+def _of_system(system: SystemFit, options: Options, data: Data | None) -> str | dict[str, Any]:
+    """The options for other bounds than Wald's apply to the modes alone."""
+    level, covariates, modes = options["level"], covariates_at(system, options), {}
+    for mode, fit in system.modes.items():
+        modes[mode] = _of_fit(fit, {**options, "at": options["at"] if _regression(fit) else {}}, data)
+    answers = _answers(system, {**options, **dict.fromkeys(_ABOUT_BOUNDS)}, data)
+    if not options["json"]:
+        whole = system._sections(level, {label: estimate for _, label, _, estimate in answers}, covariates)
+        notes = [*whole.notes, *["The bounds for all modes together are Wald's."] * bool(_bounds(options, data))]
+        return "\n\n".join([*map(str, modes.values()), summary.as_text(whole._replace(notes=notes))])
+    effects = system._effects(covariates) if answers else {mode: {} for mode in modes}
+    content = {name: getattr(system, name) for name in ("n_units", "n_failed", "loglik", "status", "warnings")}
+    content["modes"] = {str(mode): {**own, **effects[mode]} for mode, own in modes.items()}  # type: ignore[dict-item]
+    return content | {"level": level} | _keyed(answers)
+
+
+def _keyed(answers: list[Answer]) -> dict[str, Any]:
+    content: dict[str, Any] = {}
     for key, _, argument, estimate in answers:
         entry = argument | estimate._asdict()
         content[key] = [*content.get(key, ()), entry] if argument else entry
-    print_json(content if checked is None else content | {"check": _described(checked)})
+    return content
 
 
 def _described(checked: Check) -> dict[str, Any]:

@@ -18,6 +18,7 @@ from relsub_jax._data.columns import (
     each_column,
 )
 from relsub_jax._data.dropped import Tally, objection
+from relsub_jax._data.modes import with_blank_modes_filled
 from relsub_jax._data.table import Column, Table
 from relsub_jax._errors import DataError
 
@@ -31,12 +32,13 @@ def build_table(
     drop_invalid: bool,
     copy: bool = True,
     found: Sequence[checks.Fault] = (),
+    are_modes: dict[str, bool] | None = None,
 ) -> tuple[Table, Tally]:
     """The valid rows, and a tally of the others.
 
     `given` maps roles to columns: ``time``, or ``lower`` with ``upper``; ``failed`` or ``censored``, which intervals
     may do without; and any others of `Lifetimes`. None stands for an absent column. Ages that nobody else holds need no
-    `copy`. A reader passes the faults that it has `found` already.
+    `copy`. A reader passes the faults that it has `found` already, and keeps `are_modes` between its calls.
     """
     columns = {role: _column(role, values, origin) for role, values in given.items() if values is not None}
     age = "time" if "time" in columns else "lower"
@@ -50,11 +52,15 @@ def build_table(
     time, entry, plain = (checks.copy_ages if copy else checks.adopt_ages)(columns[age], columns.get("entry"))
     columns |= {age: time} if entry is None else {age: time, "entry": entry}
     table = _from_times(columns, extra) if age == "time" else _from_intervals(columns, extra)
+    table = with_blank_modes_filled(table, {} if are_modes is None else are_modes)
     plain = plain and (age == "time" or _flag_role(columns) is None)
     faults = itertools.chain(found, _faults(table, columns, origin, plain) if n_rows else ())
-    table, dropped = _valid_rows(table._replace(weights=columns.get("weight")), columns, faults, origin, drop_invalid)
+    table = table._replace(weights=columns.get("weight"), limit=columns.get("truncated_at"))
+    table, dropped = _valid_rows(table, columns, faults, origin, drop_invalid)
     if table.weights is not None:
         table = table._replace(counts=table.weights if table.counts is None else table.counts * table.weights)
+    if table.limit is not None:
+        table = table._replace(limit=np.where(table.limit < np.inf, table.limit, 0.0))
     return table, dropped
 
 
@@ -121,6 +127,8 @@ def _faults(table: Table, columns: Columns, origin: Origin, plain: bool) -> Iter
         yield from checks.instant_faults(table.time, table.failed, age)
     if table.counts is not None:
         yield from checks.count_faults(table.counts, origin.name("count"))
+    if "truncated_at" in columns:
+        yield from checks.limit_faults(table, columns["truncated_at"], origin.name("truncated_at"))
     if "weight" in columns:
         yield from checks.amount_faults(columns["weight"], origin.name("weight"), checks.WEIGHT)
     found = each_column(

@@ -45,6 +45,9 @@ class Lifetimes:
     weight : array_like, optional
         For a sample of a fleet, the number of units that each sampled one stands for. It need not be whole. Unlike
         `count`, it adds no units: a fit gets robust errors, which do not change if every weight is doubled.
+    truncated_at : array_like, optional
+        For data that list only the units that have failed (right truncation): the greatest age at which each one's
+        failure would have been listed. A missing or infinite value is no limit.
 
     Examples
     --------
@@ -68,12 +71,14 @@ class Lifetimes:
         covariates: Mapping[str, ArrayLike] | None = None,
         drop_invalid: bool = False,
         weight: ArrayLike | None = None,
+        truncated_at: ArrayLike | None = None,
     ) -> None:
         if (failed is None) == (censored is None):
             raise DataError("Give exactly one of failed= (1 for a failure) and censored= (1 for a running unit).")
         if time is None:
             raise DataError("`time` is None. Give the age of each unit at failure or at last sight.")
         given = {"time": time, "failed": failed, "censored": censored, "entry": entry, "count": count, "weight": weight}
+        given["truncated_at"] = truncated_at
         self._hold(*build_table(given, covariates, Origin(), drop_invalid))
 
     @classmethod
@@ -104,6 +109,7 @@ class Lifetimes:
         covariates: Mapping[str, ArrayLike] | None = None,
         drop_invalid: bool = False,
         weight: ArrayLike | None = None,
+        truncated_at: ArrayLike | None = None,
     ) -> Self:
         """Inspection data: each unit failed in ``(lower, upper]``.
 
@@ -119,6 +125,7 @@ class Lifetimes:
         if lower is None or upper is None:
             raise DataError("Give both `lower` and `upper`, with a missing or infinite `upper` for a running unit.")
         given = {"lower": lower, "upper": upper, "entry": entry, "count": count, "weight": weight}
+        given["truncated_at"] = truncated_at
         return cls._from_table(*build_table(given, covariates, Origin(), drop_invalid))
 
     @classmethod
@@ -166,6 +173,12 @@ class Lifetimes:
         """Sampling weight of each row's units."""
         weight = self._table.weights
         return np.broadcast_to(1.0, len(self)) if weight is None else _frozen(weight)
+
+    @property
+    def truncated_at(self) -> np.ndarray:
+        """Age by which each unit had to fail to be listed; infinite if there is no such limit."""
+        limit = self._table.limit
+        return np.broadcast_to(np.inf, len(self)) if limit is None else _frozen(np.where(limit > 0, limit, np.inf))
 
     @property
     def covariates(self) -> dict[str, np.ndarray]:

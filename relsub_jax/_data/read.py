@@ -71,8 +71,8 @@ def read(request: Request) -> Lifetimes:
         For a table that has no row for each unit. In "columns", `failed` and `censored` are two lists of ages. In
         "counts" they count the units at each `time`; in "readouts" too, but the failures came since the readout before.
         "nevada" is a warranty chart: the period of each shipment, its `count`, and a column of returns for each period.
-    weight : str, optional
-        The column of sampling weights, as in `Lifetimes`.
+    weight, truncated_at : str, optional
+        The columns of sampling weights and of right truncation, as in `Lifetimes`.
 
     Returns
     -------

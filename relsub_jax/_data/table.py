@@ -37,6 +37,8 @@ class Table(NamedTuple):
     covariates: dict[str, Column]
     weights: np.ndarray | None = None
     """Sampling weights. `counts` has been multiplied by them, so it is the units that a row stands for."""
+    limit: np.ndarray | None = None
+    """For right truncation, the age by which the unit had to fail to be listed, or 0 if there is none."""
 
     @property
     def n_rows(self) -> int:

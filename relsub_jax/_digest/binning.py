@@ -85,7 +85,7 @@ def _by_kernel(pieces: Sequence[Piece], n_cells: int) -> dict[Kind, list[Bins]]:
 
     def sums(piece: Piece) -> histogram.Sums:
         assert piece.on_device is not None
-        columns = piece.on_device()._replace(upper=None)
+        columns = piece.on_device()._replace(upper=None, limit=None)
         cell = None if piece.cell is None else np.pad(piece.cell, (0, columns.length - len(piece.cell)))
         tiles = histogram.Tiles(_CPU_TILE if on_cpu() else columns.length)
         return histogram.histogram(columns, cell, exits, entries, tiles)
@@ -100,10 +100,12 @@ def _by_kernel(pieces: Sequence[Piece], n_cells: int) -> dict[Kind, list[Bins]]:
 def _ages(piece: Piece, kind: Kind) -> Bins | None:
     """A bin for each row that has an age of one kind."""
     time, failed, entry, counts, upper, *_ = piece.table
-    ages = entry if kind == "entries" else time
-    if ages is None or (kind == "intervals" and upper is None):
+    ages, ends = entry if kind == "entries" else time, {"intervals": upper, "windows": piece.table.limit}.get(kind)
+    if ages is None or (kind in ("intervals", "windows") and ends is None):
         return None
-    if kind in FAILED:
+    if kind == "windows" and ends is not None:
+        ages, chosen = np.zeros(len(time)) if entry is None else entry, ends > 0
+    elif kind in FAILED:
         chosen = failed if upper is None else failed & ((upper > time) == (kind == "intervals"))
     else:
         ran = time > (0 if entry is None else entry)
@@ -113,5 +115,5 @@ def _ages(piece: Piece, kind: Kind) -> Bins | None:
         ages[rows],
         np.ones(len(rows)) if counts is None else counts[rows],
         np.zeros(len(rows), int) if piece.cell is None else piece.cell[rows],
-        upper[rows] - time[rows] if kind == "intervals" and upper is not None else None,
+        None if ends is None else ends[rows] - ages[rows],
     )

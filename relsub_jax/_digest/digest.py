@@ -11,9 +11,10 @@ from relsub_jax._digest.cells import MOST_CELLS, Cells, union
 from relsub_jax._engine.population import Census
 from relsub_jax._errors import DataError
 
-Kind = Literal["failures", "intervals", "running", "entries", "idle"]
-"""Failures at known ages and between inspections; running units, and the entries of both; and running units that have
-not been watched at all, which matter to a forecast but not to the likelihood."""
+Kind = Literal["failures", "intervals", "running", "entries", "idle", "windows"]
+"""Failures at known ages and between inspections; running units, and the entries of both; running units that have
+not been watched at all, which matter to a forecast but not to the likelihood; and under right truncation, the ranges of
+age in which units had to fail."""
 KINDS: tuple[Kind, ...] = get_args(Kind)
 FAILED: tuple[Kind, ...] = ("failures", "intervals")
 RUNNING: tuple[Kind, ...] = ("running", "idle")
@@ -24,7 +25,7 @@ _FORMAT = 1
 
 def finest_limit(kind: Kind, n_cells: int) -> int:
     """The most bins that a digest keeps of one kind."""
-    return max(2**15 if kind == "intervals" else 4096, 512 * n_cells)
+    return max(2**15 if kind in ("intervals", "windows") else 4096, 512 * n_cells)
 
 
 @final

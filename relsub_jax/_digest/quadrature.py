@@ -22,7 +22,7 @@ from relsub_jax._engine.solve import climb, evaluate, solve
 
 _WORKING_BINS = 680
 """For each of three kinds of age. At two points a bin, they then fill one block."""
-_SEARCH_BINS = {"failures": 128, "intervals": 64, "running": 64, "entries": 64}
+_SEARCH_BINS = {"failures": 128, "intervals": 64, "running": 64, "entries": 64, "windows": 64}
 _SAFETY = 3.0
 """The gaps of different bins may cancel where their errors do not."""
 _LEAST_DISTANCE = 1e-5
@@ -59,12 +59,16 @@ class Quadrature:
     def _rows_of(self, kind: Kind, bins: Bins, points: rules.Points) -> Rows:
         present = points.weight != 0
         age, weight, cell = points.age[present], points.weight[present], bins.cell[np.nonzero(present)[1]]
-        upper = (
-            np.log(age if points.width is None else age + points.width[present]) if "intervals" in self._bins else None
-        )
-        failed = np.full(len(age), kind in FAILED)
-        covariates = tuple(codes[cell] for codes in self._covariates)
-        return Rows(np.log(age), failed, -weight if kind == "entries" else weight, None, upper, covariates)
+        log_age, none = np.log(age), np.full(len(age), -np.inf)
+        end = log_age if points.width is None else np.log(age + points.width[present])
+        failed, covariates = np.full(len(age), kind in FAILED), tuple(codes[cell] for codes in self._covariates)
+        rows = Rows(log_age, failed, -weight if kind == "entries" else weight, None, None, covariates)
+        rows = rows._replace(log_upper=end) if "intervals" in self._bins else rows
+        if "windows" not in self._bins:
+            return rows
+        # A window is a survivor that leaves as it enters, so that only its limit counts.
+        entry, limit = (log_age, end) if kind == "windows" else (none, none)
+        return rows._replace(log_entry=entry, log_limit=limit)
 
     @functools.cached_property
     def rows(self) -> Rows:
@@ -127,7 +131,7 @@ def ever_finer(digest: Digest, coding: Coding) -> Iterator[Quadrature]:
 
 def present_ages(digest: Digest, codes: tuple[np.ndarray, ...]) -> Quadrature:
     """Every unit at its last age, whether or not it has been watched."""
-    return Quadrature({kind: bins for kind, bins in digest._bins.items() if kind != "entries"}, codes)
+    return Quadrature({kind: bins for kind, bins in digest._bins.items() if kind in EXITS}, codes)
 
 
 def for_search(digest: Digest, coding: Coding, coarser: int = 1) -> Rows:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from relsub_jax._digest.bins import Bins
+from relsub_jax._digest.bins import WIDEST, Bins
 
 
 class Points(NamedTuple):
@@ -59,5 +59,8 @@ def _points(bins: Bins, offset: np.ndarray, share: np.ndarray, skew: float) -> P
     spread = np.sqrt(np.maximum(bins.widths.variance - slope * bins.widths.covariance, 0.0))
     below, above = skew / 2 + np.array([-1, 1]) * np.hypot(1, skew / 2)
     first = np.where(spread > 0, above / (above - below), 1.0)
-    width = np.concatenate([np.exp(bins.widths.mean + slope * offset + z * spread) for z in (below, above)])
+    # A regression on a few units can be steep enough to lead far out of the bin.
+    reach = 2.0 ** (bins.shift - WIDEST)
+    middle = bins.widths.mean + np.clip(slope * offset, -4 * reach, 4 * reach)
+    width = np.concatenate([np.exp(middle + z * spread) for z in (below, above)])
     return Points(np.concatenate([age, age]), np.concatenate([weight * first, weight * (1 - first)]), width)

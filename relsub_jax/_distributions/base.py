@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -35,14 +35,14 @@ class AbstractDistribution(eqx.Module):
     --------
     >>> import jax.numpy as jnp
     >>> from relsub_jax import parameter
-    >>> class Gompertz(AbstractDistribution):
-    ...     level: float | None = parameter("positive")
-    ...     growth: float | None = parameter("rate")
+    >>> class Lomax(AbstractDistribution):
+    ...     shape: float | None = parameter("positive")
+    ...     scale: float | None = parameter("time")
     ...
     ...     def cumulative_hazard(self, t):
-    ...         return self.level * jnp.expm1(self.growth * t)
-    >>> round(Gompertz(level=0.01, growth=0.1).quantile(0.5), 2)
-    42.53
+    ...         return self.shape * jnp.log1p(t / self.scale)
+    >>> round(Lomax(shape=2, scale=100).quantile(0.75), 6)
+    100.0
     """
 
     _several_maxima: ClassVar[bool] = True
@@ -53,6 +53,8 @@ class AbstractDistribution(eqx.Module):
     """For a shape, by position: the logarithm beyond which the solver has run off."""
     _gain_by_chance: ClassVar[float | None] = None
     """For a mixture: the gain in log-likelihood over a Weibull that about one Weibull sample in 50 gives it."""
+    _relabelling: ClassVar[np.ndarray | None] = None
+    """For two parts that may change places: the matrix that swaps them. The first must have the smaller scale."""
 
     @abc.abstractmethod
     def cumulative_hazard(self, t: Any) -> Any:
@@ -93,14 +95,13 @@ class AbstractDistribution(eqx.Module):
         fields = dataclasses.fields(self)
         return _family(type(self), tuple((f.name, getattr(self, f.name)) for f in fields if f.metadata.get("static")))
 
+    @property
+    def _given(self) -> dict[str, Any]:
+        """Each parameter's value, or None."""
+        return {name: getattr(self, name) for name in self._family.names}
+
     def _working(self, traced: bool = False) -> list[Array]:
-        if traced:
-            require_float64(f"Under jax.jit, jax.grad or jax.vmap, {type(self).__name__}")
-        family, xp = self._family, jnp if traced else np
-        if missing := [name for name in family.names if getattr(self, name) is None]:
-            raise DataError(f"{self!r} has no value for {', '.join(missing)}. Give every parameter, or fit it first.")
-        values = (xp.asarray(getattr(self, name), dtype=float) for name in family.names)
-        return [parameters.to_working(kind, value) for kind, value in zip(family.kinds, values, strict=True)]
+        return self._family.working(self._given, self, traced)
 
     def _curve(self) -> Curve:
         return Curve(self._family, np.array(self._working()))
@@ -140,8 +141,12 @@ class AbstractDistribution(eqx.Module):
         return starts
 
     def _times_hazard(self, working: Working, log_factor: Array) -> Working | None:
-        """The member whose hazard is this one's times a factor, if the family has one. The last parameter moves."""
+        """The member whose hazard is this one's times a factor, if the family has one."""
         return None
+
+    def _cautions(self, estimates: Mapping[str, float]) -> list[str]:
+        """Warnings on a regular fit with these estimates."""
+        return []
 
 
 class AbstractBuiltIn(AbstractDistribution):
@@ -175,13 +180,39 @@ class Family:
     def blank(self) -> AbstractDistribution:
         return self.build([None] * len(self.names))
 
-    def hazards(self, working: Working, log_t: Array) -> tuple[Array, Array]:
-        return self.blank._hazards(working, log_t)
+    @property
+    def steepness(self) -> dict[int, tuple[int, int]]:
+        return self.cls._steepness
+
+    @property
+    def log_shape_limits(self) -> dict[int, float]:
+        return self.cls._log_shape_limits
+
+    def working(self, given: Mapping[str, Any], law: object, traced: bool) -> list[Array]:
+        """From a law's values, which must all be given."""
+        if traced:
+            require_float64(f"Under jax.jit, jax.grad or jax.vmap, {self.cls.__name__}")
+        if missing := [name for name in self.names if given.get(name) is None]:
+            raise DataError(f"{law!r} has no value for {', '.join(missing)}. Give every parameter, or fit it first.")
+        values = ((jnp if traced else np).asarray(given[name], dtype=float) for name in self.names)
+        return [parameters.to_working(kind, value) for kind, value in zip(self.kinds, values, strict=True)]
+
+    def at_level(self, working: Working, level: Array | None) -> Working:
+        """The parameters that the hooks take, for rows at these levels of a covariate that sets the shape."""
+        return working
+
+    def hazards(self, working: Working, log_t: Array, level: Array | None = None) -> tuple[Array, Array]:
+        return self.blank._hazards(self.at_level(working, level), log_t)
+
+    def starts(self, sample: SampleSummary, given: Sequence[Array | None]) -> Working:
+        return self.blank._starts(sample, given)
+
+    def times_hazard(self, working: Working, log_factor: Array) -> Working | None:
+        return self.blank._times_hazard(working, log_factor)
 
     def stretched(self, working: Working, log_factor: Array) -> list[Array]:
         """The member whose lives are this one's times a factor, provided that `can_stretch`."""
-        powers = (parameters.TIME_POWER.get(kind, 0) for kind in self.kinds)
-        return [w + power * log_factor if power else w for w, power in zip(working, powers, strict=True)]
+        return [parameters.stretched(kind, w, log_factor) for kind, w in zip(self.kinds, working, strict=True)]
 
     @functools.cached_property
     def can_stretch(self) -> bool:

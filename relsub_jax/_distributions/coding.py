@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 from relsub_jax._arrays import Array, namespace
 from relsub_jax._data.columns import Categorical
+from relsub_jax._distributions.stress import STRESS_LAWS
 from relsub_jax._errors import DataError
 
 
@@ -15,9 +16,15 @@ class Covariate(NamedTuple):
     name: str
     levels: tuple[str, ...] | None
     """For labels, the reference level and then one level for each coefficient."""
+    stress: str | None = None
+    """For a number, the name of the life-stress law that transforms it."""
+    sets_shape: bool = False
+    """If so it comes last, and has no coefficients. Its column may be another covariate too."""
 
     @property
     def terms(self) -> list[str]:
+        if self.sets_shape:
+            return []
         return [self.name] if self.levels is None else [f"{self.name}[{level}]" for level in self.levels[1:]]
 
     def codes(self, column: np.ndarray | Categorical, counts: np.ndarray | None) -> np.ndarray:
@@ -25,7 +32,7 @@ class Covariate(NamedTuple):
         if self.levels is None:
             if isinstance(column, Categorical):
                 raise DataError(f"Covariate {self.name!r} holds labels, but the model has it as a number. Convert it.")
-            return column
+            return column if self.stress is None else STRESS_LAWS[self.stress].checked(self.name, column)
         if not isinstance(column, Categorical):
             values, codes = np.unique(column, return_inverse=True)
             column = Categorical(codes, tuple(self._spelling(value) for value in values))
@@ -51,6 +58,27 @@ def terms(coding: Coding) -> list[str]:
     return [term for covariate in coding for term in covariate.terms]
 
 
+def names(coding: Coding) -> list[str]:
+    """Of the columns that it takes."""
+    return list(dict.fromkeys(covariate.name for covariate in coding))
+
+
+def origins(coding: Coding, origin: Mapping[str, float]) -> np.ndarray:
+    """For each coefficient, the value in the design matrix at which the baseline holds."""
+    found = dict.fromkeys(terms(coding), 0.0)
+    for covariate in coding:
+        if covariate.levels is None and covariate.name in origin:
+            found[covariate.name] = covariate.codes(np.array(origin[covariate.name]), None).item()
+    return np.array(list(found.values()))
+
+
+def raw_origin(coding: Coding, values: Iterable[float]) -> dict[str, float]:
+    """The inverse of `origins`."""
+    laws = {covariate.name: STRESS_LAWS[covariate.stress] for covariate in coding if covariate.stress}
+    pairs = zip(terms(coding), values, strict=True)
+    return {term: laws[term].raw(value) if term in laws else float(value) for term, value in pairs if value}
+
+
 def coding_of_data(levels: Mapping[str, Iterable[str] | None], reference: Mapping[str, str]) -> Coding:
     """The coding for covariates with these levels (None for a number). By default the first is the reference."""
     if not levels:
@@ -74,10 +102,10 @@ def coding_of_data(levels: Mapping[str, Iterable[str] | None], reference: Mappin
     return tuple(coding)
 
 
-def coding_of_terms(names: Iterable[str], reference: Mapping[str, str]) -> Coding:
+def coding_of_terms(given: Iterable[str], reference: Mapping[str, str]) -> Coding:
     """The coding that a law's coefficients and reference levels spell out."""
     found: dict[str, list[str] | None] = {}
-    for term in names:
+    for term in given:
         owner = next((name for name in reference if term.startswith(f"{name}[") and term.endswith("]")), None)
         if owner is None:
             found[term] = None
@@ -89,7 +117,7 @@ def coding_of_terms(names: Iterable[str], reference: Mapping[str, str]) -> Codin
 def encode(
     coding: Coding, columns: Mapping[str, np.ndarray | Categorical], counts: np.ndarray | None = None
 ) -> tuple[np.ndarray, ...]:
-    if missing := [covariate.name for covariate in coding if covariate.name not in columns]:
+    if missing := [name for name in names(coding) if name not in columns]:
         raise DataError(
             f"The model needs the covariates {missing}, and was given {list(columns)}. Give a value for each. "
             "A coefficient of a level, such as 'site[B]', needs its covariate's reference= level too."
@@ -106,4 +134,4 @@ def design(widths: Iterable[int | None], codes: Sequence[Array]) -> Float[Array,
 
 
 def widths(coding: Coding) -> tuple[int | None, ...]:
-    return tuple(None if covariate.levels is None else len(covariate.levels) - 1 for covariate in coding)
+    return tuple(None if covariate.levels is None else len(covariate.terms) for covariate in coding)

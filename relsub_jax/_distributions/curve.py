@@ -33,7 +33,7 @@ _PANEL_HAZARDS = np.concatenate([np.geomspace(1e-14, 1e-2, 13), np.geomspace(0.0
 class Hazards(Protocol):
     """What a curve needs of a family. It is a static pytree, so a kernel is compiled for each."""
 
-    def hazards(self, working: Sequence[Array], log_t: Array) -> tuple[Array, Array]:
+    def hazards(self, working: Sequence[Array], log_t: Array, level: Array | None) -> tuple[Array, Array]:
         """The cumulative hazard and the log hazard."""
 
 
@@ -78,10 +78,10 @@ def plain(values: np.ndarray) -> Any:
 
 
 @kernel
-def _hazards_with_slopes(family: Hazards, working: Array, log_t: Array) -> Array:
+def _hazards_with_slopes(family: Hazards, working: Array, log_t: Array, level: Array | None) -> Array:
     def both(shift: jax.Array) -> jax.Array:
         w, age = list(working + shift[:-1]), log_t + shift[-1]
-        return jnp.stack(family.hazards(w, age))
+        return jnp.stack(family.hazards(w, age, level))
 
     size = len(working) + 1
     value, slopes = jax.vmap(lambda d: jax.jvp(both, (jnp.zeros(size),), (d,)), out_axes=(None, -1))(jnp.eye(size))
@@ -96,10 +96,15 @@ class Curve:
     working: np.ndarray
     link: Link | None = None
     eta: np.ndarray | float = 0.0
+    level: np.ndarray | None = None
+    """For each predictor, the level that sets the shape."""
 
     def element(self, shape: tuple[int, ...], index: Index) -> "Curve":
         """The law for some elements of a result of this shape."""
-        return self if index is None or not self.link else replace(self, eta=np.broadcast_to(self.eta, shape)[index])
+        if index is None or not self.link:
+            return self
+        level = None if self.level is None else np.broadcast_to(self.level, shape)[index]
+        return replace(self, eta=np.broadcast_to(self.eta, shape)[index], level=level)
 
     def in_blocks(self, function: Callable[..., Sequence[Any]], *arguments: np.ndarray) -> Sequence[Any]:
         """Elementwise results, a few thousand at a time, since each takes many times its size to work out.
@@ -146,7 +151,11 @@ class Curve:
         log_t, eta = np.broadcast_arrays(log_t, self.eta)
         ages = np.clip(log_t - eta if self.link == "AFT" else log_t, -_FAR, _FAR).ravel()
         padded = np.resize(ages, max(-(-ages.size // _BLOCK), 1) * _BLOCK).reshape(-1, _BLOCK)
-        blocks = [_hazards_with_slopes(self.family, self.working, block) for block in padded]
+        levels = None if self.level is None else np.resize(np.broadcast_to(self.level, log_t.shape), padded.shape)
+        blocks = [
+            _hazards_with_slopes(self.family, self.working, block, None if levels is None else levels[i])
+            for i, block in enumerate(padded)
+        ]
         out = np.concatenate(blocks, axis=1)[:, : ages.size].reshape(2, *log_t.shape, len(self.working) + 2)
         cumulative, log_hazard = out
         slope = cumulative[..., -1].copy()
@@ -215,13 +224,15 @@ class Curve:
 
     def log_mean(self, given: np.ndarray) -> Sloped:
         """The logarithm of the mean life that remains at each age `given`."""
-        if self.link == "AFT" and np.ndim(self.eta) and not given.any():
+        if self.link == "AFT" and np.ndim(self.eta) and not given.any() and self.level is None:
             value, gradient = replace(self, eta=0.0).log_mean(given)
             value = value + self.eta
             return Sloped(value, np.broadcast_to(gradient, (*value.shape, gradient.shape[-1])))
-        given, eta = np.broadcast_arrays(given, self.eta)
-        cases, back = np.unique(np.stack([given.ravel(), eta.ravel()], axis=1), axis=0, return_inverse=True)
-        rows = [replace(self, eta=eta)._integrate(age) for age, eta in cases]
+        given, *others = np.broadcast_arrays(given, self.eta, 0 if self.level is None else self.level)
+        triples = np.reshape([given, *others], (3, -1)).T
+        cases, first, back = np.unique(triples, return_index=True, return_inverse=True, axis=0)
+        places = (np.unravel_index(at, given.shape) for at in first)
+        rows = [self.element(given.shape, place)._integrate(given[place].item()) for place in places]
         out = np.reshape(rows, (len(cases), len(self.working) + 2))[back.ravel()].reshape(*given.shape, -1)
         return Sloped(out[..., 0], out[..., 1:])
 

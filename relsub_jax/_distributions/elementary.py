@@ -53,7 +53,7 @@ def log_near_one(x: Array, x_minus_one: Array) -> Array:
 log_near_one.defjvp(lambda primals, tangents: (log_near_one(*primals), tangents[0] * (1 / primals[0])))
 
 
-def log(x: Array) -> Array:
+def log(x: Array | np.ndarray) -> Array:
     return log_near_one(x, x - 1)
 
 
@@ -73,6 +73,14 @@ def expm1(x: Array) -> Array:
 
 
 expm1.defjvp(lambda primals, tangents: (expm1(*primals), tangents[0] * jnp.exp(primals[0])))
+
+
+def exp_remainder(x: Array | np.ndarray, order: int) -> Array:
+    """``(exp(x) - 1) / x`` for order 1, and ``(exp(x) - 1 - x) / x**2`` for order 2. Both are smooth through 0."""
+    near = jnp.abs(x) < 0.25
+    far = jnp.where(near, 1.0, x)
+    series = _polynomial([Fraction(1, math.factorial(k + order)) for k in range(11)], jnp.where(near, x, 0.0))
+    return jnp.where(near, series, (jnp.exp(far) - 1 - (order - 1) * far) * (1 / far) ** order)
 
 
 @jax.custom_jvp

@@ -14,7 +14,7 @@ from relsub_jax._distributions.incomplete_gamma import log_upper_gamma
 from relsub_jax._distributions.parameters import parameter
 from relsub_jax._distributions.sample_summary import SampleSummary
 
-_STEEPEST = 22.0
+STEEPEST = 22.0
 """Ages differ by little more than rounding under a shape whose logarithm is greater."""
 
 
@@ -23,7 +23,7 @@ def standardise(log_shape: Array, log_scale: Array, log_t: Array) -> Array:
     return jnp.exp(log_shape) * (log_t - log_scale)
 
 
-def _weibull_starts(sample: SampleSummary, log_shape: Array | None) -> Working:
+def weibull_starts(sample: SampleSummary, log_shape: Array | None) -> Working:
     xp = sample.xp
     shapes = [sample.shape, sample.shape / 10] if log_shape is None else [xp.exp(log_shape)]
     return xp.log(xp.stack(shapes)), xp.stack([sample.log_scale(shape) for shape in shapes])
@@ -67,7 +67,7 @@ class Weibull(AbstractBuiltIn):
     shape: float | None = parameter("positive")
     scale: float | None = parameter("time")
     _steepness: ClassVar = {1: (0, 1)}
-    _log_shape_limits: ClassVar = {0: _STEEPEST}
+    _log_shape_limits: ClassVar = {0: STEEPEST}
 
     def _cumulative(self, working: Working, log_t: Array) -> Array:
         return jnp.exp(standardise(working[0], working[1], log_t))
@@ -77,7 +77,7 @@ class Weibull(AbstractBuiltIn):
         return jnp.exp(z), working[0] + z - log_t
 
     def _starts(self, sample: SampleSummary, given: Sequence[Array | None]) -> Working:
-        return _weibull_starts(sample, given[0])
+        return weibull_starts(sample, given[0])
 
     def _times_hazard(self, working: Working, log_factor: Array) -> Working:
         return working[0], working[1] - log_factor * namespace(working).exp(-working[0])
@@ -96,7 +96,7 @@ class LogLogistic(AbstractBuiltIn):
     shape: float | None = parameter("positive")
     scale: float | None = parameter("time")
     _steepness: ClassVar = {1: (0, 1)}
-    _log_shape_limits: ClassVar = {0: _STEEPEST}
+    _log_shape_limits: ClassVar = {0: STEEPEST}
 
     def _cumulative(self, working: Working, log_t: Array) -> Array:
         return softplus(standardise(working[0], working[1], log_t))
@@ -106,7 +106,7 @@ class LogLogistic(AbstractBuiltIn):
         return cumulative, working[0] + z - cumulative - log_t
 
     def _starts(self, sample: SampleSummary, given: Sequence[Array | None]) -> Working:
-        return _weibull_starts(sample, given[0])
+        return weibull_starts(sample, given[0])
 
 
 @final
@@ -122,7 +122,7 @@ class LogNormal(AbstractBuiltIn):
     mu: float | None = parameter("log_time")
     sigma: float | None = parameter("positive")
     _steepness: ClassVar = {0: (1, -1)}
-    _log_shape_limits: ClassVar = {1: _STEEPEST}
+    _log_shape_limits: ClassVar = {1: STEEPEST}
 
     def _cumulative(self, working: Working, log_t: Array) -> Array:
         return normal_cumulative_hazard(standardise(-working[1], working[0], log_t))
@@ -132,7 +132,7 @@ class LogNormal(AbstractBuiltIn):
         return cumulative, cumulative - z**2 / 2 - LOG_ROOT_TWO_PI - working[1] - log_t
 
     def _starts(self, sample: SampleSummary, given: Sequence[Array | None]) -> Working:
-        log_shape, log_scale = _weibull_starts(sample, None if given[1] is None else math.log(2) - given[1])
+        log_shape, log_scale = weibull_starts(sample, None if given[1] is None else math.log(2) - given[1])
         return log_scale, math.log(2) - log_shape
 
 
@@ -158,5 +158,5 @@ class Gamma(AbstractBuiltIn):
         return cumulative, cumulative + shape * log_x - jnp.exp(log_x) - lax.lgamma(shape) - log_t
 
     def _starts(self, sample: SampleSummary, given: Sequence[Array | None]) -> Working:
-        log_shape, log_scale = _weibull_starts(sample, given[0])
+        log_shape, log_scale = weibull_starts(sample, given[0])
         return log_shape, log_scale - sample.xp.maximum(log_shape, 0.0)

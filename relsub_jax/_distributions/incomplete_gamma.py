@@ -3,15 +3,12 @@
 JAX's `gammaincc` underflows in the tail and has no second derivative in the shape.
 """
 
-from collections.abc import Callable
-from typing import Any
-
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import digamma, gammaln
 
 from relsub_jax._distributions.elementary import log, log1p
+from relsub_jax._distributions.quadratic import Expansion, twice_differentiated, with_expansion
 
 _MAX_TERMS = 5000
 """Enough for shapes up to about 300,000. Beyond that the result is NaN."""
@@ -54,47 +51,12 @@ def _log_q(a: Array, log_x: Array) -> Array:
     return jnp.where(near, log1p(-jnp.where(near, lower, 0.0)), upper)
 
 
-@jax.custom_jvp
-def _last_order(x: Array) -> Array:
-    return x
+def _expansion(a: Array, log_x: Array) -> Expansion:
+    value, by_a, by_aa = twice_differentiated(lambda shape: _log_q(shape, log_x), a)
+    x = jnp.exp(log_x)
+    by_x = -jnp.exp(a * log_x - x - gammaln(a) - value)
+    return Expansion(value, by_a, by_aa, by_x, by_x * (a - x - by_x), by_x * (log_x - digamma(a) - by_a))
 
 
-@_last_order.defjvp
-def _refuse(primals: Any, tangents: Any) -> Any:
-    raise NotImplementedError("The gamma family has first and second derivatives only.")
-
-
-def _with_slope(slope: Callable[[Array], Array]) -> Callable[[Array], Array]:
-    """A function that is 0, with a given derivative. It is used at 0 only."""
-    function = jax.custom_jvp(lambda x: jnp.zeros_like(x))
-    function.defjvp(lambda primals, tangents: (function(*primals), tangents[0] * slope(*primals)))
-    return function
-
-
-_change = _with_slope(_with_slope(_last_order))
-
-
-@jax.custom_jvp
-def log_upper_gamma(a: Array, log_x: Array) -> Array:
-    """``log Q(a, x)``."""
-    return _log_q(a, log_x)
-
-
-log_upper_gamma.defjvp(lambda primals, tangents: jax.jvp(_with_derivatives, primals, tangents))
-
-
-def _with_derivatives(a: Array, log_x: Array) -> Array:
-    """The same value, at several times the cost.
-
-    The loops cannot be differentiated in reverse. So the derivatives in the shape are taken through them once, in
-    forward mode, and the caller differentiates the local quadratic that they define.
-    """
-    a0, log_x0 = lax.stop_gradient(a), lax.stop_gradient(log_x)
-    one = jnp.ones_like(a0)
-    (value, by_a), (_, by_aa) = jax.jvp(lambda s: jax.jvp(lambda r: _log_q(r, log_x0), (s,), (one,)), (a0,), (one,))
-    x = jnp.exp(log_x0)
-    by_x = -jnp.exp(a0 * log_x0 - x - gammaln(a0) - value)
-    by_xx, by_ax = by_x * (a0 - x - by_x), by_x * (log_x0 - digamma(a0) - by_a)
-    da, dx = a - a0, log_x - log_x0
-    # `_change` adds nothing, and raises an error where a third derivative would come out silently wrong.
-    return value + da * (by_a + da * by_aa / 2 + dx * by_ax) + dx * (by_x + dx * by_xx / 2) + _change(da + dx)
+log_upper_gamma = with_expansion(_log_q, _expansion)
+"""``log Q(a, x)``, of `a` and ``log(x)``."""

@@ -16,7 +16,7 @@ from relsub_jax._distributions.families import standardise
 from relsub_jax._distributions.parameters import parameter, to_natural, to_working
 from relsub_jax._distributions.sample_summary import SampleSummary
 
-_SPIKE = 6.5
+NARROWEST = 6.5
 """The likelihood grows without bound as a mode narrows on to one failure. A steeper log shape is taken for that."""
 _GLFP_STARTS = np.array(
     [
@@ -42,7 +42,7 @@ class _Defect:
         self.cumulative = -log_near_one(self.survival, stop_gradient(pi) * expm1(-stop_gradient(self.own_hazard)))
 
 
-def _defect_starts(
+def defect_starts(
     sample: SampleSummary, given: Sequence[Array | None], shape: Array, age: Array, share: Array | float
 ) -> Working:
     """Defects that show at about these ages, and account for about these shares of the failures."""
@@ -74,7 +74,7 @@ class LFP(AbstractBuiltIn):
     scale: float | None = parameter("time")
     _several_maxima: ClassVar = True
     _steepness: ClassVar = {2: (1, 1)}
-    _log_shape_limits: ClassVar = {1: _SPIKE}
+    _log_shape_limits: ClassVar = {1: NARROWEST}
     _gain_by_chance: ClassVar = 2.7
 
     def _cumulative(self, working: Working, log_t: Array) -> Array:
@@ -88,7 +88,7 @@ class LFP(AbstractBuiltIn):
     def _starts(self, sample: SampleSummary, given: Sequence[Array | None]) -> Working:
         xp = sample.xp
         ages = xp.append(sample.failure_quantiles((0.63, 0.2, 0.9)), sample.last)[np.array([0, 0, 3, 3, 1, 1, 2, 2])]
-        return _defect_starts(sample, given, sample.shape * np.array([1, 0.3, 1, 0.3, 1, 4, 1, 4]), ages, 1.0)
+        return defect_starts(sample, given, sample.shape * np.array([1, 0.3, 1, 0.3, 1, 4, 1, 4]), ages, 1.0)
 
 
 @final
@@ -111,7 +111,7 @@ class GLFP(AbstractBuiltIn):
     scale2: float | None = parameter("time")
     _several_maxima: ClassVar = True
     _steepness: ClassVar = {2: (1, 1), 4: (3, 1)}
-    _log_shape_limits: ClassVar = {1: _SPIKE, 3: _SPIKE}
+    _log_shape_limits: ClassVar = {1: NARROWEST, 3: NARROWEST}
     _gain_by_chance: ClassVar = 6.0
 
     def _cumulative(self, working: Working, log_t: Array) -> Array:
@@ -128,5 +128,5 @@ class GLFP(AbstractBuiltIn):
         xp, (place, shape, wear_shape, wear_share) = sample.xp, _GLFP_STARTS.T
         share = np.minimum(1.5 * place, 1.2 - wear_share)
         wear_shape = wear_shape if given[3] is None else xp.full(len(place), xp.exp(given[3]))
-        defects = _defect_starts(sample, given, xp.asarray(shape), sample.failure_quantiles(place), share)
+        defects = defect_starts(sample, given, xp.asarray(shape), sample.failure_quantiles(place), share)
         return *defects, xp.log(wear_shape), sample.log_scale(wear_shape, wear_share)

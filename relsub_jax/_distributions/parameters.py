@@ -10,10 +10,11 @@ from relsub_jax._errors import DataError
 
 Kind = Literal["positive", "time", "rate", "probability", "real", "log_time"]
 
-TIME_POWER: dict[str, int] = {"time": 1, "log_time": 1, "rate": -1}
+TIME_POWER: dict[str, int] = {"time": 1, "log_time": 1, "rate": -1, "threshold": 1}
 """How far a working value moves when the logarithm of every age rises by one."""
 
-_UNBOUNDED = ("real", "log_time")
+WITH_UNIT = (*TIME_POWER, "growth")
+_UNBOUNDED = ("real", "log_time", "growth")
 
 
 def parameter(kind: Kind = "positive") -> Any:
@@ -28,6 +29,11 @@ def parameter(kind: Kind = "positive") -> Any:
     """
     if kind not in get_args(Kind):
         raise ValueError(f"Unknown kind of parameter {kind!r}. Choose from {', '.join(get_args(Kind))}.")
+    return declared(kind)
+
+
+def declared(kind: str) -> Any:
+    """Built-in families have two more kinds: a "threshold" age, of 0 or more, and a "growth" rate of either sign."""
     return eqx.field(default=None, converter=as_float, metadata={"kind": kind})
 
 
@@ -46,6 +52,8 @@ def check_value(name: str, kind: str, value: Any) -> None:
         valid, wanted = 0 <= number <= 1, "between 0 and 1"
     elif kind in _UNBOUNDED:
         valid, wanted = bool(np.isfinite(number)), "finite"
+    elif kind == "threshold":
+        valid, wanted = 0 <= number < np.inf, "0 or more, and finite"
     else:
         valid, wanted = 0 < number < np.inf, "positive and finite"
     if not valid:
@@ -66,6 +74,13 @@ def to_natural(kind: str, working: Array | float) -> Array:
     xp = namespace(working)
     with np.errstate(over="ignore"):
         return 1 / (1 + xp.exp(-working)) if kind == "probability" else xp.exp(working)
+
+
+def stretched(kind: str, working: Array, log_factor: Array) -> Array:
+    """The working value when every age is multiplied by a factor."""
+    if kind == "growth":
+        return working * namespace(working, log_factor).exp(-log_factor)
+    return working + TIME_POWER[kind] * log_factor if kind in TIME_POWER else working
 
 
 def slope(kind: str, working: Array) -> Array:

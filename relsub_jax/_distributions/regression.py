@@ -7,12 +7,15 @@ import equinox as eqx
 import numpy as np
 from numpy.typing import ArrayLike
 
+from relsub_jax._arrays import Array
 from relsub_jax._data import checks
 from relsub_jax._data.columns import Categorical, Origin, as_covariate
 from relsub_jax._distributions import coding
-from relsub_jax._distributions.base import AbstractDistribution
+from relsub_jax._distributions.base import AbstractDistribution, Family
 from relsub_jax._distributions.curve import Curve, Link, as_ages, as_probabilities, plain
 from relsub_jax._distributions.parameters import as_float, check_value
+from relsub_jax._distributions.shape_by import shape_name, with_levels
+from relsub_jax._distributions.stress import STRESS_LAWS
 from relsub_jax._errors import DataError
 
 Covariates: TypeAlias = Mapping[str, Any]
@@ -26,6 +29,8 @@ class AbstractRegression(eqx.Module):
     _terms: tuple[str, ...] = eqx.field(static=True)
     _reference: tuple[tuple[str, str], ...] = eqx.field(static=True)
     _origin: tuple[tuple[str, float], ...] = eqx.field(static=True)
+    _stress: tuple[tuple[str, str], ...] = eqx.field(static=True, default=())
+    _shape_by: str | None = eqx.field(static=True, default=None)
     _link: ClassVar[Link]
 
     def __init__(
@@ -35,10 +40,13 @@ class AbstractRegression(eqx.Module):
         *,
         reference: Mapping[str, str] | None = None,
         origin: Mapping[str, float] | None = None,
+        stress: Mapping[str, str] | None = None,
+        shape_by: str | None = None,
     ) -> None:
         if not isinstance(baseline, AbstractDistribution):
             raise TypeError(f"The baseline must be a family such as Weibull(), not {baseline!r}.")
-        for name, given in {"coefficients": coefficients, "reference": reference, "origin": origin}.items():
+        mappings = {"coefficients": coefficients, "reference": reference, "origin": origin, "stress": stress}
+        for name, given in mappings.items():
             if not isinstance(given, Mapping | None):
                 raise TypeError(f"`{name}` must map names to values, not be {given!r:.60}.")
         coefficients = {name: value for name, value in (coefficients or {}).items() if value is not None}
@@ -48,6 +56,30 @@ class AbstractRegression(eqx.Module):
         self._terms, self._values = tuple(coefficients), tuple(map(as_float, coefficients.values()))
         self._reference = tuple((name, str(level)) for name, level in (reference or {}).items())
         self._origin = tuple((name, float(value)) for name, value in (origin or {}).items())
+        self._stress, self._shape_by = tuple((stress or {}).items()), shape_by
+
+    def __check_init__(self) -> None:
+        if unknown := [law for law in self.stress.values() if law not in STRESS_LAWS]:
+            raise DataError(f"Unknown life-stress law {unknown[0]!r}. Choose from {', '.join(STRESS_LAWS)}.")
+        if not isinstance(self._shape_by, str | None):
+            raise TypeError(f"`shape_by` takes the name of a covariate, not {self._shape_by!r:.60}.")
+        if (
+            self._shape_by is not None
+            and getattr(self.baseline, shape := shape_name(self.baseline._family)) is not None
+        ):
+            raise DataError(f"`shape_by` gives each level its own {shape}. To fix one, name it as '{shape}[level]'.")
+        for name, value in self._shapes.items():
+            check_value(name, "positive", value)
+
+    @property
+    def stress(self) -> dict[str, str]:
+        """For covariates that are stresses, the life-stress law."""
+        return dict(self._stress)
+
+    @property
+    def shape_by(self) -> str | None:
+        """The covariate whose levels each have a shape of their own."""
+        return self._shape_by
 
     @property
     def coefficients(self) -> dict[str, Any]:
@@ -81,30 +113,69 @@ class AbstractRegression(eqx.Module):
         return plain(self._curve(covariates)[0].mean(np.zeros(())))
 
     def __repr__(self) -> str:
-        given = {"coefficients": self.coefficients, "reference": self.reference, "origin": self.origin}
-        return f"{type(self).__name__}({self.baseline!r}{''.join(f', {k}={v}' for k, v in given.items() if v)})"
+        given = "".join(f", {name}={value!r}" for name, value in self._arguments.items() if value)
+        return f"{type(self).__name__}({self.baseline!r}{given})"
+
+    @property
+    def _arguments(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("coefficients", "reference", "origin", "stress", "shape_by")}
+
+    @property
+    def _shapes(self) -> dict[str, Any]:
+        """Those of the coefficients that are a level's shape."""
+        prefix = self._shape_by and f"{shape_name(self.baseline._family)}["
+        return {name: value for name, value in self.coefficients.items() if prefix and name.startswith(prefix)}
+
+    @property
+    def _levels(self) -> tuple[str, ...]:
+        return tuple(name.partition("[")[2][:-1] for name in self._shapes)
+
+    @property
+    def _family(self) -> Family:
+        return with_levels(self.baseline._family, self._levels) if self._shapes else self.baseline._family
+
+    @property
+    def _given(self) -> dict[str, Any]:
+        """The family's parameters, each with its value or None, and then the coefficients."""
+        return (
+            dict.fromkeys(self._family.names)
+            | {k: v for k, v in self.baseline._given.items() if v is not None}
+            | self.coefficients
+        )
+
+    def _working(self, traced: bool = False) -> list[Array]:
+        return self._family.working(self._given, self if self._shapes else self.baseline, traced)
+
+    def _completed(self, scheme: coding.Coding, levels: tuple[str, ...]) -> coding.Coding:
+        """A coding with the stresses, and with the levels that set the shape."""
+        numeric = [covariate.name for covariate in scheme if covariate.levels is None]
+        if unknown := [name for name in self.stress if name not in numeric]:
+            raise DataError(f"`stress` names {unknown[0]!r}, which is not among the numeric covariates {numeric}.")
+        scheme = tuple(covariate._replace(stress=self.stress.get(covariate.name)) for covariate in scheme)
+        return (*scheme, coding.Covariate(self._shape_by, levels, sets_shape=True)) if self._shape_by else scheme
 
     @property
     def _coding(self) -> coding.Coding:
-        if not self._terms:
+        if not (terms := [term for term in self._terms if term not in self._shapes]):
             raise DataError(f"{self!r} has no coefficients. Give them, or fit it first.")
-        return coding.coding_of_terms(self._terms, self.reference)
+        return self._completed(coding.coding_of_terms(terms, self.reference), self._levels)
 
     def _curve(self, covariates: Covariates) -> tuple[Curve, np.ndarray]:
         """The law at these covariates, and their design matrix with the coefficients along its last axis."""
         scheme = self._coding
         if not hasattr(covariates, "keys") and not hasattr(covariates, "columns"):
-            raise DataError(f"Give covariates= with a value for each of {[c.name for c in scheme]}.")
-        wanted = [covariate.name for covariate in scheme if covariate.name in covariates]
+            raise DataError(f"Give covariates= with a value for each of {coding.names(scheme)}.")
+        wanted = [name for name in coding.names(scheme) if name in covariates]
         codes = coding.encode(scheme, {name: as_column(name, covariates[name]) for name in wanted})
         shapes = [np.shape(covariates[name]) for name in wanted]
         if len(set(shapes) - {(), (1,)}) > 1:
             raise DataError(f"The covariates {wanted} have the shapes {shapes}. Give one value each, or equally many.")
-        terms = coding.terms(scheme)
-        matrix = np.transpose(coding.design(coding.widths(scheme), np.broadcast_arrays(*codes)))
-        matrix = (matrix - [self.origin.get(term, 0.0) for term in terms]).reshape(*np.broadcast_shapes(*shapes), -1)
-        eta = matrix @ np.array([self.coefficients[term] for term in terms], dtype=float)
-        return Curve(self.baseline._family, np.array(self.baseline._working()), self._link, eta), matrix
+        codes, shape = tuple(np.broadcast_arrays(*codes)), np.broadcast_shapes(*shapes)
+        matrix = np.transpose(coding.design(coding.widths(scheme), codes)) - coding.origins(scheme, self.origin)
+        matrix, coefficients = matrix.reshape(*shape, -1), self.coefficients
+        eta = matrix @ np.array([coefficients[term] for term in coding.terms(scheme)], dtype=float)
+        level = codes[-1].reshape(shape) if self._shape_by else None
+        return Curve(self._family, np.array(self._working()), self._link, eta, level), matrix
 
 
 def as_column(name: str, values: Any) -> np.ndarray | Categorical:
@@ -132,6 +203,13 @@ class AFT(AbstractRegression):
         The reference level of covariates with labels. The default is the first in sorted order.
     origin : mapping, optional
         Values to subtract from numeric covariates, so that the baseline is the life there instead of at 0.
+    stress : mapping, optional
+        For an accelerated test, the life-stress law of some numeric covariates: ``"arrhenius"`` for degrees Celsius or
+        ``"arrhenius_kelvin"``, whose coefficient is the activation energy in eV, or ``"power"``, whose coefficient is
+        the power. Predictions and `origin` take the stress itself.
+    shape_by : str, optional
+        A covariate, with labels or a few numbers, whose every level has its own shape or sigma. These are named like
+        ``"shape[B]"``, and stand among the `coefficients`.
 
     Examples
     --------
@@ -171,8 +249,7 @@ def with_baseline(law: Distribution, baseline: AbstractDistribution, **changes: 
     """The same model on another baseline, and with any other arguments changed."""
     if not isinstance(law, AbstractRegression):
         return baseline
-    arguments = {"coefficients": law.coefficients, "reference": law.reference, "origin": law.origin}
-    return type(law)(baseline, **arguments | changes)
+    return type(law)(baseline, **law._arguments | changes)
 
 
 def with_free(law: Distribution, names: Collection[str]) -> Distribution:

@@ -22,6 +22,7 @@ class SampleSummary:
         self.typical = (share * xp.where(live, log_time, 0.0)).sum()
         self._time = xp.where(live, log_time, self.typical)
         self._entry = None if log_entry is None else xp.where(live, log_entry, self.typical)
+        self.first = xp.minimum(xp.where(self._failures > 0, self._time, xp.inf).min(), self.typical)
         self.last = self._time.max()
         deviation = xp.sqrt((share * (self._time - self.typical) ** 2).sum())
         self.shape = 1 / xp.maximum(xp.maximum(deviation / 1.3, (self.last - self.typical) / 4), 0.1)

@@ -34,12 +34,14 @@ class _Terms(NamedTuple):
     score: Float[Array, "bands n"]
     observed: Float[Array, "bands n"]
     root: Float[Array, "bands n"]
-    """Its outer product is the unit's information."""
+    """Its outer product estimates the unit's information."""
 
 
 def _terms(model: Model, theta: Array, eta: Array | None, log_edges: Array, rows: Rows) -> _Terms:
-    working, edges = model.baseline(theta), log_edges[:, None]
-    at_edges = model.cumulative(working, None if eta is None else eta[None], edges + jnp.zeros((1, rows.length)))
+    working, edges = model.at_levels(model.baseline(theta), rows.covariates), log_edges[:, None]
+    at_edges = jax.vmap(lambda edge: model.cumulative(working, eta, jnp.full(1 if eta is None else len(eta), edge)))(
+        log_edges
+    )
 
     def gathered(log_t: Array) -> Array:
         """The cumulative hazard up to an age, by band."""
@@ -60,7 +62,12 @@ def _terms(model: Model, theta: Array, eta: Array | None, log_edges: Array, rows
     terms = _Terms(exact - reached, exact, exact)
     if rows.log_upper is not None:
         terms = jax.tree.map(jnp.add, terms, spread(gathered(rows.log_upper) - reached, between))
-    return terms if rows.log_entry is None else terms._replace(score=terms.score + gathered(rows.log_entry))
+    entered = 0.0 if rows.log_entry is None else gathered(rows.log_entry)
+    if rows.log_limit is None:
+        return terms._replace(score=terms.score + entered)
+    limited = rows.log_limit > -jnp.inf
+    score = terms.score + entered - spread(gathered(rows.log_limit) - entered, limited).score
+    return _Terms(score, terms.observed, jnp.where(limited[None], score, terms.root))
 
 
 @kernel

@@ -20,7 +20,7 @@ _BLOCKS_A_THREAD = 4
 
 def in_blocks(rows: Rows) -> list[Rows]:
     """An entry becomes a survivor of negative weight, so that data with and without entries share a kernel."""
-    if rows.log_entry is not None:
+    if rows.log_entry is not None and rows.log_limit is None:
         late = take(rows, rows.log_entry > -np.inf)
         entries = late._replace(log_time=late.log_entry, failed=np.zeros_like(late.failed), weight=-late.weight)  # type: ignore[arg-type]
         rows = jax.tree.map(lambda a, b: np.concatenate([a, b]), rows, entries)._replace(log_entry=None)

@@ -69,6 +69,19 @@ class Form:
         return self.family.cls._several_maxima
 
     @property
+    def _frees_threshold(self) -> bool:
+        return "threshold" in self.kinds
+
+    @property
+    def has_ceiling(self) -> bool:
+        """Whether the solver moves a threshold as the logit of its share of the first failure's age."""
+        return self.conditioned and self._frees_threshold and self.link != "AFT"
+
+    @property
+    def has_moving_threshold(self) -> bool:
+        return self.link == "AFT" and "threshold" in self.family.kinds
+
+    @property
     def tile(self) -> int | None:
         """The rows that a pass takes at a time: few enough for its intermediate arrays to stay in a CPU's cache."""
         return (512 if self.several_maxima else 4096) if self.tiled else None
@@ -76,7 +89,7 @@ class Form:
     @property
     def limits(self) -> np.ndarray:
         """How far each coordinate may go before it counts as having run off."""
-        shapes, pairs = self.family.cls._log_shape_limits, zip(self.positions, self.kinds, strict=True)
+        shapes, pairs = self.family.log_shape_limits, zip(self.positions, self.kinds, strict=True)
         return np.array([shapes.get(position, 1e9 if kind == "real" else 700.0) for position, kind in pairs])
 
 
@@ -99,6 +112,8 @@ class Model:
     """For each coefficient, the covariate's value at which the reported baseline holds."""
     centre: Float[Array, " coefficients"] | None = None
     spread: Float[Array, " coefficients"] | None = None
+    ceiling: Float[Array, ""] | None = None
+    """The log age of the first failure, which a threshold stays below."""
 
     def baseline(self, theta: Float[Array, " p"]) -> list[Array]:
         """The working parameters of the family, at the centre of the covariates."""
@@ -106,14 +121,25 @@ class Model:
         working = [theta[next(coordinates)] if form.free[i] else self.given[i] for i in range(form.n_base)]
         for position, power, gain in self._moves(working):
             working[position] = working[position] / gain + power * self.anchor
+        if self.ceiling is not None:
+            xp, position = namespace(theta), form.family.kinds.index("threshold")
+            working[position] = self.ceiling - xp.log1p(xp.exp(-working[position]))
         return working
+
+    def at_levels(self, working: Working, covariates: tuple[Array, ...]) -> Working:
+        """The parameters of each row, which differ only if the last covariate sets the shape."""
+        return self.form.family.at_level(working, covariates[-1] if covariates else None)
 
     def _moves(self, working: Working) -> list[tuple[int, int, Array | float]]:
         """For each free parameter with a unit of time: its position, that unit, and the factor on its coordinate."""
         form, xp, moves = self.form, namespace(working), []
         for position, kind in enumerate(form.family.kinds):
-            if form.conditioned and form.free[position] and kind in TIME_POWER:
-                shape, power = form.family.cls._steepness.get(position, (0, 0))
+            if not (form.conditioned and form.free[position]) or (kind == "threshold" and self.ceiling is not None):
+                continue
+            if kind == "growth":
+                moves.append((position, 0, namespace(self).exp(self.anchor)))
+            elif kind in TIME_POWER:
+                shape, power = form.family.steepness.get(position, (0, 0))
                 moves.append((position, TIME_POWER[kind], xp.exp(power * working[shape]) if power else 1.0))
         return moves
 
@@ -127,7 +153,7 @@ class Model:
         family = self.form.family
         if self.form.link == "AFT":
             return family.stretched(working, eta)
-        return family.blank._times_hazard(working, eta) or working
+        return family.times_hazard(working, eta) or working
 
     def working(self, theta: Float[Array, " p"]) -> Array:
         """The working values of the free parameters, as they are reported."""
@@ -148,6 +174,9 @@ class Model:
             working = list(self._shifted(working, coefficients @ (self.centre - self.origin)))  # type: ignore[operator]
         for position, power, gain in self._moves(working):
             working[position] = (working[position] - power * self.anchor) * gain
+        if self.ceiling is not None:
+            position = form.family.kinds.index("threshold")
+            working[position] = -xp.log(xp.expm1(xp.maximum(self.ceiling - working[position], 1e-7)))
         scaled = coefficients if form.link is None else coefficients * self.spread
         return xp.concatenate([xp.stack(working), scaled])[form.positions]
 
@@ -189,8 +218,13 @@ class Model:
         """The log-likelihood of one unit of each row: ``failed * log h(time) - H(time) + H(entry)``.
 
         A failure between inspections has the log of its interval's conditional probability in place of the log hazard.
+        A unit that is listed only because it failed by some age is conditional on that too.
         A term that does not apply is computed at a harmless age and then masked, so no NaN reaches a derivative.
         """
+        working = self.at_levels(working, rows.covariates)
+
+        def log_chance(rise: Array, applies: Array) -> Array:
+            return guarded_log(-expm1(-jnp.where(applies, jnp.minimum(rise, 700.0), 1.0)))
 
         def cumulative_at(log_t: Array, applies: Array) -> Array:
             return jnp.where(applies, self.cumulative(working, eta, jnp.where(applies, log_t, self.anchor)), 0.0)
@@ -200,8 +234,11 @@ class Model:
         cumulative = jnp.where(aged, cumulative, 0.0)
         if rows.log_upper is not None:
             between = rows.failed & (rows.log_upper > rows.log_time)
-            gap = jnp.where(between, jnp.minimum(cumulative_at(rows.log_upper, between) - cumulative, 700.0), 1.0)
-            failure = jnp.where(between, guarded_log(-expm1(-gap)), failure)
-        if rows.log_entry is not None:
-            cumulative -= cumulative_at(rows.log_entry, rows.log_entry > -jnp.inf)
-        return jnp.where(rows.failed, failure, 0.0) - cumulative
+            rise = cumulative_at(rows.log_upper, between) - cumulative
+            failure = jnp.where(between, log_chance(rise, between), failure)
+        entered = 0.0 if rows.log_entry is None else cumulative_at(rows.log_entry, rows.log_entry > -jnp.inf)
+        loglik = jnp.where(rows.failed, failure, 0.0) - (cumulative - entered)
+        if rows.log_limit is None:
+            return loglik
+        limited = rows.log_limit > -jnp.inf
+        return loglik - jnp.where(limited, log_chance(cumulative_at(rows.log_limit, limited) - entered, limited), 0.0)

@@ -12,7 +12,7 @@ from relsub_jax._engine import draws, scores
 from relsub_jax._engine.draws import Design, Rarity, Subsample
 from relsub_jax._engine.model import Model
 from relsub_jax._engine.newton import Solution, Stopping
-from relsub_jax._engine.rows import AnyRows
+from relsub_jax._engine.rows import AnyRows, Rows, take
 from relsub_jax._engine.solve import solve
 
 
@@ -44,6 +44,9 @@ class Population(Protocol):
 
     def draw(self, key: PRNGKeyArray, design: Design) -> Subsample:
         """The same key gives the same subsample."""
+
+    def first_failure(self) -> Rows:
+        """The one row that had failed soonest."""
 
     def totals(self, model: Model, theta: Float[Array, " p"]) -> scores.Totals: ...
 
@@ -78,6 +81,10 @@ class ArrayPopulation(NamedTuple):
         drawn = draws.locate(design, self.rows, cumulative, component, place)
         rows = draws.weighted(design, drawn, mass, used=(rank < ends[-1]) & (mass[component] > 0))
         return Subsample(rows, design, totals, jnp.isfinite(mass).all())
+
+    def first_failure(self) -> Rows:
+        rows = self.rows.logged()
+        return take(rows, jnp.argmin(rows.failure_ends())[None])
 
     def totals(self, model: Model, theta: Float[Array, " p"]) -> scores.Totals:
         return scores.totals(model, theta, self.rows)

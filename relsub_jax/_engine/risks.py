@@ -32,7 +32,8 @@ def risks(model: Model, theta: Float[Array, " p"], horizon: float, rows: AnyRows
         then = jnp.log(jnp.where(aged, jnp.exp(now), 0.0) + horizon)
 
         def rise(point: Array) -> Array:
-            working, eta = model.baseline(point), model.predictor(point, tile.covariates).eta
+            working = model.at_levels(model.baseline(point), tile.covariates)
+            eta = model.predictor(point, tile.covariates).eta
             return model.cumulative(working, eta, then) - jnp.where(aged, model.cumulative(working, eta, now), 0.0)
 
         hazard, pull_back = jax.vjp(rise, theta)

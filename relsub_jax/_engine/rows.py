@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -29,26 +29,35 @@ class Rows(NamedTuple):
     log_entry: Float[Array, " n"] | None
     log_upper: Float[Array, " n"] | None
     covariates: tuple[Shaped[Array, " n"], ...]
+    log_limit: Float[Array, " n"] | None = None
+    """For right truncation, the age by which a unit had to fail to be listed. Age 0 stands for none."""
 
     @property
     def length(self) -> int:
         return len(self.failed)
 
+    @property
+    def _ages(self) -> tuple[Any, ...]:
+        return self.log_time, self.log_entry, self.log_upper, self.log_limit
+
+    def failure_ends(self) -> Float[Array, " n"]:
+        """The log age by which each row had failed; infinite for any other row."""
+        ends = self.log_time if self.log_upper is None else self.log_upper
+        return namespace(self).where(self.failed & (self.weight > 0), ends, math.inf)
+
     def logged(self) -> "Rows":
         return self
 
     def padded(self, length: int) -> "Rows":
-        time, entry, upper = _extended((self.log_time, self.log_entry, self.log_upper), length, -math.inf)
+        time, entry, upper, limit = _extended(self._ages, length, -math.inf)
         failed, weight, covariates = _extended((self.failed, self.weight, self.covariates), length, 0)
-        return Rows(time, failed, weight, entry, upper, covariates)
+        return Rows(time, failed, weight, entry, upper, covariates, limit)
 
     def only(self, used: Bool[Array, " n"]) -> "Rows":
         """The same rows, with padding in place of those that are not used."""
         xp = namespace(self, used)
-        time, entry, upper = jax.tree.map(
-            lambda age: xp.where(used, age, -math.inf), (self.log_time, self.log_entry, self.log_upper)
-        )
-        return Rows(time, self.failed & used, xp.where(used, self.weight, 0.0), entry, upper, self.covariates)
+        time, entry, upper, limit = jax.tree.map(lambda age: xp.where(used, age, -math.inf), self._ages)
+        return Rows(time, self.failed & used, xp.where(used, self.weight, 0.0), entry, upper, self.covariates, limit)
 
     def is_padding(self) -> Bool[Array, ""]:
         return ~(self.weight != 0).any()
@@ -66,6 +75,7 @@ class Columns(NamedTuple):
     entry: Float[Array, " n"] | None
     upper: Float[Array, " n"] | None
     covariates: tuple[Shaped[Array, " n"], ...]
+    limit: Float[Array, " n"] | None = None
 
     @property
     def length(self) -> int:
@@ -81,12 +91,12 @@ class Columns(NamedTuple):
         counted = weight > 0
         adds = counted if self.entry is None else counted & (self.failed | (self.time > self.entry))
         with np.errstate(divide="ignore"):
-            time, entry, upper = (
+            time, entry, upper, limit = (
                 None if age is None else (np.log if xp is np else log)(xp.where(adds, age, 0.0))
-                for age in (self.time, self.entry, self.upper)
+                for age in (self.time, self.entry, self.upper, self.limit)
             )
         assert time is not None
-        return Rows(time, self.failed & counted, weight, entry, upper, self.covariates)
+        return Rows(time, self.failed & counted, weight, entry, upper, self.covariates, limit)
 
     def padded(self, length: int) -> "Columns":
         return _extended(self._replace(time=None), length, 0)._replace(time=_extended(self.time, length, -1.0))  # type: ignore[arg-type]

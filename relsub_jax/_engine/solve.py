@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from relsub_jax._arrays import Array, is_traced, namespace, stacked, varying_like
+from relsub_jax._arrays import Array, is_traced, namespace, select, stacked, varying_like
 from relsub_jax._engine.blocks import BLOCK, in_standard_length
 from relsub_jax._engine.lbfgs import lbfgs
 from relsub_jax._engine.likelihood import Derivatives, derivatives, log_likelihood
@@ -20,6 +20,8 @@ from relsub_jax._workers import spread
 _STEPS_AFTER_LBFGS = 3
 """The Hessian is needed at the end in any case. It tells what kind of point was reached, and gives the last digits."""
 
+_AT_THE_FIRST_FAILURE = 20.0
+"""The logit of a threshold that is within two parts in a billion of it."""
 _STEEP, _ROUGHLY_KNOWN = 20.0, 0.15
 """The least shape of a spike, and the least standard error of its logarithm: that of about 30 failures."""
 
@@ -36,16 +38,36 @@ class Tilt(NamedTuple):
 
 def climb(model: Model, objective: Callable[[Array], Derivatives], start: Array, stopping: Stopping) -> Solution:
     """Newton's method for a model, which knows where its coordinates end."""
-    found = newton(objective, start, stopping, model.form.limits)
+    form, xp = model.form, namespace(model, start, stopping)
+    if form.has_moving_threshold:
+        # Near the first failure, a tiny step may be a long way.
+        stopping = stopping._replace(tolerance=xp.minimum(stopping.tolerance, 1e-8))
+    found = _in_order(model, newton(objective, start, stopping, form.limits))
+    xp, threshold = namespace(found), np.array([kind == "threshold" and form.has_ceiling for kind in form.kinds])
+    found = found.unless((threshold & (found.theta > _AT_THE_FIRST_FAILURE)).any(), Status.RAN_OFF)
     # One long step can take a probability so near 0 or 1 that no slope is left to show the way it came.
-    far = np.array([kind == "probability" for kind in model.form.kinds]) & (namespace(found).abs(found.theta) > 12)
+    far = (np.array([kind == "probability" for kind in form.kinds]) | threshold) & (xp.abs(found.theta) > 12)
     found = found.unless((found.status == Status.SINGULAR) & far.any(), Status.BOUNDARY)
     return found.unless((found.status <= Status.SINGULAR) & _is_spike(model, found), Status.SPIKE)
 
 
+def _in_order(model: Model, found: Solution) -> Solution:
+    """With the smaller scale in the first of two like parts. If fixed values forbid a swap, it is no maximum."""
+    form, swap = model.form, model.form.family.cls._relabelling
+    if swap is None or not any(form.free[position] for position in form.family.steepness):
+        return found
+    first, second = (model.baseline(found.theta)[position] for position in form.family.steepness)
+    if form.n_free_base < form.n_base:
+        return found.unless((first > second) & (found.status <= Status.SINGULAR), Status.RAN_OFF)
+    matrix = np.eye(form.size)
+    matrix[: len(swap), : len(swap)] = swap
+    moved = {"theta": matrix @ found.theta, "gradient": matrix @ found.gradient}
+    return select(first > second, found._replace(**moved, information=matrix @ found.information @ matrix.T), found)
+
+
 def _is_spike(model: Model, found: Solution) -> Array:
     """Whether one of two modes is steep, far steeper than the other, and rests on few failures."""
-    modes, spike = [(scale, shape) for scale, (shape, _) in model.form.family.cls._steepness.items()], np.array(False)
+    modes, spike = [(scale, shape) for scale, (shape, _) in model.form.family.steepness.items()], np.array(False)
     if len(modes) != 2:
         return spike
     working, place = model.baseline(found.theta), {position: i for i, position in enumerate(model.form.positions)}

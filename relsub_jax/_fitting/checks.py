@@ -37,10 +37,10 @@ def check_counts(source: Source, problem: Problem, method: Method) -> None:
 
 def _check_levels(source: Source, problem: Problem) -> None:
     barren = [
-        f"{name} = {label!r} ({units[0]:,.0f} units)"
-        for name, levels in problem.coding
-        if set(coding.Covariate(name, levels).terms) <= set(problem.names)
-        for label, units in (source.levels[name].units or {}).items()
+        f"{covariate.name} = {label!r} ({units[0]:,.0f} units)"
+        for covariate in problem.coding
+        if covariate.terms and set(covariate.terms) <= set(problem.names)
+        for label, units in (source.levels[covariate.name].units or {}).items()
         if not units[1]
     ]
     if barren:

@@ -64,6 +64,17 @@ def loose_parameters(problem: Problem, solution: Solution) -> list[str]:
     return [name for name, is_loose in zip(problem.names, loose, strict=True) if is_loose]
 
 
+def _threshold_fault(problem: Problem, solution: Solution, exact: bool) -> str | None:
+    if "threshold" not in problem.names:
+        fixed = "The fixed threshold must lie below the first failure, and the likelihood is not finite. Lower it."
+        return fixed if solution.status == Status.NOT_FINITE else None
+    return (
+        f"The likelihood{'' if exact else ' of this subsample'} has no maximum with the threshold below the first "
+        "failure. With a shape of 1 or less it rises all the way to that failure, which is no estimate. "
+        f"{'' if exact else 'Use Auto or Full. '}Hold the threshold fixed, or fit a Weibull."
+    )
+
+
 def refusal(source: Source, problem: Problem, method: Method, solution: Solution, exact: bool) -> FitError:
     """The error for a fit that ended without a maximum that can be reported."""
     census, family = source.census, problem.model.form.family.cls.__name__
@@ -75,6 +86,8 @@ def refusal(source: Source, problem: Problem, method: Method, solution: Solution
     if cause := degeneracy(source):
         hold = "Hold a parameter fixed, as in Weibull(shape=2) (--fix shape=2), or gather" * (len(problem.names) > 1)
         return FitError(f"No finite {family} estimate exists, because {cause}. {hold or 'Gather'} more data.")
+    if "threshold" in problem.model.form.family.kinds and (cause := _threshold_fault(problem, solution, exact)):
+        return FitError(cause)
     if solution.status == Status.NOT_FINITE:
         return FitError(
             f"The {family} log-likelihood or its derivatives are not finite where the search began. Give start= "
@@ -84,6 +97,7 @@ def refusal(source: Source, problem: Problem, method: Method, solution: Solution
     loose = ", ".join(loose_parameters(problem, solution))
     state = ", ".join(f"{name} = {value:.3g}" for name, value in where.items())
     what = "did not settle" if solution.status == Status.UNFINISHED else "has no finite maximum"
+    hidden = "right truncation hides most lives" if source.is_truncated else "late entry hides the early ages"
     if not exact and not isinstance(method, Auto):
         return FitError(
             f"On the subsample of {method}, the {family} likelihood {what} in {loose} (last at {state}). "
@@ -91,5 +105,5 @@ def refusal(source: Source, problem: Problem, method: Method, solution: Solution
         )
     return FitError(
         f"The {family} likelihood {what}: the data do not fix {loose} (last at {state}). This happens with few "
-        "failures, or when late entry hides the early ages. Hold a parameter fixed, or try a simpler family."
+        f"failures, or when {hidden}. Hold a parameter fixed, or try a simpler family."
     )

@@ -8,6 +8,7 @@ import numpy as np
 from relsub_jax._digest.digest import Digest
 from relsub_jax._distributions.regression import Distribution, baseline_of
 from relsub_jax._engine.model import Model
+from relsub_jax._engine.population import Population
 from relsub_jax._errors import DataError
 from relsub_jax._fitting.on_digest import exact_from_digest, on_digest
 from relsub_jax._methods import exact
@@ -17,6 +18,7 @@ from relsub_jax._methods.plan import plan_of, subsampling_for
 from relsub_jax._methods.problem import Problem, Start
 from relsub_jax._methods.result import Result
 from relsub_jax._methods.starts import calibrate, starts
+from relsub_jax._methods.threshold import below_first_failure
 from relsub_jax._sources.population import ChunkPopulation
 from relsub_jax._sources.source import Source
 
@@ -54,7 +56,8 @@ def estimate(
     source: Source, digest: Digest | None, problem: Problem, method: Method, seed: int, start: Start | None
 ) -> tuple[Method, Result]:
     """The method that was run, and its result."""
-    model, data = problem.model, ChunkPopulation(source, problem.coding)
+    model, chunks = problem.model, ChunkPopulation(source, problem.coding)
+    model, data = below_first_failure(model, chunks) if source.has_rows else (model, chunks)
     if digest is not None:
         auto = method if isinstance(method, Auto) else Auto()
         result = on_digest(model, digest, problem.coding, start, auto.tolerance)
@@ -64,17 +67,17 @@ def estimate(
     tolerance = method.tolerance if isinstance(method, Auto) else None
     chosen = subsampling_for(method, model.form, source.census, source.streamed) if isinstance(method, Auto) else method
     if chosen is None or isinstance(chosen, Full):
-        return Full(), _exact(model, data, start)
+        return Full(), _exact(model, chunks, data, start)
     key = jax.random.key(np.uint64(seed), impl="threefry2x32")
     result = subsampled(key, model, data, plan_of(chosen, tolerance), start)
     return Full() if tolerance and result.exact else chosen, result
 
 
-def _exact(model: Model, data: ChunkPopulation, start: Start | None) -> Result:
+def _exact(model: Model, chunks: ChunkPopulation, data: Population, start: Start | None) -> Result:
     """Without a digest to start from."""
-    if not data.source.is_small:
+    if not chunks.source.is_small:
         return exact.exact_from_pilot(model, data, start)
-    rows = data.typical_rows(model)
+    rows = chunks.typical_rows(model)
     if model.form.several_maxima or model.form.solver == "lbfgs":
         return exact.exact_on_rows(model, rows, data, start, np.inf)
     model = calibrate(model, rows)

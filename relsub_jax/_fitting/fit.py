@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from relsub_jax._arrays import is_traced
 from relsub_jax._devices import own_settings
-from relsub_jax._distributions.regression import Distribution, baseline_of
+from relsub_jax._distributions.regression import AbstractRegression, Distribution
 from relsub_jax._engine.newton import Status
 from relsub_jax._errors import DataError, FitError, FitWarning, warn
 from relsub_jax._fitting import checks, diagnosis
@@ -19,11 +19,12 @@ from relsub_jax._fitting.outliers import ruinous_rows
 from relsub_jax._fitting.report import movable_origin, report
 from relsub_jax._fitting.robust import clusters_of, sandwich
 from relsub_jax._methods.choices import Auto, Full, Method, check_method, whole_number
-from relsub_jax._methods.problem import Problem, pose
+from relsub_jax._methods.problem import Problem, pose, shape_levels
 from relsub_jax._progress import doing
 from relsub_jax._results.fit import Fit
 from relsub_jax._sources.counts import labels_of
 from relsub_jax._sources.derived import rescaled, with_covariates
+from relsub_jax._sources.groups import values_of
 from relsub_jax._sources.opening import Data, open_source
 from relsub_jax._sources.population import ChunkPopulation
 from relsub_jax._sources.source import Source
@@ -173,4 +174,7 @@ def _estimate(source: Source, call: _Call) -> Outcome:
 
 
 def pose_on(source: Source, distribution: Distribution) -> Problem:
-    return pose(distribution, {} if baseline_of(distribution) is distribution else labels_of(source.levels))
+    if not isinstance(distribution, AbstractRegression):
+        return pose(distribution, {})
+    by = distribution.shape_by
+    return pose(distribution, labels_of(source.levels), () if by is None else shape_levels(by, values_of(source, by)))

@@ -73,8 +73,12 @@ def exact_from_digest(rough: Result, data: Population, start: Start | None) -> R
     assert rough.rows is not None
     if not model.form.several_maxima:
         points = starts(model, rough.rows, start)
-        regular = best.status == Status.REGULAR
-        return exact.exact_from_starts(model, data, np.vstack([best.theta, points]) if regular else points)
+        if best.status == Status.REGULAR:
+            points = np.vstack([best.theta, points])
+        elif best.status <= Status.SINGULAR and rough.value_error < 0.01:
+            # Every start has been tried on a digest that is accurate, so the rows need only confirm where they led.
+            points = best.theta[None]
+        return exact.exact_from_starts(model, data, points)
     if start is not None and not rough.within_tolerance:
         # The digest may have led away from the maximum that lies uphill from the user's start.
         return exact.finish_exactly(model, data, stacked([unsolved(starts(model, rough.rows, start)[0])]), np.inf)

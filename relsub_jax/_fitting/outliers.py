@@ -41,8 +41,7 @@ class Cutoffs(NamedTuple):
     old: float = np.inf
 
     def of_rows(self, rows: Rows) -> Array:
-        ends = rows.log_time if rows.log_upper is None else np.where(rows.failed, rows.log_upper, rows.log_time)
-        return (rows.log_time > self.old) | (rows.failed & (ends < self.young))
+        return (rows.log_time > self.old) | (rows.failure_ends() < self.young)
 
     def of_table(self, table: Table) -> np.ndarray:
         ends = table.time if table.upper is None else table.upper
@@ -61,7 +60,7 @@ def _beyond_gaps(ages: Array, units: Array, least_gap: float) -> list[float]:
 
 def _suspects(rows: Rows) -> list[Cutoffs]:
     exits, failures = rows.weight > 0, rows.failed & (rows.weight > 0)
-    ends, units = (rows.log_time if rows.log_upper is None else rows.log_upper)[failures], rows.weight[failures]
+    ends, units = rows.failure_ends()[failures], rows.weight[failures]
     spread = float(np.sqrt((ends - ends @ units / units.sum()) ** 2 @ units / units.sum()))
     old = [Cutoffs(old=age) for age in _beyond_gaps(rows.log_time[exits], rows.weight[exits], _OLD_GAP * spread)]
     return old + [Cutoffs(young=-age) for age in _beyond_gaps(-ends, units, _YOUNG_GAP * spread)]
@@ -85,7 +84,8 @@ def _pulls(source: Source, outcome: Outcome) -> dict[Cutoffs, float]:
             return take(rows, cutoffs.of_rows(rows))
         return as_columns(_picked(source, cutoffs, _LOOKED_AT).table, problem.coding).logged()
 
-    suspects = _suspects(finest(source.digest(), ()).rows if rows is None else rows)  # type: ignore[arg-type]
+    ages = finest(plain, ()).rows if rows is None and (plain := source.digest()) is not None else rows
+    suspects = [] if ages is None else _suspects(ages)
     return {c: _pull(result, own_rows(c)) if result.best.status == Status.REGULAR else np.inf for c in suspects}
 
 

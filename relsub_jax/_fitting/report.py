@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from relsub_jax._arrays import Array, pick
-from relsub_jax._data.table import Table
 from relsub_jax._digest.digest import Digest
 from relsub_jax._distributions import coding
+from relsub_jax._distributions.regression import Distribution, baseline_of
 from relsub_jax._engine.newton import Status, inverse
 from relsub_jax._engine.rows import Rows, take
 from relsub_jax._errors import FitError
@@ -20,6 +20,8 @@ from relsub_jax._methods.problem import Problem
 from relsub_jax._methods.result import Result
 from relsub_jax._results.estimates import Maximum, Subsample
 from relsub_jax._results.fit import Fit
+from relsub_jax._results.misfit import UNKNOWN, Evidence, bands_of
+from relsub_jax._sources.digested import DigestSource
 from relsub_jax._sources.source import Source
 
 _CLOSE_RIVAL = 3.0
@@ -44,8 +46,11 @@ def report(source: Source, asked: Method, outcome: Outcome) -> Fit:
     if best.status != Status.REGULAR:
         sampling, subsampling = sampling * np.nan, np.where(result.exact, 0.0, subsampling * np.nan)
         messages.append(_irregular(problem, result, params, ran))
+    else:
+        messages += baseline_of(problem.distribution)._cautions(params)
+    law = problem.law(params, problem.model.origin)
     return Fit(
-        distribution=problem.law(params, problem.model.origin),
+        distribution=law,
         method=ran,
         loglik=float(best.value),
         status=_name(best.status),
@@ -60,14 +65,20 @@ def report(source: Source, asked: Method, outcome: Outcome) -> Fit:
         _auto=asked if isinstance(asked, Auto) else None,
         _scoring_passes=int(result.passes),
         _subsample=None if isinstance(ran, Full) or result.rows is None else _remembered(result.rows),
-        _evidence=_evidence(source, digest),
+        _evidence=_evidence(source, digest, law, problem.names, sampling),
     )
 
 
-def _evidence(source: Source, digest: Digest | None) -> Digest | Table | None:
-    if digest is not None and not source.is_weighted:
-        return digest
-    return source.table if source.is_small else None
+def _evidence(
+    source: Source, digest: Digest | None, law: Distribution, names: list[str], covariance: np.ndarray
+) -> Evidence:
+    """Only a digest, or a copy of a few rows, is kept for it."""
+    if digest is not None and not source.is_weighted and not source.is_truncated:
+        return Evidence(lambda: bands_of(DigestSource(digest), law, names, covariance).misfit)
+    if source.is_small and source.table is not None:
+        table = source.table.take(np.arange(source.table.n_rows))
+        return Evidence(lambda: bands_of(Source(table), law, names, covariance).misfit)
+    return UNKNOWN
 
 
 def _name(status: Array) -> str:
@@ -114,6 +125,7 @@ def movable_origin(problem: Problem, theta: Array) -> tuple[Problem, list[str]]:
         if is_far
     }
     origin[far] = list(moved.values())
+    moved = coding.raw_origin(problem.coding, np.where(far, origin, 0.0))
     message = (
         f"The baseline is reported at {moved}, because 0 is too far from these covariates' values for floating point. "
         "Coefficients and predictions are unaffected. Choose the place yourself with origin=."
@@ -143,16 +155,16 @@ def _other_maxima(problem: Problem, result: Result) -> tuple[Maximum, ...]:
     if len(result.maxima.value) == 1:
         return ()
     distinct = search.ranked(result.maxima)
-    others = (
-        (distinct.status <= Status.SINGULAR) & (distinct.status != Status.SPIKE) & ~search.same(distinct, result.best)
-    )
+    others = (distinct.status <= Status.SINGULAR) & ~search.same(distinct, result.best)
+    others &= (distinct.status != Status.SPIKE) | (distinct.value > result.best.value)
     return tuple(
         Maximum(problem.natural(problem.model.working(one.theta)), float(one.value), _name(one.status))
-        for one in (pick(distinct, index) for index in np.flatnonzero(others))
+        for one in (pick(distinct, index) for index in np.argsort(-distinct.value, kind="stable") if others[index])
     )
 
 
 def _close_rival(result: Result, others: tuple[Maximum, ...]) -> list[str]:
+    others = tuple(maximum for maximum in others if maximum.status != "spike")
     if not others or (gap := result.best.value - others[0].loglik) >= _CLOSE_RIVAL + result.value_error:
         return []
     values = ", ".join(f"{name} = {value:.4g}" for name, value in others[0].params.items())

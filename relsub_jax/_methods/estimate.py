@@ -13,11 +13,13 @@ from relsub_jax._methods.plan import Plan
 from relsub_jax._methods.problem import Start
 from relsub_jax._methods.result import Result
 from relsub_jax._methods.subsampling import two_step, uniform
+from relsub_jax._methods.threshold import check_subsampling
 
 _MAX_PASSES = 3
 
 
 def subsampled(key: PRNGKeyArray, model: Model, data: Population, plan: Plan, start: Start | None) -> Result:
+    check_subsampling(model)
     if not plan.r0:
         return uniform(key, model, data, plan, start)
     result, subsample = two_step(key, model, data, plan, start)

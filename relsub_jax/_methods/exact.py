@@ -57,6 +57,10 @@ def pilot(model: Model, data: Population) -> Subsample:
 
 def exact_from_pilot(model: Model, data: Population, start: Start | None) -> Result:
     drawn = pilot(model, data)
+    if model.form.has_moving_threshold:
+        # The pilot's threshold would lie beyond some failure that it does not hold.
+        model = calibrate(model, drawn.rows)
+        return exact_from_starts(model, data, starts(model, drawn.rows, start))
     return exact_on_rows(model, drawn.rows, data, start, 5 + value_error(data.census, drawn.design.n_draws))
 
 

@@ -11,9 +11,11 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
-from relsub_jax._arrays import is_traced, require_float64, stacked
+from relsub_jax._arrays import Array, is_traced, require_float64, stacked
 from relsub_jax._devices import chosen_devices, devices
-from relsub_jax._distributions.regression import Distribution, baseline_of
+from relsub_jax._distributions.coding import Coding
+from relsub_jax._distributions.regression import AbstractRegression, Distribution, baseline_of
+from relsub_jax._distributions.stress import STRESS_LAWS
 from relsub_jax._engine.draws import GROUP
 from relsub_jax._engine.model import Model, Solver
 from relsub_jax._engine.newton import Status
@@ -23,7 +25,7 @@ from relsub_jax._errors import DataError
 from relsub_jax._methods import implicit, pure
 from relsub_jax._methods.choices import RDCS, RDS, Auto, Full, Uniform, check_method
 from relsub_jax._methods.plan import Plan, plan_of
-from relsub_jax._methods.problem import Start, pose
+from relsub_jax._methods.problem import Start, pose, shape_levels
 
 
 class ArrayFit(NamedTuple):
@@ -49,6 +51,7 @@ def fit_arrays(
     key: PRNGKeyArray | None = None,
     start: Mapping[str, ArrayLike] | None = None,
     solver: Solver = "newton",
+    truncated_at: ArrayLike | None = None,
 ) -> ArrayFit:
     """Fit JAX arrays, as a pure function for `jax.jit`, `jax.vmap`, `jax.shard_map` and `jax.grad`.
 
@@ -58,7 +61,7 @@ def fit_arrays(
     Parameters
     ----------
     distribution : AbstractDistribution, AFT or PH
-    time, failed, entry, count : arrays of shape (n,)
+    time, failed, entry, count, truncated_at : arrays of shape (n,)
         As for `Lifetimes`, but a count need not be whole. To pad a data set, give rows a count of 0.
     covariates : mapping, optional
         Named columns of numbers, for `AFT` and `PH`.
@@ -98,8 +101,9 @@ def fit_arrays(
     if solver not in get_args(Solver):
         raise DataError(f"`solver` must be 'newton' or 'lbfgs', not {solver!r}.")
     named = _named(covariates) if baseline_of(distribution) is not distribution else {}
-    problem = pose(distribution, dict.fromkeys(named))
-    columns = _off_tpu(_columns(time, failed, entry, count, named))
+    columns = _columns(time, failed, entry, count, truncated_at, named)
+    problem = pose(distribution, dict.fromkeys(named), _shape_levels(distribution, named, count))
+    columns = _off_tpu(columns._replace(covariates=_coded(problem.coding, named, columns.covariates)))
     # Tiles would cut across the shards of rows that lie on several devices.
     form = replace(problem.model.form, solver=solver, tiled=problem.model.form.tiled and len(jax.devices()) == 1)
     found = _fit(None if plan is None else key, replace(problem.model, form=form), columns, plan, problem.start(start))  # type: ignore[arg-type]
@@ -129,15 +133,39 @@ def _named(covariates: Any) -> dict[str, ArrayLike]:
     return dict(covariates or {})
 
 
-def _columns(time: Any, failed: Any, entry: Any, count: Any, covariates: Mapping[str, Any]) -> Columns:
+def _shape_levels(distribution: Distribution, named: Mapping[str, Any], count: Any) -> tuple[str, ...]:
+    if not isinstance(distribution, AbstractRegression) or (by := distribution.shape_by) is None:
+        return ()
+    if by not in named or is_traced(named[by]):
+        raise DataError(
+            f"The values of {by!r} decide how many parameters there are, so it must be among the covariates, and JAX "
+            "must not trace it. Close over that column instead of passing it as an argument."
+        )
+    counted = slice(None) if count is None or is_traced(count) else np.asarray(count) > 0
+    return shape_levels(by, np.unique(np.asarray(named[by], float)[counted]).tolist())
+
+
+def _coded(scheme: Coding, named: Mapping[str, Any], columns: tuple[Array, ...]) -> tuple[Array, ...]:
+    """An impossible stress becomes NaN, and so invalid data."""
+    pairs = zip(scheme, columns, strict=False)
+    numbers = tuple(STRESS_LAWS[c.stress].transformed(column) if c.stress else column for c, column in pairs)
+    if not (scheme and (last := scheme[-1]).sets_shape):
+        return numbers
+    gaps = np.abs(np.asarray(named[last.name], float)[:, None] - np.array(last.levels, float))
+    return *numbers, jnp.asarray(gaps.argmin(axis=1))
+
+
+def _columns(time: Any, failed: Any, entry: Any, count: Any, limit: Any, covariates: Mapping[str, Any]) -> Columns:
     import chex
 
-    given = {"`time`": time, "`failed`": failed, "`entry`": entry, "`count`": count}
+    given = {"`time`": time, "`failed`": failed, "`entry`": entry, "`count`": count, "`truncated_at`": limit}
     given |= {f"covariate {name!r}": column for name, column in covariates.items()}
     arrays = {}
     for name, values in given.items():
         try:
-            arrays[name] = None if values is None and name in ("`entry`", "`count`") else jnp.asarray(values)
+            arrays[name] = (
+                None if values is None and name in ("`entry`", "`count`", "`truncated_at`") else jnp.asarray(values)
+            )
             if arrays[name] is not None:
                 chex.assert_rank(arrays[name], 1)
                 chex.assert_equal_shape([arrays["`time`"], arrays[name]])
@@ -149,9 +177,11 @@ def _columns(time: Any, failed: Any, entry: Any, count: Any, covariates: Mapping
                 f"{name} has shape {np.shape(values)} and `time` has {np.shape(time)}. Give columns of one shape (n,), "
                 "with a row or more. For several data sets, use jax.vmap."
             ) from None
-    time, failed, entry, count, *numbers = arrays.values()
-    time, entry, count, numbers = jax.tree.map(lambda column: column.astype(float), (time, entry, count, numbers))
-    return Columns(time, failed, count, entry, None, tuple(numbers))
+    time, _, entry, count, limit, *numbers = jax.tree.map(lambda column: column.astype(float), [*arrays.values()])
+    if limit is not None:
+        # The engine takes 0 for no limit, so a true limit of 0 must be made invalid.
+        limit = jnp.where(limit < jnp.inf, jnp.where(limit > 0, limit, -1.0), 0.0)
+    return Columns(time, arrays["`failed`"], count, entry, None, tuple(numbers), limit)  # type: ignore[arg-type]
 
 
 def _off_tpu(columns: Columns) -> Columns:
@@ -167,10 +197,12 @@ def _off_tpu(columns: Columns) -> Columns:
 
 def _is_valid(columns: Columns) -> Bool[jax.Array, ""]:
     """The rules of `Lifetimes`. A row with a count of 0 is exempt."""
-    time, failed, counts, entry, _, covariates = columns
+    time, failed, counts, entry, _, covariates, limit = columns
     valid = jnp.isfinite(time) & jnp.where(failed == 0, time >= 0, (failed == 1) & (time > 0))
     if entry is not None:
         valid &= (entry >= 0) & (entry <= time)
+    if limit is not None:
+        valid &= (limit == 0) | ((failed == 1) & (time <= limit))
     for column in covariates:
         valid &= jnp.isfinite(column)
     return (valid if counts is None else (counts == 0) | (valid & (counts > 0) & jnp.isfinite(counts))).all()

@@ -27,8 +27,8 @@ def _loglik(theta: Array, model: Model, columns: Columns) -> Float[Array, ""]:
     def logged(age: Array) -> Array:
         return jnp.where(age > 0, log(jnp.where(age > 0, age, 1.0)), -jnp.inf)
 
-    entry = None if columns.entry is None else logged(columns.entry)
-    rows = Rows(logged(columns.time), columns.failed, columns.weight, entry, None, columns.covariates)
+    entry, limit = jax.tree.map(logged, (columns.entry, columns.limit))
+    rows = Rows(logged(columns.time), columns.failed, columns.weight, entry, None, columns.covariates, limit)
     return likelihood.value(model, theta, rows)
 
 

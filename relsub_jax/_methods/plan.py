@@ -55,6 +55,8 @@ def subsampling_for(auto: Auto, form: Form, census: Census, streamed: bool = Fal
     it is about ``2.6 * sqrt(parameters * failures / (r0 * r))``, and the sizes aim at 0.6 of the tolerance. Reading
     files costs far more than a larger subsample, so `streamed` data get one.
     """
+    if form.has_moving_threshold:
+        return None
     failure_rows = int(census.failed_rows)
     product = (2.6 / (0.6 * auto.tolerance)) ** 2 * form.size * float(census.failed_units)
     r0 = max(math.sqrt(product / 1.5), _MIXTURE_PILOT if form.several_maxima else 2048, 64 * form.size)

@@ -1,6 +1,6 @@
 """Turn the user's distribution into a model for the engine, and its estimate back into a law."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -10,8 +10,10 @@ from jaxtyping import Bool, Float
 from relsub_jax._arrays import Array, is_traced, namespace
 from relsub_jax._devices import on_cpu
 from relsub_jax._distributions import coding, parameters
+from relsub_jax._distributions.base import Family
 from relsub_jax._distributions.coding import Coding
-from relsub_jax._distributions.regression import AbstractRegression, Distribution, baseline_of
+from relsub_jax._distributions.regression import AbstractRegression, Distribution, baseline_of, with_baseline
+from relsub_jax._distributions.shape_by import MOST_LEVELS, with_levels
 from relsub_jax._engine.model import Form, Model
 from relsub_jax._errors import DataError
 
@@ -43,18 +45,23 @@ class Problem(NamedTuple):
 
     def law(self, params: Mapping[str, float], origin: Array | None) -> Distribution:
         """The distribution with its free parameters filled in."""
-        given, baseline, family = self.distribution, baseline_of(self.distribution), self.model.form.family
-        baseline = family.build([params.get(name, getattr(baseline, name)) for name in family.names])
+        given, baseline = self.distribution, baseline_of(self.distribution)
+        baseline = baseline._family.build([params.get(name, value) for name, value in baseline._given.items()])
         if not isinstance(given, AbstractRegression):
             return baseline
         assert origin is not None
-        terms = coding.terms(self.coding)
-        return type(given)(
+        values = given.coefficients | dict(params)
+        return with_baseline(
+            given,
             baseline,
-            {term: params[term] if term in params else given.coefficients[term] for term in terms},
-            reference={name: levels[0] for name, levels in self.coding if levels is not None},
-            origin={term: value for term, value in zip(terms, origin, strict=True) if value},
+            coefficients={name: values[name] for name in self.all_names if name not in baseline._family.names},
+            reference=self.reference,
+            origin=coding.raw_origin(self.coding, origin),
         )
+
+    @property
+    def reference(self) -> dict[str, str]:
+        return {c.name: c.levels[0] for c in self.coding if c.levels is not None and not c.sets_shape}
 
     def start(self, values: Mapping[str, float] | None) -> Start | None:
         if values is None:
@@ -69,7 +76,9 @@ class Problem(NamedTuple):
             parameters.check_value(name, kind, np.nan if value is None else value)
             working[name] = parameters.to_working(kind, _as_float64(value))
             if not is_traced(value) and not np.isfinite(working[name]):
-                raise DataError("A probability cannot start at 0 or 1. Start it between them, or hold it fixed.")
+                raise DataError(
+                    f"`{name}` cannot start at {value:g}, the edge of its range. Start it inside, or hold it fixed."
+                )
         given = np.array([name in values for name in working])
         return Start(given, namespace(working).stack(list(working.values()))) if values else None
 
@@ -81,26 +90,27 @@ def _as_float64(value: Any) -> Float[Array, ""]:
 def conditioned(form: Form) -> Form:
     """The form in the solver's coordinates. Covariates are centred where that only reparameterises the model."""
     family, free = form.family, form.free[: form.n_base]
-    timed = [is_free for is_free, kind in zip(free, family.kinds, strict=True) if kind in parameters.TIME_POWER]
+    timed = [is_free for is_free, kind in zip(free, family.kinds, strict=True) if kind in parameters.WITH_UNIT]
     if form.link == "PH":
-        centred = free[-1] and family.blank._times_hazard(list(np.zeros(len(free))), np.zeros(())) is not None
+        moved = family.times_hazard(list(np.zeros(len(free))), np.ones(()))
+        centred = moved is not None and all(is_free for is_free, change in zip(free, moved, strict=True) if change)
     else:
         centred = form.link == "AFT" and bool(timed) and all(timed) and family.can_stretch
     return replace(form, conditioned=True, centred=centred)
 
 
-def pose(distribution: Distribution, labels: Mapping[str, Iterable[str] | None]) -> Problem:
+def pose(
+    distribution: Distribution, labels: Mapping[str, Iterable[str] | None], shape_levels: tuple[str, ...] = ()
+) -> Problem:
     """The problem of fitting a distribution to data whose covariates have these labels, or None for a number."""
-    baseline = baseline_of(distribution)
-    family, scheme, link, origin = baseline._family, Coding(), None, None
-    values, kinds = [getattr(baseline, name) for name in family.names], list(family.kinds)
+    family, scheme, link, origin = baseline_of(distribution)._family, Coding(), None, None
     if isinstance(distribution, AbstractRegression):
-        scheme, link = coding.coding_of_data(labels, distribution.reference), distribution._link
-        _check_terms(distribution, scheme)
-        terms = coding.terms(scheme)
-        values += [distribution.coefficients.get(term) for term in terms]
-        kinds += ["real"] * len(terms)
-        origin = np.array([distribution.origin.get(term, 0.0) for term in terms])
+        scheme = distribution._completed(coding.coding_of_data(labels, distribution.reference), shape_levels)
+        family, link = with_levels(family, shape_levels) if shape_levels else family, distribution._link
+        _check_terms(distribution, family, scheme)
+        origin = coding.origins(scheme, distribution.origin)
+    terms, known = coding.terms(scheme), distribution._given
+    values, kinds = [*map(known.get, (*family.names, *terms))], [*family.kinds, *["real"] * len(terms)]
     free = tuple(value is None for value in values)
     if not any(free):
         raise DataError(f"{distribution!r} has nothing to estimate. Leave a parameter out, or use log_likelihood.")
@@ -112,38 +122,47 @@ def pose(distribution: Distribution, labels: Mapping[str, Iterable[str] | None])
     )
 
 
-def _check_terms(distribution: AbstractRegression, scheme: Coding) -> None:
-    terms, family = coding.terms(scheme), distribution.baseline._family
-    if clashes := [term for term in terms if term in family.names]:
+def shape_levels(name: str, values: Sequence[str | float]) -> tuple[str, ...]:
+    """From the distinct values of the covariate that sets the shape."""
+    if len(values) > MOST_LEVELS:
+        raise DataError(
+            f"`shape_by` allows {MOST_LEVELS} levels, and {name!r} has more. Give it fewer, or use fit_groups."
+        )
+    return tuple(value if isinstance(value, str) else f"{value:.15g}" for value in values)
+
+
+def _check_terms(distribution: AbstractRegression, family: Family, scheme: Coding) -> None:
+    terms = coding.terms(scheme)
+    if clashes := [term for term in terms if term in (*family.names, *distribution.baseline._family.names)]:
         raise DataError(f"Covariate {clashes[0]!r} has the name of a parameter of {family.cls.__name__}. Rename it.")
-    if lone := [name for name, levels in scheme if levels is not None and len(levels) == 1]:
+    if lone := [c.name for c in scheme if c.levels is not None and len(c.levels) == 1]:
         raise DataError(f"The covariates {lone} are constant: each has a single level. Leave them out.")
-    if unknown := [name for name in distribution.coefficients if name not in terms]:
-        raise DataError(f"The data give no coefficient {unknown[0]!r}. Choose from {terms}.")
-    numeric = [name for name, levels in scheme if levels is None]
+    known = [*(name for name in family.names if name not in distribution.baseline._family.names), *terms]
+    if unknown := [name for name in distribution.coefficients if name not in known]:
+        raise DataError(f"The data give no coefficient {unknown[0]!r}. Choose from {known}.")
+    numeric = [covariate.name for covariate in scheme if covariate.levels is None]
     if unknown := [name for name in distribution.origin if name not in numeric]:
         raise DataError(f"`origin` names {unknown[0]!r}, which is not among the numeric covariates {numeric}.")
 
 
 def at_law(law: Distribution, free: list[str] | None = None) -> tuple[Model, Array, Coding]:
     """A model in plain working coordinates, and the law's place in it. By default every parameter is free."""
-    baseline = baseline_of(law)
-    family, values, origin = baseline._family, baseline._working(traced=is_traced(law)), None
+    baseline_of(law)
+    family, values, origin = law._family, law._working(traced=is_traced(law)), None
     xp = namespace(values)
     scheme: Coding = ()
     link = law._link if isinstance(law, AbstractRegression) else None
     if isinstance(law, AbstractRegression):
         scheme = law._coding
         values += [xp.asarray(law.coefficients[term], dtype=float) for term in coding.terms(scheme)]
-        origin = np.array([law.origin.get(term, 0.0) for term in coding.terms(scheme)])
+        origin = coding.origins(scheme, law.origin)
     names = [*family.names, *coding.terms(scheme)]
     estimated = tuple(free is None or name in free for name in names)
     form = Form(family, estimated, link, coding.widths(scheme), conditioned=False, tiled=on_cpu())
     working = xp.stack(values)
     # Any age at which the law is tame will do as the stand-in for masked ages.
-    ages = [
-        parameters.TIME_POWER[k] * w for k, w in zip(family.kinds, values, strict=False) if k in parameters.TIME_POWER
-    ]
+    powers = {kind: power for kind, power in parameters.TIME_POWER.items() if kind != "threshold"}
+    ages = [powers[kind] * value for kind, value in zip(family.kinds, values, strict=False) if kind in powers]
     anchor = xp.stack(ages).min() if ages else np.zeros(())
     given = xp.where(np.array(form.free), 0.0, working)
     return (

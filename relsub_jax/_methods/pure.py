@@ -9,34 +9,37 @@ from relsub_jax._arrays import Array
 from relsub_jax._distributions.parameters import slope, to_natural
 from relsub_jax._engine.model import Model
 from relsub_jax._engine.newton import Status
-from relsub_jax._engine.population import ArrayPopulation
+from relsub_jax._engine.population import ArrayPopulation, Population
+from relsub_jax._engine.rows import AnyRows
 from relsub_jax._methods import exact
 from relsub_jax._methods.estimate import subsampled
 from relsub_jax._methods.plan import Plan
 from relsub_jax._methods.problem import Start
 from relsub_jax._methods.result import Result
 from relsub_jax._methods.starts import calibrate, starts
+from relsub_jax._methods.threshold import below_first_failure
 
 
 def estimate(
     key: PRNGKeyArray | None, model: Model, data: ArrayPopulation, plan: Plan | None, start: Start | None
 ) -> Result:
     """With no plan, the exact estimate, which needs no key."""
+    model, population = below_first_failure(model, data)
     if plan is None:
-        result = _exact(model, data, start)
+        result = _exact(model, data.rows, population, start)
     else:
         assert key is not None
-        result = subsampled(key, model, data, plan, start)
+        result = subsampled(key, model, population, plan, start)
     result = result.with_proven_spike() if model.form.several_maxima else result
     return result.unless(data.census.failed_rows == 0, Status.NO_FAILURES)
 
 
-def _exact(model: Model, data: ArrayPopulation, start: Start | None) -> Result:
+def _exact(model: Model, rows: AnyRows, data: Population, start: Start | None) -> Result:
     form = model.form
     # A pilot saves a CPU most of its passes. Elsewhere a pass is cheap, and gathering rows from several devices is not.
-    if data.rows.length > exact.PILOT and (form.several_maxima or form.tiled):
+    if rows.length > exact.PILOT and (form.several_maxima or form.tiled):
         return exact.exact_from_pilot(model, data, start)
-    rows = data.rows.logged()
+    rows = rows.logged()
     if form.several_maxima:
         return exact.exact_on_rows(model, rows, data, start, jnp.inf)
     model = calibrate(model, rows)

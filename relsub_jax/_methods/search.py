@@ -19,7 +19,7 @@ _THIN_ROWS = 1024
 _STARTS = 24
 _CANDIDATES = 4
 _ROUGHLY = Stopping(tolerance=1e-3, max_steps=60)
-SPIKE_BY_CHANCE = 15.0
+SPIKE_BY_CHANCE = 10.0
 """More than a spike gains in log-likelihood from failures that lie close by chance."""
 
 

@@ -26,6 +26,8 @@ def calibrate(model: Model, rows: Rows) -> Model:
     """The model with ages measured from the sample's typical failure, and its covariates standardised."""
     xp = namespace(rows)
     model = replace(model, anchor=xp.asarray(_summary(rows).typical))
+    if model.form.has_ceiling and model.ceiling is None:
+        model = replace(model, ceiling=xp.asarray(rows.failure_ends().min()))
     if model.form.link is None:
         return model
     # Failures and survivors count alike, since a coefficient is told by the contrast between them.
@@ -43,7 +45,7 @@ def starts(model: Model, rows: Rows, start: Start | None, most: int | None = Non
     """Starts in the solver's coordinates: the family's own, or the user's completed from the first of those."""
     form, xp = model.form, namespace(model, rows)
     given = [None if form.free[i] else model.given[i] for i in range(form.n_base)]
-    guesses = xp.stack(form.family.blank._starts(_summary(rows), given), axis=1)[:most]
+    guesses = xp.stack(form.family.starts(_summary(rows), given), axis=1)[:most]
     guesses = xp.concatenate([guesses, xp.zeros((len(guesses), len(form.free) - form.n_base))], axis=1)
     at_centre = replace(model, origin=model.centre)
     if start is None:

@@ -9,6 +9,7 @@ from relsub_jax._plots import drawing
 from relsub_jax._plots.evidence import Bins, spaced
 from relsub_jax._plots.view import View
 from relsub_jax._results.fit import Fit
+from relsub_jax._results.system import SystemFit
 from relsub_jax._sources.opening import Data
 
 if TYPE_CHECKING:
@@ -18,7 +19,7 @@ _MAX_STEPS = 1000
 
 
 def plot_survival(
-    fit: Fit,
+    fit: Fit | SystemFit,
     data: Data | None = None,
     *,
     level: float = 0.95,
@@ -45,7 +46,7 @@ def plot_survival(
 
 
 def plot_hazard(
-    fit: Fit,
+    fit: Fit | SystemFit,
     data: Data | None = None,
     *,
     level: float = 0.95,

@@ -30,10 +30,10 @@ def literal(text: str) -> str:
     return text.replace("$", r"\$") if rcParams["text.parse_math"] else text
 
 
-def draw_fit(ax: "Axes", view: View, ages: np.ndarray, curve: Estimate) -> None:
+def draw_fit(ax: "Axes", view: View, ages: np.ndarray, curve: Estimate, label_band: bool = True) -> None:
     (line,) = ax.plot(ages, curve.value, label=literal(view.label), zorder=3)
     if np.isfinite(curve.lower).any() and view.fit.status == "regular":
-        label = f"{100 * view.level:g}% pointwise band"
+        label = f"{100 * view.level:g}% pointwise band" if label_band else None
         ax.fill_between(ages, curve.lower, curve.upper, color=line.get_color(), alpha=0.22, linewidth=0, label=label)
 
 

@@ -1,17 +1,18 @@
 """The probability plot."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from relsub_jax._distributions.families import LogNormal
-from relsub_jax._distributions.regression import Covariates, baseline_of
+from relsub_jax._distributions.regression import AbstractRegression, Covariates, baseline_of
 from relsub_jax._errors import DataError
 from relsub_jax._plots import drawing
 from relsub_jax._plots.evidence import spaced
 from relsub_jax._plots.view import View
 from relsub_jax._results.bounds import Estimate
 from relsub_jax._results.fit import Fit
+from relsub_jax._results.system import SystemFit
 from relsub_jax._sources.opening import Data
 
 if TYPE_CHECKING:
@@ -21,7 +22,7 @@ _MAX_POINTS = 300
 
 
 def plot_probability(
-    fit: Fit,
+    fit: Fit | SystemFit,
     data: Data,
     *,
     paper: str | None = None,
@@ -37,7 +38,8 @@ def plot_probability(
 
     Parameters
     ----------
-    fit : Fit
+    fit : Fit, or the result of `fit_modes`
+        Each mode gets its own line and points, and all together a line.
     data : Lifetimes, Scan or Digest
         See `kaplan_meier` for the resolution on a large scan.
     paper : {"weibull", "lognormal"}, optional
@@ -62,14 +64,33 @@ def plot_probability(
     >>> plot_probability(fit(data, Weibull()), data).get_title()
     'Weibull probability plot'
     """
-    return draw_probability(View(fit, data, level, covariates), ax, paper)
+    if not isinstance(fit, SystemFit):
+        return draw_probability(View(fit, data, level, covariates), ax, paper)
+    for one in fit.modes.values():
+        own = covariates if isinstance(one.distribution, AbstractRegression) else None
+        ax = draw_probability(View(one, data, level, own), ax, paper or "weibull", among_modes=True)
+    assert ax is not None
+    if covariates is None and fit._regressions:
+        return ax
+    # The modes' own points leave no room for those of all failures.
+    whole = View(fit, data, level, covariates)
+    ages = np.geomspace(*whole.span, drawing.N_AGES)
+    failed = 1 - whole.survival(ages).value
+    ax.plot(ages, failed, "k--", label=drawing.literal(whole.label))
+    drawing.show_heights(ax, failed[0], min(failed[-1], 0.999), shared=True)
+    ax.legend(loc="upper left", fontsize="small")
+    return ax
 
 
-def draw_probability(view: View, ax: "Axes | None", name: str | None = None) -> "Axes":
+def draw_probability(view: View, ax: "Axes | None", name: str | None = None, among_modes: bool = False) -> "Axes":
     from relsub_jax._plots.paper import PAPERS
 
     if name is None:
-        lognormal = isinstance(baseline_of(view.fit.distribution), LogNormal) and not view.residual
+        lognormal = (
+            isinstance(view.fit, Fit)
+            and isinstance(baseline_of(view.fit.distribution), LogNormal)
+            and not view.residual
+        )
         name = "lognormal" if lognormal else "weibull"
     if (paper := PAPERS.get(str(name).lower())) is None:
         raise DataError(f"There is no paper {name!r}. Choose from {list(PAPERS)}.")
@@ -81,14 +102,15 @@ def draw_probability(view: View, ax: "Axes | None", name: str | None = None) -> 
     ax = drawing.axes(ax)
     shared = ax.has_data()
     paper.rule(ax)
-    drawing.draw_fit(ax, view, ages, Estimate(1 - value, 1 - upper, 1 - lower))
+    drawing.draw_fit(ax, view, ages, Estimate(1 - value, 1 - upper, 1 - lower), label_band=not among_modes)
+    style: dict[str, Any] = drawing.DATA_STYLE | ({"color": ax.lines[-1].get_color()} if among_modes else {})
     heights = paper.height(np.clip(1 - value[[0, -1]], 1e-6, 0.999))
     if view.evidence is not None:
         time, survival, label = view.empirical()
         failed = 1 - (survival[1:] if view.evidence.inspected else (survival[:-1] + survival[1:]) / 2)
         time, failed = time[1:][failed < 1], failed[failed < 1]
         rows = spaced(np.log(time), paper.height(failed), _MAX_POINTS)
-        ax.plot(time[rows], failed[rows], "o", label=label, **drawing.DATA_STYLE)
+        ax.plot(time[rows], failed[rows], "o", label=None if among_modes else label, **style)
         if len(rows):
             # A line that dives far below the first point must not squash the points.
             low, high = paper.height(failed[[0, -1]])

@@ -1,9 +1,12 @@
 """Cox-Snell residuals, which put units with different covariates on one scale."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from relsub_jax._data.table import Table
 from relsub_jax._distributions import coding
+from relsub_jax._distributions.curve import Curve
 from relsub_jax._distributions.regression import AbstractRegression
 
 _KNOTS = 4096
@@ -16,35 +19,34 @@ def cox_snell(law: AbstractRegression, table: Table) -> Table:
 
     If the law is right, these are censored and truncated lifetimes from the exponential law of rate 1.
     """
-    eta = _predictor(law, table)
+    scheme = law._coding
+    codes = coding.encode(scheme, table.covariates, table.counts)
+    eta, level = _predictor(law, codes), codes[-1] if law.shape_by else np.zeros(table.n_rows, int)
 
     def log_baseline_age(ages: np.ndarray) -> np.ndarray:
         with np.errstate(divide="ignore"):
             return np.log(ages) - eta if law._link == "AFT" else np.log(ages)
 
-    logs = {
-        name: log_baseline_age(ages)
-        for name in ("time", "entry", "upper")
-        if (ages := getattr(table, name)) is not None
-    }
+    ages = {name: getattr(table, name) for name in ("time", "entry", "upper", "limit")}
+    logs = {name: log_baseline_age(column) for name, column in ages.items() if column is not None}
     low = min(column.min(where=np.isfinite(column), initial=np.inf) for column in logs.values())
     high = max(column.max(where=np.isfinite(column), initial=-np.inf) for column in logs.values())
     # Interpolating the baseline keeps the order of the ages, is exact for a Weibull, and costs far less than its
     # kernel, which also forms gradients, would on every row.
-    knots = np.linspace(low, high, _KNOTS)
-    heights = np.log(np.maximum(law.baseline._curve().cumulative(np.exp(knots)).value, _TINY))
+    knots, baseline = np.linspace(low, high, _KNOTS), Curve(law._family, np.array(law._working()))
+    for own in range(level.max() + 1):
+        curve = replace(baseline, level=np.array(own)) if law.shape_by else baseline
+        heights = np.log(np.maximum(curve.cumulative(np.exp(knots)).value, _TINY))
+        for column in logs.values():
+            rows = (level == own) & np.isfinite(column)
+            column[rows] = np.interp(column[rows], knots, heights)
     shift = eta if law._link == "PH" else 0.0
-    columns = {
-        name: np.exp(np.where(np.isfinite(column), np.interp(column, knots, heights) + shift, column))
-        for name, column in logs.items()
-    }
-    return table._replace(covariates={}, **columns)
+    return table._replace(covariates={}, **{name: np.exp(column + shift) for name, column in logs.items()})
 
 
-def _predictor(law: AbstractRegression, table: Table) -> np.ndarray:
+def _predictor(law: AbstractRegression, codes: tuple[np.ndarray, ...]) -> np.ndarray:
     scheme = law._coding
-    terms, codes = coding.terms(scheme), coding.encode(scheme, table.covariates)
-    coefficients = np.array([law.coefficients[term] for term in terms], float)
-    origin = np.array([[law.origin.get(term, 0.0)] for term in terms])
-    pieces = ([column[at : at + _ROWS_AT_ONCE] for column in codes] for at in range(0, table.n_rows, _ROWS_AT_ONCE))
+    coefficients = np.array([law.coefficients[term] for term in coding.terms(scheme)], float)
+    origin = coding.origins(scheme, law.origin)[:, None]
+    pieces = ([column[at : at + _ROWS_AT_ONCE] for column in codes] for at in range(0, len(codes[0]), _ROWS_AT_ONCE))
     return np.concatenate([coefficients @ (coding.design(coding.widths(scheme), piece) - origin) for piece in pieces])

@@ -5,17 +5,20 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from relsub_jax._distributions.regression import Covariates
+from relsub_jax._distributions import coding
+from relsub_jax._distributions.regression import AbstractRegression, Covariates
 from relsub_jax._errors import DataError
 from relsub_jax._files import replacing
 from relsub_jax._plots.curves import draw_hazard, draw_survival
 from relsub_jax._plots.drawing import literal
-from relsub_jax._plots.probability import draw_probability
+from relsub_jax._plots.life_stress import plot_life_stress
+from relsub_jax._plots.probability import draw_probability, plot_probability
 from relsub_jax._plots.view import View
 from relsub_jax._plots.weights import plot_weights
 from relsub_jax._progress import doing
 from relsub_jax._results import summary
 from relsub_jax._results.fit import Fit
+from relsub_jax._results.system import SystemFit
 from relsub_jax._sources.opening import Data
 
 _SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
@@ -31,9 +34,32 @@ def check_plot_path(path: str | os.PathLike[str]) -> None:
         raise DataError(f"Cannot write the plot {path}: the folder {target.parent} does not exist. Create it first.")
 
 
+def _panels(
+    fit: Fit | SystemFit, data: Data | None, level: float, covariates: Covariates | None
+) -> list[Callable[..., object]]:
+    panels: list[Callable[..., object]] = []
+    if isinstance(fit, SystemFit) and data is not None:
+        panels.append(partial(plot_probability, fit, data, level=level, covariates=covariates))
+        if covariates is None and fit._regressions:
+            return panels
+    view = View(fit, data, level, covariates)
+    if isinstance(fit, SystemFit):
+        return [*panels, partial(draw_survival, view), partial(draw_hazard, view)]
+    law = fit.distribution
+    if (
+        data is not None
+        and isinstance(law, AbstractRegression)
+        and law.stress
+        and (covariates or len(coding.names(law._coding)) == 1)
+    ):
+        panels.append(partial(plot_life_stress, fit, data, level=level, covariates=covariates))
+    panels += [partial(draw, view) for draw in (draw_probability, draw_survival, draw_hazard)[data is None :]]
+    return panels if fit._subsample is None else [*panels, partial(plot_weights, fit)]
+
+
 @doing("drawing the plots")
 def write_sheet(
-    fit: Fit,
+    fit: Fit | SystemFit,
     data: Data | None,
     path: str | os.PathLike[str],
     level: float = 0.95,
@@ -43,17 +69,12 @@ def write_sheet(
     check_plot_path(path)
     from matplotlib.figure import Figure
 
-    view = View(fit, data, level, covariates)
-    panels: list[Callable[..., object]] = [partial(draw_survival, view), partial(draw_hazard, view)]
-    if data is not None:
-        panels.insert(0, partial(draw_probability, view))
-    if fit._subsample is not None:
-        panels.append(partial(plot_weights, fit))
-    n_rows, n_columns = (2, 2) if len(panels) == 4 else (1, len(panels))
+    panels = _panels(fit, data, level, covariates)
+    n_rows, n_columns = (2, (len(panels) + 1) // 2) if len(panels) > 3 else (1, len(panels))
     figure = Figure(figsize=(n_columns * _PANEL_INCHES[0], n_rows * _PANEL_INCHES[1]), layout="constrained")
-    for panel, ax in zip(panels, figure.subplots(n_rows, n_columns, squeeze=False).flat, strict=True):
-        panel(ax=ax)
-    method = type(fit.method).__name__
-    figure.suptitle(literal(f"{summary.title(fit)} fit by {method} to {fit.n_units:,} units, {fit.n_failed:,} failed"))
+    for index, panel in enumerate(panels, 1):
+        panel(ax=figure.add_subplot(n_rows, n_columns, index))
+    what = f"{summary.title(fit)} fit by {type(fit.method).__name__}" if isinstance(fit, Fit) else "Modes fitted"
+    figure.suptitle(literal(f"{what} to {fit.n_units:,} units, {fit.n_failed:,} failed"))
     with replacing(path) as scratch:
         figure.savefig(scratch, format=Path(path).suffix[1:].lower(), dpi=100)

@@ -1,12 +1,16 @@
 """What a plot compares: a fitted curve, and the data that may fairly be set beside it."""
 
+from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
+from relsub_jax._analysis.right_truncated import completed
 from relsub_jax._analysis.risk import ends_of
 from relsub_jax._analysis.stand_in import table_of
+from relsub_jax._data.table import Table
+from relsub_jax._distributions import coding
 from relsub_jax._distributions.regression import AbstractRegression, Covariates
 from relsub_jax._errors import DataError
 from relsub_jax._plots.evidence import Evidence
@@ -15,11 +19,13 @@ from relsub_jax._progress import doing
 from relsub_jax._results import summary
 from relsub_jax._results.bounds import Estimate, critical
 from relsub_jax._results.fit import Fit
-from relsub_jax._sources.opening import Data
+from relsub_jax._results.system import SystemFit
+from relsub_jax._sources.modes import of_mode
+from relsub_jax._sources.opening import Data, open_source
 
 
 def check_fit(fit: Any) -> None:
-    if not isinstance(fit, Fit):
+    if not isinstance(fit, Fit | SystemFit):
         raise TypeError(f"A plot takes the result of fit(...) first, not a {type(fit).__name__}.")
 
 
@@ -27,31 +33,49 @@ class View:
     """A fit with its data, on the scale of age or, where covariates differ between units, of Cox-Snell residuals."""
 
     @doing("preparing the plot")
-    def __init__(self, fit: Fit, data: Data | None, level: float, covariates: Covariates | None) -> None:
+    def __init__(self, fit: Fit | SystemFit, data: Data | None, level: float, covariates: Covariates | None) -> None:
         check_fit(fit)
         critical(level)
         self.fit, self.level, self.covariates = fit, level, covariates
         self.evidence: Evidence | None = None
         self.residual = False
-        self.label = f"Fitted {summary.title(fit)}"
         self._data = data
-        law = fit.distribution
-        if covariates is not None:
+        if isinstance(fit, SystemFit):
+            self.label, self._mode, law = "All modes", None, next(iter(fit._regressions), None)
+        else:
+            self.label, self._mode, law = f"Fitted {summary.title(fit)}", fit._mode, fit.distribution  # type: ignore[assignment]
+        if covariates is not None or (isinstance(fit, SystemFit) and law is not None):
             if np.size(fit._law_at(covariates).curve.eta) != 1:
                 raise DataError("`covariates` takes one value of each. For several curves, call again with ax=.")
-            assert isinstance(law, AbstractRegression)
-            self.covariates = {name: np.asarray(covariates[name]).item() for name, _ in law._coding}
+            assert isinstance(law, AbstractRegression) and covariates is not None
+            self.covariates = {name: np.asarray(covariates[name]).item() for name in coding.names(law._coding)}
             self.label += " at " + ", ".join(f"{name} = {_shown(value)}" for name, value in self.covariates.items())
         elif not isinstance(law, AbstractRegression):
-            self.evidence = None if data is None else Evidence(table_of(data))
+            self.evidence = None if data is None else self._evidence(data)
         elif data is None:
+            if law.stress or law.shape_by:
+                raise DataError("Say which curve to draw with covariates= (--at), or give the data.")
             self.covariates = {c.name: c.levels[0] if c.levels else law.origin.get(c.name, 0.0) for c in law._coding}
             self.label += ", baseline"
         else:
-            self.evidence, self.residual = Evidence(table_of(data, partial(cox_snell, law))), True
-            self.label = f"Expected if {summary.title(fit)} is right"
+            self.residual, self.label = True, f"Expected if {self.label.removeprefix('Fitted ')} is right"
+            self.evidence = self._evidence(data, partial(cox_snell, law))
+        if self._mode is not None:
+            self.label = f"Mode {self._mode[1]}: {self.label}"
         if fit.status != "regular":
             self.label += f" ({fit.status} fit)"
+
+    def _evidence(self, data: Data, transform: Callable[[Table], Table] | None = None) -> Evidence:
+        source = open_source(data, "rows")
+        table = table_of(source if self._mode is None else of_mode(source, *self._mode), transform)
+        self._scaled_to_fit = table.limit is not None
+        return Evidence(table if table.limit is None else completed(table, lambda ages: self.survival(ages).value))
+
+    @property
+    def _is_accelerated(self) -> bool:
+        """Then the ages in the test say nothing of those at the covariates that are shown."""
+        laws = self.fit._regressions if isinstance(self.fit, SystemFit) else [self.fit.distribution]
+        return any(isinstance(law, AbstractRegression) and law.stress for law in laws)
 
     @property
     def age_label(self) -> str:
@@ -72,10 +96,10 @@ class View:
         """The ages to show: from the first failure to the last sight of a unit, as far as those are known."""
         if self.evidence is not None:
             first, last = self.evidence.steps.time.min(initial=np.inf), self.evidence.watch.last
-        elif self._data is not None:
-            ends = ends_of(table := table_of(self._data))
+        elif self._data is not None and not self._is_accelerated:
+            ends = ends_of(table := table_of(open_source(self._data, "rows")))
             first, last = ends.min(where=table.failed, initial=np.inf), ends.max()
-        elif (drawn := self.fit._subsample) is not None and self.covariates is None:
+        elif (drawn := getattr(self.fit, "_subsample", None)) is not None and self.covariates is None:
             first, last = drawn.time.min(where=drawn.failed > 0, initial=np.inf), drawn.time.max()
         else:
             # In some families a part of the units never fails.
@@ -93,6 +117,7 @@ class View:
         assert self.evidence is not None
         first, last, steps = self.evidence.stretch
         label = "Turnbull" if self.evidence.inspected else "Kaplan-Meier"
+        label = "Efron-Petrosian, scaled to the fit" if self._scaled_to_fit else label
         if first > 0:
             label += f", started on the fit at {summary.number(first, 4)}"
         if last < self.evidence.watch.last:

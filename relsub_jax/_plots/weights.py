@@ -39,6 +39,8 @@ def plot_weights(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
     from relsub_jax._plots.ticks import logarithmic
 
     check_fit(fit)
+    if not isinstance(fit, Fit):
+        raise TypeError("Each mode has weights of its own. Plot one of its `modes`.")
     if fit._subsample is None:
         raise DataError(
             "This fit is exact: it used every row, so it has no subsample to plot. "

@@ -1,27 +1,24 @@
 """A fit's estimates, and the bounds that take its data again."""
 
-import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from relsub_jax._data.table import Table
-from relsub_jax._digest.digest import Digest
 from relsub_jax._distributions import parameters
 from relsub_jax._distributions.curve import as_ages, as_probabilities, plain
-from relsub_jax._distributions.regression import AbstractRegression, Covariates, Distribution, baseline_of
+from relsub_jax._distributions.regression import AbstractRegression, Covariates, Distribution
 from relsub_jax._errors import DataError, FitError
 from relsub_jax._methods.choices import Auto, Method
 from relsub_jax._results.bounds import Estimate, Uncertain, critical
 from relsub_jax._results.fitted import FittedLikelihood
 from relsub_jax._results.likelihood_bounds import Ends, LikelihoodBounds
-from relsub_jax._results.misfit import Misfit, bands_of
+from relsub_jax._results.misfit import UNKNOWN, Evidence, Misfit
 from relsub_jax._results.predictions import AbstractPredictions
-from relsub_jax._sources.digested import DigestSource
+from relsub_jax._sources.modes import of_mode
 from relsub_jax._sources.opening import Data, open_source
 from relsub_jax._sources.source import Source
 
@@ -63,8 +60,9 @@ class AbstractFit(AbstractPredictions):
     _subsample: Subsample | None
     _design_effect: float | None = None
     """If the errors are robust, how many times those from the information their variances are, on average."""
-    _evidence: Misfit | Digest | Table | None = None
-    """How well the law fits its data, or the few thousand ages from which that can be worked out when it is needed."""
+    _evidence: Evidence = UNKNOWN
+    _mode: tuple[str, str | float] | None = None
+    """For the fit of one failure mode, the covariate that names the modes and this one's label."""
 
     @property
     def params(self) -> dict[str, float]:
@@ -145,9 +143,19 @@ class AbstractFit(AbstractPredictions):
         self._fill(ends, open_to_doubt, bounds.of_cumulative, covariates, given, t)
         return Estimate(wald.value, plain(np.exp(-ends[1])), plain(np.exp(-ends[0])))
 
-    def __getstate__(self) -> dict[str, Any]:
-        """A pickle holds none of the data's ages."""
-        return vars(self) | {"_evidence": self._misfit}
+    def acceleration_factor(
+        self, stress: Covariates, use: Covariates, *, p: ArrayLike = 0.5, level: float = 0.95
+    ) -> Estimate:
+        """How many times as long life is at the covariates `use` as at the covariates `stress`.
+
+        It is a ratio of the ages by which the fraction `p` has failed. Under `AFT` with one shape, `p` does not matter.
+        """
+        p, laws = as_probabilities(p), [self._law_at(covariates) for covariates in (use, stress)]
+        lives = [law.curve.log_quantile(p) for law in laws]
+        with np.errstate(all="ignore"):
+            gradient = np.subtract(*(law.chain(life.gradient) for law, life in zip(laws, lives, strict=True)))
+            reach = critical(level) * np.sqrt(np.abs(np.sum(gradient @ self._covariance * gradient, axis=-1)))
+            return Estimate(*(plain(np.exp(lives[0].value - lives[1].value + side * reach)) for side in (0, -1, 1)))
 
     @np.errstate(over="ignore")
     def _fill(
@@ -164,22 +172,17 @@ class AbstractFit(AbstractPredictions):
             own = (np.array(np.broadcast_to(argument, wanted.shape)[index]) for argument in arguments)
             ends[(slice(None), *index)] = np.exp(log_bounds(law.element(wanted.shape, index), *own))
 
-    @functools.cached_property
+    @property
     def _misfit(self) -> Misfit | None:
-        if isinstance(found := self._evidence, Misfit | None):
-            return found
-        source = DigestSource(found) if isinstance(found, Digest) else Source(found)
-        return bands_of(source, self.distribution, list(self._names), self._sampling).misfit
+        return self._evidence.misfit()
 
     @property
     def _all_values(self) -> dict[str, float]:
-        law, baseline = self.distribution, baseline_of(self.distribution)
-        values = {name: getattr(baseline, name) for name in baseline._family.names}
-        return values | law.coefficients if isinstance(law, AbstractRegression) else values
+        return self.distribution._given
 
     @property
     def _kinds(self) -> list[str]:
-        family = baseline_of(self.distribution)._family
+        family = self.distribution._family
         kinds = dict(zip(family.names, family.kinds, strict=True))
         return [kinds.get(name, "real") for name in self._names]
 
@@ -218,6 +221,7 @@ class AbstractFit(AbstractPredictions):
         if isinstance(data, bool):
             raise TypeError(f"`{argument}` takes the data that were fitted, as in {argument}=data, not {data}.")
         source = open_source(data, f"{argument} {self.distribution!r}")
+        source = source if self._mode is None else of_mode(source, *self._mode)
         if source.sampled != (self.n_units, self.n_failed):
             raise DataError(
                 f"`{argument}` has {source.sampled[0]:,} units and {source.sampled[1]:,} failures, but the fit had "

@@ -11,7 +11,7 @@ from relsub_jax._results.estimates import AbstractFit
 @final
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Fit(AbstractFit):
-    """An immutable fit, made by `fit` or `load`. It does not keep large data alive.
+    """An immutable fit, made by `fit` or `load`. It holds no reference to the data.
 
     Ages are in the data's unit. Every prediction takes arrays, a two-sided confidence `level`, and for an `AFT` or
     `PH` fit the `covariates`, a mapping of values that broadcast against the other arguments.
@@ -42,7 +42,7 @@ class Fit(AbstractFit):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit as versioned JSON, whole or not at all. `load` reads it."""
-        storage.save(self, path)
+        storage.save(storage.described(self), path)
 
     def __repr__(self) -> str:
         values = ", ".join(f"{name}={value:.6g}" for name, value in self.params.items())

@@ -6,6 +6,7 @@ import numpy as np
 
 from relsub_jax._arrays import Array
 from relsub_jax._digest.quadrature import Quadrature, ever_finer
+from relsub_jax._distributions import coding
 from relsub_jax._distributions.coding import Coding
 from relsub_jax._distributions.regression import Distribution
 from relsub_jax._engine.model import Model
@@ -14,6 +15,7 @@ from relsub_jax._errors import DataError, FitError
 from relsub_jax._methods.choices import Auto
 from relsub_jax._methods.problem import at_law, conditioned
 from relsub_jax._methods.starts import calibrate
+from relsub_jax._methods.threshold import below_first_failure
 from relsub_jax._progress import doing
 from relsub_jax._sources.population import ChunkPopulation
 from relsub_jax._sources.source import Source
@@ -42,7 +44,8 @@ def _climbed(
     source: Source, scheme: Coding, model: Model, values: Array
 ) -> tuple[Quadrature | ChunkPopulation, Model, Solution]:
     """The cheapest likelihood that is accurate, the model scaled to it, and its maximum nearest to working `values`."""
-    digest = source.digest_if_large([name for name, _ in scheme])
+    digest, population = source.digest_if_large(coding.names(scheme)), ChunkPopulation(source, scheme)
+    model = below_first_failure(model, population)[0] if source.has_rows else model
     for points in () if digest is None else ever_finer(digest, scheme):
         scaled = calibrate(model, points.rows)
         top = points.solve(scaled, scaled.coordinates(values))
@@ -50,6 +53,5 @@ def _climbed(
             return points, scaled, top
     if not source.has_rows:
         raise DataError("The digest is too coarse for this law. Give the data that it was made from.")
-    population = ChunkPopulation(source, scheme)
     scaled = calibrate(model, population.typical_rows(model))
     return population, scaled, population.solve(scaled, scaled.coordinates(values))

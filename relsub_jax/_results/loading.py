@@ -11,16 +11,18 @@ from relsub_jax._distributions import coding, parameters
 from relsub_jax._distributions.base import AbstractDistribution
 from relsub_jax._distributions.catalogue import FAMILIES
 from relsub_jax._distributions.regression import AFT, PH, Distribution, baseline_of
+from relsub_jax._distributions.shape_by import shape_name
 from relsub_jax._errors import DataError
 from relsub_jax._methods.choices import METHODS, Auto
 from relsub_jax._results.estimates import Maximum, Subsample
 from relsub_jax._results.fit import Fit
-from relsub_jax._results.misfit import Misfit
+from relsub_jax._results.misfit import Evidence, Misfit
 from relsub_jax._results.storage import FORMAT, VERSION
+from relsub_jax._results.system import SystemFit
 
 
-def load(path: str | os.PathLike[str], *, family: AbstractDistribution | None = None) -> Fit:
-    """Read a fit that `Fit.save` wrote.
+def load(path: str | os.PathLike[str], *, family: AbstractDistribution | None = None) -> Any:
+    """Read a `Fit`, or the result of `fit_modes`, that its `save` wrote.
 
     Parameters
     ----------
@@ -43,13 +45,13 @@ def load(path: str | os.PathLike[str], *, family: AbstractDistribution | None = 
         raise DataError(f"{path} is not whole JSON ({error}). Give a file written by Fit.save or --save.") from None
     if not isinstance(content, dict) or content.get("format") != FORMAT:
         raise DataError(f"{path} is not a saved fit. Give a file written by Fit.save or --save.")
-    if content.get("version") != VERSION:
+    if content.get("version") not in range(1, VERSION + 1):
         raise DataError(
-            f"{path} has format version {content.get('version')!r}, and this release reads version {VERSION}. "
+            f"{path} has format version {content.get('version')!r}, and this release reads 1 to {VERSION}. "
             "Upgrade relsub_jax."
         )
     try:
-        return _build(content, family)
+        return _build_system(content, family) if "modes" in content else _build(content, family)
     except DataError as error:
         raise DataError(f"Cannot load {path}. {error}") from None
     except (KeyError, TypeError, ValueError, AttributeError) as error:
@@ -59,7 +61,7 @@ def load(path: str | os.PathLike[str], *, family: AbstractDistribution | None = 
 def _build_law(saved: dict[str, Any], own: AbstractDistribution | None) -> Distribution:
     name = saved["family"]
     if saved["built_in"]:
-        family = {cls.__name__: cls for cls in FAMILIES}[name]()._family
+        family = {cls.__name__: cls for cls in FAMILIES.values()}[name]()._family
     elif own is None:
         raise DataError(f"It is a fit of your own family. Load it in Python with family={name}().")
     else:
@@ -68,17 +70,29 @@ def _build_law(saved: dict[str, Any], own: AbstractDistribution | None) -> Distr
     found = (family.cls.__name__, sorted(family.names), list(family.kinds), {k: repr(v) for k, v in family.constants})
     if found != expected:
         raise DataError(f"Its family, parameters, kinds and constants are {expected}, not {found}.")
-    values = [float(saved["parameters"][parameter]) for parameter in family.names]
+    # Under shape_by, the shapes are among the coefficients.
+    absent = shape_name(family) if saved.get("shape_by") else None
+    values = [None if parameter == absent else float(saved["parameters"][parameter]) for parameter in family.names]
     for parameter, kind, value in zip(family.names, family.kinds, values, strict=True):
         parameters.check_value(parameter, kind, value)
     if "link" not in saved:
         return family.build(values)
     link = {"AFT": AFT, "PH": PH}[saved["link"]]
     coefficients = {term: saved["coefficients"][term] for term in saved["terms"]}
-    law = link(family.build(values), coefficients, reference=saved["reference"], origin=saved["origin"])
-    if coding.terms(law._coding) != saved["terms"] or coefficients != saved["coefficients"]:
+    options = {name: saved[name] for name in ("reference", "origin")} | {
+        n: saved.get(n) for n in ("stress", "shape_by")
+    }
+    law = link(family.build(values), coefficients, **options)
+    if [*law._shapes, *coding.terms(law._coding)] != saved["terms"] or coefficients != saved["coefficients"]:
         raise ValueError("the coefficients do not match their terms")
     return law
+
+
+def _build_system(content: dict[str, Any], family: AbstractDistribution | None) -> SystemFit:
+    fits = {saved["mode"][1]: _build(saved, family) for saved in content["modes"].values()}
+    if not fits:
+        raise ValueError("there are no modes")
+    return SystemFit(fits, (np.array(content["running"]["ages"], float), np.array(content["running"]["units"], float)))
 
 
 def _build(content: dict[str, Any], family: AbstractDistribution | None) -> Fit:
@@ -107,8 +121,9 @@ def _build(content: dict[str, Any], family: AbstractDistribution | None) -> Fit:
         _exact=bool(content["exact"]),
         _auto=content["auto_tolerance"] and Auto(content["auto_tolerance"]),
         _scoring_passes=int(content["scoring_passes"]),
+        _mode=(str(mode[0]), mode[1]) if (mode := content.get("mode")) else None,
         _design_effect=content.get("design_effect") and float(content["design_effect"]),
-        _evidence=misfit and Misfit(*np.array([misfit[name] for name in Misfit._fields], float).tolist()),
+        _evidence=Evidence(misfit and Misfit(*np.array([misfit[name] for name in Misfit._fields], float).tolist())),
         _subsample=drawn
         and Subsample(
             np.array(drawn["time"], float), np.array(drawn["failed"], bool), np.array(drawn["weight"], float)

@@ -1,12 +1,14 @@
 """How far the failures in bands of age are from those that a fitted law expects."""
 
 import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from relsub_jax._digest.digest import Digest
 from relsub_jax._digest.quadrature import finest
+from relsub_jax._distributions import coding
 from relsub_jax._distributions.regression import Distribution
 from relsub_jax._engine.bands import BandSums, band_sums
 from relsub_jax._engine.blocks import sum_over
@@ -31,6 +33,30 @@ class Misfit(NamedTuple):
     """How many times the variance that chance gives the bands have. It is the median of what the test leaves open."""
     allowance: float
     """The `size` that goes with that dispersion. A few failures cannot show it to be 0."""
+
+
+class Evidence:
+    """A fit's misfit, if it is known. It is worked out only when it is needed, and pickles without the data's ages."""
+
+    def __init__(self, misfit: Misfit | Callable[[], Misfit] | None) -> None:
+        self._misfit = misfit
+
+    def misfit(self) -> Misfit | None:
+        if callable(found := self._misfit):
+            self._misfit = found = found()
+        return found
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Evidence) and repr(self.misfit()) == repr(other.misfit())
+
+    def __hash__(self) -> int:
+        return hash(repr(self.misfit()))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Evidence, (self.misfit(),)
+
+
+UNKNOWN = Evidence(None)
 
 
 def in_words(p_value: float, size: float) -> str:
@@ -61,7 +87,7 @@ def _edges(digest: Digest, n_failed: int, n_parameters: int) -> np.ndarray:
 def bands_of(source: Source, law: Distribution, names: list[str], covariance: np.ndarray) -> Bands:
     """`names` are the parameters that were estimated, and `covariance` is theirs on the working scale."""
     model, theta, scheme = at_law(law, names)
-    digest = None if source.is_weighted else source.digest_if_large([name for name, _ in scheme])
+    digest = None if source.is_weighted or source.is_truncated else source.digest_if_large(coding.names(scheme))
     edges = _edges(digest or source.digest(), source.sampled[1], model.form.n_free_base)  # type: ignore[arg-type]
     # The kernel has one number of bands. The spare ones come first, and are empty.
     spare, log_edges = _MOST_BANDS - 1 - len(edges), np.log(edges) + _ROUNDING

@@ -86,7 +86,7 @@ class Profile:
     def _hold(self, measure: Quantity, target: float, start: Array, z: float) -> _Held | None:
         # An age can reach any value through a scale, but not always through a shape.
         pull, kinds = np.abs(measure(start)[1]), self._model.form.kinds
-        timed = pull * np.array([kind in TIME_POWER for kind in kinds])
+        timed = pull * np.array([kind in TIME_POWER and kind != "threshold" for kind in kinds])
         solved = np.argmax(timed if timed.max() > 1e-6 * pull.max() else pull)
         along, across = np.eye(len(start))[solved], np.delete(np.eye(len(start)), solved, axis=1)
         seen = []

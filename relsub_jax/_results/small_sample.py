@@ -11,6 +11,7 @@ import numpy as np
 
 from relsub_jax._arrays import Array
 from relsub_jax._digest.quadrature import for_search
+from relsub_jax._distributions import coding
 from relsub_jax._engine import integration
 from relsub_jax._engine.blocks import in_blocks, sum_over
 from relsub_jax._engine.newton import inverse
@@ -89,7 +90,7 @@ def integral(likelihood: FittedLikelihood) -> Integral | None:
     model, top = likelihood.model, likelihood.top
     if model.form.several_maxima or model.form.n_base > 2 or likelihood.source.census.failed_units > _MOST_FAILURES:
         return None
-    if (rows := _few_rows(likelihood)) is None:
+    if likelihood.source.is_truncated or (rows := _few_rows(likelihood)) is None:
         return None
     tiles = [take(rows, slice(at, at + _TILE)) for at in range(0, rows.length, _TILE)]
 
@@ -125,14 +126,14 @@ def integral(likelihood: FittedLikelihood) -> Integral | None:
 def _as_for_aft(likelihood: FittedLikelihood, working: Array) -> Array | float:
     """A Weibull's PH coefficients are its AFT ones times the shape, and the measure is flat in those."""
     form = likelihood.model.form
-    scaled = form.link == "PH" and form.centred and form.n_free_base == 2 and bool(form.family.cls._steepness)
+    scaled = form.link == "PH" and form.centred and form.n_free_base == 2 and bool(form.family.steepness)
     return -(form.size - 2) * working[:, 0] if scaled else 0.0
 
 
 def _few_rows(likelihood: FittedLikelihood) -> Rows | None:
     """The fewest rows that stand for the data, if any few do, padded to whole tiles."""
     source, scheme, model, top = likelihood.source, likelihood.coding, likelihood.model, likelihood.top
-    digest = source.digest([name for name in source.covariates if name in dict(scheme)])
+    digest = source.digest([name for name in source.covariates if name in coding.names(scheme)])
     choices = [] if digest is None else [functools.partial(for_search, digest, scheme, coarser) for coarser in (4, 1)]
     choices += [functools.partial(ChunkPopulation(source, scheme).typical_rows, model)] * source.is_small
     for rows in (choice() for choice in choices):

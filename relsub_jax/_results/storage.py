@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from relsub_jax._distributions.catalogue import FAMILIES
+from relsub_jax._distributions.catalogue import COMPARED, FAMILIES
 from relsub_jax._distributions.regression import AbstractRegression, Distribution, baseline_of
 from relsub_jax._files import replacing
 from relsub_jax._results.estimates import AbstractFit
 
 FORMAT = "relsub_jax fit"
-VERSION = 1
+VERSION = 2
+"""Version 2 adds to version 1, and changes nothing in it. A fit that version 1 can hold is still written as that."""
 
 
 def jsonable(value: Any) -> Any:
@@ -38,8 +39,8 @@ def _describe_law(law: Distribution) -> dict[str, Any]:
     family = baseline._family
     described = {
         "family": family.cls.__name__,
-        "built_in": family.cls in FAMILIES,
-        "parameters": {name: float(getattr(baseline, name)) for name in family.names},
+        "built_in": family.cls in FAMILIES.values(),
+        "parameters": {name: None if value is None else float(value) for name, value in baseline._given.items()},
         "kinds": family.kinds,
         "constants": {name: repr(value) for name, value in family.constants},
     }
@@ -48,14 +49,17 @@ def _describe_law(law: Distribution) -> dict[str, Any]:
         described |= {"link": law._link, "coefficients": coefficients, "reference": law.reference, "origin": law.origin}
         # Tools may reorder the keys of a JSON object, so the order is a list.
         described["terms"] = list(coefficients)
+        described |= {name: value for name in ("stress", "shape_by") if (value := getattr(law, name))}
     return described
 
 
-def save(fit: AbstractFit, path: str | os.PathLike[str]) -> None:
-    content = {
+def described(fit: AbstractFit) -> dict[str, Any]:
+    law, family = _describe_law(fit.distribution), type(baseline_of(fit.distribution))
+    newer = {"stress", "shape_by"} & law.keys() or (law["built_in"] and family not in COMPARED.values())
+    return {
         "format": FORMAT,
-        "version": VERSION,
-        "distribution": _describe_law(fit.distribution),
+        "version": VERSION if newer else 1,
+        "distribution": law,
         "estimated": fit._names,
         "method": describe_method(fit.method),
         "auto_tolerance": fit._auto and fit._auto.tolerance,
@@ -69,10 +73,14 @@ def save(fit: AbstractFit, path: str | os.PathLike[str]) -> None:
         "other_maxima": [maximum._asdict() for maximum in fit.other_maxima],
         "sampling_covariance": fit._sampling,
         "subsampling_covariance": fit._subsampling,
+        "mode": fit._mode,
         "design_effect": fit._design_effect,
         "misfit": fit._misfit and fit._misfit._asdict(),
         "subsample": fit._subsample and fit._subsample._asdict(),
     }
+
+
+def save(content: dict[str, Any], path: str | os.PathLike[str]) -> None:
     lines = (f" {json.dumps(key)}: {json.dumps(jsonable(value), allow_nan=False)}" for key, value in content.items())
     with replacing(path) as scratch:
         scratch.write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")

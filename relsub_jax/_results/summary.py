@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from relsub_jax._distributions.regression import AbstractRegression, baseline_of
+from relsub_jax._distributions.stress import STRESS_LAWS
 from relsub_jax._methods.choices import Auto
 from relsub_jax._results.estimates import AbstractFit
 
@@ -82,6 +83,7 @@ def sections(
 ) -> Sections:
     censored, drew = 1 - fit.n_failed / fit.n_units, not fit._exact and not isinstance(fit.method, Auto)
     head = [
+        *([] if fit._mode is None else [f"Mode {fit._mode[1]}"]),
         f"{title(fit)} fit to {fit.n_units:,} units, {fit.n_failed:,} failed ({censored:.2%} censored)",
         *_method_lines(fit),
         f"Log-likelihood: {fit.loglik:.2f}{' (estimated from the subsample)' if drew else ''}",
@@ -90,22 +92,16 @@ def sections(
         head.append("Standard errors: robust (sandwich)")
     if fit.status != "regular":
         head.append(f"Status: {fit.status.upper()}, not an ordinary fit")
-    bounds = [f"{100 * level:g}% lower", f"{100 * level:g}% upper"]
     stderr = fit.stderr
-    rows = [["parameter", "estimate", "std. error", *bounds]]
+    rows = [["parameter", "estimate", "std. error", *_bounds(level)]]
     for name, value in fit._all_values.items():
         rest = [number(stderr[name], 3), *map(number, intervals[name])] if name in stderr else ["fixed", "", ""]
         rows.append([name, number(value), *rest])
     tables, notes, law = [rows], list(about_bounds), fit.distribution
     if isinstance(law, AbstractRegression):
-        places = [f"{name} = {value}" for name, value in (*law.reference.items(), *law.origin.items())]
-        effect = "life" if law._link == "AFT" else "the hazard"
-        where = f"{', '.join(places)}, with any other covariate at 0" if places else "covariates of 0"
-        notes.append(
-            f"The baseline holds at {where}. A unit more of a covariate multiplies {effect} by exp(coefficient)."
-        )
+        notes.append(_about_covariates(law))
     if predictions:
-        tables.append([["", "estimate", *bounds], *([name, *map(number, ends)] for name, ends in predictions.items())])
+        tables.append(prediction_table(level, predictions))
     if fit.other_maxima:
         rows = [[m.status, f"{m.loglik:.2f}", *(number(v, 4) for v in m.params.values())] for m in fit.other_maxima]
         tables.append([["other maxima", "log-likelihood", *fit.params], *rows])
@@ -113,6 +109,26 @@ def sections(
         remedy = "Use small_sample= (--small-sample) for bounds that hold." * (fit._design_effect is None)
         notes.append(f"With so few failures these bounds are too narrow. {remedy}")
     return Sections(head, tables, notes)
+
+
+def _bounds(level: float) -> list[str]:
+    return [f"{100 * level:g}% lower", f"{100 * level:g}% upper"]
+
+
+def prediction_table(level: float, predictions: Mapping[str, Sequence[float]]) -> Table:
+    return [["", "estimate", *_bounds(level)], *([name, *map(number, ends)] for name, ends in predictions.items())]
+
+
+def _about_covariates(law: AbstractRegression) -> str:
+    places = [f"{name} = {value}" for name, value in (*law.reference.items(), *law.origin.items())]
+    effect = "life" if law._link == "AFT" else "the hazard"
+    where = f"{', '.join(places)}, with any other covariate at 0" if places else "covariates of 0"
+    text = f"The baseline holds at {where}. A unit more of a covariate multiplies {effect} by exp(coefficient)."
+    for name, stress in law.stress.items():
+        covariate = f"log({name})" if stress == "power" else f"1 / (k T) for the temperature {name}"
+        meaning = f", so its coefficient is {STRESS_LAWS[stress].meaning}" * (law._link == "AFT")
+        text += f" One covariate is {covariate}{meaning}."
+    return text
 
 
 def as_text(content: Sections) -> str:

@@ -28,7 +28,7 @@ _FEW_ROWS_OF_MANY = 2**13
 def as_columns(table: Table, coding: Coding) -> Columns:
     """A table's rows in NumPy, unpadded."""
     covariates = encode(coding, table.covariates, table.counts)
-    return Columns(table.time, table.failed, table.counts, table.entry, table.upper, covariates)
+    return Columns(table.time, table.failed, table.counts, table.entry, table.upper, covariates, table.limit)
 
 
 def slices(n_rows: int) -> Iterator[slice]:

@@ -66,7 +66,7 @@ def labels_of(levels: dict[str, Levels]) -> dict[str, list[str] | None]:
 def rarity_of(levels: dict[str, Levels], coding: Coding) -> Rarity:
     """A mass for each unit under which every level's failures, and its survivors, add up to 1."""
     tables = []
-    for name, labels in coding:
+    for name, labels, *_ in coding:
         units = levels[name].units
         pairs = None if units is None else np.array([units.get(label, (0, 0)) for label in labels or ("0", "1")], float)
         tables.append(None if pairs is None else 1 / np.maximum(pairs, 1))

@@ -33,6 +33,10 @@ class Derived(Source):
     def is_weighted(self) -> bool:
         return self._whole.is_weighted
 
+    @property
+    def is_truncated(self) -> bool:
+        return self._whole.is_truncated
+
     def sweep(self, step: Callable[[T, Sequence[Chunk]], T], state: T) -> list[T]:
         def own_step(now: T, batch: Sequence[Chunk]) -> T:
             changed = (Chunk(self._change(chunk), chunk.key) for chunk in batch)

@@ -31,6 +31,10 @@ class DigestSource(Source):
     def covariates(self) -> tuple[str, ...]:
         return self._whole._cells.names
 
+    @property
+    def is_truncated(self) -> bool:
+        return "windows" in self._whole._bins
+
     def sweep(self, step: Callable[[T, Sequence[Chunk]], T], state: T) -> list[T]:
         raise DataError("This needs the rows, and a digest has none. Give the data that the digest was made from.")
 

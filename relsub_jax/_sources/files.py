@@ -76,6 +76,10 @@ class FileSource(Source):
     def is_weighted(self) -> bool:
         return self._scan._request.weight is not None
 
+    @property
+    def is_truncated(self) -> bool:
+        return self._scan._request.truncated_at is not None
+
     def begin(self, call: str) -> None:
         """Before each use: check that the files are as they were, and that every process is making the same call."""
 

@@ -24,7 +24,7 @@ def groups(source: Source, by: str, others: Sequence[str] | None) -> Iterator[tu
     if source.table is not None:
         yield from ((label, Source(table)) for label, table in _split(source.table, by))
         return
-    for label in source.total(lambda chunk: _labels(chunk.table, by), _union) if digest is None else digest._values(by):
+    for label in values_of(source, by) if digest is None else digest._values(by):
         own = None if digest is None else digest._where(by, label)
         if own is not None and not source.has_rows:
             yield label, DigestSource(own)
@@ -36,6 +36,16 @@ def check_covariate(source: Source, name: str) -> None:
     if name not in source.covariates:
         known = list(source.covariates)
         raise DataError(f"The data have no covariate {name!r}, only {known}. Read it with covariates=.")
+
+
+def values_of(source: Source, name: str, only_failed: bool = False) -> list[Label]:
+    """The distinct values that a covariate has in any unit, or in any failed one, in order."""
+    check_covariate(source, name)
+    if source.has_rows:
+        return source.total(
+            lambda chunk: _labels(chunk.table.take(chunk.table.failed) if only_failed else chunk.table, name), _union
+        )
+    return source.digest([name])._values(name)  # type: ignore[union-attr]
 
 
 def coded(column: Column) -> tuple[Sequence[Label], np.ndarray]:
@@ -68,13 +78,13 @@ class _Group(Derived):
     """Some rows of files. While its share of their digest serves, it reads nothing."""
 
     def __init__(self, whole: Source, by: str, label: Label, digest: Digest | None) -> None:
-        super().__init__(whole, lambda chunk: chunk.table.without(by).take(_has_label(chunk.table, by, label)), [by])
+        super().__init__(whole, lambda chunk: chunk.table.without(by).take(has_label(chunk.table, by, label)), [by])
         if digest is not None:
             known = DigestSource(digest)
             self._digests = {digest._cells.names: digest, (): digest._with_covariates(())}
             self.census, self.levels = known.census, known.levels
 
 
-def _has_label(table: Table, by: str, label: Label) -> np.ndarray:
+def has_label(table: Table, by: str, label: Label) -> np.ndarray:
     labels, codes = coded(table.covariates[by])
-    return np.array([other == label for other in labels])[codes]
+    return np.array([other == label for other in labels], bool)[codes]

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import TypeVar
 
+import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
 from relsub_jax._arrays import Array
@@ -18,7 +19,8 @@ from relsub_jax._engine.rows import AnyRows, Rows
 from relsub_jax._engine.solve import climb, evaluate
 from relsub_jax._methods import exact
 from relsub_jax._sources import counts, reservoir
-from relsub_jax._sources.chunks import as_columns
+from relsub_jax._sources.chunks import Chunk, as_columns
+from relsub_jax._sources.picking import pick_rows
 from relsub_jax._sources.source import Source
 
 T = TypeVar("T")
@@ -40,6 +42,14 @@ class ChunkPopulation:
 
     def draw(self, key: PRNGKeyArray, design: Design) -> Subsample:
         return reservoir.draw(key, design, self.source, self.coding)
+
+    def first_failure(self) -> Rows:
+        def earliness(chunk: Chunk) -> np.ndarray:
+            table = chunk.table
+            failed = table.failed if table.counts is None else table.failed & (table.counts > 0)
+            return 1 / np.where(failed, table.time if table.upper is None else table.upper, np.inf)
+
+        return as_columns(pick_rows(self.source, earliness, 1).table, self.coding).logged()
 
     def typical_rows(self, model: Model) -> Rows:
         """Weighted rows that stand for the data, the same on every call: all of them, if they are few."""

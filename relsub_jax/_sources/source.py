@@ -66,6 +66,11 @@ class Source:
         """Whether the rows have sampling weights. The census then counts the units that they stand for."""
         return self.table is not None and self.table.weights is not None
 
+    @property
+    def is_truncated(self) -> bool:
+        """On the right."""
+        return self.table is not None and self.table.limit is not None
+
     @functools.cached_property
     def sampled(self) -> tuple[int, int]:
         """The numbers of units and of failed ones, before any weights."""

@@ -11,6 +11,7 @@ from jaxtyping import Float, Int, PRNGKeyArray, UInt
 
 from relsub_jax._arrays import Array
 from relsub_jax._data.lifetimes import Lifetimes
+from relsub_jax._distributions import coding
 from relsub_jax._engine.draws import GROUP, Rarity
 from relsub_jax._engine.model import Model
 from relsub_jax._engine.population import ArrayPopulation, census_of
@@ -74,7 +75,7 @@ def plan_for(method: Method, source: Source, problem: Problem) -> Plan | None:
     """None for the exact fit."""
     tolerance, chosen = None, method
     if isinstance(method, Auto):
-        if source.is_small or source.digest([name for name, _ in problem.coding]) is not None:
+        if source.is_small or source.digest(coding.names(problem.coding)) is not None:
             return None
         tolerance, chosen = method.tolerance, subsampling_for(method, problem.model.form, source.census) or Full()
     if isinstance(chosen, Auto | Full):

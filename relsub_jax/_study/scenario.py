@@ -13,8 +13,9 @@ from numpy.typing import ArrayLike
 
 from relsub_jax._arrays import Array
 from relsub_jax._data.building import build_table
-from relsub_jax._data.columns import Origin
+from relsub_jax._data.columns import Origin, sorted_categorical
 from relsub_jax._data.lifetimes import Lifetimes
+from relsub_jax._data.modes import RUNNING
 from relsub_jax._data.table import Table
 from relsub_jax._distributions.coding import encode
 from relsub_jax._distributions.curve import Curve
@@ -27,6 +28,8 @@ from relsub_jax._errors import DataError
 from relsub_jax._kernels import kernel
 from relsub_jax._methods.choices import whole_number
 from relsub_jax._methods.problem import at_law
+from relsub_jax._results.bounds import Uncertain
+from relsub_jax._results.series import in_series
 from relsub_jax._sources.chunks import slices
 from relsub_jax._workers import spread
 
@@ -50,7 +53,7 @@ class Mechanism(NamedTuple):
         model, log_window = self.model, self.log_window
         log_entry = jnp.where(self.truncated, log_window + log(_LAST_ENTRY * uniforms[0]), -jnp.inf)
         log_exit = log_window + log(_FIRST_EXIT + (1 - _FIRST_EXIT) * uniforms[1])
-        working = model.baseline(self.theta)
+        working = model.at_levels(model.baseline(self.theta), covariates)
         eta = model.predictor(self.theta, covariates).eta
 
         def curve(age: Array) -> Any:
@@ -88,8 +91,8 @@ class Scenario:
 
     Parameters
     ----------
-    law : AbstractDistribution, AFT or PH
-        With every parameter given.
+    law : AbstractDistribution, AFT or PH, or a dict of laws without covariates
+        With every parameter given. A dict is of failure modes, which a sample's covariate "mode" names.
     n : int
         The number of units.
     censoring_rate : float
@@ -107,7 +110,7 @@ class Scenario:
     0.9
     """
 
-    law: Distribution
+    law: Distribution | Mapping[str, Distribution]
     n: int
     censoring_rate: float
     _: KW_ONLY
@@ -118,11 +121,16 @@ class Scenario:
         object.__setattr__(self, "n", whole_number("n", self.n, 1))
         if not isinstance(self.censoring_rate, numbers.Real) or not 0 < float(self.censoring_rate) < 1:
             raise DataError(f"`censoring_rate` must be between 0 and 1, such as 0.9, not {self.censoring_rate!r}.")
-        baseline_of(self.law)
+        if any(baseline_of(law) is not law for law in self._laws) and isinstance(self.law, Mapping):
+            raise DataError("A scenario of several modes takes laws without covariates. Give each mode's baseline.")
         self._mechanism  # noqa: B018 - so that an impossible scenario is refused now
 
     def __repr__(self) -> str:
         return f"Scenario({self.law!r}, n={self.n}, censoring_rate={self.censoring_rate}, truncated={self.truncated})"
+
+    @property
+    def _laws(self) -> list[Distribution]:
+        return list(self.law.values()) if isinstance(self.law, Mapping) else [self.law]
 
     @functools.cached_property
     def _columns(self) -> dict[str, Any]:
@@ -132,6 +140,9 @@ class Scenario:
         return build_table(units, self.covariates, Origin({"time": "n"}), False)[0].covariates
 
     def _curve(self) -> Curve:
+        if isinstance(self.law, Mapping):
+            curves = [baseline_of(law)._curve() for law in self._laws]
+            return in_series([Uncertain(c, None, np.zeros(len(c.working), bool), np.eye(0)) for c in curves]).curve
         if not isinstance(self.law, AbstractRegression):
             return self.law._curve()
         shown = np.random.default_rng(0).choice(self.n, min(self.n, 2**16), replace=False)
@@ -139,12 +150,15 @@ class Scenario:
         some = Lifetimes._from_table(Table(blank, blank > 0, None, None, None, self._columns).take(shown))
         curve = self.law._curve(some.covariates)[0]
         # The means of equal slices of the sorted predictors stand for them all.
-        parts = np.array_split(np.sort(curve.eta), min(self.n, 512))
-        return replace(curve, eta=np.array([part.mean() for part in parts])[:, None])
+        eta = np.asarray(curve.eta)
+        parts = np.array_split(np.lexsort([eta] if curve.level is None else [eta, curve.level]), min(self.n, 512))
+        level = None if curve.level is None else curve.level[[part[len(part) // 2] for part in parts], None]
+        return replace(curve, eta=np.array([eta[part].mean() for part in parts])[:, None], level=level)
 
     @functools.cached_property
     def _mechanism(self) -> Mechanism:
-        model, theta, _ = at_law(self.law)
+        """Of the first mode, if there are several."""
+        model, theta, _ = at_law(self._laws[0])
         curve, (nodes, weights) = self._curve(), np.polynomial.legendre.leggauss(48)
         nodes, weights = (nodes + 1) / 2, weights / 2
         # Squaring the entry nodes tames a hazard that is infinite at age 0.
@@ -176,15 +190,27 @@ class Scenario:
 
     @property
     def _codes(self) -> tuple[np.ndarray, ...]:
-        return encode(at_law(self.law)[2], self._columns)
+        return encode(at_law(self._laws[0])[2], self._columns)
 
     def sample(self, seed: int = 0) -> Lifetimes:
         """One simulated fleet."""
-        seed, codes, mechanism = whole_number("seed", seed, 0), self._codes, self._mechanism
-        time, failed, entry = np.empty(self.n), np.empty(self.n, bool), np.empty(self.n)
+        seed = whole_number("seed", seed, 0)
+        if not isinstance(self.law, Mapping):
+            (time, failed, entry), columns = self._lives(self._mechanism, seed, 0), self._columns
+        else:
+            mechanisms = (Mechanism(*at_law(law)[:2], *self._mechanism[2:]) for law in self._laws)
+            times, failures, entries = zip(*(self._lives(m, seed, i) for i, m in enumerate(mechanisms)), strict=True)
+            time, failed, entry = np.min(times, axis=0), np.any(failures, axis=0), entries[0]
+            first = np.where(failed, np.argmin(times, axis=0), len(times))
+            columns = self._columns | {"mode": sorted_categorical(first, [*map(str, self.law), RUNNING])}
+        return Lifetimes(time, failed=failed, entry=entry if self.truncated else None, covariates=columns)
+
+    def _lives(self, mechanism: Mechanism, seed: int, mode: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The ages at exit, the flags and the entries, if this were the only mode."""
+        time, failed, entry, codes = np.empty(self.n), np.empty(self.n, bool), np.empty(self.n), self._codes
 
         def fill(part: slice) -> None:
-            uniforms = np.random.default_rng([seed, part.start]).random((3, len(time[part])))
+            uniforms = np.random.default_rng([seed, part.start]).random((3 + mode, len(time[part])))[[0, 1, -1]]
             for at in range(0, uniforms.shape[1], _BLOCK):
                 # The last block repeats rows to fill its length.
                 rows = np.minimum(np.arange(at, at + _BLOCK), uniforms.shape[1] - 1)
@@ -193,4 +219,4 @@ class Scenario:
                 time[place], failed[place], entry[place] = np.exp(lives[0]), lives[1], np.exp(lives[2])
 
         spread(fill, list(slices(self.n)))
-        return Lifetimes(time, failed=failed, entry=entry if self.truncated else None, covariates=self._columns)
+        return time, failed, entry

@@ -11,7 +11,7 @@ import numpy as np
 from relsub_jax._data.lifetimes import Lifetimes
 from relsub_jax._devices import devices, own_settings
 from relsub_jax._distributions import coding, parameters
-from relsub_jax._distributions.regression import AbstractRegression, Distribution, baseline_of
+from relsub_jax._distributions.regression import AbstractRegression, Distribution
 from relsub_jax._engine.newton import Status
 from relsub_jax._errors import DataError, FitWarning, warn
 from relsub_jax._fitting.checks import check_counts
@@ -77,6 +77,10 @@ def simulate(
     """
     if not isinstance(data, Lifetimes | Scenario):
         raise TypeError(f"`simulate` takes Lifetimes, such as from read, or a Scenario, not a {type(data).__name__}.")
+    if isinstance(data, Scenario) and isinstance(data.law, Mapping):
+        raise DataError(
+            "A study fits one law, and this scenario has several modes. Loop over its samples with fit_modes."
+        )
     if not isinstance(methods, Mapping) or not methods:
         raise TypeError("`methods` must map names to methods, as in {'rds': RDS(r=1000)}.")
     for method in methods.values():
@@ -93,7 +97,7 @@ def simulate(
     problem, found, seconds = pose_on(source, distribution), {}, {}
     first = problem.start(start)
     if isinstance(data, Scenario):
-        target = _true_values(data.law, problem)
+        target = _true_values(data._laws[0], problem)
     else:
         problem, target = _exact_values(source, problem, methods, start)
     with own_settings():
@@ -143,18 +147,16 @@ def _exact_values(
 def _at_origin_of(law: Distribution, problem: Problem) -> Problem:
     if not isinstance(law, AbstractRegression):
         return problem
-    origin = np.array([law.origin.get(term, 0.0) for term in coding.terms(problem.coding)])
+    origin = coding.origins(problem.coding, law.origin)
     return problem._replace(model=replace(problem.model, origin=origin))
 
 
 def _true_values(law: Distribution, problem: Problem) -> dict[str, float]:
     """The law's values for the estimated parameters, or NaN if it is not a member of the fitted family."""
-    fitted, baseline = problem.distribution, baseline_of(law)
-    values = {name: getattr(baseline, name) for name in baseline._family.names}
-    member = type(law) is type(fitted) and baseline._family is problem.model.form.family
+    fitted, values = problem.distribution, law._given
+    member = type(law) is type(fitted) and law._family is problem.model.form.family
     if member and isinstance(law, AbstractRegression) and isinstance(fitted, AbstractRegression):
-        reference = {name: levels[0] for name, levels in problem.coding if levels is not None}
-        member, values = (law.origin, law.reference) == (fitted.origin, reference), values | law.coefficients
+        member = (law.origin, law.reference, law.stress) == (fitted.origin, problem.reference, fitted.stress)
     if not member:
         warn(
             f"The scenario's {law!r} does not have the parameters of {fitted!r}, so the table has no RMSE, bias or "

@@ -130,6 +130,7 @@ def test_likelihood_ratio_bounds_for_the_bearing_cages(real_data):
     [("Hitachi HDS723030ALA640", -843.114), ("WDC WD20EFRX", -180.566), ("ST32000542AS", -409.571)],
 )
 def test_the_search_reaches_what_300_random_starts_do(real_data, model, loglik):
-    """The values are from `benchmarks.maxima.brute_force`."""
+    """The values are from `benchmarks.maxima.brute_force`. Each is a spike, so the fit lists it and prefers another."""
     data = read_drives(real_data, "drives_2013_2016q3.csv", where={"model": model})
-    assert rs.fit(data, rs.GLFP()).loglik == pytest.approx(loglik, abs=0.01)
+    highest = (fit := rs.fit(data, rs.GLFP())).other_maxima[0]
+    assert (fit.status, highest.status) == ("regular", "spike") and highest.loglik == pytest.approx(loglik, abs=0.01)

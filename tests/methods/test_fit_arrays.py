@@ -97,7 +97,7 @@ def test_a_failure_is_data_and_spreads_to_no_other_member(method):
     ]
     one = functools.partial(weibull, key=jax.random.key(0), method=method)
     found = jax.vmap(one)(jax.tree.map(lambda *columns: np.stack(columns), *members))
-    assert found.ok.tolist() == [True, False, False, False, False] and found.status[1:4].tolist() == [9, 10, 10]
+    assert found.ok.tolist() == [True, False, False, False, False] and found.status[1:4].tolist() == [10, 11, 11]
     assert np.isnan(vector(found.params)[:, 1:]).all()
     chex.assert_trees_all_close(jax.tree.map(lambda leaf: leaf[0], found), one(COLUMNS), rtol=1e-8)
 

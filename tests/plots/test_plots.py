@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import relsub_jax as rs
 from relsub_jax._plots.residuals import cox_snell
 from relsub_jax._plots.sheet import check_plot_path, write_sheet
-from relsub_jax._results.predictions import Subsample
+from relsub_jax._results.estimates import Subsample
 
 PLOTS = [rs.plot_probability, rs.plot_survival, rs.plot_hazard]
 LAW = rs.Weibull(shape=2, scale=10)

@@ -110,6 +110,7 @@ def test_a_forecast_from_a_sure_fit_is_binomial():
     assert rs.forecast(fit, fleet, 2)[1:] == stats.binom(500, 1 - np.exp(-0.2)).interval(0.95)
 
 
+@pytest.mark.filterwarnings("ignore:`check` rejects")
 def test_forecasts_from_thirty_failures_hold_the_count_and_no_more():
     rng, hits = np.random.default_rng(1), []
     for seed in range(300):
@@ -219,6 +220,7 @@ def test_a_fit_cannot_be_changed(small):
 
 
 @pytest.mark.parametrize(("ages", "horizon"), [([0, 150], 20), ([31.5, 31.5], 150)])
+@pytest.mark.filterwarnings("ignore:`check` rejects")
 def test_forecasts_hold_for_mixed_ages_and_near_certain_failure(ages, horizon):
     rng, ages, hits = np.random.default_rng(2), np.array(ages), []
     fleet = rs.Lifetimes(ages, failed=False, count=1000)
@@ -253,3 +255,14 @@ def test_a_pickle_from_the_first_release_opens():
     fit = pickle.loads((Path(__file__).parents[1] / "stored" / "first_release_fit.pickle").read_bytes())
     assert fit.method == rs.RDS(r=60) and "Subsampling added" in str(fit)
     assert fit.quantile(0.1) == pytest.approx((1.208813619362098, 0.9077366388078815, 1.6097514453909336), rel=1e-12)
+
+
+@pytest.mark.parametrize(("name", "answer"), json.loads((STORED / "b10_answers.json").read_text()).items())
+def test_a_stored_fit_of_each_kind_opens_whole(name, answer, tmp_path):
+    fit = rs.load(STORED / f"{name}.json")
+    assert fit.quantile(0.1, covariates=answer["covariates"]) == pytest.approx(answer["b10"], rel=1e-8)
+    fit.save(tmp_path / "again.json")
+    assert (
+        json.loads((STORED / f"{name}.json").read_text()).items()
+        <= json.loads((tmp_path / "again.json").read_text()).items()
+    )

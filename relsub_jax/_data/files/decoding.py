@@ -16,6 +16,7 @@ from relsub_jax._data.files.conventions import Convention, Reading, Readings, de
 from relsub_jax._data.files.covariates import Census, as_labels, labels_remedy
 from relsub_jax._data.files.layouts import UNREADABLE, Cells
 from relsub_jax._data.files.numbers import decimal_convention, read_numbers
+from relsub_jax._data.files.parting import Parting
 from relsub_jax._data.files.request import SECONDS, Request, option
 from relsub_jax._data.files.sources import Part
 from relsub_jax._data.files.where import Filter
@@ -36,6 +37,7 @@ class Shared(NamedTuple):
     filter: Filter
     checked: set[str]
     """The columns whose names have been set against their roles."""
+    partings: list[Parting]
 
 
 class _Parsed(NamedTuple):
@@ -259,6 +261,10 @@ class Decoder:
         }
         if len(pending.block.numbers) and self._request.layout is None and not self._shared.checked:
             self._check_names(pending)
+        flag = roles.get("failed", 1 - roles["censored"] if "censored" in roles and self._shared.partings else None)
+        if pending.keep is not None and flag is not None and self._request.layout is None:
+            for parting in (one for one in self._shared.partings if one.name in pending.block.columns):
+                parting.observe(pending.block, flag == 1, flag == 0, pending.keep)
         cells = Cells(roles, covariates, pending.block.numbers, pending.block.place)
         return cells if pending.keep is None else cells.take(np.flatnonzero(pending.keep))
 

@@ -24,7 +24,19 @@ SECONDS = {
     "months": 365.25 / 12 * _DAY,
     "years": 365.25 * _DAY,
 }
-ROLES = ("time", "lower", "upper", "start_date", "end_date", "failed", "censored", "entry", "count", "weight")
+ROLES = (
+    "time",
+    "lower",
+    "upper",
+    "start_date",
+    "end_date",
+    "failed",
+    "censored",
+    "entry",
+    "count",
+    "weight",
+    "truncated_at",
+)
 _TEXT_OPTIONS = ("unit", "flag_words", "decimal", "date_format", "delimiter", "encoding", "sheet", "layout")
 LAYOUTS = ("columns", "counts", "readouts", "nevada")
 
@@ -75,6 +87,7 @@ class Request:
     as_of: str | datetime.date | None = None
     layout: str | None = None
     weight: str | None = None
+    truncated_at: str | None = None
 
     def __post_init__(self) -> None:
         if self.where is not None and not isinstance(self.where, Mapping):
@@ -115,7 +128,7 @@ class Request:
 
     def _check_roles(self) -> None:
         roles = self.roles
-        ages = set(roles) - {"failed", "censored", "entry", "count", "weight"}
+        ages = set(roles) - {"failed", "censored", "entry", "count", "weight", "truncated_at"}
         if ages not in ({"time"}, {"lower", "upper"}, {"start_date", "end_date"}):
             raise DataError(
                 "Name the ages in exactly one way: time= (--time); lower= and upper= (--lower, --upper) for "
@@ -130,6 +143,8 @@ class Request:
             )
         if self.as_of is not None and "start_date" not in roles:
             raise DataError("as_of= (--as-of) is for ages from dates. Name start_date= and end_date=, or leave it out.")
+        if "start_date" in roles and "truncated_at" in roles:
+            raise DataError("truncated_at= (--truncated-at) is an age, so give the failures' ages too, with time=.")
         if "start_date" in roles and "entry" in roles:
             raise DataError("With ages from dates, give the start of observation as entry_date= (--entry-date).")
         if "start_date" not in roles and self.entry_date is not None:

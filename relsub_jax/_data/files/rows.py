@@ -56,7 +56,9 @@ def _chart(cells: Cells, request: Request) -> Cells:
     return layouts.nevada(cells, np.array(numbers[: len(labels)], float), returned)
 
 
-def valid_rows(cells: Cells, request: Request, names: dict[str, str], copy: bool) -> tuple[Table, Tally]:
+def valid_rows(
+    cells: Cells, request: Request, names: dict[str, str], copy: bool, are_modes: dict[str, bool] | None = None
+) -> tuple[Table, Tally]:
     """`names` has the column of each role."""
     given, found = dict(cells.roles), list[Fault]()
     if request.all_failed:
@@ -68,7 +70,8 @@ def valid_rows(cells: Cells, request: Request, names: dict[str, str], copy: bool
         given["failed"] = np.where(given["upper"] == UNREADABLE, np.nan, given["upper"] < np.inf)
     if request.layout is not None:
         names = {role: name for role, name in names.items() if role in ("time", "entry")}
-    return build_table(given, cells.covariates, Origin(names, cells.locate), request.drop_invalid, copy, found)
+    origin = Origin(names, cells.locate)
+    return build_table(given, cells.covariates, origin, request.drop_invalid, copy, found, are_modes)
 
 
 def _with_ages(

@@ -10,6 +10,7 @@ from relsub_jax._data.files.columnar import frame_blocks, parquet_blocks
 from relsub_jax._data.files.covariates import labels_remedy
 from relsub_jax._data.files.decoding import Decoder, Shared
 from relsub_jax._data.files.header import Wanted
+from relsub_jax._data.files.parting import Parting
 from relsub_jax._data.files.request import Request
 from relsub_jax._data.files.sources import File, Frame, Part
 from relsub_jax._data.files.text import text_blocks
@@ -44,9 +45,10 @@ class Reader:
             roles["entry_date"] = str(request.entry_date)
         words = flags.vocabularies("failed" if request.censored is None else "censored", request.flag_words)
         self._filter = Filter(request.where or {}, request.categorical or ())
-        self._shared = Shared(request, roles, words, self._filter, set())
+        self._shared = Shared(request, roles, words, self._filter, set(), [*map(Parting, self._filter.wanted)])
         self._names = list(dict.fromkeys([*roles.values(), *request.covariate_names, *self._filter.wanted]))
         self._n_parts = n_parts
+        self._are_modes: dict[str, bool] = {}
         self._finished: set[Part] = set()
         self._kinds: dict[str, tuple[bool, str]] = {}
 
@@ -60,11 +62,15 @@ class Reader:
         self._finished.add(part)
         if len(self._finished) == self._n_parts:
             self._filter.check_matched()
+            while self._shared.partings:
+                self._shared.partings.pop().warn()
 
     def _tables(self, part: Part, blocks: Iterator[Block]) -> Iterator[tuple[Table, Tally]]:
         request, decoder = self._shared.request, Decoder(self._shared, part)
         for cells in rows.laid_out(decoder.cells(blocks), request):
-            table, dropped = rows.valid_rows(cells, request, self._shared.roles, copy=isinstance(part, Frame))
+            table, dropped = rows.valid_rows(
+                cells, request, self._shared.roles, isinstance(part, Frame), self._are_modes
+            )
             part.check_unchanged()
             if table.n_rows:
                 self._check_kinds(table, part.label)
