@@ -27,7 +27,7 @@ def span(shares: np.ndarray) -> str:
     return f"{shares.min():.1%} to {shares.max():.1%}"
 
 
-def auto(page: Page, n: int, count: int) -> None:
+def auto(page: Page, n: int) -> None:
     scenarios = {
         (f"Weibull, shape {shape:g}", rate): (rs.Scenario(rs.Weibull(shape, 4), n, rate), rs.Weibull())
         for rate, shape in itertools.product((0.5, 0.9, 0.99, 0.9993), (0.5, 2, 8))
@@ -35,21 +35,24 @@ def auto(page: Page, n: int, count: int) -> None:
     for rate in (0.9, 0.9993):
         scenarios["GLFP", rate] = rs.Scenario(law := fleets.law("GLFP", rate), n, rate), fleets.to_fit(law)
     scenarios["AFT, 30 covariates", 0.99] = fleets.regression(n, 30, 0.99), rs.AFT(rs.Weibull())
+    sparse = {"x": np.random.default_rng(1).normal(size=n) * (np.arange(n) % 2000 == 0), "z": np.linspace(0, 1, n)}
+    scenario = rs.Scenario(rs.AFT(rs.Weibull(2, 4), {"x": 0.3, "z": 0.1}), n, 0.9, covariates=sparse)
+    scenarios["AFT, a covariate that is 0 in all but one row in 2,000", 0.9] = scenario, rs.AFT(rs.Weibull())
     rows = []
     for (name, rate), (scenario, family) in scenarios.items():
         data = scenario.sample()
         exact = rs.fit(data, family, method=rs.Full())
-        fits = [rs.fit(data, family, seed=seed) for seed in range(count if scenario.covariates else 1)]
-        ways = {"digest" if fit.method == rs.Auto() else type(fit.method).__name__ for fit in fits}
+        fit = rs.fit(data, family)
+        way = "the rows" if fit.method == rs.Full() else "a pilot and the rows" if scenario.covariates else "the digest"
         errors = [
-            max(np.abs(distance(fit, exact)).max() for fit in fits),
-            max(np.abs(vector(fit.stderr) / vector(exact.stderr) - 1).max() for fit in fits),
-            max(abs(fit.loglik - exact.loglik) for fit in fits),
+            np.abs(distance(fit, exact)).max(),
+            np.abs(vector(fit.stderr) / vector(exact.stderr) - 1).max(),
+            abs(fit.loglik - exact.loglik),
         ]
-        rows.append([name, f"{rate:.2%}", "/".join(sorted(ways)), *(f"{error:.1g}" for error in errors)])
+        rows.append([name, f"{rate:.2%}", way, *(f"{error:.1g}" for error in errors)])
     page.add(
         "## Auto",
-        f"The largest differences from the exact fit, on {n:,} simulated units; of {count} seeds if it draws.",
+        f"The largest differences from the exact fit, on {n:,} simulated units.",
     )
     page.table(["law", "censored", "ran on", "estimate (SE)", "standard error (share)", "log-likelihood"], rows)
 
@@ -163,7 +166,7 @@ def main() -> None:
     page = Page(given.output, "accuracy", "Accuracy and coverage", "python -m benchmarks.accuracy")
     share = 0.02 if given.quick else 1
     parts = {
-        "auto": partial(auto, page, 200_000 if given.quick else 10**6, 2 if given.quick else 20),
+        "auto": partial(auto, page, 200_000 if given.quick else 10**6),
         "control": partial(control_variate, page, 20_000 if given.quick else 10**6, int(500 * share)),
         "coverage": partial(coverage, page, 20_000 if given.quick else 250_000, int(300 * share)),
         "forecasts": partial(forecasts, page, int(1000 * share)),

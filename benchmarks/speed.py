@@ -14,6 +14,7 @@ from benchmarks import fleets
 from benchmarks.gain import error_against_time
 from benchmarks.grid import CENSORING, Case, Grid, against_rows
 from benchmarks.processes import whole_processes
+from benchmarks.regression import many_covariates
 from benchmarks.reporting import Page, against, cell, options, real_data, run
 
 _TARGETS = {"Auto": (300, 500), "Full": (150, 250), "compare": (8, 8)}
@@ -34,7 +35,7 @@ def warm_fits(grid: Grid, big: int, page: Page) -> None:
             )
     page.add(
         "## How long does a fit take?",
-        f"Warm, on {big:,} simulated, left-truncated Weibull units. `compare` fits every built-in family, and the "
+        f"Warm, on {big:,} simulated, left-truncated Weibull units. `compare` fits its seven families, and the "
         "others one Weibull. Medians of five rounds, with targets in brackets.",
     )
     page.table(["censored", "fitter", "ms", "times as fast as SurPyval", "range over rounds"], rows)
@@ -85,6 +86,7 @@ def main() -> None:
         parts = {
             "warm": partial(warm_fits, grid, big, page),
             "cold": partial(whole_processes, folder, 1 if given.quick else 7, page),
+            "regression": partial(many_covariates, folder, 10 * big if given.quick else big, page),
             "files": partial(streamed_files, folder, 10 * big, page),
             "many": partial(many_fits, big, 10 if given.quick else 500, page),
             "methods": partial(error_against_time, 10**5 if given.quick else big, 2 if given.quick else 30, page),

@@ -43,7 +43,7 @@ def build_table(
     columns = {role: _column(role, values, origin) for role, values in given.items() if values is not None}
     age = "time" if "time" in columns else "lower"
     n_rows = columns[age].size
-    extra = _covariates(covariates, origin, n_rows)
+    extra, ends = _covariates(covariates, origin, n_rows)
     checks.check_lengths(
         {origin.name(role): columns[role] for role in (age, *columns)}
         | {f"covariate {name!r}": c.codes if isinstance(c, Categorical) else c for name, c in extra.items()}
@@ -52,7 +52,7 @@ def build_table(
     time, entry, plain = (checks.copy_ages if copy else checks.adopt_ages)(columns[age], columns.get("entry"))
     columns |= {age: time} if entry is None else {age: time, "entry": entry}
     table = _from_times(columns, extra) if age == "time" else _from_intervals(columns, extra)
-    table = with_blank_modes_filled(table, {} if are_modes is None else are_modes)
+    table = with_blank_modes_filled(table, {} if are_modes is None else are_modes)._replace(ends=ends)
     plain = plain and (age == "time" or _flag_role(columns) is None)
     faults = itertools.chain(found, _faults(table, columns, origin, plain) if n_rows else ())
     table = table._replace(weights=columns.get("weight"), limit=columns.get("truncated_at"))
@@ -71,13 +71,20 @@ def _column(role: str, values: Any, origin: Origin) -> np.ndarray:
     return (as_numeric if role in ("time", "lower", "entry") else as_numbers)(values, origin.name(role), origin)
 
 
-def _covariates(covariates: Any, origin: Origin, n_rows: int) -> dict[str, Column]:
+def _covariates(covariates: Any, origin: Origin, n_rows: int) -> tuple[dict[str, Column], dict[str, np.ndarray]]:
+    """Their copies, and the ends of the numeric ones."""
     if covariates is None:
-        return {}
+        return {}, {}
     if not hasattr(covariates, "keys") and not hasattr(covariates, "columns"):
         raise DataError("`covariates` must map names to columns, as in {'temperature': values}, or be a data frame.")
     named = {str(name): covariates[name] for name in getattr(covariates, "keys", lambda: covariates.columns)()}
-    return each_column(lambda name, values: as_covariate(values, f"covariate {name!r}", origin), named, n_rows)
+
+    def copied(name: str, values: Any) -> tuple[Column, np.ndarray | None]:
+        column = as_covariate(values, f"covariate {name!r}", origin)
+        return (column, None) if isinstance(column, Categorical) else checks.copy_covariate(column)
+
+    found = each_column(copied, named, n_rows)
+    return {name: c for name, (c, _) in found.items()}, {name: e for name, (_, e) in found.items() if e is not None}
 
 
 def _flag_role(columns: Columns) -> str | None:
@@ -131,12 +138,9 @@ def _faults(table: Table, columns: Columns, origin: Origin, plain: bool) -> Iter
         yield from checks.limit_faults(table, columns["truncated_at"], origin.name("truncated_at"))
     if "weight" in columns:
         yield from checks.amount_faults(columns["weight"], origin.name("weight"), checks.WEIGHT)
-    found = each_column(
-        lambda name, column: list(checks.covariate_faults(column, f"covariate {name!r}")),
-        table.covariates,
-        table.n_rows,
-    )
-    yield from itertools.chain.from_iterable(found.values())
+    for name, column in table.covariates.items():
+        if not np.isfinite((table.ends or {}).get(name, np.nan)).all():
+            yield from checks.covariate_faults(column, f"covariate {name!r}")
 
 
 def _valid_rows(

@@ -66,6 +66,15 @@ def copy_ages(time: np.ndarray, entry: np.ndarray | None) -> tuple[np.ndarray, n
     return own_time, own_entry, all(spread(sweep, range(0, n_rows, _ROWS_A_THREAD)))
 
 
+def copy_covariate(column: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A copy in float64, and its least and greatest value, which are NaN if any is. Both take one sweep."""
+    own, ends = aligned_empty(len(column), float), [(np.inf, -np.inf)]
+    for block in (slice(at, at + 2 * _ROWS_IN_CACHE) for at in range(0, len(column), 2 * _ROWS_IN_CACHE)):
+        own[block] = column[block]
+        ends.append((own[block].min(), own[block].max()))
+    return own, np.array([np.min(ends, axis=0)[0], np.max(ends, axis=0)[1]])
+
+
 def adopt_ages(time: np.ndarray, entry: np.ndarray | None) -> tuple[np.ndarray, np.ndarray | None, bool]:
     """As `copy_ages`, but with no copy if the columns are in float64 already."""
     if not len(time) or any(

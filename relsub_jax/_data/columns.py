@@ -151,7 +151,7 @@ def _flags_in_words(array: np.ndarray, role: str) -> tuple[np.ndarray, str]:
 
 
 def as_covariate(values: Any, name: str, origin: Origin) -> np.ndarray | Categorical:
-    """Copy a covariate. Text and a data frame's categorical type are labels; all else is numeric."""
+    """Text and a data frame's categorical type are labels. All else is numbers, which may be the user's own array."""
     if isinstance(values, Categorical):
         return values
     declared = str(getattr(values, "dtype", getattr(values, "type", ""))).lower()
@@ -162,7 +162,7 @@ def as_covariate(values: Any, name: str, origin: Origin) -> np.ndarray | Categor
     if is_text or declared.startswith(("categor", "enum", "dictionary")):
         # NumPy spells the NaN in a list of labels "nan", so a list is encoded from its own elements.
         return _encode(np.array(values, dtype=object) if isinstance(values, list | tuple) else array)
-    return as_numbers(array, name, origin)
+    return as_numeric(array, name, origin)
 
 
 def _encode(array: np.ndarray) -> Categorical:

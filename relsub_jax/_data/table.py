@@ -39,6 +39,8 @@ class Table(NamedTuple):
     """Sampling weights. `counts` has been multiplied by them, so it is the units that a row stands for."""
     limit: np.ndarray | None = None
     """For right truncation, the age by which the unit had to fail to be listed, or 0 if there is none."""
+    ends: dict[str, np.ndarray] | None = None
+    """Each numeric covariate's least and greatest value, if they were found as it was copied."""
 
     @property
     def n_rows(self) -> int:
@@ -66,7 +68,11 @@ class Table(NamedTuple):
 
 def _by_column(function: Callable[[Sequence[Any]], Any], tables: Sequence[Table]) -> Table:
     """A table whose every column is a function of that column in all the tables."""
-    own = {name: function([getattr(t, name) for t in tables]) for name in Table._fields if name != "covariates"}
+    own = {
+        name: function([getattr(t, name) for t in tables])
+        for name in Table._fields
+        if name not in ("covariates", "ends")
+    }
     covariates = {name: function([table.covariates[name] for table in tables]) for name in tables[0].covariates}
     return Table(**own, covariates=covariates)
 

@@ -183,7 +183,7 @@ def as_column(name: str, values: Any) -> np.ndarray | Categorical:
     column = as_covariate(values if np.ndim(values) else [values], label, Origin())
     if any(fault.rows.any() for fault in checks.covariate_faults(column, label)):
         raise DataError(f"The {label} has a missing or infinite value. Fill it in.")
-    return column
+    return column if isinstance(column, Categorical) else column.astype(float)
 
 
 @final

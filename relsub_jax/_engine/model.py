@@ -41,6 +41,8 @@ class Form:
     tiled: bool = True
     """Whether a pass takes the rows a tile at a time, as suits a CPU, or all at once."""
     solver: Solver = "newton"
+    scaled: bool = False
+    """Whether the covariates' centre and spread are given, and are not to be taken from a sample."""
 
     @property
     def n_base(self) -> int:

@@ -18,8 +18,6 @@ class Scoring(NamedTuple):
     model: Model
     theta: Float[Array, " p"]
     metric: Float[Array, "p p"]
-    diagonal: Float[Array, " coefficients"] | None = None
-    """If given, the coefficients' scores are scaled by this instead, at a cost that is linear in their number."""
 
 
 class Totals(NamedTuple):
@@ -68,13 +66,11 @@ class UnitScores:
         return sum(terms[1:], terms[0])
 
     def norms(self, scoring: Scoring) -> Float[Array, " n"]:
-        if self._matrix is not None and scoring.diagonal is None:
+        if self._matrix is not None:
             return jnp.sqrt(jnp.ones(len(scoring.metric)) @ self.times(scoring.metric) ** 2)
         # Written out, the product fuses with the likelihood into one loop.
         metric, base = scoring.metric @ self._to_solver, range(len(self._by_family))
         squares = sum(sum(metric[i, j] * self._by_family[j] for j in base) ** 2 for i in base)
-        if self._matrix is not None and scoring.diagonal is not None:
-            squares += self._by_eta**2 * (scoring.diagonal**2 @ self._matrix**2)
         return jnp.sqrt(squares)
 
     def totals(self, weight: Float[Array, " n"]) -> Totals:

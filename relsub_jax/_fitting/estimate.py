@@ -10,11 +10,12 @@ from relsub_jax._distributions.regression import Distribution, baseline_of
 from relsub_jax._engine.model import Model
 from relsub_jax._engine.population import Population
 from relsub_jax._errors import DataError
+from relsub_jax._fitting.from_pilot import from_pilot
 from relsub_jax._fitting.on_digest import exact_from_digest, on_digest
 from relsub_jax._methods import exact
 from relsub_jax._methods.choices import Auto, Full, Method
 from relsub_jax._methods.estimate import subsampled
-from relsub_jax._methods.plan import plan_of, subsampling_for
+from relsub_jax._methods.plan import plan_of
 from relsub_jax._methods.problem import Problem, Start
 from relsub_jax._methods.result import Result
 from relsub_jax._methods.starts import calibrate, starts
@@ -64,13 +65,14 @@ def estimate(
         if not source.has_rows or (method is auto and result.within_tolerance and not source.is_small):
             return auto, result
         return Full(), exact_from_digest(result, data, start)._replace(rows=result.rows)
-    tolerance = method.tolerance if isinstance(method, Auto) else None
-    chosen = subsampling_for(method, model.form, source.census, source.streamed) if isinstance(method, Auto) else method
-    if chosen is None or isinstance(chosen, Full):
+    if not isinstance(method, Auto | Full):
+        key = jax.random.key(np.uint64(seed), impl="threefry2x32")
+        return method, subsampled(key, model, data, plan_of(method), start)
+    form = model.form
+    if source.is_small or form.several_maxima or form.solver == "lbfgs":
         return Full(), _exact(model, chunks, data, start)
-    key = jax.random.key(np.uint64(seed), impl="threefry2x32")
-    result = subsampled(key, model, data, plan_of(chosen, tolerance), start)
-    return Full() if tolerance and result.exact else chosen, result
+    result = from_pilot(model, chunks, start, method.tolerance if isinstance(method, Auto) else None)
+    return Full() if result.exact else method, result
 
 
 def _exact(model: Model, chunks: ChunkPopulation, data: Population, start: Start | None) -> Result:

@@ -1,5 +1,6 @@
 """Fit a distribution to data."""
 
+import contextlib
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
@@ -15,11 +16,12 @@ from relsub_jax._engine.newton import Status
 from relsub_jax._errors import DataError, FitError, FitWarning, warn
 from relsub_jax._fitting import checks, diagnosis
 from relsub_jax._fitting.estimate import Outcome, digest_for, estimate
-from relsub_jax._fitting.outliers import ruinous_rows
+from relsub_jax._fitting.outliers import far_suspects, ruinous_rows, without
 from relsub_jax._fitting.report import movable_origin, report
 from relsub_jax._fitting.robust import clusters_of, sandwich
 from relsub_jax._methods.choices import Auto, Full, Method, check_method, whole_number
 from relsub_jax._methods.problem import Problem, pose, shape_levels
+from relsub_jax._methods.result import Result
 from relsub_jax._progress import doing
 from relsub_jax._results.fit import Fit
 from relsub_jax._sources.counts import labels_of
@@ -152,7 +154,7 @@ def _checked_fit(source: Source, call: _Call) -> tuple[Fit, Outcome]:
     return replace(found, warnings=(*messages, *found.warnings)), outcome
 
 
-def _estimate(source: Source, call: _Call) -> Outcome:
+def _estimate(source: Source, call: _Call, may_retry: bool = True) -> Outcome:
     distribution, method, seed, start = call
     # The pass that makes a digest of files also finds their labels, so it comes first.
     digest = digest_for(source, distribution, method)
@@ -163,6 +165,8 @@ def _estimate(source: Source, call: _Call) -> Outcome:
     ran, result = estimate(source, digest, problem, method, seed, first)
     if not counted:
         checks.check_counts(source, problem, method)
+    if result.best.status != Status.REGULAR and isinstance(method, Auto | Full) and may_retry:
+        ran, result = _from_the_bulk(source, call, Outcome(problem, digest, ran, result)) or (ran, result)
     # A constant or collinear covariate leaves the likelihood flat, provided that the baseline can absorb a shift.
     if result.best.status != Status.REGULAR or not problem.model.form.centred:
         checks.check_columns(source, digest, problem)
@@ -171,6 +175,19 @@ def _estimate(source: Source, call: _Call) -> Outcome:
         again = estimate(source, digest, problem._replace(model=model), method, seed, first)
         ran, result = again if again[1].best.status <= Status.SINGULAR else (ran, result)
     return Outcome(problem._replace(model=result.model), digest, ran, result.with_proven_spike())
+
+
+def _from_the_bulk(source: Source, call: _Call, failed: Outcome) -> tuple[Method, Result] | None:
+    """A huge value spoils its covariate's scale. So fit the other rows, and then all from there and on their scale."""
+    for cutoffs in far_suspects(source, failed)[:1]:
+        with contextlib.suppress(FitError, DataError):
+            problem, _, _, bulk = _estimate(without(source, cutoffs), call, may_retry=False)
+            start = problem.start(problem.natural(bulk.model.working(bulk.best.theta)))
+            model = replace(bulk.model, form=replace(bulk.model.form, scaled=True))
+            if bulk.best.status == Status.REGULAR and problem.coding == failed.problem.coding:
+                again = estimate(source, failed.digest, problem._replace(model=model), call.method, call.seed, start)
+                return again if again[1].best.status == Status.REGULAR else None
+    return None
 
 
 def pose_on(source: Source, distribution: Distribution) -> Problem:

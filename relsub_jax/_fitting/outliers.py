@@ -1,6 +1,7 @@
 """Find the few rows that drag a fit away from what all the others say.
 
-Only extreme ages are suspected, and only if a gap parts them from the rest. So clean data cost next to nothing.
+Only extreme ages and covariates are suspected, and only if a gap parts them from the rest. So clean data cost next to
+nothing.
 """
 
 from collections.abc import Callable
@@ -22,6 +23,7 @@ from relsub_jax._methods.result import Result
 from relsub_jax._results.fit import Fit
 from relsub_jax._sources.chunks import as_columns
 from relsub_jax._sources.derived import derived
+from relsub_jax._sources.fences import MOST_FAR_ROWS, Fences, fences_of
 from relsub_jax._sources.picking import Picked, pick_rows
 from relsub_jax._sources.population import ChunkPopulation
 from relsub_jax._sources.source import Source
@@ -30,29 +32,37 @@ _SEVERAL = 3.0
 """In standard errors."""
 _OLD_GAP, _YOUNG_GAP = 0.75, 2.0
 """In standard deviations of the failures' log ages. The youngest failures of clean data lie far apart."""
-_LOOKED_AT = 512
+_FAR_GAP = np.log(2)
+_LOOKED_AT = MOST_FAR_ROWS + 1
 _NAMED = 5
 
 
 class Cutoffs(NamedTuple):
-    """Units are suspected above one log age, and failures below another."""
+    """Units are suspected above one log age, failures below another, and any at a distance beyond the fences."""
 
     young: float = -np.inf
     old: float = np.inf
+    fences: Fences | None = None
+    far: float = np.inf
 
     def of_rows(self, rows: Rows) -> Array:
+        if self.fences is not None:
+            return self.fences.distances(rows.covariates).max(axis=0) > self.far
         return (rows.log_time > self.old) | (rows.failure_ends() < self.young)
 
     def of_table(self, table: Table) -> np.ndarray:
+        if self.fences is not None:
+            return self.fences.of_table(table) > self.far
         ends = table.time if table.upper is None else table.upper
         beyond = (table.time > np.exp(self.old)) | (table.failed & (ends < np.exp(self.young)))
         return beyond if table.counts is None else beyond & (table.counts > 0)
 
 
-def _beyond_gaps(ages: Array, units: Array, least_gap: float) -> list[float]:
+def _beyond_gaps(ages: Array, units: Array, least_gap: float, few: float = 0) -> list[float]:
     """The middles of the gaps that part a few units from the younger ones, the widest first."""
-    few = min(max(10, units.sum() / 1000), units.sum() / 4)
-    top = np.argpartition(-ages, _LOOKED_AT)[:_LOOKED_AT] if len(ages) > _LOOKED_AT else np.arange(len(ages))
+    few = few or float(min(max(10, units.sum() / 1000), units.sum() / 4))
+    most = int(min(2 * few + 2, _LOOKED_AT))
+    top = np.argpartition(-ages, most)[:most] if len(ages) > most else np.arange(len(ages))
     top = top[np.argsort(-ages[top])]
     gaps = np.where(np.cumsum(units[top])[:-1] <= few + 1e-6, -np.diff(ages[top]), 0.0)
     return [ages[top[i]] - gaps[i] / 2 for i in np.argsort(-gaps)[:3] if least_gap < gaps[i] < np.inf]
@@ -66,10 +76,33 @@ def _suspects(rows: Rows) -> list[Cutoffs]:
     return old + [Cutoffs(young=-age) for age in _beyond_gaps(-ends, units, _YOUNG_GAP * spread)]
 
 
+def far_suspects(source: Source, outcome: Outcome) -> list[Cutoffs]:
+    """Of rows with an extreme covariate, such as a code for a missing value."""
+    problem, _, _, result = outcome
+    if not source.has_rows or not problem.coding:
+        return []
+    rows = result.rows or ChunkPopulation(source, problem.coding).typical_rows(result.model)
+    if (fences := fences_of(source, problem.coding, rows)) is None:
+        return []
+    far, units = fences.far_rows(source), float(source.census.units)
+    # The fence itself stands for the nearer rows, unless some that are beyond it were not picked.
+    distances = np.append(far.merit, [0.5] * (len(far.merit) < MOST_FAR_ROWS))
+    counts = np.resize(1.0 if far.table.counts is None else far.table.counts, len(distances))
+    gaps = _beyond_gaps(np.log(distances), counts, _FAR_GAP, few=min(max(10, units / 50), units / 4))
+    return [Cutoffs(fences=fences, far=float(np.exp(gap))) for gap in gaps]
+
+
+def without(source: Source, cutoffs: Cutoffs) -> Source:
+    return derived(source, lambda table: table.take(~cutoffs.of_table(table)))
+
+
 def _pull(result: Result, rows: Rows) -> float:
     """How far one Newton step without these rows would go, in standard errors."""
     best = result.best
     own = sum_over(lambda block: evaluate(result.model, best.theta, block), in_blocks(rows))
+    # If they hold nearly all the information on something, what is left of it is mostly rounding.
+    if (np.diag(own.information) > 0.9 * np.diag(best.information)).any():
+        return np.inf
     return float(np.linalg.norm(inverse(best.information - own.information, 0.5, floor=1e-2) @ own.gradient))
 
 
@@ -86,6 +119,7 @@ def _pulls(source: Source, outcome: Outcome) -> dict[Cutoffs, float]:
 
     ages = finest(plain, ()).rows if rows is None and (plain := source.digest()) is not None else rows
     suspects = [] if ages is None else _suspects(ages)
+    suspects += far_suspects(source, outcome)
     return {c: _pull(result, own_rows(c)) if result.best.status == Status.REGULAR else np.inf for c in suspects}
 
 
@@ -102,29 +136,37 @@ def ruinous_rows(source: Source, outcome: Outcome, refit: Callable[[Source], Fit
     if not source.has_rows:
         return [_unnamed(strong[0])] * bool(found and pulls[strong[0]] > _SEVERAL)
     for cutoffs in strong:
-        rest = derived(source, lambda table, cutoffs=cutoffs: table.take(~cutoffs.of_table(table)))  # type: ignore[misc]
         try:
-            without = refit(rest)
+            clean = refit(rest := without(source, cutoffs))
         except (FitError, DataError):
             continue
-        if without.status == "regular" and _is_dragged(rest, problem, result, without):
-            picked = _picked(source, cutoffs, _NAMED)
-            return [_warning(picked, int(source.census.rows - rest.census.rows), problem, result, without)]
+        if clean.status == "regular" and _is_dragged(rest, problem, result, clean):
+            named = _named(_picked(source, cutoffs, _NAMED), cutoffs.fences)
+            return [_warning(named, int(source.census.rows - rest.census.rows), _most_moved(problem, result, clean))]
     return []
 
 
-def _is_dragged(rest: Source, problem: Problem, result: Result, without: Fit) -> bool:
+def _is_dragged(rest: Source, problem: Problem, result: Result, clean: Fit) -> bool:
     """Whether the other rows reject the estimate. Few failures need stronger evidence, as they do in a t-test."""
     at_estimate = ChunkPopulation(rest, problem.coding).derivatives(result.model, result.best.theta).value
-    return not (2 * (without.loglik - at_estimate) <= _SEVERAL**2 * (1 + 10 / without.n_failed))
+    return not (2 * (clean.loglik - at_estimate) <= _SEVERAL**2 * (1 + 10 / clean.n_failed))
 
 
-def _warning(picked: Picked, n_rows: int, problem: Problem, result: Result, without: Fit) -> str:
+def _named(picked: Picked, fences: Fences | None) -> list[str]:
     table = picked.table
-    states = np.where(table.failed, "failed", "running")
-    named = [f"row {row} ({s} at age {t:g})" for row, s, t in zip(picked.positions, states, table.time, strict=True)]
+    about = [
+        f"{'failed' if failed else 'running'} at age {t:g}" for failed, t in zip(table.failed, table.time, strict=True)
+    ]
+    if fences is not None:
+        farthest = fences.distances(as_columns(table, fences.coding).covariates).argmax(axis=0)
+        names = [fences.coding[fences.positions[which]].name for which in farthest]
+        about = [f"{about[i]}, with {name} = {table.covariates[name][i]:g}" for i, name in enumerate(names)]
+    return [f"row {row} ({text})" for row, text in zip(picked.positions, about, strict=True)]
+
+
+def _warning(named: list[str], n_rows: int, estimates: dict[str, float]) -> str:
     listed = ", ".join(named) + f" and {n_rows - len(named):,} more" * (n_rows > len(named))
-    values = ", ".join(f"{name} = {value:.5g}" for name, value in _most_moved(problem, result, without).items())
+    values = ", ".join(f"{name} = {value:.5g}" for name, value in estimates.items())
     them = "it" if n_rows == 1 else "them"
     return (
         f"The fit hangs on {listed}, counting the rows read from 0. Without {them}, it is {values}. "
@@ -132,10 +174,10 @@ def _warning(picked: Picked, n_rows: int, problem: Problem, result: Result, with
     )
 
 
-def _most_moved(problem: Problem, result: Result, without: Fit) -> dict[str, float]:
+def _most_moved(problem: Problem, result: Result, clean: Fit) -> dict[str, float]:
     """Of many estimates without the rows, the few that differ most."""
-    moved = np.abs(problem.model.working(result.best.theta) - without._working) / np.sqrt(np.diag(without._sampling))
-    return {name: without.params[name] for name in np.take(problem.names, np.sort(np.argsort(-moved)[:5])).tolist()}
+    moved = np.abs(problem.model.working(result.best.theta) - clean._working) / np.sqrt(np.diag(clean._sampling))
+    return {name: clean.params[name] for name in np.take(problem.names, np.sort(np.argsort(-moved)[:5])).tolist()}
 
 
 def _unnamed(cutoffs: Cutoffs) -> str:

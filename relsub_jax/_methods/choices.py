@@ -122,8 +122,9 @@ class Auto:
     """Come within `tolerance` standard errors (root mean square) of the MLE, at the least cost.
 
     Small data are fitted exactly. Large data are read once, into a `Digest`, and the fit on that is held to a tenth of
-    the tolerance. Covariates with many values have no digest: they get `RDS` or `RDCS`, with the invariant criterion
-    and the control variate. Either way it measures its own error, and finishes exactly if that is too great.
+    the tolerance. Covariates with many values have no digest: there a subsample gives the start and the curvature, and
+    a few exact passes the estimate and its errors. Either way it measures its own error, and goes on while that is too
+    great. It depends on no seed.
 
     Examples
     --------

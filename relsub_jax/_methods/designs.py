@@ -18,7 +18,6 @@ _DRAWS_A_LEVEL = 16
 """With this many draws expected from its failures and from its survivors, a level is lost about once in 1e7."""
 _FLOOR = 1e-2
 """On a pilot's curvature, so that a direction that it leaves flat does not take every draw."""
-_MANY_COEFFICIENTS = 8
 
 
 def _rare_draws(rarity: Rarity) -> int:
@@ -66,19 +65,8 @@ def optimal_probabilities(model: Model, pilot: Solution, data: Population, plan:
         n_draws = namespace(census, plan).maximum(n_draws - census.failed_rows, 0.0) * (census.running_rows > 0)
         even = Component.SURVIVORS
     design = _mixture(model, data, plan.slots, n_draws, {Component.SCORE: 1 - plan.xi, even: plan.xi})  # type: ignore[dict-item]
-    scoring = _scoring(model, pilot, plan)
+    scoring = Scoring(model, pilot.theta, _metric(plan.criterion, model, pilot))
     return replace(design, scoring=scoring, keeps_failures=plan.keeps_failures, with_totals=plan.control_variate)
-
-
-def _scoring(model: Model, pilot: Solution, plan: Plan) -> Scoring:
-    size, k = model.form.size, model.form.n_free_base
-    if plan.tolerance is None or size - k <= _MANY_COEFFICIENTS:
-        return Scoring(model, pilot.theta, _metric(plan.criterion, model, pilot))
-    # `Auto` leaves out the coefficients' correlations, which cost as much as a Hessian to allow for.
-    xp, of_family = namespace(pilot), np.arange(size) < k
-    information = xp.where(np.eye(size, dtype=bool) | np.outer(of_family, of_family), pilot.information, 0.0)
-    metric = inverse(information, 0.5, _FLOOR)
-    return Scoring(model, pilot.theta, metric, xp.diag(metric)[k:])
 
 
 def _metric(criterion: str, model: Model, at: Solution) -> Float[Array, "p p"]:

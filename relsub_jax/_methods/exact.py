@@ -50,9 +50,9 @@ def exact_on_rows(model: Model, rows: Rows, data: Population, start: Start | Non
     return finish_exactly(model, data, rough, margin)
 
 
-def pilot(model: Model, data: Population) -> Subsample:
+def pilot(model: Model, data: Population, size: int = PILOT) -> Subsample:
     """Its key is fixed, so that an exact fit depends on no seed."""
-    return data.draw(jax.random.key(0, impl="threefry2x32"), designs.stratified(model, data, PILOT))
+    return data.draw(jax.random.key(0, impl="threefry2x32"), designs.stratified(model, data, size))
 
 
 def exact_from_pilot(model: Model, data: Population, start: Start | None) -> Result:

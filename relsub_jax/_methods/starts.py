@@ -28,7 +28,7 @@ def calibrate(model: Model, rows: Rows) -> Model:
     model = replace(model, anchor=xp.asarray(_summary(rows).typical))
     if model.form.has_ceiling and model.ceiling is None:
         model = replace(model, ceiling=xp.asarray(rows.failure_ends().min()))
-    if model.form.link is None:
+    if model.form.link is None or model.form.scaled:
         return model
     # Failures and survivors count alike, since a coefficient is told by the contrast between them.
     weights = xp.stack([rows.failed, ~rows.failed]) * xp.maximum(rows.weight, 0.0)[None]

@@ -52,5 +52,5 @@ def plot_weights(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
         if (rows := rows & (weight > 0)).any():
             ax.plot(time[rows], weight[rows], marker, markersize=3, alpha=0.5, label=label)
     logarithmic(ax, "y")
-    title = "Digest weights" if isinstance(fit.method, Auto) else "Subsample weights"
+    title = "Digest weights" if isinstance(fit.method, Auto) and not fit._scoring_passes else "Subsample weights"
     return drawing.finish(ax, title, "Age", "Weight, in units represented")

@@ -21,7 +21,7 @@ class Fit(AbstractFit):
     distribution : AbstractDistribution, AFT or PH
         The fitted law.
     method : Auto, Full, Uniform, RDS or RDCS
-        The method that was run. It is `Auto` for a fit on a digest, and otherwise the one that `Auto` chose.
+        The method that was run. It is `Full` where `Auto` came to fit exactly.
     loglik : float
         The total log-likelihood. After subsampling it is an estimate.
     status : {"regular", "boundary", "singular", "spike"}

@@ -45,15 +45,15 @@ def title(fit: AbstractFit) -> str:
 
 def _method_lines(fit: AbstractFit) -> list[str]:
     name = "Full(), the exact maximum-likelihood estimate" if fit._exact and not vars(fit.method) else str(fit.method)
-    on_digest = isinstance(fit.method, Auto)
-    if on_digest:
-        lines = [f"Method: {name}, on a digest of the data"]
+    if bounded := isinstance(fit.method, Auto):
+        way = "from a subsample and exact passes" if fit._scoring_passes else "on a digest of the data"
+        lines = [f"Method: {name}, {way}"]
     else:
         lines = [f"Method: {name}" if fit._auto is None else f"Method: {fit._auto} chose {name}"]
     if fit._exact or fit.status != "regular":
         return lines
     added = np.sqrt(np.diag(fit._subsampling) / np.diag(fit._sampling)).max()
-    if on_digest:
+    if bounded:
         return [*lines, f"The estimate is within {added:.1g} standard errors of the exact fit"]
     passes = {0: "", 1: ", in 1 scoring pass"}.get(fit._scoring_passes, f", in {fit._scoring_passes} scoring passes")
     return [*lines, f"Subsampling added up to {added:.2g} standard errors of the exact fit{passes}"]

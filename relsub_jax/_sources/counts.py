@@ -18,6 +18,8 @@ class Levels(NamedTuple):
     labelled: bool
     units: dict[str, np.ndarray] | None
     """For each level, its running and then its failed units. None for any other number."""
+    ends: np.ndarray | None = None
+    """For any other number, its least and its greatest value."""
 
 
 def census_of(table: Table) -> Census:
@@ -30,16 +32,16 @@ def census_of(table: Table) -> Census:
 
 
 def levels_of(table: Table) -> dict[str, Levels]:
-    return {name: _levels(table, column) for name, column in table.covariates.items()}
+    return {name: _levels(table, column, (table.ends or {}).get(name)) for name, column in table.covariates.items()}
 
 
-def _levels(table: Table, column: np.ndarray | Categorical) -> Levels:
+def _levels(table: Table, column: np.ndarray | Categorical, ends: np.ndarray | None) -> Levels:
     if isinstance(column, Categorical):
         codes, labels = column
     elif all(((part == 0) | (part == 1)).all() for part in (column[:64], column)):
         codes, labels = column.astype(np.int32), ("0", "1")
     else:
-        return Levels(False, None)
+        return Levels(False, None, np.array([column.min(), column.max()]) if ends is None else ends)
     units = np.bincount(2 * codes + table.failed, table.counts, 2 * len(labels)).reshape(-1, 2)
     present = {label: pair for label, pair in zip(labels, units, strict=True) if pair.any()}
     return Levels(isinstance(column, Categorical), present)
@@ -47,12 +49,13 @@ def _levels(table: Table, column: np.ndarray | Categorical) -> Levels:
 
 def merged_levels(first: dict[str, Levels], second: dict[str, Levels]) -> dict[str, Levels]:
     both = {}
-    for name, (labelled, ours) in first.items():
+    for name, (labelled, ours, _) in first.items():
         if second[name].labelled != labelled:
             raise DataError(f"Covariate {name!r} has numbers in some files and labels in others. Use categorical=.")
         theirs = second[name].units
         if ours is None or theirs is None:
-            both[name] = Levels(labelled, None)
+            ends = np.array([np.arange(2.0) if one.ends is None else one.ends for one in (first[name], second[name])])
+            both[name] = Levels(labelled, None, np.array([ends.min(), ends.max()]))
         else:
             both[name] = Levels(labelled, {label: ours.get(label, 0) + theirs.get(label, 0) for label in ours | theirs})  # type: ignore[misc]
     return both
@@ -60,7 +63,7 @@ def merged_levels(first: dict[str, Levels], second: dict[str, Levels]) -> dict[s
 
 def labels_of(levels: dict[str, Levels]) -> dict[str, list[str] | None]:
     """Each covariate's labels, or None for a number."""
-    return {name: list(units or ()) if labelled else None for name, (labelled, units) in levels.items()}
+    return {name: list(units or ()) if labelled else None for name, (labelled, units, _) in levels.items()}
 
 
 def rarity_of(levels: dict[str, Levels], coding: Coding) -> Rarity:

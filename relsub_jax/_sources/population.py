@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
 from relsub_jax._arrays import Array
+from relsub_jax._data.table import Table
 from relsub_jax._devices import own_settings
 from relsub_jax._distributions.coding import Coding
 from relsub_jax._engine import likelihood, scores
@@ -51,12 +52,25 @@ class ChunkPopulation:
 
         return as_columns(pick_rows(self.source, earliness, 1).table, self.coding).logged()
 
-    def typical_rows(self, model: Model) -> Rows:
+    def typical_rows(self, model: Model, size: int = exact.PILOT) -> Rows:
         """Weighted rows that stand for the data, the same on every call: all of them, if they are few."""
         if self.source.is_small and self.source.table is not None:
             return as_columns(self.source.table, self.coding).logged()
+        table = self.source.table
+        if table is not None and table.counts is None and all(levels is None for levels in self.rarity):
+            return self._stratified(table, size)
         with own_settings():
-            return exact.pilot(model, self).rows
+            return exact.pilot(model, self, size).rows
+
+    def _stratified(self, table: Table, size: int) -> Rows:
+        """Rows that are all alike need no pass to be drawn. One is taken at random from each equal run of them."""
+        rng, chosen, weights = np.random.default_rng(0), [], []
+        for rows in (np.flatnonzero(table.failed), np.flatnonzero(~table.failed)):
+            edges = np.linspace(0, len(rows), min(size // 2, len(rows)) + 1).astype(int)
+            chosen.append(rows[rng.integers(edges[:-1], edges[1:])])
+            weights.append(np.diff(edges).astype(float))
+        drawn = table.take(np.concatenate(chosen))._replace(counts=np.concatenate(weights))
+        return as_columns(drawn, self.coding).logged()
 
     def total(self, function: Callable[[AnyRows], T]) -> T:
         """A kernel's sum over all the rows."""

@@ -54,6 +54,8 @@ class Source:
 
     @functools.cached_property
     def levels(self) -> dict[str, counts.Levels]:
+        if self.table is not None and self.table.ends:
+            return counts.levels_of(self.table)
         return self.total(lambda chunk: counts.levels_of(chunk.table), counts.merged_levels)
 
     @property
@@ -111,22 +113,30 @@ class Source:
         return None if self.is_small else found
 
     def _make_digest(self, names: tuple[str, ...]) -> Digest | None:
-        def piece(chunk: Chunk) -> Piece:
-            table = chunk.table._replace(covariates={name: chunk.table.covariates[name] for name in names})
-            return Piece(table, None if chunk.is_small else chunk.columns)
+        """Once the covariates prove to have too many values, the same pass makes the digest without them."""
 
-        def step(parts: list[Digest | None], batch: Sequence[Chunk]) -> list[Digest | None]:
+        def of(chunks: Sequence[Chunk], names: tuple[str, ...]) -> Digest | None:
+            tables = [c.table._replace(covariates={name: c.table.covariates[name] for name in names}) for c in chunks]
+            pieces = [Piece(table, None if c.is_small else c.columns) for table, c in zip(tables, chunks, strict=True)]
+            return digest_of(pieces, added_up([chunk.census for chunk in chunks]))
+
+        def step(parts: list[Digest], batch: Sequence[Chunk]) -> list[Digest]:
             for some in (batch[at : at + _AT_ONCE] for at in range(0, len(batch), _AT_ONCE)):
-                if None not in parts:
-                    parts = [*parts, digest_of([*map(piece, some)], added_up([chunk.census for chunk in some]))]
-                    parts = [_sum(parts)] if len(parts) >= _AT_ONCE else parts
+                parts = [*parts, of(some, parts[-1]._cells.names if parts else names) or of(some, ())]  # type: ignore[list-item]
+                parts = [_sum(parts)] if len(parts) >= _AT_ONCE else parts
             return parts
 
-        return _sum([part for parts in self.sweep(step, list[Digest | None]()) for part in parts])
+        whole = _sum([part for parts in self.sweep(step, list[Digest]()) for part in parts])
+        self._digests[whole._cells.names] = whole
+        return self._digests.get(names)
 
 
-def _sum(parts: list[Digest | None]) -> Digest | None:
-    return None if None in parts else parts[0] if len(parts) == 1 else added(parts)  # type: ignore[arg-type]
+def _sum(parts: list[Digest]) -> Digest:
+    """With no covariates, unless all the parts have them and their values together are few."""
+    if len(parts) == 1:
+        return parts[0]
+    alike = len({part._cells.names for part in parts}) == 1
+    return (alike and added(parts)) or added([part._with_covariates(()) for part in parts])  # type: ignore[return-value]
 
 
 def over_chunks(function: Callable[[Chunk], T], chunks: Sequence[Chunk]) -> list[T]:

@@ -11,7 +11,6 @@ from jaxtyping import Float, Int, PRNGKeyArray, UInt
 
 from relsub_jax._arrays import Array
 from relsub_jax._data.lifetimes import Lifetimes
-from relsub_jax._distributions import coding
 from relsub_jax._engine.draws import GROUP, Rarity
 from relsub_jax._engine.model import Model
 from relsub_jax._engine.population import ArrayPopulation, census_of
@@ -19,7 +18,7 @@ from relsub_jax._engine.rows import Rows, rounded_up
 from relsub_jax._kernels import device_kernel
 from relsub_jax._methods import pure
 from relsub_jax._methods.choices import Auto, Full, Method
-from relsub_jax._methods.plan import Plan, plan_of, subsampling_for
+from relsub_jax._methods.plan import Plan, plan_of
 from relsub_jax._methods.problem import Problem, Start
 from relsub_jax._sources.chunks import as_columns
 from relsub_jax._sources.messages import exchanged
@@ -71,16 +70,9 @@ def lay_out(data: Lifetimes | Scenario, source: Source, problem: Problem) -> Arr
     return Fresh(data._mechanism, tuple(np.resize(codes, length) for codes in data._codes), population)
 
 
-def plan_for(method: Method, source: Source, problem: Problem) -> Plan | None:
+def plan_for(method: Method) -> Plan | None:
     """None for the exact fit."""
-    tolerance, chosen = None, method
-    if isinstance(method, Auto):
-        if source.is_small or source.digest(coding.names(problem.coding)) is not None:
-            return None
-        tolerance, chosen = method.tolerance, subsampling_for(method, problem.model.form, source.census) or Full()
-    if isinstance(chosen, Auto | Full):
-        return None
-    return replace(plan_of(chosen, tolerance), slots=rounded_up(chosen.r, _SLOTS))
+    return None if isinstance(method, Auto | Full) else replace(plan_of(method), slots=rounded_up(method.r, _SLOTS))
 
 
 @jax.tree_util.register_dataclass

@@ -49,7 +49,7 @@ def simulate(
     distribution, start
         As for `fit`. With `start`, a mixture's replicates skip the search for the highest maximum.
     methods : mapping
-        Methods, under the names to show. Where `Auto` would use a digest, it is run as the exact fit that it matches.
+        Methods, under the names to show. `Auto` is run as the exact fit that it matches.
     replicates : int
     seed : int
         A replicate's result depends on this and on its index, not on the batches, devices or processes.
@@ -104,7 +104,7 @@ def simulate(
         mesh = jax.sharding.Mesh(np.array(devices()), ("replicates",))
         resident = jax.device_put(lay_out(data, source, problem), jax.NamedSharding(mesh, jax.P()))
     for name, method in methods.items():
-        began, plan = time.perf_counter(), plan_for(method, source, problem)
+        began, plan = time.perf_counter(), plan_for(method)
         # Exact fits of one data set are all the same.
         distinct = 1 if plan is None and sample is data else replicates
         job = Job(problem.model, first, resident, plan, np.array(seed, np.uint64), mesh)

@@ -97,38 +97,6 @@ def test_intervals_cover_the_mle_and_the_control_variate_cuts_the_error(data, me
     assert np.all(np.sqrt(np.mean(plain**2, axis=0) / np.mean(corrected**2, axis=0)) > 3 * 0.8)
 
 
-@pytest.fixture
-def no_digest(monkeypatch):
-    """Send plain data the way of covariates with many values."""
-    monkeypatch.setattr(rs._sources.source.Source, "digest", lambda *_: None)
-
-
-@pytest.mark.parametrize(("data", "chosen"), [(heavy, rs.RDCS), (moderate, rs.RDS)])
-def test_auto_keeps_its_tolerance_in_one_pass(data, chosen, no_digest):
-    errors, _, fits = repeat(data(), rs.Auto(), 30)
-    assert np.sqrt(np.mean(errors**2, axis=0)).max() < 0.1
-    assert all(type(fit.method) is chosen for fit in fits)
-    assert np.mean([fit._scoring_passes == 1 for fit in fits]) > 0.7
-    assert fits[0].loglik == pytest.approx(rs.log_likelihood(fits[0].distribution, data()), abs=0.5)
-    assert all(part in str(fits[0]) for part in ("chose " + chosen.__name__, "Subsampling added", "estimated from"))
-
-
-def test_auto_goes_on_when_its_error_is_too_large(monkeypatch, no_digest):
-    hasty = rs.RDS(r=300, r0=100, criterion="invariant", control_variate=True)
-    exact = rs.fit(moderate(), rs.Weibull(), method=rs.Full())
-    monkeypatch.setattr(rs._fitting.estimate, "subsampling_for", lambda *_: hasty)
-    fit = rs.fit(moderate(), rs.Weibull())
-    assert fit._scoring_passes > 1 and np.abs(distance(fit, exact)).max() < 0.3
-    fit = rs.fit(moderate(), rs.Weibull(), method=rs.Auto(tolerance=1e-9))
-    assert fit.method == rs.Full() and np.abs(distance(fit, exact)).max() < 1e-4
-
-
-def test_auto_lands_on_the_exact_fits_glfp_maximum(no_digest):
-    data = rs.Scenario(rs.GLFP(0.02, 1.5, 1, 4, 10), n=600_000, censoring_rate=0.96).sample()
-    exact, fit = (rs.fit(data, rs.GLFP(), method=method) for method in (rs.Full(), rs.Auto(tolerance=0.2)))
-    assert fit.method != rs.Full() and np.abs(distance(fit, exact)).max() < 3 * 0.2
-
-
 def test_the_exponential_rdcs_needs_no_pilot():
     fits = [rs.fit(heavy(), rs.Exponential(), method=rs.RDCS(r=1000, r0=r0, pilot="uniform", xi=0)) for r0 in (2, 400)]
     # Drawn in proportion to exposure, the survivors estimate their exposure without error.
