@@ -1,3 +1,4 @@
+import importlib.metadata
 import os
 import sys
 import tempfile
@@ -7,7 +8,14 @@ import pytest
 
 
 def pytest_configure(config):
-    """Compiling takes most of the suite's time, so its workers and subprocesses share one fresh cache."""
+    """Compiling takes most of the suite's time, so its workers and subprocesses share one fresh cache.
+
+    XLA is also told to compile hastily, unless the caller has set its flags.
+    """
+    flags = "--xla_llvm_disable_expensive_passes=true --xla_backend_optimization_level=1"
+    if tuple(map(int, importlib.metadata.version("jaxlib").split(".")[:2])) < (0, 11):
+        flags += " --xla_cpu_use_fusion_emitters=false"
+    os.environ.setdefault("XLA_FLAGS", flags)
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         folder = tempfile.TemporaryDirectory(prefix="relsub-tests-")
         config.add_cleanup(folder.cleanup)

@@ -114,9 +114,11 @@ def other_models(count: int, page: Page) -> None:
         def one(rng: np.random.Generator, law: Any = law, s: Any = scenario, f: Any = family, at: Any = at) -> Any:
             return hits(law, s.sample(int(rng.integers(2**31))), f, at, 0.05)
 
-        kept, shares = coverage(count, one)
-        rows.append([repr(family), r, n, kept, " ".join(f"{share:.1f}" for share in shares[:-3]), *shares[-3:]])
-    page.add("## Bounds from few failures, in other models", f"As above, on {count} fleets censored at random ages.")
+        kept, shares = coverage(runs := count // 3 if isinstance(law, rs.LFP) else count, one)
+        rows.append(
+            [repr(family), r, n, f"{kept} of {runs}", " ".join(f"{share:.1f}" for share in shares[:-3]), *shares[-3:]]
+        )
+    page.add("## Bounds from few failures, in other models", "As above, on fleets censored at random ages.")
     page.table(["model", "failures", "units", "with bounds", "parameters", "B5", "survival", "B5 by default"], rows)
     times = []
     for law in (*LAWS, rs.Gamma(2, 50)):

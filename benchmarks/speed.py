@@ -76,7 +76,7 @@ def many_fits(big: int, replicates: int, page: Page) -> None:
 
 def main() -> None:
     parser = options(__doc__)
-    parser.add_argument("--budget", type=float, default=10, help="skip a fit that would take more seconds than this")
+    parser.add_argument("--budget", type=float, default=3, help="skip a fit that would take more seconds than this")
     given = parser.parse_args()
     warnings.simplefilter("ignore", rs.FitWarning)
     big, peers = 10**4 if given.quick else 10**6, ("surpyval", "lifelines", "scipy", "survival")
@@ -85,11 +85,11 @@ def main() -> None:
         grid = Grid(folder := Path(name), given.budget)
         parts = {
             "warm": partial(warm_fits, grid, big, page),
-            "cold": partial(whole_processes, folder, 1 if given.quick else 7, page),
+            "cold": partial(whole_processes, folder, 1 if given.quick else 5, page),
             "regression": partial(many_covariates, folder, 10 * big if given.quick else big, page),
             "files": partial(streamed_files, folder, 10 * big, page),
             "many": partial(many_fits, big, 10 if given.quick else 500, page),
-            "methods": partial(error_against_time, 10**5 if given.quick else big, 2 if given.quick else 30, page),
+            "methods": partial(error_against_time, 10**5 if given.quick else big, 2 if given.quick else 12, page),
             "grid": partial(against_rows, grid, big, page),
         }
         page.fill(parts, given.only)

@@ -101,7 +101,7 @@ def _pull(result: Result, rows: Rows) -> float:
     best = result.best
     own = sum_over(lambda block: evaluate(result.model, best.theta, block), in_blocks(rows))
     # If they hold nearly all the information on something, what is left of it is mostly rounding.
-    if (np.diag(own.information) > 0.9 * np.diag(best.information)).any():
+    if not np.trace(inverse(best.information) @ own.information) < 0.9:
         return np.inf
     return float(np.linalg.norm(inverse(best.information - own.information, 0.5, floor=1e-2) @ own.gradient))
 

@@ -102,7 +102,7 @@ def test_labels_and_few_values_have_a_digest_and_many_values_are_subsampled():
     assert fit.method == rs.Auto()
     assert_near_exact(fit, rs.fit(data, law, method=rs.Full()))
     many = weibull_fleet(400_000, 1, covariates={"heat": rng.normal(size=400_000)})
-    assert isinstance(rs.fit(many, law).method, rs.RDS | rs.RDCS) and rs.fit(many, rs.Weibull()).method == rs.Auto()
+    assert "from a subsample" in str(rs.fit(many, law)) and "on a digest" in str(rs.fit(many, rs.Weibull()))
 
 
 def test_a_tolerance_beyond_the_digest_is_met_exactly():

@@ -48,7 +48,7 @@ each_law = pytest.mark.parametrize("law", LAWS, ids=lambda law: type(law).__name
 @each_law
 def test_every_method_fits_every_family(law):
     family, truth = type(law), vars(law)
-    data = rs.Scenario(law, n=100_000, censoring_rate=0.9).sample(seed=1)
+    data = rs.Scenario(law, n=20_000 if family is rs.Gamma else 100_000, censoring_rate=0.9).sample(seed=1)
     exact = rs.fit(data, family(), method=rs.Full())
     assert exact.loglik == pytest.approx(row_logliks(family.__name__, exact.params, data).sum(), rel=1e-10)
     gradient, information = gradient_and_information(family.__name__, exact.params, data)

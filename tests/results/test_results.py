@@ -12,6 +12,8 @@ from support import Gompertz, assert_coverage, differences, moderate, weibull_fl
 
 import relsub_jax as rs
 
+STORED = Path(__file__).parents[1] / "stored"
+
 Z = stats.norm.ppf(0.975)
 
 
@@ -177,10 +179,9 @@ def test_a_users_family_is_loaded_only_when_given(small, tmp_path):
 
 
 def test_version_1_files_still_open():
-    stored = Path(__file__).parents[1] / "stored"
-    expected = json.loads((stored / "version_1_answers.json").read_text())
+    expected = json.loads((STORED / "version_1_answers.json").read_text())
     for name, answers in expected.items():
-        fit = rs.load(stored / name)
+        fit = rs.load(STORED / name)
         assert fit.stderr == pytest.approx(answers["stderr"], rel=1e-12)
         assert fit.quantile(0.1, covariates=answers["at"]) == pytest.approx(answers["b10"], rel=1e-9)
         assert (repr(fit.method), fit.n_failed) == (answers["method"], answers["n_failed"])
@@ -188,7 +189,7 @@ def test_version_1_files_still_open():
 
 @pytest.mark.parametrize("name", ["version_1_ph.json", "version_1_rds.json"])
 def test_the_order_of_a_files_keys_does_not_matter(name, tmp_path):
-    stored = Path(__file__).parents[1] / "stored" / name
+    stored = STORED / name
     backwards = json.loads(stored.read_text(), object_pairs_hook=lambda pairs: dict(reversed(pairs)))
     (tmp_path / name).write_text(json.dumps(backwards))
     assert list(rs.load(tmp_path / name).confint().items()) == list(rs.load(stored).confint().items())
@@ -252,7 +253,7 @@ def test_inspections_give_a_group_no_crude_rate():
 
 
 def test_a_pickle_from_the_first_release_opens():
-    fit = pickle.loads((Path(__file__).parents[1] / "stored" / "first_release_fit.pickle").read_bytes())
+    fit = pickle.loads((STORED / "first_release_fit.pickle").read_bytes())
     assert fit.method == rs.RDS(r=60) and "Subsampling added" in str(fit)
     assert fit.quantile(0.1) == pytest.approx((1.208813619362098, 0.9077366388078815, 1.6097514453909336), rel=1e-12)
 

@@ -61,12 +61,10 @@ def test_fresh_data_cover_the_truth_and_failures_are_shown():
     assert np.corrcoef(study.estimates["full"][:, 0], study.estimates["rdcs"][:, 0])[0, 1] > 0.8
 
 
-def test_covariates_and_auto_run_in_a_study(monkeypatch):
+def test_covariates_and_auto_run_in_a_study():
     rng = np.random.default_rng(0)
     law = rs.AFT(LAW, {"heat": -0.2, "site[B]": 0.3}, reference={"site": "A"})
     columns = {"heat": rng.normal(size=8000), "site": rng.choice(["A", "B"], 8000)}
-    checked = plan_of(rs.RDS(r=2000, r0=2000, criterion="invariant", control_variate=True), tolerance=0.1)
-    monkeypatch.setattr(rs._study.simulate, "plan_for", lambda *_: checked)
     scenario = rs.Scenario(law, 8000, 0.9, covariates=columns)
     table = rs.simulate(scenario, rs.AFT(rs.Weibull()), methods={"auto": rs.Auto()}, replicates=150).table()
     assert np.all(table["coverage"] > 0.95 - 3.5 * np.sqrt(0.95 * 0.05 / 150)) and not table["failed"].any()
