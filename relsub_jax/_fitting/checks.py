@@ -11,7 +11,8 @@ from relsub_jax._digest.quadrature import cell_codes
 from relsub_jax._distributions import coding
 from relsub_jax._errors import DataError, FitError
 from relsub_jax._methods.choices import RDCS, Method
-from relsub_jax._methods.problem import Problem
+from relsub_jax._methods.problem import Problem, shape_levels
+from relsub_jax._sources.groups import values_of
 from relsub_jax._sources.messages import exchanged
 from relsub_jax._sources.source import Source
 
@@ -33,6 +34,7 @@ def check_counts(source: Source, problem: Problem, method: Method) -> None:
             f"{n_rows + 2:,}, and does well from {2 * n_rows + 100:,}. Raise r, or use RDS or Auto."
         )
     _check_levels(source, problem)
+    _check_shapes(source, problem)
 
 
 def _check_levels(source: Source, problem: Problem) -> None:
@@ -47,6 +49,18 @@ def _check_levels(source: Source, problem: Problem) -> None:
         raise FitError(
             f"No unit has failed at {', '.join(barren)}, so a coefficient would be infinite. "
             "Merge each such level with another, or leave its rows out with where=."
+        )
+
+
+def _check_shapes(source: Source, problem: Problem) -> None:
+    if not (problem.coding and (by := problem.coding[-1]).sets_shape and source.has_rows):
+        return
+    with_failures = shape_levels(by.name, values_of(source, by.name, only_failed=True))
+    barren = [f"[{level}]" for level in by.levels or () if level not in with_failures]
+    if names := [name for name in problem.names[: problem.model.form.n_free_base] if name.endswith(tuple(barren))]:
+        raise FitError(
+            f"No unit has failed to show {', '.join(names)}. Leave those rows out with where=, or hold each such "
+            "shape fixed among the coefficients (--fix)."
         )
 
 

@@ -45,6 +45,9 @@ class Cutoffs(NamedTuple):
     fences: Fences | None = None
     far: float = np.inf
 
+    def extends(self, other: "Cutoffs") -> bool:
+        return self.young >= other.young and self.old <= other.old and self.far <= other.far
+
     def of_rows(self, rows: Rows) -> Array:
         if self.fences is not None:
             return self.fences.distances(rows.covariates).max(axis=0) > self.far
@@ -59,13 +62,13 @@ class Cutoffs(NamedTuple):
 
 
 def _beyond_gaps(ages: Array, units: Array, least_gap: float, few: float = 0) -> list[float]:
-    """The middles of the gaps that part a few units from the younger ones, the widest first."""
+    """The middles of the gaps that part a few units from the lesser ones, each taking in more units than the last."""
     few = few or float(min(max(10, units.sum() / 1000), units.sum() / 4))
     most = int(min(2 * few + 2, _LOOKED_AT))
     top = np.argpartition(-ages, most)[:most] if len(ages) > most else np.arange(len(ages))
     top = top[np.argsort(-ages[top])]
     gaps = np.where(np.cumsum(units[top])[:-1] <= few + 1e-6, -np.diff(ages[top]), 0.0)
-    return [ages[top[i]] - gaps[i] / 2 for i in np.argsort(-gaps)[:3] if least_gap < gaps[i] < np.inf]
+    return [ages[top[i]] - gaps[i] / 2 for i in np.sort(np.argsort(-gaps)[:5]) if least_gap < gaps[i] < np.inf]
 
 
 def _suspects(rows: Rows) -> list[Cutoffs]:
@@ -135,15 +138,31 @@ def ruinous_rows(source: Source, outcome: Outcome, refit: Callable[[Source], Fit
         return []
     if not source.has_rows:
         return [_unnamed(strong[0])] * bool(found and pulls[strong[0]] > _SEVERAL)
+    culprits: tuple[Cutoffs, Fit, int] | None = None
     for cutoffs in strong:
+        if culprits is not None and not cutoffs.extends(culprits[0]):
+            continue
         try:
             clean = refit(rest := without(source, cutoffs))
         except (FitError, DataError):
             continue
-        if clean.status == "regular" and _is_dragged(rest, problem, result, clean):
-            named = _named(_picked(source, cutoffs, _NAMED), cutoffs.fences)
-            return [_warning(named, int(source.census.rows - rest.census.rows), _most_moved(problem, result, clean))]
-    return []
+        if clean.status != "regular" or clean._names != tuple(problem.names):
+            continue
+        # The worst row may hide a lesser one, so further rows are named if they move the fit again.
+        further = culprits is None or _moves(culprits[1]._working, clean).max() > _SEVERAL
+        if further and _is_dragged(rest, problem, result, clean):
+            culprits = cutoffs, clean, int(source.census.rows - rest.census.rows)
+    if culprits is None:
+        return []
+    cutoffs, clean, n_rows = culprits
+    most_moved = np.sort(np.argsort(-_moves(problem.model.working(result.best.theta), clean))[:_NAMED])
+    estimates = {problem.names[i]: clean.params[problem.names[i]] for i in most_moved}
+    return [_warning(_named(_picked(source, cutoffs, _NAMED), cutoffs.fences), n_rows, estimates)]
+
+
+def _moves(working: Array, clean: Fit) -> np.ndarray:
+    """From some working values to a fit's, in its standard errors."""
+    return np.abs(working - clean._working) / np.sqrt(np.diag(clean._sampling))
 
 
 def _is_dragged(rest: Source, problem: Problem, result: Result, clean: Fit) -> bool:
@@ -172,12 +191,6 @@ def _warning(named: list[str], n_rows: int, estimates: dict[str, float]) -> str:
         f"The fit hangs on {listed}, counting the rows read from 0. Without {them}, it is {values}. "
         f"Nothing was left out: check {them} against the records, and correct or remove what is wrong."
     )
-
-
-def _most_moved(problem: Problem, result: Result, clean: Fit) -> dict[str, float]:
-    """Of many estimates without the rows, the few that differ most."""
-    moved = np.abs(problem.model.working(result.best.theta) - clean._working) / np.sqrt(np.diag(clean._sampling))
-    return {name: clean.params[name] for name in np.take(problem.names, np.sort(np.argsort(-moved)[:5])).tolist()}
 
 
 def _unnamed(cutoffs: Cutoffs) -> str:

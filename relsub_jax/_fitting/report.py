@@ -37,7 +37,7 @@ def report(source: Source, asked: Method, outcome: Outcome) -> Fit:
     best = result.best
     if not _is_reportable(source, result):
         raise diagnosis.refusal(source, problem, ran, best, bool(result.exact))
-    problem, messages = movable_origin(problem, best.theta)
+    problem, messages = with_usable_origin(problem, best.theta)
     params, jacobian = _params(problem, best.theta), problem.model.jacobian(best.theta)
     sampling, subsampling = (
         np.asarray(jacobian @ part @ jacobian.T) for part in (inverse(best.information), result.covariance)
@@ -105,7 +105,7 @@ def _params(problem: Problem, theta: Array) -> dict[str, float]:
     return problem.natural(working)
 
 
-def movable_origin(problem: Problem, theta: Array) -> tuple[Problem, list[str]]:
+def with_usable_origin(problem: Problem, theta: Array) -> tuple[Problem, list[str]]:
     """Report the baseline at 0, unless that is so far from the data that it would overflow, as with Unix times."""
     model = problem.model
     if not model.form.centred:

@@ -2,10 +2,12 @@
 
 import functools
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from relsub_jax._arrays import Array
 from relsub_jax._data.table import Column, rows_of
@@ -14,7 +16,11 @@ from relsub_jax._engine.model import Model
 from relsub_jax._engine.newton import inverse
 from relsub_jax._engine.scores import unit_scores
 from relsub_jax._errors import DataError, FitError
+from relsub_jax._fitting.attempts import Call, checked_fit
+from relsub_jax._fitting.report import with_usable_origin
+from relsub_jax._results.fit import Fit
 from relsub_jax._sources.chunks import CAPACITY, Chunk
+from relsub_jax._sources.derived import rescaled, with_covariates
 from relsub_jax._sources.files import FileSource
 from relsub_jax._sources.groups import check_covariate, coded
 from relsub_jax._sources.messages import exchanged
@@ -41,7 +47,27 @@ class _ClusterScores(NamedTuple):
     scores: Float[np.ndarray, "clusters p"]
 
 
-def clusters_of(source: Source, cluster: Any) -> Clusters:
+def robust_fit(source: Source, call: Call, cluster: ArrayLike | str | None) -> Fit:
+    if not source.has_rows:
+        raise DataError("Robust errors need the rows, and a digest has none. Give the data that it was made from.")
+    clusters = None if cluster is None else _clusters_of(source, cluster)
+    # The solver's tolerances are in standard errors, so the weights must not claim more failures than there are.
+    factor = source.sampled[1] / float(source.census.failed_units) if source.is_weighted and source.sampled[1] else 1.0
+    source = rescaled(source, factor) if source.is_weighted else source
+    others = with_covariates(source, {*source.covariates} - {cluster}) if isinstance(cluster, str) else source
+    found, outcome = checked_fit(others, call)
+    maxima = tuple(maximum._replace(loglik=maximum.loglik / factor) for maximum in found.other_maxima)
+    found = replace(found, loglik=found.loglik / factor, other_maxima=maxima, _design_effect=1 / factor)
+    if found.status != "regular":
+        return found
+    model, theta = outcome.result.model, outcome.result.best.theta
+    covariance, effect, messages = _sandwich(ChunkPopulation(source, outcome.problem.coding), model, theta, clusters)
+    jacobian = with_usable_origin(outcome.problem, theta)[0].model.jacobian(theta)
+    sampling = np.asarray(jacobian @ covariance @ jacobian.T)
+    return replace(found, _sampling=sampling, _design_effect=effect / factor, warnings=(*found.warnings, *messages))
+
+
+def _clusters_of(source: Source, cluster: Any) -> Clusters:
     """From the name of a covariate, or a label for each row."""
     if isinstance(cluster, str):
         check_covariate(source, cluster)
@@ -57,7 +83,7 @@ def clusters_of(source: Source, cluster: Any) -> Clusters:
     return lambda chunk: rows_of(column, slice(chunk.key[1] * CAPACITY, (chunk.key[1] + 1) * CAPACITY))
 
 
-def sandwich(data: ChunkPopulation, model: Model, theta: Array, clusters: Clusters | None) -> Sandwich:
+def _sandwich(data: ChunkPopulation, model: Model, theta: Array, clusters: Clusters | None) -> Sandwich:
     """``inv(J) K inv(J)``, where K adds up the outer products of the units' scores, or of the clusters' totals."""
     scores, messages = functools.partial(unit_scores, model, theta), []
 

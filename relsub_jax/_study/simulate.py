@@ -14,8 +14,9 @@ from relsub_jax._distributions import coding, parameters
 from relsub_jax._distributions.regression import AbstractRegression, Distribution
 from relsub_jax._engine.newton import Status
 from relsub_jax._errors import DataError, FitWarning, warn
+from relsub_jax._fitting.attempts import pose_on
 from relsub_jax._fitting.checks import check_counts
-from relsub_jax._fitting.fit import fit_source, pose_on
+from relsub_jax._fitting.fit import fit_source
 from relsub_jax._methods.choices import Full, Method, check_method, whole_number
 from relsub_jax._methods.problem import Problem
 from relsub_jax._progress import doing

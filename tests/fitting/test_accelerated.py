@@ -78,6 +78,12 @@ def test_what_has_no_meaning_is_refused(data, build, message):
         rs.fit(data, build())
 
 
+def test_a_level_with_no_failures_has_no_shape_of_its_own(data):
+    cool = rs.Lifetimes(data.time, failed=data.failed & (COLUMNS["celsius"] > 60), covariates=COLUMNS)
+    with pytest.raises(rs.FitError, match=r"failed to show shape\[60\]"):
+        rs.fit(cool, rs.AFT(rs.Weibull(), stress=STRESS, shape_by="celsius"))
+
+
 def test_the_command_gives_life_at_use_and_the_acceleration(data, tmp_path):
     columns = np.transpose([data.time, data.failed, data.entry, *COLUMNS.values()])
     np.savetxt(tmp_path / "t.csv", columns, delimiter=",", header="t,f,e,celsius,volts", comments="")

@@ -16,7 +16,7 @@ def spoiled(n, window, factor, failed, n_bad):
     rows = np.flatnonzero(data.failed == failed)[5 : 5 + n_bad]
     columns = {"time": data.time.copy(), "failed": data.failed, "entry": data.entry.copy()}
     columns["time"][rows] *= factor
-    columns["entry"][rows] *= min(factor, 1)
+    columns["entry"][rows] *= np.minimum(factor, 1)
     return columns, rows
 
 
@@ -25,6 +25,7 @@ def spoiled(n, window, factor, failed, n_bad):
     [
         (300_000, 1.8, 1000, False, 1),
         (300_000, 1.8, 20, False, 3),
+        (300_000, 1.8, np.array([20, 1e4]), False, 2),
         (300_000, 1.8, 100, True, 1),
         (200, 4.0, 60, False, 1),
         (200, 4.0, 1e-6, True, 2),
