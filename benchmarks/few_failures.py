@@ -104,7 +104,7 @@ def _frozen(design: Any, peer: Any, r: int, n: int) -> Callable[[np.random.Gener
 def other_models(count: int, page: Page) -> None:
     heat = np.repeat([0.0, 1, 2], 10)
     cases = [(rs.Exponential(0.01), 20, 3), (rs.Gamma(2, 50), 20, 3), (rs.Gamma(2, 50), 20, 10)]
-    cases += [(rs.AFT(rs.Weibull(2, 100), {"heat": -0.3}), 30, 10), (rs.LFP(0.1, 1.5, 30), 200, 19)]
+    cases += [(rs.AFT(rs.Weibull(2, 100), {"heat": -0.3}), 30, 10), (rs.LFP(0.4, 1.5, 30), 50, 19)]
     rows = []
     for law, n, r in cases:
         columns = {"heat": heat} if isinstance(law, rs.AFT) else None

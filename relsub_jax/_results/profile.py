@@ -3,6 +3,7 @@
 A quantity is held at a value by solving for one coordinate, so one routine serves parameters and quantiles alike.
 """
 
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -19,6 +20,9 @@ from relsub_jax._results.fitted import FittedLikelihood
 Quantity = Callable[[Array], tuple[float, np.ndarray]]
 """From a step in the free working parameters, to a value on an unbounded scale and its gradient."""
 
+_UNSETTLED = "The profile likelihood did not settle. Use the default intervals, or a simpler family."
+_MOST_MEASURES = 5000
+"""For each parameter. It keeps a profile that will not settle from taking many minutes to say so."""
 _MOST_MISSES = 20
 _FAR = 100.0
 """A logarithm that moves this far without enough loss of likelihood has no bound."""
@@ -42,7 +46,11 @@ class Profile:
     def bounds(self, quantity: Quantity, z: float, is_logarithm: bool = True) -> tuple[float, float]:
         """Where the signed root of the deviance reaches -z and z."""
 
+        calls = itertools.count()
+
         def measure(theta: Array) -> tuple[float, np.ndarray]:
+            if next(calls) > _MOST_MEASURES * len(theta):
+                raise FitError(_UNSETTLED)
             value, gradient = quantity(self._model.working(theta) - self._fitted)
             return value, gradient @ self._model.jacobian(theta)
 
@@ -81,7 +89,7 @@ class Profile:
                 return side * np.inf
             reach = min(outside, 2 * inside + first)
             distance = aim if inside < aim < reach else reach if reach < outside else (inside + outside) / 2
-        raise FitError("The profile likelihood did not settle. Use the default intervals, or a simpler family.")
+        raise FitError(_UNSETTLED)
 
     def _hold(self, measure: Quantity, target: float, start: Array, z: float) -> _Held | None:
         # An age can reach any value through a scale, but not always through a shape.
@@ -93,9 +101,9 @@ class Profile:
 
         def evaluate(offset: Array) -> Derivatives:
             theta = start + across @ offset
-            for _ in range(50):
+            for _ in range(25):
                 value, gradient = measure(theta)
-                if not abs(value - target) > 1e-12 * (1 + abs(target)):
+                if not 1e-12 * (1 + abs(target)) < abs(value - target) < np.inf:
                     break
                 theta = theta + along * np.clip((target - value) / gradient[solved], -5, 5)
             if not abs(value - target) <= 1e-9 * (1 + abs(target)):
