@@ -8,7 +8,7 @@ import numpy as np
 from scipy import stats
 
 import relsub_jax as rs
-from benchmarks.reporting import Page, seconds
+from benchmarks.reporting import Page, against, seconds
 
 LAWS = {
     rs.Weibull(2, 100): stats.weibull_min(2, scale=100),
@@ -120,13 +120,16 @@ def other_models(count: int, page: Page) -> None:
         )
     page.add("## Bounds from few failures, in other models", "As above, on fleets censored at random ages.")
     page.table(["model", "failures", "units", "with bounds", "parameters", "B5", "survival", "B5 by default"], rows)
+
+
+def interval_times(page: Page) -> None:
     times = []
     for law in (*LAWS, rs.Gamma(2, 50)):
         samples = (rth_failure(np.random.default_rng(0), stats.weibull_min(2), 5, 1000), _scattered(law))
         fits = [(rs.fit(data, type(law)()), data) for data in samples]
         calls = [lambda fit=fit, data=data: fit.quantile(0.1, small_sample=data) for fit, data in fits]
-        times.append([type(law).__name__, *(1000 * seconds(call, 9) for call in calls)])
-    page.add("Milliseconds for a warm interval of B10, on 1,000 units:")
+        times.append([type(law).__name__, *(against(1000 * seconds(call, 9), "≤", 50) for call in calls)])
+    page.add("## How long do small-sample bounds take?", "Warm milliseconds for B10, on 1,000 simulated units.")
     page.table(["family", "all stopped at one age", "each with its own entry and exit"], times)
 
 

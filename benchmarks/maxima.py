@@ -55,11 +55,12 @@ def against_brute_force(folder: Path, n_starts: int, page: Page) -> None:
     for name, data in drive_models(folder):
         fit, maxima = rs.fit(data, rs.GLFP()), brute_force(data, n_starts)
         smooth = max((value for value, law in maxima if max(law.shape1, law.shape2) < STEEP), default=-np.inf)
-        rows.append([name, data.n_failed, round(smooth - fit.loglik, 2), round(maxima[0][0] - fit.loglik, 2)])
+        rows.append([name, data.n_failed, round(smooth - fit.loglik, 2) + 0.0, round(maxima[0][0] - fit.loglik, 2)])
     page.add(
         "## The search for GLFP's maximum",
         f"On the {len(rows)} drive models with {FEWEST_FAILURES} failures or more, against Newton's method from "
-        f"{n_starts:,} random starts. The table has every model on which those reach higher, and by how much.",
+        f"{n_starts:,} random starts. The table has every model on which those reach higher, and by how much. "
+        "The fit passes over spikes on purpose.",
     )
     headings = ["model", "failures", f"with shapes below {STEEP}", "with any shapes"]
     page.table(headings, [row for row in rows if max(row[2:]) > 0.01])

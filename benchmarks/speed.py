@@ -11,6 +11,7 @@ import pyarrow.parquet
 
 import relsub_jax as rs
 from benchmarks import fleets
+from benchmarks.few_failures import interval_times
 from benchmarks.gain import error_against_time
 from benchmarks.grid import CENSORING, Case, Grid, against_rows
 from benchmarks.processes import whole_processes
@@ -89,6 +90,7 @@ def main() -> None:
             "regression": partial(many_covariates, folder, 10 * big if given.quick else big, page),
             "files": partial(streamed_files, folder, 10 * big, page),
             "many": partial(many_fits, big, 10 if given.quick else 500, page),
+            "bounds": partial(interval_times, page),
             "methods": partial(error_against_time, 10**5 if given.quick else big, 2 if given.quick else 12, page),
             "grid": partial(against_rows, grid, big, page),
         }

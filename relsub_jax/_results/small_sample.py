@@ -14,6 +14,7 @@ from relsub_jax._digest.quadrature import for_search
 from relsub_jax._distributions import coding
 from relsub_jax._engine import integration
 from relsub_jax._engine.blocks import in_blocks, sum_over
+from relsub_jax._engine.model import Form
 from relsub_jax._engine.newton import inverse
 from relsub_jax._engine.rows import Rows, rounded_up, take
 from relsub_jax._engine.solve import evaluate
@@ -99,13 +100,20 @@ def integral(likelihood: FittedLikelihood) -> Integral | None:
 
     at_risk, (deviates, log_density) = _risk_sets(rows), _deviates(len(top.theta))
 
+    # A test that stops at a failure spends it on setting the end. One that stops at a set time does not, which is worth
+    # up to one more failure's information on the shape. Half of that is within reach of both extremes.
+    at_a_set_time = at_risk is None and rows.log_time.max() > rows.failure_ends()[rows.failed].max() + 1e-9
+    shape_power = 0.5 * at_a_set_time - _scaled_coefficients(model.form)
+
     def weighed(thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         (working, log_measure), values = integration.working_values(model, thetas), logliks(thetas)
         if at_risk is not None:
             log_measure = log_measure + np.asarray(integration.information_left(model, thetas, at_risk))
         # Only rounding can lift a point above the maximum.
         values = np.where(values < top.value + 1, values - top.value + log_measure, -np.inf)
-        return np.asarray(working), np.nan_to_num(values + _as_for_aft(likelihood, working), nan=-np.inf)
+        return np.asarray(working), np.nan_to_num(
+            values + shape_power * _log_steepness(model.form, working), nan=-np.inf
+        )
 
     centre, root = top.theta, inverse(top.information, 0.5)
     for n_points in (_BATCH, _BATCH, _POINTS):
@@ -123,11 +131,15 @@ def integral(likelihood: FittedLikelihood) -> Integral | None:
     return Integral(np.where(weights[:, None] > 1e-12, working, likelihood.fitted), weights, likelihood.fitted)
 
 
-def _as_for_aft(likelihood: FittedLikelihood, working: Array) -> Array | float:
+def _scaled_coefficients(form: Form) -> int:
     """A Weibull's PH coefficients are its AFT ones times the shape, and the measure is flat in those."""
-    form = likelihood.model.form
-    scaled = form.link == "PH" and form.centred and form.n_free_base == 2 and bool(form.family.steepness)
-    return -(form.size - 2) * working[:, 0] if scaled else 0.0
+    return form.size - form.n_free_base if form.link == "PH" and form.centred else 0
+
+
+def _log_steepness(form: Form, working: Array) -> Array | float:
+    """At each point, the log of one over the scale of log life; or 0, unless that is estimated."""
+    free = [(shape, power) for shape, power in form.family.steepness.values() if form.free[shape]]
+    return sum((power * working[:, sum(form.free[:shape])] for shape, power in free), 0.0)
 
 
 def _few_rows(likelihood: FittedLikelihood) -> Rows | None:
