@@ -4,6 +4,7 @@ import functools
 import shutil
 import subprocess
 from pathlib import Path
+from time import sleep
 from typing import Any
 
 import numpy as np
@@ -43,7 +44,8 @@ def regression_in_turns(n: str, p: str, levels: str) -> dict[str, list[float]]:
 
     calls = {name: functools.partial(fit, getattr(rs, name)()) for name in _TARGETS}
     loglik, quick = calls["Full"]().loglik, int(n) * (int(p) + int(levels)) < 5e7
-    calls["product"] = lambda: matrix @ matrix.T
+    # The product's threads go on spinning for a moment, so a pause follows it.
+    calls |= {"product": lambda: matrix @ matrix.T, "pause": lambda: sleep(0.1)}
     rounds = [
         {name: seconds(call, 3 if quick else 1) for name, call in calls.items()} for _ in range(5 if quick else 2)
     ]

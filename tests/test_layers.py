@@ -8,6 +8,7 @@ import pytest
 
 PACKAGE = Path(__file__).parent.parent / "relsub_jax"
 LAYERS = [
+    {"_blas"},
     {"_arrays", "_devices", "_errors", "_files", "_importing", "_kernels", "_progress", "_version", "_workers"},
     {"_data"},
     {"_distributions"},

@@ -1,5 +1,6 @@
 """Fit a distribution to data."""
 
+import contextlib
 from collections.abc import Mapping
 
 import jax
@@ -7,8 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from relsub_jax._arrays import is_traced
+from relsub_jax._blas import one_blas_thread
 from relsub_jax._devices import own_settings
-from relsub_jax._distributions.regression import Distribution
+from relsub_jax._distributions.regression import AbstractRegression, Distribution
 from relsub_jax._errors import FitWarning, warn
 from relsub_jax._fitting.attempts import Call, checked_fit
 from relsub_jax._fitting.robust import robust_fit
@@ -91,7 +93,8 @@ def fit_source(
     cluster: ArrayLike | str | None = None,
 ) -> Fit:
     """`fit`, with its warnings left in the result."""
-    with own_settings(), np.errstate(all="ignore"):
+    has_matrices = isinstance(distribution, AbstractRegression)
+    with own_settings(), np.errstate(all="ignore"), one_blas_thread() if has_matrices else contextlib.nullcontext():
         if is_traced((jax.device_put(0), distribution, start)):
             raise TypeError("`fit` checks its data and raises errors, so JAX cannot trace it. Use fit_arrays here.")
         if not (robust or cluster is not None or source.is_weighted):

@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import pyarrow as pa
 import pytest
+import threadpoolctl
 from support import distance, vector
 
 import relsub_jax as rs
@@ -80,6 +81,14 @@ def test_a_code_for_missing_is_fitted_and_named(n, code, failed, ruins):
             fit = rs.fit(lifetimes(*rows), rs.AFT(rs.Weibull()), method=method)
         assert_is_the_maximum(fit, *rows, within)
         assert [f"row {row} " in text and f"x = {code:g}" in text for text in fit.warnings] == [True] * ruins
+
+
+def test_a_fit_gives_numpy_its_threads_back():
+    before, x = threadpoolctl.threadpool_info(), np.linspace(0, 1, 200)
+    rs.compare(
+        lifetimes(*fleet({"x": x, "noise": x**2}, x - 1)), [rs.AFT(rs.Weibull()), rs.AFT(rs.Weibull(), {"x": 1})]
+    )
+    assert all(library in threadpoolctl.threadpool_info() for library in before)
 
 
 def test_streamed_files_get_the_same_fit(monkeypatch):
