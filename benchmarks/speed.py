@@ -37,7 +37,8 @@ def warm_fits(grid: Grid, big: int, page: Page) -> None:
     page.add(
         "## How long does a fit take?",
         f"Warm, on {big:,} simulated, left-truncated Weibull units. `compare` fits its seven families, and the "
-        "others one Weibull. Medians of five rounds, with targets in brackets.",
+        "others one Weibull. Medians of five rounds, with targets in brackets. "
+        "The [method](../benchmark.md) holds for this whole page, and explains the misses.",
     )
     page.table(["censored", "fitter", "ms", "times as fast as SurPyval", "range over rounds"], rows)
 

@@ -232,6 +232,11 @@ def test_a_warranty_chart_forecasts_next_months_returns(real_data):
     assert rs.forecast(rs.fit(data, rs.Weibull()), data, 1).value == pytest.approx(28.592, abs=1e-3)
 
 
+def test_a_row_of_dashes_under_the_header_is_one_of_units(read):
+    with pytest.warns(rs.DataWarning, match="line 2, which is a row of units"):
+        assert rows(read("t,f\n-,-\n120.5,1\n260,0\n310,1\n", **FLAGGED)) == THREE
+
+
 def test_a_first_row_with_one_cell_is_a_unit(read):
     data = read("2020-01-01,\n2020-01-01,2020-01-11\n", start_date=1, end_date=2, as_of="2020-01-31")
     assert (data.time.tolist(), data.failed.tolist()) == ([30, 10], [False, True])
