@@ -4,9 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from relsub_jax._analysis.risk import ends_of
 from relsub_jax._analysis.stand_in import MANY_UNITS
-from relsub_jax._data.table import Table
+from relsub_jax._data.table import Table, ends_of
 from relsub_jax._errors import DataError
 
 _MOST_STEPS = 2000

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from relsub_jax._data.table import Table
+from relsub_jax._data.table import Table, ends_of
 
 
 class Steps(NamedTuple):
@@ -45,11 +45,6 @@ def counts_of(table: Table, rows: np.ndarray) -> np.ndarray | None:
 
 def has_intervals(table: Table) -> bool:
     return table.upper is not None and bool((table.failed & (table.upper > table.time)).any())
-
-
-def ends_of(table: Table) -> np.ndarray:
-    """The age at which each row was last looked at."""
-    return table.time if table.upper is None else np.where(table.failed, table.upper, table.time)
 
 
 def informative(table: Table) -> Table:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from relsub_jax._data.columns import Categorical, Origin, aligned_empty
-from relsub_jax._data.table import Table
+from relsub_jax._data.table import Table, ends_of
 from relsub_jax._errors import DataError
 from relsub_jax._workers import spread
 
@@ -125,9 +125,8 @@ def instant_faults(end: np.ndarray, failed: np.ndarray, name: str) -> Iterator[F
 
 def limit_faults(table: Table, limit: np.ndarray, name: str) -> Iterator[Fault]:
     """A blank limit is none."""
-    end = table.time if table.upper is None else np.where(table.failed, table.upper, table.time)
     remedy = "It is the greatest age at which this unit's failure would have been listed, on the same clock: correct it"
-    early = (limit < end) | (limit <= (0 if table.entry is None else table.entry))
+    early = (limit < ends_of(table)) | (limit <= (0 if table.entry is None else table.entry))
     yield Fault(early, limit, f"{name} is below the unit's age, or not above its entry,", remedy)
     remedy = "Right truncation is for lists of failed units only. If the running units are listed too, do not give it"
     yield Fault(~table.failed & (limit < np.inf), limit, f"{name} is given for a running unit", remedy)

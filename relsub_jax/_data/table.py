@@ -66,6 +66,11 @@ class Table(NamedTuple):
         return Tally(self.n_rows, float(counts @ self.failed), float(counts @ ~self.failed))
 
 
+def ends_of(table: Table) -> np.ndarray:
+    """The age at which each row was last looked at."""
+    return table.time if table.upper is None else np.where(table.failed, table.upper, table.time)
+
+
 def _by_column(function: Callable[[Sequence[Any]], Any], tables: Sequence[Table]) -> Table:
     """A table whose every column is a function of that column in all the tables."""
     own = {

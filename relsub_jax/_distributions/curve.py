@@ -25,7 +25,7 @@ Index = tuple[Any, ...] | None
 
 _BLOCK = 512
 _CELLS_AT_ONCE = 2**13
-_FAR = 690.0
+FAR = 690.0
 """The greatest log age: a little short of overflow."""
 _PANEL_HAZARDS = np.concatenate([np.geomspace(1e-14, 1e-2, 13), np.geomspace(0.03, 700, 20)])
 
@@ -149,7 +149,7 @@ class Curve:
     def _at(self, log_t: np.ndarray) -> tuple[Sloped, Sloped, np.ndarray]:
         """The cumulative hazard, the log hazard, and the former's slope in log age."""
         log_t, eta = np.broadcast_arrays(log_t, self.eta)
-        ages = np.clip(log_t - eta if self.link == "AFT" else log_t, -_FAR, _FAR).ravel()
+        ages = np.clip(log_t - eta if self.link == "AFT" else log_t, -FAR, FAR).ravel()
         padded = np.resize(ages, max(-(-ages.size // _BLOCK), 1) * _BLOCK).reshape(-1, _BLOCK)
         levels = None if self.level is None else np.resize(np.broadcast_to(self.level, log_t.shape), padded.shape)
         blocks = [
@@ -179,7 +179,7 @@ class Curve:
         value, gradient = self._at(np.log(t))[1]
         if (t == 0).any():
             # At age 0 the hazard is the limit of a power of age: 0, a constant or infinite.
-            rise = self._at(np.array(-_FAR / 2))[1].value - value
+            rise = self._at(np.array(-FAR / 2))[1].value - value
             value = np.where((t == 0) & (np.abs(rise) > 1e-9), -np.sign(rise) * np.inf, value)
         return Sloped(value, gradient)
 
@@ -193,13 +193,13 @@ class Curve:
             return cumulative.value, slope
 
         zeros = np.zeros(np.broadcast_shapes(target.shape, np.shape(self.eta)))
-        return np.asarray(invert(curve, target, zeros - _FAR, zeros + _FAR, zeros))
+        return np.asarray(invert(curve, target, zeros - FAR, zeros + FAR, zeros))
 
     @np.errstate(all="ignore")
     def log_quantile(self, p: np.ndarray) -> Sloped:
         age = self._reach(-np.log1p(-p))
         cumulative, _, slope = self._at(age)
-        value = np.where((p == 0) | (age < 1 - _FAR), -np.inf, np.where((p == 1) | (age > _FAR - 1), np.inf, age))
+        value = np.where((p == 0) | (age < 1 - FAR), -np.inf, np.where((p == 1) | (age > FAR - 1), np.inf, age))
         return Sloped(value, np.where(np.isfinite(value)[..., None], -cumulative.gradient / slope[..., None], 0.0))
 
     @np.errstate(all="ignore")

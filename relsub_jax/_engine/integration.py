@@ -9,13 +9,13 @@ from jaxtyping import Float
 
 from relsub_jax._arrays import Array
 from relsub_jax._distributions.base import Family
+from relsub_jax._distributions.curve import FAR
 from relsub_jax._distributions.roots import invert
 from relsub_jax._engine import likelihood
 from relsub_jax._engine.model import Model
 from relsub_jax._engine.rows import Rows
 from relsub_jax._kernels import device_kernel, kernel
 
-_FAR = 690.0
 _BACK = np.array([9, 6, 4, 2.6, 1.6, 0.9, 0.4])
 """Falls in the log cumulative hazard."""
 
@@ -69,7 +69,7 @@ def information_left(model: Model, thetas: Float[Array, "points p"], at_risk: Ri
 
 @kernel
 def cumulative_hazards(family: Family, working: Float[Array, "parameters points"], log_t: Array) -> Array:
-    return family.hazards(list(working), jnp.clip(log_t, -_FAR, _FAR))[0]
+    return family.hazards(list(working), jnp.clip(log_t, -FAR, FAR))[0]
 
 
 @kernel
@@ -80,5 +80,5 @@ def log_ages(family: Family, working: Float[Array, "parameters points"], target:
         cumulative, log_hazard = family.hazards(list(working), age)
         return cumulative, jnp.exp(log_hazard + age)
 
-    age = invert(curve, target, jnp.full_like(first, -_FAR), jnp.full_like(first, _FAR), first)
-    return jnp.where(jnp.abs(age) > _FAR - 1, jnp.sign(age) * jnp.inf, age)
+    age = invert(curve, target, jnp.full_like(first, -FAR), jnp.full_like(first, FAR), first)
+    return jnp.where(jnp.abs(age) > FAR - 1, jnp.sign(age) * jnp.inf, age)

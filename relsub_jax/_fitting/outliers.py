@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from relsub_jax._arrays import Array
-from relsub_jax._data.table import Table
+from relsub_jax._data.table import Table, ends_of
 from relsub_jax._digest.quadrature import finest
 from relsub_jax._engine.blocks import in_blocks, sum_over
 from relsub_jax._engine.newton import Status, inverse
@@ -56,8 +56,7 @@ class Cutoffs(NamedTuple):
     def of_table(self, table: Table) -> np.ndarray:
         if self.fences is not None:
             return self.fences.of_table(table) > self.far
-        ends = table.time if table.upper is None else table.upper
-        beyond = (table.time > np.exp(self.old)) | (table.failed & (ends < np.exp(self.young)))
+        beyond = (table.time > np.exp(self.old)) | (table.failed & (ends_of(table) < np.exp(self.young)))
         return beyond if table.counts is None else beyond & (table.counts > 0)
 
 

@@ -5,9 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from relsub_jax._analysis.risk import ends_of
 from relsub_jax._data.columns import Categorical
-from relsub_jax._data.table import Table
+from relsub_jax._data.table import Table, ends_of
 from relsub_jax._distributions.regression import AbstractRegression, Covariates
 from relsub_jax._distributions.stress import STRESS_LAWS
 from relsub_jax._errors import DataError

@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 
 from relsub_jax._analysis.right_truncated import completed
-from relsub_jax._analysis.risk import ends_of
 from relsub_jax._analysis.stand_in import table_of
-from relsub_jax._data.table import Table
+from relsub_jax._data.table import Table, ends_of
 from relsub_jax._distributions import coding
 from relsub_jax._distributions.regression import AbstractRegression, Covariates
 from relsub_jax._errors import DataError

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
 from relsub_jax._arrays import Array
-from relsub_jax._data.table import Table
+from relsub_jax._data.table import Table, ends_of
 from relsub_jax._devices import own_settings
 from relsub_jax._distributions.coding import Coding
 from relsub_jax._engine import likelihood, scores
@@ -48,7 +48,7 @@ class ChunkPopulation:
         def earliness(chunk: Chunk) -> np.ndarray:
             table = chunk.table
             failed = table.failed if table.counts is None else table.failed & (table.counts > 0)
-            return 1 / np.where(failed, table.time if table.upper is None else table.upper, np.inf)
+            return 1 / np.where(failed, ends_of(table), np.inf)
 
         return as_columns(pick_rows(self.source, earliness, 1).table, self.coding).logged()
 
