@@ -10,8 +10,8 @@ from benchmarks.reporting import Page
 from relsub_jax._digest.quadrature import ever_finer
 from relsub_jax._engine.newton import Status, Stopping
 from relsub_jax._engine.solve import solve_each
-from relsub_jax._methods.problem import pose
-from relsub_jax._methods.starts import calibrate
+from relsub_jax._estimators.starts import calibrate
+from relsub_jax._model.problem import pose
 
 FEWEST_FAILURES = 10
 STEEP = 20

@@ -1,46 +1,48 @@
 """Fit lifetime distributions to massive, heavily censored, left-truncated reliability data."""
 
-from relsub_jax._importing import collector_paused as _collector_paused
+from relsub_jax._runtime.importing import collector_paused as _collector_paused
 
 with _collector_paused():
     from relsub_jax._analysis.check import check
     from relsub_jax._analysis.compare import compare
+    from relsub_jax._analysis.failure_modes import fit_modes
     from relsub_jax._analysis.forecast import forecast
     from relsub_jax._analysis.groups import fit_groups
     from relsub_jax._analysis.kaplan_meier import kaplan_meier
-    from relsub_jax._analysis.likelihood import log_likelihood, probabilities
-    from relsub_jax._analysis.modes import fit_modes
+    from relsub_jax._analysis.log_likelihood import log_likelihood, probabilities
     from relsub_jax._analysis.weibayes import weibayes
     from relsub_jax._data.backblaze.cohort import read_backblaze
     from relsub_jax._data.lifetimes import Lifetimes
     from relsub_jax._data.read import read
     from relsub_jax._data.scan import Scan, scan
     from relsub_jax._digest.digest import Digest
-    from relsub_jax._distributions.base import AbstractDistribution
-    from relsub_jax._distributions.families import Exponential, Gamma, LogLogistic, LogNormal, Weibull
-    from relsub_jax._distributions.generalized_gamma import GeneralizedGamma
-    from relsub_jax._distributions.gompertz import Gompertz
-    from relsub_jax._distributions.mixtures import GLFP, LFP
-    from relsub_jax._distributions.parameters import parameter
-    from relsub_jax._distributions.regression import AFT, PH
-    from relsub_jax._distributions.weibull3 import Weibull3
-    from relsub_jax._distributions.weibull_mixture import WeibullMixture
-    from relsub_jax._errors import DataError, DataWarning, FitError, FitWarning
+    from relsub_jax._estimators.fit_arrays import fit_arrays
+    from relsub_jax._estimators.methods import RDCS, RDS, Auto, Full, Uniform
+    from relsub_jax._families.base import AbstractDistribution
+    from relsub_jax._families.classical import Exponential, Gamma, LogLogistic, LogNormal, Weibull
+    from relsub_jax._families.generalized_gamma import GeneralizedGamma
+    from relsub_jax._families.gompertz import Gompertz
+    from relsub_jax._families.limited_failure import GLFP, LFP
+    from relsub_jax._families.parameters import parameter
+    from relsub_jax._families.weibull3 import Weibull3
+    from relsub_jax._families.weibull_mixture import WeibullMixture
     from relsub_jax._fitting.fit import fit
-    from relsub_jax._methods.choices import RDCS, RDS, Auto, Full, Uniform
-    from relsub_jax._methods.fit_arrays import fit_arrays
-    from relsub_jax._plots.curves import plot_hazard, plot_survival
+    from relsub_jax._model.regression import AFT, PH
+    from relsub_jax._old_names import install as _install_old_names
+    from relsub_jax._plots.curves import plot_hazard, plot_survival, plot_weights
     from relsub_jax._plots.life_stress import plot_life_stress
     from relsub_jax._plots.probability import plot_probability
-    from relsub_jax._plots.weights import plot_weights
-    from relsub_jax._results.bounds import Estimate
-    from relsub_jax._results.fit import Fit
     from relsub_jax._results.loading import load
+    from relsub_jax._results.predictions import Estimate
+    from relsub_jax._results.single_fit import Fit
+    from relsub_jax._runtime.errors import DataError, DataWarning, FitError, FitWarning
     from relsub_jax._sources.opening import digest
     from relsub_jax._study.scenario import Scenario
     from relsub_jax._study.simulate import simulate
     from relsub_jax._study.study import Study
     from relsub_jax._version import __version__
+
+_install_old_names()
 
 __all__ = [
     "AFT",

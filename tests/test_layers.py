@@ -8,19 +8,19 @@ import pytest
 
 PACKAGE = Path(__file__).parent.parent / "relsub_jax"
 LAYERS = [
-    {"_blas"},
-    {"_arrays", "_devices", "_errors", "_files", "_importing", "_kernels", "_progress", "_version", "_workers"},
+    {"_runtime", "_version"},
     {"_data"},
-    {"_distributions"},
+    {"_families"},
+    {"_model"},
     {"_engine"},
-    {"_methods"},
+    {"_estimators"},
     {"_digest"},
     {"_sources"},
     {"_results"},
     {"_fitting"},
     {"_analysis"},
     {"_study", "_plots"},
-    {"_cli"},
+    {"_cli", "_old_names"},
     {"__init__", "__main__"},
 ]
 

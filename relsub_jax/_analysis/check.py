@@ -6,22 +6,22 @@ from typing import TYPE_CHECKING, final
 
 import numpy as np
 
-from relsub_jax._distributions import coding
-from relsub_jax._distributions.regression import with_free
 from relsub_jax._engine.scores import unit_scores
-from relsub_jax._errors import DataError, FitError
+from relsub_jax._estimators.methods import Auto
 from relsub_jax._fitting.fit import fit_source
-from relsub_jax._methods.choices import Auto
-from relsub_jax._methods.problem import at_law
-from relsub_jax._progress import doing
+from relsub_jax._model import coding
+from relsub_jax._model.problem import at_law
+from relsub_jax._model.regression import with_free
 from relsub_jax._results import summary
-from relsub_jax._results.fit import Fit
 from relsub_jax._results.misfit import SIGNIFICANT, Bands, bands_of, in_words
+from relsub_jax._results.single_fit import Fit
+from relsub_jax._runtime.errors import DataError, FitError
+from relsub_jax._runtime.progress import doing
 from relsub_jax._sources.chunks import Chunk
-from relsub_jax._sources.derived import with_covariates
 from relsub_jax._sources.opening import Data
 from relsub_jax._sources.picking import pick_rows, without_a_unit
 from relsub_jax._sources.source import Source
+from relsub_jax._sources.subsets import with_covariates
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -5,17 +5,17 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any, cast
 
-from relsub_jax._distributions.catalogue import COMPARED
-from relsub_jax._distributions.families import Weibull
-from relsub_jax._distributions.regression import Distribution, baseline_of, with_baseline
-from relsub_jax._errors import DataError, FitError
+from relsub_jax._estimators.methods import Auto, Full
+from relsub_jax._families.catalogue import COMPARED
+from relsub_jax._families.classical import Weibull
 from relsub_jax._fitting.fit import fit_source
-from relsub_jax._methods.choices import Auto, Full
-from relsub_jax._progress import doing
-from relsub_jax._results.fit import Fit
+from relsub_jax._model.regression import Distribution, baseline_of, with_baseline
+from relsub_jax._results.single_fit import Fit
+from relsub_jax._runtime.errors import DataError, FitError
+from relsub_jax._runtime.progress import doing
+from relsub_jax._runtime.threads import side_by_side
 from relsub_jax._sources.opening import Data, open_source
 from relsub_jax._sources.source import Source
-from relsub_jax._workers import side_by_side
 
 if TYPE_CHECKING:
     import pandas as pd

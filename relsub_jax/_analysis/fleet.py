@@ -6,19 +6,19 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from relsub_jax._arrays import Array, stacked
 from relsub_jax._data.columns import Categorical
 from relsub_jax._digest.digest import EXITS
 from relsub_jax._digest.quadrature import present_ages
-from relsub_jax._distributions import coding
-from relsub_jax._distributions.regression import Covariates, as_column
-from relsub_jax._engine.blocks import sum_over
+from relsub_jax._engine.passes import sum_over
 from relsub_jax._engine.risks import Risks, risks
-from relsub_jax._engine.rows import AnyRows
-from relsub_jax._errors import DataError, FitWarning, warn
-from relsub_jax._methods.problem import at_law
-from relsub_jax._results.fit import Fit
-from relsub_jax._results.system import SystemFit
+from relsub_jax._model import coding
+from relsub_jax._model.problem import at_law
+from relsub_jax._model.regression import Covariates, as_column
+from relsub_jax._model.rows import AnyRows
+from relsub_jax._results.single_fit import Fit
+from relsub_jax._results.system_fit import SystemFit
+from relsub_jax._runtime.arrays import Array, stacked
+from relsub_jax._runtime.errors import DataError, FitWarning, warn
 from relsub_jax._sources.chunks import Chunk
 from relsub_jax._sources.source import Source
 

@@ -6,14 +6,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from relsub_jax._analysis.fleet import Fleet, ModesFleet, OneLawFleet, Ridge
-from relsub_jax._distributions.curve import as_ages, plain
-from relsub_jax._distributions.regression import Covariates
-from relsub_jax._errors import DataError, FitWarning, warn
-from relsub_jax._progress import doing
-from relsub_jax._results.bounds import Estimate, critical
-from relsub_jax._results.fit import Fit
+from relsub_jax._families.curve import as_ages, plain
+from relsub_jax._model.regression import Covariates
 from relsub_jax._results.misfit import SIGNIFICANT, Misfit, bands_of, in_words
-from relsub_jax._results.system import SystemFit
+from relsub_jax._results.predictions import Estimate, critical
+from relsub_jax._results.single_fit import Fit
+from relsub_jax._results.system_fit import SystemFit
+from relsub_jax._runtime.errors import DataError, FitWarning, warn
+from relsub_jax._runtime.progress import doing
 from relsub_jax._sources.opening import Data, open_source
 from relsub_jax._sources.source import Source
 

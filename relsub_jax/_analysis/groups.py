@@ -6,18 +6,18 @@ import numpy as np
 
 from relsub_jax._analysis.compare import outcome
 from relsub_jax._data.modes import advice
-from relsub_jax._distributions.regression import AbstractRegression, Distribution, baseline_of, with_baseline
-from relsub_jax._errors import DataError, FitError, FitWarning, warn
+from relsub_jax._estimators.methods import Auto, Full, Method, check_method, whole_number
 from relsub_jax._fitting.estimate import check_rows_for
 from relsub_jax._fitting.fit import fit_source
-from relsub_jax._methods.choices import Auto, Full, Method, check_method, whole_number
-from relsub_jax._progress import doing
-from relsub_jax._results.bounds import critical
-from relsub_jax._results.fit import Fit
-from relsub_jax._sources.counts import labels_of
-from relsub_jax._sources.groups import groups
+from relsub_jax._model.regression import AbstractRegression, Distribution, baseline_of, with_baseline
+from relsub_jax._results.predictions import critical
+from relsub_jax._results.single_fit import Fit
+from relsub_jax._runtime.errors import DataError, FitError, FitWarning, warn
+from relsub_jax._runtime.progress import doing
+from relsub_jax._sources.chunks import labels_of
 from relsub_jax._sources.opening import Data, open_source
 from relsub_jax._sources.source import Source
+from relsub_jax._sources.subsets import groups
 
 if TYPE_CHECKING:
     import pandas as pd

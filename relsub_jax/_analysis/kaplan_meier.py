@@ -4,14 +4,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from relsub_jax._analysis.risk import Steps, Watch, counts_of, has_intervals, informative
+from relsub_jax._analysis.risk_sets import Steps, Watch, counts_of, has_intervals, informative
 from relsub_jax._analysis.stand_in import table_of
 from relsub_jax._analysis.turnbull import turnbull
 from relsub_jax._data.table import Table
-from relsub_jax._distributions.curve import as_ages
-from relsub_jax._errors import DataError, FitWarning, warn
-from relsub_jax._progress import doing
-from relsub_jax._results.bounds import critical
+from relsub_jax._families.curve import as_ages
+from relsub_jax._results.predictions import critical
+from relsub_jax._runtime.errors import DataError, FitWarning, warn
+from relsub_jax._runtime.progress import doing
 from relsub_jax._sources.opening import Data, open_source
 
 if TYPE_CHECKING:

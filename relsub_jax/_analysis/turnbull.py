@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from relsub_jax._analysis.risk import Steps, Tally, Watch, counts_of
+from relsub_jax._analysis.risk_sets import SortedAges, Steps, Watch, counts_of
 from relsub_jax._data.table import Table
-from relsub_jax._errors import FitWarning, warn
+from relsub_jax._runtime.errors import FitWarning, warn
 
 _TOLERANCE = 1e-7
 _MAX_ROUNDS = 2000
@@ -57,7 +57,10 @@ def turnbull(table: Table, watch: Watch) -> Steps:
     failed, upper = table.failed, table.upper[table.failed]
     # An exact failure is an interval of one instant.
     lower = np.minimum(table.time[failed], np.nextafter(upper, -np.inf))
-    opened, censored = Tally(lower, counts_of(table, failed)), Tally(table.time[~failed], counts_of(table, ~failed))
+    opened, censored = (
+        SortedAges(lower, counts_of(table, failed)),
+        SortedAges(table.time[~failed], counts_of(table, ~failed)),
+    )
 
     # A cell runs from a lower end to the next upper end. An entry counts as an upper end, because probability that
     # is placed just before it costs the entering unit nothing.

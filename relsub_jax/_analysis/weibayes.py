@@ -3,9 +3,9 @@
 import numpy as np
 
 from relsub_jax._digest.quadrature import finest
-from relsub_jax._distributions.families import Weibull
-from relsub_jax._errors import DataError
-from relsub_jax._results.bounds import critical
+from relsub_jax._families.classical import Weibull
+from relsub_jax._results.predictions import critical
+from relsub_jax._runtime.errors import DataError
 from relsub_jax._sources.chunks import Chunk
 from relsub_jax._sources.opening import Data, open_source
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from relsub_jax._cli.output import inert
 from relsub_jax._data.backblaze.cohort import Cohort, build_cohort
-from relsub_jax._errors import DataError
-from relsub_jax._files import replacing
+from relsub_jax._runtime.errors import DataError
+from relsub_jax._runtime.output_files import replacing
 
 _HEADER = ("serial_number", "model", "first_date", "last_date", "entry_hours", "exit_hours", "failed")
 _PARQUET_SUFFIXES = (".parquet", ".pq")

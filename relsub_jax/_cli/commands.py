@@ -6,22 +6,21 @@ from typing import Any
 import click
 
 from relsub_jax._analysis.compare import COLUMNS, ranking
+from relsub_jax._analysis.failure_modes import fit_modes
 from relsub_jax._analysis.groups import fit_groups
-from relsub_jax._analysis.modes import fit_modes
 from relsub_jax._cli import options as shared
-from relsub_jax._cli.bound import assumed_shape, report_bounds
+from relsub_jax._cli.answers import assumed_shape, covariates_at, report, report_bounds
+from relsub_jax._cli.compiling import compiling_meanwhile
 from relsub_jax._cli.output import print_table
-from relsub_jax._cli.report import covariates_at, report
-from relsub_jax._cli.warm_up import compiling_meanwhile
-from relsub_jax._distributions.catalogue import COMPARED, FAMILIES
-from relsub_jax._distributions.regression import Distribution
-from relsub_jax._errors import FitError
+from relsub_jax._families.catalogue import COMPARED, FAMILIES
 from relsub_jax._fitting.fit import fit as fit_data
+from relsub_jax._model.regression import Distribution
 from relsub_jax._plots.sheet import check_plot_path, write_sheet
-from relsub_jax._results.bounds import critical
-from relsub_jax._results.fit import Fit
 from relsub_jax._results.loading import load
-from relsub_jax._results.system import SystemFit
+from relsub_jax._results.predictions import critical
+from relsub_jax._results.single_fit import Fit
+from relsub_jax._results.system_fit import SystemFit
+from relsub_jax._runtime.errors import FitError
 from relsub_jax._sources.opening import Data, open_source
 
 _FROM_THE_DATA = ("profile", "small_sample", "check", "forecast", "robust", "cluster")

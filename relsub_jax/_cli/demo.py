@@ -5,13 +5,13 @@ import time
 
 import click
 
-from relsub_jax._devices import devices
-from relsub_jax._distributions.families import Weibull
-from relsub_jax._errors import FitError
+from relsub_jax._estimators.methods import RDCS, RDS, Auto, Full, Method, Uniform
+from relsub_jax._families.classical import Weibull
 from relsub_jax._fitting.fit import fit_source
-from relsub_jax._methods.choices import RDCS, RDS, Auto, Full, Method, Uniform
-from relsub_jax._progress import doing
 from relsub_jax._results.summary import aligned, number
+from relsub_jax._runtime.devices import devices
+from relsub_jax._runtime.errors import FitError
+from relsub_jax._runtime.progress import doing
 from relsub_jax._sources.source import Source
 from relsub_jax._study.scenario import Scenario
 

@@ -9,12 +9,12 @@ from typing import Any
 import click
 
 from relsub_jax._cli.backblaze import backblaze
-from relsub_jax._cli.cache import cached_kernels
 from relsub_jax._cli.commands import compare, fit, show
+from relsub_jax._cli.compiling import cached_kernels
 from relsub_jax._cli.demo import demo
-from relsub_jax._errors import DataError, FitError
-from relsub_jax._importing import BEGAN
-from relsub_jax._progress import status_line
+from relsub_jax._runtime.errors import DataError, FitError
+from relsub_jax._runtime.importing import BEGAN
+from relsub_jax._runtime.progress import status_line
 from relsub_jax._version import __version__
 
 

@@ -10,10 +10,10 @@ import click
 from relsub_jax._data.files.request import LAYOUTS, ROLES, SECONDS, Request
 from relsub_jax._data.read import read
 from relsub_jax._data.scan import scan
-from relsub_jax._distributions.catalogue import FAMILIES
-from relsub_jax._distributions.regression import AFT, PH, Distribution
-from relsub_jax._distributions.stress import STRESS_LAWS
-from relsub_jax._methods.choices import METHODS, Method
+from relsub_jax._estimators.methods import METHODS, Method
+from relsub_jax._families.catalogue import FAMILIES
+from relsub_jax._model.regression import AFT, PH, Distribution
+from relsub_jax._model.stress import STRESS_LAWS
 from relsub_jax._sources.opening import Data
 
 F = TypeVar("F", bound=Callable[..., Any])

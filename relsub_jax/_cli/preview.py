@@ -15,8 +15,8 @@ from relsub_jax._data.files.blocks import is_total
 from relsub_jax._data.files.header import MISSING, Wanted, is_value
 from relsub_jax._data.files.sources import find_files
 from relsub_jax._data.files.tables import blocks_of
-from relsub_jax._errors import DataError, DataWarning, warn
 from relsub_jax._results.summary import aligned
+from relsub_jax._runtime.errors import DataError, DataWarning, warn
 
 _ROWS_READ, _ROWS_SHOWN, _COLUMNS_SHOWN = 5000, 5, 12
 _NAMES = {

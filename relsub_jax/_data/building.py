@@ -20,7 +20,7 @@ from relsub_jax._data.columns import (
 from relsub_jax._data.dropped import Tally, objection
 from relsub_jax._data.modes import with_blank_modes_filled
 from relsub_jax._data.table import Column, Table
-from relsub_jax._errors import DataError
+from relsub_jax._runtime.errors import DataError
 
 Columns = Mapping[str, np.ndarray]
 

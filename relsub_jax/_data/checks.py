@@ -7,8 +7,8 @@ import numpy as np
 
 from relsub_jax._data.columns import Categorical, Origin, aligned_empty
 from relsub_jax._data.table import Table, ends_of
-from relsub_jax._errors import DataError
-from relsub_jax._workers import spread
+from relsub_jax._runtime.errors import DataError
+from relsub_jax._runtime.threads import spread
 
 _ROWS_IN_CACHE = 2**15
 _ROWS_A_THREAD = 2**18

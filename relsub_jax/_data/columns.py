@@ -8,8 +8,8 @@ import jax
 import numpy as np
 
 from relsub_jax._data import words
-from relsub_jax._errors import DataError
-from relsub_jax._workers import spread
+from relsub_jax._runtime.errors import DataError
+from relsub_jax._runtime.threads import spread
 
 _ROWS_SHOWN = 5
 _MANY_CELLS = 2**22

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from relsub_jax._errors import DataError, DataWarning, warn
+from relsub_jax._runtime.errors import DataError, DataWarning, warn
 
 _FEWEST_OF_A_KIND = 3
 """Fewer units show no convention, unless they are all that there are."""

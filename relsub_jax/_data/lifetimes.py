@@ -10,7 +10,7 @@ from relsub_jax._data.building import build_table
 from relsub_jax._data.columns import Categorical, Origin, as_numbers
 from relsub_jax._data.dropped import Tally, report_dropped
 from relsub_jax._data.table import Table
-from relsub_jax._errors import DataError
+from relsub_jax._runtime.errors import DataError
 
 _NOTHING = Tally()
 

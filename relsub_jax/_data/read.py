@@ -5,8 +5,8 @@ from relsub_jax._data.files.batches import join
 from relsub_jax._data.files.request import Request, takes
 from relsub_jax._data.files.sources import find_parts
 from relsub_jax._data.lifetimes import Lifetimes
-from relsub_jax._errors import DataError
-from relsub_jax._progress import doing
+from relsub_jax._runtime.errors import DataError
+from relsub_jax._runtime.progress import doing
 
 _BLOCK_ROWS = 2**18
 

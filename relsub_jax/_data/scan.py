@@ -8,8 +8,8 @@ from relsub_jax._data.dropped import Tally, refuse_ruinous
 from relsub_jax._data.files.batches import Batch, Spool, rebatch
 from relsub_jax._data.files.request import Request, takes
 from relsub_jax._data.files.sources import File, Frame, find_parts
-from relsub_jax._errors import DataError
-from relsub_jax._progress import doing
+from relsub_jax._runtime.errors import DataError
+from relsub_jax._runtime.progress import doing
 
 if TYPE_CHECKING:
     from relsub_jax._data.files.tables import Reader

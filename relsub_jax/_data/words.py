@@ -8,7 +8,7 @@ import unicodedata
 from collections.abc import Iterable
 from decimal import Decimal
 
-from relsub_jax._errors import DataWarning, warn
+from relsub_jax._runtime.errors import DataWarning, warn
 
 BLANKS = "\0\ufeff\u200b\u00a0 \t"
 FAILED = ("f", "failed", "failure", "fail")

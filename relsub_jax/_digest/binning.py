@@ -6,15 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from relsub_jax._data.table import Table
-from relsub_jax._devices import devices, on_cpu
 from relsub_jax._digest import histogram
 from relsub_jax._digest.bins import WIDEST, Bins, merged, single_ages
 from relsub_jax._digest.cells import MOST_CELLS, find_cells, union
-from relsub_jax._digest.digest import FAILED, KINDS, Digest, Kind, finest_limit
-from relsub_jax._engine.blocks import added_up
+from relsub_jax._digest.digest import FAILED, KINDS, AgeKind, Digest, finest_limit
+from relsub_jax._engine.passes import added_up
 from relsub_jax._engine.population import Census
-from relsub_jax._engine.rows import Columns
-from relsub_jax._workers import spread
+from relsub_jax._model.rows import Columns
+from relsub_jax._runtime.devices import devices, on_cpu
+from relsub_jax._runtime.threads import spread
 
 _FEW_FAILURES = 4096
 _CPU_TILE = 4096
@@ -75,7 +75,7 @@ def _ranges(piece: Piece) -> _Ranges:
     return _Ranges(exits, exits if entry is None else histogram.bit_range(entry), len(time) < len(watched))
 
 
-def _by_kernel(pieces: Sequence[Piece], n_cells: int) -> dict[Kind, list[Bins]]:
+def _by_kernel(pieces: Sequence[Piece], n_cells: int) -> dict[AgeKind, list[Bins]]:
     """For each kind of age that the kernel has dealt with, its bins, if it has any."""
     ranges = spread(_ranges, pieces)
     exits = histogram.window([one.exits for one in ranges], n_cells)
@@ -83,7 +83,7 @@ def _by_kernel(pieces: Sequence[Piece], n_cells: int) -> dict[Kind, list[Bins]]:
     if max(exits.shift, entries.shift) > WIDEST:
         return {}
 
-    def sums(piece: Piece) -> histogram.Sums:
+    def sums(piece: Piece) -> histogram.MomentSums:
         assert piece.on_device is not None
         columns = piece.on_device()._replace(upper=None, limit=None)
         cell = None if piece.cell is None else np.pad(piece.cell, (0, columns.length - len(piece.cell)))
@@ -93,11 +93,11 @@ def _by_kernel(pieces: Sequence[Piece], n_cells: int) -> dict[Kind, list[Bins]]:
     failures, running, entered = map(
         histogram.as_bins, added_up(spread(sums, pieces, len(devices()))), (exits, exits, entries)
     )
-    bins: dict[Kind, list[Bins]] = {"failures": [failures], "running": [running], "entries": [entered]}
+    bins: dict[AgeKind, list[Bins]] = {"failures": [failures], "running": [running], "entries": [entered]}
     return bins if any(one.any_idle for one in ranges) else bins | {"idle": []}
 
 
-def _ages(piece: Piece, kind: Kind) -> Bins | None:
+def _ages(piece: Piece, kind: AgeKind) -> Bins | None:
     """A bin for each row that has an age of one kind."""
     time, failed, entry, counts, upper, *_ = piece.table
     ages, ends = entry if kind == "entries" else time, {"intervals": upper, "windows": piece.table.limit}.get(kind)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from relsub_jax._data.columns import Categorical, sorted_categorical
-from relsub_jax._errors import DataError
+from relsub_jax._runtime.errors import DataError
 
 MOST_CELLS = 1024
 _GLANCE = 2048

@@ -9,21 +9,21 @@ import numpy as np
 from relsub_jax._digest.bins import Bins, Widths, merged
 from relsub_jax._digest.cells import MOST_CELLS, Cells, union
 from relsub_jax._engine.population import Census
-from relsub_jax._errors import DataError
+from relsub_jax._runtime.errors import DataError
 
-Kind = Literal["failures", "intervals", "running", "entries", "idle", "windows"]
+AgeKind = Literal["failures", "intervals", "running", "entries", "idle", "windows"]
 """Failures at known ages and between inspections; running units, and the entries of both; running units that have
 not been watched at all, which matter to a forecast but not to the likelihood; and under right truncation, the ranges of
 age in which units had to fail."""
-KINDS: tuple[Kind, ...] = get_args(Kind)
-FAILED: tuple[Kind, ...] = ("failures", "intervals")
-RUNNING: tuple[Kind, ...] = ("running", "idle")
+KINDS: tuple[AgeKind, ...] = get_args(AgeKind)
+FAILED: tuple[AgeKind, ...] = ("failures", "intervals")
+RUNNING: tuple[AgeKind, ...] = ("running", "idle")
 EXITS = FAILED + RUNNING
 
 _FORMAT = 1
 
 
-def finest_limit(kind: Kind, n_cells: int) -> int:
+def finest_limit(kind: AgeKind, n_cells: int) -> int:
     """The most bins that a digest keeps of one kind."""
     return max(2**15 if kind in ("intervals", "windows") else 4096, 512 * n_cells)
 
@@ -43,7 +43,7 @@ class Digest:
     """
 
     __slots__ = ("__weakref__", "_bins", "_cells", "_census")
-    _bins: dict[Kind, Bins]
+    _bins: dict[AgeKind, Bins]
     _cells: Cells
     _census: Census
 
@@ -51,7 +51,7 @@ class Digest:
         raise TypeError("Make a digest with digest(data).")
 
     @classmethod
-    def _of(cls, bins: Mapping[Kind, Bins], cells: Cells, census: Census) -> Self:
+    def _of(cls, bins: Mapping[AgeKind, Bins], cells: Cells, census: Census) -> Self:
         self = cls.__new__(cls)
         self._bins = {kind: bins[kind] for kind in KINDS if kind in bins and bins[kind].size}
         self._cells, self._census = cells, census
@@ -133,7 +133,7 @@ class Digest:
         bins = {kind: part._replace(cell=number[part.cell]) for kind, part in parts.items()}
         return Digest._of(bins, cells, Census(*units, *units))
 
-    def _units_by_cell(self, kinds: Iterable[Kind]) -> np.ndarray:
+    def _units_by_cell(self, kinds: Iterable[AgeKind]) -> np.ndarray:
         n_cells, present = len(self._cells.values), (self._bins[kind] for kind in kinds if kind in self._bins)
         return sum((np.bincount(bins.cell, bins.units, n_cells) for bins in present), np.zeros(n_cells))
 

@@ -10,10 +10,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Float, Int
 
-from relsub_jax._arrays import Array
 from relsub_jax._digest.bins import WIDEST, Bins
-from relsub_jax._engine.rows import Columns
-from relsub_jax._kernels import kernel
+from relsub_jax._model.rows import Columns
+from relsub_jax._runtime.arrays import Array
+from relsub_jax._runtime.kernels import kernel
 
 BINS = 4096
 """The most bins that one cell's ages are spread over."""
@@ -38,7 +38,7 @@ class Window(NamedTuple):
     """The number of bins for each cell."""
 
 
-class Sums(NamedTuple):
+class MomentSums(NamedTuple):
     """Of the terms in each bin."""
 
     failures: Float[Array, "room 4"]
@@ -78,7 +78,9 @@ def _terms(ages: Array, units: Array, window: Window) -> tuple[Int[Array, " n"],
 
 
 @kernel
-def histogram(columns: Columns, cell: Int[Array, " n"] | None, exits: Window, entries: Window, tiles: Tiles) -> Sums:
+def histogram(
+    columns: Columns, cell: Int[Array, " n"] | None, exits: Window, entries: Window, tiles: Tiles
+) -> MomentSums:
     """Running units that have not been watched at all are left out."""
     room = BINS if cell is None else _ROOM_FOR_CELLS
 
@@ -97,7 +99,7 @@ def histogram(columns: Columns, cell: Int[Array, " n"] | None, exits: Window, en
 
     parts = jax.tree.map(lambda column: column.reshape(-1, tiles.rows), (columns, cell))
     of_exits, of_entries = lax.scan(add, (jnp.zeros((2 * room, 4)), jnp.zeros((room, 4))), parts)[0]
-    return Sums(of_exits[:room], of_exits[room:], of_entries)
+    return MomentSums(of_exits[:room], of_exits[room:], of_entries)
 
 
 def _scatter(sums: jax.Array, place: Array, terms: Array) -> jax.Array:

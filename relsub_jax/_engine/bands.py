@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from relsub_jax._arrays import Array
-from relsub_jax._distributions.elementary import expm1
-from relsub_jax._engine.model import Model
-from relsub_jax._engine.rows import AnyRows, Rows, total
-from relsub_jax._kernels import kernel
+from relsub_jax._families.elementary import expm1
+from relsub_jax._model.model import Model
+from relsub_jax._model.rows import AnyRows, Rows, total
+from relsub_jax._runtime.arrays import Array
+from relsub_jax._runtime.kernels import kernel
 
 _TILE = 512
 

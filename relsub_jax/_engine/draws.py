@@ -14,10 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from relsub_jax._arrays import Array, namespace, varying_like
-from relsub_jax._engine.rows import AnyRows, Columns, Rows, fold, take
 from relsub_jax._engine.scores import Scoring, Totals, UnitScores
-from relsub_jax._kernels import device_kernel, kernel
+from relsub_jax._model.rows import AnyRows, Columns, Rows, fold, take
+from relsub_jax._runtime.arrays import Array, namespace, varying_like
+from relsub_jax._runtime.kernels import device_kernel, kernel
 
 GROUP = 32
 """The length of the rows is a multiple of this."""
@@ -73,7 +73,7 @@ class Design:
         return sum(self.draws.values())  # type: ignore[return-value]
 
 
-class Tally(NamedTuple):
+class MassTotals(NamedTuple):
     """What one pass over the rows finds."""
 
     cumulative: Float[Array, "components groups"]
@@ -136,7 +136,7 @@ def _running_total(values: Float[Array, " n"]) -> Float[Array, " n"]:
 
 
 @device_kernel
-def tally(design: Design, rows: AnyRows) -> Tally:
+def tally(design: Design, rows: AnyRows) -> MassTotals:
     size = design.group
 
     def of(tile: AnyRows) -> tuple[Totals | None, list[Array]]:
@@ -146,7 +146,7 @@ def tally(design: Design, rows: AnyRows) -> Tally:
 
     totals, groups = fold(of, rows, design.tile)
     cumulative = jnp.stack([*map(_running_total, groups)])
-    return Tally(cumulative, cumulative[:, -1], totals)
+    return MassTotals(cumulative, cumulative[:, -1], totals)
 
 
 def _first_above(lines: Float[Array, "lines length"], line: Int[Array, " n"], value: Float[Array, " n"]) -> Array:

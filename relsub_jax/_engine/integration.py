@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from relsub_jax._arrays import Array
-from relsub_jax._distributions.base import Family
-from relsub_jax._distributions.curve import FAR
-from relsub_jax._distributions.roots import invert
-from relsub_jax._engine import likelihood
-from relsub_jax._engine.model import Model
-from relsub_jax._engine.rows import Rows
-from relsub_jax._kernels import device_kernel, kernel
+from relsub_jax._engine import derivatives as likelihood
+from relsub_jax._families.base import Family
+from relsub_jax._families.curve import FAR
+from relsub_jax._families.roots import invert
+from relsub_jax._model.model import Model
+from relsub_jax._model.rows import Rows
+from relsub_jax._runtime.arrays import Array
+from relsub_jax._runtime.kernels import device_kernel, kernel
 
 _BACK = np.array([9, 6, 4, 2.6, 1.6, 0.9, 0.4])
 """Falls in the log cumulative hazard."""

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from relsub_jax._arrays import Array, namespace, select, while_loop
-from relsub_jax._engine.likelihood import Derivatives
+from relsub_jax._engine.derivatives import Derivatives
+from relsub_jax._runtime.arrays import Array, namespace, select, while_loop
 
 FLAT = 1e-4
 """A curvature below this, a standard error above 100 in a logarithm, means that the data do not fix a direction."""

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from relsub_jax._arrays import Array
-from relsub_jax._engine.model import Model
-from relsub_jax._engine.rows import AnyRows, Rows, total
-from relsub_jax._kernels import kernel
+from relsub_jax._model.model import Model
+from relsub_jax._model.rows import AnyRows, Rows, total
+from relsub_jax._runtime.arrays import Array
+from relsub_jax._runtime.kernels import kernel
 
 
 class Scoring(NamedTuple):

@@ -1,21 +1,21 @@
 """Maximise a model's likelihood from a start."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from relsub_jax._arrays import Array, is_traced, namespace, select, stacked, varying_like
-from relsub_jax._engine.blocks import BLOCK, in_standard_length
-from relsub_jax._engine.lbfgs import lbfgs
-from relsub_jax._engine.likelihood import Derivatives, derivatives, log_likelihood
-from relsub_jax._engine.model import Model
+from relsub_jax._engine.derivatives import Derivatives, derivatives, log_likelihood
 from relsub_jax._engine.newton import FLAT, Solution, Status, Stopping, newton
-from relsub_jax._engine.rows import AnyRows
-from relsub_jax._kernels import kernel
-from relsub_jax._workers import spread
+from relsub_jax._engine.passes import BLOCK, in_standard_length
+from relsub_jax._model.model import Model
+from relsub_jax._model.rows import AnyRows
+from relsub_jax._runtime.arrays import Array, is_traced, namespace, select, stacked, varying_like, while_loop
+from relsub_jax._runtime.kernels import kernel
+from relsub_jax._runtime.threads import spread
 
 _STEPS_AFTER_LBFGS = 3
 """The Hessian is needed at the end in any case. It tells what kind of point was reached, and gives the last digits."""
@@ -126,3 +126,34 @@ def solve_each(model: Model, rows: AnyRows, starts: Float[Array, "starts p"], st
 @kernel
 def _solve_at_once(model: Model, rows: AnyRows, starts: Float[Array, "starts p"], stopping: Stopping) -> Solution:
     return jax.vmap(lambda start: solve(model, rows, start, stopping))(starts)
+
+
+# L-BFGS from optax, which needs no second derivatives on its way.
+
+_MAX_STEPS = 500
+
+
+def lbfgs(objective: Callable[[Array], Array], start: Float[Array, " p"]) -> Float[Array, " p"]:
+    """The point at which a climb stops gaining. It must be traced."""
+    import optax
+
+    def loss(theta: Array) -> Array:
+        value = -objective(theta)
+        return jnp.where(jnp.isnan(value), jnp.inf, value)
+
+    solver, value_and_grad = optax.lbfgs(), optax.value_and_grad_from_state(loss)
+
+    def step(carry: tuple[Array, Any, Array]) -> tuple[Array, Any, Array]:
+        theta, state, _ = carry
+        value, gradient = value_and_grad(theta, state=state)
+        update, state = solver.update(gradient, state, theta, value=value, grad=gradient, value_fn=loss)
+        gain = value - optax.tree.get(state, "value")
+        return jnp.where(gain > 0, theta + update, theta), state, gain > 1e-15 * jnp.abs(value)
+
+    def go_on(carry: tuple[Array, Any, Array]) -> Array:
+        _, state, gaining = carry
+        return gaining & (optax.tree.get(state, "count") < _MAX_STEPS)
+
+    first = jax.lax.stop_gradient(jnp.asarray(start))
+    carry: tuple[Array, Any, Array] = first, solver.init(first), jnp.array(True)
+    return while_loop(go_on, step, carry)[0]

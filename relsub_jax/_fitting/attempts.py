@@ -5,20 +5,21 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
-from relsub_jax._distributions.regression import AbstractRegression, Distribution
 from relsub_jax._engine.newton import Status
-from relsub_jax._errors import DataError, FitError
-from relsub_jax._fitting import checks, diagnosis
+from relsub_jax._estimators.methods import Auto, Full, Method
+from relsub_jax._estimators.result import Result
+from relsub_jax._fitting import refusals as checks
+from relsub_jax._fitting import refusals as diagnosis
 from relsub_jax._fitting.estimate import Outcome, digest_for, estimate
 from relsub_jax._fitting.outliers import far_suspects, ruinous_rows, without
 from relsub_jax._fitting.report import report
-from relsub_jax._methods.choices import Auto, Full, Method
-from relsub_jax._methods.problem import Problem, pose, shape_levels
-from relsub_jax._methods.result import Result
-from relsub_jax._results.fit import Fit
-from relsub_jax._sources.counts import labels_of
-from relsub_jax._sources.groups import values_of
+from relsub_jax._model.problem import Problem, pose, shape_levels
+from relsub_jax._model.regression import AbstractRegression, Distribution
+from relsub_jax._results.single_fit import Fit
+from relsub_jax._runtime.errors import DataError, FitError
+from relsub_jax._sources.chunks import labels_of
 from relsub_jax._sources.source import Source
+from relsub_jax._sources.subsets import values_of
 
 
 class Call(NamedTuple):

@@ -7,16 +7,16 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from relsub_jax._arrays import is_traced
-from relsub_jax._blas import one_blas_thread
-from relsub_jax._devices import own_settings
-from relsub_jax._distributions.regression import AbstractRegression, Distribution
-from relsub_jax._errors import FitWarning, warn
+from relsub_jax._estimators.methods import Auto, Method, check_method, whole_number
 from relsub_jax._fitting.attempts import Call, checked_fit
 from relsub_jax._fitting.robust import robust_fit
-from relsub_jax._methods.choices import Auto, Method, check_method, whole_number
-from relsub_jax._progress import doing
-from relsub_jax._results.fit import Fit
+from relsub_jax._model.regression import AbstractRegression, Distribution
+from relsub_jax._results.single_fit import Fit
+from relsub_jax._runtime.arrays import is_traced
+from relsub_jax._runtime.devices import own_settings
+from relsub_jax._runtime.errors import FitWarning, warn
+from relsub_jax._runtime.progress import doing
+from relsub_jax._runtime.threads import one_blas_thread
 from relsub_jax._sources.opening import Data, open_source
 from relsub_jax._sources.source import Source
 

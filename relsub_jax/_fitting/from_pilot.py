@@ -11,22 +11,22 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from relsub_jax._arrays import Array, stacked
-from relsub_jax._engine.blocks import in_blocks, sum_over
-from relsub_jax._engine.likelihood import Derivatives
-from relsub_jax._engine.model import Model
+from relsub_jax._engine.derivatives import Derivatives
 from relsub_jax._engine.newton import Solution, Status, Stopping, inverse
-from relsub_jax._engine.rows import Rows, take
+from relsub_jax._engine.passes import in_blocks, sum_over
 from relsub_jax._engine.scores import Totals
 from relsub_jax._engine.solve import climb, evaluate
-from relsub_jax._methods import exact
-from relsub_jax._methods.problem import Start
-from relsub_jax._methods.result import Result, exact_result
-from relsub_jax._methods.search import first_regular
-from relsub_jax._methods.starts import calibrate, starts
+from relsub_jax._estimators import exact
+from relsub_jax._estimators.result import Result, exact_result
+from relsub_jax._estimators.search import first_regular
+from relsub_jax._estimators.starts import calibrate, starts
+from relsub_jax._model.model import Model
+from relsub_jax._model.problem import Start
+from relsub_jax._model.rows import Rows, take
+from relsub_jax._runtime.arrays import Array, stacked
+from relsub_jax._sources.chunk_population import ChunkPopulation
 from relsub_jax._sources.chunks import as_columns
-from relsub_jax._sources.fences import MOST_FAR_ROWS, fences_of, ranges
-from relsub_jax._sources.population import ChunkPopulation
+from relsub_jax._sources.picking import MOST_FAR_ROWS, fences_of, ranges
 
 _DRAWS_A_PARAMETER, _MOST_DRAWS = 1024, 2**17
 _FEW_PARAMETERS = 8

@@ -9,24 +9,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from relsub_jax._arrays import Array
 from relsub_jax._data.table import Table, ends_of
 from relsub_jax._digest.quadrature import finest
-from relsub_jax._engine.blocks import in_blocks, sum_over
 from relsub_jax._engine.newton import Status, inverse
-from relsub_jax._engine.rows import Rows, take
+from relsub_jax._engine.passes import in_blocks, sum_over
 from relsub_jax._engine.solve import evaluate
-from relsub_jax._errors import DataError, FitError
+from relsub_jax._estimators.result import Result
 from relsub_jax._fitting.estimate import Outcome
-from relsub_jax._methods.problem import Problem
-from relsub_jax._methods.result import Result
-from relsub_jax._results.fit import Fit
+from relsub_jax._model.problem import Problem
+from relsub_jax._model.rows import Rows, take
+from relsub_jax._results.single_fit import Fit
+from relsub_jax._runtime.arrays import Array
+from relsub_jax._runtime.errors import DataError, FitError
+from relsub_jax._sources.chunk_population import ChunkPopulation
 from relsub_jax._sources.chunks import as_columns
-from relsub_jax._sources.derived import derived
-from relsub_jax._sources.fences import MOST_FAR_ROWS, Fences, fences_of
-from relsub_jax._sources.picking import Picked, pick_rows
-from relsub_jax._sources.population import ChunkPopulation
+from relsub_jax._sources.picking import MOST_FAR_ROWS, Fences, Picked, fences_of, pick_rows
 from relsub_jax._sources.source import Source
+from relsub_jax._sources.subsets import derived
 
 _SEVERAL = 3.0
 """In standard errors."""

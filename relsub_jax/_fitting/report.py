@@ -5,24 +5,23 @@ from dataclasses import replace
 
 import numpy as np
 
-from relsub_jax._arrays import Array, pick
 from relsub_jax._digest.digest import Digest
-from relsub_jax._distributions import coding
-from relsub_jax._distributions.regression import Distribution, baseline_of
 from relsub_jax._engine.newton import Status, inverse
-from relsub_jax._engine.rows import Rows, take
-from relsub_jax._errors import FitError
-from relsub_jax._fitting import diagnosis
+from relsub_jax._estimators import search
+from relsub_jax._estimators.methods import RDCS, Auto, Full, Method
+from relsub_jax._estimators.result import Result
+from relsub_jax._fitting import refusals as diagnosis
 from relsub_jax._fitting.estimate import Outcome
-from relsub_jax._methods import search
-from relsub_jax._methods.choices import RDCS, Auto, Full, Method
-from relsub_jax._methods.problem import Problem
-from relsub_jax._methods.result import Result
-from relsub_jax._results.estimates import Maximum, Subsample
-from relsub_jax._results.fit import Fit
-from relsub_jax._results.misfit import UNKNOWN, Evidence, bands_of
-from relsub_jax._sources.digested import DigestSource
-from relsub_jax._sources.source import Source
+from relsub_jax._model import coding
+from relsub_jax._model.problem import Problem
+from relsub_jax._model.regression import Distribution, baseline_of
+from relsub_jax._model.rows import Rows, take
+from relsub_jax._results.estimates import Maximum, RememberedRows
+from relsub_jax._results.misfit import UNKNOWN, DeferredMisfit, bands_of
+from relsub_jax._results.single_fit import Fit
+from relsub_jax._runtime.arrays import Array, pick
+from relsub_jax._runtime.errors import FitError
+from relsub_jax._sources.source import DigestSource, Source
 
 _CLOSE_RIVAL = 3.0
 """Maxima that differ by less in log-likelihood are about equally supported."""
@@ -71,13 +70,13 @@ def report(source: Source, asked: Method, outcome: Outcome) -> Fit:
 
 def _evidence(
     source: Source, digest: Digest | None, law: Distribution, names: list[str], covariance: np.ndarray
-) -> Evidence:
+) -> DeferredMisfit:
     """Only a digest, or a copy of a few rows, is kept for it."""
     if digest is not None and not source.is_weighted and not source.is_truncated:
-        return Evidence(lambda: bands_of(DigestSource(digest), law, names, covariance).misfit)
+        return DeferredMisfit(lambda: bands_of(DigestSource(digest), law, names, covariance).misfit)
     if source.is_small and source.table is not None:
         table = source.table.take(np.arange(source.table.n_rows))
-        return Evidence(lambda: bands_of(Source(table), law, names, covariance).misfit)
+        return DeferredMisfit(lambda: bands_of(Source(table), law, names, covariance).misfit)
     return UNKNOWN
 
 
@@ -196,8 +195,8 @@ def _rough_estimate(source: Source, ran: Method, result: Result) -> list[str]:
     return messages
 
 
-def _remembered(rows: Rows) -> Subsample:
+def _remembered(rows: Rows) -> RememberedRows:
     """A small, even selection for the plot of the weights. A digest's entries, whose weights are negative, are left."""
     kept = np.flatnonzero(rows.weight >= 0)
     rows = take(rows, kept[:: -(-len(kept) // _ROWS_REMEMBERED)])
-    return Subsample(np.exp(rows.log_time), np.asarray(rows.failed), np.asarray(rows.weight))
+    return RememberedRows(np.exp(rows.log_time), np.asarray(rows.failed), np.asarray(rows.weight))

@@ -9,23 +9,22 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from relsub_jax._arrays import Array
 from relsub_jax._data.table import Column, rows_of
-from relsub_jax._distributions.regression import as_column
-from relsub_jax._engine.model import Model
 from relsub_jax._engine.newton import inverse
 from relsub_jax._engine.scores import unit_scores
-from relsub_jax._errors import DataError, FitError
 from relsub_jax._fitting.attempts import Call, checked_fit
 from relsub_jax._fitting.report import with_usable_origin
-from relsub_jax._results.fit import Fit
+from relsub_jax._model.model import Model
+from relsub_jax._model.regression import as_column
+from relsub_jax._results.single_fit import Fit
+from relsub_jax._runtime.arrays import Array
+from relsub_jax._runtime.errors import DataError, FitError
+from relsub_jax._sources.chunk_population import ChunkPopulation
 from relsub_jax._sources.chunks import CAPACITY, Chunk
-from relsub_jax._sources.derived import rescaled, with_covariates
-from relsub_jax._sources.files import FileSource
-from relsub_jax._sources.groups import check_covariate, coded
-from relsub_jax._sources.messages import exchanged
-from relsub_jax._sources.population import ChunkPopulation
+from relsub_jax._sources.peers import exchanged
 from relsub_jax._sources.source import Source
+from relsub_jax._sources.streaming import FileSource
+from relsub_jax._sources.subsets import check_covariate, coded, rescaled, with_covariates
 
 Clusters = Callable[[Chunk], Column]
 """The cluster of each row of a chunk."""

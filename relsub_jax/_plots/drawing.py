@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from relsub_jax._plots.view import View
-from relsub_jax._results.bounds import Estimate
+from relsub_jax._results.predictions import Estimate
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -7,12 +7,12 @@ import numpy as np
 
 from relsub_jax._data.columns import Categorical
 from relsub_jax._data.table import Table, ends_of
-from relsub_jax._distributions.regression import AbstractRegression, Covariates
-from relsub_jax._distributions.stress import STRESS_LAWS
-from relsub_jax._errors import DataError
+from relsub_jax._model.regression import AbstractRegression, Covariates
+from relsub_jax._model.stress import STRESS_LAWS
 from relsub_jax._plots import drawing
 from relsub_jax._plots.view import check_fit
-from relsub_jax._results.fit import Fit
+from relsub_jax._results.single_fit import Fit
+from relsub_jax._runtime.errors import DataError
 from relsub_jax._sources.chunks import Chunk
 from relsub_jax._sources.opening import Data
 from relsub_jax._sources.picking import pick_rows
@@ -58,7 +58,7 @@ def plot_life_stress(
     >>> plot_life_stress(fit(data, AFT(Weibull(), stress={"volts": "power"})), data).get_xlabel()
     'volts (power law)'
     """
-    from relsub_jax._plots.ticks import logarithmic
+    from relsub_jax._plots.scales import logarithmic
 
     check_fit(fit)
     law = getattr(fit, "distribution", None)

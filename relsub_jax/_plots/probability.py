@@ -4,15 +4,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from relsub_jax._distributions.families import LogNormal
-from relsub_jax._distributions.regression import AbstractRegression, Covariates, baseline_of
-from relsub_jax._errors import DataError
+from relsub_jax._families.classical import LogNormal
+from relsub_jax._model.regression import AbstractRegression, Covariates, baseline_of
 from relsub_jax._plots import drawing
-from relsub_jax._plots.evidence import spaced
+from relsub_jax._plots.empirical import spaced
 from relsub_jax._plots.view import View
-from relsub_jax._results.bounds import Estimate
-from relsub_jax._results.fit import Fit
-from relsub_jax._results.system import SystemFit
+from relsub_jax._results.predictions import Estimate
+from relsub_jax._results.single_fit import Fit
+from relsub_jax._results.system_fit import SystemFit
+from relsub_jax._runtime.errors import DataError
 from relsub_jax._sources.opening import Data
 
 if TYPE_CHECKING:
@@ -83,7 +83,7 @@ def plot_probability(
 
 
 def draw_probability(view: View, ax: "Axes | None", name: str | None = None, among_modes: bool = False) -> "Axes":
-    from relsub_jax._plots.paper import PAPERS
+    from relsub_jax._plots.scales import PAPERS
 
     if name is None:
         lognormal = (

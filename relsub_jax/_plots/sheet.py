@@ -5,20 +5,19 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from relsub_jax._distributions import coding
-from relsub_jax._distributions.regression import AbstractRegression, Covariates
-from relsub_jax._errors import DataError
-from relsub_jax._files import replacing
-from relsub_jax._plots.curves import draw_hazard, draw_survival
+from relsub_jax._model import coding
+from relsub_jax._model.regression import AbstractRegression, Covariates
+from relsub_jax._plots.curves import draw_hazard, draw_survival, plot_weights
 from relsub_jax._plots.drawing import literal
 from relsub_jax._plots.life_stress import plot_life_stress
 from relsub_jax._plots.probability import draw_probability, plot_probability
 from relsub_jax._plots.view import View
-from relsub_jax._plots.weights import plot_weights
-from relsub_jax._progress import doing
 from relsub_jax._results import summary
-from relsub_jax._results.fit import Fit
-from relsub_jax._results.system import SystemFit
+from relsub_jax._results.single_fit import Fit
+from relsub_jax._results.system_fit import SystemFit
+from relsub_jax._runtime.errors import DataError
+from relsub_jax._runtime.output_files import replacing
+from relsub_jax._runtime.progress import doing
 from relsub_jax._sources.opening import Data
 
 _SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")

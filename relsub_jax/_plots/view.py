@@ -6,21 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from relsub_jax._analysis.right_truncated import completed
-from relsub_jax._analysis.stand_in import table_of
+from relsub_jax._analysis.stand_in import completed, table_of
 from relsub_jax._data.table import Table, ends_of
-from relsub_jax._distributions import coding
-from relsub_jax._distributions.regression import AbstractRegression, Covariates
-from relsub_jax._errors import DataError
-from relsub_jax._plots.evidence import Evidence
-from relsub_jax._plots.residuals import cox_snell
-from relsub_jax._progress import doing
+from relsub_jax._model import coding
+from relsub_jax._model.regression import AbstractRegression, Covariates
+from relsub_jax._plots.empirical import Empirical, cox_snell
 from relsub_jax._results import summary
-from relsub_jax._results.bounds import Estimate, critical
-from relsub_jax._results.fit import Fit
-from relsub_jax._results.system import SystemFit
-from relsub_jax._sources.modes import of_mode
+from relsub_jax._results.predictions import Estimate, critical
+from relsub_jax._results.single_fit import Fit
+from relsub_jax._results.system_fit import SystemFit
+from relsub_jax._runtime.errors import DataError
+from relsub_jax._runtime.progress import doing
 from relsub_jax._sources.opening import Data, open_source
+from relsub_jax._sources.subsets import of_mode
 
 
 def check_fit(fit: Any) -> None:
@@ -36,7 +34,7 @@ class View:
         check_fit(fit)
         critical(level)
         self.fit, self.level, self.covariates = fit, level, covariates
-        self.evidence: Evidence | None = None
+        self.evidence: Empirical | None = None
         self.residual = False
         self._data = data
         if isinstance(fit, SystemFit):
@@ -64,11 +62,11 @@ class View:
         if fit.status != "regular":
             self.label += f" ({fit.status} fit)"
 
-    def _evidence(self, data: Data, transform: Callable[[Table], Table] | None = None) -> Evidence:
+    def _evidence(self, data: Data, transform: Callable[[Table], Table] | None = None) -> Empirical:
         source = open_source(data, "rows")
         table = table_of(source if self._mode is None else of_mode(source, *self._mode), transform)
         self._scaled_to_fit = table.limit is not None
-        return Evidence(table if table.limit is None else completed(table, lambda ages: self.survival(ages).value))
+        return Empirical(table if table.limit is None else completed(table, lambda ages: self.survival(ages).value))
 
     @property
     def _is_accelerated(self) -> bool:

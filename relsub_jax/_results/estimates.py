@@ -8,19 +8,18 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from relsub_jax._distributions import parameters
-from relsub_jax._distributions.curve import as_ages, as_probabilities, plain
-from relsub_jax._distributions.regression import AbstractRegression, Covariates, Distribution
-from relsub_jax._errors import DataError, FitError
-from relsub_jax._methods.choices import Auto, Method
-from relsub_jax._results.bounds import Estimate, Uncertain, critical
-from relsub_jax._results.fitted import FittedLikelihood
+from relsub_jax._estimators.methods import Auto, Method
+from relsub_jax._families import parameters
+from relsub_jax._families.curve import as_ages, as_probabilities, plain
+from relsub_jax._model.regression import AbstractRegression, Covariates, Distribution
+from relsub_jax._results.fitted_likelihood import FittedLikelihood
 from relsub_jax._results.likelihood_bounds import Ends, LikelihoodBounds
-from relsub_jax._results.misfit import UNKNOWN, Evidence, Misfit
-from relsub_jax._results.predictions import AbstractPredictions
-from relsub_jax._sources.modes import of_mode
+from relsub_jax._results.misfit import UNKNOWN, DeferredMisfit, Misfit
+from relsub_jax._results.predictions import AbstractPredictions, Estimate, Uncertain, critical
+from relsub_jax._runtime.errors import DataError, FitError
 from relsub_jax._sources.opening import Data, open_source
 from relsub_jax._sources.source import Source
+from relsub_jax._sources.subsets import of_mode
 
 
 class Maximum(NamedTuple):
@@ -31,7 +30,7 @@ class Maximum(NamedTuple):
     status: str
 
 
-class Subsample(NamedTuple):
+class RememberedRows(NamedTuple):
     time: np.ndarray
     failed: np.ndarray
     weight: np.ndarray
@@ -57,10 +56,10 @@ class AbstractFit(AbstractPredictions):
     _exact: bool
     _auto: Auto | None
     _scoring_passes: int
-    _subsample: Subsample | None
+    _subsample: RememberedRows | None
     _design_effect: float | None = None
     """If the errors are robust, how many times those from the information their variances are, on average."""
-    _evidence: Evidence = UNKNOWN
+    _evidence: DeferredMisfit = UNKNOWN
     _mode: tuple[str, str | float] | None = None
     """For the fit of one failure mode, the covariate that names the modes and this one's label."""
 

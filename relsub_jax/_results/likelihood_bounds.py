@@ -4,12 +4,12 @@ import functools
 
 import numpy as np
 
-from relsub_jax._arrays import Array
-from relsub_jax._distributions.parameters import TIME_POWER
+from relsub_jax._families.parameters import TIME_POWER
 from relsub_jax._results import small_sample
-from relsub_jax._results.bounds import Uncertain, critical
-from relsub_jax._results.fitted import FittedLikelihood
+from relsub_jax._results.fitted_likelihood import FittedLikelihood
+from relsub_jax._results.predictions import Uncertain, critical
 from relsub_jax._results.profile import Profile
+from relsub_jax._runtime.arrays import Array
 
 Ends = tuple[float, float]
 

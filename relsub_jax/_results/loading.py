@@ -7,18 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from relsub_jax._distributions import coding, parameters
-from relsub_jax._distributions.base import AbstractDistribution
-from relsub_jax._distributions.catalogue import FAMILIES
-from relsub_jax._distributions.regression import AFT, PH, Distribution, baseline_of
-from relsub_jax._distributions.shape_by import shape_name
-from relsub_jax._errors import DataError
-from relsub_jax._methods.choices import METHODS, Auto
-from relsub_jax._results.estimates import Maximum, Subsample
-from relsub_jax._results.fit import Fit
-from relsub_jax._results.misfit import Evidence, Misfit
+from relsub_jax._estimators.methods import METHODS, Auto
+from relsub_jax._families import parameters
+from relsub_jax._families.base import AbstractDistribution
+from relsub_jax._families.catalogue import FAMILIES
+from relsub_jax._model import coding
+from relsub_jax._model.regression import AFT, PH, Distribution, baseline_of
+from relsub_jax._model.shape_by import shape_name
+from relsub_jax._results.estimates import Maximum, RememberedRows
+from relsub_jax._results.misfit import DeferredMisfit, Misfit
+from relsub_jax._results.single_fit import Fit
 from relsub_jax._results.storage import FORMAT, VERSION
-from relsub_jax._results.system import SystemFit
+from relsub_jax._results.system_fit import SystemFit
+from relsub_jax._runtime.errors import DataError
 
 
 def load(path: str | os.PathLike[str], *, family: AbstractDistribution | None = None) -> Any:
@@ -123,9 +124,11 @@ def _build(content: dict[str, Any], family: AbstractDistribution | None) -> Fit:
         _scoring_passes=int(content["scoring_passes"]),
         _mode=(str(mode[0]), mode[1]) if (mode := content.get("mode")) else None,
         _design_effect=content.get("design_effect") and float(content["design_effect"]),
-        _evidence=Evidence(misfit and Misfit(*np.array([misfit[name] for name in Misfit._fields], float).tolist())),
+        _evidence=DeferredMisfit(
+            misfit and Misfit(*np.array([misfit[name] for name in Misfit._fields], float).tolist())
+        ),
         _subsample=drawn
-        and Subsample(
+        and RememberedRows(
             np.array(drawn["time"], float), np.array(drawn["failed"], bool), np.array(drawn["weight"], float)
         ),
     )

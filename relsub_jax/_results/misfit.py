@@ -8,14 +8,14 @@ import numpy as np
 
 from relsub_jax._digest.digest import Digest
 from relsub_jax._digest.quadrature import finest
-from relsub_jax._distributions import coding
-from relsub_jax._distributions.regression import Distribution
 from relsub_jax._engine.bands import BandSums, band_sums
-from relsub_jax._engine.blocks import sum_over
-from relsub_jax._methods.problem import at_law
-from relsub_jax._sources.derived import derived
-from relsub_jax._sources.population import ChunkPopulation
+from relsub_jax._engine.passes import sum_over
+from relsub_jax._model import coding
+from relsub_jax._model.problem import at_law
+from relsub_jax._model.regression import Distribution
+from relsub_jax._sources.chunk_population import ChunkPopulation
 from relsub_jax._sources.source import Source
+from relsub_jax._sources.subsets import derived
 
 _MOST_BANDS = 20
 _FEWEST_IN_A_BAND = 3
@@ -35,7 +35,7 @@ class Misfit(NamedTuple):
     """The `size` that goes with that dispersion. A few failures cannot show it to be 0."""
 
 
-class Evidence:
+class DeferredMisfit:
     """A fit's misfit, if it is known. It is worked out only when it is needed, and pickles without the data's ages."""
 
     def __init__(self, misfit: Misfit | Callable[[], Misfit] | None) -> None:
@@ -47,16 +47,16 @@ class Evidence:
         return found
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Evidence) and repr(self.misfit()) == repr(other.misfit())
+        return isinstance(other, DeferredMisfit) and repr(self.misfit()) == repr(other.misfit())
 
     def __hash__(self) -> int:
         return hash(repr(self.misfit()))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Evidence, (self.misfit(),)
+        return DeferredMisfit, (self.misfit(),)
 
 
-UNKNOWN = Evidence(None)
+UNKNOWN = DeferredMisfit(None)
 
 
 def in_words(p_value: float, size: float) -> str:

@@ -1,15 +1,99 @@
-"""Predictions with their bounds, from any fitted law."""
+"""Estimates with bounds. Each is formed on a scale with no limits and mapped back, so it stays in range."""
 
 import abc
+import numbers
 from collections.abc import Callable
+from dataclasses import dataclass, replace
+from statistics import NormalDist
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from relsub_jax._distributions.curve import Curve, as_ages, as_probabilities, plain
-from relsub_jax._distributions.regression import Covariates
-from relsub_jax._errors import DataError
-from relsub_jax._results.bounds import Estimate, Uncertain
+from relsub_jax._families.curve import Curve, Index, Sloped, as_ages, as_probabilities, plain
+from relsub_jax._model.regression import Covariates
+from relsub_jax._runtime.errors import DataError
+
+
+class Estimate(NamedTuple):
+    """A value with two-sided bounds: floats, or arrays of one shape.
+
+    Examples
+    --------
+    >>> value, lower, upper = Estimate(4.0, 3.5, 4.6)
+    """
+
+    value: Any
+    lower: Any
+    upper: Any
+
+
+def critical(level: float) -> float:
+    """The normal quantile for a two-sided interval."""
+    if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
+        raise DataError(f"`level` must be between 0 and 1, such as 0.95, not {level!r}.")
+    return NormalDist().inv_cdf((1 + level) / 2)
+
+
+@dataclass(frozen=True)
+class Uncertain:
+    """A fitted law at some covariates, with the covariance of its free working parameters."""
+
+    curve: Curve
+    matrix: np.ndarray | None
+    free: np.ndarray
+    covariance: np.ndarray
+
+    def chain(self, gradient: np.ndarray) -> np.ndarray:
+        """From a curve's gradient to the one by the free parameters."""
+        base = gradient[..., :-1]
+        if self.matrix is not None:
+            base = np.concatenate([base, gradient[..., -1:] * self.matrix], axis=-1)
+        return base[..., self.free]
+
+    def error(self, gradient: np.ndarray) -> np.ndarray:
+        chained = self.chain(gradient)
+        return np.sqrt(np.maximum(np.sum(chained @ self.covariance * chained, axis=-1), 0.0))
+
+    def moved(self, step: np.ndarray) -> "Uncertain":
+        """The same, after one step in the free parameters."""
+        whole, n_base = np.zeros(len(self.free)), len(self.curve.working)
+        whole[self.free] = step
+        eta = self.curve.eta if self.matrix is None else self.curve.eta + self.matrix @ whole[n_base:]
+        return replace(self, curve=replace(self.curve, working=self.curve.working + whole[:n_base], eta=eta))
+
+    def element(self, shape: tuple[int, ...], index: Index) -> "Uncertain":
+        """The law for some elements of a result of this shape."""
+        if self.matrix is None or index is None:
+            return self
+        matrix = np.broadcast_to(self.matrix, (*shape, self.matrix.shape[-1]))[index]
+        return replace(self, curve=self.curve.element(shape, index), matrix=matrix)
+
+    @np.errstate(all="ignore")
+    def interval(self, logarithm: Sloped, level: float) -> Estimate:
+        """Wald bounds for a positive quantity, from its logarithm."""
+        value, gradient = logarithm
+        reach = critical(level) * self.error(np.where(np.isfinite(value)[..., None], gradient, 0.0))
+        return Estimate(plain(np.exp(value)), plain(np.exp(value - reach)), plain(np.exp(value + reach)))
+
+    @np.errstate(all="ignore")
+    def open_interval(
+        self, logarithm: Callable[[Curve, np.ndarray], Sloped], argument: np.ndarray, margin: Sloped, level: float
+    ) -> Estimate:
+        """As `interval`, for a quantity that is infinite unless a margin is positive. The margin is uncertain too."""
+        value, lower, upper = (np.array(part) for part in self.interval(logarithm(self.curve, argument), level))
+        shape, z = value.shape, critical(level)
+        gradient = np.broadcast_to(margin.gradient, (*shape, margin.gradient.shape[-1]))
+        error = self.error(gradient)
+        upper[margin.value - z * error <= 0] = np.inf
+        for index in map(tuple, np.argwhere(np.isinf(value) & (margin.value + z * error > 0) & (error > 0))):
+            one = self.element(shape, index)
+            best_case = one.moved(z * self.covariance @ one.chain(gradient[index]) / error[index])
+            lower[index] = np.exp(logarithm(best_case.curve, np.broadcast_to(argument, shape)[index][...]).value)
+        return Estimate(plain(value), plain(lower), plain(upper))
+
+
+# Predictions with their bounds, from any fitted law.
 
 
 class AbstractPredictions(abc.ABC):

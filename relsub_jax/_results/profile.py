@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from relsub_jax._arrays import Array
-from relsub_jax._distributions.parameters import TIME_POWER
-from relsub_jax._engine.likelihood import Derivatives
+from relsub_jax._engine.derivatives import Derivatives
 from relsub_jax._engine.newton import Status, Stopping, inverse, newton
-from relsub_jax._errors import FitError
-from relsub_jax._progress import doing
-from relsub_jax._results.fitted import FittedLikelihood
+from relsub_jax._families.parameters import TIME_POWER
+from relsub_jax._results.fitted_likelihood import FittedLikelihood
+from relsub_jax._runtime.arrays import Array
+from relsub_jax._runtime.errors import FitError
+from relsub_jax._runtime.progress import doing
 
 Quantity = Callable[[Array], tuple[float, np.ndarray]]
 """From a step in the free working parameters, to a value on an unbounded scale and its gradient."""

@@ -9,20 +9,20 @@ import functools
 
 import numpy as np
 
-from relsub_jax._arrays import Array
 from relsub_jax._digest.quadrature import for_search
-from relsub_jax._distributions import coding
 from relsub_jax._engine import integration
-from relsub_jax._engine.blocks import in_blocks, sum_over
-from relsub_jax._engine.model import Form
 from relsub_jax._engine.newton import inverse
-from relsub_jax._engine.rows import Rows, rounded_up, take
+from relsub_jax._engine.passes import in_blocks, sum_over
 from relsub_jax._engine.solve import evaluate
-from relsub_jax._errors import FitError
-from relsub_jax._results.bounds import Uncertain, critical
-from relsub_jax._results.fitted import FittedLikelihood
-from relsub_jax._sources.population import ChunkPopulation
-from relsub_jax._workers import spread
+from relsub_jax._model import coding
+from relsub_jax._model.model import Form
+from relsub_jax._model.rows import Rows, rounded_up, take
+from relsub_jax._results.fitted_likelihood import FittedLikelihood
+from relsub_jax._results.predictions import Uncertain, critical
+from relsub_jax._runtime.arrays import Array
+from relsub_jax._runtime.errors import FitError
+from relsub_jax._runtime.threads import spread
+from relsub_jax._sources.chunk_population import ChunkPopulation
 
 _BATCH, _POINTS, _TILE = 512, 4096, 32
 _MOST_FAILURES, _MOST_ROWS = 100, 4096

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from relsub_jax._distributions.catalogue import COMPARED, FAMILIES
-from relsub_jax._distributions.regression import AbstractRegression, Distribution, baseline_of
-from relsub_jax._files import replacing
+from relsub_jax._families.catalogue import COMPARED, FAMILIES
+from relsub_jax._model.regression import AbstractRegression, Distribution, baseline_of
 from relsub_jax._results.estimates import AbstractFit
+from relsub_jax._runtime.output_files import replacing
 
 FORMAT = "relsub_jax fit"
 VERSION = 2

@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from relsub_jax._distributions.regression import AbstractRegression, baseline_of
-from relsub_jax._distributions.stress import STRESS_LAWS
-from relsub_jax._methods.choices import Auto
+from relsub_jax._estimators.methods import Auto
+from relsub_jax._model.regression import AbstractRegression, baseline_of
+from relsub_jax._model.stress import STRESS_LAWS
 from relsub_jax._results.estimates import AbstractFit
 
-Table = list[list[str]]
+TextTable = list[list[str]]
 """Rows of cells, with the headings first."""
 
 _FEW_FAILURES = 30
@@ -24,7 +24,7 @@ def number(value: float, digits: int = 5) -> str:
     return f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e10 else f"{value:.{digits}g}"
 
 
-def aligned(table: Table, left: Sequence[int] = (0,)) -> str:
+def aligned(table: TextTable, left: Sequence[int] = (0,)) -> str:
     """A table as text, with numbers to the right. Control characters in users' labels are spelt out."""
     table = [[cell if cell.isprintable() else repr(cell)[1:-1] for cell in row] for row in table]
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
@@ -61,7 +61,7 @@ def _method_lines(fit: AbstractFit) -> list[str]:
 
 class Sections(NamedTuple):
     head: list[str]
-    tables: list[Table]
+    tables: list[TextTable]
     notes: list[str]
 
 
@@ -115,7 +115,7 @@ def _bounds(level: float) -> list[str]:
     return [f"{100 * level:g}% lower", f"{100 * level:g}% upper"]
 
 
-def prediction_table(level: float, predictions: Mapping[str, Sequence[float]]) -> Table:
+def prediction_table(level: float, predictions: Mapping[str, Sequence[float]]) -> TextTable:
     return [["", "estimate", *_bounds(level)], *([name, *map(number, ends)] for name, ends in predictions.items())]
 
 

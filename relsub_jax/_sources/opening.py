@@ -8,11 +8,10 @@ import jax
 from relsub_jax._data.lifetimes import Lifetimes
 from relsub_jax._data.scan import Scan
 from relsub_jax._digest.digest import Digest, too_many_cells
-from relsub_jax._errors import DataError
-from relsub_jax._progress import doing
-from relsub_jax._sources.digested import DigestSource
-from relsub_jax._sources.files import FileSource
-from relsub_jax._sources.source import Source
+from relsub_jax._runtime.errors import DataError
+from relsub_jax._runtime.progress import doing
+from relsub_jax._sources.source import DigestSource, Source
+from relsub_jax._sources.streaming import FileSource
 
 Data: TypeAlias = Lifetimes | Scan | Digest
 

@@ -14,15 +14,15 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int, PRNGKeyArray
 
-from relsub_jax._arrays import Array
-from relsub_jax._distributions.coding import Coding
 from relsub_jax._engine import draws
-from relsub_jax._engine.blocks import added_up
 from relsub_jax._engine.draws import Component, Design, Drawn, Subsample
-from relsub_jax._engine.rows import take
+from relsub_jax._engine.passes import added_up
 from relsub_jax._engine.scores import Totals
+from relsub_jax._model.coding import Coding
+from relsub_jax._model.rows import take
+from relsub_jax._runtime.arrays import Array
 from relsub_jax._sources.chunks import CAPACITY, Chunk
-from relsub_jax._sources.messages import exchanged
+from relsub_jax._sources.peers import exchanged
 from relsub_jax._sources.source import Source, over_chunks
 
 T = TypeVar("T")
@@ -80,9 +80,9 @@ def _fill(
     if not batch:
         return held
 
-    def tally(chunk: Chunk) -> draws.Tally:
+    def tally(chunk: Chunk) -> draws.MassTotals:
         cumulative, *sums = draws.tally(design, chunk.columns(coding))
-        return draws.Tally(cumulative, *jax.tree.map(np.asarray, sums))
+        return draws.MassTotals(cumulative, *jax.tree.map(np.asarray, sums))
 
     tallies = dict(zip(batch, over_chunks(tally, batch), strict=True))
     so_far = np.sum([one.mass for one in held] + [one.mass for one in tallies.values()], axis=0)

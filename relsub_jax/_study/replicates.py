@@ -9,20 +9,21 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Float, Int, PRNGKeyArray, UInt
 
-from relsub_jax._arrays import Array
 from relsub_jax._data.lifetimes import Lifetimes
 from relsub_jax._engine.draws import GROUP, Rarity
-from relsub_jax._engine.model import Model
 from relsub_jax._engine.population import ArrayPopulation, census_of
-from relsub_jax._engine.rows import Rows, rounded_up
-from relsub_jax._kernels import device_kernel
-from relsub_jax._methods import pure
-from relsub_jax._methods.choices import Auto, Full, Method
-from relsub_jax._methods.plan import Plan, plan_of
-from relsub_jax._methods.problem import Problem, Start
+from relsub_jax._estimators import traced as pure
+from relsub_jax._estimators.exact import PILOT
+from relsub_jax._estimators.methods import Auto, Full, Method, Plan, plan_of
+from relsub_jax._model.model import Model
+from relsub_jax._model.problem import Problem, Start
+from relsub_jax._model.rows import Rows, rounded_up
+from relsub_jax._runtime.arrays import Array
+from relsub_jax._runtime.kernels import device_kernel
+from relsub_jax._runtime.threads import spread
+from relsub_jax._sources.chunk_population import ChunkPopulation
 from relsub_jax._sources.chunks import as_columns
-from relsub_jax._sources.messages import exchanged
-from relsub_jax._sources.population import ChunkPopulation
+from relsub_jax._sources.peers import Peers, exchanged
 from relsub_jax._sources.source import Source
 from relsub_jax._study.scenario import Mechanism, Scenario, generate
 
@@ -119,3 +120,42 @@ def batch(job: Job, indices: UInt[Array, " replicates"]) -> Replicate:
     return jax.shard_map(shard, mesh=job.mesh, in_specs=(everywhere, divided), out_specs=divided, check_vma=False)(
         job, indices
     )
+
+
+# Share a method's replicates among processes, cores and batches.
+
+_BATCH_BYTES = 2**30
+
+
+def _default_width(job: Job) -> int:
+    """The replicates that one device runs at once."""
+    form, fresh = job.model.form, isinstance(job.data, Fresh)
+    if form.tiled:
+        # A batch shares its passes over one data set. But it waits for its slowest replicate, and may spill the cache.
+        return 1 if fresh or form.several_maxima or form.link else 8
+    n_rows = (job.data.template if isinstance(job.data, Fresh) else job.data).rows.length
+    drawn = PILOT if job.plan is None else job.plan.slots + job.plan.r0
+    each = (n_rows * (12 if fresh else 3) + (n_rows + 32 * drawn) * form.size) * 8
+    return max(1, min(128, _BATCH_BYTES // each))
+
+
+def run(job: Job, count: int, batch_size: int | None, team: Peers, name: str, progress: bool | None) -> Replicate:
+    from tqdm.auto import tqdm
+
+    n_devices = job.mesh.size
+    width = min(batch_size or _default_width(job), -(-count // n_devices)) * n_devices
+    share = np.array_split(np.arange(count, dtype=np.uint32), team.size)[team.rank]
+    mine = [share[at : at + width] for at in range(0, len(share), width)]
+    with tqdm(total=len(share), desc=name, unit="fit", disable=None if progress is None else not progress) as bar:
+
+        def one(indices: np.ndarray) -> Replicate:
+            found = Replicate(*(np.asarray(part)[: len(indices)] for part in batch(job, np.resize(indices, width))))
+            bar.update(len(indices))
+            return found
+
+        def all_mine() -> list[Replicate]:
+            # One CPU device runs a batch on one core. Several devices are all busy with each batch already.
+            return spread(one, mine) if n_devices == 1 and job.model.form.tiled else [*map(one, mine)]
+
+        batches = [found for batches in team.gather(all_mine) for found in batches]
+    return Replicate(*map(np.concatenate, zip(*batches, strict=True)))

@@ -11,27 +11,27 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from relsub_jax._arrays import Array
 from relsub_jax._data.building import build_table
 from relsub_jax._data.columns import Origin, sorted_categorical
 from relsub_jax._data.lifetimes import Lifetimes
 from relsub_jax._data.modes import RUNNING
 from relsub_jax._data.table import Table
-from relsub_jax._distributions.coding import encode
-from relsub_jax._distributions.curve import Curve
-from relsub_jax._distributions.elementary import log, log1p
-from relsub_jax._distributions.regression import AbstractRegression, Distribution, baseline_of
-from relsub_jax._distributions.roots import invert
-from relsub_jax._engine.model import Model
-from relsub_jax._engine.rows import rounded_up
-from relsub_jax._errors import DataError
-from relsub_jax._kernels import kernel
-from relsub_jax._methods.choices import whole_number
-from relsub_jax._methods.problem import at_law
-from relsub_jax._results.bounds import Uncertain
-from relsub_jax._results.series import in_series
+from relsub_jax._estimators.methods import whole_number
+from relsub_jax._families.curve import Curve
+from relsub_jax._families.elementary import log, log1p
+from relsub_jax._families.roots import invert
+from relsub_jax._model.coding import encode
+from relsub_jax._model.model import Model
+from relsub_jax._model.problem import at_law
+from relsub_jax._model.regression import AbstractRegression, Distribution, baseline_of
+from relsub_jax._model.rows import rounded_up
+from relsub_jax._results.predictions import Uncertain
+from relsub_jax._results.system_fit import in_series
+from relsub_jax._runtime.arrays import Array
+from relsub_jax._runtime.errors import DataError
+from relsub_jax._runtime.kernels import kernel
+from relsub_jax._runtime.threads import spread
 from relsub_jax._sources.chunks import slices
-from relsub_jax._workers import spread
 
 _TILE = 4096
 _BLOCK = 4 * _TILE

@@ -9,22 +9,22 @@ import jax
 import numpy as np
 
 from relsub_jax._data.lifetimes import Lifetimes
-from relsub_jax._devices import devices, own_settings
-from relsub_jax._distributions import coding, parameters
-from relsub_jax._distributions.regression import AbstractRegression, Distribution
 from relsub_jax._engine.newton import Status
-from relsub_jax._errors import DataError, FitWarning, warn
+from relsub_jax._estimators.methods import Full, Method, check_method, whole_number
+from relsub_jax._families import parameters
 from relsub_jax._fitting.attempts import pose_on
-from relsub_jax._fitting.checks import check_counts
 from relsub_jax._fitting.fit import fit_source
-from relsub_jax._methods.choices import Full, Method, check_method, whole_number
-from relsub_jax._methods.problem import Problem
-from relsub_jax._progress import doing
+from relsub_jax._fitting.refusals import check_counts
+from relsub_jax._model import coding
+from relsub_jax._model.problem import Problem
+from relsub_jax._model.regression import AbstractRegression, Distribution
+from relsub_jax._runtime.devices import devices, own_settings
+from relsub_jax._runtime.errors import DataError, FitWarning, warn
+from relsub_jax._runtime.progress import doing
 from relsub_jax._sources import peers
 from relsub_jax._sources.opening import open_source
 from relsub_jax._sources.source import Source
-from relsub_jax._study.batches import run
-from relsub_jax._study.replicates import Job, Replicate, lay_out, plan_for
+from relsub_jax._study.replicates import Job, Replicate, lay_out, plan_for, run
 from relsub_jax._study.scenario import Scenario
 from relsub_jax._study.study import Study
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, final
 
 import numpy as np
 
-from relsub_jax._results.bounds import critical
+from relsub_jax._results.predictions import critical
 from relsub_jax._study.replicates import Replicate
 
 if TYPE_CHECKING:

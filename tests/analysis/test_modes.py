@@ -66,7 +66,7 @@ def test_modes_are_saved_plotted_and_streamed(fitted, tmp_path, monkeypatch):
     assert str(rs.load(tmp_path / "fit.json")) == str(system)
     legend = [text.get_text() for text in rs.plot_probability(system, data).get_legend().get_texts()]
     assert legend == ["Mode seal: Fitted Weibull", "Mode wear: Fitted LogNormal", "All modes"]
-    monkeypatch.setattr("relsub_jax._sources.files._HELD_ROWS", 0)
+    monkeypatch.setattr("relsub_jax._sources.streaming._HELD_ROWS", 0)
     modes = np.where(data.failed, data.covariates["mode"], None)
     frame = pa.table({"t": data.time, "f": data.failed, "e": data.entry, "mode": modes})
     streamed = rs.fit_modes(rs.scan(frame, time="t", failed="f", entry="e", covariates=["mode"]), FAMILIES, by="mode")

@@ -11,7 +11,7 @@ from support import finish, python, result_of
 
 import relsub_jax as rs
 from relsub_jax import _progress
-from relsub_jax._cli import cache
+from relsub_jax._cli import compiling as cache
 
 COMMAND = """
 import atexit, json, sys, jax

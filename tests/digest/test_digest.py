@@ -9,9 +9,9 @@ import pytest
 from support import assert_lowers_for_cuda, distance, moderate, row_logliks, vector, weibull_fleet
 
 import relsub_jax as rs
-from relsub_jax._devices import float64
 from relsub_jax._digest import histogram
 from relsub_jax._digest.quadrature import finest
+from relsub_jax._runtime.devices import float64
 from relsub_jax._sources.opening import open_source
 
 LAW = rs.Weibull(shape=2, scale=4)

@@ -21,9 +21,9 @@ from support import (
 )
 
 import relsub_jax as rs
-from relsub_jax._devices import float64
-from relsub_jax._distributions import elementary
-from relsub_jax._distributions.incomplete_gamma import log_upper_gamma
+from relsub_jax._families import elementary
+from relsub_jax._families.incomplete_gamma import log_upper_gamma
+from relsub_jax._runtime.devices import float64
 
 LAWS = [
     rs.Exponential(rate=0.1),

@@ -9,7 +9,7 @@ from support import vector, weibull_fleet
 
 import relsub_jax as rs
 from relsub_jax._cli.main import relsub
-from relsub_jax._devices import float64
+from relsub_jax._runtime.devices import float64
 
 STRESS = {"celsius": "arrhenius", "volts": "power"}
 COLUMNS = {"celsius": np.repeat([60.0, 85, 110], 100), "volts": np.tile([10.0, 14], 150)}

@@ -22,8 +22,8 @@ from support import (
 )
 
 import relsub_jax as rs
-from relsub_jax._devices import float64
-from relsub_jax._sources.population import ChunkPopulation
+from relsub_jax._runtime.devices import float64
+from relsub_jax._sources.chunk_population import ChunkPopulation
 
 
 def test_a_fixed_shape_has_a_closed_form():

@@ -9,7 +9,7 @@ import threadpoolctl
 from support import distance, vector
 
 import relsub_jax as rs
-from relsub_jax._sources.population import ChunkPopulation
+from relsub_jax._sources.chunk_population import ChunkPopulation
 
 N = 100_000
 
@@ -92,7 +92,7 @@ def test_a_fit_gives_numpy_its_threads_back():
 
 
 def test_streamed_files_get_the_same_fit(monkeypatch):
-    monkeypatch.setattr("relsub_jax._sources.files._HELD_ROWS", 0)
+    monkeypatch.setattr("relsub_jax._sources.streaming._HELD_ROWS", 0)
     x = np.random.default_rng(4).normal(size=N)
     time, failed, columns = rows = fleet({"x": x, "noise": np.random.default_rng(3).normal(size=N)}, -0.2 * x)
     x[np.argmin(failed)] = 999

@@ -54,7 +54,7 @@ def test_a_sample_of_the_survivors_gets_intervals_that_hold():
 
 
 def test_a_streamed_scan_and_a_saved_fit_keep_robust_errors(columns, tmp_path, monkeypatch):
-    monkeypatch.setattr("relsub_jax._sources.files._HELD_ROWS", 0)
+    monkeypatch.setattr("relsub_jax._sources.streaming._HELD_ROWS", 0)
     expected = rs.fit(lifetimes(columns, "count", "weight"), rs.Weibull(), cluster=columns["engine"])
     named = {name: name for name in columns if name != "engine"}
     fit = rs.fit(scan := rs.scan(pa.table(columns), **named, categorical=["engine"]), rs.Weibull(), cluster="engine")

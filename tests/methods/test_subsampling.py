@@ -17,13 +17,13 @@ from support import (
 )
 
 import relsub_jax as rs
-from relsub_jax._devices import float64
 from relsub_jax._engine.newton import unsolved
-from relsub_jax._methods import designs
-from relsub_jax._methods.plan import plan_of
-from relsub_jax._methods.problem import at_law
+from relsub_jax._estimators import designs
+from relsub_jax._estimators.methods import plan_of
+from relsub_jax._model.problem import at_law
+from relsub_jax._runtime.devices import float64
+from relsub_jax._sources.chunk_population import ChunkPopulation
 from relsub_jax._sources.opening import open_source
-from relsub_jax._sources.population import ChunkPopulation
 
 PARAMS = {"shape": 1.8, "scale": 4.3}
 LAW = rs.Weibull(**PARAMS)

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import relsub_jax as rs
-from relsub_jax._plots.residuals import cox_snell
+from relsub_jax._plots.empirical import cox_snell
 from relsub_jax._plots.sheet import check_plot_path, write_sheet
 from relsub_jax._results.estimates import Subsample
 

@@ -13,7 +13,7 @@ from relsub_jax._data.columns import Categorical, sorted_categorical
 from relsub_jax._data.files.request import as_list
 from relsub_jax._data.lifetimes import Lifetimes
 from relsub_jax._data.table import Table
-from relsub_jax._errors import DataError, DataWarning, warn
+from relsub_jax._runtime.errors import DataError, DataWarning, warn
 
 if TYPE_CHECKING:
     from relsub_jax._data.backblaze.fleet import Fleet

@@ -17,7 +17,7 @@ from relsub_jax._data.files.numbers import decimal_convention, read_numbers
 from relsub_jax._data.files.sources import File, find_files
 from relsub_jax._data.files.text import text_blocks
 from relsub_jax._data.words import BLANKS
-from relsub_jax._errors import DataError
+from relsub_jax._runtime.errors import DataError
 
 _COLUMNS = ("date", "serial_number", "model", "failure", "smart_9_raw")
 _FLAG_WORDS = flags.vocabularies("failed", "1,true,yes/0,false,no")

@@ -14,7 +14,7 @@ from relsub_jax._data.files.blocks import Block
 from relsub_jax._data.files.header import Wanted, find_columns
 from relsub_jax._data.files.request import SECONDS
 from relsub_jax._data.files.sources import File, Frame
-from relsub_jax._errors import DataError
+from relsub_jax._runtime.errors import DataError
 
 _BUFFER_BYTES = 2**20
 

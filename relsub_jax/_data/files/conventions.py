@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from relsub_jax._data.files.blocks import Block
-from relsub_jax._errors import DataError
+from relsub_jax._runtime.errors import DataError
 
 
 class Reading(NamedTuple):

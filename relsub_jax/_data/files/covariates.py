@@ -9,7 +9,7 @@ from relsub_jax._data.files.blocks import Block
 from relsub_jax._data.files.conventions import describe
 from relsub_jax._data.files.numbers import decimal_convention, read_numbers
 from relsub_jax._data.files.request import option
-from relsub_jax._errors import DataError
+from relsub_jax._runtime.errors import DataError
 
 
 def as_labels(column: pa.Array) -> Categorical:

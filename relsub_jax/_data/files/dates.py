@@ -13,7 +13,7 @@ from relsub_jax._data.files import arrays
 from relsub_jax._data.files.conventions import Convention, Reading, Readings
 from relsub_jax._data.files.header import MISSING
 from relsub_jax._data.files.request import SECONDS, option
-from relsub_jax._errors import DataError, DataWarning, warn
+from relsub_jax._runtime.errors import DataError, DataWarning, warn
 
 REMEDY = f"give their form, as in {option('date_format', '%d/%m/%y')}"
 NOT_AGES = "if they are dates, name them with start_date= and end_date= (--start-date, --end-date)"

@@ -20,7 +20,7 @@ from relsub_jax._data.files.parting import Parting
 from relsub_jax._data.files.request import SECONDS, Request, option
 from relsub_jax._data.files.sources import Part
 from relsub_jax._data.files.where import Filter
-from relsub_jax._errors import DataError, DataWarning, warn
+from relsub_jax._runtime.errors import DataError, DataWarning, warn
 
 LOOKAHEAD_ROWS = 10**6
 """How many rows may wait in memory for a later cell to settle an ambiguous one."""

@@ -7,7 +7,7 @@ from typing import IO
 
 from relsub_jax._data.files.request import option
 from relsub_jax._data.files.sources import File
-from relsub_jax._errors import DataError
+from relsub_jax._runtime.errors import DataError
 
 CHUNK_BYTES = 2**22
 MAX_LINE_BYTES = 2**20

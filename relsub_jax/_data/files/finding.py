@@ -7,7 +7,7 @@ import urllib.parse
 from collections.abc import Iterable, Sequence
 from pathlib import Path, PurePosixPath
 
-from relsub_jax._errors import DataError, DataWarning, warn
+from relsub_jax._runtime.errors import DataError, DataWarning, warn
 
 PARQUET_SUFFIXES = {".parquet", ".parq", ".pq"}
 WORKBOOK_SUFFIXES = {".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"}

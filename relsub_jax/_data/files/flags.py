@@ -7,7 +7,7 @@ from relsub_jax._data import words as language
 from relsub_jax._data.files import arrays
 from relsub_jax._data.files.conventions import Convention, Reading, Readings
 from relsub_jax._data.files.request import option
-from relsub_jax._errors import DataError
+from relsub_jax._runtime.errors import DataError
 
 REMEDY = f"name the words for failed and for running units, as in failed= with {option('flag_words', 'worn,bent/good')}"
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from relsub_jax._data import words
 from relsub_jax._data.words import fold
-from relsub_jax._errors import DataError, DataWarning, warn
+from relsub_jax._runtime.errors import DataError, DataWarning, warn
 
 MAX_COLUMNS = 20_000
 HEADER_ROWS = 100

@@ -7,7 +7,7 @@ import numpy as np
 
 from relsub_jax._data.columns import Categorical
 from relsub_jax._data.table import Column, joined, rows_of
-from relsub_jax._errors import DataError
+from relsub_jax._runtime.errors import DataError
 
 UNREADABLE = -np.inf
 """Stands for a cell that could not be read. No role allows it, so its row is invalid, where a blank's need not be."""

@@ -8,7 +8,7 @@ import numpy as np
 from relsub_jax._data.files.blocks import Block
 from relsub_jax._data.files.header import MISSING, is_value
 from relsub_jax._data.words import flag_word, fold
-from relsub_jax._errors import DataWarning, warn
+from relsub_jax._runtime.errors import DataWarning, warn
 
 _MEASURE = re.compile(
     r"(in )?(k|kilo|mega|m|x?10+ ?)?(s|secs?|seconds?|mins?|minutes?|h|hrs?|hours?|std|stunden|d|days?|tage|w|wks?"

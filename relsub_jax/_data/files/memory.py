@@ -7,7 +7,7 @@ from pathlib import Path
 from relsub_jax._data.files.columnar import open_parquet
 from relsub_jax._data.files.request import Request
 from relsub_jax._data.files.sources import File, Part
-from relsub_jax._errors import DataError
+from relsub_jax._runtime.errors import DataError
 
 _SAMPLE_BYTES = 2**16
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")

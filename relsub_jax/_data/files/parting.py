@@ -5,7 +5,7 @@ import numpy as np
 from relsub_jax._data.files import arrays
 from relsub_jax._data.files.blocks import Block
 from relsub_jax._data.modes import advice
-from relsub_jax._errors import DataWarning, warn
+from relsub_jax._runtime.errors import DataWarning, warn
 
 _MOST_MODES = 50
 _MOST_WORDS_FOR_RUNNING = 3

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, ParamSpec, TypeVar
 
-from relsub_jax._errors import DataError
+from relsub_jax._runtime.errors import DataError
 
 P = ParamSpec("P")
 R = TypeVar("R")

@@ -13,7 +13,7 @@ from relsub_jax._data.files.header import listing
 from relsub_jax._data.files.layouts import UNREADABLE, Cells
 from relsub_jax._data.files.request import SECONDS, Request
 from relsub_jax._data.table import Table
-from relsub_jax._errors import DataError, DataWarning, warn
+from relsub_jax._runtime.errors import DataError, DataWarning, warn
 
 SHIPMENTS = "\0shipments"
 """Among the covariates of a Nevada chart's cells, the labels of its rows."""

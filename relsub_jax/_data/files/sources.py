@@ -13,7 +13,7 @@ from pathlib import PurePosixPath
 from typing import IO, Any
 
 from relsub_jax._data.files import finding
-from relsub_jax._errors import DataError
+from relsub_jax._runtime.errors import DataError
 
 MAX_PACKING = 200
 """How many times its own size a packed file may unpack to, once past `FREE_UNPACKED` bytes."""

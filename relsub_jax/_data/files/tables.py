@@ -17,7 +17,7 @@ from relsub_jax._data.files.text import text_blocks
 from relsub_jax._data.files.where import Filter
 from relsub_jax._data.table import Table
 from relsub_jax._data.words import fold
-from relsub_jax._errors import DataError
+from relsub_jax._runtime.errors import DataError
 
 
 def blocks_of(part: Part, wanted: Wanted, n_rows: int, labels: list[str], **options: str | None) -> Iterator[Block]:

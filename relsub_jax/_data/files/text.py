@@ -30,7 +30,7 @@ from relsub_jax._data.files.header import (
 )
 from relsub_jax._data.files.request import option
 from relsub_jax._data.files.sources import File
-from relsub_jax._errors import DataError
+from relsub_jax._runtime.errors import DataError
 
 _DELIMITERS = ";\t|,"
 _SPACES = "spaces"

@@ -13,7 +13,7 @@ from relsub_jax._data.files.blocks import Block
 from relsub_jax._data.files.header import listing
 from relsub_jax._data.files.request import option
 from relsub_jax._data.words import tidy
-from relsub_jax._errors import DataError
+from relsub_jax._runtime.errors import DataError
 
 _VALUES_KEPT = 1000
 # Not 007 or 1E3, which are more likely codes, and not 1,234, which has two values.

@@ -26,7 +26,7 @@ from relsub_jax._data.files.header import (
 from relsub_jax._data.files.request import option
 from relsub_jax._data.files.sources import File
 from relsub_jax._data.words import fold
-from relsub_jax._errors import DataError
+from relsub_jax._runtime.errors import DataError
 
 MAX_WORKBOOK_BYTES = 2**30
 MAX_CELLS = 10**8

@@ -1,0 +1,96 @@
+"""Fit failure modes whose causes are known."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from relsub_jax._digest.bins import merged
+from relsub_jax._digest.digest import RUNNING
+from relsub_jax._estimators.methods import Auto, Method, check_method, whole_number
+from relsub_jax._fitting.fit import fit_source
+from relsub_jax._model.regression import Distribution
+from relsub_jax._results.system_fit import SystemFit
+from relsub_jax._runtime.errors import DataError, FitError, FitWarning, warn
+from relsub_jax._runtime.progress import doing
+from relsub_jax._sources.opening import Data, open_source
+from relsub_jax._sources.source import Source
+from relsub_jax._sources.subsets import modes_of, of_mode
+
+_RUNNING_AGES = 128
+
+
+@doing("fitting each mode")
+def fit_modes(
+    data: Data,
+    distribution: Distribution | Mapping[Any, Distribution],
+    *,
+    by: str,
+    method: Method = Auto(),
+    seed: int = 0,
+) -> SystemFit:
+    """Fit independent failure modes. For each, a unit that failed in another way counts as running until then.
+
+    Parameters
+    ----------
+    data : Lifetimes or Scan
+    distribution : AbstractDistribution, AFT, PH, or a dict of them by mode
+    by : str
+        The covariate that names each failure's mode. The running units may have any label, or all be blank.
+    method, seed
+        As for `fit`.
+
+    Returns
+    -------
+    SystemFit
+        `modes` is a dict of each mode's `Fit`. The result has a `Fit`'s predictions, such as `survival`, `quantile` and
+        `mttf`, for a unit that any mode may fail. It also has `shares`, `without` and `save`. `forecast` and the plots
+        take it.
+
+    Examples
+    --------
+    >>> from relsub_jax import Exponential, Lifetimes
+    >>> data = Lifetimes([10, 30, 20], failed=[1, 1, 0], count=[3, 1, 7], covariates={"mode": ["seal", "gear", "-"]})
+    >>> system = fit_modes(data, Exponential(), by="mode")
+    >>> round(system.mttf().value), round(system.shares()["seal"], 2), round(system.without("seal").mttf().value)
+    (50, 0.75, 200)
+    """
+    check_method(method)
+    seed, source = whole_number("seed", seed, 0), open_source(data, f"{distribution!r} modes {by} {method} {seed}")
+    if not source.has_rows:
+        raise DataError("`fit_modes` needs the rows, and a digest has none. Give the data that it was made from.")
+    if source.is_truncated:
+        raise DataError(
+            "Under right truncation, whether a unit is listed depends on all modes at once, so they cannot be fitted "
+            "one by one. Add the running units, or fit all the failures together."
+        )
+    fits = {}
+    for mode, own in _by_mode(distribution, modes_of(source, by)).items():
+        try:
+            fits[mode] = replace(fit_source(of_mode(source, by, mode), own, method, seed), _mode=(by, mode))
+        except FitError as error:
+            remedy = "To give this mode a model of its own, pass a dict of distributions by mode."
+            raise FitError(f"Mode {mode!r}: {error} {remedy}") from None
+    system = SystemFit(fits, _running(source))
+    for message in system.warnings:
+        warn(message, FitWarning)
+    return system
+
+
+def _by_mode(distribution: Distribution | Mapping[Any, Distribution], modes: list[Any]) -> dict[Any, Distribution]:
+    if not modes:
+        raise FitError("No unit has failed, so there are no modes. For a bound on life, use weibayes.")
+    if not isinstance(distribution, Mapping):
+        return dict.fromkeys(modes, distribution)
+    if set(distribution) != set(modes):
+        raise DataError(f"The failures have the modes {modes}, not {list(distribution)}. Give a distribution for each.")
+    return {mode: distribution[mode] for mode in modes}
+
+
+def _running(source: Source) -> tuple[np.ndarray, np.ndarray]:
+    """The running units' ages and numbers; or one new unit, if all have failed."""
+    if not (parts := [bins for kind, bins in source.digest()._bins.items() if kind in RUNNING]):  # type: ignore[union-attr]
+        return np.zeros(1), np.ones(1)
+    bins = merged(parts, _RUNNING_AGES)
+    return bins.mean, bins.units

@@ -1,1 +1,0 @@
-"""Lifetime families: one likelihood for each, and the quantities that follow from it."""

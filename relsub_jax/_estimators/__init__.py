@@ -1,0 +1,1 @@
+"""The estimators (exact, uniform, RDS and RDCS), each written once for every kind of source."""

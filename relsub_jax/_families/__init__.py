@@ -1,0 +1,1 @@
+"""Lifetime families: one law a file, each with its traits."""

@@ -1,0 +1,21 @@
+"""The built-in families, under their names on the command line."""
+
+from relsub_jax._families.base import AbstractDistribution
+from relsub_jax._families.classical import Exponential, Gamma, LogLogistic, LogNormal, Weibull
+from relsub_jax._families.generalized_gamma import GeneralizedGamma
+from relsub_jax._families.gompertz import Gompertz
+from relsub_jax._families.limited_failure import GLFP, LFP
+from relsub_jax._families.weibull3 import Weibull3
+from relsub_jax._families.weibull_mixture import WeibullMixture
+
+COMPARED: dict[str, type[AbstractDistribution]] = {
+    family.__name__.lower(): family for family in (Exponential, Weibull, LogNormal, LogLogistic, Gamma, LFP, GLFP)
+}
+"""The default of `compare`. Programs rely on it, so it never grows."""
+
+FAMILIES: dict[str, type[AbstractDistribution]] = COMPARED | {
+    "weibull3": Weibull3,
+    "gengamma": GeneralizedGamma,
+    "gompertz": Gompertz,
+    "mixture": WeibullMixture,
+}

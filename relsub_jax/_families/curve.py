@@ -1,0 +1,273 @@
+"""A law's cumulative hazard, hazard, quantiles and mean on the host, each with its gradient.
+
+All come from one small compiled kernel for each family, so a summary compiles once whatever it asks for.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Literal, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import ArrayLike
+
+from relsub_jax._families.roots import invert
+from relsub_jax._runtime.arrays import Array
+from relsub_jax._runtime.errors import DataError
+from relsub_jax._runtime.kernels import kernel
+
+Link = Literal["AFT", "PH"]
+Index = tuple[Any, ...] | None
+"""Of some elements of an array, or None for all."""
+
+_BLOCK = 512
+_CELLS_AT_ONCE = 2**13
+FAR = 690.0
+"""The greatest log age: a little short of overflow."""
+_PANEL_HAZARDS = np.concatenate([np.geomspace(1e-14, 1e-2, 13), np.geomspace(0.03, 700, 20)])
+
+
+class Hazards(Protocol):
+    """What a curve needs of a family. It is a static pytree, so a kernel is compiled for each."""
+
+    def hazards(self, working: Sequence[Array], log_t: Array, level: Array | None) -> tuple[Array, Array]:
+        """The cumulative hazard and the log hazard."""
+
+
+class Sloped(NamedTuple):
+    """Values, with their gradients along a last axis: by each working parameter, then by the linear predictor."""
+
+    value: np.ndarray
+    gradient: np.ndarray
+
+
+def _as_floats(values: ArrayLike, name: str) -> np.ndarray:
+    try:
+        if np.asarray(values).dtype.kind not in "mM":
+            return np.asarray(values, dtype=float)
+    except (TypeError, ValueError):
+        pass
+    raise DataError(f"`{name}` must be a number or an array of numbers, not {values!r:.60}.")
+
+
+def as_ages(values: ArrayLike, name: str) -> np.ndarray:
+    ages = _as_floats(values, name)
+    if not (ages >= 0).all():
+        raise DataError(f"`{name}` holds {ages[~(ages >= 0)][0]:g}. Give 0 or more, in the data's unit of time.")
+    return ages
+
+
+def as_probabilities(values: ArrayLike) -> np.ndarray:
+    p = _as_floats(values, "p")
+    if not (valid := (p >= 0) & (p <= 1)).all():
+        raise DataError(f"`p` holds {p[~valid][0]:g}. Give a fraction from 0 to 1, such as 0.1 for the B10 life.")
+    return p
+
+
+@functools.cache
+def _gauss_legendre() -> tuple[np.ndarray, np.ndarray]:
+    return np.polynomial.legendre.leggauss(12)
+
+
+def plain(values: np.ndarray) -> Any:
+    """A Python float for a single value."""
+    return values if np.ndim(values) else float(values)
+
+
+@kernel
+def _hazards_with_slopes(family: Hazards, working: Array, log_t: Array, level: Array | None) -> Array:
+    def both(shift: jax.Array) -> jax.Array:
+        w, age = list(working + shift[:-1]), log_t + shift[-1]
+        return jnp.stack(family.hazards(w, age, level))
+
+    size = len(working) + 1
+    value, slopes = jax.vmap(lambda d: jax.jvp(both, (jnp.zeros(size),), (d,)), out_axes=(None, -1))(jnp.eye(size))
+    return jnp.concatenate([value[..., None], slopes], axis=-1)
+
+
+@dataclass(frozen=True)
+class Curve:
+    """A law at given working parameters and, under a link, linear predictors that broadcast against the ages."""
+
+    family: Hazards
+    working: np.ndarray
+    link: Link | None = None
+    eta: np.ndarray | float = 0.0
+    level: np.ndarray | None = None
+    """For each predictor, the level that sets the shape."""
+
+    def element(self, shape: tuple[int, ...], index: Index) -> "Curve":
+        """The law for some elements of a result of this shape."""
+        if index is None or not self.link:
+            return self
+        level = None if self.level is None else np.broadcast_to(self.level, shape)[index]
+        return replace(self, eta=np.broadcast_to(self.eta, shape)[index], level=level)
+
+    def in_blocks(self, function: Callable[..., Sequence[Any]], *arguments: np.ndarray) -> Sequence[Any]:
+        """Elementwise results, a few thousand at a time, since each takes many times its size to work out.
+
+        The function takes the arguments of `element`, as a pair, and then those elements of the other arguments.
+        """
+        shapes = [np.shape(self.eta), *(argument.shape for argument in arguments)]
+        try:
+            shape = np.broadcast_shapes(*shapes)
+        except ValueError:
+            raise DataError(f"Arguments of the shapes {[s for s in shapes if s]} do not broadcast together.") from None
+        if (size := math.prod(shape)) <= _CELLS_AT_ONCE:
+            return function((shape, None), *arguments)
+        results: list[np.ndarray] = []
+        for at in range(0, size, _CELLS_AT_ONCE):
+            index = np.unravel_index(np.arange(at, min(at + _CELLS_AT_ONCE, size)), shape)
+            parts = function((shape, index), *(np.broadcast_to(argument, shape)[index] for argument in arguments))
+            results = results or [np.empty(shape) for _ in parts]
+            for result, part in zip(results, parts, strict=True):
+                result[index] = part
+        return results
+
+    def values(self, function: Callable[["Curve", np.ndarray], np.ndarray], argument: np.ndarray) -> Any:
+        """One elementwise result, worked out in blocks."""
+        return plain(self.in_blocks(lambda index, own: [function(self.element(*index), own)], argument)[0])
+
+    def survival(self, t: np.ndarray) -> np.ndarray:
+        return np.exp(-self.cumulative(t).value)
+
+    def quantile(self, p: np.ndarray) -> np.ndarray:
+        return np.exp(self.log_quantile(p).value)
+
+    @np.errstate(all="ignore")
+    def log_rise(self, first: np.ndarray, last: np.ndarray) -> Sloped:
+        """The logarithm of the cumulative hazard from one age to another, which is 0 if the second is not later."""
+        after = self.cumulative(np.maximum(first, last))
+        before = self.cumulative(first) if first.any() else Sloped(np.zeros(()), np.zeros(()))
+        rise = np.maximum(after.value - before.value, 0.0)
+        return Sloped(np.log(rise), (after.gradient - before.gradient) / rise[..., None])
+
+    @np.errstate(all="ignore")
+    def _at(self, log_t: np.ndarray) -> tuple[Sloped, Sloped, np.ndarray]:
+        """The cumulative hazard, the log hazard, and the former's slope in log age."""
+        log_t, eta = np.broadcast_arrays(log_t, self.eta)
+        ages = np.clip(log_t - eta if self.link == "AFT" else log_t, -FAR, FAR).ravel()
+        padded = np.resize(ages, max(-(-ages.size // _BLOCK), 1) * _BLOCK).reshape(-1, _BLOCK)
+        levels = None if self.level is None else np.resize(np.broadcast_to(self.level, log_t.shape), padded.shape)
+        blocks = [
+            _hazards_with_slopes(self.family, self.working, block, None if levels is None else levels[i])
+            for i, block in enumerate(padded)
+        ]
+        out = np.concatenate(blocks, axis=1)[:, : ages.size].reshape(2, *log_t.shape, len(self.working) + 2)
+        cumulative, log_hazard = out
+        slope = cumulative[..., -1].copy()
+        if self.link == "PH":
+            cumulative *= np.exp(eta)[..., None]
+            slope *= np.exp(eta)
+            cumulative[..., -1], log_hazard[..., -1] = cumulative[..., 0], 1.0
+            log_hazard[..., 0] += eta
+        elif self.link == "AFT":
+            cumulative[..., -1], log_hazard[..., -1] = -slope, -log_hazard[..., -1] - 1
+            log_hazard[..., 0] -= eta
+        cumulative = np.where((log_t == -np.inf)[..., None], 0.0, cumulative)
+        return Sloped(cumulative[..., 0], cumulative[..., 1:]), Sloped(log_hazard[..., 0], log_hazard[..., 1:]), slope
+
+    @np.errstate(divide="ignore")
+    def cumulative(self, t: np.ndarray) -> Sloped:
+        return self._at(np.log(t))[0]
+
+    @np.errstate(all="ignore")
+    def log_hazard(self, t: np.ndarray) -> Sloped:
+        value, gradient = self._at(np.log(t))[1]
+        if (t == 0).any():
+            # At age 0 the hazard is the limit of a power of age: 0, a constant or infinite.
+            rise = self._at(np.array(-FAR / 2))[1].value - value
+            value = np.where((t == 0) & (np.abs(rise) > 1e-9), -np.sign(rise) * np.inf, value)
+        return Sloped(value, gradient)
+
+    def hazard(self, t: np.ndarray) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            return np.exp(self.log_hazard(t).value)
+
+    def _reach(self, target: np.ndarray) -> np.ndarray:
+        def curve(age: Array) -> tuple[Array, Array]:
+            cumulative, _, slope = self._at(np.asarray(age))
+            return cumulative.value, slope
+
+        zeros = np.zeros(np.broadcast_shapes(target.shape, np.shape(self.eta)))
+        return np.asarray(invert(curve, target, zeros - FAR, zeros + FAR, zeros))
+
+    @np.errstate(all="ignore")
+    def log_quantile(self, p: np.ndarray) -> Sloped:
+        age = self._reach(-np.log1p(-p))
+        cumulative, _, slope = self._at(age)
+        value = np.where((p == 0) | (age < 1 - FAR), -np.inf, np.where((p == 1) | (age > FAR - 1), np.inf, age))
+        return Sloped(value, np.where(np.isfinite(value)[..., None], -cumulative.gradient / slope[..., None], 0.0))
+
+    @np.errstate(all="ignore")
+    def quantile_margin(self, p: np.ndarray) -> Sloped:
+        """Positive where the quantile is finite: the log of the last cumulative hazard over the one to reach."""
+        value, gradient = self.cumulative(np.full(p.shape, np.inf))
+        bounded = (value < 40)[..., None]
+        return Sloped(np.log(value / -np.log1p(-p)), np.where(bounded, gradient / value[..., None], 0.0))
+
+    @np.errstate(all="ignore")
+    def mean_margin(self) -> Sloped:
+        """Positive where the mean is finite: the log of the power of age by which survival finally falls."""
+        age = self._reach(_PANEL_HAZARDS[-1])
+        cumulative, (value, gradient), _ = self._at(age)
+        never = cumulative.value < 40
+        gradient = np.where((never | (value + age > 3))[..., None], 0.0, gradient)
+        return Sloped(np.where(never & (value + age < -5), -np.inf, value + age - 1e-9), gradient)
+
+    def mean(self, given: np.ndarray) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            return np.exp(self.log_mean(given).value)
+
+    def log_mean(self, given: np.ndarray) -> Sloped:
+        """The logarithm of the mean life that remains at each age `given`."""
+        if self.link == "AFT" and np.ndim(self.eta) and not given.any() and self.level is None:
+            value, gradient = replace(self, eta=0.0).log_mean(given)
+            value = value + self.eta
+            return Sloped(value, np.broadcast_to(gradient, (*value.shape, gradient.shape[-1])))
+        given, *others = np.broadcast_arrays(given, self.eta, 0 if self.level is None else self.level)
+        triples = np.reshape([given, *others], (3, -1)).T
+        cases, first, back = np.unique(triples, return_index=True, return_inverse=True, axis=0)
+        places = (np.unravel_index(at, given.shape) for at in first)
+        rows = [self.element(given.shape, place)._integrate(given[place].item()) for place in places]
+        out = np.reshape(rows, (len(cases), len(self.working) + 2))[back.ravel()].reshape(*given.shape, -1)
+        return Sloped(out[..., 0], out[..., 1:])
+
+    @np.errstate(all="ignore")
+    def _integrate(self, given: float) -> np.ndarray:
+        """Adaptive Gauss-Legendre quadrature in log age, between quantiles, with a power law for the far tail."""
+        if self.mean_margin().value <= 0:
+            return np.array([np.inf, *np.zeros(len(self.working) + 1)])
+        first = self.cumulative(np.array(given))
+        edges = np.maximum.accumulate(self._reach(first.value + _PANEL_HAZARDS))
+        edges = np.concatenate([[np.log(given) if given else edges[0] - 40], edges])
+        shift = np.nanmax(edges - self._at(edges)[0].value + first.value)
+
+        def integrand(age: np.ndarray) -> np.ndarray:
+            value, gradient = self._at(age)[0]
+            height = np.exp(age - value + first.value - shift)[..., None]
+            return np.where(height > 0, height * np.concatenate([height**0, first.gradient - gradient], axis=-1), 0.0)
+
+        def rule(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+            (nodes, weights), half = _gauss_legendre(), (right - left)[:, None] / 2
+            return half * np.einsum("j,ijk->ik", weights, integrand(left[:, None] + half * (1 + nodes)))
+
+        _, log_hazard, power = self._at(edges[-1])
+        total = integrand(edges[-1]) / (power - 1)
+        total[1:] -= total[0] * log_hazard.gradient * power / (power - 1)
+        left, right = edges[:-1], edges[1:]
+        coarse = rule(left, right)
+        for depth in range(12):
+            middle = (left + right) / 2
+            left, right = np.concatenate([left, middle]), np.concatenate([middle, right])
+            fine = rule(left, right)
+            change = fine[:, 0].reshape(2, -1).sum(axis=0) - coarse[:, 0]
+            rough = np.tile(np.abs(change) > 1e-12 * (total[0] + fine[:, 0].sum()), 2) & (depth < 11)
+            total += fine[~rough].sum(axis=0)
+            left, right, coarse = left[rough], right[rough], fine[rough]
+            if not rough.any():
+                break
+        return np.array([np.log(total[0]) + shift, *(total[1:] / total[0])])

@@ -1,1 +1,0 @@
-"""The estimators, each written once for every kind of source."""

@@ -1,0 +1,1 @@
+"""What all layers run on: compiled kernels, devices, threads, progress and errors."""
