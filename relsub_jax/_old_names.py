@@ -17,6 +17,7 @@ _MOVED = {
     "_fitting.result.Subsample": "_results.estimates.RememberedRows",
     "_methods.choices.Auto": "_estimators.methods.Auto",
     "_methods.choices.Full": "_estimators.methods.Full",
+    "_methods.choices.RDS": "_estimators.methods.RDS",
 }
 """From the old module and name of a class to its present ones, both within the package."""
 

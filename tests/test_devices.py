@@ -6,7 +6,7 @@ import jax
 import pytest
 
 import relsub_jax as rs
-from relsub_jax import _devices
+from relsub_jax._runtime import devices as _devices
 
 
 def test_a_tpu_gives_way_to_the_cpu_with_a_warning(monkeypatch):

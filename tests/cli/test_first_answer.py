@@ -10,8 +10,8 @@ import pytest
 from support import finish, python, result_of
 
 import relsub_jax as rs
-from relsub_jax import _progress
 from relsub_jax._cli import compiling as cache
+from relsub_jax._runtime import progress as _progress
 
 COMMAND = """
 import atexit, json, sys, jax

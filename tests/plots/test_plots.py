@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import relsub_jax as rs
 from relsub_jax._plots.empirical import cox_snell
 from relsub_jax._plots.sheet import check_plot_path, write_sheet
-from relsub_jax._results.estimates import Subsample
+from relsub_jax._results.estimates import RememberedRows
 
 PLOTS = [rs.plot_probability, rs.plot_survival, rs.plot_hazard]
 LAW = rs.Weibull(shape=2, scale=10)
@@ -39,7 +39,7 @@ def fit_at(law, *names, **changes):
 
 
 FIT = fit_at(LAW, "shape", "scale")
-DRAWN = replace(FIT, _subsample=Subsample(np.array([1.0, 2, 3]), np.array([True, False, False]), np.array([1.0, 7, 9])))
+DRAWN = replace(FIT, _subsample=RememberedRows(np.array([1.0, 2, 3]), np.array([True, False, False]), np.array([1.0, 7, 9])))
 
 
 @pytest.fixture
