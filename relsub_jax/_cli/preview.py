@@ -10,11 +10,11 @@ from typing import Any
 import click
 
 from relsub_jax._data import words
-from relsub_jax._data.files import arrays, dates, periods
+from relsub_jax._data.files import arrays, dates, nevada
 from relsub_jax._data.files.blocks import is_total
 from relsub_jax._data.files.header import MISSING, Wanted, is_value
 from relsub_jax._data.files.sources import find_files
-from relsub_jax._data.files.tables import blocks_of
+from relsub_jax._data.files.reader import blocks_of
 from relsub_jax._results.summary import aligned
 from relsub_jax._runtime.errors import DataError, DataWarning, warn
 
@@ -141,7 +141,7 @@ def _ages(numbers: Sequence[str], days: Sequence[str], columns: Columns) -> list
 
 def _layouts(columns: Columns, numbers: Sequence[str]) -> Iterator[Suggestion]:
     first, *later = (name for name in columns if not is_total(name))
-    if len(later) > 2 and periods.numbered(columns[first], later[1:]) and not later[0].isdigit():
+    if len(later) > 2 and nevada.period_numbers(columns[first], later[1:]) and not later[0].isdigit():
         yield "it is a warranty chart", ["--layout", "nevada", "--count", later[0]]
     by_role = {words.role_by_name(name): name for name in numbers}
     if "failed" in by_role and "censored" in by_role:

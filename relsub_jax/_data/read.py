@@ -90,7 +90,7 @@ def read(request: Request) -> Lifetimes:
     <Lifetimes: 2 units in 2 rows, 1 failed (50.00% censored)>
     """
     from relsub_jax._data.files.memory import Budget
-    from relsub_jax._data.files.tables import Reader
+    from relsub_jax._data.files.reader import Reader
 
     parts = find_parts(request.source)
     reader, budget = Reader(request, len(parts)), Budget(request, parts)

@@ -12,7 +12,7 @@ from relsub_jax._runtime.errors import DataError
 from relsub_jax._runtime.progress import doing
 
 if TYPE_CHECKING:
-    from relsub_jax._data.files.tables import Reader
+    from relsub_jax._data.files.reader import Reader
 
 _COUNTING_ROWS = 2**18
 
@@ -43,7 +43,7 @@ class Scan:
 
     @cached_property
     def _reader(self) -> "Reader":
-        from relsub_jax._data.files.tables import Reader
+        from relsub_jax._data.files.reader import Reader
 
         return Reader(self._request, self._n_parts)
 

@@ -7,7 +7,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import relsub_jax as rs
-from relsub_jax._data.files import encoding, tables
+from relsub_jax._data.files import encoding, reader
 
 COLUMNS = {"time": "hours", "failed": "failed"}
 
@@ -52,13 +52,13 @@ def test_batches_are_full_and_the_same_on_every_pass(kind, tmp_path, monkeypatch
 
 
 def test_text_is_parsed_once_and_only_when_its_part_is_asked_for(tmp_path, monkeypatch):
-    parsed, text_blocks = [], tables.text_blocks
+    parsed, text_blocks = [], reader.text_blocks
 
     def spy(file, *args, **kwargs):
         parsed.append(file.name)
         return text_blocks(file, *args, **kwargs)
 
-    monkeypatch.setattr(tables, "text_blocks", spy)
+    monkeypatch.setattr(reader, "text_blocks", spy)
     (tmp_path / "a.csv").write_text("hours,failed\nbroken,1\n")
     (tmp_path / "b.csv").write_text("hours,failed\n1,1\n2,0\n3,0\n")
     scan = rs.scan([tmp_path / "b.csv", tmp_path / "a.csv"], **COLUMNS)

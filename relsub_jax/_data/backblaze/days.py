@@ -9,18 +9,18 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from relsub_jax._data.files import arrays, dates, flags
+from relsub_jax._data.files import arrays, dates, cell_values
 from relsub_jax._data.files.blocks import Block
-from relsub_jax._data.files.conventions import describe
+from relsub_jax._data.files.cell_values import describe
 from relsub_jax._data.files.header import Wanted, is_value
-from relsub_jax._data.files.numbers import decimal_convention, read_numbers
+from relsub_jax._data.files.cell_values import decimal_convention, read_numbers
 from relsub_jax._data.files.sources import File, find_files
 from relsub_jax._data.files.text import text_blocks
 from relsub_jax._data.words import BLANKS
 from relsub_jax._runtime.errors import DataError
 
 _COLUMNS = ("date", "serial_number", "model", "failure", "smart_9_raw")
-_FLAG_WORDS = flags.vocabularies("failed", "1,true,yes/0,false,no")
+_FLAG_WORDS = cell_values.flag_vocabularies("failed", "1,true,yes/0,false,no")
 _REMEDY = "Correct it, or download the file again"
 
 
@@ -74,7 +74,7 @@ def find_days(source: Any, start: datetime.date | None, end: datetime.date | Non
 
 
 def _failures(block: Block) -> np.ndarray:
-    ((failed, bad),) = flags.read_flags(block.columns["failure"], _FLAG_WORDS).values()
+    ((failed, bad),) = cell_values.read_flags(block.columns["failure"], _FLAG_WORDS).values()
     if bad is not None:
         raise DataError(f"The cell {describe(block, 'failure', int(bad.argmax()))} is neither 0 nor 1. {_REMEDY}.")
     return failed

@@ -1,5 +1,5 @@
 """From files and data frames to checked tables.
 
 `sources` finds the parts of a source. `text`, `workbook` and `columnar` cut a part into blocks of raw cells, and
-`tables` gives those their meaning. All but `request` and `sources` import pyarrow, so they are imported on first use.
+`reader` gives those their meaning. All but `request` and `sources` import pyarrow, so they are imported on first use.
 """

@@ -10,7 +10,7 @@ import pyarrow as pa
 from relsub_jax._data.checks import Fault
 from relsub_jax._data.columns import Origin
 from relsub_jax._data.files import arrays
-from relsub_jax._data.files.conventions import Convention, Reading, Readings
+from relsub_jax._data.files.cell_values import Convention, Reading, Readings
 from relsub_jax._data.files.header import MISSING
 from relsub_jax._data.files.request import SECONDS, option
 from relsub_jax._runtime.errors import DataError, DataWarning, warn

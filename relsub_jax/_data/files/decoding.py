@@ -10,12 +10,12 @@ import pyarrow as pa
 
 from relsub_jax._data import words
 from relsub_jax._data.columns import Categorical
-from relsub_jax._data.files import dates, flags, margins, rows
+from relsub_jax._data.files import dates, cell_values, margins, unit_rows
 from relsub_jax._data.files.blocks import Block, is_total
-from relsub_jax._data.files.conventions import Convention, Reading, Readings, describe
-from relsub_jax._data.files.covariates import Census, as_labels, labels_remedy
-from relsub_jax._data.files.layouts import UNREADABLE, Cells
-from relsub_jax._data.files.numbers import decimal_convention, read_numbers
+from relsub_jax._data.files.cell_values import Convention, Reading, Readings, describe
+from relsub_jax._data.files.covariate_cells import CovariateKind, as_labels, labels_remedy
+from relsub_jax._data.files.layouts import UNREADABLE, ParsedRows
+from relsub_jax._data.files.cell_values import decimal_convention, read_numbers
 from relsub_jax._data.files.parting import Parting
 from relsub_jax._data.files.request import SECONDS, Request, option
 from relsub_jax._data.files.sources import Part
@@ -75,14 +75,14 @@ class Decoder:
         self._shared, self._request, self._part = shared, shared.request, part
         self._decimal = decimal_convention(self._request.decimal)
         self._order = dates.date_convention(self._request.date_format)
-        self._flags = flags.flag_convention(shared.words)
+        self._flags = cell_values.flag_convention(shared.words)
         undeclared = [name for name in self._request.covariate_names if name not in (self._request.categorical or ())]
-        self._censuses = {name: Census(name, part.kind in ("frame", "parquet")) for name in undeclared}
+        self._censuses = {name: CovariateKind(name, part.kind in ("frame", "parquet")) for name in undeclared}
         self._spellings: dict[Any, str] = {}
         self._sums, self._warned = margins.Sums(), False
         self.n_malformed = 0
 
-    def cells(self, blocks: Iterator[Block]) -> Iterator[Cells]:
+    def cells(self, blocks: Iterator[Block]) -> Iterator[ParsedRows]:
         waiting: deque[_Pending] = deque()
         for block in self._within_margins(blocks):
             waiting.append(self._parse(block))
@@ -127,10 +127,10 @@ class Decoder:
             return bool(label := block.cell(self._shipments(block), 0)) and not is_total(label)
         request, values = replace(self._request, drop_invalid=True), {role: _readable(c) for role, c in roles.items()}
         try:
-            (cells,) = rows.laid_out([Cells(values, {}, block.numbers, block.place)], request)
+            (cells,) = unit_rows.laid_out([ParsedRows(values, {}, block.numbers, block.place)], request)
         except DataError:
             return False
-        table, dropped = rows.valid_rows(cells, request, self._shared.roles, copy=False)
+        table, dropped = unit_rows.valid_rows(cells, request, self._shared.roles, copy=False)
         return bool(table.n_rows) and not dropped.rows and not block.malformed
 
     def _numbers(self, roles: dict[str, _Parsed]) -> dict[str, np.ndarray]:
@@ -141,7 +141,7 @@ class Decoder:
         keep = self._shared.filter.rows(block, self._spellings)
         covariates = {name: self._parse_covariate(name, block) for name in self._request.covariate_names}
         if self._request.layout == "nevada":
-            covariates[rows.SHIPMENTS] = as_labels(block.columns[self._shipments(block)])
+            covariates[unit_rows.SHIPMENTS] = as_labels(block.columns[self._shipments(block)])
         pending = _Pending(block, keep, self._parse_roles(block), covariates)
         for column in pending.parsed():
             column.convention.observe(column.readings, block, column.name)
@@ -171,14 +171,16 @@ class Decoder:
             returns = [
                 name for name in self._unclaimed(block) if name in later and name in map(str.strip, block.header)
             ]
-            roles = {"count": roles["count"]} | {rows.RETURNS + name: name for name in returns if not is_total(name)}
+            roles = {"count": roles["count"]} | {
+                unit_rows.RETURNS + name: name for name in returns if not is_total(name)
+            }
         return {role: self._parse_role(role, name, block) for role, name in roles.items()}
 
     def _parse_role(self, role: str, name: str, block: Block) -> _Parsed:
         column, layout = block.columns[name], self._request.layout
         if role in _FLAGS and layout is None:
-            readings = flags.read_flags(column, self._shared.words)
-            return _Parsed(name, self._flags, readings, "flags such as 1/0, yes/no or F/S", flags.REMEDY)
+            readings = cell_values.read_flags(column, self._shared.words)
+            return _Parsed(name, self._flags, readings, "flags such as 1/0, yes/no or F/S", cell_values.FLAG_REMEDY)
         if role.endswith("_date"):
             readings = dates.read_dates(column, self._order, block.from_1904)
             return _Parsed(name, self._order, readings, "dates", dates.REMEDY)
@@ -196,7 +198,7 @@ class Decoder:
                 "neither. Leave it out: numbers keep the unit in which they are written."
             )
         else:
-            readings = read_numbers(column, self._decimal, dashes=role in _FLAGS or role.startswith(rows.RETURNS))
+            readings = read_numbers(column, self._decimal, dashes=role in _FLAGS or role.startswith(unit_rows.RETURNS))
         remedies = dict.fromkeys(("time", "entry"), dates.NOT_AGES) | {"upper": "leave it blank for a running unit"}
         return _Parsed(name, self._decimal, readings, "numbers", remedies.get(role, ""))
 
@@ -253,7 +255,7 @@ class Decoder:
             f"{' and more' if len(found) > 3 else ''}. {remedies}."
         )
 
-    def _settle(self, pending: _Pending) -> Cells:
+    def _settle(self, pending: _Pending) -> ParsedRows:
         roles = {role: self._values(column, pending) for role, column in pending.roles.items()}
         covariates = {
             name: column if isinstance(column, Categorical) else self._values(column, pending)
@@ -265,7 +267,7 @@ class Decoder:
         if pending.keep is not None and flag is not None and self._request.layout is None:
             for parting in (one for one in self._shared.partings if one.name in pending.block.columns):
                 parting.observe(pending.block, flag == 1, flag == 0, pending.keep)
-        cells = Cells(roles, covariates, pending.block.numbers, pending.block.place)
+        cells = ParsedRows(roles, covariates, pending.block.numbers, pending.block.place)
         return cells if pending.keep is None else cells.take(np.flatnonzero(pending.keep))
 
     def _check_names(self, pending: _Pending) -> None:

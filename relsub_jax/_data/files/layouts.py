@@ -13,7 +13,7 @@ UNREADABLE = -np.inf
 """Stands for a cell that could not be read. No role allows it, so its row is invalid, where a blank's need not be."""
 
 
-class Cells(NamedTuple):
+class ParsedRows(NamedTuple):
     """Columns of numbers by role, with NaN for a blank."""
 
     roles: dict[str, np.ndarray]
@@ -25,25 +25,25 @@ class Cells(NamedTuple):
     def locate(self, row: int) -> str:
         return f"{self.place} {self.numbers[row]}"
 
-    def take(self, rows: np.ndarray) -> "Cells":
+    def take(self, rows: np.ndarray) -> "ParsedRows":
         covariates = {name: rows_of(column, rows) for name, column in self.covariates.items()}
         roles = {role: column[rows] for role, column in self.roles.items()}
-        return Cells(roles, covariates, np.asarray(self.numbers)[rows], self.place)
+        return ParsedRows(roles, covariates, np.asarray(self.numbers)[rows], self.place)
 
     def column(self, role: str) -> np.ndarray:
         return self.roles[role] if role in self.roles else np.full(len(self.numbers), np.nan)
 
-    def only(self, *roles: str, **others: np.ndarray) -> "Cells":
+    def only(self, *roles: str, **others: np.ndarray) -> "ParsedRows":
         return self._replace(roles={role: self.roles[role] for role in roles if role in self.roles} | others)
 
 
-def end_to_end(parts: Sequence[Cells]) -> Cells:
+def end_to_end(parts: Sequence[ParsedRows]) -> ParsedRows:
     roles = {role: joined([part.roles[role] for part in parts]) for role in parts[0].roles}
     covariates = {name: joined([part.covariates[name] for part in parts]) for name in parts[0].covariates}
-    return Cells(roles, covariates, np.concatenate([part.numbers for part in parts]), parts[0].place)
+    return ParsedRows(roles, covariates, np.concatenate([part.numbers for part in parts]), parts[0].place)
 
 
-def _twice(cells: Cells) -> tuple[Cells, np.ndarray, np.ndarray]:
+def _twice(cells: ParsedRows) -> tuple[ParsedRows, np.ndarray, np.ndarray]:
     """Each row for its failures and then each for its running units, with its value in that kind's column."""
     n_rows, values = len(cells.numbers), np.append(cells.column("failed"), cells.column("censored"))
     return cells.take(np.tile(np.arange(n_rows), 2)), np.arange(2 * n_rows) < n_rows, values
@@ -53,7 +53,7 @@ def _any_units(count: np.ndarray) -> np.ndarray:
     return (count != 0) & ~np.isnan(count)
 
 
-def columns(cells: Cells) -> Cells:
+def columns(cells: ParsedRows) -> ParsedRows:
     """`failed` and `censored` are two lists of ages."""
     both = ~np.isnan(cells.column("failed") + cells.column("censored"))
     if (shared := {"entry", "count"} & cells.roles.keys()) and both.any():
@@ -64,13 +64,13 @@ def columns(cells: Cells) -> Cells:
     return cells.only("entry", "count", time=time, failed=failed).take(~np.isnan(time))
 
 
-def counts(cells: Cells) -> Cells:
+def counts(cells: ParsedRows) -> ParsedRows:
     """`failed` and `censored` count the units that failed, and that left unfailed, at each `time`."""
     cells, failed, count = _twice(cells)
     return cells.only("time", "entry", "weight", failed=failed, count=count).take(_any_units(count))
 
 
-def readouts(cells: Cells) -> Cells:
+def readouts(cells: ParsedRows) -> ParsedRows:
     """As `counts`, but the failures came at some time since the readout before."""
     before = np.tile(_previous_readouts(cells), 2)
     cells, failed, count = _twice(cells)
@@ -80,7 +80,7 @@ def readouts(cells: Cells) -> Cells:
     )
 
 
-def _previous_readouts(cells: Cells) -> np.ndarray:
+def _previous_readouts(cells: ParsedRows) -> np.ndarray:
     """Within each test, which its covariates and its entry tell from the others."""
     time, before = cells.roles["time"], np.zeros(len(cells.numbers))
     keys = [c.codes if isinstance(c, Categorical) else c for c in cells.covariates.values()]
@@ -98,7 +98,7 @@ def _previous_readouts(cells: Cells) -> np.ndarray:
     return before
 
 
-def nevada(cells: Cells, shipped: np.ndarray, periods: dict[str, float]) -> Cells:
+def nevada(cells: ParsedRows, shipped: np.ndarray, periods: dict[str, float]) -> ParsedRows:
     """A row for each shipment, of `count` units in the period `shipped`, and a column of returns for each period."""
     returns = np.stack([cells.roles[name] for name in periods], axis=1)
     ages = np.array(list(periods.values()))[None] - shipped[:, None]
@@ -117,4 +117,4 @@ def nevada(cells: Cells, shipped: np.ndarray, periods: dict[str, float]) -> Cell
     return cells.take(rows).only(time=time, failed=np.arange(len(rows)) < len(row), count=count)
 
 
-OF_ROWS: dict[str, Callable[[Cells], Cells]] = {"columns": columns, "counts": counts, "readouts": readouts}
+OF_ROWS: dict[str, Callable[[ParsedRows], ParsedRows]] = {"columns": columns, "counts": counts, "readouts": readouts}

@@ -6,8 +6,8 @@ import pyarrow as pa
 from relsub_jax._data.columns import Categorical, sorted_categorical
 from relsub_jax._data.files import arrays
 from relsub_jax._data.files.blocks import Block
-from relsub_jax._data.files.conventions import describe
-from relsub_jax._data.files.numbers import decimal_convention, read_numbers
+from relsub_jax._data.files.cell_values import describe
+from relsub_jax._data.files.cell_values import decimal_convention, read_numbers
 from relsub_jax._data.files.request import option
 from relsub_jax._runtime.errors import DataError
 
@@ -20,7 +20,7 @@ def labels_remedy(name: str) -> str:
     return f"if the column holds labels, give {option('categorical', name)}"
 
 
-class Census:
+class CovariateKind:
     """Counts one part's numbers and words in a covariate. The first block decides, and the whole part must agree."""
 
     def __init__(self, name: str, typed: bool) -> None:

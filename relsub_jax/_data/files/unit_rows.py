@@ -8,9 +8,9 @@ from relsub_jax._data.building import build_table
 from relsub_jax._data.checks import Fault
 from relsub_jax._data.columns import Categorical, Origin
 from relsub_jax._data.dropped import Tally
-from relsub_jax._data.files import dates, layouts, periods
+from relsub_jax._data.files import dates, layouts, nevada
 from relsub_jax._data.files.header import listing
-from relsub_jax._data.files.layouts import UNREADABLE, Cells
+from relsub_jax._data.files.layouts import UNREADABLE, ParsedRows
 from relsub_jax._data.files.request import SECONDS, Request
 from relsub_jax._data.table import Table
 from relsub_jax._runtime.errors import DataError, DataWarning, warn
@@ -21,7 +21,7 @@ RETURNS = "returns in "
 """Among their roles, what precedes the name of a column of returns."""
 
 
-def laid_out(blocks: Iterable[Cells], request: Request) -> Iterator[Cells]:
+def laid_out(blocks: Iterable[ParsedRows], request: Request) -> Iterator[ParsedRows]:
     """Cells with a row for each unit, or set of identical units."""
     if request.layout in ("readouts", "nevada"):
         # A row of these depends on the others. They are summaries, so they are short.
@@ -33,7 +33,7 @@ def laid_out(blocks: Iterable[Cells], request: Request) -> Iterator[Cells]:
             yield cells if request.layout is None else layouts.OF_ROWS[request.layout](cells)
 
 
-def _chart(cells: Cells, request: Request) -> Cells:
+def _chart(cells: ParsedRows, request: Request) -> ParsedRows:
     shipments = cells.covariates.pop(SHIPMENTS)
     assert isinstance(shipments, Categorical)
     if (shipments.codes < 0).any():
@@ -45,7 +45,7 @@ def _chart(cells: Cells, request: Request) -> Cells:
         name = roles.pop().removeprefix(RETURNS)
         warn(f"Column {name!r} is empty, so it is taken to lie ahead. If it had no returns, write 0.", DataWarning)
     labels, names = shipments.labels().tolist(), [role.removeprefix(RETURNS) for role in roles]
-    if not names or (numbers := periods.numbered(labels, names, request.date_format)) is None:
+    if not names or (numbers := nevada.period_numbers(labels, names, request.date_format)) is None:
         raise DataError(
             f"The shipments {listing(labels, 3)} and the returns {listing(names, 3)} are not periods of one calendar. "
             "Write all as Jun 2010, 2010-06, Q2 2010, dates or period numbers. If the shipments' periods are not the "
@@ -57,7 +57,7 @@ def _chart(cells: Cells, request: Request) -> Cells:
 
 
 def valid_rows(
-    cells: Cells, request: Request, names: dict[str, str], copy: bool, are_modes: dict[str, bool] | None = None
+    cells: ParsedRows, request: Request, names: dict[str, str], copy: bool, are_modes: dict[str, bool] | None = None
 ) -> tuple[Table, Tally]:
     """`names` has the column of each role."""
     given, found = dict(cells.roles), list[Fault]()

@@ -66,7 +66,9 @@ def _without_years(shipments: Sequence[str], returns: Sequence[str]) -> list[int
     return numbers
 
 
-def numbered(shipments: Sequence[str], returns: Sequence[str], date_format: str | None = None) -> list[int] | None:
+def period_numbers(
+    shipments: Sequence[str], returns: Sequence[str], date_format: str | None = None
+) -> list[int] | None:
     """A number for each label, those of the shipments first; or None unless all are plainly periods of one kind."""
     labels = [fold(label) for label in (*shipments, *returns)]
     readers: list[Callable[[str], int | None]] = [_month, _quarter, _numbered]

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 from relsub_jax._data.columns import Categorical
 from relsub_jax._data.dropped import Tally
-from relsub_jax._data.files import arrays, dates, flags, rows
+from relsub_jax._data.files import arrays, dates, cell_values, unit_rows
 from relsub_jax._data.files.blocks import Block
 from relsub_jax._data.files.columnar import frame_blocks, parquet_blocks
-from relsub_jax._data.files.covariates import labels_remedy
+from relsub_jax._data.files.covariate_cells import labels_remedy
 from relsub_jax._data.files.decoding import Decoder, Shared
 from relsub_jax._data.files.header import Wanted
 from relsub_jax._data.files.parting import Parting
@@ -43,7 +43,7 @@ class Reader:
             and dates.one_date(request.entry_date, "entry_date", request.date_format) is None
         ):
             roles["entry_date"] = str(request.entry_date)
-        words = flags.vocabularies("failed" if request.censored is None else "censored", request.flag_words)
+        words = cell_values.flag_vocabularies("failed" if request.censored is None else "censored", request.flag_words)
         self._filter = Filter(request.where or {}, request.categorical or ())
         self._shared = Shared(request, roles, words, self._filter, set(), [*map(Parting, self._filter.wanted)])
         self._names = list(dict.fromkeys([*roles.values(), *request.covariate_names, *self._filter.wanted]))
@@ -67,8 +67,8 @@ class Reader:
 
     def _tables(self, part: Part, blocks: Iterator[Block]) -> Iterator[tuple[Table, Tally]]:
         request, decoder = self._shared.request, Decoder(self._shared, part)
-        for cells in rows.laid_out(decoder.cells(blocks), request):
-            table, dropped = rows.valid_rows(
+        for cells in unit_rows.laid_out(decoder.cells(blocks), request):
+            table, dropped = unit_rows.valid_rows(
                 cells, request, self._shared.roles, isinstance(part, Frame), self._are_modes
             )
             part.check_unchanged()
