@@ -57,6 +57,8 @@ def build_table(
     faults = itertools.chain(found, _faults(table, columns, origin, plain) if n_rows else ())
     table = table._replace(weights=columns.get("weight"), limit=columns.get("truncated_at"))
     table, dropped = _valid_rows(table, columns, faults, origin, drop_invalid)
+    unmasked = {name: c.data if isinstance(c, np.ma.MaskedArray) else c for name, c in table.covariates.items()}
+    table = table._replace(covariates=unmasked)
     if table.weights is not None:
         table = table._replace(counts=table.weights if table.counts is None else table.counts * table.weights)
     if table.limit is not None:

@@ -5,7 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from relsub_jax._data.columns import Categorical, Origin, aligned_empty
+from relsub_jax._data.columns import (
+    LARGEST_EXACT,
+    Categorical,
+    Origin,
+    aligned_copy,
+    aligned_empty,
+    holds_large_integers,
+)
 from relsub_jax._data.table import Table, ends_of
 from relsub_jax._runtime.errors import DataError
 from relsub_jax._runtime.threads import spread
@@ -68,11 +75,16 @@ def copy_ages(time: np.ndarray, entry: np.ndarray | None) -> tuple[np.ndarray, n
 
 def copy_covariate(column: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A copy in float64, and its least and greatest value, which are NaN if any is. Both take one sweep."""
+    if isinstance(column, np.ma.MaskedArray):
+        return column, np.full(2, np.nan)
     own, ends = aligned_empty(len(column), float), [(np.inf, -np.inf)]
     for block in (slice(at, at + 2 * _ROWS_IN_CACHE) for at in range(0, len(column), 2 * _ROWS_IN_CACHE)):
         own[block] = column[block]
         ends.append((own[block].min(), own[block].max()))
-    return own, np.array([np.min(ends, axis=0)[0], np.max(ends, axis=0)[1]])
+    extremes = np.array([np.min(ends, axis=0)[0], np.max(ends, axis=0)[1]])
+    if np.abs(extremes).max() >= LARGEST_EXACT and holds_large_integers(column):
+        return aligned_copy(column, np.int64 if column.dtype.kind == "i" else np.uint64), extremes
+    return own, extremes
 
 
 def adopt_ages(time: np.ndarray, entry: np.ndarray | None) -> tuple[np.ndarray, np.ndarray | None, bool]:
@@ -146,6 +158,8 @@ def count_faults(count: np.ndarray, name: str) -> Iterator[Fault]:
 
 
 def covariate_faults(column: np.ndarray | Categorical, name: str) -> Iterator[Fault]:
+    if isinstance(column, np.ma.MaskedArray):
+        column = np.ma.filled(column.astype(float), np.nan)
     if isinstance(column, Categorical):
         if column.codes.min() < 0:
             blanks = np.broadcast_to(np.array(""), column.codes.shape)

@@ -1,6 +1,6 @@
 """Turn what users pass (arrays, lists, series) into private NumPy columns, and name bad rows."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeVar
 
@@ -10,6 +10,9 @@ import numpy as np
 from relsub_jax._data import words
 from relsub_jax._runtime.errors import DataError
 from relsub_jax._runtime.threads import spread
+
+LARGEST_EXACT = 2**53
+"""A float64 holds every whole number up to this size. Beyond it, different ids can round to the same float."""
 
 _ROWS_SHOWN = 5
 _MANY_CELLS = 2**22
@@ -162,7 +165,74 @@ def as_covariate(values: Any, name: str, origin: Origin) -> np.ndarray | Categor
     if is_text or declared.startswith(("categor", "enum", "dictionary")):
         # NumPy spells the NaN in a list of labels "nan", so a list is encoded from its own elements.
         return _encode(np.array(values, dtype=object) if isinstance(values, list | tuple) else array)
-    return as_numeric(array, name, origin)
+    numbers = as_numeric(array, name, origin)
+    may_be_rounded = numbers.dtype.kind == "f" and not declared.startswith(("float", "double", "halffloat"))
+    if may_be_rounded and (np.abs(numbers) >= LARGEST_EXACT).any():
+        return _without_rounding(values, numbers, name)
+    return numbers
+
+
+def _without_rounding(values: Any, floats: np.ndarray, name: str) -> np.ndarray:
+    """Read large integers again from the user's column, since NumPy turned them into `floats`.
+
+    NumPy does that to a column with a missing value, and to a list with integers on both sides of 2**63. Missing
+    values are masked in the result. A column that is not one of large integers comes back as `floats`.
+    """
+    cells = _python_cells(values)
+    present = np.isfinite(floats)
+    numbers = [cell for cell, is_present in zip(cells, present, strict=True) if is_present]
+    if not are_large_integers(numbers):
+        return floats
+    exact = exact_array(numbers)
+    if exact.dtype.kind == "f":
+        if len(np.unique(exact)) < len(set(numbers)):
+            raise DataError(f"{name} has whole numbers that are too long to tell apart in 64 bits. Give them as text.")
+        return floats
+    if present.all():
+        return exact
+    integers = np.zeros(len(floats), exact.dtype)
+    integers[present] = exact
+    return np.ma.MaskedArray(integers, mask=~present)
+
+
+def _python_cells(values: Any) -> list[Any]:
+    """List the cells of an Arrow, pandas, polars or NumPy column, or of a sequence, as Python objects."""
+    for method in ("to_pylist", "to_list", "tolist"):
+        if hasattr(values, method):
+            values = getattr(values, method)()
+            break
+    return [cell.item() if isinstance(cell, np.generic) else cell for cell in values]
+
+
+def are_large_integers(numbers: Sequence[Any]) -> bool:
+    """Tell whether these finite Python numbers are all whole, and include an integer beyond `LARGEST_EXACT`."""
+    has_large = any(not isinstance(number, float) and abs(int(number)) > LARGEST_EXACT for number in numbers)
+    return has_large and all(number == int(number) for number in numbers)
+
+
+def exact_array(numbers: Sequence[Any]) -> np.ndarray:
+    """Make an array of finite Python numbers: of integers if they `are_large_integers` that fit, or else of floats."""
+    if are_large_integers(numbers):
+        integers = [int(number) for number in numbers]
+        dtype = integer_type(min(integers), max(integers))
+        if dtype is not None:
+            return np.array(integers, dtype)
+    return np.array(numbers, float)
+
+
+def integer_type(least: int, greatest: int) -> type[np.integer] | None:
+    """Choose int64 or uint64 to hold a range of whole numbers. Returns None if neither does."""
+    for dtype in (np.int64, np.uint64):
+        if np.iinfo(dtype).min <= least and greatest <= np.iinfo(dtype).max:
+            return dtype
+    return None
+
+
+def holds_large_integers(column: np.ndarray) -> bool:
+    """Tell whether a column has an integer type and a value beyond `LARGEST_EXACT`."""
+    if column.dtype.kind not in "iu" or not column.size:
+        return False
+    return int(column.min()) < -LARGEST_EXACT or int(column.max()) > LARGEST_EXACT
 
 
 def _encode(array: np.ndarray) -> Categorical:

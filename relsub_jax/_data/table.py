@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from relsub_jax._data.columns import Categorical, sorted_categorical
+from relsub_jax._data.columns import Categorical, holds_large_integers, integer_type, sorted_categorical
 from relsub_jax._data.dropped import Tally
+from relsub_jax._runtime.errors import DataError
 
 Column = np.ndarray | Categorical
 
@@ -18,10 +19,33 @@ def rows_of(column: Column, rows: np.ndarray | slice) -> Column:
 def joined(columns: Sequence[Any]) -> Any:
     """Pieces of one column, end to end. The pieces of an absent column are None."""
     if not isinstance(columns[0], Categorical):
-        return None if columns[0] is None else np.concatenate(columns)
+        return None if columns[0] is None else _joined_numbers(columns)
     offsets = np.cumsum([0, *(len(column.levels) for column in columns[:-1])])
     codes = [np.where(c.codes < 0, -1, c.codes + offset) for c, offset in zip(columns, offsets, strict=True)]
     return sorted_categorical(np.concatenate(codes), [level for column in columns for level in column.levels])
+
+
+def _joined_numbers(pieces: Sequence[np.ndarray]) -> np.ndarray:
+    """Join pieces of a numeric column. Large integers stay exact if the other pieces hold only whole numbers."""
+    types_differ = len({piece.dtype for piece in pieces}) > 1
+    if not types_differ or not any(holds_large_integers(piece) for piece in pieces):
+        return np.concatenate(pieces)
+    filled = [piece for piece in pieces if piece.size]
+    if not all(_is_whole(piece) for piece in filled):
+        return np.concatenate(pieces)
+    least = min(int(piece.min()) for piece in filled)
+    greatest = max(int(piece.max()) for piece in filled)
+    dtype = integer_type(least, greatest)
+    if dtype is None:
+        raise DataError(
+            f"A column has whole numbers from {least} to {greatest}, which are too long to tell apart in 64 bits. "
+            "If they are labels, use categorical=."
+        )
+    return np.concatenate(filled, dtype=dtype, casting="unsafe")
+
+
+def _is_whole(column: np.ndarray) -> bool:
+    return column.dtype.kind != "f" or bool(np.isfinite(column).all() and (column == np.floor(column)).all())
 
 
 class Table(NamedTuple):

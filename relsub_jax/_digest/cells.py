@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from relsub_jax._data.columns import Categorical, sorted_categorical
+from relsub_jax._data.columns import Categorical, are_large_integers, exact_array, sorted_categorical
 from relsub_jax._runtime.errors import DataError
 
 MOST_CELLS = 1024
@@ -15,14 +15,14 @@ _GLANCE = 2048
 class Cells(NamedTuple):
     names: tuple[str, ...]
     values: tuple[tuple[str | float, ...], ...]
-    """For each cell, its value of each covariate: a label or a number."""
+    """For each cell, its value of each covariate: a label, a float, or an int from a column of large integers."""
 
     def columns(self) -> dict[str, np.ndarray | Categorical]:
         """The covariates, with a row for each cell."""
         return {
             name: sorted_categorical(np.arange(len(values)), list(values))
             if isinstance(values[0], str)
-            else np.array(values)
+            else exact_array(values)
             for name, values in zip(self.names, zip(*self.values, strict=True), strict=True)
         }
 
@@ -38,7 +38,8 @@ def _codes(column: np.ndarray | Categorical) -> tuple[np.ndarray, Sequence[str |
     while len(values) <= MOST_CELLS:
         codes = np.minimum(np.searchsorted(values, column), len(values) - 1)
         if not (missed := values[codes] != column).any():
-            return codes, (values + 0.0).tolist()
+            # Adding 0 turns -0.0 into 0.0, and leaves large integers exact.
+            return codes, (values + 0).tolist()
         values = np.union1d(values, column[missed])
     return None
 
@@ -71,5 +72,9 @@ def union(parts: Sequence[Cells]) -> tuple[Cells, list[np.ndarray]]:
     for position, name in enumerate(names):
         if len({isinstance(cell[position], str) for cell in values}) > 1:
             raise DataError(f"Covariate {name!r} has numbers in some files and labels in others. Use categorical=.")
+        column = [cell[position] for cell in values]
+        if {type(value) for value in column} == {int, float} and are_large_integers(column):
+            # A part with only small ids has them as floats. As ints they are equal, and cannot make a list round.
+            values = {(*cell[:position], int(cell[position]), *cell[position + 1 :]) for cell in values}
     number = {cell: index for index, cell in enumerate(sorted(values))}
     return Cells(names, tuple(number)), [np.array([number[cell] for cell in part.values]) for part in parts]

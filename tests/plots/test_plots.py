@@ -39,7 +39,9 @@ def fit_at(law, *names, **changes):
 
 
 FIT = fit_at(LAW, "shape", "scale")
-DRAWN = replace(FIT, _subsample=RememberedRows(np.array([1.0, 2, 3]), np.array([True, False, False]), np.array([1.0, 7, 9])))
+DRAWN = replace(
+    FIT, _subsample=RememberedRows(np.array([1.0, 2, 3]), np.array([True, False, False]), np.array([1.0, 7, 9]))
+)
 
 
 @pytest.fixture
