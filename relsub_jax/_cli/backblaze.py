@@ -31,7 +31,7 @@ def _write_parquet(cohort: Cohort, path: Path) -> None:
     import pyarrow as pa
     import pyarrow.parquet
 
-    from relsub_jax._data.files.arrays import from_numpy, from_strings
+    from relsub_jax._data.files.arrow import from_numpy, from_strings
 
     model = from_strings(cohort.model.levels).take(from_numpy(cohort.model.codes))
     days = [from_numpy(column).view(pa.date32()) for column in (cohort.first_day, cohort.last_day)]

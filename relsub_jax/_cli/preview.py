@@ -10,10 +10,10 @@ from typing import Any
 import click
 
 from relsub_jax._data import words
-from relsub_jax._data.files import arrays, dates, nevada
-from relsub_jax._data.files.blocks import is_total
-from relsub_jax._data.files.header import MISSING, Wanted, is_value
-from relsub_jax._data.files.sources import find_files
+from relsub_jax._data.files import arrow, dates, nevada
+from relsub_jax._data.files.finding import find_files
+from relsub_jax._data.files.header import MISSING, WantedColumns, is_value
+from relsub_jax._data.files.margins import is_total
 from relsub_jax._data.files.reader import blocks_of
 from relsub_jax._results.summary import aligned
 from relsub_jax._runtime.errors import DataError, DataWarning, warn
@@ -59,9 +59,9 @@ def single_column(options: Mapping[str, Any]) -> str:
 def _first_rows(options: Mapping[str, Any]) -> tuple[str, Columns]:
     file, columns = find_files(list(options["source"]))[0], dict[str, list[str]]()
     settings = {name: options[name] for name in ("sheet", "delimiter", "encoding")}
-    for block in blocks_of(file, Wanted([], others=True, ragged=True), _ROWS_READ, [], **settings):
+    for block in blocks_of(file, WantedColumns([], others=True, ragged=True), _ROWS_READ, [], **settings):
         for name, column in block.columns.items() if block.closing != "total" else ():
-            codes, labels = arrays.distinct(column[:_ROWS_READ])
+            codes, labels = arrow.distinct(column[:_ROWS_READ])
             columns.setdefault(name, []).extend(labels[code] for code in codes)
         if len(next(iter(columns.values()), ())) >= _ROWS_READ:
             break

@@ -1,9 +1,9 @@
 """Read files and data frames into memory."""
 
 from relsub_jax._data.dropped import Tally
-from relsub_jax._data.files.batches import join
+from relsub_jax._data.files.finding import find_parts
 from relsub_jax._data.files.request import Request, takes
-from relsub_jax._data.files.sources import find_parts
+from relsub_jax._data.files.row_storage import join
 from relsub_jax._data.lifetimes import Lifetimes
 from relsub_jax._runtime.errors import DataError
 from relsub_jax._runtime.progress import doing
@@ -89,11 +89,11 @@ def read(request: Request) -> Lifetimes:
     >>> read(frame, time="hours", failed="status", where={"site": "A"})
     <Lifetimes: 2 units in 2 rows, 1 failed (50.00% censored)>
     """
-    from relsub_jax._data.files.memory import Budget
     from relsub_jax._data.files.reader import Reader
+    from relsub_jax._data.files.row_storage import MemoryBudget
 
     parts = find_parts(request.source)
-    reader, budget = Reader(request, len(parts)), Budget(request, parts)
+    reader, budget = Reader(request, len(parts)), MemoryBudget(request, parts)
     tables, n_rows, lost = [], 0, Tally()
     for part in parts:
         with doing(f"reading {part.label}"):

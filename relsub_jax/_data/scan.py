@@ -5,9 +5,10 @@ from functools import cached_property
 from typing import TYPE_CHECKING
 
 from relsub_jax._data.dropped import Tally, refuse_ruinous
-from relsub_jax._data.files.batches import Batch, Spool, rebatch
+from relsub_jax._data.files.finding import find_parts
+from relsub_jax._data.files.parts import File, Frame
 from relsub_jax._data.files.request import Request, takes
-from relsub_jax._data.files.sources import File, Frame, find_parts
+from relsub_jax._data.files.row_storage import Batch, Spool, rebatch
 from relsub_jax._runtime.errors import DataError
 from relsub_jax._runtime.progress import doing
 

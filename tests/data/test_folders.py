@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import relsub_jax as rs
-from relsub_jax._data.files import memory
+from relsub_jax._data.files import row_storage
 
 TABLE = pa.table(
     {"t": [1.0, 2.0, 3.0, 4.0], "f": [1, 0, 1, 0], "year": [2020, 2020, 2021, 2021], "site": [*"ab", "a b", "a b"]}
@@ -97,5 +97,5 @@ def test_a_query_is_streamed(library):
 def test_free_memory_is_known_without_linuxs_files(monkeypatch):
     import psutil
 
-    monkeypatch.setattr(memory, "_number_in", lambda *_: float("inf"))
-    assert 0 < memory.available_bytes() <= psutil.virtual_memory().total
+    monkeypatch.setattr(row_storage, "_number_in", lambda *_: float("inf"))
+    assert 0 < row_storage.available_bytes() <= psutil.virtual_memory().total

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import relsub_jax as rs
-from relsub_jax._data.files import encoding, memory, sources
+from relsub_jax._data.files import encoding, parts, row_storage
 
 CLEAN = "hours,failed,site\n1250.5,1,Zürich\n8000,0,Köln\n950.25,0,Zürich\n"
 COLUMNS = {"time": "hours", "failed": "failed"}
@@ -216,7 +216,7 @@ def test_limits(read, monkeypatch):
         read("hours,failed\n" + "1" * 2**21)
     with pytest.raises(rs.DataError, match="over 20,000 columns"):
         read("hours,failed" + ",x" * 20_000 + "\n")
-    monkeypatch.setattr(sources, "FREE_UNPACKED", 1000)
+    monkeypatch.setattr(parts, "FREE_UNPACKED", 1000)
     bomb = "hours,failed\n" + "1,1\n" * 200_000
     for packed in (gzip.compress(bomb.encode()), bz2.compress(bomb[:60_001].encode()), zipped({"a.csv": bomb})):
         with pytest.raises(rs.DataError, match="unpacks to over 200 times"):
@@ -224,7 +224,7 @@ def test_limits(read, monkeypatch):
 
 
 def test_a_file_too_large_for_memory_points_to_scan(read, monkeypatch):
-    monkeypatch.setattr(memory, "available_bytes", lambda: 1000)
+    monkeypatch.setattr(row_storage, "available_bytes", lambda: 1000)
     for where in (None, {"failed": 1}):
         with pytest.raises(rs.DataError, match="Use `scan`"):
             read("hours,failed\n" + "1,1\n" * 1000, where=where)

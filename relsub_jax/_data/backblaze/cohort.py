@@ -92,7 +92,7 @@ def build_cohort(source: Any, model: str | Sequence[str] | None, start: object, 
 
     from relsub_jax._data.backblaze.days import as_day, find_days, read_day
     from relsub_jax._data.backblaze.fleet import Fleet
-    from relsub_jax._data.files import arrays
+    from relsub_jax._data.files import arrow
 
     wanted = None if model is None else as_list(model)
     if wanted is not None and not (wanted and all(isinstance(name, str) for name in wanted)):
@@ -112,7 +112,7 @@ def build_cohort(source: Any, model: str | Sequence[str] | None, start: object, 
     chosen, ageless, newborn = _of_models(models, wanted), np.isnan(exit_hours), failed & (exit_hours == 0)
     exit_hours[newborn] = FIRST_HOUR
     touched = fleet.touched | {Rule.UNEXPOSED: exit_hours == fleet.entry, Rule.NEWBORN: newborn, Rule.AGELESS: ageless}
-    order = arrays.to_numpy(pc.sort_indices(fleet.serial))
+    order = arrow.to_numpy(pc.sort_indices(fleet.serial))
     kept = order[(chosen & ~ageless)[order]]
 
     def tally(drives: np.ndarray) -> str:
@@ -130,7 +130,7 @@ def build_cohort(source: Any, model: str | Sequence[str] | None, start: object, 
         notes.append(f"{_counted(fleet.n_unnamed_rows, 'row')} without a serial number: left out")
     levels, codes = np.unique(models.codes[kept], return_inverse=True)
     return Cohort(
-        fleet.serial.take(arrays.from_numpy(kept)),
+        fleet.serial.take(arrow.from_numpy(kept)),
         sorted_categorical(codes, [models.levels[level] for level in levels]),
         fleet.first_day[kept],
         fleet.last_day[kept],

@@ -9,12 +9,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from relsub_jax._data.files import arrays, dates, cell_values
+from relsub_jax._data.files import arrow, cell_values, dates
 from relsub_jax._data.files.blocks import Block
-from relsub_jax._data.files.cell_values import describe
-from relsub_jax._data.files.header import Wanted, is_value
-from relsub_jax._data.files.cell_values import decimal_convention, read_numbers
-from relsub_jax._data.files.sources import File, find_files
+from relsub_jax._data.files.cell_values import decimal_convention, describe, read_numbers
+from relsub_jax._data.files.finding import find_files
+from relsub_jax._data.files.header import WantedColumns, is_value
+from relsub_jax._data.files.parts import File
 from relsub_jax._data.files.text import text_blocks
 from relsub_jax._data.words import BLANKS
 from relsub_jax._runtime.errors import DataError
@@ -97,7 +97,7 @@ def _hours(block: Block) -> np.ndarray:
 
 
 def _misdated(block: Block, day: datetime.date, written: set[str]) -> np.ndarray:
-    codes, labels = arrays.distinct(block.columns["date"])
+    codes, labels = arrow.distinct(block.columns["date"])
     for code, label in enumerate(labels):
         # A table of several days would pass for one day of repeated rows.
         if label and label not in written:
@@ -115,7 +115,7 @@ def read_day(day: datetime.date, files: Sequence[File]) -> Rows | None:
     pieces = []
     for file in files:
         written: set[str] = set()
-        for block in text_blocks(file, Wanted(_COLUMNS)):
+        for block in text_blocks(file, WantedColumns(_COLUMNS)):
             if block.malformed:
                 raise DataError(f"{block.malformed[0]}, or download the file again.")
             if block.closing == "total" and not is_value(block.cell("date", 0)):

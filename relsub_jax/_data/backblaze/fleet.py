@@ -8,7 +8,7 @@ import pyarrow.compute as pc
 
 from relsub_jax._data.backblaze.days import Rows
 from relsub_jax._data.backblaze.rules import HOURS_A_DAY, OLDEST_HOURS, Rule, model_key
-from relsub_jax._data.files import arrays
+from relsub_jax._data.files import arrow
 
 _EPOCH = datetime.date(1970, 1, 1)
 
@@ -21,7 +21,7 @@ class Fleet:
     """
 
     def __init__(self) -> None:
-        self.serial = arrays.from_strings([])
+        self.serial = arrow.from_strings([])
         self.spellings: dict[str, int] = {}
         self.n_unnamed_rows = 0
         self._keys: dict[str, int] = {}
@@ -43,9 +43,9 @@ class Fleet:
 
     def add(self, date: datetime.date, rows: Rows) -> None:
         day = (date - _EPOCH).days
-        named = arrays.to_numpy(pc.binary_length(rows.serial)) > 0
+        named = arrow.to_numpy(pc.binary_length(rows.serial)) > 0
         self.n_unnamed_rows += int(np.count_nonzero(~named))
-        drive = self._identify(rows.serial.filter(arrays.from_numpy(named)))
+        drive = self._identify(rows.serial.filter(arrow.from_numpy(named)))
         alive = ~self.failed[drive]
         self.touched[Rule.REAPPEARED][drive[~alive]] = True
         drive, used = drive[alive], np.flatnonzero(named)[alive]
@@ -78,10 +78,10 @@ class Fleet:
             self.first_day, self.last_day = grown(self.first_day), grown(self.last_day)
             self._reading_day, self._changed_day = grown(self._reading_day), grown(self._changed_day)
             self.touched = {rule: grown(drives) for rule, drives in self.touched.items()}
-        return arrays.to_numpy(encoded.indices)[known:]
+        return arrow.to_numpy(encoded.indices)[known:]
 
     def _spell(self, models: pa.Array) -> np.ndarray:
-        codes, labels = arrays.distinct(models)
+        codes, labels = arrow.distinct(models)
         for label in labels:
             if label and label not in self.spellings:
                 self.spellings[label] = len(self.spellings)

@@ -1,17 +1,12 @@
 """What every format is reduced to: blocks of raw cells under the wanted column names."""
 
-import re
-from collections.abc import Iterable, Sequence
-from typing import Any, Literal, NamedTuple
+from collections.abc import Sequence
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from relsub_jax._data.files import arrays
-
-_TOTAL = re.compile(
-    r"\W*((grand |overall )?tot(al|ale|aal|aux)s?|sum|summe|somme|suma|gesamt|итого|合計|合计|总计)\b", re.I
-)
+from relsub_jax._data.files import arrow
 
 
 class Block(NamedTuple):
@@ -39,24 +34,10 @@ class Block(NamedTuple):
         return f"{self.place} {self.numbers[row]}"
 
     def cell(self, name: str, row: int) -> str:
-        codes, labels = arrays.distinct(self.columns[name].slice(row, 1))
+        codes, labels = arrow.distinct(self.columns[name].slice(row, 1))
         return labels[codes[0]][:60]
 
     def without_first_row(self) -> "Block":
         merged = self.merged and {name: rows[1:] for name, rows in self.merged.items()}
         columns = {name: column[1:] for name, column in self.columns.items()}
         return self._replace(columns=columns, numbers=self.numbers[1:], merged=merged)
-
-
-def is_total(name: str) -> bool:
-    return bool(_TOTAL.match(name))
-
-
-def closing_kind(last: Sequence[Any], earlier: Iterable[Sequence[Any]]) -> Literal["total", "other"]:
-    """A last row is labelled as a total if it has a word for that, which no row above has in the same column."""
-    column, word = next(((i, str(cell).strip()) for i, cell in enumerate(last) if is_total(str(cell))), (0, ""))
-    return (
-        "total"
-        if word and not any(len(row) > column and str(row[column]).strip() == word for row in earlier)
-        else "other"
-    )

@@ -4,15 +4,15 @@ from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
-
-from relsub_jax._data.files.blocks import Block
-from relsub_jax._runtime.errors import DataError
 import pyarrow as pa
 import pyarrow.compute as pc
+
 from relsub_jax._data import words as language
-from relsub_jax._data.files import arrays
+from relsub_jax._data.files import arrow
+from relsub_jax._data.files.blocks import Block
 from relsub_jax._data.files.header import MISSING
 from relsub_jax._data.files.request import option
+from relsub_jax._runtime.errors import DataError
 
 
 class Reading(NamedTuple):
@@ -94,7 +94,7 @@ def _cast(text: pa.Array) -> np.ndarray | None:
     # A failing cast is slow, as it builds a message for each bad cell, so a few cells are tried first.
     try:
         text[:100].cast(pa.float64())
-        return arrays.to_numpy(text.cast(pa.float64()))
+        return arrow.to_numpy(text.cast(pa.float64()))
     except pa.ArrowInvalid:
         return None
 
@@ -102,22 +102,22 @@ def _cast(text: pa.Array) -> np.ndarray | None:
 def _with_mark(text: pa.Array, mark: str, missing: np.ndarray) -> Reading:
     group = "," if mark == "." else "."
     whole = rf"\d+|[1-9]\d{{0,2}}(?:(?:[{group}]\d{{3}})+|(?: \d{{3}})+)"
-    valid = arrays.matches(text, rf"[+-]?(?:(?:(?:{whole})(?:[{mark}]\d*)?|[{mark}]\d+)(?:e[+-]?\d+)?|inf|infinity)")
-    digits = text.filter(arrays.from_numpy(valid))
+    valid = arrow.matches(text, rf"[+-]?(?:(?:(?:{whole})(?:[{mark}]\d*)?|[{mark}]\d+)(?:e[+-]?\d+)?|inf|infinity)")
+    digits = text.filter(arrow.from_numpy(valid))
     for old, new in ((group, ""), (" ", ""), (",", ".")):
         digits = pc.replace_substring(digits, old, new)
     values = np.full(len(text), np.nan)
-    values[valid] = arrays.to_numpy(digits.cast(pa.float64()))
+    values[valid] = arrow.to_numpy(digits.cast(pa.float64()))
     bad = ~(valid | missing)
     return Reading(values, bad if bad.any() else None)
 
 
 def _plain_numbers(text: pa.Array) -> np.ndarray | None:
     """The values, if every cell is empty or a number as programs write them."""
-    filled = arrays.to_numpy(pc.binary_length(text), 0) > 0
+    filled = arrow.to_numpy(pc.binary_length(text), 0) > 0
     if filled.all():
         return _cast(text)
-    if (found := _cast(text.filter(arrays.from_numpy(filled)))) is None:
+    if (found := _cast(text.filter(arrow.from_numpy(filled)))) is None:
         return None
     values = np.full(len(text), np.nan)
     values[filled] = found
@@ -128,32 +128,32 @@ def _from_text(text: pa.Array, decimal: Convention, dashes: bool) -> Readings:
     values = _plain_numbers(text)
     if values is not None and (decimal.open == ["."] or not pc.any(pc.match_substring(text, ".")).as_py()):
         return decimal.same(Reading(values))
-    if arrays.matches(text, ".*[\uff01-\uff5e].*").any():
-        text = arrays.from_strings([arrays.half_width(cell or "") for cell in text.to_pylist()])
+    if arrow.matches(text, ".*[\uff01-\uff5e].*").any():
+        text = arrow.from_strings([arrow.half_width(cell or "") for cell in text.to_pylist()])
     text = pc.utf8_trim_whitespace(text)
     for pattern, replacement in _TYPOGRAPHY.items():
         text = pc.replace_substring_regex(text, pattern, replacement)
-    missing = arrays.matches(text, MISSING + "|[-\u2013\u2014]+" * dashes) | arrays.to_numpy(text.is_null())
+    missing = arrow.matches(text, MISSING + "|[-\u2013\u2014]+" * dashes) | arrow.to_numpy(text.is_null())
     return {mark: _with_mark(text, mark, missing) for mark in decimal.choices}
 
 
 def read_numbers(column: pa.Array, decimal: Convention, dashes: bool = False) -> Readings:
     """A column as numbers, with NaN for a missing one. With `dashes`, as among counts, a dash is missing too."""
-    column = arrays.plain(column)
+    column = arrow.plain(column)
     if pa.types.is_struct(column.type):
-        stored = arrays.to_numpy(column.field("number"))
+        stored = arrow.to_numpy(column.field("number"))
         typed = np.isnan(stored)
-        text = pc.if_else(arrays.from_numpy(typed), column.field("text"), pa.nulls(len(column), pa.large_string()))
+        text = pc.if_else(arrow.from_numpy(typed), column.field("text"), pa.nulls(len(column), pa.large_string()))
         readings = _from_text(text, decimal, dashes)
         return {mark: Reading(np.where(typed, values, stored), bad) for mark, (values, bad) in readings.items()}
-    if arrays.is_text(column):
+    if arrow.is_text(column):
         return _from_text(column, decimal, dashes)
     if pa.types.is_decimal(column.type):
         # Through its digits, a decimal becomes the nearest float, so that a whole number stays whole.
         column = column.cast(pa.string()).cast(pa.float64())
     if pa.types.is_temporal(column.type) or not pa.types.is_primitive(column.type):
         return decimal.same(Reading(np.full(len(column), np.nan), np.ones(len(column), bool)))
-    return decimal.same(Reading(arrays.to_numpy(column)))
+    return decimal.same(Reading(arrow.to_numpy(column)))
 
 
 FLAG_REMEDY = (
@@ -184,8 +184,8 @@ def flag_convention(words: dict[str, dict[str, bool]]) -> Convention:
 
 def read_flags(column: pa.Array, words: dict[str, dict[str, bool]]) -> Readings:
     if "given" not in words and pa.types.is_primitive(column.type) and not pa.types.is_temporal(column.type):
-        return dict.fromkeys(words, Reading(arrays.to_numpy(column)))
-    codes, labels = arrays.distinct(column)
+        return dict.fromkeys(words, Reading(arrow.to_numpy(column)))
+    codes, labels = arrow.distinct(column)
     found = [language.flag_word(label) for label in labels]
     readings = {}
     for choice, meanings in words.items():

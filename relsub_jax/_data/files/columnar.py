@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from relsub_jax._data.files import arrays
+from relsub_jax._data.files import arrow
 from relsub_jax._data.files.blocks import Block
-from relsub_jax._data.files.header import Wanted, find_columns
+from relsub_jax._data.files.header import WantedColumns, find_columns
+from relsub_jax._data.files.parts import File, Frame
 from relsub_jax._data.files.request import SECONDS
-from relsub_jax._data.files.sources import File, Frame
 from relsub_jax._runtime.errors import DataError
 
 _BUFFER_BYTES = 2**20
@@ -23,7 +23,7 @@ def _durations(intervals: pa.Array) -> pa.Array:
     """DuckDB's differences of timestamps, which count months, days and nanoseconds apart."""
     fields = np.frombuffer(intervals.buffers()[1], "i4,i4,i8", len(intervals), 16 * intervals.offset)
     seconds = fields["f0"] * SECONDS["months"] + fields["f1"] * SECONDS["days"] + fields["f2"] / 1e9
-    return arrays.from_seconds(np.where(arrays.to_numpy(intervals.is_null()), np.nan, seconds))
+    return arrow.from_seconds(np.where(arrow.to_numpy(intervals.is_null()), np.nan, seconds))
 
 
 def _usable(array: pa.Array, name: str, label: str) -> pa.Array:
@@ -94,7 +94,7 @@ def _named(batch: pa.RecordBatch, names: Mapping[str, str], labels: set[str]) ->
     }
 
 
-def parquet_blocks(file: File, wanted: Wanted, rows: int) -> Iterator[Block]:
+def parquet_blocks(file: File, wanted: WantedColumns, rows: int) -> Iterator[Block]:
     with open_parquet(file) as parquet:
         header = parquet.schema_arrow.names
         names = {name: header[position] for name, position in find_columns(header, wanted, file.label).items()}
@@ -108,11 +108,11 @@ def _pandas_column(series: Any, name: str) -> pa.Array:
     try:
         array = pa.array(series, from_pandas=True)
     except (pa.ArrowException, OverflowError):
-        return arrays.from_cells(series.astype(object).where(series.notna(), None).tolist())
+        return arrow.from_cells(series.astype(object).where(series.notna(), None).tolist())
     return _usable(array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array, name, Frame.label)
 
 
-def _pandas_blocks(frame: Any, wanted: Wanted, rows: int) -> Iterator[Block]:
+def _pandas_blocks(frame: Any, wanted: WantedColumns, rows: int) -> Iterator[Block]:
     # Column by column, since pandas' own stream fails on mixed objects even in a column that is not wanted.
     positions = find_columns(header := [str(name) for name in frame.columns], wanted, Frame.label)
     for start in range(0, len(frame), rows):
@@ -121,7 +121,9 @@ def _pandas_blocks(frame: Any, wanted: Wanted, rows: int) -> Iterator[Block]:
         yield Block(columns, "row", range(start, start + len(piece)), header=header)
 
 
-def _lazy_batches(frame: Any, wanted: Wanted, rows: int) -> tuple[list[str], dict[str, str], Iterable[pa.RecordBatch]]:
+def _lazy_batches(
+    frame: Any, wanted: WantedColumns, rows: int
+) -> tuple[list[str], dict[str, str], Iterable[pa.RecordBatch]]:
     """For polars, DuckDB and pyarrow's datasets: the columns, those that are wanted, and a stream of only those."""
     is_polars, is_dataset = hasattr(frame, "collect_schema"), hasattr(frame, "scanner")
     header = frame.collect_schema().names() if is_polars else frame.schema.names if is_dataset else frame.columns
@@ -141,7 +143,7 @@ def _cut(batches: Iterable[pa.RecordBatch], rows: int) -> Iterator[pa.RecordBatc
     return (batch.slice(start, rows) for batch in batches for start in range(0, batch.num_rows, rows))
 
 
-def frame_blocks(part: Frame, wanted: Wanted, rows: int) -> Iterator[Block]:
+def frame_blocks(part: Frame, wanted: WantedColumns, rows: int) -> Iterator[Block]:
     frame, kind = part.frame, type(part.frame)
     with _arrow_errors(part.label):
         if hasattr(kind, "iloc") and frame.ndim == 2:

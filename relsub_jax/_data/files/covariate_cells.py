@@ -4,16 +4,15 @@ import numpy as np
 import pyarrow as pa
 
 from relsub_jax._data.columns import Categorical, sorted_categorical
-from relsub_jax._data.files import arrays
+from relsub_jax._data.files import arrow
 from relsub_jax._data.files.blocks import Block
-from relsub_jax._data.files.cell_values import describe
-from relsub_jax._data.files.cell_values import decimal_convention, read_numbers
+from relsub_jax._data.files.cell_values import decimal_convention, describe, read_numbers
 from relsub_jax._data.files.request import option
 from relsub_jax._runtime.errors import DataError
 
 
 def as_labels(column: pa.Array) -> Categorical:
-    return sorted_categorical(*arrays.distinct(column))
+    return sorted_categorical(*arrow.distinct(column))
 
 
 def labels_remedy(name: str) -> str:
@@ -33,13 +32,13 @@ class CovariateKind:
         column = block.columns[self._name]
         if pa.types.is_dictionary(column.type):
             return True
-        if not (arrays.is_text(column) or pa.types.is_struct(column.type)):
+        if not (arrow.is_text(column) or pa.types.is_struct(column.type)):
             return False
         # Only the distinct labels need a look, which are few. Distinct numbers are many, and quick to parse.
         codes, cells = None, column
         if self._is_labels:
-            codes, labels = arrays.distinct(column)
-            cells = arrays.from_strings(labels)
+            codes, labels = arrow.distinct(column)
+            cells = arrow.from_strings(labels)
         decimal = decimal_convention(None)
         decimal.open = ["."]
         point, comma = read_numbers(cells, decimal).values()
@@ -52,7 +51,7 @@ class CovariateKind:
         if not self._first_word and words.any():
             self._first_word = describe(block, self._name, int(words.argmax()))
         if self._is_labels is None:
-            self._is_labels = (self._typed and arrays.is_text(column)) or self._n_words > self._n_numbers
+            self._is_labels = (self._typed and arrow.is_text(column)) or self._n_words > self._n_numbers
         return self._is_labels
 
     def check(self) -> None:

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from relsub_jax._data.checks import Fault
 from relsub_jax._data.columns import Origin
-from relsub_jax._data.files import arrays
+from relsub_jax._data.files import arrow
 from relsub_jax._data.files.cell_values import Convention, Reading, Readings
 from relsub_jax._data.files.header import MISSING
 from relsub_jax._data.files.request import SECONDS, option
@@ -64,7 +64,7 @@ def moment(text: str, choice: str) -> datetime.datetime | None:
 
 
 def _seconds(text: str, choice: str, from_1904: bool = False) -> float:
-    text = arrays.half_width(text)
+    text = arrow.half_width(text)
     is_number = _DAY_NUMBER.fullmatch(text)
     if not (is_number and choice in _ORDERS) and (found := moment(text, choice)) is not None:
         return (found.replace(tzinfo=found.tzinfo or datetime.UTC) - _EPOCH).total_seconds()
@@ -73,24 +73,24 @@ def _seconds(text: str, choice: str, from_1904: bool = False) -> float:
 
 def in_seconds(column: pa.Array) -> np.ndarray:
     """A column of timestamps or durations."""
-    return arrays.to_numpy(column.view(pa.int64())) / _TICKS[column.type.unit]
+    return arrow.to_numpy(column.view(pa.int64())) / _TICKS[column.type.unit]
 
 
 def _is_iso(text: pa.Array, order: Convention) -> bool:
-    return order.choices == tuple(_ORDERS) and bool(arrays.matches(text, r"\d{4}-\d\d-\d\d([T ][\d:.]+)?").all())
+    return order.choices == tuple(_ORDERS) and bool(arrow.matches(text, r"\d{4}-\d\d-\d\d([T ][\d:.]+)?").all())
 
 
 def read_dates(column: pa.Array, order: Convention, from_1904: bool = False) -> Readings:
-    column = arrays.plain(column)
-    if pa.types.is_date(column.type) or (arrays.is_text(column) and _is_iso(column, order)):
+    column = arrow.plain(column)
+    if pa.types.is_date(column.type) or (arrow.is_text(column) and _is_iso(column, order)):
         try:
             column = column.cast(pa.timestamp("us"))
         except pa.ArrowInvalid:
             column = column.cast(pa.large_string())
     if pa.types.is_timestamp(column.type):
         return order.same(Reading(in_seconds(column)))
-    codes, labels = arrays.distinct(column)
-    filled = ~arrays.matches(arrays.from_strings(labels), MISSING)
+    codes, labels = arrow.distinct(column)
+    filled = ~arrow.matches(arrow.from_strings(labels), MISSING)
     readings = {}
     for choice in order.choices:
         seconds = np.array([_seconds(label, choice, from_1904) for label in labels])
@@ -100,7 +100,7 @@ def read_dates(column: pa.Array, order: Convention, from_1904: bool = False) -> 
 
 def one_date(given: object, argument: str, date_format: str | None = None) -> float | None:
     """A date given as an argument, or None if it is not a date."""
-    text = arrays.cell_text(given).strip()
+    text = arrow.cell_text(given).strip()
     found = {_seconds(text, choice) for choice in date_convention(date_format).choices}
     found = {seconds for seconds in found if not np.isnan(seconds)}
     if len(found) > 1:

@@ -10,15 +10,15 @@ import pyarrow as pa
 
 from relsub_jax._data import words
 from relsub_jax._data.columns import Categorical
-from relsub_jax._data.files import dates, cell_values, margins, unit_rows
-from relsub_jax._data.files.blocks import Block, is_total
-from relsub_jax._data.files.cell_values import Convention, Reading, Readings, describe
+from relsub_jax._data.files import cell_values, dates, margins, unit_rows
+from relsub_jax._data.files.blocks import Block
+from relsub_jax._data.files.cell_values import Convention, Reading, Readings, decimal_convention, describe, read_numbers
 from relsub_jax._data.files.covariate_cells import CovariateKind, as_labels, labels_remedy
 from relsub_jax._data.files.layouts import UNREADABLE, ParsedRows
-from relsub_jax._data.files.cell_values import decimal_convention, read_numbers
-from relsub_jax._data.files.parting import Parting
+from relsub_jax._data.files.margins import is_total
+from relsub_jax._data.files.outcome_filter import OutcomeFilterCheck
+from relsub_jax._data.files.parts import Part
 from relsub_jax._data.files.request import SECONDS, Request, option
-from relsub_jax._data.files.sources import Part
 from relsub_jax._data.files.where import Filter
 from relsub_jax._runtime.errors import DataError, DataWarning, warn
 
@@ -37,7 +37,7 @@ class Shared(NamedTuple):
     filter: Filter
     checked: set[str]
     """The columns whose names have been set against their roles."""
-    partings: list[Parting]
+    partings: list[OutcomeFilterCheck]
 
 
 class _Parsed(NamedTuple):
@@ -79,7 +79,7 @@ class Decoder:
         undeclared = [name for name in self._request.covariate_names if name not in (self._request.categorical or ())]
         self._censuses = {name: CovariateKind(name, part.kind in ("frame", "parquet")) for name in undeclared}
         self._spellings: dict[Any, str] = {}
-        self._sums, self._warned = margins.Sums(), False
+        self._sums, self._warned = margins.ColumnTotals(), False
         self.n_malformed = 0
 
     def cells(self, blocks: Iterator[Block]) -> Iterator[ParsedRows]:

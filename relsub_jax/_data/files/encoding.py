@@ -5,8 +5,8 @@ import re
 from collections.abc import Iterator, Sequence
 from typing import IO
 
+from relsub_jax._data.files.parts import File
 from relsub_jax._data.files.request import option
-from relsub_jax._data.files.sources import File
 from relsub_jax._runtime.errors import DataError
 
 CHUNK_BYTES = 2**22
@@ -46,7 +46,7 @@ def _guess_code_page(chunk: bytes) -> str:
     return best.encoding if best else "cp1252"
 
 
-class Chunks:
+class TextChunks:
     """The text of a file. `expected` holds the names and labels that it should contain, as clues to a code page."""
 
     def __init__(self, file: File, encoding: str | None, expected: Sequence[str]) -> None:

@@ -3,10 +3,13 @@
 import fnmatch
 import glob
 import os
-import urllib.parse
-from collections.abc import Iterable, Sequence
+import zipfile
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path, PurePosixPath
+from typing import Any
 
+from relsub_jax._data.files.parts import File, Frame, Part, _reading, _stamp
 from relsub_jax._runtime.errors import DataError, DataWarning, warn
 
 PARQUET_SUFFIXES = {".parquet", ".parq", ".pq"}
@@ -118,7 +121,72 @@ def refuse_versioned_tables(paths: Iterable[str]) -> None:
                 )
 
 
-def partitions(path: str) -> tuple[tuple[str, str], ...]:
-    """The columns that a file's folders name, as in ``year=2020/``."""
-    pairs = (map(urllib.parse.unquote, piece.split("=", 1)) for piece in Path(path).parts[:-1] if "=" in piece[1:])
-    return tuple((name, "" if value == "__HIVE_DEFAULT_PARTITION__" else value) for name, value in pairs)
+_WORKBOOK_MEMBERS = {"xl/workbook.xml", "xl/workbook.bin", "META-INF/manifest.xml"}
+
+
+def _members(archive: File) -> list[File]:
+    with zipfile.ZipFile(archive.path) as opened:
+        entries = sorted(opened.infolist(), key=lambda entry: entry.filename)
+    if any(entry.filename in _WORKBOOK_MEMBERS for entry in entries):
+        return [replace(archive, kind="workbook")]
+    tables = set(tables_among((entry.filename for entry in entries if not entry.is_dir()), archive.label))
+    entries = [entry for entry in entries if entry.filename in tables]
+    if not entries:
+        raise DataError(f"{archive.label} holds no CSV, Parquet or Excel file. Check that it is the right archive.")
+    if len({entry.filename for entry in entries}) < len(entries):
+        raise DataError(f"{archive.label} holds two files of the same name. Unpack it and read the one you want.")
+    archive.check_unpacked(sum(entry.file_size for entry in entries))
+    members = []
+    for entry in entries:
+        suffix, label = PurePosixPath(entry.filename).suffix.lower(), f"{archive.label}/{entry.filename}"
+        if suffix == ".zip":
+            raise DataError(f"{label} is an archive within an archive. Unpack the outer one first.")
+        kind = "parquet" if suffix in PARQUET_SUFFIXES else "workbook" if suffix in WORKBOOK_SUFFIXES else "text"
+        members.append(
+            File(archive.path, label, kind, archive.stamp, entry.compress_size, entry.file_size, entry.filename)
+        )
+    return members
+
+
+def _identify(path: str) -> list[File]:
+    """Tell a file's format by its first bytes, since exports often have the wrong suffix."""
+    with _reading(path), open(path, "rb") as stream:
+        stamp, magic = _stamp(path), stream.read(4)
+        size = unpacked = stamp[0]
+        if magic[:2] == b"\x1f\x8b" and size > 4:
+            stream.seek(-4, os.SEEK_END)
+            declared = int.from_bytes(stream.read(), "little")
+            # Deflate cannot pack beyond 1,032 to 1: more than that is the ragged end of a file cut short.
+            unpacked = declared if size < declared <= 1032 * size else size
+        kind = {b"PAR1": "parquet", b"\xd0\xcf\x11\xe0": "workbook"}.get(magic, "text")
+        file = File(os.path.abspath(path), path, kind, stamp, size, unpacked)
+        return _members(file) if magic in (b"PK\x03\x04", b"PK\x05\x06") else [file]
+
+
+def find_files(source: Any) -> list[File]:
+    """The files and zip members of a path, folder, pattern or list of them, in the list's order."""
+    names = [source] if isinstance(source, str | os.PathLike) else source
+    if not isinstance(names, list | tuple | set | frozenset | Iterator) or hasattr(names, "read"):
+        names = [names]
+    paths: dict[str, str] = {}
+    for name in sorted(names, key=str) if isinstance(names, set | frozenset) else names:
+        if not isinstance(name, str | os.PathLike):
+            raise DataError(
+                f"Cannot read from a {type(name).__name__}. Give a path, a pattern, a list of paths or one data "
+                "frame. For arrays, use Lifetimes."
+            )
+        for path in expand(os.fsdecode(name)):
+            if (real := os.path.realpath(path)) in paths:
+                raise DataError(f"{path} is named twice, which would count its units twice. Name it once.")
+            paths[real] = path
+    if not paths:
+        raise DataError("The list of files is empty. Check the pattern that made it.")
+    if len(paths) > 1:
+        refuse_versioned_tables(paths)
+    return [file for path in paths.values() for file in _identify(path)]
+
+
+def find_parts(source: Any) -> list[Part]:
+    if any(hasattr(type(source), method) for method in ("__arrow_c_stream__", "collect_schema", "scanner")):
+        return [Frame(source)]
+    return [*find_files(source)]

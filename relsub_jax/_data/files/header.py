@@ -16,7 +16,7 @@ MISSING = r"|\*|na|n/a|nan|nat|<na>|null|none|\\N"
 """How programs write a missing value. A spreadsheet's #N/A is not among them: it is a formula that went wrong."""
 
 
-class Wanted(NamedTuple):
+class WantedColumns(NamedTuple):
     """The columns to read. A name that is a number may stand for a column's place, counted from 1."""
 
     names: Sequence[str]
@@ -62,7 +62,7 @@ def _is_data(row: Sequence[str]) -> bool:
     return any(is_value(cell) or (cell.strip() and re.fullmatch(MISSING, cell.strip(), re.I)) for cell in row)
 
 
-def find_header(rows: Sequence[Sequence[str]], wanted: Wanted) -> Header:
+def find_header(rows: Sequence[Sequence[str]], wanted: WantedColumns) -> Header:
     """The first row that has the wanted names or, failing that, the likeliest one to show."""
     if wanted.by_number and (found := _by_number(rows, wanted)) is not None:
         return found
@@ -77,7 +77,7 @@ def find_header(rows: Sequence[Sequence[str]], wanted: Wanted) -> Header:
     return best
 
 
-def _by_number(rows: Sequence[Sequence[str]], wanted: Wanted) -> Header | None:
+def _by_number(rows: Sequence[Sequence[str]], wanted: WantedColumns) -> Header | None:
     """With no names to look for, the data begin at the first row that has a value and is as wide as the table."""
     widths = [_width(row) for row in rows if _is_data(row)]
     if not widths or max(map(_place, wanted.names), default=0) > (length := max(map(len, rows))):
@@ -112,12 +112,12 @@ def _counts_columns(row: Sequence[str]) -> bool:
     return len(row) > 1 and [cell.strip() for cell in row] in ([*map(str, range(k, k + len(row)))] for k in (0, 1))
 
 
-def warn_of_a_doubtful_header(header: Header, wanted: Wanted, place: str) -> None:
+def warn_of_a_doubtful_header(header: Header, wanted: WantedColumns, place: str) -> None:
     if wanted.names and wanted.by_number and any(map(is_value, header.names)) and header.names[0].strip() != "0":
         warn(f"{place} was taken for the header. If it is a unit, add a row of names above it.", DataWarning)
 
 
-def find_columns(header: Sequence[str], wanted: Wanted, label: str) -> dict[str, int]:
+def find_columns(header: Sequence[str], wanted: WantedColumns, label: str) -> dict[str, int]:
     """The position of each column. An exact name comes first, then one in another case, and then a place."""
     if len(header) > MAX_COLUMNS:
         raise DataError(f"{label} has over {MAX_COLUMNS:,} columns. Give a table with one row for each unit.")

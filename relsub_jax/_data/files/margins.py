@@ -1,7 +1,8 @@
 """Tell the rows at a table's edges that are no units: a row of units of measure, and a closing row of totals."""
 
 import re
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from typing import Any, Literal
 
 import numpy as np
 
@@ -35,7 +36,7 @@ def is_row_of_measures(block: Block, ages: Collection[str], flags: Collection[st
     return False
 
 
-class Sums:
+class ColumnTotals:
     """The sums of a part's columns so far, by which a closing row shows itself to be their total."""
 
     def __init__(self) -> None:
@@ -68,3 +69,22 @@ class Sums:
 
 def note_skipped(block: Block, what: str) -> None:
     warn(f"Skipped {block.locate(0)}, which is a row of {what}.", DataWarning)
+
+
+_TOTAL = re.compile(
+    r"\W*((grand |overall )?tot(al|ale|aal|aux)s?|sum|summe|somme|suma|gesamt|итого|合計|合计|总计)\b", re.I
+)
+
+
+def is_total(name: str) -> bool:
+    return bool(_TOTAL.match(name))
+
+
+def closing_kind(last: Sequence[Any], earlier: Iterable[Sequence[Any]]) -> Literal["total", "other"]:
+    """A last row is labelled as a total if it has a word for that, which no row above has in the same column."""
+    column, word = next(((i, str(cell).strip()) for i, cell in enumerate(last) if is_total(str(cell))), (0, ""))
+    return (
+        "total"
+        if word and not any(len(row) > column and str(row[column]).strip() == word for row in earlier)
+        else "other"
+    )

@@ -4,15 +4,15 @@ from collections.abc import Iterator
 
 from relsub_jax._data.columns import Categorical
 from relsub_jax._data.dropped import Tally
-from relsub_jax._data.files import arrays, dates, cell_values, unit_rows
+from relsub_jax._data.files import arrow, cell_values, dates, unit_rows
 from relsub_jax._data.files.blocks import Block
 from relsub_jax._data.files.columnar import frame_blocks, parquet_blocks
 from relsub_jax._data.files.covariate_cells import labels_remedy
 from relsub_jax._data.files.decoding import Decoder, Shared
-from relsub_jax._data.files.header import Wanted
-from relsub_jax._data.files.parting import Parting
+from relsub_jax._data.files.header import WantedColumns
+from relsub_jax._data.files.outcome_filter import OutcomeFilterCheck
+from relsub_jax._data.files.parts import File, Frame, Part
 from relsub_jax._data.files.request import Request
-from relsub_jax._data.files.sources import File, Frame, Part
 from relsub_jax._data.files.text import text_blocks
 from relsub_jax._data.files.where import Filter
 from relsub_jax._data.table import Table
@@ -20,7 +20,9 @@ from relsub_jax._data.words import fold
 from relsub_jax._runtime.errors import DataError
 
 
-def blocks_of(part: Part, wanted: Wanted, n_rows: int, labels: list[str], **options: str | None) -> Iterator[Block]:
+def blocks_of(
+    part: Part, wanted: WantedColumns, n_rows: int, labels: list[str], **options: str | None
+) -> Iterator[Block]:
     """The options are a request's `sheet`, `delimiter` and `encoding`. `labels` are clues to the last."""
     if isinstance(part, Frame):
         return frame_blocks(part, wanted, n_rows)
@@ -45,7 +47,9 @@ class Reader:
             roles["entry_date"] = str(request.entry_date)
         words = cell_values.flag_vocabularies("failed" if request.censored is None else "censored", request.flag_words)
         self._filter = Filter(request.where or {}, request.categorical or ())
-        self._shared = Shared(request, roles, words, self._filter, set(), [*map(Parting, self._filter.wanted)])
+        self._shared = Shared(
+            request, roles, words, self._filter, set(), [*map(OutcomeFilterCheck, self._filter.wanted)]
+        )
         self._names = list(dict.fromkeys([*roles.values(), *request.covariate_names, *self._filter.wanted]))
         self._n_parts = n_parts
         self._are_modes: dict[str, bool] = {}
@@ -81,13 +85,11 @@ class Reader:
     def _blocks(self, part: Part, constants: dict[str, str], n_rows: int) -> Iterator[Block]:
         """With the columns that the part's folders name."""
         request, names = self._shared.request, [name for name in self._names if name not in constants]
-        wanted = Wanted(names, others=request.layout == "nevada", ragged=request.layout is not None)
+        wanted = WantedColumns(names, others=request.layout == "nevada", ragged=request.layout is not None)
         labels = [label for values in self._filter.wanted.values() for label in values]
         options = {"sheet": request.sheet, "delimiter": request.delimiter, "encoding": request.encoding}
         for block in blocks_of(part, wanted, n_rows, labels, **options):
-            block.columns.update(
-                {name: arrays.repeated(value, len(block.numbers)) for name, value in constants.items()}
-            )
+            block.columns.update({name: arrow.repeated(value, len(block.numbers)) for name, value in constants.items()})
             yield block
 
     def _check_kinds(self, table: Table, label: str) -> None:

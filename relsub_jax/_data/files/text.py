@@ -17,19 +17,20 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from relsub_jax._data.files import arrays
-from relsub_jax._data.files.blocks import Block, closing_kind
-from relsub_jax._data.files.encoding import MAX_LINE_BYTES, Chunks
+from relsub_jax._data.files import arrow
+from relsub_jax._data.files.blocks import Block
+from relsub_jax._data.files.encoding import MAX_LINE_BYTES, TextChunks
 from relsub_jax._data.files.header import (
     HEADER_ROWS,
     Header,
-    Wanted,
+    WantedColumns,
     find_columns,
     find_header,
     warn_of_a_doubtful_header,
 )
+from relsub_jax._data.files.margins import closing_kind
+from relsub_jax._data.files.parts import File
 from relsub_jax._data.files.request import option
-from relsub_jax._data.files.sources import File
 from relsub_jax._runtime.errors import DataError
 
 _DELIMITERS = ";\t|,"
@@ -83,7 +84,7 @@ def _first_rows(chunk: bytes, mark: str) -> tuple[list[list[str]], list[int]]:
     return rows, ends
 
 
-def _find_header(chunk: bytes, wanted: Wanted, delimiter: str | None) -> tuple[str, Header, list[list[str]]]:
+def _find_header(chunk: bytes, wanted: WantedColumns, delimiter: str | None) -> tuple[str, Header, list[list[str]]]:
     """The delimiter, the header with the number of lines above the data, and the first rows of those."""
     if declared := re.match(rb'"?sep=([ -~\t])"?[,;\t]*\n', chunk, re.IGNORECASE):
         delimiter = delimiter or declared[1].decode()
@@ -101,7 +102,9 @@ def _find_header(chunk: bytes, wanted: Wanted, delimiter: str | None) -> tuple[s
     return max(found, key=lambda one: one[0])[1:]
 
 
-def _check_one_number_or_two(label: str, mark: str, header: Header, rows: list[list[str]], wanted: Wanted) -> None:
+def _check_one_number_or_two(
+    label: str, mark: str, header: Header, rows: list[list[str]], wanted: WantedColumns
+) -> None:
     """Without a header, 12,5 and 2 500 may each be one cell."""
     cell = {",": r"\d+,\d+", _SPACES: r"\d{1,3},\d{3}"}.get(mark)
     if (
@@ -116,7 +119,7 @@ def _check_one_number_or_two(label: str, mark: str, header: Header, rows: list[l
         )
 
 
-def _layout(label: str, chunk: bytes, wanted: Wanted, delimiter: str | None) -> tuple[_Layout, int]:
+def _layout(label: str, chunk: bytes, wanted: WantedColumns, delimiter: str | None) -> tuple[_Layout, int]:
     mark, header, rows = _find_header(chunk, wanted, delimiter)
     if not header.names or (header.rank[0] < max(len(wanted.names), 1) and re.search(rb"[\0-\x08]", chunk[:1000])):
         raise DataError(f"{label} is not a table in a known format. Save it as CSV, Parquet or xlsx.")
@@ -164,13 +167,13 @@ def _parse_regular(chunk: bytes, layout: _Layout) -> tuple[dict[str, pa.Array], 
     columns = {name: table[names[position]].chunk(0)[:n_lines] for name, position in layout.positions.items()}
     if len(columns[next(iter(columns))]) != n_lines:
         return None
-    filled = arrays.to_numpy(pc.binary_length(pc.ascii_trim_whitespace(next(iter(columns.values()))))) > 0
+    filled = arrow.to_numpy(pc.binary_length(pc.ascii_trim_whitespace(next(iter(columns.values()))))) > 0
     if filled.all():
         return columns, None, n_lines
     # A row is blank only if its whole line is. A unit with its wanted cells missing must be reported.
     lines, padding = chunk.split(b"\n"), b' \t"' + layout.delimiter.encode()
     filled[~filled] = [bool(lines[row].strip(padding)) for row in np.flatnonzero(~filled)]
-    mask = arrays.from_numpy(filled)
+    mask = arrow.from_numpy(filled)
     return {name: column.filter(mask) for name, column in columns.items()}, np.flatnonzero(filled), n_lines
 
 
@@ -201,7 +204,7 @@ def _parse_irregular(chunk: bytes, layout: _Layout, line: int, final: bool) -> t
                 f"{layout.label} line {line + done} has a quote that is not closed at the end of its cell, or a cell "
                 f"of over {csv.field_size_limit():,} characters. Close the quote, and double any quote inside a cell."
             ) from None
-    columns = {name: arrays.from_strings(column) for name, column in cells.items()}
+    columns = {name: arrow.from_strings(column) for name, column in cells.items()}
     return Block(columns, f"{layout.label} line", np.array(numbers, dtype=int), malformed), done
 
 
@@ -242,10 +245,15 @@ def _last_blocks(chunk: bytes, layout: _Layout, line: int) -> Iterator[Block]:
 
 
 def text_blocks(
-    file: File, wanted: Wanted, *, delimiter: str | None = None, encoding: str | None = None, labels: Sequence[str] = ()
+    file: File,
+    wanted: WantedColumns,
+    *,
+    delimiter: str | None = None,
+    encoding: str | None = None,
+    labels: Sequence[str] = (),
 ) -> Iterator[Block]:
     """The wanted columns of a text file, as strings. A file without any text gives no block."""
-    chunks = Chunks(file, encoding, [*wanted.names, *labels])
+    chunks = TextChunks(file, encoding, [*wanted.names, *labels])
     layout, line, left = None, 1, b""
     for piece, final in chunks:
         chunk = left + piece

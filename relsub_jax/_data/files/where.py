@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from relsub_jax._data.files import arrays
+from relsub_jax._data.files import arrow
 from relsub_jax._data.files.blocks import Block
 from relsub_jax._data.files.header import listing
 from relsub_jax._data.files.request import option
@@ -29,7 +29,7 @@ class Filter:
     """A `where` argument, with what it has met in all the parts so far."""
 
     def __init__(self, where: Mapping[str, list[Any]], as_text: Collection[str]) -> None:
-        self.wanted = {name: [tidy(arrays.cell_text(v)) for v in values] for name, values in where.items()}
+        self.wanted = {name: [tidy(arrow.cell_text(v)) for v in values] for name, values in where.items()}
         self._values = {
             name: set() if name in as_text else {_value(label) for label in labels} - {None}
             for name, labels in self.wanted.items()
@@ -51,7 +51,7 @@ class Filter:
         """The rows to keep, or None without a filter. `spellings` records how this part writes the wanted numbers."""
         keep = None
         for name, wanted in self.wanted.items():
-            codes, labels = arrays.distinct(block.columns[name])
+            codes, labels = arrow.distinct(block.columns[name])
             hits = np.fromiter(map(set(wanted).__contains__, labels), bool, len(labels))
             for code, label in enumerate(labels if self._values[name] else ()):
                 if (value := _value(label)) is not None and value in self._values[name]:

@@ -12,19 +12,20 @@ import numpy as np
 import pyarrow as pa
 from python_calamine import CalamineError, CalamineWorkbook
 
-from relsub_jax._data.files import arrays, sheets
-from relsub_jax._data.files.blocks import Block, closing_kind
+from relsub_jax._data.files import arrow, sheet_details
+from relsub_jax._data.files.blocks import Block
 from relsub_jax._data.files.header import (
     HEADER_ROWS,
     Header,
-    Wanted,
+    WantedColumns,
     find_columns,
     find_header,
     listing,
     warn_of_a_doubtful_header,
 )
+from relsub_jax._data.files.margins import closing_kind
+from relsub_jax._data.files.parts import File
 from relsub_jax._data.files.request import option
-from relsub_jax._data.files.sources import File
 from relsub_jax._data.words import fold
 from relsub_jax._runtime.errors import DataError
 
@@ -55,19 +56,19 @@ def _load(file: File) -> io.BytesIO:
                 for name in filter(re.compile(r"xl/worksheets/[^/]+\.xml").fullmatch, archive.namelist()):
                     with archive.open(name) as sheet:
                         span = re.search(rb'dimension ref="\w+:([A-Z]+)(\d+)"', sheet.read(4096))
-                    if span and sheets.column_number(span[1]) * int(span[2]) > MAX_CELLS:
+                    if span and sheet_details.column_number(span[1]) * int(span[2]) > MAX_CELLS:
                         raise too_large
     content.seek(0)
     return content
 
 
-def _look_at(book: Any, name: str, wanted: Wanted) -> _Sheet:
+def _look_at(book: Any, name: str, wanted: WantedColumns) -> _Sheet:
     cells = book.get_sheet_by_name(name)
     rows = cells.to_python(skip_empty_area=False, nrows=HEADER_ROWS) if cells.height else []
-    return _Sheet(name, cells, find_header([[*map(arrays.cell_text, row)] for row in rows], wanted))
+    return _Sheet(name, cells, find_header([[*map(arrow.cell_text, row)] for row in rows], wanted))
 
 
-def _choose_sheet(book: Any, label: str, wanted: Wanted, sheet: str | None) -> _Sheet:
+def _choose_sheet(book: Any, label: str, wanted: WantedColumns, sheet: str | None) -> _Sheet:
     names = [name for name in book.sheet_names if sheet is None or fold(name) == fold(sheet)]
     if not names:
         raise DataError(f"{label} has no sheet {sheet!r}. Name one of {listing(book.sheet_names)}.")
@@ -81,7 +82,7 @@ def _choose_sheet(book: Any, label: str, wanted: Wanted, sheet: str | None) -> _
     return max(found, key=lambda one: one.header.rank)
 
 
-def _restore_errors(rows: list[list[Any]], errors: dict[sheets.Place, str]) -> None:
+def _restore_errors(rows: list[list[Any]], errors: dict[sheet_details.Place, str]) -> None:
     """The parser gives errors and formulas never calculated as blanks or zeros, and those have meanings."""
     for (row, column), text in errors.items():
         if column < len(rows[0]):
@@ -89,7 +90,9 @@ def _restore_errors(rows: list[list[Any]], errors: dict[sheets.Place, str]) -> N
             rows[row][column] = text
 
 
-def _unmerge(rows: list[list[Any]], merges: Sequence[tuple[sheets.Place, sheets.Place]], n_above: int) -> np.ndarray:
+def _unmerge(
+    rows: list[list[Any]], merges: Sequence[tuple[sheet_details.Place, sheet_details.Place]], n_above: int
+) -> np.ndarray:
     """Give every cell of a merged range its value. The result marks those that continue one in a row above."""
     continued = np.zeros((len(rows), len(rows[0])), bool)
     for (top, left), (bottom, right) in merges:
@@ -103,11 +106,11 @@ def _unmerge(rows: list[list[Any]], merges: Sequence[tuple[sheets.Place, sheets.
 def _column(cells: list[Any]) -> pa.Array:
     filled = [cell for cell in cells if cell != ""]
     if filled and all(isinstance(cell, datetime.timedelta) for cell in filled):
-        return arrays.from_seconds(np.array([np.nan if cell == "" else cell.total_seconds() for cell in cells]))
-    return arrays.from_cells(cells)
+        return arrow.from_seconds(np.array([np.nan if cell == "" else cell.total_seconds() for cell in cells]))
+    return arrow.from_cells(cells)
 
 
-def workbook_blocks(file: File, wanted: Wanted, sheet: str | None) -> Iterator[Block]:
+def workbook_blocks(file: File, wanted: WantedColumns, sheet: str | None) -> Iterator[Block]:
     content = _load(file)
     try:
         with CalamineWorkbook.from_filelike(content) as book:
@@ -115,7 +118,7 @@ def workbook_blocks(file: File, wanted: Wanted, sheet: str | None) -> Iterator[B
             if not header.names:
                 return
             rows = cells.to_python(skip_empty_area=False)
-        details = sheets.details(content, name)
+        details = sheet_details.details(content, name)
     except (CalamineError, LookupError, SyntaxError, struct.error) as error:
         raise DataError(
             f"Cannot read {file.label} as a workbook: {error}. Save it as plain xlsx or CSV, without a password."

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from relsub_jax._data.files import arrays
+from relsub_jax._data.files import arrow
 from relsub_jax._data.files.blocks import Block
 from relsub_jax._data.modes import advice
 from relsub_jax._runtime.errors import DataWarning, warn
@@ -11,7 +11,7 @@ _MOST_MODES = 50
 _MOST_WORDS_FOR_RUNNING = 3
 
 
-class Parting:
+class OutcomeFilterCheck:
     """The values that one column has among the failures and among the running units, for as long as none has both."""
 
     def __init__(self, name: str) -> None:
@@ -25,7 +25,7 @@ class Parting:
 
     def observe(self, block: Block, failed: np.ndarray, running: np.ndarray, keep: np.ndarray) -> None:
         if self._may_be_modes:
-            codes, labels = arrays.distinct(block.columns[self.name])
+            codes, labels = arrow.distinct(block.columns[self.name])
             for found, rows in ((self._failed, failed), (self._running, running)):
                 found.update(labels[code] for code in np.unique(codes[rows]))
             self._n_rows, self._n_kept = self._n_rows + len(keep), self._n_kept + int(keep.sum())

@@ -23,7 +23,7 @@ _FORMULA = re.compile(
 _MERGE = re.compile(rb'<(?:\w+:)?mergeCell ref="([A-Z]+)(\d+):([A-Z]+)(\d+)"')
 
 
-class Details(NamedTuple):
+class SheetDetails(NamedTuple):
     errors: dict[Place, str]
     merges: list[tuple[Place, Place]]
     """The first and the last cell of each."""
@@ -34,7 +34,7 @@ def column_number(letters: bytes) -> int:
     return sum((letter - 64) * 26**power for power, letter in enumerate(reversed(letters)))
 
 
-def details(content: io.BytesIO, sheet: str) -> Details:
+def details(content: io.BytesIO, sheet: str) -> SheetDetails:
     if content.getbuffer()[:2] != b"PK":
         return _xls(content.getvalue(), sheet)
     with zipfile.ZipFile(content) as archive:
@@ -48,7 +48,7 @@ def _linked(archive: zipfile.ZipFile, workbook: str, key: str) -> bytes:
     return archive.read(target[1:] if target.startswith("/") else f"xl/{target}")
 
 
-def _xlsx(archive: zipfile.ZipFile, sheet: str) -> Details:
+def _xlsx(archive: zipfile.ZipFile, sheet: str) -> SheetDetails:
     book = archive.read("xl/workbook.xml")
     sheets = ElementTree.fromstring(book).iterfind("{*}sheets/{*}sheet")
     keys = next(one.attrib for one in sheets if one.get("name") == sheet)
@@ -73,10 +73,10 @@ def _xlsx(archive: zipfile.ZipFile, sheet: str) -> Details:
     merges = [
         ((int(r) - 1, column_number(c) - 1), (int(s) - 1, column_number(d) - 1)) for c, r, d, s in _MERGE.findall(xml)
     ]
-    return Details(errors, merges, bool(re.search(rb'date1904="(1|true)"', book)))
+    return SheetDetails(errors, merges, bool(re.search(rb'date1904="(1|true)"', book)))
 
 
-def _xls(content: bytes, sheet: str) -> Details:
+def _xls(content: bytes, sheet: str) -> SheetDetails:
     import xlrd
 
     book = xlrd.open_workbook(file_contents=content, formatting_info=True, on_demand=True, logfile=io.StringIO())
@@ -88,7 +88,7 @@ def _xls(content: bytes, sheet: str) -> Details:
         if kind == xlrd.XL_CELL_ERROR
     }
     merges = [((top, left), (bottom - 1, right - 1)) for top, bottom, left, right in cells.merged_cells]
-    return Details(errors, merges, book.datemode == 1)
+    return SheetDetails(errors, merges, book.datemode == 1)
 
 
 def _records(content: bytes) -> Iterator[tuple[int, bytes]]:
@@ -108,14 +108,14 @@ def _records(content: bytes) -> Iterator[tuple[int, bytes]]:
 _ROW, _CELL_ERROR, _FORMULA_ERROR, _WORKBOOK_PROPERTIES, _SHEET, _MERGED_CELLS = 0, 3, 11, 153, 156, 176
 
 
-def _xlsb(archive: zipfile.ZipFile, sheet: str) -> Details:
+def _xlsb(archive: zipfile.ZipFile, sheet: str) -> SheetDetails:
     keys, from_1904 = {}, False
     for kind, record in _records(archive.read("xl/workbook.bin")):
         from_1904 |= kind == _WORKBOOK_PROPERTIES and bool(record[0] & 1)
         if kind == _SHEET:
             end = 12 + 2 * struct.unpack_from("<I", record, 8)[0]
             keys[record[end + 4 :].decode("utf-16-le")] = record[12:end].decode("utf-16-le")
-    found, row = Details({}, [], from_1904), 0
+    found, row = SheetDetails({}, [], from_1904), 0
     for kind, record in _records(_linked(archive, "workbook.bin", keys[sheet])):
         if kind == _ROW:
             (row,) = struct.unpack_from("<I", record)
@@ -133,9 +133,9 @@ def _attributes(element: Any) -> dict[str, str]:
     return {name.rpartition("}")[2]: value for name, value in pairs}
 
 
-def _ods(archive: zipfile.ZipFile, sheet: str) -> Details:
+def _ods(archive: zipfile.ZipFile, sheet: str) -> SheetDetails:
     tables = ElementTree.fromstring(archive.read("content.xml")).iterfind(".//{*}spreadsheet/{*}table")
-    found, row = Details({}, []), 0
+    found, row = SheetDetails({}, []), 0
     for line in next(table for table in tables if _attributes(table).get("name") == sheet).iterfind(".//{*}table-row"):
         column = 0
         for cell in line:
