@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from relsub_jax._data import checks
+from relsub_jax._data import faults as checks
 from relsub_jax._data.columns import (
     Categorical,
     Origin,

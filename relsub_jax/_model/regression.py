@@ -7,8 +7,8 @@ import equinox as eqx
 import numpy as np
 from numpy.typing import ArrayLike
 
-from relsub_jax._data import checks
 from relsub_jax._data.columns import Categorical, Origin, as_covariate
+from relsub_jax._data.faults import covariate_faults
 from relsub_jax._families.base import AbstractDistribution, Family
 from relsub_jax._families.curve import Curve, Link, as_ages, as_probabilities, plain
 from relsub_jax._families.parameters import as_float, check_value
@@ -181,7 +181,7 @@ class AbstractRegression(eqx.Module):
 def as_column(name: str, values: Any) -> np.ndarray | Categorical:
     label = f"covariate {name!r}"
     column = as_covariate(values if np.ndim(values) else [values], label, Origin())
-    if any(fault.rows.any() for fault in checks.covariate_faults(column, label)):
+    if any(fault.rows.any() for fault in covariate_faults(column, label)):
         raise DataError(f"The {label} has a missing or infinite value. Fill it in.")
     return column if isinstance(column, Categorical) else column.astype(float)
 

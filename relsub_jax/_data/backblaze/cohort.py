@@ -16,7 +16,7 @@ from relsub_jax._data.table import Table
 from relsub_jax._runtime.errors import DataError, DataWarning, warn
 
 if TYPE_CHECKING:
-    from relsub_jax._data.backblaze.fleet import Fleet
+    from relsub_jax._data.backblaze.histories import DriveHistories
 
 _UNKNOWN = "unknown"
 
@@ -53,7 +53,7 @@ def _counted(n: int, noun: str) -> str:
     return f"{n:,} {noun}{'' if n == 1 else 's'}"
 
 
-def _name_models(fleet: "Fleet") -> Categorical:
+def _name_models(fleet: "DriveHistories") -> Categorical:
     """Each drive's model, under the fullest of its spellings."""
     spellings = list(fleet.spellings)
     tidied = sorted((" ".join(spelling.split()) for spelling in spellings), key=lambda name: (len(name), name))
@@ -91,7 +91,7 @@ def build_cohort(source: Any, model: str | Sequence[str] | None, start: object, 
     import pyarrow.compute as pc
 
     from relsub_jax._data.backblaze.days import as_day, find_days, read_day
-    from relsub_jax._data.backblaze.fleet import Fleet
+    from relsub_jax._data.backblaze.histories import DriveHistories
     from relsub_jax._data.files import arrow
 
     wanted = None if model is None else as_list(model)
@@ -100,7 +100,7 @@ def build_cohort(source: Any, model: str | Sequence[str] | None, start: object, 
     first, last = as_day(start, "start"), as_day(end, "end")
     days = find_days(source, first, last)
     # Every model is followed, since a row with a blank or mistaken model may hold a wanted drive's failure.
-    fleet, filled = Fleet(), set()
+    fleet, filled = DriveHistories(), set()
     for day in _with_progress(list(days)):
         if (rows := read_day(day, days[day])) is not None:
             fleet.add(day, rows)

@@ -24,7 +24,7 @@ _FLAG_WORDS = cell_values.flag_vocabularies("failed", "1,true,yes/0,false,no")
 _REMEDY = "Correct it, or download the file again"
 
 
-class Rows(NamedTuple):
+class DayRows(NamedTuple):
     """The rows of one day, as they are in its files."""
 
     serial: pa.Array
@@ -110,7 +110,7 @@ def _misdated(block: Block, day: datetime.date, written: set[str]) -> np.ndarray
     return np.array([label != day.isoformat() for label in labels])[codes]
 
 
-def read_day(day: datetime.date, files: Sequence[File]) -> Rows | None:
+def read_day(day: datetime.date, files: Sequence[File]) -> DayRows | None:
     """All the rows of a day, or None if it has none."""
     pieces = []
     for file in files:
@@ -127,8 +127,8 @@ def read_day(day: datetime.date, files: Sequence[File]) -> Rows | None:
                     pc.utf8_trim(block.columns[name], BLANKS).cast(pa.large_string())
                     for name in ("serial_number", "model")
                 )
-                pieces.append(Rows(serial, model, _failures(block), _hours(block), _misdated(block, day, written)))
+                pieces.append(DayRows(serial, model, _failures(block), _hours(block), _misdated(block, day, written)))
     if not pieces:
         return None
     serials, models, *others = zip(*pieces, strict=True)
-    return Rows(pa.concat_arrays(serials), pa.concat_arrays(models), *map(np.concatenate, others))
+    return DayRows(pa.concat_arrays(serials), pa.concat_arrays(models), *map(np.concatenate, others))

@@ -7,8 +7,8 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 import pyarrow as pa
 
-from relsub_jax._data.checks import Fault
 from relsub_jax._data.columns import Origin
+from relsub_jax._data.faults import Fault
 from relsub_jax._data.files import arrow
 from relsub_jax._data.files.cell_values import Convention, Reading, Readings
 from relsub_jax._data.files.header import MISSING

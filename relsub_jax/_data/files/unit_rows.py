@@ -5,9 +5,9 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from relsub_jax._data.building import build_table
-from relsub_jax._data.checks import Fault
 from relsub_jax._data.columns import Categorical, Origin
 from relsub_jax._data.dropped import Tally
+from relsub_jax._data.faults import Fault
 from relsub_jax._data.files import dates, layouts, nevada
 from relsub_jax._data.files.header import listing
 from relsub_jax._data.files.layouts import UNREADABLE, ParsedRows

@@ -6,14 +6,14 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from relsub_jax._data.backblaze.days import Rows
+from relsub_jax._data.backblaze.days import DayRows
 from relsub_jax._data.backblaze.rules import HOURS_A_DAY, OLDEST_HOURS, Rule, model_key
 from relsub_jax._data.files import arrow
 
 _EPOCH = datetime.date(1970, 1, 1)
 
 
-class Fleet:
+class DriveHistories:
     """What is known of each drive so far. Days must be added in order.
 
     A drive's age is its `entry` plus the `elapsed` hours, which are summed step by step so that a bad reading spoils
@@ -41,7 +41,7 @@ class Fleet:
         self._changed_day = np.zeros(0, np.int32)
         self._confirmed = np.zeros(0, bool)
 
-    def add(self, date: datetime.date, rows: Rows) -> None:
+    def add(self, date: datetime.date, rows: DayRows) -> None:
         day = (date - _EPOCH).days
         named = arrow.to_numpy(pc.binary_length(rows.serial)) > 0
         self.n_unnamed_rows += int(np.count_nonzero(~named))
