@@ -117,6 +117,46 @@ def test_gradients_agree_with_finite_differences():
         np.testing.assert_allclose(slope, (up - down) / 2, rtol=1e-3)
 
 
+@pytest.mark.parametrize(("n", "solver"), [(2000, "newton"), (100_000, "newton"), (100_000, "lbfgs")])
+def test_derivatives_obey_the_identities_of_scaling_at_any_size(n, solver):
+    """Past 65,536 rows the solver stops sooner, and its own information is too stale for derivatives."""
+    heat = np.random.default_rng(1).normal(size=n)
+    data = weibull_fleet(n, 3, factor=np.exp(-0.2 * heat), covariates={"heat": heat})
+
+    def outputs(factors):
+        by_age, by_count, by_heat = factors
+        ages = {"time": by_age * data.time, "entry": by_age * data.entry}
+        others = {"count": by_count * np.ones(n), "covariates": {"heat": by_heat * heat}}
+        found = rs.fit_arrays(rs.AFT(rs.Weibull()), failed=data.failed, **ages, **others, solver=solver)
+        values = jnp.stack([*found.params.values()]), found.cov, found.loglik
+        return values, values
+
+    (d_params, d_cov, d_loglik), (params, cov, loglik) = jax.jacfwd(outputs, has_aux=True)(jnp.ones(3))
+    # The shape, the scale and the coefficient (rows) go as these powers of the three factors (columns).
+    powers = np.array([[0, 0, 0], [1, 0, 0], [0, 0, -1]])
+    np.testing.assert_allclose(d_params / params[:, None], powers, atol=1e-6)
+    stderr = np.sqrt(np.diag(cov))
+    cov_powers = powers[:, None] + powers[None] - np.array([[[0, 1, 0]]])
+    cov_error = (d_cov - cov_powers * cov[..., None]) / np.outer(stderr, stderr)[..., None]
+    np.testing.assert_allclose(cov_error, 0, atol=1e-6)
+    np.testing.assert_allclose(d_loglik, [-data.n_failed, loglik, 0], atol=1e-6 * data.n_failed)
+
+
+def test_derivatives_by_a_fixed_shape_are_those_of_the_closed_form():
+    data = weibull_fleet(100_000, 3)
+
+    def fitted(shape):
+        found = rs.fit_arrays(rs.Weibull(shape=shape), data.time, data.failed)
+        return jnp.stack([found.params["scale"], found.cov[0, 0], found.loglik])
+
+    def closed_form(shape):
+        scale = ((data.time**shape).sum() / data.n_failed) ** (1 / shape)
+        log_hazards = jnp.log(shape / scale * (data.time[data.failed] / scale) ** (shape - 1))
+        return jnp.stack([scale, (scale / shape) ** 2 / data.n_failed, log_hazards.sum() - data.n_failed])
+
+    np.testing.assert_allclose(jax.jacrev(fitted)(1.7), jax.jacfwd(closed_form)(1.7), rtol=1e-6)
+
+
 def test_a_failed_member_adds_no_nan_to_a_gradient():
     def total(time):
         found = jax.vmap(lambda failed: rs.fit_arrays(rs.Exponential(), time, failed))(np.array([[1, 0], [0, 0]]))
