@@ -1,28 +1,39 @@
-"""Check columns, and make a table of their valid rows."""
+"""Build a `Table` from the user's columns: convert them, copy them, check them, and drop or refuse invalid rows.
+
+`Lifetimes` and the file readers all come through `build_table`, so that the same rules apply to every source. The
+rules themselves are in `faults`.
+"""
 
 import itertools
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from relsub_jax._data import faults as checks
 from relsub_jax._data.columns import (
+    LARGEST_EXACT,
     Categorical,
     Origin,
     aligned_copy,
+    aligned_empty,
     as_covariate,
     as_flags,
     as_numbers,
     as_numeric,
     each_column,
+    holds_large_integers,
 )
 from relsub_jax._data.dropped import Tally, objection
+from relsub_jax._data.faults import ColumnsByRole, Fault, find_faults, flag_role
 from relsub_jax._data.modes import with_blank_modes_filled
 from relsub_jax._data.table import Column, Table
 from relsub_jax._runtime.errors import DataError
+from relsub_jax._runtime.threads import spread
 
-Columns = Mapping[str, np.ndarray]
+_ROWS_IN_CACHE = 2**15
+"""So many rows of two columns fit in a processor's cache, where they can be checked just after they are copied."""
+_ROWS_PER_THREAD = 2**18
+"""So many rows are enough work to be worth handing to a thread."""
 
 
 def build_table(
@@ -31,139 +42,285 @@ def build_table(
     origin: Origin,
     drop_invalid: bool,
     copy: bool = True,
-    found: Sequence[checks.Fault] = (),
+    found: Sequence[Fault] = (),
     are_modes: dict[str, bool] | None = None,
 ) -> tuple[Table, Tally]:
-    """The valid rows, and a tally of the others.
+    """Check the columns, and return a table of the valid rows with a tally of those that were dropped.
 
-    `given` maps roles to columns: ``time``, or ``lower`` with ``upper``; ``failed`` or ``censored``, which intervals
-    may do without; and any others of `Lifetimes`. None stands for an absent column. Ages that nobody else holds need no
-    `copy`. A reader passes the faults that it has `found` already, and keeps `are_modes` between its calls.
+    Parameters
+    ----------
+    given
+        The column for each role, or None if it is absent. The ages are ``time``, or ``lower`` with ``upper``. The flag
+        is ``failed`` or ``censored``, which intervals may do without. The other roles are as in `Lifetimes`.
+    covariates
+        The named columns, as a mapping or a data frame.
+    origin
+        How messages name the columns and the rows.
+    drop_invalid
+        Whether to leave out invalid rows. Otherwise they raise `DataError`.
+    copy
+        Whether the ages must be copied. A reader's own arrays need not be, since nobody else can change them.
+    found
+        The faults that a reader has already found in these rows.
+    are_modes
+        Which covariates name failure modes. A reader passes the same dict for every block, and it is filled in here.
     """
-    columns = {role: _column(role, values, origin) for role, values in given.items() if values is not None}
-    age = "time" if "time" in columns else "lower"
-    n_rows = columns[age].size
-    extra, ends = _covariates(covariates, origin, n_rows)
-    checks.check_lengths(
-        {origin.name(role): columns[role] for role in (age, *columns)}
-        | {f"covariate {name!r}": c.codes if isinstance(c, Categorical) else c for name, c in extra.items()}
-    )
+    columns = {role: _converted(role, values, origin) for role, values in given.items() if values is not None}
+    has_intervals = "time" not in columns
+    age_role = "lower" if has_intervals else "time"
+    n_rows = columns[age_role].size
+    own_covariates, ends = _copy_covariates(covariates, origin, n_rows)
+    _check_lengths(age_role, columns, own_covariates, origin)
+    # A single value stands for the same value in every row.
     columns = {role: column if column.ndim else np.full(n_rows, column) for role, column in columns.items()}
-    time, entry, plain = (checks.copy_ages if copy else checks.adopt_ages)(columns[age], columns.get("entry"))
-    columns |= {age: time} if entry is None else {age: time, "entry": entry}
-    table = _from_times(columns, extra) if age == "time" else _from_intervals(columns, extra)
-    table = with_blank_modes_filled(table, {} if are_modes is None else are_modes)._replace(ends=ends)
-    plain = plain and (age == "time" or _flag_role(columns) is None)
-    faults = itertools.chain(found, _faults(table, columns, origin, plain) if n_rows else ())
-    table = table._replace(weights=columns.get("weight"), limit=columns.get("truncated_at"))
-    table, dropped = _valid_rows(table, columns, faults, origin, drop_invalid)
-    unmasked = {name: c.data if isinstance(c, np.ma.MaskedArray) else c for name, c in table.covariates.items()}
-    table = table._replace(covariates=unmasked)
-    if table.weights is not None:
-        table = table._replace(counts=table.weights if table.counts is None else table.counts * table.weights)
-    if table.limit is not None:
-        table = table._replace(limit=np.where(table.limit < np.inf, table.limit, 0.0))
-    return table, dropped
+
+    take_ages = _copy_ages if copy else _adopt_ages
+    ages = take_ages(columns[age_role], columns.get("entry"))
+    columns[age_role] = ages.time
+    if ages.entry is not None:
+        columns["entry"] = ages.entry
+
+    make_table = _table_of_intervals if has_intervals else _table_of_times
+    table = make_table(columns, own_covariates)
+    table = with_blank_modes_filled(table, {} if are_modes is None else are_modes)
+    table = table._replace(weights=columns.get("weight"), limit=columns.get("truncated_at"), ends=ends)
+
+    # With a flag, a running unit's age may come from `upper`, which was not checked during the copy.
+    ages_were_replaced = has_intervals and flag_role(columns) is not None
+    ages_are_valid = ages.are_valid and not ages_were_replaced
+    new_faults = find_faults(table, columns, origin, ages_are_valid) if n_rows else ()
+    table, dropped = _valid_rows(table, columns, itertools.chain(found, new_faults), origin, drop_invalid)
+    return _finished(table), dropped
 
 
-def _column(role: str, values: Any, origin: Origin) -> np.ndarray:
+def _converted(role: str, values: Any, origin: Origin) -> np.ndarray:
+    """Convert the user's column for a role to a NumPy array."""
     if role in ("failed", "censored"):
         return as_flags(values, role, origin)
-    # The two long columns of ages are copied later, as they are checked.
-    return (as_numeric if role in ("time", "lower", "entry") else as_numbers)(values, origin.name(role), origin)
+    if role in ("time", "lower", "entry"):
+        # These long columns are copied later, as they are checked.
+        return as_numeric(values, origin.name(role), origin)
+    return as_numbers(values, origin.name(role), origin)
 
 
-def _covariates(covariates: Any, origin: Origin, n_rows: int) -> tuple[dict[str, Column], dict[str, np.ndarray]]:
-    """Their copies, and the ends of the numeric ones."""
+def _check_lengths(age_role: str, columns: ColumnsByRole, covariates: Mapping[str, Column], origin: Origin) -> None:
+    """Check that every column is as long as the ages. Any other column may also be a single value."""
+    ages = columns[age_role]
+    age_name = origin.name(age_role)
+    by_name = {age_name: ages}
+    for role, column in columns.items():
+        by_name[origin.name(role)] = column
+    for name, covariate in covariates.items():
+        by_name[f"covariate {name!r}"] = covariate.codes if isinstance(covariate, Categorical) else covariate
+
+    if ages.ndim == 0:
+        raise DataError(f"{age_name} is a single value. Give a list or an array, with one value for each row.")
+    for name, column in by_name.items():
+        if column.ndim and len(column) != len(ages):
+            raise DataError(
+                f"{name} has {len(column):,} rows and {age_name} has {len(ages):,}. Give columns of equal length."
+            )
+
+
+class _OwnedAges(NamedTuple):
+    """The ages as float64 arrays that the user cannot change."""
+
+    time: np.ndarray
+    entry: np.ndarray | None
+    are_valid: bool
+    """Whether ``0 <= entry < time < inf`` in every row. If so, the rules about ages need no passes of their own."""
+
+
+def _are_valid_ages(time: np.ndarray, entry: np.ndarray | None) -> bool:
+    """Tell whether ``0 <= entry < time < inf`` in every row. A NaN fails, since it compares false."""
+    if entry is None:
+        in_order = time.min() > 0
+    else:
+        in_order = entry.min() >= 0 and (time > entry).all()
+    return bool(in_order and time.max() < np.inf)
+
+
+def _copy_ages(time: np.ndarray, entry: np.ndarray | None) -> _OwnedAges:
+    """Copy the ages on several threads, and check each block while it is still in the cache."""
+    n_rows = len(time)
+    own_time = aligned_empty(n_rows, float)
+    own_entry = None if entry is None else aligned_empty(n_rows, float)
+
+    def copy_share(first_row: int) -> bool:
+        """Copy one thread's share of the rows, and tell whether they are valid."""
+        are_valid = True
+        stop = min(first_row + _ROWS_PER_THREAD, n_rows)
+        for start in range(first_row, stop, _ROWS_IN_CACHE):
+            block = slice(start, start + _ROWS_IN_CACHE)
+            own_time[block] = time[block]
+            entry_block = None
+            if entry is not None and own_entry is not None:
+                own_entry[block] = entry[block]
+                entry_block = own_entry[block]
+            are_valid = are_valid and _are_valid_ages(own_time[block], entry_block)
+        return are_valid
+
+    shares_are_valid = spread(copy_share, range(0, n_rows, _ROWS_PER_THREAD))
+    return _OwnedAges(own_time, own_entry, all(shares_are_valid))
+
+
+def _adopt_ages(time: np.ndarray, entry: np.ndarray | None) -> _OwnedAges:
+    """Take the ages as they are if they are contiguous float64, and otherwise copy them."""
+    present = [ages for ages in (time, entry) if ages is not None]
+    are_ready = all(ages.dtype == float and ages.flags.contiguous for ages in present)
+    if are_ready and len(time):
+        return _OwnedAges(time, entry, _are_valid_ages(time, entry))
+    return _copy_ages(time, entry)
+
+
+def _copy_covariates(covariates: Any, origin: Origin, n_rows: int) -> tuple[dict[str, Column], dict[str, np.ndarray]]:
+    """Copy the covariates. Returns the copies, and the least and greatest value of each numeric one."""
     if covariates is None:
         return {}, {}
-    if not hasattr(covariates, "keys") and not hasattr(covariates, "columns"):
+    if hasattr(covariates, "keys"):
+        names = covariates.keys()
+    elif hasattr(covariates, "columns"):
+        names = covariates.columns
+    else:
         raise DataError("`covariates` must map names to columns, as in {'temperature': values}, or be a data frame.")
-    named = {str(name): covariates[name] for name in getattr(covariates, "keys", lambda: covariates.columns)()}
+    given = {str(name): covariates[name] for name in names}
 
-    def copied(name: str, values: Any) -> tuple[Column, np.ndarray | None]:
+    def copy_one(name: str, values: Any) -> tuple[Column, np.ndarray | None]:
         column = as_covariate(values, f"covariate {name!r}", origin)
-        return (column, None) if isinstance(column, Categorical) else checks.copy_covariate(column)
+        if isinstance(column, Categorical):
+            return column, None
+        return _copy_numeric_covariate(column)
 
-    found = each_column(copied, named, n_rows)
-    return {name: c for name, (c, _) in found.items()}, {name: e for name, (_, e) in found.items() if e is not None}
-
-
-def _flag_role(columns: Columns) -> str | None:
-    return next((role for role in ("failed", "censored") if role in columns), None)
-
-
-def _failed(columns: Columns) -> np.ndarray:
-    return aligned_copy(columns["failed"] if "failed" in columns else columns["censored"] == 0, bool)
-
-
-def _from_times(columns: Columns, covariates: dict[str, Column]) -> Table:
-    return Table(columns["time"], _failed(columns), columns.get("entry"), columns.get("count"), None, covariates)
+    copies = {}
+    all_ends = {}
+    for name, (column, ends) in each_column(copy_one, given, n_rows).items():
+        copies[name] = column
+        if ends is not None:
+            all_ends[name] = ends
+    return copies, all_ends
 
 
-def _from_intervals(columns: Columns, covariates: dict[str, Column]) -> Table:
-    lower, entry = columns["lower"], columns.get("entry")
+def _copy_numeric_covariate(column: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Copy a covariate and find its least and greatest value, in one pass. Both are NaN if any value is missing.
+
+    The copy is float64, unless that could round large integers.
+    """
+    if isinstance(column, np.ma.MaskedArray):
+        # These are large integers with missing values, which `as_covariate` has already copied.
+        return column, np.full(2, np.nan)
+
+    floats = aligned_empty(len(column), float)
+    minima = [np.inf]
+    maxima = [-np.inf]
+    block_rows = 2 * _ROWS_IN_CACHE  # The cache has only one column to hold.
+    for start in range(0, len(column), block_rows):
+        block = slice(start, start + block_rows)
+        floats[block] = column[block]
+        minima.append(floats[block].min())
+        maxima.append(floats[block].max())
+    ends = np.array([np.min(minima), np.max(maxima)])
+
+    may_be_rounded = np.abs(ends).max() >= LARGEST_EXACT
+    if may_be_rounded and holds_large_integers(column):
+        dtype = np.int64 if column.dtype.kind == "i" else np.uint64
+        return aligned_copy(column, dtype), ends
+    return floats, ends
+
+
+def _failed_by_flag(columns: ColumnsByRole) -> np.ndarray:
+    """Read from the flag, in either of its senses, whether each row is a failure."""
+    failed = columns["failed"] if "failed" in columns else columns["censored"] == 0
+    return aligned_copy(failed, bool)
+
+
+def _table_of_times(columns: ColumnsByRole, covariates: dict[str, Column]) -> Table:
+    """Make a table, not yet checked, from exact failure times and the ages of running units."""
+    return Table(
+        time=columns["time"],
+        failed=_failed_by_flag(columns),
+        entry=columns.get("entry"),
+        counts=columns.get("count"),
+        upper=None,
+        covariates=covariates,
+    )
+
+
+def _table_of_intervals(columns: ColumnsByRole, covariates: dict[str, Column]) -> Table:
+    """Make a table, not yet checked, from inspection data. Without a flag, a row with an upper age is a failure."""
+    entry = columns.get("entry")
+    lower = columns["lower"]
     upper = np.where(np.isnan(columns["upper"]), np.inf, columns["upper"])
-    failed = upper < np.inf
-    if _flag_role(columns):
+    has_upper = upper < np.inf
+    if flag_role(columns) is None:
+        failed = has_upper
+    else:
+        failed = _failed_by_flag(columns)
         # A running unit was last seen at its upper age, if it has one.
-        seen, failed = failed & ~_failed(columns), _failed(columns)
-        lower, upper = np.where(seen, upper, lower), np.where(seen, np.inf, upper)
+        running_at_upper = has_upper & ~failed
+        lower = np.where(running_at_upper, upper, lower)
+        upper = np.where(running_at_upper, np.inf, upper)
+
     # A left-censored unit was running when it entered, so its interval starts there.
     left_censored = failed & (np.isnan(lower) | (lower == 0))
     lower = np.where(left_censored, 0.0 if entry is None else entry, lower)
-    return Table(lower, failed, entry, columns.get("count"), upper, covariates)
-
-
-def _faults(table: Table, columns: Columns, origin: Origin, plain: bool) -> Iterator[checks.Fault]:
-    """The ages are `plain` if they are known to keep every rule."""
-    age, flag = origin.name("time" if table.upper is None else "lower"), _flag_role(columns)
-    if not plain:
-        if table.entry is not None:
-            yield from checks.age_faults(table.entry, origin.name("entry"))
-        yield from checks.age_faults(table.time, age)
-        if table.entry is not None:
-            yield from checks.order_faults(table.time, table.entry, age, origin.name("entry"))
-    if flag is not None:
-        yield from checks.flag_faults(columns[flag], origin.name(flag), in_file=bool(origin.names))
-    if table.upper is not None:
-        upper = origin.name("upper")
-        yield from checks.order_faults(columns["upper"], columns["lower"], upper, age)
-        yield from checks.order_faults(table.upper, table.time, upper, age)
-        yield from checks.instant_faults(table.upper, table.failed, upper)
-        yield from checks.unbounded_faults(table.upper, table.failed, upper) if flag else ()
-    elif not plain:
-        yield from checks.instant_faults(table.time, table.failed, age)
-    if table.counts is not None:
-        yield from checks.count_faults(table.counts, origin.name("count"))
-    if "truncated_at" in columns:
-        yield from checks.limit_faults(table, columns["truncated_at"], origin.name("truncated_at"))
-    if "weight" in columns:
-        yield from checks.amount_faults(columns["weight"], origin.name("weight"), checks.WEIGHT)
-    for name, column in table.covariates.items():
-        if not np.isfinite((table.ends or {}).get(name, np.nan)).all():
-            yield from checks.covariate_faults(column, f"covariate {name!r}")
+    return Table(
+        time=lower, failed=failed, entry=entry, counts=columns.get("count"), upper=upper, covariates=covariates
+    )
 
 
 def _valid_rows(
-    table: Table, columns: Columns, faults: Iterable[checks.Fault], origin: Origin, drop_invalid: bool
+    table: Table, columns: ColumnsByRole, candidates: Iterable[Fault], origin: Origin, drop_invalid: bool
 ) -> tuple[Table, Tally]:
-    if not (found := [fault for fault in faults if fault.rows.any()]):
+    """Split off the rows that break a rule, or raise the first fault's error if they may not be dropped."""
+    faults = [fault for fault in candidates if fault.rows.any()]
+    if not faults:
         return table, Tally()
-    invalid = np.any([fault.rows for fault in found], axis=0)
-    valid, dropped = table.take(~invalid), _tally(table, columns, invalid, found)
-    if not drop_invalid:
-        raise found[0].error(
-            origin, may_drop=bool(valid.n_rows) and not objection(dropped, valid._replace(weights=None).tally())
-        )
-    return valid, dropped
+    invalid = np.any([fault.rows for fault in faults], axis=0)
+    valid = table.take(~invalid)
+    dropped = _tally_invalid(table, columns, invalid, faults)
+    if drop_invalid:
+        return valid, dropped
+
+    # Suggest drop_invalid=True only where it would be accepted. The counts are not yet multiplied by the weights.
+    kept = valid._replace(weights=None).tally()
+    may_drop = valid.n_rows > 0 and not objection(dropped, kept)
+    raise faults[0].error(origin, may_drop=may_drop)
 
 
-def _tally(table: Table, columns: Columns, invalid: np.ndarray, faults: Sequence[checks.Fault]) -> Tally:
+def _tally_invalid(table: Table, columns: ColumnsByRole, invalid: np.ndarray, faults: Sequence[Fault]) -> Tally:
+    """Count the units in the invalid rows by their state. A row whose count is itself unusable is one unit."""
     counts = np.ones(table.n_rows) if table.counts is None else table.counts
-    units = np.where(invalid, np.where((counts >= 0) & (counts < np.inf), np.ceil(counts), 1), 0)
+    count_is_usable = (counts >= 0) & (counts < np.inf)
+    units = np.where(count_is_usable, np.ceil(counts), 1)
+    invalid_units = np.where(invalid, units, 0)
+
     unobserved = np.any([fault.rows & fault.unobserved for fault in faults], axis=0)
-    known = np.isin(columns[flag], (0, 1)) if (flag := _flag_role(columns)) else np.ones(table.n_rows, bool)
-    sampled = units * ~unobserved
-    kinds = (sampled @ (known & table.failed), sampled @ (known & ~table.failed), sampled @ ~known, units @ unobserved)
-    return Tally(int(np.count_nonzero(invalid)), *map(float, kinds))
+    observed_units = np.where(unobserved, 0.0, invalid_units)
+
+    flag = flag_role(columns)
+    state_is_known = np.ones(table.n_rows, bool) if flag is None else np.isin(columns[flag], (0, 1))
+    return Tally(
+        rows=int(np.count_nonzero(invalid)),
+        failed=float(observed_units @ (state_is_known & table.failed)),
+        running=float(observed_units @ (state_is_known & ~table.failed)),
+        unknown=float(observed_units @ ~state_is_known),
+        unobserved=float(invalid_units @ unobserved),
+    )
+
+
+def _finished(table: Table) -> Table:
+    """Put the checked columns into the form that `Table` describes."""
+    covariates = dict(table.covariates)
+    for name, column in covariates.items():
+        if isinstance(column, np.ma.MaskedArray):
+            # The masked rows were invalid, and are gone.
+            covariates[name] = column.data
+    table = table._replace(covariates=covariates)
+
+    if table.weights is not None:
+        weighted_counts = table.weights if table.counts is None else table.counts * table.weights
+        table = table._replace(counts=weighted_counts)
+    if table.limit is not None:
+        # An infinite or missing limit is no limit, which a table writes as 0.
+        table = table._replace(limit=np.where(table.limit < np.inf, table.limit, 0.0))
+    return table

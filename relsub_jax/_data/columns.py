@@ -1,4 +1,8 @@
-"""Turn what users pass (arrays, lists, series) into private NumPy columns, and name bad rows."""
+"""Convert what users pass (arrays, lists, series) to NumPy columns of numbers, flags or labels.
+
+This is the first step of `building.build_table`. It settles each column's type, and refuses a column that has no
+usable type. Whether the values make sense as lifetimes is checked later, by the rules in `faults`.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -14,8 +18,16 @@ from relsub_jax._runtime.threads import spread
 LARGEST_EXACT = 2**53
 """A float64 holds every whole number up to this size. Beyond it, different ids can round to the same float."""
 
-_ROWS_SHOWN = 5
-_MANY_CELLS = 2**22
+_MOST_SHOWN = 5
+"""A message quotes at most this many rows or words."""
+_CELLS_WORTH_THREADS = 2**22
+"""With fewer cells than this in all the columns, threads would cost more time than they save."""
+_ALIGNMENT = 64
+"""XLA on a CPU reads an array without copying it if its address is a multiple of this many bytes."""
+
+# These are how the names of column types start, in pandas, polars and Arrow.
+_LABEL_TYPES = ("categor", "enum", "dictionary")
+_FLOAT_TYPES = ("float", "double", "halffloat")
 
 T = TypeVar("T")
 
@@ -25,64 +37,95 @@ class Origin:
     """Where columns came from, so that a message can use the user's own names and line numbers."""
 
     names: Mapping[str, str] = field(default_factory=dict)
-    """The user's column for each role (``"time"``, ``"entry"``, ...)."""
+    """The user's column for each role (``"time"``, ``"entry"``, ...). It is empty for arrays passed as arguments."""
     locate: Callable[[int], str] = "row {}".format
-    """The place of a row, given its position in the columns."""
+    """A function that says where a row is, given its position in the columns."""
     can_drop: bool = True
-    """Whether the call has the argument `drop_invalid`."""
+    """Whether the user's call has the argument `drop_invalid`, which a message may then suggest."""
 
     def name(self, role: str) -> str:
+        """Name a role for a message: by the user's column, or else by the argument."""
         return f"column {self.names[role]!r}" if role in self.names else f"`{role}`"
 
     def list_rows(self, bad: np.ndarray, values: np.ndarray) -> str:
+        """List the first few rows of the mask `bad` with their values, as in "row 2 (-1), row 7 (nan)"."""
         rows = np.flatnonzero(bad)
-        shown = [f"{self.locate(int(row))} ({_show(values[row])})" for row in rows[:_ROWS_SHOWN]]
-        more = f" and {len(rows) - _ROWS_SHOWN:,} more" if len(rows) > _ROWS_SHOWN else ""
-        return ", ".join(shown) + more
+        listing = ", ".join(f"{self.locate(int(row))} ({_quoted(values[row])})" for row in rows[:_MOST_SHOWN])
+        if len(rows) > _MOST_SHOWN:
+            listing += f" and {len(rows) - _MOST_SHOWN:,} more"
+        return listing
+
+
+def _quoted(value: Any) -> str:
+    """Write a cell's value for a message."""
+    if isinstance(value, np.generic):
+        value = value.item()
+    return f"{value:.15g}" if isinstance(value, float) else repr(value)
 
 
 class Categorical(NamedTuple):
-    """A column of labels: ``levels[codes]``, with the levels sorted and -1 for a missing label."""
+    """A column of labels, stored as ``levels[codes]``."""
 
     codes: np.ndarray
+    """Each row's position in `levels`, or -1 if its label is missing."""
     levels: tuple[str, ...]
+    """The distinct labels, sorted."""
 
     def labels(self) -> np.ndarray:
+        """Spell out each row's label. No label may be missing."""
         return np.array(self.levels, dtype=object)[self.codes]
 
 
+def sorted_categorical(codes: np.ndarray, labels: list[str]) -> Categorical:
+    """Recode ``labels[codes]`` over sorted, distinct levels. An empty label, or a code of -1, is a missing one."""
+    levels = tuple(sorted(set(labels) - {""}))
+    position = {level: code for code, level in enumerate(levels)}
+    new_codes = [position.get(label, -1) for label in labels]
+    # An old code of -1 picks this last element, and so stays -1.
+    new_codes.append(-1)
+    return Categorical(np.array(new_codes, dtype=np.int32)[codes], levels)
+
+
 def aligned_empty(length: int, dtype: Any) -> np.ndarray:
-    """An array that starts on a 64-byte boundary, which XLA on a CPU can read without copying."""
-    size = length * np.dtype(dtype).itemsize
-    raw = np.empty(size + 64, np.uint8)
-    skip = -raw.ctypes.data % 64
-    return raw[skip : skip + size].view(dtype)
+    """Allocate an array that XLA on a CPU can read without copying."""
+    n_bytes = length * np.dtype(dtype).itemsize
+    buffer = np.empty(n_bytes + _ALIGNMENT, np.uint8)
+    bytes_to_boundary = -buffer.ctypes.data % _ALIGNMENT
+    return buffer[bytes_to_boundary : bytes_to_boundary + n_bytes].view(dtype)
 
 
 def aligned_copy(array: np.ndarray, dtype: Any) -> np.ndarray:
+    """Copy an array, as `dtype`, into memory that XLA on a CPU can read without copying."""
     copy = aligned_empty(array.size, dtype).reshape(array.shape)
     np.copyto(copy, array, casting="unsafe")
     return copy
 
 
 def each_column(function: Callable[[str, Any], T], columns: Mapping[str, Any], n_rows: int) -> dict[str, T]:
-    """A function of each name and column. Many long columns are shared among threads."""
-    if n_rows * len(columns) < _MANY_CELLS:
+    """Call a function with each name and column. Many long columns are shared among threads."""
+    if n_rows * len(columns) < _CELLS_WORTH_THREADS:
         return {name: function(name, column) for name, column in columns.items()}
-    return dict(zip(columns, spread(lambda name: function(name, columns[name]), list(columns)), strict=True))
+    results = spread(lambda name: function(name, columns[name]), list(columns))
+    return dict(zip(columns, results, strict=True))
 
 
-def _show(value: Any) -> str:
-    value = value.item() if isinstance(value, np.generic) else value
-    return f"{value:.15g}" if isinstance(value, float) else repr(value)
+def as_numbers(values: Any, name: str, origin: Origin) -> np.ndarray:
+    """Copy a column to float64, with NaN for a missing value. A scalar stays a scalar."""
+    return aligned_copy(as_numeric(values, name, origin), np.float64)
 
 
-def _is_missing(value: Any) -> bool:
-    return value is None or type(value).__name__ in ("NAType", "NaTType") or value != value
+def as_numeric(values: Any, name: str, origin: Origin) -> np.ndarray:
+    """Convert a column to any numeric type. The result may still be the user's own array."""
+    array = _as_array(values, name)
+    if array.dtype.kind in "biuf":
+        return array
+    return _parse_numbers(array, name, origin)
 
 
 def _as_array(values: Any, name: str) -> np.ndarray:
+    """Convert a column or a scalar to an array, and refuse what can be no column of ours."""
     if isinstance(values, np.ma.MaskedArray):
+        # np.asarray would ignore the mask, so masked cells are made missing first.
         values = np.where(np.ma.getmaskarray(values), np.array(None), values.data)
     try:
         array = np.asarray(values)
@@ -101,9 +144,10 @@ def _as_array(values: Any, name: str) -> np.ndarray:
 
 
 def _parse_numbers(array: np.ndarray, name: str, origin: Origin) -> np.ndarray:
-    """Read an array of Python objects or text cell by cell, to name the cells that are not numbers."""
+    """Read an array of Python objects or text cell by cell, so that an error can name the cells that are no numbers."""
     cells = np.atleast_1d(array).astype(object)
-    numbers, bad = np.full(len(cells), np.nan), np.zeros(len(cells), bool)
+    numbers = np.full(len(cells), np.nan)
+    bad = np.zeros(len(cells), bool)
     for row, cell in enumerate(cells):
         try:
             numbers[row] = np.nan if _is_missing(cell) else float(cell)
@@ -114,62 +158,96 @@ def _parse_numbers(array: np.ndarray, name: str, origin: Origin) -> np.ndarray:
     return numbers.reshape(array.shape)
 
 
-def as_numbers(values: Any, name: str, origin: Origin) -> np.ndarray:
-    """Copy a column to float64, with NaN for a missing value. A scalar stays a scalar."""
-    return aligned_copy(as_numeric(values, name, origin), np.float64)
+def _is_missing(value: Any) -> bool:
+    """Tell whether a cell is None, NaN, or pandas' NA or NaT. These two are known by name, to avoid an import."""
+    return value is None or type(value).__name__ in ("NAType", "NaTType") or value != value
 
 
-def as_numeric(values: Any, name: str, origin: Origin) -> np.ndarray:
-    """A column of any type of number, which may still be the user's own array."""
-    array = _as_array(values, name)
-    return array if array.dtype.kind in "biuf" else _parse_numbers(array, name, origin)
+def _holds_text(array: np.ndarray) -> bool:
+    """Tell whether an array has a string type, or holds Python objects of which any is a string."""
+    if array.dtype.kind == "O":
+        return any(isinstance(cell, str) for cell in array.flat)
+    return array.dtype.kind in "UST"
 
 
 def as_flags(values: Any, role: str, origin: Origin) -> np.ndarray:
-    """A column of flags as it is if boolean or integer, and otherwise as numbers; to be checked for 0 and 1."""
-    array, name = _as_array(values, origin.name(role)), getattr(values, "name", None)
-    is_text = array.dtype.kind in "UST" or (array.dtype.kind == "O" and any(isinstance(v, str) for v in array.flat))
-    flags, vocabulary = _flags_in_words(array, role) if is_text else (array, "answers")
-    if isinstance(name, str) and vocabulary != "states":
-        words.warn_if_backwards(role, name)
-    return flags if flags.dtype.kind in "biu" else as_numbers(flags, f"{origin.name(role)}, a flag of 0 or 1,", origin)
+    """Convert the column for the role ``"failed"`` or ``"censored"`` to numbers, which should be 0 and 1.
+
+    Booleans and integers are returned as they are. Words are looked up, and an unknown word becomes NaN.
+    """
+    flags = _as_array(values, origin.name(role))
+    names_states = False
+    if _holds_text(flags):
+        flags, vocabulary = _flags_from_words(flags, role)
+        names_states = vocabulary == "states"
+
+    # Words such as "failed" mean the same under either role. Only 1 and 0, or yes and no, can be given backwards.
+    series_name = getattr(values, "name", None)
+    if isinstance(series_name, str) and not names_states:
+        words.warn_if_backwards(role, series_name)
+
+    if flags.dtype.kind in "biu":
+        return flags
+    return as_numbers(flags, f"{origin.name(role)}, a flag of 0 or 1,", origin)
 
 
-def _flags_in_words(array: np.ndarray, role: str) -> tuple[np.ndarray, str]:
-    """In the vocabulary that has most of the cells, with NaN for the others."""
-    cells, codes, n_cells = np.unique(array.astype(str), return_inverse=True, return_counts=True)
-    found = [words.flag_word(cell) for cell in cells]
-    readings = {
-        name: np.array([meanings.get(word, np.nan) for word in found], float)
-        for name, meanings in words.vocabularies(role).items()
-    }
-    known = {name: n_cells @ ~np.isnan(reading) for name, reading in readings.items()}
-    best, *rivals = sorted((name for name in known if known[name] == max(known.values())), key="states".__ne__)
-    if any(not np.array_equal(readings[best], readings[name], equal_nan=True) for name in rivals):
+def _flags_from_words(array: np.ndarray, role: str) -> tuple[np.ndarray, str]:
+    """Read words in the vocabulary that knows the most cells. Returns the flags and the name of that vocabulary."""
+    distinct, codes, n_cells = np.unique(array.astype(str), return_inverse=True, return_counts=True)
+    distinct_words = [words.flag_word(cell) for cell in distinct]
+    readings = {}
+    n_known = {}
+    for vocabulary, meanings in words.vocabularies(role).items():
+        reading = np.array([meanings.get(word, np.nan) for word in distinct_words], float)
+        readings[vocabulary] = reading
+        n_known[vocabulary] = n_cells @ ~np.isnan(reading)
+
+    most_known = max(n_known.values())
+    tied = [vocabulary for vocabulary in readings if n_known[vocabulary] == most_known]
+    best = "states" if "states" in tied else tied[0]
+    tied_agree = all(np.array_equal(readings[best], readings[other], equal_nan=True) for other in tied)
+    if not tied_agree:
         raise DataError(
-            f"The words {cells[:5].tolist()} in `{role}` can be read in two ways, since F may be failed or false. "
-            "Give flags of 0 and 1, as in failed=(status == 'F') if F is failed."
+            f"The words {distinct[:_MOST_SHOWN].tolist()} in `{role}` can be read in two ways, since F may be failed "
+            "or false. Give flags of 0 and 1, as in failed=(status == 'F') if F is failed."
         )
     return readings[best][codes].reshape(array.shape), best
 
 
 def as_covariate(values: Any, name: str, origin: Origin) -> np.ndarray | Categorical:
-    """Text and a data frame's categorical type are labels. All else is numbers, which may be the user's own array."""
+    """Convert a covariate to labels if it is text or has a data frame's categorical type, and otherwise to numbers.
+
+    Numbers may still be the user's own array. Integers beyond `LARGEST_EXACT` are not rounded, and come as a masked
+    array if any value is missing.
+    """
     if isinstance(values, Categorical):
         return values
-    declared = str(getattr(values, "dtype", getattr(values, "type", ""))).lower()
+    # Arrow calls a column's type `type`, and the other libraries call it `dtype`.
+    declared_type = str(getattr(values, "dtype", getattr(values, "type", ""))).lower()
     array = _as_array(values, name)
     if array.ndim == 0:
         raise DataError(f"{name} is a single value. Give one value for each row.")
-    is_text = array.dtype.kind in "USTO" and (array.dtype.kind != "O" or any(isinstance(v, str) for v in array))
-    if is_text or declared.startswith(("categor", "enum", "dictionary")):
-        # NumPy spells the NaN in a list of labels "nan", so a list is encoded from its own elements.
-        return _encode(np.array(values, dtype=object) if isinstance(values, list | tuple) else array)
+
+    if _holds_text(array) or declared_type.startswith(_LABEL_TYPES):
+        if isinstance(values, list | tuple):
+            # NumPy spells the NaN in a list of labels "nan", so a list is encoded from its own elements.
+            array = np.array(values, dtype=object)
+        return _as_categorical(array)
+
     numbers = as_numeric(array, name, origin)
-    may_be_rounded = numbers.dtype.kind == "f" and not declared.startswith(("float", "double", "halffloat"))
+    may_be_rounded = numbers.dtype.kind == "f" and not declared_type.startswith(_FLOAT_TYPES)
     if may_be_rounded and (np.abs(numbers) >= LARGEST_EXACT).any():
         return _without_rounding(values, numbers, name)
     return numbers
+
+
+def _as_categorical(array: np.ndarray) -> Categorical:
+    """Encode an array of labels, each of which is turned into text."""
+    import pandas as pd
+
+    codes, distinct = pd.factorize(array)
+    labels = [label.decode() if isinstance(label, bytes) else str(label) for label in distinct]
+    return sorted_categorical(codes, labels)
 
 
 def _without_rounding(values: Any, floats: np.ndarray, name: str) -> np.ndarray:
@@ -233,19 +311,3 @@ def holds_large_integers(column: np.ndarray) -> bool:
     if column.dtype.kind not in "iu" or not column.size:
         return False
     return int(column.min()) < -LARGEST_EXACT or int(column.max()) > LARGEST_EXACT
-
-
-def _encode(array: np.ndarray) -> Categorical:
-    import pandas as pd
-
-    codes, uniques = pd.factorize(array)
-    labels = [label.decode() if isinstance(label, bytes) else str(label) for label in uniques]
-    return sorted_categorical(codes, labels)
-
-
-def sorted_categorical(codes: np.ndarray, labels: list[str]) -> Categorical:
-    """Recode ``labels[codes]`` over sorted, distinct levels. An empty label is a missing one."""
-    levels = tuple(sorted(set(labels) - {""}))
-    position = {level: code for code, level in enumerate(levels)}
-    recode = np.array([*(position.get(label, -1) for label in labels), -1], dtype=np.int32)
-    return Categorical(recode[codes], levels)

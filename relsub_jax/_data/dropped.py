@@ -1,62 +1,88 @@
-"""Account for the rows that ``drop_invalid=True`` leaves out, and refuse where that would ruin the fit."""
+"""Account for the rows that ``drop_invalid=True`` leaves out, and refuse where that would ruin the fit.
+
+A few invalid rows are mistakes, and can go. If they hold most of the failures, or most of the running units, they
+follow some convention of the file, such as a blank age for a running unit, and a fit without them would be biased.
+"""
 
 from typing import NamedTuple
 
 from relsub_jax._runtime.errors import DataError, DataWarning, warn
 
-_FEWEST_OF_A_KIND = 3
-"""Fewer units show no convention, unless they are all that there are."""
+_FEWEST_FOR_A_CONVENTION = 3
+"""Fewer invalid units than this may be mere mistakes, even if they outnumber the valid ones of their kind."""
 
 
 class Tally(NamedTuple):
-    """Some rows and their units."""
+    """A count of some rows, and of the units in them by their state."""
 
     rows: int = 0
     failed: float = 0
     running: float = 0
     unknown: float = 0
-    """Units whose state could not be read."""
+    """The units whose flag could not be read."""
     unobserved: float = 0
-    """Units that ended before observation began, and so are no part of the sample."""
+    """The units that ended before observation began, and so are no part of the sample."""
 
     def plus(self, other: "Tally") -> "Tally":
-        return Tally(self.rows + other.rows, *(a + b for a, b in zip(self[1:], other[1:], strict=True)))
-
-
-def objection(dropped: Tally, kept: Tally) -> str | None:
-    """Why these rows cannot be dirt, if they hold all or most of the failures or of the running units."""
-    for kind, lost, left in (("failed", dropped.failed, kept.failed), ("running", dropped.running, kept.running)):
-        if lost > left and (not left or lost >= _FEWEST_OF_A_KIND):
-            return f"They hold {lost:,.0f} of the {lost + left:,.0f} {kind} units"
-        if dropped.unknown > left and (not left or dropped.unknown >= _FEWEST_OF_A_KIND):
-            return (
-                f"They hold {dropped.unknown:,.0f} units of unknown state, and only {left:,.0f} {kind} units are left"
-            )
-    return None
-
-
-def _rows(dropped: Tally, kept: Tally) -> str:
-    return f"{dropped.rows:,} invalid of {dropped.rows + kept.rows:,} rows"
-
-
-def refuse_ruinous(dropped: Tally, kept: Tally) -> None:
-    """Refuse data with no rows left, or with a kind of unit lost."""
-    if not kept.rows and dropped.rows:
-        raise DataError(f"All {dropped.rows:,} rows are invalid. Run without drop_invalid=True to see why.")
-    if not kept.rows:
-        raise DataError("The data have no rows. Check the source and any filter on it.")
-    if reason := objection(dropped, kept):
-        raise DataError(
-            f"Will not drop the {_rows(dropped, kept)}. {reason}, so they follow some convention, and a fit without "
-            "them would be wrong. Run without drop_invalid=True (--drop-invalid) to see what is amiss."
+        """Add two tallies."""
+        return Tally(
+            rows=self.rows + other.rows,
+            failed=self.failed + other.failed,
+            running=self.running + other.running,
+            unknown=self.unknown + other.unknown,
+            unobserved=self.unobserved + other.unobserved,
         )
 
 
 def report_dropped(dropped: Tally, kept: Tally) -> None:
+    """Warn of the rows that were dropped, if any, or raise `DataError` if what is left cannot be fitted."""
     refuse_ruinous(dropped, kept)
     if not dropped.rows:
         return
-    units = [f"{dropped.failed:,.0f} failed", f"{dropped.running:,.0f} running"]
-    units += [f"{dropped.unknown:,.0f} of unknown state"] * bool(dropped.unknown)
-    units += [f"{dropped.unobserved:,.0f} that ended before observation began"] * bool(dropped.unobserved)
-    warn(f"Dropped {_rows(dropped, kept)}, with {sum(dropped[1:]):,.0f} units: {', '.join(units)}.", DataWarning)
+    states = [f"{dropped.failed:,.0f} failed", f"{dropped.running:,.0f} running"]
+    if dropped.unknown:
+        states.append(f"{dropped.unknown:,.0f} of unknown state")
+    if dropped.unobserved:
+        states.append(f"{dropped.unobserved:,.0f} that ended before observation began")
+    n_units = dropped.failed + dropped.running + dropped.unknown + dropped.unobserved
+    warn(f"Dropped {_share_of_rows(dropped, kept)}, with {n_units:,.0f} units: {', '.join(states)}.", DataWarning)
+
+
+def refuse_ruinous(dropped: Tally, kept: Tally) -> None:
+    """Raise `DataError` if no rows are left, or if most of the failures or of the running units were dropped."""
+    if not kept.rows and dropped.rows:
+        raise DataError(f"All {dropped.rows:,} rows are invalid. Run without drop_invalid=True to see why.")
+    if not kept.rows:
+        raise DataError("The data have no rows. Check the source and any filter on it.")
+    reason = objection(dropped, kept)
+    if reason is not None:
+        raise DataError(
+            f"Will not drop the {_share_of_rows(dropped, kept)}. {reason}, so they follow some convention, and a fit "
+            "without them would be wrong. Run without drop_invalid=True (--drop-invalid) to see what is amiss."
+        )
+
+
+def objection(dropped: Tally, kept: Tally) -> str | None:
+    """Say why the dropped rows cannot be mere mistakes. Returns None if they can."""
+    kinds = (("failed", dropped.failed, kept.failed), ("running", dropped.running, kept.running))
+    for kind, n_dropped, n_kept in kinds:
+        if _loses_most(n_dropped, n_kept):
+            return f"They hold {n_dropped:,.0f} of the {n_dropped + n_kept:,.0f} {kind} units"
+        # The units of unknown state may all be of this kind, under a code that was not understood.
+        if _loses_most(dropped.unknown, n_kept):
+            return (
+                f"They hold {dropped.unknown:,.0f} units of unknown state, and only {n_kept:,.0f} {kind} units are left"
+            )
+    return None
+
+
+def _loses_most(n_dropped: float, n_kept: float) -> bool:
+    """Tell whether all the units of a kind are dropped, or most of them and more than a few."""
+    if n_dropped <= n_kept:
+        return False
+    return n_kept == 0 or n_dropped >= _FEWEST_FOR_A_CONVENTION
+
+
+def _share_of_rows(dropped: Tally, kept: Tally) -> str:
+    """Say how many rows are invalid, as in "3 invalid of 100 rows"."""
+    return f"{dropped.rows:,} invalid of {dropped.rows + kept.rows:,} rows"

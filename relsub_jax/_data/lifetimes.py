@@ -1,4 +1,7 @@
-"""Checked, immutable lifetime data in memory."""
+"""`Lifetimes`, the public class for lifetime data in memory.
+
+It wraps a checked `Table`, and shows its columns as read-only arrays in which an absent column has its default value.
+"""
 
 from collections.abc import Mapping
 from typing import Self
@@ -12,10 +15,11 @@ from relsub_jax._data.dropped import Tally, report_dropped
 from relsub_jax._data.table import Table
 from relsub_jax._runtime.errors import DataError
 
-_NOTHING = Tally()
+_NONE_DROPPED = Tally()
 
 
-def _frozen(array: np.ndarray) -> np.ndarray:
+def _read_only(array: np.ndarray) -> np.ndarray:
+    """Return a read-only view of an array, so that checked data cannot be changed through it."""
     view = array.view()
     view.flags.writeable = False
     return view
@@ -38,7 +42,8 @@ class Lifetimes:
     count : array_like, optional
         Number of identical units in each row. The default is 1.
     covariates : mapping or data frame, optional
-        Named columns, for `AFT`, `PH` and `fit_groups`. Text and categorical columns are labels.
+        Named columns, for `AFT`, `PH` and `fit_groups`. Text and categorical columns are labels. Numbers become
+        floats, but a column of integers beyond 2**53, such as long ids, stays exact.
     drop_invalid : bool
         Leave out invalid rows with a `DataWarning`, instead of raising `DataError`. It still raises if they
         hold most of the failures, or most of the running units.
@@ -77,26 +82,38 @@ class Lifetimes:
             raise DataError("Give exactly one of failed= (1 for a failure) and censored= (1 for a running unit).")
         if time is None:
             raise DataError("`time` is None. Give the age of each unit at failure or at last sight.")
-        given = {"time": time, "failed": failed, "censored": censored, "entry": entry, "count": count, "weight": weight}
-        given["truncated_at"] = truncated_at
-        self._hold(*build_table(given, covariates, Origin(), drop_invalid))
+        given = {
+            "time": time,
+            "failed": failed,
+            "censored": censored,
+            "entry": entry,
+            "count": count,
+            "weight": weight,
+            "truncated_at": truncated_at,
+        }
+        table, dropped = build_table(given, covariates, Origin(), drop_invalid)
+        self._hold(table, dropped)
 
     @classmethod
     def from_times(cls, failures: ArrayLike, running: ArrayLike = ()) -> Self:
-        """Two lists of ages: of the units that failed, and of those that are still running.
+        """Make lifetimes from two lists of ages: of the units that failed, and of those that are still running.
 
         Examples
         --------
         >>> Lifetimes.from_times([120, 800], running=[1000, 1000, 1000]).censoring_rate
         0.6
         """
-        given = {"failures": failures, "running": running}
-        first, second = (np.atleast_1d(as_numbers(ages, f"`{name}`", Origin())) for name, ages in given.items())
-        origin = Origin(
-            {}, lambda row: f"failures[{row}]" if row < len(first) else f"running[{row - len(first)}]", False
-        )
-        columns = {"time": np.append(first, second), "failed": np.arange(len(first) + len(second)) < len(first)}
-        return cls._from_table(*build_table(columns, None, origin, drop_invalid=False))
+        failure_ages = np.atleast_1d(as_numbers(failures, "`failures`", Origin()))
+        running_ages = np.atleast_1d(as_numbers(running, "`running`", Origin()))
+        n_failures = len(failure_ages)
+
+        def locate(row: int) -> str:
+            return f"failures[{row}]" if row < n_failures else f"running[{row - n_failures}]"
+
+        time = np.append(failure_ages, running_ages)
+        given = {"time": time, "failed": np.arange(len(time)) < n_failures}
+        table, dropped = build_table(given, None, Origin(locate=locate, can_drop=False), drop_invalid=False)
+        return cls._from_table(table, dropped)
 
     @classmethod
     def from_intervals(
@@ -111,7 +128,7 @@ class Lifetimes:
         weight: ArrayLike | None = None,
         truncated_at: ArrayLike | None = None,
     ) -> Self:
-        """Inspection data: each unit failed in ``(lower, upper]``.
+        """Make lifetimes from inspection data, in which each unit failed in ``(lower, upper]``.
 
         Equal ends are an exact failure time. An infinite or missing `upper` is a unit still running at `lower`.
         A `lower` of 0, or a missing one, is a unit found failed at its first inspection: it failed after `entry`.
@@ -124,67 +141,87 @@ class Lifetimes:
         """
         if lower is None or upper is None:
             raise DataError("Give both `lower` and `upper`, with a missing or infinite `upper` for a running unit.")
-        given = {"lower": lower, "upper": upper, "entry": entry, "count": count, "weight": weight}
-        given["truncated_at"] = truncated_at
-        return cls._from_table(*build_table(given, covariates, Origin(), drop_invalid))
+        given = {
+            "lower": lower,
+            "upper": upper,
+            "entry": entry,
+            "count": count,
+            "weight": weight,
+            "truncated_at": truncated_at,
+        }
+        table, dropped = build_table(given, covariates, Origin(), drop_invalid)
+        return cls._from_table(table, dropped)
 
     @classmethod
-    def _from_table(cls, table: Table, dropped: Tally = _NOTHING) -> Self:
+    def _from_table(cls, table: Table, dropped: Tally = _NONE_DROPPED) -> Self:
+        """Wrap a table that is already checked, without copying it."""
         self = cls.__new__(cls)
         self._hold(table, dropped)
         return self
 
     def _hold(self, table: Table, dropped: Tally) -> None:
-        report_dropped(dropped, table.tally() if dropped.rows else Tally(table.n_rows))
+        """Keep the table, after reporting the dropped rows and refusing data that have no units."""
+        # Counting the units takes a pass over the rows, which is needed only to compare them with dropped ones.
+        kept = table.tally() if dropped.rows else Tally(table.n_rows)
+        report_dropped(dropped, kept)
         if table.counts is not None and not table.counts.any():
             raise DataError("Every count is 0, or its weight is, so the data have no units. Check those columns.")
-        self._table, self._n_dropped = table, dropped.rows
+        self._table = table
+        self._n_dropped = dropped.rows
 
     @property
     def time(self) -> np.ndarray:
         """Age at failure or at last sight; for a failure between inspections, the lower end."""
-        return _frozen(self._table.time)
+        return _read_only(self._table.time)
 
     @property
     def upper(self) -> np.ndarray:
         """Age by which each unit had failed: its `time` if that is exact, and infinite if it still runs."""
         table = self._table
-        return _frozen(np.where(table.failed, table.time, np.inf) if table.upper is None else table.upper)
+        if table.upper is None:
+            return _read_only(np.where(table.failed, table.time, np.inf))
+        return _read_only(table.upper)
 
     @property
     def failed(self) -> np.ndarray:
         """Whether each row is a failure."""
-        return _frozen(self._table.failed)
+        return _read_only(self._table.failed)
 
     @property
     def entry(self) -> np.ndarray:
         """Age when observation began."""
         entry = self._table.entry
-        return np.broadcast_to(0.0, len(self)) if entry is None else _frozen(entry)
+        return np.broadcast_to(0.0, len(self)) if entry is None else _read_only(entry)
 
     @property
     def count(self) -> np.ndarray:
         """Number of units in each row."""
         count = self._table.sampled()
-        return np.broadcast_to(np.int64(1), len(self)) if count is None else _frozen(count.astype(np.int64))
+        return np.broadcast_to(np.int64(1), len(self)) if count is None else _read_only(count.astype(np.int64))
 
     @property
     def weight(self) -> np.ndarray:
         """Sampling weight of each row's units."""
         weight = self._table.weights
-        return np.broadcast_to(1.0, len(self)) if weight is None else _frozen(weight)
+        return np.broadcast_to(1.0, len(self)) if weight is None else _read_only(weight)
 
     @property
     def truncated_at(self) -> np.ndarray:
         """Age by which each unit had to fail to be listed; infinite if there is no such limit."""
         limit = self._table.limit
-        return np.broadcast_to(np.inf, len(self)) if limit is None else _frozen(np.where(limit > 0, limit, np.inf))
+        if limit is None:
+            return np.broadcast_to(np.inf, len(self))
+        # The table writes "no limit" as 0.
+        return _read_only(np.where(limit > 0, limit, np.inf))
 
     @property
     def covariates(self) -> dict[str, np.ndarray]:
         """The named columns: numbers, or labels as text."""
-        columns = self._table.covariates
-        return {name: _frozen(c.labels() if isinstance(c, Categorical) else c) for name, c in columns.items()}
+        columns = {}
+        for name, column in self._table.covariates.items():
+            values = column.labels() if isinstance(column, Categorical) else column
+            columns[name] = _read_only(values)
+        return columns
 
     @property
     def n_units(self) -> int:

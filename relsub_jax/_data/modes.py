@@ -1,4 +1,8 @@
-"""Columns that name each failure's mode."""
+"""Recognise a covariate that names each failure's mode.
+
+A running unit has no failure mode, so such a column is blank for it. Those blanks get a label here, before the rules
+in `faults` would take them for missing values.
+"""
 
 import numpy as np
 
@@ -6,26 +10,38 @@ from relsub_jax._data.columns import Categorical, sorted_categorical
 from relsub_jax._data.table import Table
 
 RUNNING = "(running)"
+"""The label that running units get in a column of failure modes."""
 
 
 def with_blank_modes_filled(table: Table, are_modes: dict[str, bool]) -> Table:
-    """A column of labels that is blank for every running unit names modes, and those blanks are no fault.
+    """Give the label `RUNNING` to the running units that are blank in a column of failure modes.
 
-    `are_modes` holds the verdicts so far: the first rows of a file that have running units decide for the rest.
+    `are_modes` records which covariates name modes, and is filled in here. The first block of a file that has running
+    units decides for all later blocks.
     """
     covariates = dict(table.covariates)
-    for name, column in covariates.items():
-        if isinstance(column, Categorical) and table.n_rows:
-            if name not in are_modes and (running := ~table.failed).any():
-                n_units = running.sum() if table.counts is None else table.counts[running].sum()
-                are_modes[name] = bool(n_units > 1 and column.codes[running].max() < 0)
-            if are_modes.get(name):
-                codes = np.where(~table.failed & (column.codes < 0), len(column.levels), column.codes)
-                covariates[name] = sorted_categorical(codes, [*column.levels, RUNNING])
+    for name, column in table.covariates.items():
+        if not isinstance(column, Categorical) or not table.n_rows:
+            continue
+        if name not in are_modes and not table.failed.all():
+            are_modes[name] = _names_modes(column, table)
+        if are_modes.get(name):
+            blank_and_running = ~table.failed & (column.codes < 0)
+            running_code = len(column.levels)
+            codes = np.where(blank_and_running, running_code, column.codes)
+            covariates[name] = sorted_categorical(codes, [*column.levels, RUNNING])
     return table._replace(covariates=covariates)
 
 
+def _names_modes(column: Categorical, table: Table) -> bool:
+    """Tell whether a column is blank for every running unit. One such unit is not enough: it may be an omission."""
+    running = ~table.failed
+    n_running = running.sum() if table.counts is None else table.counts[running].sum()
+    return bool(n_running > 1 and column.codes[running].max() < 0)
+
+
 def advice(name: str) -> str:
+    """Write the advice for a user who selects or groups rows by what looks like a column of failure modes."""
     return (
         f"No value of {name!r} has both failures and running units. If it names failure modes, a fit of one without "
         f"all the other units is wrong: use fit_modes(by={name!r}) (--mode) instead."

@@ -1,4 +1,8 @@
-"""Valid rows as plain columns."""
+"""The `Table`: checked rows of lifetime data, as plain NumPy columns.
+
+It is the one form in which rows pass from the readers to the rest of the library. `building.build_table` makes one
+from the user's columns, and the functions here select rows from tables and join them.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -10,19 +14,120 @@ from relsub_jax._data.dropped import Tally
 from relsub_jax._runtime.errors import DataError
 
 Column = np.ndarray | Categorical
+"""A column holds either numbers or labels."""
+
+
+class Table(NamedTuple):
+    """Rows of lifetime data, stored by column. A table may have no rows, and a column that is absent is None."""
+
+    time: np.ndarray
+    """The age at an exact failure, or else the last age at which the unit was known to run."""
+    failed: np.ndarray
+    """Whether the row is a failure. Otherwise it is right-censored."""
+    entry: np.ndarray | None
+    """For left truncation, the age at which observation began."""
+    counts: np.ndarray | None
+    """The number of units that the row stands for, as a float. Without it, every row is one unit."""
+    upper: np.ndarray | None
+    """For inspection data, the age by which the unit had failed. It is infinite for a running unit."""
+    covariates: dict[str, Column]
+    """The named columns. Numbers are float64, but a column with an integer beyond 2**53 is int64 or uint64."""
+    weights: np.ndarray | None = None
+    """The sampling weights. `counts` has already been multiplied by them."""
+    limit: np.ndarray | None = None
+    """For right truncation, the age by which the unit had to fail to be listed, or 0 if there is none."""
+    ends: dict[str, np.ndarray] | None = None
+    """Each numeric covariate's least and greatest value, as floats, if they were found as it was copied."""
+
+    @property
+    def n_rows(self) -> int:
+        return len(self.time)
+
+    def take(self, rows: np.ndarray | slice) -> "Table":
+        """Select the rows at an index array, a mask or a slice."""
+
+        def select(columns: Sequence[Column | None]) -> Column | None:
+            (column,) = columns
+            return None if column is None else rows_of(column, rows)
+
+        return _by_column(select, [self])
+
+    def without(self, name: str) -> "Table":
+        """Return the table without one of its covariates."""
+        others = {other: column for other, column in self.covariates.items() if other != name}
+        return self._replace(covariates=others)
+
+    def sampled(self) -> np.ndarray | None:
+        """Return the counts as they were given, before weighting. A row of weight 0 has no units."""
+        if self.weights is None or self.counts is None:
+            return self.counts
+        divisors = np.where(self.weights > 0, self.weights, 1.0)
+        return np.rint(self.counts / divisors)
+
+    def tally(self) -> Tally:
+        """Count the rows, and the failed and running units in them, without sampling weights."""
+        counts = self.sampled()
+        if counts is None:
+            n_failed = int(np.count_nonzero(self.failed))
+            return Tally(self.n_rows, failed=n_failed, running=self.n_rows - n_failed)
+        return Tally(self.n_rows, failed=float(counts @ self.failed), running=float(counts @ ~self.failed))
+
+
+def ends_of(table: Table) -> np.ndarray:
+    """Return the age at which each row was last looked at: for a failure between inspections, the upper one."""
+    if table.upper is None:
+        return table.time
+    return np.where(table.failed, table.upper, table.time)
 
 
 def rows_of(column: Column, rows: np.ndarray | slice) -> Column:
-    return column._replace(codes=column.codes[rows]) if isinstance(column, Categorical) else column[rows]
+    """Select rows from one column. Labels keep all their levels, used or not."""
+    if isinstance(column, Categorical):
+        return Categorical(column.codes[rows], column.levels)
+    return column[rows]
+
+
+def concatenate(tables: Sequence[Table]) -> Table:
+    """Join tables that have the same columns, end to end."""
+    if len(tables) == 1:
+        return tables[0]
+    return _by_column(joined, tables)
+
+
+def _by_column(function: Callable[[Sequence[Any]], Any], tables: Sequence[Table]) -> Table:
+    """Make a table whose every column is a function of that column in all the tables.
+
+    The result has no `ends`, since they need not hold for other rows.
+    """
+    columns = {}
+    for field in Table._fields:
+        if field not in ("covariates", "ends"):
+            columns[field] = function([getattr(table, field) for table in tables])
+    covariates = {}
+    for name in tables[0].covariates:
+        covariates[name] = function([table.covariates[name] for table in tables])
+    return Table(**columns, covariates=covariates)
 
 
 def joined(columns: Sequence[Any]) -> Any:
-    """Pieces of one column, end to end. The pieces of an absent column are None."""
-    if not isinstance(columns[0], Categorical):
-        return None if columns[0] is None else _joined_numbers(columns)
-    offsets = np.cumsum([0, *(len(column.levels) for column in columns[:-1])])
-    codes = [np.where(c.codes < 0, -1, c.codes + offset) for c, offset in zip(columns, offsets, strict=True)]
-    return sorted_categorical(np.concatenate(codes), [level for column in columns for level in column.levels])
+    """Join the pieces of one column, end to end. The pieces of an absent column are None, and so is the result."""
+    if columns[0] is None:
+        return None
+    if isinstance(columns[0], Categorical):
+        return _joined_labels(columns)
+    return _joined_numbers(columns)
+
+
+def _joined_labels(pieces: Sequence[Categorical]) -> Categorical:
+    """Join pieces of a column of labels, each of which has levels of its own."""
+    all_levels: list[str] = []
+    all_codes = []
+    for piece in pieces:
+        # This piece's levels will follow those listed so far, so its codes move up by as many.
+        offset = np.int64(len(all_levels))
+        all_codes.append(np.where(piece.codes < 0, -1, piece.codes + offset))
+        all_levels.extend(piece.levels)
+    return sorted_categorical(np.concatenate(all_codes), all_levels)
 
 
 def _joined_numbers(pieces: Sequence[np.ndarray]) -> np.ndarray:
@@ -45,67 +150,5 @@ def _joined_numbers(pieces: Sequence[np.ndarray]) -> np.ndarray:
 
 
 def _is_whole(column: np.ndarray) -> bool:
+    """Tell whether every value is a whole number."""
     return column.dtype.kind != "f" or bool(np.isfinite(column).all() and (column == np.floor(column)).all())
-
-
-class Table(NamedTuple):
-    """It may be empty, and an absent column is None."""
-
-    time: np.ndarray
-    """The age at an exact failure, or else the last age at which the unit was known to run."""
-    failed: np.ndarray
-    entry: np.ndarray | None
-    counts: np.ndarray | None
-    upper: np.ndarray | None
-    """For inspection data, the age by which the unit had failed; infinite for a survivor."""
-    covariates: dict[str, Column]
-    weights: np.ndarray | None = None
-    """Sampling weights. `counts` has been multiplied by them, so it is the units that a row stands for."""
-    limit: np.ndarray | None = None
-    """For right truncation, the age by which the unit had to fail to be listed, or 0 if there is none."""
-    ends: dict[str, np.ndarray] | None = None
-    """Each numeric covariate's least and greatest value, if they were found as it was copied."""
-
-    @property
-    def n_rows(self) -> int:
-        return len(self.time)
-
-    def take(self, rows: np.ndarray | slice) -> "Table":
-        """The rows at an index, mask or slice."""
-        return _by_column(lambda columns: None if columns[0] is None else rows_of(columns[0], rows), [self])
-
-    def without(self, name: str) -> "Table":
-        """Without one covariate."""
-        return self._replace(covariates={other: c for other, c in self.covariates.items() if other != name})
-
-    def sampled(self) -> np.ndarray | None:
-        """The counts as they were given. A row of weight 0 has no units."""
-        if self.weights is None or self.counts is None:
-            return self.counts
-        return np.rint(self.counts / np.where(self.weights > 0, self.weights, 1.0))
-
-    def tally(self) -> Tally:
-        if (counts := self.sampled()) is None:
-            return Tally(self.n_rows, failed := int(np.count_nonzero(self.failed)), self.n_rows - failed)
-        return Tally(self.n_rows, float(counts @ self.failed), float(counts @ ~self.failed))
-
-
-def ends_of(table: Table) -> np.ndarray:
-    """The age at which each row was last looked at."""
-    return table.time if table.upper is None else np.where(table.failed, table.upper, table.time)
-
-
-def _by_column(function: Callable[[Sequence[Any]], Any], tables: Sequence[Table]) -> Table:
-    """A table whose every column is a function of that column in all the tables."""
-    own = {
-        name: function([getattr(t, name) for t in tables])
-        for name in Table._fields
-        if name not in ("covariates", "ends")
-    }
-    covariates = {name: function([table.covariates[name] for table in tables]) for name in tables[0].covariates}
-    return Table(**own, covariates=covariates)
-
-
-def concatenate(tables: Sequence[Table]) -> Table:
-    """Join tables that have the same columns."""
-    return tables[0] if len(tables) == 1 else _by_column(joined, tables)

@@ -1,6 +1,8 @@
-"""The words in flags and in the names of columns.
+"""Understand the words in flag columns and in the names of columns.
 
-A word for a unit's state means the same in any column. Yes and no answer the argument's name.
+A word for a unit's state, such as "failed" or "suspended", means the same in any column. A word such as "yes" or "1"
+answers the name of the argument: it is a failure under ``failed=``, and a running unit under ``censored=``. Both
+`Lifetimes` and the file readers use these vocabularies.
 """
 
 import re
@@ -11,69 +13,96 @@ from decimal import Decimal
 from relsub_jax._runtime.errors import DataWarning, warn
 
 BLANKS = "\0\ufeff\u200b\u00a0 \t"
+"""The invisible characters around cells: null, byte order mark, zero-width space, no-break space, space and tab."""
+
 FAILED = ("f", "failed", "failure", "fail")
 RUNNING = ("s", "c", "suspended", "suspension", "censored", "right censored", "running", "survived")
-YES, NO = ("1", "true", "yes", "y"), ("0", "false", "no", "n")
+YES = ("1", "true", "yes", "y")
+NO = ("0", "false", "no", "n")
 
-_NAMES = {
+_ROLE_IN_NAME = {
     "failed": re.compile(r"fail|\bevents?\b|\bdead\b|\bdeath|\bdied\b|\bbroken?\b|\bf\b"),
     "censored": re.compile(r"cens|susp|surviv|running|\balive\b|\bworking\b|\bin service\b|\bs\b"),
 }
-_NEGATION = re.compile(r"\b(no|not|non|never)\b|\b(un|non)-?(cens|fail|susp)")
-_STATE = re.compile(r"\b(status|state|outcome|flag)\b")
+"""For each role of a flag, the words in a column's name that suggest it."""
+_NEGATION_IN_NAME = re.compile(r"\b(no|not|non|never)\b|\b(un|non)-?(cens|fail|susp)")
+_STATUS_IN_NAME = re.compile(r"\b(status|state|outcome|flag)\b")
+_CAMEL_CASE_BOUNDARY = re.compile(r"(?<=[a-z])(?=[A-Z])")
+_NUMBER_WITH_DECIMALS_OR_EXPONENT = re.compile(r"[+-]?\d{1,20}([.,]\d+(e[+-]?\d\d?)?|e[+-]\d\d?)")
 
 
 def tidy(label: str) -> str:
-    """A label without the differences that nobody can see."""
+    """Remove the differences between labels that nobody can see: outer blanks, and how accents are encoded."""
     label = label.strip().strip(BLANKS)
     return label if label.isascii() else unicodedata.normalize("NFC", label)
 
 
 def fold(name: str) -> str:
-    """A name or keyword without its letter case and stray spaces. An underscore counts as a space."""
-    return " ".join(unicodedata.normalize("NFKC", tidy(name)).casefold().replace("_", " ").split())
+    """Reduce a name or keyword for comparison: to lower case, with single spaces. An underscore counts as a space."""
+    lower_case = unicodedata.normalize("NFKC", tidy(name)).casefold()
+    return " ".join(lower_case.replace("_", " ").split())
 
 
 def flag_word(cell: str) -> str:
-    """A flag as it is looked up. A whole number loses its decimals, as in 1.0, 1,00 and a database's 0E-12."""
+    """Reduce a cell of a flag column to the word that is looked up in a vocabulary.
+
+    A whole number loses its decimals, as in 1.0, 1,00 and a database's 0E-12.
+    """
     word = fold(cell).removesuffix(".")
-    if re.fullmatch(r"[+-]?\d{1,20}([.,]\d+(e[+-]?\d\d?)?|e[+-]\d\d?)", word):
+    if _NUMBER_WITH_DECIMALS_OR_EXPONENT.fullmatch(word):
         number = Decimal(word.replace(",", "."))
-        return str(int(number)) if number == int(number) else word
+        if number == int(number):
+            return str(int(number))
     return word
 
 
 def meanings(true: Iterable[str], false: Iterable[str]) -> dict[str, bool]:
+    """Make a vocabulary from the words that mean true and those that mean false."""
     return dict.fromkeys(true, True) | dict.fromkeys(false, False)
 
 
 def vocabularies(role: str) -> dict[str, dict[str, bool]]:
-    """The sets of words that a column may use. Each maps a word to the value of the flag `role`."""
-    # F is in two of them. Under censored= both make it a failure; under failed= they disagree.
+    """Return, by name, the vocabularies that a flag column may use. Each maps a word to the value of the flag `role`.
+
+    F is in two of them, as "false" and as "failed". Under ``censored=`` both make it a failure, but under ``failed=``
+    they disagree.
+    """
     states = meanings(FAILED, RUNNING) if role == "failed" else meanings(RUNNING, FAILED)
-    return {"answers": meanings(YES, NO), "letters": meanings(("t", "true"), ("f", "false")), "states": states}
-
-
-def _spaced(name: str) -> str:
-    return fold(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name))
+    return {
+        "answers": meanings(YES, NO),
+        "letters": meanings(("t", "true"), ("f", "false")),
+        "states": states,
+    }
 
 
 def role_by_name(name: str) -> str | None:
-    """What a column's name says that a 1 in it means, "failed" or "censored", if it says so plainly."""
-    found = [role for role, pattern in _NAMES.items() if pattern.search(_spaced(name))]
-    return found[0] if len(found) == 1 and not _NEGATION.search(_spaced(name)) else None
+    """Tell from a column's name what a 1 in it means, "failed" or "censored". Returns None if the name is unclear."""
+    phrase = _as_phrase(name)
+    roles = [role for role, pattern in _ROLE_IN_NAME.items() if pattern.search(phrase)]
+    if len(roles) != 1 or _NEGATION_IN_NAME.search(phrase):
+        return None
+    return roles[0]
 
 
 def names_a_flag(name: str) -> bool:
-    return any(pattern.search(_spaced(name)) for pattern in (_STATE, *_NAMES.values()))
+    """Tell whether a column's name suggests that it holds flags, in either sense."""
+    phrase = _as_phrase(name)
+    return any(pattern.search(phrase) for pattern in (_STATUS_IN_NAME, *_ROLE_IN_NAME.values()))
+
+
+def _as_phrase(name: str) -> str:
+    """Split a column's name into lower-case words, so that "isFailed" and "IS_FAILED" both become "is failed"."""
+    return fold(_CAMEL_CASE_BOUNDARY.sub(" ", name))
 
 
 def warn_if_backwards(role: str, name: str) -> None:
-    """For a column of 0 and 1, or of yes and no."""
-    if (named := role_by_name(name)) not in (role, None):
-        state = "failed" if role == "failed" else "still running"
-        warn(
-            f"Column {name!r} is given as {role}=, so a 1 in it counts as {state}. By its name that is backwards. "
-            f"Unless you are sure, give it as {named}= (--{named}).",
-            DataWarning,
-        )
+    """Warn if a column of 0 and 1, or of yes and no, is given in the role that is opposite to its name."""
+    named_role = role_by_name(name)
+    if named_role is None or named_role == role:
+        return
+    state = "failed" if role == "failed" else "still running"
+    warn(
+        f"Column {name!r} is given as {role}=, so a 1 in it counts as {state}. By its name that is backwards. "
+        f"Unless you are sure, give it as {named_role}= (--{named_role}).",
+        DataWarning,
+    )
