@@ -11,9 +11,8 @@ with _collector_paused():
     from relsub_jax._analysis.kaplan_meier import kaplan_meier
     from relsub_jax._analysis.log_likelihood import log_likelihood, probabilities
     from relsub_jax._analysis.weibayes import weibayes
-    from relsub_jax._data.backblaze.cohort import read_backblaze
     from relsub_jax._data.lifetimes import Lifetimes
-    from relsub_jax._data.read import read
+    from relsub_jax._data.read import read, read_backblaze
     from relsub_jax._data.scan import Scan, scan
     from relsub_jax._digest.digest import Digest
     from relsub_jax._estimators.fit_arrays import fit_arrays

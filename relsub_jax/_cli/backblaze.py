@@ -1,42 +1,72 @@
-"""``relsub backblaze``: daily Drive Stats files to a table with one row a drive."""
+"""The command ``relsub backblaze``, which turns daily Drive Stats files into a table with one row a drive.
+
+The drives are followed by `_data.backblaze`, and this module writes them as CSV or Parquet. Whatever needs pyarrow is
+imported on first use, so that the other commands start without it.
+"""
 
 import csv
 import io
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 import numpy as np
 
 from relsub_jax._cli.output import inert
-from relsub_jax._data.backblaze.cohort import Cohort, build_cohort
 from relsub_jax._runtime.errors import DataError
 from relsub_jax._runtime.output_files import replacing
+
+if TYPE_CHECKING:
+    from relsub_jax._data.backblaze.cohort import Cohort
 
 _HEADER = ("serial_number", "model", "first_date", "last_date", "entry_hours", "exit_hours", "failed")
 _PARQUET_SUFFIXES = (".parquet", ".pq")
 
 
-def _as_csv(cohort: Cohort) -> bytes:
-    labels = [map(inert, column) for column in (cohort.serial.to_pylist(), cohort.model.labels())]
-    days = [column.astype("datetime64[D]").tolist() for column in (cohort.first_day, cohort.last_day)]
-    hours = [map("{:.15g}".format, column.tolist()) for column in (cohort.entry, cohort.exit)]
+def _as_csv(cohort: "Cohort") -> bytes:
+    """Write the drives as CSV text. Labels are escaped, so that a spreadsheet does not run them as formulas."""
+    columns = [
+        [inert(serial) for serial in cohort.serial.to_pylist()],
+        [inert(model) for model in cohort.model.labels()],
+        cohort.first_day.astype("datetime64[D]").tolist(),
+        cohort.last_day.astype("datetime64[D]").tolist(),
+        [f"{hours:.15g}" for hours in cohort.entry.tolist()],
+        [f"{hours:.15g}" for hours in cohort.exit.tolist()],
+        cohort.failed.astype(int).tolist(),
+    ]
+    rows = zip(*columns, strict=True)
     stream = io.StringIO()
     writer = csv.writer(stream, lineterminator="\n")
     writer.writerow(_HEADER)
-    writer.writerows(zip(*labels, *days, *hours, cohort.failed.astype(int).tolist(), strict=True))
+    writer.writerows(rows)
     return stream.getvalue().encode()
 
 
-def _write_parquet(cohort: Cohort, path: Path) -> None:
+def _write_parquet(cohort: "Cohort", path: Path) -> None:
+    """Write the drives to a Parquet file, with the same columns as the CSV."""
     import pyarrow as pa
     import pyarrow.parquet
 
     from relsub_jax._data.files.arrow import from_numpy, from_strings
 
-    model = from_strings(cohort.model.levels).take(from_numpy(cohort.model.codes))
-    days = [from_numpy(column).view(pa.date32()) for column in (cohort.first_day, cohort.last_day)]
-    numbers = map(from_numpy, (cohort.entry, cohort.exit, cohort.failed.astype(np.int8)))
-    pyarrow.parquet.write_table(pa.Table.from_arrays([cohort.serial, model, *days, *numbers], _HEADER), path)
+    columns = [
+        cohort.serial,
+        from_strings(cohort.model.levels).take(from_numpy(cohort.model.codes)),
+        from_numpy(cohort.first_day).view(pa.date32()),
+        from_numpy(cohort.last_day).view(pa.date32()),
+        from_numpy(cohort.entry),
+        from_numpy(cohort.exit),
+        from_numpy(cohort.failed.astype(np.int8)),
+    ]
+    pyarrow.parquet.write_table(pa.Table.from_arrays(columns, _HEADER), path)
+
+
+def _check_output(output: Path, source: tuple[str, ...]) -> None:
+    """Refuse an output file whose format is unknown, or that is one of the sources."""
+    if output.suffix.lower() not in (".csv", *_PARQUET_SUFFIXES):
+        raise DataError(f"Cannot tell the format of {output}. Give --output a name that ends in .csv or .parquet.")
+    if any(Path(name).resolve() == output.resolve() for name in source):
+        raise DataError(f"{output} is one of the sources, and would be overwritten. Give --output another name.")
 
 
 @click.command()
@@ -59,15 +89,14 @@ def backblaze(
     SOURCE is the published zip archives, folders of daily files, or daily files. Ages are in power-on hours. A report
     of the drives that were repaired or left out goes to standard error.
     """
+    from relsub_jax._data.backblaze.cohort import build_cohort
+
     if output is None:
         cohort = build_cohort(source, model or None, start, end)
         click.echo(_as_csv(cohort), nl=False)
     else:
-        if output.suffix.lower() not in (".csv", *_PARQUET_SUFFIXES):
-            raise DataError(f"Cannot tell the format of {output}. Give --output a name that ends in .csv or .parquet.")
-        if any(Path(name).resolve() == output.resolve() for name in source):
-            raise DataError(f"{output} is one of the sources, and would be overwritten. Give --output another name.")
-        # Entered first, so that a mistyped folder is refused before years of files are read.
+        _check_output(output, source)
+        # The output is opened first, so that a mistyped folder is refused before years of files are read.
         with replacing(output) as scratch:
             cohort = build_cohort(source, model or None, start, end)
             if output.suffix.lower() in _PARQUET_SUFFIXES:

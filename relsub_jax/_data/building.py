@@ -134,10 +134,8 @@ class _OwnedAges(NamedTuple):
 def _are_valid_ages(time: np.ndarray, entry: np.ndarray | None) -> bool:
     """Tell whether ``0 <= entry < time < inf`` in every row. A NaN fails, since it compares false."""
     if entry is None:
-        in_order = time.min() > 0
-    else:
-        in_order = entry.min() >= 0 and (time > entry).all()
-    return bool(in_order and time.max() < np.inf)
+        return bool(time.min() > 0 and time.max() < np.inf)
+    return bool(entry.min() >= 0 and (time > entry).all() and time.max() < np.inf)
 
 
 def _copy_ages(time: np.ndarray, entry: np.ndarray | None) -> _OwnedAges:

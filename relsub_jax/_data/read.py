@@ -1,14 +1,24 @@
-"""Read files and data frames into memory."""
+"""The public functions that read data into memory: `read` for tables, and `read_backblaze` for Drive Stats.
+
+The work is done in `files` and `backblaze`. Their readers need pyarrow, which is slow to import, so they are imported
+on first use. For data that do not fit in memory, see `scan`.
+"""
+
+import datetime
+import os
+from collections.abc import Sequence
 
 from relsub_jax._data.dropped import Tally
 from relsub_jax._data.files.finding import find_parts
 from relsub_jax._data.files.request import Request, takes
 from relsub_jax._data.files.row_storage import join
 from relsub_jax._data.lifetimes import Lifetimes
-from relsub_jax._runtime.errors import DataError
+from relsub_jax._data.table import Table
+from relsub_jax._runtime.errors import DataError, DataWarning, warn
 from relsub_jax._runtime.progress import doing
 
 _BLOCK_ROWS = 2**18
+"""The rows asked of a reader at a time. The use of memory is checked after each block."""
 
 
 @takes(Request)
@@ -93,14 +103,69 @@ def read(request: Request) -> Lifetimes:
     from relsub_jax._data.files.row_storage import MemoryBudget
 
     parts = find_parts(request.source)
-    reader, budget = Reader(request, len(parts)), MemoryBudget(request, parts)
-    tables, n_rows, lost = [], 0, Tally()
+    reader = Reader(request, len(parts))
+    budget = MemoryBudget(request, parts)
+    tables = []
+    n_rows = 0
+    all_dropped = Tally()
     for part in parts:
         with doing(f"reading {part.label}"):
             for table, dropped in reader.tables(part, _BLOCK_ROWS):
                 tables.append(table)
-                n_rows, lost = n_rows + table.n_rows, lost.plus(dropped)
+                n_rows += table.n_rows
+                all_dropped = all_dropped.plus(dropped)
                 budget.check(n_rows)
-    if not n_rows + lost.rows:
+    if not n_rows and not all_dropped.rows:
         raise DataError(f"There are no rows in {parts[0].label}, only column names. Check the source.")
-    return Lifetimes._from_table(join(tables), lost)
+    return Lifetimes._from_table(join(tables), all_dropped)
+
+
+def read_backblaze(
+    source: str | os.PathLike[str] | Sequence[str | os.PathLike[str]],
+    *,
+    model: str | Sequence[str] | None = None,
+    start: str | datetime.date | None = None,
+    end: str | datetime.date | None = None,
+) -> Lifetimes:
+    """Turn Backblaze's daily Drive Stats files into one row a drive, in power-on hours.
+
+    A drive enters at its age on its first day in the window, and leaves at its age on the day of its first failure or
+    on its last day. The files are streamed a day at a time, so memory follows the number of drives.
+
+    Parameters
+    ----------
+    source : path, pattern or list of them
+        The published zip archives, folders of daily files, or daily files, each named after its day.
+    model : str or list of str, optional
+        The models to keep, in any letter case and spacing, with or without the maker. The default is all.
+    start, end : str or date, optional
+        The first and the last day of the window, both included, as in ``"2016-12-31"``. The default is every file.
+
+    Returns
+    -------
+    Lifetimes
+        In order of serial number, with the covariate ``model``.
+
+    Warns
+    -----
+    DataWarning
+        If the files have quirks, such as missing or decreasing hours. It says how many drives each rule touched.
+
+    Examples
+    --------
+    >>> read_backblaze("data_Q*_2016.zip", model="ST4000DM000", end="2016-06-30")  # doctest: +SKIP
+    """
+    from relsub_jax._data.backblaze.cohort import build_cohort
+
+    cohort = build_cohort(source, model, start, end)
+    if cohort.notes:
+        warn(cohort.report(), DataWarning)
+    table = Table(
+        time=cohort.exit,
+        failed=cohort.failed,
+        entry=cohort.entry,
+        counts=None,
+        upper=None,
+        covariates={"model": cohort.model},
+    )
+    return Lifetimes._from_table(table)

@@ -1,8 +1,12 @@
-"""Stream files that are larger than memory."""
+"""`scan` and `Scan`: lifetime data that stay in their files, because they may be larger than memory.
+
+A scan is a list of parts, each a file or a data frame. On every pass, a fit asks for the checked rows of each part in
+batches. The parts are parsed by the same reader that `read` uses.
+"""
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from relsub_jax._data.dropped import Tally, refuse_ruinous
 from relsub_jax._data.files.finding import find_parts
@@ -16,6 +20,14 @@ if TYPE_CHECKING:
     from relsub_jax._data.files.reader import Reader
 
 _COUNTING_ROWS = 2**18
+"""The rows in each batch of the pass that counts the units."""
+
+
+def _sort_key(part: File | Frame) -> tuple[Any, ...]:
+    """Order files by their path, and then by their name within an archive."""
+    if isinstance(part, File):
+        return (part.path, part.member or "")
+    return ()
 
 
 class Scan:
@@ -34,26 +46,30 @@ class Scan:
     def __init__(self, request: Request) -> None:
         self._request = request
         # Processes that list the same files in different orders must still agree on each part's number.
-        self._parts = sorted(
-            find_parts(request.source),
-            key=lambda part: (part.path, part.member or "") if isinstance(part, File) else (),
-        )
+        self._parts = sorted(find_parts(request.source), key=_sort_key)
         self._n_parts = len(self._parts)
+        # Parsed rows are kept in a temporary file, so that text is parsed only on the first pass.
         self._spool = Spool()
+        # If a pass over a data frame stops midway, this holds the reason.
         self._frame_failure: str | None = None
 
     @cached_property
     def _reader(self) -> "Reader":
+        """The reader is made on first use, since importing it loads pyarrow."""
         from relsub_jax._data.files.reader import Reader
 
         return Reader(self._request, self._n_parts)
 
     def _batches(self, part: int, rows: int) -> Iterator[Batch]:
-        """A part's valid rows, `rows` at a time but for the last, and a tally of the others. Passes are alike."""
+        """Yield the valid rows of the part at this position, each batch with a tally of the rows dropped beside it.
+
+        Every batch but the last has exactly `rows` rows, and every pass yields the same batches.
+        """
         source = self._parts[part]
         source.check_unchanged()
         with doing(f"reading file {part + 1:,} of {self._n_parts:,}"):
             if source.kind == "parquet":
+                # Parquet is about as quick to read again as a stored copy would be.
                 yield from self._parse(part, rows)
             else:
                 # The part is stored whole before any of it is used, so a pass that stops early costs no second parse.
@@ -61,6 +77,7 @@ class Scan:
                 yield from rebatch(self._spool.batches(part), rows)
 
     def _parse(self, part: int, rows: int) -> Iterator[Batch]:
+        """Read a part's batches from the source itself."""
         source = self._parts[part]
         if self._frame_failure is not None:
             raise DataError(
@@ -70,6 +87,7 @@ class Scan:
         try:
             yield from rebatch(self._reader.tables(source, rows), rows)
         except BaseException as error:
+            # A frame may be a stream, from which a second attempt would silently get only the remaining rows.
             if isinstance(source, Frame):
                 self._frame_failure = str(error) or type(error).__name__
             raise
@@ -77,24 +95,30 @@ class Scan:
     @cached_property
     @doing("counting the units")
     def _totals(self) -> tuple[int, int]:
-        kept, lost = Tally(), Tally()
+        """The number of units and the number of failed units, which take one pass to count."""
+        kept = Tally()
+        all_dropped = Tally()
         for part in range(self._n_parts):
             for table, dropped in self._batches(part, _COUNTING_ROWS):
-                kept, lost = kept.plus(table.tally()), lost.plus(dropped)
-        refuse_ruinous(lost, kept)
-        if not kept.failed + kept.running:
+                kept = kept.plus(table.tally())
+                all_dropped = all_dropped.plus(dropped)
+        refuse_ruinous(all_dropped, kept)
+        n_units = kept.failed + kept.running
+        if not n_units:
             raise DataError(f"Every count is 0, so the data have no units. Check column {self._request.count!r}.")
-        return int(kept.failed + kept.running), int(kept.failed)
+        return int(n_units), int(kept.failed)
 
     @property
     def n_units(self) -> int:
         """Number of units, counts included."""
-        return self._totals[0]
+        n_units, _ = self._totals
+        return n_units
 
     @property
     def n_failed(self) -> int:
         """Number of failed units, counts included."""
-        return self._totals[1]
+        _, n_failed = self._totals
+        return n_failed
 
     @property
     def censoring_rate(self) -> float:

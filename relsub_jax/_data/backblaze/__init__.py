@@ -1,5 +1,5 @@
-"""From Backblaze's daily Drive Stats files to one row a drive.
+"""Turn Backblaze's daily Drive Stats files into one row a drive.
 
-`days` reads the files, `histories` follows each drive from day to day, and `cohort` selects drives and accounts for them.
-`days` and `histories` import pyarrow, so they are imported on first use.
+`days` reads the files, `histories` follows each drive from day to day, and `cohort` selects the drives and writes the
+report. All three import pyarrow, so `read_backblaze` and the command line import them on first use.
 """

@@ -1,183 +1,223 @@
-"""Choose the drives of a model and a window, and account for every one."""
+"""Select the drives of some models in a window of dates, and write a report that accounts for every one.
+
+`build_cohort` is the whole job behind both `read_backblaze` and ``relsub backblaze``. It feeds each day that `days`
+reads to `histories`, and then turns the histories into one row a drive.
+"""
 
 import datetime
-import os
 import sys
-from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
-from relsub_jax._data.backblaze.rules import FIRST_HOUR, Rule, model_key
+from relsub_jax._data.backblaze.days import as_day, find_days, read_day
+from relsub_jax._data.backblaze.histories import DriveHistories, Rule, model_key
 from relsub_jax._data.columns import Categorical, sorted_categorical
+from relsub_jax._data.files import arrow
+from relsub_jax._data.files.header import listing
+from relsub_jax._data.files.parts import File
 from relsub_jax._data.files.request import as_list
-from relsub_jax._data.lifetimes import Lifetimes
-from relsub_jax._data.table import Table
-from relsub_jax._runtime.errors import DataError, DataWarning, warn
+from relsub_jax._runtime.errors import DataError
 
-if TYPE_CHECKING:
-    from relsub_jax._data.backblaze.histories import DriveHistories
+_FIRST_HOUR = 0.5
+"""The age given to a drive that fails with its counter at 0, and so within its first hour."""
+_UNKNOWN_MODEL = "unknown"
+_MOST_MODELS_LISTED = 200
+"""The message for a model that is absent lists up to this many, which is meant to be all of them."""
 
-_UNKNOWN = "unknown"
+FilesByDay = Mapping[datetime.date, Sequence[File]]
 
 
 class Cohort(NamedTuple):
-    """One row a drive, in order of serial number."""
+    """The selected drives, one row each in order of serial number, and the report about them."""
 
-    serial: Any
-    """An Arrow array of text."""
+    serial: pa.Array
     model: Categorical
     first_day: np.ndarray
+    """The day of the first usable reading of the hours, counted from 1970."""
     last_day: np.ndarray
+    """The day of the first failure, or else the last day on which the drive was seen, counted from 1970."""
     entry: np.ndarray
+    """The power-on hours on the first day."""
     exit: np.ndarray
+    """The power-on hours on the last day."""
     failed: np.ndarray
     summary: str
+    """The first line of the report, which says how many drives were found and kept."""
     notes: list[str]
     """A line for each rule that applied, and for what is amiss with the files."""
 
     def report(self) -> str:
-        return "\n".join([self.summary, *(f"  {note}" for note in self.notes)])
+        """Join the summary and the indented notes into one text."""
+        indented_notes = [f"  {note}" for note in self.notes]
+        return "\n".join([self.summary, *indented_notes])
+
+
+def build_cohort(source: Any, model: str | Sequence[str] | None, start: object, end: object) -> Cohort:
+    """Read the daily files and make one row for each selected drive. The arguments are those of `read_backblaze`."""
+    wanted_models = _model_names(model)
+    start_day = as_day(start, "start")
+    end_day = as_day(end, "end")
+    files = find_days(source, start_day, end_day)
+    # Every model is followed, since a row with a blank or mistaken model may hold a wanted drive's failure.
+    histories, days_with_rows = _follow_drives(files)
+
+    failed = histories.failed
+    models, respelled = _name_models(histories)
+    selected = _is_of_models(models, wanted_models)
+    exit_hours, touched = _exit_hours(histories)
+    touched[Rule.RESPELLED] = touched[Rule.RESPELLED] | respelled
+    is_kept = selected & ~touched[Rule.AGELESS]
+    if not is_kept.any():
+        raise DataError(
+            f"There are no usable hours in column 'smart_9_raw' for {_count_drives(selected, failed)}. Check the files."
+        )
+
+    summary = (
+        f"{_counted(len(days_with_rows), 'day')} from {min(days_with_rows)} to {max(days_with_rows)}: "
+        f"found {_count_drives(selected, failed)}, kept {_count_drives(is_kept, failed)}."
+    )
+    notes = _rule_notes(touched, selected, failed)
+    notes += _gap_notes(start_day or min(files), end_day or max(files), files, days_with_rows)
+    if histories.n_unnamed_rows:
+        notes.append(f"{_counted(histories.n_unnamed_rows, 'row')} without a serial number: left out")
+
+    by_serial = arrow.to_numpy(pc.sort_indices(histories.serial))
+    kept = by_serial[is_kept[by_serial]]
+    return Cohort(
+        serial=histories.serial.take(arrow.from_numpy(kept)),
+        model=_models_of(models, kept),
+        first_day=histories.first_day[kept],
+        last_day=histories.last_day[kept],
+        entry=histories.entry[kept],
+        exit=exit_hours[kept],
+        failed=failed[kept],
+        summary=summary,
+        notes=notes,
+    )
+
+
+def _model_names(model: str | Sequence[str] | None) -> list[str] | None:
+    """Check the user's `model`, and return it as a list of names. None, for all models, stays None."""
+    if model is None:
+        return None
+    names = as_list(model)
+    if not names or not all(isinstance(name, str) for name in names):
+        raise DataError(f"`model` is {model!r:.40}. Give a name such as 'ST4000DM000', or a list of names.")
+    return names
+
+
+def _follow_drives(files: FilesByDay) -> tuple[DriveHistories, set[datetime.date]]:
+    """Read the days in order. Returns the histories of all the drives, and the days that had any rows."""
+    histories = DriveHistories()
+    days_with_rows = set()
+    for day in _with_progress(list(files)):
+        rows = read_day(day, files[day])
+        if rows is not None:
+            histories.add(day, rows)
+            days_with_rows.add(day)
+    if not len(histories.serial):
+        raise DataError(f"The files from {min(files)} to {max(files)} have no row with a serial number. Check them.")
+    return histories, days_with_rows
 
 
 def _with_progress(days: Sequence[datetime.date]) -> Iterable[datetime.date]:
+    """Show a progress bar over the days, but only in a terminal or a notebook."""
     in_notebook = "ipykernel" in sys.modules
-    if not (in_notebook or (sys.stderr is not None and sys.stderr.isatty())):
+    in_terminal = sys.stderr is not None and sys.stderr.isatty()
+    if not (in_notebook or in_terminal):
         return days
     from tqdm import tqdm
 
     return tqdm(days, desc="Reading Drive Stats", unit="day", file=sys.stderr, leave=False)
 
 
-def _counted(n: int, noun: str) -> str:
-    return f"{n:,} {noun}{'' if n == 1 else 's'}"
+def _name_models(histories: DriveHistories) -> tuple[Categorical, np.ndarray]:
+    """Name each drive's model by its longest spelling. Also returns a mask of the drives whose name that changed."""
+    spellings = list(histories.spellings)
+    tidied = [" ".join(spelling.split()) for spelling in spellings]
+    # A longer spelling comes later, and so overwrites the shorter ones of its model.
+    shortest_first = sorted(tidied, key=lambda name: (len(name), name))
+    longest = {model_key(name): name for name in shortest_first}
+    names = [longest[model_key(spelling)] for spelling in spellings]
+    is_changed = [name != spelling for name, spelling in zip(names, spellings, strict=True)]
+
+    # The drives that never had a model share one more code, after those of the spellings.
+    codes = np.where(histories.model < 0, len(names), histories.model)
+    models = sorted_categorical(codes, [*names, _UNKNOWN_MODEL])
+    respelled = np.array([*is_changed, False])[codes]
+    return models, respelled
 
 
-def _name_models(fleet: "DriveHistories") -> Categorical:
-    """Each drive's model, under the fullest of its spellings."""
-    spellings = list(fleet.spellings)
-    tidied = sorted((" ".join(spelling.split()) for spelling in spellings), key=lambda name: (len(name), name))
-    fullest = {model_key(name): name for name in tidied}
-    names = [fullest[model_key(spelling)] for spelling in spellings]
-    respelled = np.array([*(name != spelling for name, spelling in zip(names, spellings, strict=True)), False])
-    fleet.touched[Rule.RESPELLED] |= respelled[fleet.model]
-    return sorted_categorical(np.where(fleet.model < 0, len(names), fleet.model), [*names, _UNKNOWN])
-
-
-def _of_models(models: Categorical, wanted: Sequence[str] | None) -> np.ndarray:
-    from relsub_jax._data.files.header import listing
-
+def _is_of_models(models: Categorical, wanted: Sequence[str] | None) -> np.ndarray:
+    """Make a mask of the drives of the wanted models, and refuse a model that no drive has."""
     if wanted is None:
         return np.ones(len(models.codes), bool)
-    present = {model_key(models.levels[code]): code for code in np.unique(models.codes)}
+    code_of_key = {model_key(models.levels[code]): code for code in np.unique(models.codes)}
     for name in wanted:
-        if model_key(name) not in present:
-            names = listing((models.levels[code] for code in present.values()), 200)
-            raise DataError(f"No drive in the window is of the model {name!r}. Choose from {names}.")
-    return np.isin(models.codes, [present[model_key(name)] for name in wanted])
+        if model_key(name) not in code_of_key:
+            present = [models.levels[code] for code in code_of_key.values()]
+            choices = listing(present, _MOST_MODELS_LISTED)
+            raise DataError(f"No drive in the window is of the model {name!r}. Choose from {choices}.")
+    return np.isin(models.codes, [code_of_key[model_key(name)] for name in wanted])
 
 
-def _day_notes(first: datetime.date, last: datetime.date, filled: set[datetime.date], n_empty: int) -> list[str]:
-    window = (first + datetime.timedelta(n) for n in range((last - first).days + 1))
-    if not (absent := [day for day in window if day not in filled]):
+def _models_of(models: Categorical, drives: np.ndarray) -> Categorical:
+    """Select the models of some drives, keeping only the levels that occur among them."""
+    present, codes = np.unique(models.codes[drives], return_inverse=True)
+    return sorted_categorical(codes, [models.levels[code] for code in present])
+
+
+def _exit_hours(histories: DriveHistories) -> tuple[np.ndarray, dict[Rule, np.ndarray]]:
+    """Apply the rules that need a whole history. Returns the exit ages, and the drives touched by every rule."""
+    exit_hours = histories.exit()
+    # No lifetime distribution allows a failure at age 0.
+    newborn = histories.failed & (exit_hours == 0)
+    exit_hours[newborn] = _FIRST_HOUR
+    touched = histories.touched | {
+        Rule.UNEXPOSED: exit_hours == histories.entry,
+        Rule.NEWBORN: newborn,
+        Rule.AGELESS: np.isnan(exit_hours),
+    }
+    return exit_hours, touched
+
+
+def _rule_notes(touched: Mapping[Rule, np.ndarray], selected: np.ndarray, failed: np.ndarray) -> list[str]:
+    """Write a line of the report for each rule that applied to any selected drive."""
+    notes = []
+    for rule in Rule:
+        drives = touched[rule] & selected
+        if drives.any():
+            notes.append(f"{_count_drives(drives, failed)}: {rule.value}")
+    return notes
+
+
+def _gap_notes(
+    first: datetime.date, last: datetime.date, files: FilesByDay, days_with_rows: set[datetime.date]
+) -> list[str]:
+    """Write a line of the report about the days from `first` to `last` that have no rows, if there are any."""
+    n_days = (last - first).days + 1
+    window = (first + datetime.timedelta(days=offset) for offset in range(n_days))
+    gaps = [day for day in window if day not in days_with_rows]
+    if not gaps:
         return []
+    n_empty = len(files) - len(days_with_rows)
     return [
-        f"{_counted(len(absent), 'day')} of the window without rows, the first being {absent[0]}: "
-        f"{n_empty:,} with an empty file, {len(absent) - n_empty:,} with no file"
+        f"{_counted(len(gaps), 'day')} of the window without rows, the first being {gaps[0]}: "
+        f"{n_empty:,} with an empty file, {len(gaps) - n_empty:,} with no file"
     ]
 
 
-def build_cohort(source: Any, model: str | Sequence[str] | None, start: object, end: object) -> Cohort:
-    import pyarrow.compute as pc
-
-    from relsub_jax._data.backblaze.days import as_day, find_days, read_day
-    from relsub_jax._data.backblaze.histories import DriveHistories
-    from relsub_jax._data.files import arrow
-
-    wanted = None if model is None else as_list(model)
-    if wanted is not None and not (wanted and all(isinstance(name, str) for name in wanted)):
-        raise DataError(f"`model` is {model!r:.40}. Give a name such as 'ST4000DM000', or a list of names.")
-    first, last = as_day(start, "start"), as_day(end, "end")
-    days = find_days(source, first, last)
-    # Every model is followed, since a row with a blank or mistaken model may hold a wanted drive's failure.
-    fleet, filled = DriveHistories(), set()
-    for day in _with_progress(list(days)):
-        if (rows := read_day(day, days[day])) is not None:
-            fleet.add(day, rows)
-            filled.add(day)
-    if not len(fleet.serial):
-        raise DataError(f"The files from {min(days)} to {max(days)} have no row with a serial number. Check them.")
-
-    models, failed, exit_hours = _name_models(fleet), fleet.failed, fleet.exit()
-    chosen, ageless, newborn = _of_models(models, wanted), np.isnan(exit_hours), failed & (exit_hours == 0)
-    exit_hours[newborn] = FIRST_HOUR
-    touched = fleet.touched | {Rule.UNEXPOSED: exit_hours == fleet.entry, Rule.NEWBORN: newborn, Rule.AGELESS: ageless}
-    order = arrow.to_numpy(pc.sort_indices(fleet.serial))
-    kept = order[(chosen & ~ageless)[order]]
-
-    def tally(drives: np.ndarray) -> str:
-        return f"{_counted(int(drives.sum()), 'drive')} ({int(failed[drives].sum()):,} failed)"
-
-    if not len(kept):
-        raise DataError(f"There are no usable hours in column 'smart_9_raw' for {tally(chosen)}. Check the files.")
-    summary = (
-        f"{_counted(len(filled), 'day')} from {min(filled)} to {max(filled)}: found {tally(chosen)}, "
-        f"kept {tally(chosen & ~ageless)}."
-    )
-    notes = [f"{tally(drives)}: {rule.value}" for rule in Rule if (drives := touched[rule] & chosen).any()]
-    notes += _day_notes(first or min(days), last or max(days), filled, len(days) - len(filled))
-    if fleet.n_unnamed_rows:
-        notes.append(f"{_counted(fleet.n_unnamed_rows, 'row')} without a serial number: left out")
-    levels, codes = np.unique(models.codes[kept], return_inverse=True)
-    return Cohort(
-        fleet.serial.take(arrow.from_numpy(kept)),
-        sorted_categorical(codes, [models.levels[level] for level in levels]),
-        fleet.first_day[kept],
-        fleet.last_day[kept],
-        fleet.entry[kept],
-        exit_hours[kept],
-        failed[kept],
-        summary,
-        notes,
-    )
+def _count_drives(drives: np.ndarray, failed: np.ndarray) -> str:
+    """Count the drives in a mask for the report, as in "60 drives (1 failed)"."""
+    n_drives = int(drives.sum())
+    n_failed = int(failed[drives].sum())
+    return f"{_counted(n_drives, 'drive')} ({n_failed:,} failed)"
 
 
-def read_backblaze(
-    source: str | os.PathLike[str] | Sequence[str | os.PathLike[str]],
-    *,
-    model: str | Sequence[str] | None = None,
-    start: str | datetime.date | None = None,
-    end: str | datetime.date | None = None,
-) -> Lifetimes:
-    """Turn Backblaze's daily Drive Stats files into one row a drive, in power-on hours.
-
-    A drive enters at its age on its first day in the window, and leaves at its age on the day of its first failure or
-    on its last day. The files are streamed a day at a time, so memory follows the number of drives.
-
-    Parameters
-    ----------
-    source : path, pattern or list of them
-        The published zip archives, folders of daily files, or daily files, each named after its day.
-    model : str or list of str, optional
-        The models to keep, in any letter case and spacing, with or without the maker. The default is all.
-    start, end : str or date, optional
-        The first and the last day of the window, both included, as in ``"2016-12-31"``. The default is every file.
-
-    Returns
-    -------
-    Lifetimes
-        In order of serial number, with the covariate ``model``.
-
-    Warns
-    -----
-    DataWarning
-        If the files have quirks, such as missing or decreasing hours. It says how many drives each rule touched.
-
-    Examples
-    --------
-    >>> read_backblaze("data_Q*_2016.zip", model="ST4000DM000", end="2016-06-30")  # doctest: +SKIP
-    """
-    cohort = build_cohort(source, model, start, end)
-    if cohort.notes:
-        warn(cohort.report(), DataWarning)
-    return Lifetimes._from_table(Table(cohort.exit, cohort.failed, cohort.entry, None, None, {"model": cohort.model}))
+def _counted(n: int, noun: str) -> str:
+    """Write a number with its noun, as in "1 day" and "1,461 days"."""
+    return f"1 {noun}" if n == 1 else f"{n:,} {noun}s"

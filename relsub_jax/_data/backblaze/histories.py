@@ -1,126 +1,218 @@
-"""Follow every drive from day to day, in one fixed-size record each."""
+"""Follow every drive from day to day, and repair the quirks of Drive Stats by fixed rules.
+
+Each drive has one record of fixed size, so memory follows the number of drives and not the number of days. The record
+also notes which rules applied to the drive, for the report that `cohort` writes. docs/backblaze.md explains each rule.
+"""
 
 import datetime
+import enum
+import re
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from relsub_jax._data.backblaze.days import DayRows
-from relsub_jax._data.backblaze.rules import HOURS_A_DAY, OLDEST_HOURS, Rule, model_key
+from relsub_jax._data.backblaze.days import EPOCH, DayRows
 from relsub_jax._data.files import arrow
 
-_EPOCH = datetime.date(1970, 1, 1)
+_HOURS_A_DAY = 24
+_HOURS_A_YEAR = 8766
+_OLDEST_HOURS = 20 * _HOURS_A_YEAR
+"""No drive has run for twenty years, so a counter above this is not counting hours."""
+
+_NO_MODEL = -1
+"""This stands for a blank model, among the numbers of the spellings."""
+_MAKER = re.compile(r"^(HGST|HITACHI|WDC|WD|WESTERN DIGITAL|SEAGATE|TOSHIBA|SAMSUNG|MICRON|CRUCIAL|INTEL)[ _]")
+
+
+class Rule(enum.Enum):
+    """A quirk of the files, with how it is handled. Each value is the rule's line in the report."""
+
+    MISDATED = "date differs from the file's name: the name is used"
+    REPEATED = "several rows on one day: merged"
+    REAPPEARED = "seen again after failing: later rows ignored"
+    RESPELLED = "model spelled in another way: spellings merged"
+    REMODELLED = "model blank or changing: the first is used"
+    MISSING = "hours missing on some day: reading skipped"
+    IMPOSSIBLE = "hours negative or over 20 years: reading skipped"
+    DECREASING = "hours decrease: that step counted as 24 a day"
+    JUMPING = "hours outrun the calendar: that step counted as 24 a day"
+    UNEXPOSED = "hours never advance: kept, with entry equal to exit"
+    NEWBORN = "failed at 0 hours: placed at half an hour"
+    AGELESS = "no usable hours on any day: left out"
+
+
+def model_key(name: str) -> str:
+    """Reduce a model's name to what all its spellings share, by ignoring letter case, spaces and the maker."""
+    tidied = " ".join(name.upper().split())
+    return _MAKER.sub("", tidied).replace(" ", "")
 
 
 class DriveHistories:
     """What is known of each drive so far. Days must be added in order.
 
-    A drive's age is its `entry` plus the `elapsed` hours, which are summed step by step so that a bad reading spoils
-    only the steps next to it.
+    Drives are numbered in order of first appearance, and every array has an element for each. Days count from 1970.
+
+    A drive's age is its `entry` plus its `elapsed` hours. These are summed step by step, from each reading of its
+    hours counter to the next, so that a bad reading spoils only the steps next to it.
     """
 
     def __init__(self) -> None:
         self.serial = arrow.from_strings([])
-        self.spellings: dict[str, int] = {}
-        self.n_unnamed_rows = 0
-        self._keys: dict[str, int] = {}
-        self._key_of_spelling: list[int] = []
+        """The serial number, in an Arrow array of text."""
         self.model = np.zeros(0, np.int32)
-        """The number of the drive's first spelling, or -1."""
+        """The number in `spellings` of the first model given for the drive, or -1 if none was."""
         self.failed = np.zeros(0, bool)
+        """Whether the drive has failed."""
         self.entry = np.zeros(0)
-        """NaN until there is a usable reading."""
+        """The age in hours on `first_day`. It is NaN until there is a usable reading."""
         self.elapsed = np.zeros(0)
+        """The hours from the first usable reading to the latest."""
         self.first_day = np.zeros(0, np.int32)
-        """The day of the first usable reading. Days count from 1970."""
+        """The day of the first usable reading."""
         self.last_day = np.zeros(0, np.int32)
+        """The day of the drive's first failure, or else the last day on which it was seen."""
         self.touched = {rule: np.zeros(0, bool) for rule in Rule}
+        """For each rule, whether it has applied to the drive."""
         self._reading = np.zeros(0)
+        """The latest usable reading of the counter."""
         self._reading_day = np.zeros(0, np.int32)
+        """The day of that reading."""
         self._changed_day = np.zeros(0, np.int32)
-        self._confirmed = np.zeros(0, bool)
+        """The day on which the counter first showed its present value."""
+        self._entry_confirmed = np.zeros(0, bool)
+        """Whether two successive readings have advanced plausibly, which settles `entry`."""
+
+        self.spellings: dict[str, int] = {}
+        """The number of each spelling of a model, in order of first appearance."""
+        self._model_numbers: dict[str, int] = {}
+        """The number of each `model_key`."""
+        self._model_of_spelling: list[int] = []
+        """For each spelling, the number of its `model_key`."""
+        self.n_unnamed_rows = 0
+        """The number of rows that were left out because they have no serial number."""
 
     def add(self, date: datetime.date, rows: DayRows) -> None:
-        day = (date - _EPOCH).days
-        named = arrow.to_numpy(pc.binary_length(rows.serial)) > 0
-        self.n_unnamed_rows += int(np.count_nonzero(~named))
-        drive = self._identify(rows.serial.filter(arrow.from_numpy(named)))
-        alive = ~self.failed[drive]
-        self.touched[Rule.REAPPEARED][drive[~alive]] = True
-        drive, used = drive[alive], np.flatnonzero(named)[alive]
+        """Take in the rows of the next day."""
+        day = (date - EPOCH).days
+        has_serial = arrow.to_numpy(pc.binary_length(rows.serial)) > 0
+        self.n_unnamed_rows += int(np.count_nonzero(~has_serial))
+        drive = self._identify(rows.serial.filter(arrow.from_numpy(has_serial)))
+
+        failed_earlier = self.failed[drive]
+        self.touched[Rule.REAPPEARED][drive[failed_earlier]] = True
+        # From here on, `used` indexes the rows that count, and `drive` holds the drive of each.
+        used = np.flatnonzero(has_serial)[~failed_earlier]
+        drive = drive[~failed_earlier]
 
         self.touched[Rule.MISDATED][drive[rows.misdated[used]]] = True
-        self.touched[Rule.REPEATED] |= np.bincount(drive, minlength=len(self.serial)) > 1
-        self._note_models(drive, self._spell(rows.model)[used])
+        rows_per_drive = np.bincount(drive, minlength=len(self.serial))
+        self.touched[Rule.REPEATED] |= rows_per_drive > 1
+        self._note_models(drive, self._number_spellings(rows.model)[used])
         self._note_hours(day, drive, rows.hours[used])
         self.last_day[drive] = day
         self.failed[drive[rows.failed[used]]] = True
 
     def exit(self) -> np.ndarray:
-        """Each drive's age on its last day, which may have no reading of its own."""
-        return self.entry + self.elapsed + HOURS_A_DAY * (self.last_day - self._reading_day)
+        """Compute each drive's age on its last day. Each day after its last usable reading adds 24 hours."""
+        days_without_reading = self.last_day - self._reading_day
+        return self.entry + self.elapsed + _HOURS_A_DAY * days_without_reading
 
     def _identify(self, serials: pa.Array) -> np.ndarray:
-        """Each row's drive, with a blank record made for every new one."""
-        known = len(self.serial)
-        # Codes follow first appearance, so the known drives keep theirs.
+        """Return the number of each row's drive, after making a blank record for every new drive."""
+        n_known = len(self.serial)
+        # Arrow assigns codes in order of first appearance, so the known drives keep their numbers.
         encoded = pa.concat_arrays([self.serial, serials]).dictionary_encode()
         self.serial = encoded.dictionary
-        if n_new := len(self.serial) - known:
+        if len(self.serial) > n_known:
+            self._add_blank_records(len(self.serial) - n_known)
+        return arrow.to_numpy(encoded.indices)[n_known:]
 
-            def grown(column: np.ndarray, blank: float = 0) -> np.ndarray:
-                return np.concatenate([column, np.full(n_new, blank, column.dtype)])
+    def _add_blank_records(self, n_new: int) -> None:
+        """Lengthen every array for `n_new` more drives."""
 
-            self.model, self.entry = grown(self.model, -1), grown(self.entry, np.nan)
-            self.failed, self._confirmed = grown(self.failed), grown(self._confirmed)
-            self.elapsed, self._reading = grown(self.elapsed), grown(self._reading)
-            self.first_day, self.last_day = grown(self.first_day), grown(self.last_day)
-            self._reading_day, self._changed_day = grown(self._reading_day), grown(self._changed_day)
-            self.touched = {rule: grown(drives) for rule, drives in self.touched.items()}
-        return arrow.to_numpy(encoded.indices)[known:]
+        def grown(column: np.ndarray, blank: float = 0) -> np.ndarray:
+            return np.concatenate([column, np.full(n_new, blank, column.dtype)])
 
-    def _spell(self, models: pa.Array) -> np.ndarray:
+        self.model = grown(self.model, _NO_MODEL)
+        self.failed = grown(self.failed)
+        self.entry = grown(self.entry, np.nan)
+        self.elapsed = grown(self.elapsed)
+        self.first_day = grown(self.first_day)
+        self.last_day = grown(self.last_day)
+        self.touched = {rule: grown(mask) for rule, mask in self.touched.items()}
+        self._reading = grown(self._reading)
+        self._reading_day = grown(self._reading_day)
+        self._changed_day = grown(self._changed_day)
+        self._entry_confirmed = grown(self._entry_confirmed)
+
+    def _number_spellings(self, models: pa.Array) -> np.ndarray:
+        """Return the number of each row's spelling of its model, after numbering any new spellings."""
         codes, labels = arrow.distinct(models)
         for label in labels:
             if label and label not in self.spellings:
                 self.spellings[label] = len(self.spellings)
-                self._key_of_spelling.append(self._keys.setdefault(model_key(label), len(self._keys)))
-        return np.array([self.spellings.get(label, -1) for label in labels])[codes]
+                model_number = self._model_numbers.setdefault(model_key(label), len(self._model_numbers))
+                self._model_of_spelling.append(model_number)
+        numbers = np.array([self.spellings.get(label, _NO_MODEL) for label in labels])
+        return numbers[codes]
 
     def _note_models(self, drive: np.ndarray, spelling: np.ndarray) -> None:
-        unset = np.flatnonzero((self.model[drive] < 0) & (spelling >= 0))
-        drives, first = np.unique(drive[unset], return_index=True)
-        self.model[drives] = spelling[unset[first]]
-        key, held = np.array([*self._key_of_spelling, -1]), self.model[drive]
-        other = (spelling < 0) | (key[spelling] != key[held])
-        self.touched[Rule.REMODELLED][drive[other]] = True
-        self.touched[Rule.RESPELLED][drive[~other & (spelling != held)]] = True
+        """Give each drive the first model named for it, and note the rows that differ. The arguments are by row."""
+        is_blank = spelling == _NO_MODEL
+        naming_rows = np.flatnonzero((self.model[drive] == _NO_MODEL) & ~is_blank)
+        named_drives, first_of_each = np.unique(drive[naming_rows], return_index=True)
+        self.model[named_drives] = spelling[naming_rows[first_of_each]]
+
+        # A blank spelling, as the index -1, picks the last element.
+        model_of_spelling = np.array([*self._model_of_spelling, _NO_MODEL])
+        first_spelling = self.model[drive]
+        other_model = is_blank | (model_of_spelling[spelling] != model_of_spelling[first_spelling])
+        other_spelling = ~other_model & (spelling != first_spelling)
+        self.touched[Rule.REMODELLED][drive[other_model]] = True
+        self.touched[Rule.RESPELLED][drive[other_spelling]] = True
 
     def _note_hours(self, day: int, drive: np.ndarray, hours: np.ndarray) -> None:
-        missing, usable = np.isnan(hours), (hours >= 0) & (hours <= OLDEST_HOURS)
+        """Take in the day's readings of the hours counter. The arguments are by row."""
+        missing = np.isnan(hours)
+        usable = (hours >= 0) & (hours <= _OLDEST_HOURS)
         self.touched[Rule.MISSING][drive[missing]] = True
         self.touched[Rule.IMPOSSIBLE][drive[~missing & ~usable]] = True
+
+        # A drive with several rows gets its highest usable reading, and one with none stays at -1.
         highest = np.full(len(self.serial), -1.0)
         np.maximum.at(highest, drive[usable], hours[usable])
-        drive = np.flatnonzero(highest >= 0)
-        hours, new = highest[drive], np.isnan(self.entry[drive])
-        self._step(day, drive[~new], hours[~new])
-        self.entry[drive[new]] = hours[new]
-        self.first_day[drive[new]] = self._changed_day[drive[new]] = day
-        self._reading[drive], self._reading_day[drive] = hours, day
+        read_drives = np.flatnonzero(highest >= 0)
+        readings = highest[read_drives]
 
-    def _step(self, day: int, drive: np.ndarray, hours: np.ndarray) -> None:
-        step = hours - self._reading[drive]
-        # A stale reading catches up later, and the hour of the daily snapshot varies: hence the spare day.
-        decreasing, jumping = step < 0, step > HOURS_A_DAY * (day - self._changed_day[drive] + 1)
-        self.touched[Rule.DECREASING][drive[decreasing]] = True
-        self.touched[Rule.JUMPING][drive[jumping]] = True
-        sound = ~(decreasing | jumping)
-        self.elapsed[drive] += np.where(sound, step, HOURS_A_DAY * (day - self._reading_day[drive]))
-        self._changed_day[drive[step != 0]] = day
-        # The first reading may be the bad one, so the age is set by the first two that agree.
-        agreed = sound & (step > 0) & ~self._confirmed[drive]
-        entry = hours - self.elapsed[drive]
-        self.entry[drive[agreed & (entry >= 0)]] = entry[agreed & (entry >= 0)]
-        self._confirmed[drive[agreed]] = True
+        is_first_reading = np.isnan(self.entry[read_drives])
+        self._advance(day, read_drives[~is_first_reading], readings[~is_first_reading])
+        entering = read_drives[is_first_reading]
+        self.entry[entering] = readings[is_first_reading]
+        self.first_day[entering] = day
+        self._changed_day[entering] = day
+        self._reading[read_drives] = readings
+        self._reading_day[read_drives] = day
+
+    def _advance(self, day: int, drives: np.ndarray, readings: np.ndarray) -> None:
+        """Age each drive by the step since its previous reading, or by the calendar if that step is implausible."""
+        step = readings - self._reading[drives]
+        # A stale counter catches up later, so the limit runs from its last change. The hour of the daily snapshot
+        # varies, so one more day is allowed.
+        longest_step = _HOURS_A_DAY * (day - self._changed_day[drives] + 1)
+        decreasing = step < 0
+        jumping = step > longest_step
+        self.touched[Rule.DECREASING][drives[decreasing]] = True
+        self.touched[Rule.JUMPING][drives[jumping]] = True
+
+        plausible = ~(decreasing | jumping)
+        calendar_hours = _HOURS_A_DAY * (day - self._reading_day[drives])
+        self.elapsed[drives] += np.where(plausible, step, calendar_hours)
+        self._changed_day[drives[step != 0]] = day
+
+        # The first reading may be the bad one, so the entry age is counted back from the first two that agree.
+        confirming = plausible & (step > 0) & ~self._entry_confirmed[drives]
+        implied_entry = readings - self.elapsed[drives]
+        corrected = confirming & (implied_entry >= 0)
+        self.entry[drives[corrected]] = implied_entry[corrected]
+        self._entry_confirmed[drives[confirming]] = True
