@@ -3,6 +3,7 @@
 import inspect
 import json
 import re
+import typing
 import warnings
 from pathlib import Path
 
@@ -44,6 +45,26 @@ def signature(function):
     return str(found.replace(parameters=bare, return_annotation=found.empty))
 
 
+def members(name, kind):
+    """The public fields, properties and methods of a class, except those that every tuple has."""
+    names = {*dir(kind), *getattr(kind, "__dataclass_fields__", ())}
+    if issubclass(kind, tuple):
+        names -= set(dir(tuple))
+    for member in sorted(names):
+        if not member.startswith("_"):
+            attribute = getattr(kind, member, None)
+            yield f"{name}.{member}" + (signature(attribute) if callable(attribute) else "")
+
+
+def unexported_results():
+    """The classes that users receive but cannot import, each under the expression that gives one."""
+    yield "fit_modes()", typing.get_type_hints(rs.fit_modes)["return"]
+    yield "check()", typing.get_type_hints(rs.check)["return"]
+    yield "fit_arrays()", typing.get_type_hints(rs.fit_arrays)["return"]
+    maxima = rs.Fit.__dataclass_fields__["other_maxima"].type
+    yield "Fit.other_maxima[0]", typing.get_args(maxima)[0]
+
+
 def interface():
     for name in rs.__all__:
         value = getattr(rs, name)
@@ -54,13 +75,11 @@ def interface():
         else:
             made_by_us = value in (rs.Fit, rs.Study, rs.Scan, rs.Digest, rs.AbstractDistribution)
             yield name + ("" if made_by_us else signature(value if value is rs.Estimate else value.__init__))
-            for member in sorted(
-                {*dir(value), *getattr(value, "__dataclass_fields__", ())}
-                - set(dir(tuple) if value is rs.Estimate else ())
-            ):
-                if not member.startswith("_"):
-                    attribute = getattr(value, member, None)
-                    yield f"{name}.{member}" + (signature(attribute) if callable(attribute) else "")
+            yield from members(name, value)
+    for name, kind in unexported_results():
+        yield from members(name, kind)
+        if issubclass(kind, tuple):
+            yield f"{name} unpacks as {', '.join(kind._fields)}"
     for name, command in sorted(relsub.commands.items()):
         yield from (f"relsub {name} {flag}" for option in command.params for flag in option.opts)
 
