@@ -7,7 +7,8 @@ from typing import Any, TypeVar
 
 import click
 
-from relsub_jax._data.files.request import LAYOUTS, ROLES, SECONDS, Request
+from relsub_jax._data.files.layouts import LAYOUTS
+from relsub_jax._data.files.request import ROLES, SECONDS, Request
 from relsub_jax._data.read import read
 from relsub_jax._data.scan import scan
 from relsub_jax._estimators.methods import METHODS, Method

@@ -1,294 +1,297 @@
-"""Give one part's cells their meaning: as numbers, flags, dates or labels."""
+"""Make one pass over one part, from its blocks of raw cells to parsed rows.
+
+The pass skips rows that are no units, has each block parsed by `column_parsing`, and holds a block back for as long as
+one of its cells is ambiguous. It then applies `where`, and warns of signs that the file has been misunderstood.
+"""
 
 from collections import deque
 from collections.abc import Iterator
-from dataclasses import replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
-import pyarrow as pa
 
 from relsub_jax._data import words
 from relsub_jax._data.columns import Categorical
-from relsub_jax._data.files import cell_values, dates, margins, unit_rows
+from relsub_jax._data.files import margins
 from relsub_jax._data.files.blocks import Block
-from relsub_jax._data.files.cell_values import Convention, Reading, Readings, decimal_convention, describe, read_numbers
-from relsub_jax._data.files.covariate_cells import CovariateKind, as_labels, labels_remedy
-from relsub_jax._data.files.layouts import UNREADABLE, ParsedRows
-from relsub_jax._data.files.margins import is_total
+from relsub_jax._data.files.cell_values import Vocabularies, describe
+from relsub_jax._data.files.column_parsing import DROP_REMEDY, ColumnParser, ParsedColumn
+from relsub_jax._data.files.covariate_cells import with_exact_integers
+from relsub_jax._data.files.layouts import ParsedRows, laid_out
 from relsub_jax._data.files.outcome_filter import OutcomeFilterCheck
 from relsub_jax._data.files.parts import Part
-from relsub_jax._data.files.request import SECONDS, Request, option
-from relsub_jax._data.files.where import Filter
+from relsub_jax._data.files.request import FLAG_ROLES, Request, option
+from relsub_jax._data.files.unit_rows import valid_rows
+from relsub_jax._data.files.where import RowFilter, Spellings
 from relsub_jax._runtime.errors import DataError, DataWarning, warn
 
 LOOKAHEAD_ROWS = 10**6
-"""How many rows may wait in memory for a later cell to settle an ambiguous one."""
-_DROP = "if they are a few stray rows, leave them out with drop_invalid=True (--drop-invalid)"
-_FLAGS = ("failed", "censored")
+"""This many rows may wait in memory for a later cell to settle an ambiguous one."""
 
 
-class Shared(NamedTuple):
-    """What the parts of one request have in common."""
+@dataclass
+class RequestState:
+    """What the passes over the parts of one request share."""
 
     request: Request
     roles: dict[str, str]
-    words: dict[str, dict[str, bool]]
-    filter: Filter
-    checked: set[str]
-    """The columns whose names have been set against their roles."""
-    partings: list[OutcomeFilterCheck]
+    """The user's column for each role, with `entry_date` if that is a column."""
+    vocabularies: Vocabularies
+    row_filter: RowFilter
+    outcome_checks: list[OutcomeFilterCheck]
+    """For each column in `where`, a check that it does not select units by their outcome."""
+    flag_name_checked: bool = False
+    """Whether the names of the columns have been checked for a misused flag, which is done only once."""
 
 
-class _Parsed(NamedTuple):
-    """A column of a block, under each convention."""
+class _ParsedBlock(NamedTuple):
+    """A block with its parsed columns, which may still have to wait for the part's conventions to be settled."""
 
-    name: str
-    convention: Convention
-    readings: Readings
-    expected: str
-    remedy: str
-
-    @property
-    def reading(self) -> Reading:
-        return self.readings[self.convention.open[0]]
-
-
-class _Pending(NamedTuple):
     block: Block
     keep: np.ndarray | None
-    roles: dict[str, _Parsed]
-    covariates: dict[str, _Parsed | Categorical]
+    """A mask of the rows that `where` keeps, or None without a filter."""
+    roles: dict[str, ParsedColumn]
+    covariates: dict[str, ParsedColumn | Categorical]
 
-    def parsed(self) -> list[_Parsed]:
-        return [c for c in (*self.roles.values(), *self.covariates.values()) if isinstance(c, _Parsed)]
+    def parsed_columns(self) -> list[ParsedColumn]:
+        """List the columns that depend on a convention, which are all but those of labels."""
+        columns = [*self.roles.values(), *self.covariates.values()]
+        return [column for column in columns if isinstance(column, ParsedColumn)]
 
-    def ambiguous(self) -> tuple[_Parsed, int] | None:
-        found = ((column, column.convention.first_ambiguous(column.readings, self.keep)) for column in self.parsed())
-        return next(((column, row) for column, row in found if row is not None), None)
+    def ambiguity(self) -> tuple[ParsedColumn, int] | None:
+        """Find the column and the row of a kept cell that is still ambiguous. Returns None if there is none."""
+        for column in self.parsed_columns():
+            row = column.convention.first_ambiguous(column.readings, self.keep)
+            if row is not None:
+                return column, row
+        return None
 
 
-class Decoder:
-    """One pass over one part. Each part settles its own conventions, so that it reads the same in any company."""
+class PartDecoder:
+    """One pass over one part. Each part settles its own conventions, so it reads the same beside any other parts."""
 
-    def __init__(self, shared: Shared, part: Part) -> None:
-        self._shared, self._request, self._part = shared, shared.request, part
-        self._decimal = decimal_convention(self._request.decimal)
-        self._order = dates.date_convention(self._request.date_format)
-        self._flags = cell_values.flag_convention(shared.words)
-        undeclared = [name for name in self._request.covariate_names if name not in (self._request.categorical or ())]
-        self._censuses = {name: CovariateKind(name, part.kind in ("frame", "parquet")) for name in undeclared}
-        self._spellings: dict[Any, str] = {}
-        self._sums, self._warned = margins.ColumnTotals(), False
-        self.n_malformed = 0
+    def __init__(self, state: RequestState, part: Part) -> None:
+        self._state = state
+        self._request = state.request
+        self._part = part
+        self._is_edited_by_hand = part.kind in ("text", "workbook")
+        self._parser = ColumnParser(state.request, part, state.roles, state.vocabularies, state.row_filter.wanted)
+        self._spellings: Spellings = {}
+        self._totals = margins.ColumnTotals()
+        self._warned_of_encoding = False
+        self._n_malformed = 0
 
-    def cells(self, blocks: Iterator[Block]) -> Iterator[ParsedRows]:
-        waiting: deque[_Pending] = deque()
-        for block in self._within_margins(blocks):
+    def decode(self, blocks: Iterator[Block]) -> Iterator[ParsedRows]:
+        """Yield the parsed rows of each block, in order, as soon as none of its cells is ambiguous."""
+        waiting: deque[_ParsedBlock] = deque()
+        for block in self._without_margins(blocks):
             waiting.append(self._parse(block))
-            while waiting and waiting[0].ambiguous() is None:
-                yield self._settle(waiting.popleft())
-            if sum(len(pending.block.numbers) for pending in waiting) > LOOKAHEAD_ROWS:
+            while waiting and waiting[0].ambiguity() is None:
+                yield self._finish(waiting.popleft())
+            n_waiting = sum(len(parsed.block.numbers) for parsed in waiting)
+            if n_waiting > LOOKAHEAD_ROWS:
                 break
-        if waiting and (found := waiting[0].ambiguous()):
-            column, row = found
-            raise column.convention.ambiguity(waiting[0].block, column.name, row)
-        for census in self._censuses.values():
-            census.check()
+        ambiguity = waiting[0].ambiguity() if waiting else None
+        if ambiguity is not None:
+            column, row = ambiguity
+            raise column.convention.ambiguity_error(waiting[0].block, column.name, row)
+        self._parser.check_covariate_kinds()
 
-    def _within_margins(self, blocks: Iterator[Block]) -> Iterator[Block]:
-        roles, empty, first = self._shared.roles, self._part.kind in ("text", "workbook"), True
-        flagged = [roles[role] for role in _FLAGS if role in roles and self._request.layout is None]
-        ages = [name for role, name in roles.items() if name not in flagged and role not in ("count", "weight")]
-        known = {word for vocabulary in self._shared.words.values() for word in vocabulary}
+    def take_malformed_count(self) -> int:
+        """Count the malformed lines that have been left out since the last call."""
+        count = self._n_malformed
+        self._n_malformed = 0
+        return count
+
+    def _without_margins(self, blocks: Iterator[Block]) -> Iterator[Block]:
+        """Leave out a first row of units of measure, a last row of totals, and malformed lines if that is allowed."""
+        seen_a_block = False
+        seen_a_row = False
         for block in blocks:
-            if first and len(block.numbers) and margins.is_row_of_measures(block, ages, flagged, known):
+            seen_a_block = True
+            if not seen_a_row and len(block.numbers) and self._starts_with_measures(block):
                 margins.note_skipped(block, "units of measure")
                 block = block.without_first_row()
-            empty, first = False, first and not len(block.numbers)
-            if block.closing and self._is_total(block):
+            if len(block.numbers):
+                seen_a_row = True
+            if block.closing and self._is_row_of_totals(block):
                 margins.note_skipped(block, "totals")
                 continue
             if block.malformed and not self._request.drop_invalid:
-                raise DataError(f"{block.malformed[0]}; {_DROP}.")
-            self.n_malformed += len(block.malformed)
-            yield block.without_first_row() if block.closing and block.malformed else block
-        if empty:
+                raise DataError(f"{block.malformed[0]}; {DROP_REMEDY}.")
+            self._n_malformed += len(block.malformed)
+            if block.closing and block.malformed:
+                # A malformed last row was kept until now only because it might have been a row of totals.
+                block = block.without_first_row()
+            yield block
+        if self._is_edited_by_hand and not seen_a_block:
             raise DataError(f"{self._part.label} is empty. Export it again, or leave it out.")
 
-    def _is_total(self, block: Block) -> bool:
+    def _starts_with_measures(self, block: Block) -> bool:
+        """Tell whether the first row of a block gives units of measure, such as "hours"."""
+        roles = self._state.roles
+        flags = []
+        if self._request.layout is None:
+            flags = [roles[role] for role in FLAG_ROLES if role in roles]
+        ages = [name for role, name in roles.items() if name not in flags and role not in ("count", "weight")]
+        flag_words = set[str]().union(*self._state.vocabularies.values())
+        return margins.is_row_of_measures(block, ages, flags, flag_words)
+
+    def _is_row_of_totals(self, block: Block) -> bool:
+        """Tell whether the closing block, which holds only the table's last row, is a row of totals."""
         if not len(block.numbers):
             return False
-        roles = self._parse_roles(block)
-        return self._sums.is_total(block, self._numbers(roles), lambda: self._is_a_unit(block, roles))
+        roles = self._parser.parse_roles(block)
+        return self._totals.is_total(block, self._numeric_columns(roles), lambda: self._is_valid_unit(block, roles))
 
-    def _is_a_unit(self, block: Block, roles: dict[str, _Parsed]) -> bool:
-        if self._request.layout == "nevada":
-            return bool(label := block.cell(self._shipments(block), 0)) and not is_total(label)
-        request, values = replace(self._request, drop_invalid=True), {role: _readable(c) for role, c in roles.items()}
+    def _is_valid_unit(self, block: Block, roles: dict[str, ParsedColumn]) -> bool:
+        """Tell whether the one row of the closing block would pass as data."""
+        if self._request.is_warranty_chart:
+            label = block.cell(self._parser.shipments_column(block), 0)
+            return bool(label) and not margins.is_total(label)
+        lenient = replace(self._request, drop_invalid=True)
+        values = {role: column.values() for role, column in roles.items()}
         try:
-            (cells,) = unit_rows.laid_out([ParsedRows(values, {}, block.numbers, block.place)], request)
+            (units,) = laid_out([ParsedRows(values, {}, block.numbers, block.place)], lenient)
         except DataError:
             return False
-        table, dropped = unit_rows.valid_rows(cells, request, self._shared.roles, copy=False)
+        table, dropped = valid_rows(units, lenient, self._state.roles, copy=False)
         return bool(table.n_rows) and not dropped.rows and not block.malformed
 
-    def _numbers(self, roles: dict[str, _Parsed]) -> dict[str, np.ndarray]:
-        return {role: c.reading.values for role, c in roles.items() if c.convention is self._decimal}
+    def _numeric_columns(self, roles: dict[str, ParsedColumn]) -> dict[str, np.ndarray]:
+        """Get the values of the roles that hold numbers, which are those that a row of totals would add up."""
+        decimal = self._parser.decimal
+        return {role: column.reading.values for role, column in roles.items() if column.convention is decimal}
 
-    def _parse(self, block: Block) -> _Pending:
+    def _parse(self, block: Block) -> _ParsedBlock:
+        """Parse a block, and learn from it about the part's conventions."""
         # Rows that the filter leaves out are parsed too, since they show the file's conventions as well as any.
-        keep = self._shared.filter.rows(block, self._spellings)
-        covariates = {name: self._parse_covariate(name, block) for name in self._request.covariate_names}
-        if self._request.layout == "nevada":
-            covariates[unit_rows.SHIPMENTS] = as_labels(block.columns[self._shipments(block)])
-        pending = _Pending(block, keep, self._parse_roles(block), covariates)
-        for column in pending.parsed():
+        keep = self._state.row_filter.rows_to_keep(block, self._spellings)
+        covariates = self._parser.parse_covariates(block)
+        roles = self._parser.parse_roles(block)
+        parsed = _ParsedBlock(block, keep, roles, covariates)
+        for column in parsed.parsed_columns():
             column.convention.observe(column.readings, block, column.name)
         if block.point_is_decimal:
-            self._prefer_point(pending)
-        if block.guessed_encoding and not self._warned:
-            self._warn_of_guess(pending)
+            self._prefer_decimal_point(parsed)
+        if block.guessed_encoding and not self._warned_of_encoding:
+            self._warn_of_guessed_encoding(parsed)
         if block.merged:
-            self._check_merged(pending, block.merged)
-        if self._part.kind in ("text", "workbook"):
-            self._sums.add(self._numbers(pending.roles))
-        return pending
+            self._check_merged_cells(parsed, block.merged)
+        if self._is_edited_by_hand:
+            self._totals.add(self._numeric_columns(roles))
+        return parsed
 
-    def _shipments(self, block: Block) -> str:
-        """The column of a Nevada chart that has the periods of shipment."""
-        return self._request.time or next(iter(self._unclaimed(block)), self._shared.roles["count"])
+    def _prefer_decimal_point(self, parsed: _ParsedBlock) -> None:
+        """Settle a cell such as 1.234 as a fraction, in a format where that is the rule. 1,234 stays ambiguous."""
+        decimal = self._parser.decimal
+        for column in parsed.parsed_columns():
+            if column.convention is not decimal:
+                continue
+            row = decimal.first_ambiguous(column.readings, None)
+            if row is not None and "," not in parsed.block.cell(column.name, row):
+                decimal.rule_out(",", describe(parsed.block, column.name, row))
 
-    def _unclaimed(self, block: Block) -> list[str]:
-        claimed = {*self._shared.roles.values(), *self._request.covariate_names, *self._shared.filter.wanted}
-        return [name for name in block.columns if name not in claimed]
-
-    def _parse_roles(self, block: Block) -> dict[str, _Parsed]:
-        roles = self._shared.roles
-        if self._request.layout == "nevada":
-            names, shipments = list(block.columns), self._shipments(block)
-            later = set(names[max(names.index(shipments), names.index(roles["count"])) + 1 :])
-            returns = [
-                name for name in self._unclaimed(block) if name in later and name in map(str.strip, block.header)
-            ]
-            roles = {"count": roles["count"]} | {
-                unit_rows.RETURNS + name: name for name in returns if not is_total(name)
-            }
-        return {role: self._parse_role(role, name, block) for role, name in roles.items()}
-
-    def _parse_role(self, role: str, name: str, block: Block) -> _Parsed:
-        column, layout = block.columns[name], self._request.layout
-        if role in _FLAGS and layout is None:
-            readings = cell_values.read_flags(column, self._shared.words)
-            return _Parsed(name, self._flags, readings, "flags such as 1/0, yes/no or F/S", cell_values.FLAG_REMEDY)
-        if role.endswith("_date"):
-            readings = dates.read_dates(column, self._order, block.from_1904)
-            return _Parsed(name, self._order, readings, "dates", dates.REMEDY)
-        is_age = role in ("time", "lower") or (role in _FLAGS and layout == "columns")
-        if pa.types.is_duration(column.type) and role not in ("count", "weight"):
-            if self._request.unit is None:
-                raise DataError(
-                    f"Column {name!r} of {self._part.label} holds durations. Choose the unit of age, as in "
-                    f"{option('unit', 'hours')}."
-                )
-            readings = self._decimal.same(Reading(dates.in_seconds(column) / SECONDS[self._request.unit]))
-        elif (is_age or layout == "nevada") and self._request.unit is not None:
-            raise DataError(
-                f"unit= (--unit) converts dates and durations, and column {name!r} of {self._part.label} holds "
-                "neither. Leave it out: numbers keep the unit in which they are written."
-            )
-        else:
-            readings = read_numbers(column, self._decimal, dashes=role in _FLAGS or role.startswith(unit_rows.RETURNS))
-        remedies = dict.fromkeys(("time", "entry"), dates.NOT_AGES) | {"upper": "leave it blank for a running unit"}
-        return _Parsed(name, self._decimal, readings, "numbers", remedies.get(role, ""))
-
-    def _parse_covariate(self, name: str, block: Block) -> _Parsed | Categorical:
-        if name not in self._censuses or (len(block.numbers) and self._censuses[name].is_labels(block)):
-            return as_labels(block.columns[name])
-        readings = read_numbers(block.columns[name], self._decimal)
-        return _Parsed(name, self._decimal, readings, "numbers", labels_remedy(name))
-
-    def _prefer_point(self, pending: _Pending) -> None:
-        for column in pending.parsed():
-            row = self._decimal.first_ambiguous(column.readings, None) if column.convention is self._decimal else None
-            if row is not None and "," not in pending.block.cell(column.name, row):
-                self._decimal.rule_out(",", describe(pending.block, column.name, row))
-
-    def _warn_of_guess(self, pending: _Pending) -> None:
-        """A wrong code page cannot change a number, so a guess matters only where labels go beyond ASCII."""
-        labels = [label for c in pending.covariates.values() if isinstance(c, Categorical) for label in c.levels]
-        labels += [label for wanted in self._shared.filter.wanted.values() for label in wanted]
-        if example := next((label for label in labels if not label.isascii()), None):
-            self._warned = True
+    def _warn_of_guessed_encoding(self, parsed: _ParsedBlock) -> None:
+        """Warn of a guessed encoding if some label goes beyond ASCII. A wrong guess cannot change a number."""
+        labels: list[str] = []
+        for column in parsed.covariates.values():
+            if isinstance(column, Categorical):
+                labels.extend(column.levels)
+        labels.extend(self._state.row_filter.wanted_labels)
+        example = next((label for label in labels if not label.isascii()), None)
+        if example is not None:
+            self._warned_of_encoding = True
             warn(
-                f"{self._part.label} is not UTF-8 and was read as {pending.block.guessed_encoding}, which bears on "
+                f"{self._part.label} is not UTF-8 and was read as {parsed.block.guessed_encoding}, which bears on "
                 f"labels such as {example!r}. Confirm or correct this, as in {option('encoding', 'cp1252')}.",
                 DataWarning,
             )
 
-    def _check_merged(self, pending: _Pending, merged: dict[str, np.ndarray]) -> None:
-        """A merged label or age holds for each of its rows. A merged count, or a whole merged unit, may not."""
-        continued = {role: merged[column.name] for role, column in pending.roles.items()}
-        counts = [
-            rows for role, rows in continued.items() if role == "count" or (self._request.layout and role != "time")
-        ]
-        if (unclear := np.any([*counts, np.all([*continued.values()], axis=0)], axis=0)).any():
+    def _check_merged_cells(self, parsed: _ParsedBlock, merged: dict[str, np.ndarray]) -> None:
+        """Refuse merged cells that leave the number of units in doubt.
+
+        A merged label or age holds for each of its rows. A merged count, or a whole merged unit, may not.
+        """
+        continues_above = {role: merged[column.name] for role, column in parsed.roles.items()}
+        in_doubt = np.all(list(continues_above.values()), axis=0)
+        for role, rows in continues_above.items():
+            gives_units = role == "count" or (self._request.layout is not None and role != "time")
+            if gives_units:
+                in_doubt = in_doubt | rows
+        if in_doubt.any():
             raise DataError(
-                f"{pending.block.locate(int(unclear.argmax()))} has its units in cells that are merged with the row "
+                f"{parsed.block.locate(int(in_doubt.argmax()))} has its units in cells that are merged with the row "
                 "above, so they may be the same ones or more. Unmerge the cells, and give each row its own values."
             )
 
-    def _values(self, column: _Parsed, pending: _Pending) -> np.ndarray:
-        """A column's values. Its unreadable cells are an error, or else make their rows invalid."""
-        bad, block = column.reading.bad, pending.block
-        if bad is None or self._request.drop_invalid:
-            return _readable(column)
-        if not len(found := np.flatnonzero(bad if pending.keep is None else bad & pending.keep).tolist()):
-            return _readable(column)
-        texts = [block.cell(column.name, row) for row in found[:6]]
-        cells = ", ".join(f"{block.locate(row)} ({text!r})" for row, text in zip(found[:3], texts, strict=False))
-        # The same word in many rows is a convention, and leaving those rows out would ruin the fit.
-        stray = len({*texts}) >= min(len(found), 3)
-        remedies = "; ".join(filter(None, ["Correct these", column.remedy, _DROP * stray]))
-        raise DataError(
-            f"Column {column.name!r} must hold {column.expected}, but does not at {cells}"
-            f"{' and more' if len(found) > 3 else ''}. {remedies}."
-        )
-
-    def _settle(self, pending: _Pending) -> ParsedRows:
-        roles = {role: self._values(column, pending) for role, column in pending.roles.items()}
+    def _finish(self, parsed: _ParsedBlock) -> ParsedRows:
+        """Take the values of a block that is no longer ambiguous, in the rows that `where` keeps."""
+        block = parsed.block
+        # With drop_invalid, an unreadable cell only makes its row invalid.
+        if not self._request.drop_invalid:
+            for column in parsed.parsed_columns():
+                column.check_readable(block, parsed.keep)
+        roles = {role: column.values() for role, column in parsed.roles.items()}
         covariates = {
-            name: column if isinstance(column, Categorical) else self._values(column, pending)
-            for name, column in pending.covariates.items()
+            name: column if isinstance(column, Categorical) else column.values()
+            for name, column in parsed.covariates.items()
         }
-        if len(pending.block.numbers) and self._request.layout is None and not self._shared.checked:
-            self._check_names(pending)
-        flag = roles.get("failed", 1 - roles["censored"] if "censored" in roles and self._shared.partings else None)
-        if pending.keep is not None and flag is not None and self._request.layout is None:
-            for parting in (one for one in self._shared.partings if one.name in pending.block.columns):
-                parting.observe(pending.block, flag == 1, flag == 0, pending.keep)
-        cells = ParsedRows(roles, covariates, pending.block.numbers, pending.block.place)
-        return cells if pending.keep is None else cells.take(np.flatnonzero(pending.keep))
+        if self._request.layout is None:
+            if len(block.numbers) and not self._state.flag_name_checked:
+                self._check_flag_name(parsed)
+            self._observe_outcomes(parsed, roles)
 
-    def _check_names(self, pending: _Pending) -> None:
-        """Warn of a flag that is the wrong way round, or is not used."""
-        request, roles = self._request, self._shared.roles
-        self._shared.checked.update(roles.values())
-        if (role := next((role for role in _FLAGS if role in roles), None)) is not None:
-            if "answers" in self._flags.open or self._flags.open == ["letters"]:
-                words.warn_if_backwards(role, roles[role])
+        rows = ParsedRows(roles, covariates, block.numbers, block.place)
+        kept = None
+        if parsed.keep is not None:
+            kept = np.flatnonzero(parsed.keep)
+            rows = rows.take(kept)
+        for name, covariate in rows.covariates.items():
+            if not isinstance(covariate, Categorical):
+                rows.covariates[name] = with_exact_integers(covariate, name, block.columns[name], kept)
+        return rows
+
+    def _observe_outcomes(self, parsed: _ParsedBlock, roles: dict[str, np.ndarray]) -> None:
+        """Show the flags of all the rows, kept or not, to the checks of the columns in `where`."""
+        if parsed.keep is None or not self._state.outcome_checks:
             return
-        used = {words.fold(name) for name in pending.block.columns}
-        unused = [name for name in pending.block.header if words.names_a_flag(name) and words.fold(name) not in used]
-        end = pending.roles.get("upper") or pending.roles.get("end_date")
-        if unused and (request.all_failed or (end is not None and np.isfinite(end.reading.values).all())):
+        if "failed" in roles:
+            failed = roles["failed"]
+        elif "censored" in roles:
+            failed = 1 - roles["censored"]
+        else:
+            return
+        for check in self._state.outcome_checks:
+            if check.name in parsed.block.columns:
+                check.observe(parsed.block, failed == 1, failed == 0, parsed.keep)
+
+    def _check_flag_name(self, parsed: _ParsedBlock) -> None:
+        """Warn if the name of the flag's column suggests that it is the wrong way round, or if a flag is not used."""
+        self._state.flag_name_checked = True
+        roles = self._state.roles
+        role = next((role for role in FLAG_ROLES if role in roles), None)
+        if role is None:
+            self._warn_of_unused_flag(parsed)
+            return
+        # Words such as "failed" mean the same under either role. Only 1/0, yes/no and T/F can be backwards.
+        vocabularies = self._parser.flag_words.open
+        if "answers" in vocabularies or vocabularies == ["letters"]:
+            words.warn_if_backwards(role, roles[role])
+
+    def _warn_of_unused_flag(self, parsed: _ParsedBlock) -> None:
+        """Warn if every unit counts as failed, while a column that was not asked for has the name of a flag."""
+        block = parsed.block
+        used = {words.fold(name) for name in block.columns}
+        unused = [name for name in block.header if words.names_a_flag(name) and words.fold(name) not in used]
+        if not unused:
+            return
+        end = parsed.roles.get("upper") or parsed.roles.get("end_date")
+        every_unit_ends = end is not None and np.isfinite(end.reading.values).all()
+        if self._request.all_failed or every_unit_ends:
             warn(
                 f"Every unit counts as failed, but there is a column {unused[0]!r}. If that says which are still "
                 "running, name it with failed= or censored= (--failed, --censored).",
                 DataWarning,
             )
-
-
-def _readable(column: _Parsed) -> np.ndarray:
-    values, bad = column.reading
-    return values if bad is None else np.where(bad, UNREADABLE, values)

@@ -1,29 +1,50 @@
-"""Read the parts of one request: from blocks of cells, through their meaning and layout, to tables."""
+"""Read the parts of one request into checked tables. `read` and `scan` both enter here.
+
+Each part, which is a file or a data frame, goes through four steps:
+
+1. The module for its format cuts it into blocks of raw cells.
+2. `decoding` parses the cells and applies `where`.
+3. `layouts` makes rows of units, if the table has another layout.
+4. `unit_rows` works out ages from dates, and checks the rows.
+"""
 
 from collections.abc import Iterator
 
 from relsub_jax._data.columns import Categorical
 from relsub_jax._data.dropped import Tally
-from relsub_jax._data.files import arrow, cell_values, dates, unit_rows
+from relsub_jax._data.files import arrow, dates
 from relsub_jax._data.files.blocks import Block
+from relsub_jax._data.files.cell_values import flag_vocabularies
 from relsub_jax._data.files.columnar import frame_blocks, parquet_blocks
 from relsub_jax._data.files.covariate_cells import labels_remedy
-from relsub_jax._data.files.decoding import Decoder, Shared
+from relsub_jax._data.files.decoding import PartDecoder, RequestState
 from relsub_jax._data.files.header import WantedColumns
+from relsub_jax._data.files.layouts import laid_out
 from relsub_jax._data.files.outcome_filter import OutcomeFilterCheck
 from relsub_jax._data.files.parts import File, Frame, Part
 from relsub_jax._data.files.request import Request
 from relsub_jax._data.files.text import text_blocks
-from relsub_jax._data.files.where import Filter
+from relsub_jax._data.files.unit_rows import valid_rows
+from relsub_jax._data.files.where import RowFilter
 from relsub_jax._data.table import Table
 from relsub_jax._data.words import fold
 from relsub_jax._runtime.errors import DataError
 
 
 def blocks_of(
-    part: Part, wanted: WantedColumns, n_rows: int, labels: list[str], **options: str | None
+    part: Part,
+    wanted: WantedColumns,
+    n_rows: int,
+    labels: list[str],
+    *,
+    sheet: str | None,
+    delimiter: str | None,
+    encoding: str | None,
 ) -> Iterator[Block]:
-    """The options are a request's `sheet`, `delimiter` and `encoding`. `labels` are clues to the last."""
+    """Cut a part of any format into blocks of raw cells, of about `n_rows` rows where the format allows.
+
+    `labels` are texts that the part is expected to hold, which are clues to its encoding.
+    """
     if isinstance(part, Frame):
         return frame_blocks(part, wanted, n_rows)
     if part.kind == "parquet":
@@ -31,74 +52,105 @@ def blocks_of(
     if part.kind == "workbook":
         from relsub_jax._data.files.workbook import workbook_blocks
 
-        return workbook_blocks(part, wanted, options["sheet"])
-    return text_blocks(part, wanted, delimiter=options["delimiter"], encoding=options["encoding"], labels=labels)
+        return workbook_blocks(part, wanted, sheet)
+    return text_blocks(part, wanted, delimiter=delimiter, encoding=encoding, labels=labels)
 
 
 class Reader:
-    """Checks what must hold across the parts as well."""
+    """Reads the `n_parts` parts of one request, in any order, and checks what must hold across all of them."""
 
     def __init__(self, request: Request, n_parts: int) -> None:
-        roles = request.roles
-        if (
-            request.entry_date is not None
-            and dates.one_date(request.entry_date, "entry_date", request.date_format) is None
-        ):
-            roles["entry_date"] = str(request.entry_date)
-        words = cell_values.flag_vocabularies("failed" if request.censored is None else "censored", request.flag_words)
-        self._filter = Filter(request.where or {}, request.categorical or ())
-        self._shared = Shared(
-            request, roles, words, self._filter, set(), [*map(OutcomeFilterCheck, self._filter.wanted)]
-        )
-        self._names = list(dict.fromkeys([*roles.values(), *request.covariate_names, *self._filter.wanted]))
+        roles = _roles_with_entry_date(request)
+        flag_role = "failed" if request.censored is None else "censored"
+        vocabularies = flag_vocabularies(flag_role, request.flag_words)
+        row_filter = RowFilter(request.where or {}, as_text=request.categorical or ())
+        outcome_checks = [OutcomeFilterCheck(name) for name in row_filter.wanted]
+
+        self._request = request
+        self._state = RequestState(request, roles, vocabularies, row_filter, outcome_checks)
+        self._column_names = list(dict.fromkeys([*roles.values(), *request.covariate_names, *row_filter.wanted]))
         self._n_parts = n_parts
-        self._are_modes: dict[str, bool] = {}
         self._finished: set[Part] = set()
-        self._kinds: dict[str, tuple[bool, str]] = {}
+        # `build_table` records here which covariates are failure modes, so that it treats all the blocks alike.
+        self._are_modes: dict[str, bool] = {}
+        # For each covariate, this records whether it held labels in the first part with rows, and that part's name.
+        self._first_kinds: dict[str, tuple[bool, str]] = {}
 
     def tables(self, part: Part, n_rows: int) -> Iterator[tuple[Table, Tally]]:
-        """A part's valid rows with a tally of the others, in tables of about `n_rows` where the format allows."""
+        """Yield a part's valid rows, in tables of about `n_rows` where the format allows, with tallies of the rest."""
         part.check_unchanged()
-        folders = {fold(name): value for name, value in part.partitions} if isinstance(part, File) else {}
-        constants = {name: folders[fold(name)] for name in self._names if fold(name) in folders}
-        if self._filter.admits(constants):
-            yield from self._tables(part, self._blocks(part, constants, n_rows))
+        constants = self._folder_columns(part)
+        if self._state.row_filter.admits(constants):
+            yield from self._checked_tables(part, self._blocks(part, constants, n_rows))
         self._finished.add(part)
         if len(self._finished) == self._n_parts:
-            self._filter.check_matched()
-            while self._shared.partings:
-                self._shared.partings.pop().warn()
+            self._check_filter()
 
-    def _tables(self, part: Part, blocks: Iterator[Block]) -> Iterator[tuple[Table, Tally]]:
-        request, decoder = self._shared.request, Decoder(self._shared, part)
-        for cells in unit_rows.laid_out(decoder.cells(blocks), request):
-            table, dropped = unit_rows.valid_rows(
-                cells, request, self._shared.roles, isinstance(part, Frame), self._are_modes
-            )
-            part.check_unchanged()
-            if table.n_rows:
-                self._check_kinds(table, part.label)
-            malformed, decoder.n_malformed = decoder.n_malformed, 0
-            state = "failed" if request.all_failed else "unknown"
-            yield table, dropped.plus(Tally(malformed, **{state: malformed}))
+    def _folder_columns(self, part: Part) -> dict[str, str]:
+        """Find the wanted columns that a file's folders give, as in `site=A/`, with their values."""
+        if not isinstance(part, File):
+            return {}
+        folders = {fold(name): value for name, value in part.partitions}
+        return {name: folders[fold(name)] for name in self._column_names if fold(name) in folders}
 
     def _blocks(self, part: Part, constants: dict[str, str], n_rows: int) -> Iterator[Block]:
-        """With the columns that the part's folders name."""
-        request, names = self._shared.request, [name for name in self._names if name not in constants]
-        wanted = WantedColumns(names, others=request.layout == "nevada", ragged=request.layout is not None)
-        labels = [label for values in self._filter.wanted.values() for label in values]
-        options = {"sheet": request.sheet, "delimiter": request.delimiter, "encoding": request.encoding}
-        for block in blocks_of(part, wanted, n_rows, labels, **options):
-            block.columns.update({name: arrow.repeated(value, len(block.numbers)) for name, value in constants.items()})
+        """Cut a part into blocks of raw cells, and add the columns that its folders give."""
+        request = self._request
+        stored_names = [name for name in self._column_names if name not in constants]
+        wanted = WantedColumns(stored_names, others=request.is_warranty_chart, ragged=request.layout is not None)
+        labels = self._state.row_filter.wanted_labels
+        blocks = blocks_of(
+            part, wanted, n_rows, labels, sheet=request.sheet, delimiter=request.delimiter, encoding=request.encoding
+        )
+        for block in blocks:
+            for name, value in constants.items():
+                block.columns[name] = arrow.repeated(value, len(block.numbers))
             yield block
 
-    def _check_kinds(self, table: Table, label: str) -> None:
+    def _checked_tables(self, part: Part, blocks: Iterator[Block]) -> Iterator[tuple[Table, Tally]]:
+        """Decode, lay out and check the blocks of a part."""
+        decoder = PartDecoder(self._state, part)
+        # The columns of a data frame are the user's own memory, which may change later.
+        must_copy = isinstance(part, Frame)
+        for units in laid_out(decoder.decode(blocks), self._request):
+            table, dropped = valid_rows(units, self._request, self._state.roles, must_copy, self._are_modes)
+            part.check_unchanged()
+            if table.n_rows:
+                self._check_covariate_kinds(table, part.label)
+            yield table, dropped.plus(self._malformed_tally(decoder.take_malformed_count()))
+
+    def _malformed_tally(self, n_lines: int) -> Tally:
+        """Count each malformed line as one lost unit, whose state is unknown unless all units have failed."""
+        if self._request.all_failed:
+            return Tally(n_lines, failed=n_lines)
+        return Tally(n_lines, unknown=n_lines)
+
+    def _check_covariate_kinds(self, table: Table, part_label: str) -> None:
+        """Refuse a covariate that holds numbers in one part and labels in another."""
         for name, column in table.covariates.items():
             is_labels = isinstance(column, Categorical)
-            were_labels, other = self._kinds.setdefault(name, (is_labels, label))
-            if is_labels != were_labels:
-                words, numbers = (label, other) if is_labels else (other, label)
+            was_labels, first_label = self._first_kinds.setdefault(name, (is_labels, part_label))
+            if is_labels != was_labels:
+                with_numbers = first_label if is_labels else part_label
+                with_text = part_label if is_labels else first_label
                 raise DataError(
-                    f"Column {name!r} holds numbers in {numbers} and text in {words}. Correct the text or, "
+                    f"Column {name!r} holds numbers in {with_numbers} and text in {with_text}. Correct the text or, "
                     f"{labels_remedy(name)}."
                 )
+
+    def _check_filter(self) -> None:
+        """Make the checks of `where` that need every part."""
+        self._state.row_filter.check_matched()
+        # Each check is used up, so that the later passes of a scan do not warn again.
+        while self._state.outcome_checks:
+            self._state.outcome_checks.pop().warn()
+
+
+def _roles_with_entry_date(request: Request) -> dict[str, str]:
+    """Find the user's column for each role. `entry_date` names a column unless it reads as a date."""
+    roles = request.roles
+    if request.entry_date is not None:
+        is_a_date = dates.one_date(request.entry_date, "entry_date", request.date_format) is not None
+        if not is_a_date:
+            roles["entry_date"] = str(request.entry_date)
+    return roles

@@ -1,4 +1,10 @@
-"""The arguments that `read` and `scan` share, declared and checked once."""
+"""Declare and check the arguments that `read` and `scan` share.
+
+A `Request` holds them, and refuses any that contradict one another before a file is opened. A role is what a column
+stands for, such as "time" or "failed": each role is an argument that takes the name of a column.
+
+This module is imported with the package, so it must not import pyarrow.
+"""
 
 import codecs
 import datetime
@@ -9,6 +15,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, ParamSpec, TypeVar
 
+from relsub_jax._data.files.layouts import LAYOUTS, TableLayout
 from relsub_jax._runtime.errors import DataError
 
 P = ParamSpec("P")
@@ -24,6 +31,7 @@ SECONDS = {
     "months": 365.25 / 12 * _DAY,
     "years": 365.25 * _DAY,
 }
+"""The length in seconds of each unit of age."""
 ROLES = (
     "time",
     "lower",
@@ -37,28 +45,32 @@ ROLES = (
     "weight",
     "truncated_at",
 )
+"""The arguments that name one column each."""
+FLAG_ROLES = ("failed", "censored")
+_WAYS_TO_GIVE_AGES = ({"time"}, {"lower", "upper"}, {"start_date", "end_date"})
 _TEXT_OPTIONS = ("unit", "flag_words", "decimal", "date_format", "delimiter", "encoding", "sheet", "layout")
-LAYOUTS = ("columns", "counts", "readouts", "nevada")
 
 
 def option(name: str, value: str) -> str:
-    """An option as it is typed in Python and on the command line."""
-    return f'{name}="{value}" (--{name.replace("_", "-")} {shlex.quote(value)})'
+    """Write an option as it is typed in Python and on the command line, for a message."""
+    flag = "--" + name.replace("_", "-")
+    return f'{name}="{value}" ({flag} {shlex.quote(value)})'
 
 
 def as_list(values: Any) -> list[Any]:
-    """One value or several, as a list."""
-    return list(values) if isinstance(values, Iterable) and not isinstance(values, str | bytes) else [values]
+    """Make a list of one value or of several. A string is one value."""
+    is_several = isinstance(values, Iterable) and not isinstance(values, str | bytes)
+    return list(values) if is_several else [values]
 
 
-def _column(name: Any) -> Any:
-    """A column may be given by its number."""
+def _column_name(name: Any) -> Any:
+    """Turn a column's number into text, as the names are. Anything else is left for the checks, a boolean too."""
     return str(name) if type(name) is int else name
 
 
 @dataclass(frozen=True, eq=False)
 class Request:
-    """What to read, and how. `read` documents the fields."""
+    """The arguments of one call to `read` or `scan`. The docstring of `read` explains the fields."""
 
     source: Any
     _: KW_ONLY
@@ -92,31 +104,58 @@ class Request:
     def __post_init__(self) -> None:
         if self.where is not None and not isinstance(self.where, Mapping):
             raise DataError("`where` must map columns to values, as in where={'model': 'ST4000DM000'}.")
-        # A scan outlives the call, so it must not share the caller's lists.
-        settle = functools.partial(object.__setattr__, self)
-        settle("where", {_column(name): as_list(values) for name, values in (self.where or {}).items()})
-        for name in ("covariates", "categorical"):
-            settle(name, () if getattr(self, name) is None else tuple(map(_column, as_list(getattr(self, name)))))
-        for role in ROLES:
-            settle(role, _column(getattr(self, role)))
-        if self.delimiter in ("tab", "\\t"):
-            settle("delimiter", "\t")
+        self._normalize()
         self._check_types()
-        self._check_roles() if self.layout is None else self._check_layout()
+        if self.layout is None:
+            self._check_roles()
+            self._check_date_roles()
+        else:
+            self._check_layout(self.layout)
         self._check_options()
 
     @property
     def roles(self) -> dict[str, str]:
-        """The column named for each role, but for `entry_date`, which need not be a column."""
+        """The column that is named for each role. `entry_date` is left out, since it need not be a column."""
         return {role: getattr(self, role) for role in ROLES if getattr(self, role) is not None}
 
     @property
     def covariate_names(self) -> list[str]:
-        return list(dict.fromkeys([*(self.covariates or ()), *(self.categorical or ())]))
+        """The columns in `covariates` and in `categorical`, each listed once."""
+        names = [*(self.covariates or ()), *(self.categorical or ())]
+        return list(dict.fromkeys(names))
+
+    @property
+    def table_layout(self) -> TableLayout | None:
+        """The layout that `layout` names, or None for a table with a row for each unit."""
+        return None if self.layout is None else LAYOUTS[self.layout]
+
+    @property
+    def is_warranty_chart(self) -> bool:
+        """Whether the table has a column of returns for each period."""
+        layout = self.table_layout
+        return layout is not None and layout.is_warranty_chart
+
+    def _normalize(self) -> None:
+        """Bring each argument to one form. A scan outlives the call, so it must not share the caller's lists."""
+        # The class is frozen, so plain assignment is not allowed.
+        assign = functools.partial(object.__setattr__, self)
+        where = self.where or {}
+        assign("where", {_column_name(name): as_list(values) for name, values in where.items()})
+        for argument in ("covariates", "categorical"):
+            given = getattr(self, argument)
+            names = [] if given is None else as_list(given)
+            assign(argument, tuple(_column_name(name) for name in names))
+        for role in ROLES:
+            assign(role, _column_name(getattr(self, role)))
+        if self.delimiter in ("tab", "\\t"):
+            assign("delimiter", "\t")
 
     def _check_types(self) -> None:
-        named = [*self.roles.items(), *(("where", name) for name in self.where or ())]
-        named += [("covariates", name) for name in (*(self.covariates or ()), *(self.categorical or ()))]
+        """Check that the names of columns and the options are text."""
+        named = list(self.roles.items())
+        named += [("where", name) for name in self.where or ()]
+        named += [("covariates", name) for name in self.covariates or ()]
+        named += [("covariates", name) for name in self.categorical or ()]
         for argument, name in named:
             if not isinstance(name, str) or not name.strip():
                 raise DataError(
@@ -127,66 +166,91 @@ class Request:
                 raise DataError(f"`{name}` is {getattr(self, name)!r:.40}. Give it as a string.")
 
     def _check_roles(self) -> None:
+        """Check that the ages are given in one way, and that one thing says which units failed."""
         roles = self.roles
-        ages = set(roles) - {"failed", "censored", "entry", "count", "weight", "truncated_at"}
-        if ages not in ({"time"}, {"lower", "upper"}, {"start_date", "end_date"}):
+        age_roles = set().union(*_WAYS_TO_GIVE_AGES) & set(roles)
+        if age_roles not in _WAYS_TO_GIVE_AGES:
             raise DataError(
                 "Name the ages in exactly one way: time= (--time); lower= and upper= (--lower, --upper) for "
                 "inspections; or start_date= and end_date= (--start-date, --end-date)."
             )
-        n_flags = ("failed" in roles) + ("censored" in roles) + bool(self.all_failed)
-        if n_flags > 1 or not (n_flags or "lower" in roles or self.as_of is not None):
-            register = " If a blank end date marks a running unit, give as_of= (--as-of)." * ("end_date" in roles)
+        n_flags = sum(["failed" in roles, "censored" in roles, bool(self.all_failed)])
+        blanks_mark_running = "lower" in roles or self.as_of is not None
+        if n_flags > 1 or (n_flags == 0 and not blanks_mark_running):
+            hint = ""
+            if "end_date" in roles:
+                hint = " If a blank end date marks a running unit, give as_of= (--as-of)."
             raise DataError(
                 "Name exactly one of failed= (--failed: 1 for a failure) and censored= (--censored: 1 for a "
-                f"running unit).{register} Only if no unit is still running, give all_failed=True (--all-failed)."
+                f"running unit).{hint} Only if no unit is still running, give all_failed=True (--all-failed)."
             )
-        if self.as_of is not None and "start_date" not in roles:
+
+    def _check_date_roles(self) -> None:
+        """Check that arguments for ages from dates are not mixed with arguments for ages as numbers."""
+        has_dates = self.start_date is not None
+        if self.as_of is not None and not has_dates:
             raise DataError("as_of= (--as-of) is for ages from dates. Name start_date= and end_date=, or leave it out.")
-        if "start_date" in roles and "truncated_at" in roles:
+        if has_dates and self.truncated_at is not None:
             raise DataError("truncated_at= (--truncated-at) is an age, so give the failures' ages too, with time=.")
-        if "start_date" in roles and "entry" in roles:
+        if has_dates and self.entry is not None:
             raise DataError("With ages from dates, give the start of observation as entry_date= (--entry-date).")
-        if "start_date" not in roles and self.entry_date is not None:
+        if self.entry_date is not None and not has_dates:
             raise DataError("entry_date= (--entry-date) needs start_date= and end_date=. With ages, use entry=.")
 
-    def _check_layout(self) -> None:
-        if self.layout not in LAYOUTS:
-            raise DataError(f"Unknown layout {self.layout!r}. Choose from {', '.join(LAYOUTS)}.")
-        kinds = {"failed"} if self.all_failed else {"failed", "censored"}
-        needed, allowed = {
-            "columns": (kinds, {"entry", "count"}),
-            "counts": (kinds | {"time"}, {"entry", "weight"}),
-            "readouts": (kinds | {"time"}, {"entry", "weight"}),
-            "nevada": ({"count"}, {"time"}),
-        }[self.layout]
-        others = ("entry_date", "as_of", "flag_words", *(["all_failed"] if self.layout == "nevada" else []))
-        given = {*self.roles, *(name for name in others if getattr(self, name))}
-        if missing := sorted(needed - given):
-            none = " Only if no unit outlived the test, give all_failed=True instead." * (missing == ["censored"])
-            raise DataError(f"The layout {self.layout!r} needs a column for {missing[0]}= (--{missing[0]}).{none}")
-        if extra := sorted(given - needed - allowed):
-            raise DataError(f"The layout {self.layout!r} has no use for {extra[0]}=. Leave one of the two out.")
+    def _check_layout(self, name: str) -> None:
+        """Check that the layout has all the columns that it needs, and no argument that it cannot use."""
+        if name not in LAYOUTS:
+            raise DataError(f"Unknown layout {name!r}. Choose from {', '.join(LAYOUTS)}.")
+        layout = LAYOUTS[name]
+        required = set(layout.required)
+        given = set(self.roles)
+        given.update(argument for argument in ("entry_date", "as_of", "flag_words") if getattr(self, argument))
+        if self.all_failed:
+            if "censored" in required:
+                required.remove("censored")
+            else:
+                given.add("all_failed")
+
+        missing = sorted(required - given)
+        if missing:
+            hint = ""
+            if missing == ["censored"]:
+                hint = " Only if no unit outlived the test, give all_failed=True instead."
+            raise DataError(f"The layout {name!r} needs a column for {missing[0]}= (--{missing[0]}).{hint}")
+        unused = sorted(given - required - set(layout.optional))
+        if unused:
+            raise DataError(f"The layout {name!r} has no use for {unused[0]}=. Leave one of the two out.")
 
     def _check_options(self) -> None:
+        """Check the values of the options that say how cells are written."""
         if self.unit is not None and self.unit not in SECONDS:
             raise DataError(f"Unknown unit {self.unit!r}. Choose from {', '.join(SECONDS)}.")
         if self.decimal not in (None, ".", ","):
             raise DataError(f"Unknown decimal mark. Give {option('decimal', '.')} or {option('decimal', ',')}.")
         mark = self.delimiter
-        if mark is not None and (len(mark) != 1 or not mark.isascii() or mark in '"\r\n\0'):
+        if mark is not None and not _can_separate_cells(mark):
             raise DataError(f"{mark!r} cannot separate cells. Give one character, as in {option('delimiter', ';')}.")
         if self.date_format is not None and not any(code in self.date_format for code in ("%Y", "%y")):
             raise DataError(f"The date format has no year. Use strptime's codes: {option('date_format', '%d/%m/%Y')}.")
         if self.flag_words is not None and self.failed is None:
             raise DataError("flag_words= (--flag-words) says which words are failures. Name its column with failed=.")
-        if self.encoding is not None:
-            try:
-                "a".encode(codecs.lookup(self.encoding).name)
-            except LookupError:
-                raise DataError(
-                    f"Unknown encoding {self.encoding!r}. Give a name such as {option('encoding', 'cp1252')}."
-                ) from None
+        if self.encoding is not None and not _is_text_encoding(self.encoding):
+            raise DataError(f"Unknown encoding {self.encoding!r}. Give a name such as {option('encoding', 'cp1252')}.")
+
+
+def _can_separate_cells(mark: str) -> bool:
+    """Tell whether a delimiter is one ASCII character that has no other meaning in a CSV file."""
+    return len(mark) == 1 and mark.isascii() and mark not in '"\r\n\0'
+
+
+def _is_text_encoding(name: str) -> bool:
+    """Tell whether Python knows an encoding of text by this name."""
+    try:
+        # The lookup alone would also accept codecs such as "hex", which do not encode text.
+        "a".encode(codecs.lookup(name).name)
+    except LookupError:
+        return False
+    return True
 
 
 def takes(declared: Callable[P, Request]) -> Callable[[Callable[[Request], R]], Callable[P, R]]:
@@ -197,6 +261,7 @@ def takes(declared: Callable[P, Request]) -> Callable[[Callable[[Request], R]], 
 
         @functools.wraps(function)
         def public(*args: P.args, **kwargs: P.kwargs) -> R:
+            # Binding first makes a wrong argument an error of the public function, and not of `Request`.
             try:
                 signature.bind(*args, **kwargs)
             except TypeError as error:

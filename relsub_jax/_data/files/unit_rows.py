@@ -1,93 +1,161 @@
-"""From a part's parsed cells to its valid rows: the layout, ages from dates, and the checks that all data pass."""
+"""Turn parsed rows of units into a checked `Table`.
 
-from collections.abc import Iterable, Iterator
+This is the last step of reading, after the layout. It works out ages from dates, with the rules that dates must keep,
+and then hands the columns to `build_table`, which makes the checks that all data pass.
+"""
+
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
 from relsub_jax._data.building import build_table
-from relsub_jax._data.columns import Categorical, Origin
+from relsub_jax._data.columns import Origin
 from relsub_jax._data.dropped import Tally
 from relsub_jax._data.faults import Fault
-from relsub_jax._data.files import dates, layouts, nevada
-from relsub_jax._data.files.header import listing
+from relsub_jax._data.files.dates import EARLIEST, LATEST, one_date, required_date
 from relsub_jax._data.files.layouts import UNREADABLE, ParsedRows
 from relsub_jax._data.files.request import SECONDS, Request
 from relsub_jax._data.table import Table
-from relsub_jax._runtime.errors import DataError, DataWarning, warn
-
-SHIPMENTS = "\0shipments"
-"""Among the covariates of a Nevada chart's cells, the labels of its rows."""
-RETURNS = "returns in "
-"""Among their roles, what precedes the name of a column of returns."""
-
-
-def laid_out(blocks: Iterable[ParsedRows], request: Request) -> Iterator[ParsedRows]:
-    """Cells with a row for each unit, or set of identical units."""
-    if request.layout in ("readouts", "nevada"):
-        # A row of these depends on the others. They are summaries, so they are short.
-        blocks = [layouts.end_to_end(all_of_them)] if (all_of_them := list(blocks)) else []
-    for cells in blocks:
-        if request.layout == "nevada":
-            yield _chart(cells, request)
-        else:
-            yield cells if request.layout is None else layouts.OF_ROWS[request.layout](cells)
-
-
-def _chart(cells: ParsedRows, request: Request) -> ParsedRows:
-    shipments = cells.covariates.pop(SHIPMENTS)
-    assert isinstance(shipments, Categorical)
-    if (shipments.codes < 0).any():
-        raise DataError(
-            f"{cells.locate(int(shipments.codes.argmin()))} does not say when it was shipped. Fill that in."
-        )
-    roles = [role for role in cells.roles if role.startswith(RETURNS)]
-    while len(roles) > 1 and len(cells.numbers) and np.isnan(cells.roles[roles[-1]]).all():
-        name = roles.pop().removeprefix(RETURNS)
-        warn(f"Column {name!r} is empty, so it is taken to lie ahead. If it had no returns, write 0.", DataWarning)
-    labels, names = shipments.labels().tolist(), [role.removeprefix(RETURNS) for role in roles]
-    if not names or (numbers := nevada.period_numbers(labels, names, request.date_format)) is None:
-        raise DataError(
-            f"The shipments {listing(labels, 3)} and the returns {listing(names, 3)} are not periods of one calendar. "
-            "Write all as Jun 2010, 2010-06, Q2 2010, dates or period numbers. If the shipments' periods are not the "
-            "first column, name it with time= (--time)."
-        )
-    returned = dict(zip(names, map(float, numbers[len(labels) :]), strict=True))
-    cells = cells._replace(roles={role.removeprefix(RETURNS): column for role, column in cells.roles.items()})
-    return layouts.nevada(cells, np.array(numbers[: len(labels)], float), returned)
+from relsub_jax._runtime.errors import DataWarning, warn
 
 
 def valid_rows(
-    cells: ParsedRows, request: Request, names: dict[str, str], copy: bool, are_modes: dict[str, bool] | None = None
+    rows: ParsedRows, request: Request, names: dict[str, str], copy: bool, are_modes: dict[str, bool] | None = None
 ) -> tuple[Table, Tally]:
-    """`names` has the column of each role."""
-    given, found = dict(cells.roles), list[Fault]()
-    if request.all_failed:
-        given["failed"] = given.get("failed", np.ones(len(cells.numbers), bool))
-    if "start_date" in given:
-        given, found = _with_ages(given, request, Origin(names, cells.locate))
+    """Make a table of the valid rows, with a tally of the others.
+
+    `names` gives the user's column for each role, for messages. `copy` and `are_modes` are those of `build_table`.
+    """
+    columns = dict(rows.roles)
+    faults: list[Fault] = []
+    if request.all_failed and "failed" not in columns:
+        columns["failed"] = np.ones(rows.n_rows, bool)
+
+    has_flag = "failed" in columns or "censored" in columns
+    if "start_date" in columns:
+        columns, faults = _with_ages_from_dates(columns, request, Origin(names, rows.locate))
         names = names | {"time": names["end_date"]}
-    elif "upper" in given and not {"failed", "censored"} & given.keys() and (given["upper"] == UNREADABLE).any():
-        given["failed"] = np.where(given["upper"] == UNREADABLE, np.nan, given["upper"] < np.inf)
+    elif "upper" in columns and not has_flag:
+        # Without a flag, `upper` says whether a unit failed. Where it is unreadable, the state is unknown.
+        unreadable = columns["upper"] == UNREADABLE
+        if unreadable.any():
+            columns["failed"] = np.where(unreadable, np.nan, columns["upper"] < np.inf)
+
     if request.layout is not None:
+        # A layout makes the other roles itself, so they no longer stand for the columns that the user named.
         names = {role: name for role, name in names.items() if role in ("time", "entry")}
-    origin = Origin(names, cells.locate)
-    return build_table(given, cells.covariates, origin, request.drop_invalid, copy, found, are_modes)
+    origin = Origin(names, rows.locate)
+    return build_table(columns, rows.covariates, origin, request.drop_invalid, copy, faults, are_modes)
 
 
-def _with_ages(
-    given: dict[str, np.ndarray], request: Request, origin: Origin
+def _with_ages_from_dates(
+    given: Mapping[str, np.ndarray], request: Request, origin: Origin
 ) -> tuple[dict[str, np.ndarray], list[Fault]]:
-    days = {role: given.pop(role) for role in list(given) if role.endswith("_date")}
-    if "entry_date" not in days and request.entry_date is not None:
-        days["entry_date"] = np.full(
-            len(days["end_date"]), dates.one_date(request.entry_date, "entry_date", request.date_format)
+    """Replace the columns of dates by columns of ages, and list the faults in the dates."""
+    dates = {role: column for role, column in given.items() if role.endswith("_date")}
+    columns = {role: column for role, column in given.items() if role not in dates}
+    if "entry_date" not in dates and request.entry_date is not None:
+        entry_date = one_date(request.entry_date, "entry_date", request.date_format)
+        dates["entry_date"] = np.full(len(dates["end_date"]), entry_date)
+
+    as_of = None
+    if request.as_of is not None:
+        as_of = required_date(request.as_of, "as_of", request.date_format)
+        failed = columns.pop("failed", None)
+        if "censored" in columns:
+            failed = 1 - columns.pop("censored")
+        dates["end_date"], columns["failed"] = _state_as_of(
+            as_of, dates["start_date"], dates["end_date"], failed, origin
         )
-    as_of = None if request.as_of is None else dates.required_date(request.as_of, "as_of", request.date_format)
-    if as_of is not None:
-        flag = given.pop("failed") if "failed" in given else 1 - given.pop("censored") if "censored" in given else None
-        days["end_date"], given["failed"] = dates.as_things_stood(
-            days["start_date"], days["end_date"], flag, as_of, origin
-        )
-    faults = list(dates.date_faults(days, as_of, origin))
+
+    faults = list(_date_faults(dates, as_of, origin))
+    # An unreadable date is infinite, and the difference of two is NaN. Such rows are among the faults already.
     with np.errstate(invalid="ignore"):
-        return given | dates.ages(days, SECONDS[request.unit or "days"]), faults
+        ages = _ages(dates, SECONDS[request.unit or "days"])
+    return columns | ages, faults
+
+
+def _state_as_of(
+    as_of: float, start: np.ndarray, end: np.ndarray, failed: np.ndarray | None, origin: Origin
+) -> tuple[np.ndarray, np.ndarray]:
+    """Find the end dates and the failure flags as they stood on the date `as_of`.
+
+    Without flags, every unit that has an end date has failed.
+    """
+    is_placeholder = np.isfinite(end) & _is_out_of_range(end)
+    has_no_end = np.isnan(end) | is_placeholder
+    if failed is None:
+        is_unreadable = np.isinf(end)
+        failed = np.where(is_unreadable, np.nan, ~has_no_end)
+
+    # A time of day on that date is not after it.
+    next_day = as_of + SECONDS["days"]
+    ends_later = ~has_no_end & (end >= next_day)
+    if ends_later.any():
+        warn(
+            f"The date in {origin.name('end_date')} is after as_of in {np.count_nonzero(ends_later):,} rows, such as "
+            f"{origin.locate(int(ends_later.argmax()))}. Those units count as still running on that date.",
+            DataWarning,
+        )
+
+    # A unit that started during that day has age 0. One that started after it ends before its start, which is a fault.
+    last_seen = np.where(start < next_day, np.maximum(start, as_of), as_of)
+    was_running = ends_later | (has_no_end & (failed == 0))
+    failed_later = ends_later & (failed == 1)
+    return np.where(was_running, last_seen, end), np.where(failed_later, 0, failed)
+
+
+def _is_out_of_range(seconds: np.ndarray) -> np.ndarray:
+    """Mask the dates that are so early or so late that they must stand for "no date"."""
+    return (seconds < EARLIEST) | (seconds > LATEST)
+
+
+def _date_faults(dates: Mapping[str, np.ndarray], as_of: float | None, origin: Origin) -> Iterator[Fault]:
+    """Apply the rules for the columns `start_date`, `end_date` and, if there is one, `entry_date`."""
+
+    def fault(rows: np.ndarray, role: str, problem: str, remedy: str, unobserved: bool = False) -> Fault:
+        # Writing dates as text is slow, so it is done only if a message may need them.
+        shown = _as_text(dates[role] if rows.any() else np.zeros(0))
+        return Fault(rows, shown, f"{origin.name(role)} {problem}", remedy, unobserved)
+
+    for role, seconds in dates.items():
+        remedy = "Fill these in"
+        if role == "end_date" and as_of is None:
+            remedy = (
+                "For running units, give the date on which they were last seen: in these cells, or as as_of= (--as-of)"
+            )
+        yield fault(np.isnan(seconds), role, "has no date", remedy)
+        yield fault(_is_out_of_range(seconds), role, "has a stand-in for a date", remedy)
+
+    start = dates["start_date"]
+    end = dates["end_date"]
+    ends_before_start = end < start
+    if as_of is not None:
+        not_yet_started = (start > as_of) & ends_before_start
+        yield fault(not_yet_started, "start_date", "is after as_of", "Check that date", unobserved=True)
+
+    remedy = "Check for swapped columns, and that day and month are in the right order"
+    yield fault(ends_before_start, "end_date", f"is before {origin.name('start_date')}", remedy)
+
+    if "entry_date" in dates:
+        is_sound = (end >= EARLIEST) & (end >= start)
+        ends_before_entry = is_sound & (end < dates["entry_date"])
+        problem = f"is before observation began ({origin.name('entry_date')})"
+        remedy = "Give an earlier start of observation only if every failure since then is on record"
+        yield fault(ends_before_entry, "end_date", problem, remedy, unobserved=True)
+
+
+def _as_text(seconds: np.ndarray) -> np.ndarray:
+    """Write dates as year-month-day."""
+    readable = np.where(np.isinf(seconds), np.nan, seconds)
+    return readable.astype("datetime64[s]").astype("datetime64[D]").astype(str)
+
+
+def _ages(dates: Mapping[str, np.ndarray], seconds_per_unit: float) -> dict[str, np.ndarray]:
+    """Work out the column `time` and, if there are entry dates, the column `entry`."""
+    start = dates["start_date"]
+    ages = {"time": (dates["end_date"] - start) / seconds_per_unit}
+    if "entry_date" in dates:
+        # A unit that was put in service after observation began enters at age 0.
+        ages["entry"] = np.maximum(dates["entry_date"] - start, 0) / seconds_per_unit
+    return ages

@@ -1,6 +1,9 @@
-"""Keep the rows whose cells have given values, and say what there was when none has."""
+"""Apply the argument `where`: keep the rows whose cells have given values, and say what there was if none has.
 
-import itertools
+Cells are compared as text, and also as numbers where both sides are plainly numbers, so that 85 matches "85.0". The
+numbers are `Decimal`s and never floats, so ids of any length match exactly.
+"""
+
 import re
 from collections.abc import Collection, Mapping
 from decimal import Decimal
@@ -16,68 +19,107 @@ from relsub_jax._data.words import tidy
 from relsub_jax._runtime.errors import DataError
 
 _VALUES_KEPT = 1000
-# Not 007 or 1E3, which are more likely codes, and not 1,234, which has two values.
-_NUMBER = re.compile(r"[+-]?(0|[1-9]\d*)(\.\d*|,(?!\d{3}$)\d+)?([eE][+-]\d{1,3})?")
-_TRUTH = {"true": Decimal(1), "false": Decimal(0)}
+"""About this many of a column's values are remembered, in case no row matches."""
+_VALUES_SHOWN = 100
+_PLAIN_NUMBER = re.compile(r"[+-]?(0|[1-9]\d*)(\.\d*|,(?!\d{3}$)\d+)?([eE][+-]\d{1,3})?")
+"""This leaves out 007 and 1E3, which are more likely codes, and 1,234, which has two values."""
+_TRUTH_VALUES = {"true": Decimal(1), "false": Decimal(0)}
+
+Spellings = dict[tuple[str, Decimal], str]
+"""How one part first wrote each wanted number, by column and number."""
 
 
-def _value(label: str) -> Decimal | None:
-    return Decimal(label.replace(",", ".")) if _NUMBER.fullmatch(label) else _TRUTH.get(label.lower())
+class RowFilter:
+    """A `where` argument, with a record of what it has met in all the parts so far.
 
-
-class Filter:
-    """A `where` argument, with what it has met in all the parts so far."""
+    `wanted` holds the accepted labels of each column. The columns in `as_text` are never compared as numbers.
+    """
 
     def __init__(self, where: Mapping[str, list[Any]], as_text: Collection[str]) -> None:
-        self.wanted = {name: [tidy(arrow.cell_text(v)) for v in values] for name, values in where.items()}
-        self._values = {
-            name: set() if name in as_text else {_value(label) for label in labels} - {None}
-            for name, labels in self.wanted.items()
-        }
-        self._seen: dict[str, set[str]] = {name: set() for name in where}
-        self._matched: set[str] = set()
-        self._any_row = False
+        self.wanted: dict[str, list[str]] = {}
+        self._wanted_numbers: dict[str, set[Decimal]] = {}
+        for name, values in where.items():
+            labels = [tidy(arrow.cell_text(value)) for value in values]
+            numbers = [] if name in as_text else [_as_number(label) for label in labels]
+            self.wanted[name] = labels
+            self._wanted_numbers[name] = {number for number in numbers if number is not None}
+        self._other_labels: dict[str, set[str]] = {name: set() for name in where}
+        self._matched_columns: set[str] = set()
+        self._kept_any_row = False
+
+    @property
+    def wanted_labels(self) -> list[str]:
+        """The accepted labels of all the columns, in one list."""
+        return [label for labels in self.wanted.values() for label in labels]
 
     def admits(self, constants: Mapping[str, str]) -> bool:
-        """Whether a part may have any rows to keep, given the columns that have one value throughout it."""
+        """Tell whether a part may have rows to keep, given the columns that have one value throughout it."""
         for name in self.wanted.keys() & constants.keys():
-            if (label := tidy(constants[name])) not in self.wanted[name] and _value(label) not in self._values[name]:
-                self._seen[name].add(label)
+            label = tidy(constants[name])
+            is_wanted = label in self.wanted[name] or _as_number(label) in self._wanted_numbers[name]
+            if not is_wanted:
+                self._other_labels[name].add(label)
                 return False
-            self._matched.add(name)
+            self._matched_columns.add(name)
         return True
 
-    def rows(self, block: Block, spellings: dict[tuple[str, Decimal], str]) -> np.ndarray | None:
-        """The rows to keep, or None without a filter. `spellings` records how this part writes the wanted numbers."""
+    def rows_to_keep(self, block: Block, spellings: Spellings) -> np.ndarray | None:
+        """Mask the rows that meet every condition, and update `spellings`. Returns None if there are no conditions."""
         keep = None
-        for name, wanted in self.wanted.items():
-            codes, labels = arrow.distinct(block.columns[name])
-            hits = np.fromiter(map(set(wanted).__contains__, labels), bool, len(labels))
-            for code, label in enumerate(labels if self._values[name] else ()):
-                if (value := _value(label)) is not None and value in self._values[name]:
-                    hits[code] = True
-                    if (other := spellings.setdefault((name, value), label)) != label and value != int(value):
-                        raise DataError(
-                            f"Column {name!r} has both {other!r} and {label!r}, at or before {block.locate(-1)}. If "
-                            f"they are one number, list both in `where`; in any case add {option('categorical', name)}."
-                        )
-            rows = hits.take(codes)
-            if rows.any():
-                self._matched.add(name)
-            elif len(self._seen[name]) < _VALUES_KEPT:
-                self._seen[name].update(itertools.islice((labels[code] for code in np.unique(codes)), _VALUES_KEPT))
-            keep = rows if keep is None else keep & rows
-        self._any_row |= keep is None or bool(keep.any())
+        for name in self.wanted:
+            matches = self._matching_rows(block, name, spellings)
+            keep = matches if keep is None else keep & matches
+        if keep is None or keep.any():
+            self._kept_any_row = True
         return keep
 
     def check_matched(self) -> None:
         """Refuse a filter that kept nothing, once every part has been through it."""
-        if self._any_row or not (self._matched or any(self._seen.values())):
+        met_any_row = bool(self._matched_columns) or any(self._other_labels.values())
+        if self._kept_any_row or not met_any_row:
             return
         for name, wanted in self.wanted.items():
-            if name not in self._matched and self._seen[name]:
+            if name not in self._matched_columns and self._other_labels[name]:
+                asked = " or ".join(repr(label) for label in wanted) or "one of no values"
+                present = listing(sorted(self._other_labels[name]), _VALUES_SHOWN)
                 raise DataError(
-                    f"No row has {' or '.join(map(repr, wanted)) or 'one of no values'} in column {name!r}. "
-                    f"Choose from the values that it has: {listing(sorted(self._seen[name]), 100)}."
+                    f"No row has {asked} in column {name!r}. Choose from the values that it has: {present}."
                 )
         raise DataError(f"No row meets the conditions on {listing(self.wanted)} all at once. Relax one of them.")
+
+    def _matching_rows(self, block: Block, name: str, spellings: Spellings) -> np.ndarray:
+        """Mask the rows that meet the condition on one column."""
+        codes, labels = arrow.distinct(block.columns[name])
+        wanted = set(self.wanted[name])
+        label_matches = np.array([label in wanted for label in labels], bool)
+        if self._wanted_numbers[name]:
+            for code, label in enumerate(labels):
+                number = _as_number(label)
+                if number is not None and number in self._wanted_numbers[name]:
+                    label_matches[code] = True
+                    _check_spelling(block, name, label, number, spellings)
+
+        matches = label_matches.take(codes)
+        if matches.any():
+            self._matched_columns.add(name)
+        elif len(self._other_labels[name]) < _VALUES_KEPT:
+            present = np.unique(codes)[:_VALUES_KEPT]
+            self._other_labels[name].update(labels[code] for code in present)
+        return matches
+
+
+def _as_number(label: str) -> Decimal | None:
+    """Read a label as an exact number, with 1 for true and 0 for false. Returns None for any other label."""
+    if _PLAIN_NUMBER.fullmatch(label):
+        return Decimal(label.replace(",", "."))
+    return _TRUTH_VALUES.get(label.lower())
+
+
+def _check_spelling(block: Block, name: str, label: str, number: Decimal, spellings: Spellings) -> None:
+    """Refuse a fraction that one part writes in two ways, since 1.1 and 1.10 may be different versions."""
+    first_label = spellings.setdefault((name, number), label)
+    if first_label != label and number != int(number):
+        raise DataError(
+            f"Column {name!r} has both {first_label!r} and {label!r}, at or before {block.locate(-1)}. If "
+            f"they are one number, list both in `where`; in any case add {option('categorical', name)}."
+        )
