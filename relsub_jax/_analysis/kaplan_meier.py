@@ -1,4 +1,7 @@
-"""The survival curve that assumes no family."""
+"""`kaplan_meier`, the estimate of survival that assumes no family of distributions.
+
+It counts the risk sets of `risk_sets`, and hands inspection data to `turnbull`. The plots draw the same estimate.
+"""
 
 from typing import TYPE_CHECKING
 
@@ -62,10 +65,13 @@ def kaplan_meier(data: Data, *, given: float = 0, level: float = 0.95) -> "pd.Da
     """
     import pandas as pd
 
-    z, age = critical(level), as_ages(given, "given")
+    z = critical(level)
+    age = as_ages(given, "given")
     if age.ndim:
         raise DataError("`given` must be a single age. Call kaplan_meier once for each.")
-    table, start = observed(table_of(open_source(data, "rows"))), float(age)
+    start = float(age)
+
+    table = observed(table_of(open_source(data, "rows")))
     if table.limit is not None:
         raise DataError(
             "Right-truncated data do not show how many units survive, so they have no Kaplan-Meier curve. Fit a "
@@ -74,30 +80,18 @@ def kaplan_meier(data: Data, *, given: float = 0, level: float = 0.95) -> "pd.Da
     watch = Watch(table)
     if start >= watch.last:
         raise DataError(f"No unit was observed after given={start:g}. Give an age below {watch.last:g}.")
+
     steps = steps_of(table, watch)
     steps = steps.take(steps.time > start)
-    _warn_of_breaks(watch, steps, start)
+    _warn_of_empty_risk_set(watch, steps, start)
 
-    log_survival, at_risk = steps.log_survival, steps.at_risk.astype(float)
-    with np.errstate(all="ignore"):
-        variance = np.cumsum(steps.failed / (at_risk * (at_risk - steps.failed)))
-        factor = np.exp(z * np.sqrt(variance) / -log_survival)
-        factor = np.nan if has_intervals(table) or table.weights is not None else factor
-        counts = {"at_risk": steps.at_risk, "failed": steps.failed}
-        counts = counts if table.weights is None else {name: n / table.weights[0] for name, n in counts.items()}
-        columns = {
-            **counts,
-            "survival": np.exp(log_survival),
-            "lower": np.exp(log_survival * factor),
-            "upper": np.exp(log_survival / factor),
-        }
-    frame = pd.DataFrame(columns, index=pd.Index(steps.time, name="time"), copy=False)
+    frame = pd.DataFrame(_curve_columns(table, steps, z), index=pd.Index(steps.time, name="time"), copy=False)
     frame.attrs["given"] = float(steps.since.min(initial=max(start, watch.first)))
     return frame
 
 
 def observed(table: Table) -> Table:
-    """The informative rows, of which there must be some."""
+    """Keep the rows that bear on the survival curve, and raise `DataError` if there are none."""
     table = informative(table)
     if not table.n_rows:
         raise DataError("No unit was observed for any time: each left at the age it entered. Check `time` and `entry`.")
@@ -105,34 +99,78 @@ def observed(table: Table) -> Table:
 
 
 def steps_of(table: Table, watch: Watch) -> Steps:
-    """The drops of the estimate, from informative rows."""
+    """Find the drops of the Kaplan-Meier or Turnbull estimate, from rows that have been through `observed`."""
     if has_intervals(table):
         return turnbull(table, watch)
-    ages, counts = table.time[table.failed], counts_of(table, table.failed)
+
+    failure_ages = table.time[table.failed]
+    counts = counts_of(table, table.failed)
     if counts is None:
-        time, failed = np.unique(ages, return_counts=True)
+        time, failed = np.unique(failure_ages, return_counts=True)
     else:
-        time, rows = np.unique(ages, return_inverse=True)
-        failed = np.bincount(rows, counts).astype(np.int64)
-    return Steps(time, time, watch.entries.below(time) - watch.exits.below(time), failed)
+        time, step_of_row = np.unique(failure_ages, return_inverse=True)
+        failed = np.bincount(step_of_row, counts).astype(np.int64)
+    at_risk = watch.entries.below(time) - watch.exits.below(time)
+    return Steps(since=time, time=time, at_risk=at_risk, failed=failed)
 
 
-def _warn_of_breaks(watch: Watch, steps: Steps, given: float) -> None:
-    emptied, filled = watch.breaks(steps)
-    wiped = np.isin(emptied, steps.time[steps.failed == steps.at_risk])
+@np.errstate(all="ignore")
+def _curve_columns(table: Table, steps: Steps, z: float) -> dict[str, np.ndarray]:
+    """Compute the columns that `kaplan_meier` returns, with confidence bounds at `z` standard errors."""
+    log_survival = steps.log_survival
+    # Greenwood's variance holds for neither expected counts nor weighted ones.
+    has_bounds = not has_intervals(table) and table.weights is None
+    exponent = _greenwood_exponent(steps, log_survival, z) if has_bounds else np.nan
+
+    at_risk = steps.at_risk
+    failed = steps.failed
+    if table.weights is not None:
+        # `table_of` multiplied the weighted counts by this factor, to make them whole numbers.
+        factor = table.weights[0]
+        at_risk = at_risk / factor
+        failed = failed / factor
+    return {
+        "at_risk": at_risk,
+        "failed": failed,
+        "survival": np.exp(log_survival),
+        "lower": np.exp(log_survival * exponent),
+        "upper": np.exp(log_survival / exponent),
+    }
+
+
+def _greenwood_exponent(steps: Steps, log_survival: np.ndarray, z: float) -> np.ndarray:
+    """Compute the power c for which the confidence bounds on survival S are ``S**c`` and ``S**(1 / c)``.
+
+    Greenwood's variance of log S is the sum of d / (n (n - d)) over the drops, with d failures among n at risk. By the
+    delta method, the standard error of log(-log S) is its root divided by -log S.
+    """
+    at_risk = steps.at_risk.astype(float)
+    variance = np.cumsum(steps.failed / (at_risk * (at_risk - steps.failed)))
+    return np.exp(z * np.sqrt(variance) / -log_survival)
+
+
+def _warn_of_empty_risk_set(watch: Watch, steps: Steps, given: float) -> None:
+    """Warn if the risk set runs empty after the age `given`, in a way that affects the curve."""
+    emptied, refilled = watch.breaks(steps)
+    all_failed = np.isin(emptied, steps.time[steps.failed == steps.at_risk])
     # A gap after the last failure changes no row.
-    matters = (filled > given) & (wiped | (emptied < steps.time.max(initial=0)))
+    failures_follow = emptied < steps.time.max(initial=0)
+    matters = (refilled > given) & (all_failed | failures_follow)
     if not matters.any():
         return
+
     first = np.argmax(matters)
-    age, resumed = float(emptied[first]), float(filled[matters][-1])
-    cause = (
-        f"Every unit at risk at age {age:g} failed, so the estimate is 0 from there on, though others entered later."
-        if wiped[first]
-        else f"No unit was at risk from age {age:g} to {filled[first]:g}, so the estimate has no failures there."
-    )
+    age = float(emptied[first])
+    if all_failed[first]:
+        cause = (
+            f"Every unit at risk at age {age:g} failed, so the estimate is 0 from there on, "
+            "though others entered later."
+        )
+    else:
+        cause = f"No unit was at risk from age {age:g} to {refilled[first]:g}, so the estimate has no failures there."
+    last_refill = float(refilled[matters][-1])
     warn(
         f"{cause} The risk set runs empty, and the data do not fix the curve beyond that. "
-        f"Use given={resumed!r} or later for the survival of the units that reach that age.",
+        f"Use given={last_refill!r} or later for the survival of the units that reach that age.",
         FitWarning,
     )

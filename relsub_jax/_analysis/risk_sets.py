@@ -1,4 +1,7 @@
-"""Risk sets: who was under observation at each age, and where nobody was."""
+"""Risk sets: how many units were under observation at each age, and the ages at which none were.
+
+The Kaplan-Meier estimate, Turnbull's estimate and the plots of the data are all built from these counts.
+"""
 
 from typing import NamedTuple
 
@@ -8,77 +11,109 @@ from relsub_jax._data.table import Table, ends_of
 
 
 class Steps(NamedTuple):
-    """The drops of a nonparametric survival curve, in order of age. Each lies between `since` and `time`."""
+    """The drops of a nonparametric survival curve, in order of age."""
 
     since: np.ndarray
+    """The age after which each drop lies. For exact failures it equals `time`."""
     time: np.ndarray
+    """The age by which each drop is complete."""
     at_risk: np.ndarray
+    """The number of units at risk just before each drop."""
     failed: np.ndarray
+    """The number of units that fail in each drop."""
 
     def take(self, rows: np.ndarray | slice) -> "Steps":
+        """Select the drops at an index, mask or slice."""
         return Steps(*(column[rows] for column in self))
 
     @property
     def log_survival(self) -> np.ndarray:
+        """The logarithm of survival just after each drop, which is the running sum of log(1 - failed / at_risk)."""
         with np.errstate(divide="ignore"):
             return np.cumsum(np.log1p(-self.failed / self.at_risk))
 
 
 class SortedAges:
-    """Sorted ages, to count the units below any other age."""
+    """Ages in increasing order, which can count the units below any other age. Without counts, each is one unit."""
 
     def __init__(self, ages: np.ndarray, counts: np.ndarray | None) -> None:
+        self._running_units: np.ndarray | None = None
         if counts is None:
-            self.ages, self._totals = np.sort(ages), None
+            self.ages = np.sort(ages)
         else:
             order = np.argsort(ages)
-            self.ages, self._totals = ages[order], np.concatenate([[0], np.cumsum(counts[order].astype(np.int64))])
+            self.ages = ages[order]
+            self._running_units = np.concatenate([[0], np.cumsum(counts[order].astype(np.int64))])
 
     def below(self, ages: np.ndarray) -> np.ndarray:
+        """Count the units whose age is strictly below each of the given ages."""
         rows = np.searchsorted(self.ages, ages)
-        return rows if self._totals is None else self._totals[rows]
+        return rows if self._running_units is None else self._running_units[rows]
 
 
 def counts_of(table: Table, rows: np.ndarray) -> np.ndarray | None:
+    """Return the counts of the selected rows, or None if every row is one unit."""
     return None if table.counts is None else table.counts[rows]
 
 
 def has_intervals(table: Table) -> bool:
+    """Tell whether any failure is interval censored, that is, known only to lie between two inspections."""
     return table.upper is not None and bool((table.failed & (table.upper > table.time)).any())
 
 
 def informative(table: Table) -> Table:
-    """The rows that tell something: no count of 0, and no survivor that left as it entered.
+    """Keep the rows that bear on the survival curve, and drop the covariates.
 
-    A unit that failed as it entered is moved to enter an instant sooner. The likelihood counts that failure, so the
-    unit must be in the risk set that it is divided by.
+    A row with a count of 0 is left out, and so is a survivor that left at the age at which it entered.
     """
     table = table._replace(covariates={})
-    keep = table.failed | (table.time > (0 if table.entry is None else table.entry))
+    entry = 0 if table.entry is None else table.entry
+    keep = table.failed | (table.time > entry)
     if table.counts is not None:
         keep &= table.counts > 0
     if not keep.all():
         table = table.take(keep)
-    if table.entry is not None and (instant := table.entry == ends_of(table)).any():
-        table = table._replace(entry=np.where(instant, np.nextafter(table.entry, -np.inf), table.entry))
+    if table.entry is None:
+        return table
+
+    # The likelihood counts a unit that failed as it entered, so that unit must be in the risk set by which its failure
+    # is divided. It is moved to enter an instant sooner.
+    failed_at_entry = table.entry == ends_of(table)
+    if failed_at_entry.any():
+        sooner = np.nextafter(table.entry, -np.inf)
+        table = table._replace(entry=np.where(failed_at_entry, sooner, table.entry))
     return table
 
 
 class Watch:
-    """When the informative rows came under observation, and when they left it."""
+    """The ages at which units came under observation and left it, from rows that have been through `informative`.
+
+    The number at risk at an age is the number of `entries` below it, less the number of `exits` below it. `first` is
+    the age of the earliest entry, and `last` that of the latest exit.
+    """
 
     def __init__(self, table: Table) -> None:
+        entry = np.zeros(table.n_rows) if table.entry is None else table.entry
+        self.entries = SortedAges(entry, table.counts)
         self.exits = SortedAges(ends_of(table), table.counts)
-        self.entries = SortedAges(np.zeros(table.n_rows) if table.entry is None else table.entry, table.counts)
-        self.first, self.last = float(self.entries.ages[0]), float(self.exits.ages[-1])
+        self.first = float(self.entries.ages[0])
+        self.last = float(self.exits.ages[-1])
 
     def breaks(self, steps: Steps) -> tuple[np.ndarray, np.ndarray]:
-        """The ages at which the risk set runs empty before the end, in order, and those at which it fills again."""
-        left, came = self.exits.ages[:-1], self.entries.ages[1:]
-        # If the next entry comes after the k-th exit, all of the first k units have gone.
-        gap = came > left
-        wiped = steps.time[(steps.failed == steps.at_risk) & (steps.time <= self.entries.ages[-1])]
-        wiped = np.setdiff1d(wiped, left[gap])
-        emptied, filled = np.concatenate([left[gap], wiped]), np.concatenate([came[gap], wiped])
+        """Find the ages at which the risk set runs empty before the end, in order, and those at which it refills."""
+        # If entry k + 1 comes after exit k, then all of the first k rows have gone, and no other has arrived.
+        exits = self.exits.ages[:-1]
+        next_entries = self.entries.ages[1:]
+        is_gap = next_entries > exits
+        gap_starts = exits[is_gap]
+        gap_ends = next_entries[is_gap]
+
+        # The curve also breaks where every unit at risk fails, even if others enter at that very age.
+        all_failed = steps.failed == steps.at_risk
+        others_follow = steps.time <= self.entries.ages[-1]
+        instant_gaps = np.setdiff1d(steps.time[all_failed & others_follow], gap_starts)
+
+        emptied = np.concatenate([gap_starts, instant_gaps])
+        refilled = np.concatenate([gap_ends, instant_gaps])
         order = np.argsort(emptied)
-        return emptied[order], filled[order]
+        return emptied[order], refilled[order]

@@ -1,7 +1,10 @@
-"""Rows for the estimates that sort them: the data's own if they are in memory, and else rows made from a digest.
+"""Rows in memory for the nonparametric estimates, which have to sort them.
 
-Risk sets depend on how many units have entered and left by each age, and not on which unit is which. So a digest's
-entries may be paired with its exits in order of age.
+Where the data's own rows will not do, others are made that give the same survival curve:
+
+- A large scan is read into a digest, and rows are made from its bins. Risk sets depend on how many units have entered
+  and left by each age, and not on which unit is which. So entries may be paired with exits in order of age.
+- Right-truncated data are turned into weighted rows without truncation, by `completed`.
 """
 
 import operator
@@ -17,17 +20,26 @@ from relsub_jax._runtime.errors import DataError
 from relsub_jax._sources.source import Source
 from relsub_jax._sources.subsets import derived
 
-_POINTS_A_BIN = 4
 MANY_UNITS = 2.0**46
+"""Fractional weights are scaled to this total and rounded up. The rounding is negligible, and sums stay exact."""
+_PIECES_PER_BIN = 4
+"""A bin of failures at differing ages becomes this many rows."""
 _ROUNDING = 1e-11
 """The relative error that summing leaves in the mean of equal ages."""
+_MAX_ITERATIONS = 2000
+_TOLERANCE = 1e-9
+"""Efron and Petrosian's iteration ends when its probabilities change by less than this in total."""
+_TINY = 1e-300
+"""A floor under divisors that rounding could take to 0."""
 
 
-class _Ages(NamedTuple):
+class _Exits(NamedTuple):
+    """The ages at which units left observation, with the number of units at each."""
+
     age: np.ndarray
     units: np.ndarray
     upper: np.ndarray
-    """As in `Table`."""
+    """The age by which the units had failed. It is infinite for censored units."""
 
 
 def table_of(source: Source, transform: Callable[[Table], Table] | None = None) -> Table:
@@ -58,90 +70,174 @@ def _table_of(source: Source, transform: Callable[[Table], Table] | None) -> Tab
 
 
 def _from_digest(digest: Digest) -> Table:
-    bins, exits = digest._bins, [_Ages(*np.zeros((3, 0)))]
+    """Make rows whose risk sets are those of the digest's data, to within the width of its bins."""
+    bins = digest._bins
+    empty = np.zeros(0)
+    parts = [_Exits(empty, empty, empty)]
     if "failures" in bins:
-        low, high = _ranges(bins["failures"])
-        wide = high - low > _ROUNDING * high
-        age, units = _spread(bins["failures"], np.linspace(low[wide], high[wide], _POINTS_A_BIN + 1).ravel())
-        exits.append(_Ages(age, units, age))
-    if (between := bins.get("intervals")) is not None and between.widths is not None:
-        exits.append(_Ages(between.mean, between.units, between.mean + np.exp(between.widths.mean)))
-    # Cut at every failure, a bin gives the risk set there its due share.
-    cuts = np.concatenate([part.age for part in exits])
+        parts.append(_exact_failures(bins["failures"]))
+    intervals = bins.get("intervals")
+    if intervals is not None and intervals.widths is not None:
+        upper = intervals.mean + np.exp(intervals.widths.mean)
+        parts.append(_Exits(intervals.mean, intervals.units, upper))
+
+    # The other bins are cut at every failure, so that each gives the risk set there its due share.
+    failure_ages = np.concatenate([part.age for part in parts])
     if "running" in bins:
-        age, units = _spread(bins["running"], cuts)
-        exits.append(_Ages(age, units, np.full(len(age), np.inf)))
-    entry, entered = _spread(bins["entries"], cuts) if "entries" in bins else (np.zeros(0), np.zeros(0))
-    return _paired(_Ages(*map(np.concatenate, zip(*exits, strict=True))), entry, entered, between is not None)
+        age, units = _spread(bins["running"], failure_ages)
+        parts.append(_Exits(age, units, upper=np.full(len(age), np.inf)))
+    entry_ages, entry_units = _spread(bins["entries"], failure_ages) if "entries" in bins else (empty, empty)
+
+    exits = _Exits(
+        age=np.concatenate([part.age for part in parts]),
+        units=np.concatenate([part.units for part in parts]),
+        upper=np.concatenate([part.upper for part in parts]),
+    )
+    return _paired(exits, entry_ages, entry_units, inspected=intervals is not None)
+
+
+def _exact_failures(bins: Bins) -> _Exits:
+    """Turn bins of exact failures into a few evenly spaced ages each."""
+    low, high = _ranges(bins)
+    is_wide = high - low > _ROUNDING * high
+    cuts = np.linspace(low[is_wide], high[is_wide], _PIECES_PER_BIN + 1).ravel()
+    age, units = _spread(bins, cuts)
+    return _Exits(age, units, upper=age)
 
 
 def _ranges(bins: Bins) -> tuple[np.ndarray, np.ndarray]:
-    """Within each bin, the range over which evenly spread ages have its mean and, as far as they can, its variance."""
+    """Find the range in each bin over which evenly spread ages have its mean and, as far as they can, its variance."""
     least, greatest = bins.edges()
-    reach = np.minimum(bins.mean * np.sqrt(3 * bins.variance), np.minimum(bins.mean - least, greatest - bins.mean))
-    return bins.mean - reach, bins.mean + reach
+    room = np.minimum(bins.mean - least, greatest - bins.mean)
+    # A uniform distribution of half-width h has the variance h**2 / 3. A bin's variance is relative to its mean.
+    half_width = np.minimum(bins.mean * np.sqrt(3 * bins.variance), room)
+    return bins.mean - half_width, bins.mean + half_width
 
 
 def _spread(bins: Bins, cuts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Sorted ages and their whole numbers of units: each bin spread over its range, in a piece between any two cuts."""
+    """Spread each bin's units evenly over its range, in pieces that end at the cuts.
+
+    Returns the middle ages of the pieces, in order, and the whole number of units in each. A bin with one unit, or
+    with one age, stays at its mean.
+    """
     low, high = _ranges(bins)
-    wide = (high - low > _ROUNDING * high) & (bins.units > 1)
-    age, units = bins.mean[~wide], bins.units[~wide]
-    age = _tied(age, cuts) if bins.shift else age
-    if wide.any():
-        ends, totals = np.stack([low[wide], high[wide]], axis=1).ravel(), np.cumsum(bins.units[wide])
-        grid = np.union1d(ends, cuts)
-        below = np.rint(np.interp(grid, ends, np.stack([totals - bins.units[wide], totals], axis=1).ravel()))
-        age, units = np.append(age, (grid[1:] + grid[:-1]) / 2), np.append(units, np.diff(below))
-    order = np.argsort(age[units > 0])
-    return age[units > 0][order], units[units > 0][order]
+    is_wide = (high - low > _ROUNDING * high) & (bins.units > 1)
+    age = bins.mean[~is_wide]
+    units = bins.units[~is_wide]
+    ages_are_means = bins.shift > 0
+    if ages_are_means:
+        age = _with_ties_restored(age, cuts)
+
+    if is_wide.any():
+        # The number of units below an age rises linearly across each range, and is level between them.
+        range_ends = np.stack([low[is_wide], high[is_wide]], axis=1).ravel()
+        below_high = np.cumsum(bins.units[is_wide])
+        below_low = below_high - bins.units[is_wide]
+        below_ends = np.stack([below_low, below_high], axis=1).ravel()
+        edges = np.union1d(range_ends, cuts)
+        below_edges = np.rint(np.interp(edges, range_ends, below_ends))
+        age = np.append(age, (edges[1:] + edges[:-1]) / 2)
+        units = np.append(units, np.diff(below_edges))
+
+    has_units = units > 0
+    order = np.argsort(age[has_units])
+    return age[has_units][order], units[has_units][order]
 
 
-def _tied(ages: np.ndarray, others: np.ndarray) -> np.ndarray:
-    """Ages without their rounding, so that one that was tied with one of the others is tied with it again."""
-    ages, others = np.array([float(f"{age:.12g}") for age in ages]), np.append(np.sort(others), np.inf)
-    above = others[np.searchsorted(others, ages * (1 - _ROUNDING))]
-    return np.where(above <= ages * (1 + _ROUNDING), above, ages)
+def _with_ties_restored(ages: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """Remove the rounding error from mean ages, so that an age that was tied with one of the others is so again."""
+    ages = np.array([float(f"{age:.12g}") for age in ages])
+    others = np.append(np.sort(others), np.inf)
+    nearest = others[np.searchsorted(others, ages * (1 - _ROUNDING))]
+    is_tied = nearest <= ages * (1 + _ROUNDING)
+    return np.where(is_tied, nearest, ages)
 
 
-def _paired(exits: _Ages, entry: np.ndarray, entered: np.ndarray, inspected: bool) -> Table:
-    exits = _Ages(*(column[np.argsort(exits.age, kind="stable")] for column in exits))
-    entry, entered = np.append(0.0, entry), np.append(exits.units.sum() - entered.sum(), entered)
-    left, came = np.cumsum(exits.units), np.cumsum(entered)
-    ranks = np.union1d(left, came[came > 0])
-    time, _, upper = (column[np.searchsorted(left, ranks)] for column in exits)
-    entry = np.minimum(entry[np.searchsorted(came, ranks)], time)
-    return Table(time, upper < np.inf, entry, np.diff(ranks, prepend=0), upper if inspected else None, {})
+def _paired(exits: _Exits, entry_ages: np.ndarray, entry_units: np.ndarray, inspected: bool) -> Table:
+    """Make rows by giving the k-th unit to leave the entry age of the k-th unit to enter."""
+    order = np.argsort(exits.age, kind="stable")
+    exits = _Exits(exits.age[order], exits.units[order], exits.upper[order])
+    # A digest records only late entries. All other units entered at age 0.
+    entry_ages = np.append(0.0, entry_ages)
+    entry_units = np.append(exits.units.sum() - entry_units.sum(), entry_units)
 
+    # A row ends at each rank k after which the age of entry or of exit changes.
+    exited = np.cumsum(exits.units)
+    entered = np.cumsum(entry_units)
+    ranks = np.union1d(exited, entered[entered > 0])
+    exit_of_row = np.searchsorted(exited, ranks)
+    entry_of_row = np.searchsorted(entered, ranks)
 
-# The nonparametric estimate from a list of failures, each seen only because it came within a window of age.
-
-_MOST_STEPS = 2000
+    time = exits.age[exit_of_row]
+    upper = exits.upper[exit_of_row]
+    return Table(
+        time=time,
+        failed=upper < np.inf,
+        entry=np.minimum(entry_ages[entry_of_row], time),
+        counts=np.diff(ranks, prepend=0),
+        upper=upper if inspected else None,
+        covariates={},
+    )
 
 
 def completed(table: Table, survival: Callable[[np.ndarray], np.ndarray]) -> Table:
-    """Weighted rows without truncation, whose Kaplan-Meier curve is Efron and Petrosian's estimate.
+    """Turn right-truncated failures into weighted rows whose Kaplan-Meier curve is Efron and Petrosian's estimate.
 
-    The data do not show how many units outlive the last window, so that share is taken from a fitted `survival`.
-    A failure between inspections counts at its upper end.
+    Each failure is listed only because it came within a window of age, from its entry to its limit. The data do not
+    show how many units outlive the last window, so that share is taken from a fitted `survival` function. A failure
+    between inspections counts at its upper end.
     """
     assert table.limit is not None
     if not table.failed.all():
         raise DataError("Right-truncated rows cannot be drawn together with running units. Plot the fit without data.")
-    counts, entry = np.ones(table.n_rows) if table.counts is None else table.counts, table.entry
-    entry, limit = np.zeros(table.n_rows) if entry is None else entry, np.where(table.limit > 0, table.limit, np.inf)
-    ages, place = np.unique(ends_of(table), return_inverse=True)
-    first, stop = np.minimum(np.searchsorted(ages, entry, "right"), place), np.searchsorted(ages, limit, "right")
-    failures = np.bincount(place, counts)
-    masses = failures / failures.sum()
-    for _ in range(_MOST_STEPS):
-        below = np.append(0, np.cumsum(masses))
-        stand_for = counts / np.maximum(below[stop] - below[first], 1e-300)
-        seeing = np.cumsum(np.bincount(first, stand_for, len(below)) - np.bincount(stop, stand_for, len(below)))[:-1]
-        before, masses = masses, failures / np.maximum(seeing, 1e-300)
-        if np.abs((masses := masses / masses.sum()) - before).sum() < 1e-9:
+    counts = np.ones(table.n_rows) if table.counts is None else table.counts
+    entry = np.zeros(table.n_rows) if table.entry is None else table.entry
+    limit = np.where(table.limit > 0, table.limit, np.inf)
+
+    ages, age_of_row = np.unique(ends_of(table), return_inverse=True)
+    # A window includes its own failure, even if that came at the very entry.
+    first = np.minimum(np.searchsorted(ages, entry, "right"), age_of_row)
+    stop = np.searchsorted(ages, limit, "right")
+    probabilities = _efron_petrosian(np.bincount(age_of_row, counts), counts, first, stop)
+
+    # There is a row for each age of failure, and a last, censored row for the units that outlive every window.
+    first_entry = entry.min()
+    last_limit = limit.max()
+    entering, outliving = survival(np.array([first_entry, last_limit]))
+    shares = np.append(probabilities * (entering - outliving), outliving)
+    censoring_age = last_limit if last_limit < np.inf else ages[-1]
+    n_rows = len(shares)
+    return Table(
+        time=np.append(ages, censoring_age),
+        failed=np.arange(n_rows) < n_rows - 1,
+        entry=np.full(n_rows, first_entry),
+        counts=np.ceil(MANY_UNITS * shares / entering),
+        upper=None,
+        covariates={},
+        weights=np.full(n_rows, MANY_UNITS),
+    )
+
+
+def _efron_petrosian(failures: np.ndarray, counts: np.ndarray, first: np.ndarray, stop: np.ndarray) -> np.ndarray:
+    """Estimate the probability of each distinct age of failure, by the iteration of Efron and Petrosian (1999).
+
+    `failures` has the number of units at each age. The other arrays have an element for each row: its count, and the
+    indices of the ages that its window covers, from `first` up to but not including `stop`.
+    """
+    n_edges = len(failures) + 1
+    probabilities = failures / failures.sum()
+    for _ in range(_MAX_ITERATIONS):
+        # A failure whose window has the probability P stands for 1 / P units, listed or not.
+        cumulative = np.append(0, np.cumsum(probabilities))
+        represented = counts / np.maximum(cumulative[stop] - cumulative[first], _TINY)
+        # An age's probability is its failures over the units that would have been listed had they failed then.
+        opening = np.bincount(first, represented, n_edges)
+        closing = np.bincount(stop, represented, n_edges)
+        observable = np.cumsum(opening - closing)[:-1]
+
+        previous = probabilities
+        probabilities = failures / np.maximum(observable, _TINY)
+        probabilities = probabilities / probabilities.sum()
+        if np.abs(probabilities - previous).sum() < _TOLERANCE:
             break
-    entered, outlived = survival(np.array([entry.min(), limit.max()]))
-    counts = np.ceil(MANY_UNITS * np.append(masses * (entered - outlived), outlived) / entered)
-    time, n = np.append(ages, limit.max() if limit.max() < np.inf else ages[-1]), len(counts)
-    return Table(time, np.arange(n) < n - 1, np.full(n, entry.min()), counts, None, {}, np.full(n, float(MANY_UNITS)))
+    return probabilities
