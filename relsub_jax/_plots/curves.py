@@ -1,4 +1,8 @@
-"""The plots of survival and of the hazard against age."""
+"""The plots against age: of survival, of the hazard, and of a subsample's weights.
+
+A public ``plot_`` function gathers its arguments into a `View`. The matching ``draw_`` function draws that view, and
+also serves the sheet of several plots.
+"""
 
 from typing import TYPE_CHECKING
 
@@ -18,6 +22,17 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MAX_STEPS = 1000
+"""At most this many steps of the data's survival curve are drawn."""
+_CROWDED_AGE_RATIO = 30
+"""The hazard plot's age axis is logarithmic if the last age is over this many times that of the median bin."""
+_EARLY_AGE_RATIO = 50
+"""Before the last age divided by this, the fitted hazard sets the vertical range only where there are data."""
+_MAX_BEYOND_BARS = 10
+"""The vertical range follows the fitted hazard up to this factor beyond the data's error bars."""
+_MAX_BELOW_RATE = 50
+"""The vertical range follows an error bar down to its rate divided by this."""
+_LEAST_RELATIVE_HEIGHT = 1e-9
+"""The vertical range follows the hazard down to this share of its greatest value."""
 
 
 def plot_survival(
@@ -74,78 +89,6 @@ def plot_hazard(
     return draw_hazard(View(fit, data, level, covariates), ax)
 
 
-def draw_survival(view: View, ax: "Axes | None") -> "Axes":
-    # Squares put more ages near 0, where early failures bend the curve.
-    ages = view.span[1] * np.linspace(0, 1, drawing.N_AGES) ** 2
-    curve, ax = view.survival(ages), drawing.axes(ax)
-    drawing.draw_fit(ax, view, ages, curve)
-    if view.evidence is not None:
-        time, survival, label = view.empirical()
-        rows = spaced(time, survival, _MAX_STEPS)
-        if view.evidence.inspected:
-            # Between inspections the estimate is not defined, so no line joins the points.
-            ax.plot(time[rows], survival[rows], "o", label=label, **drawing.DATA_STYLE)
-        else:
-            time, survival = np.append(time[rows], view.evidence.stretch.last), np.append(survival[rows], survival[-1])
-            ax.step(time, survival, where="post", label=label, **drawing.DATA_STYLE)
-    return drawing.finish(ax, "Survival", view.age_label, "Fraction surviving")
-
-
-def draw_hazard(view: View, ax: "Axes | None") -> "Axes":
-    from relsub_jax._plots.scales import logarithmic
-
-    first, last = view.span
-    bins = RateBins(*np.empty((5, 0))) if view.evidence is None else view.evidence.bins()
-    first = bins.centre.min(initial=first)
-    # Early failures can put most bins within the first hundredths of the range.
-    crowded = len(bins.centre) > 2 and np.median(bins.centre) < last / 30
-    ages = np.geomspace(first, last, drawing.N_AGES)
-    curve, ax = view.hazard(ages), drawing.axes(ax)
-    shared = ax.has_data()
-    logarithmic(ax, "xy" if crowded else "y")
-    drawing.draw_fit(ax, view, ages, curve)
-    # The hazard can run to 0 or to infinity at either end, so the range follows its middle and the data.
-    middle = curve.value[(ages >= min(last / 50, bins.centre.min(initial=last))) & (curve.value > 0)]
-    heights = middle[np.isfinite(middle)]
-    if len(bins.centre):
-        bars = _draw_rates(ax, view, bins)
-        heights = np.append(np.clip(heights, bars.min() / 10, bars.max() * 10), bars)
-    if len(heights):
-        drawing.show_heights(ax, max(heights.min(), heights.max() * 1e-9) / 2, heights.max() * 2, shared)
-    unit = "residual" if view.residual else "age"
-    return drawing.finish(ax, "Hazard", view.age_label, f"Failure rate, per unit of {unit}")
-
-
-def _draw_rates(ax: "Axes", view: View, bins: RateBins) -> np.ndarray:
-    """Draw each bin's rate at the mean age of its running time, and return the ends of the error bars."""
-    from scipy.special import gammaincinv
-
-    assert view.evidence is not None
-    tail, rate = (1 - view.level) / 2, bins.failed / bins.exposure
-    ends = np.stack([gammaincinv(bins.failed, tail), gammaincinv(bins.failed + 1, 1 - tail)]) / bins.exposure
-    source = "From Turnbull, rough" if view.evidence.inspected else "Failures over exposure,"
-    label = f"{source} {100 * view.level:g}% bars"
-    if view.evidence.table.weights is not None:
-        ends, label = np.stack([rate, rate]), "Weighted failures over exposure"
-    ax.errorbar(
-        bins.centre,
-        rate,
-        xerr=np.abs([bins.left, bins.right] - bins.centre),
-        yerr=np.abs(ends - rate),
-        fmt="o",
-        ecolor="0.5",
-        label=label,
-        **drawing.DATA_STYLE,
-    )
-    return np.maximum(ends, rate / 50)
-
-
-# The plot of a subsample's weights.
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-
 def plot_weights(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
     """Plot the weight of each row of a fit's subsample against its age: the number of units that it stands for.
 
@@ -182,9 +125,112 @@ def plot_weights(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
         )
     time, failed, weight = fit._subsample
     ax = drawing.axes(ax)
-    for label, marker, rows in (("Still running", "o", failed == 0), ("Failed", "x", failed != 0)):
-        if (rows := rows & (weight > 0)).any():
+    has_weight = weight > 0
+    for label, marker, of_this_kind in (("Still running", "o", failed == 0), ("Failed", "x", failed != 0)):
+        rows = of_this_kind & has_weight
+        if rows.any():
             ax.plot(time[rows], weight[rows], marker, markersize=3, alpha=0.5, label=label)
     logarithmic(ax, "y")
-    title = "Digest weights" if isinstance(fit.method, Auto) and not fit._scoring_passes else "Subsample weights"
+    is_from_digest = isinstance(fit.method, Auto) and not fit._scoring_passes
+    title = "Digest weights" if is_from_digest else "Subsample weights"
     return drawing.finish(ax, title, "Age", "Weight, in units represented")
+
+
+def draw_survival(view: View, ax: "Axes | None") -> "Axes":
+    """Draw the plot that `plot_survival` describes."""
+    _, last = view.span
+    # Squares put more ages near 0, where early failures bend the curve.
+    ages = last * np.linspace(0, 1, drawing.N_AGES) ** 2
+    curve = view.survival(ages)
+
+    ax = drawing.axes(ax)
+    drawing.draw_fit(ax, view, ages, curve)
+    if view.evidence is not None:
+        _draw_empirical_survival(ax, view)
+    return drawing.finish(ax, "Survival", view.age_label, "Fraction surviving")
+
+
+def _draw_empirical_survival(ax: "Axes", view: View) -> None:
+    """Draw the Kaplan-Meier estimate as steps, or Turnbull's estimate as points."""
+    assert view.evidence is not None
+    time, survival, label = view.empirical()
+    shown = spaced(time, survival, _MAX_STEPS)
+    if view.evidence.inspected:
+        # Between inspections the estimate is not defined, so no line joins the points.
+        ax.plot(time[shown], survival[shown], "o", label=label, **drawing.DATA_STYLE)
+        return
+    # The last step runs on, level, to the end of observation.
+    step_ages = np.append(time[shown], view.evidence.stretch.last)
+    step_heights = np.append(survival[shown], survival[-1])
+    ax.step(step_ages, step_heights, where="post", label=label, **drawing.DATA_STYLE)
+
+
+def draw_hazard(view: View, ax: "Axes | None") -> "Axes":
+    """Draw the plot that `plot_hazard` describes."""
+    from relsub_jax._plots.scales import logarithmic
+
+    first, last = view.span
+    empty = np.empty(0)
+    no_bins = RateBins(left=empty, right=empty, centre=empty, failed=empty, exposure=empty)
+    bins = no_bins if view.evidence is None else view.evidence.bins()
+    ages = np.geomspace(bins.centre.min(initial=first), last, drawing.N_AGES)
+    curve = view.hazard(ages)
+
+    ax = drawing.axes(ax)
+    shared = ax.has_data()
+    # Early failures can put most bins within the first hundredths of the range.
+    is_crowded = len(bins.centre) > 2 and np.median(bins.centre) < last / _CROWDED_AGE_RATIO
+    logarithmic(ax, "xy" if is_crowded else "y")
+    drawing.draw_fit(ax, view, ages, curve)
+
+    # The hazard can run to 0 or to infinity at either end, so the vertical range follows its middle and the data.
+    end_of_early_ages = bins.centre.min(initial=last / _EARLY_AGE_RATIO)
+    sets_range = (ages >= end_of_early_ages) & (curve.value > 0) & np.isfinite(curve.value)
+    heights = curve.value[sets_range]
+    if len(bins.centre):
+        bar_ends = _draw_rates(ax, view, bins)
+        heights = np.clip(heights, bar_ends.min() / _MAX_BEYOND_BARS, bar_ends.max() * _MAX_BEYOND_BARS)
+        heights = np.append(heights, bar_ends)
+    if len(heights):
+        highest = heights.max()
+        lowest = max(heights.min(), highest * _LEAST_RELATIVE_HEIGHT)
+        drawing.show_heights(ax, lowest / 2, highest * 2, shared)
+
+    unit = "residual" if view.residual else "age"
+    return drawing.finish(ax, "Hazard", view.age_label, f"Failure rate, per unit of {unit}")
+
+
+def _draw_rates(ax: "Axes", view: View, bins: RateBins) -> np.ndarray:
+    """Draw each bin's failure rate at the mean age of its running time. Returns the heights to keep in view."""
+    assert view.evidence is not None
+    rate = bins.failed / bins.exposure
+    if view.evidence.table.weights is not None:
+        # Weighted failures are not Poisson counts, so their bars have no length.
+        bar_ends = np.stack([rate, rate])
+        label = "Weighted failures over exposure"
+    else:
+        bar_ends = _poisson_interval(bins.failed, view.level) / bins.exposure
+        source = "From Turnbull, rough" if view.evidence.inspected else "Failures over exposure,"
+        label = f"{source} {100 * view.level:g}% bars"
+    ax.errorbar(
+        bins.centre,
+        rate,
+        xerr=np.abs([bins.left, bins.right] - bins.centre),
+        yerr=np.abs(bar_ends - rate),
+        fmt="o",
+        ecolor="0.5",
+        label=label,
+        **drawing.DATA_STYLE,
+    )
+    return np.maximum(bar_ends, rate / _MAX_BELOW_RATE)
+
+
+def _poisson_interval(count: np.ndarray, level: float) -> np.ndarray:
+    """Compute Garwood's exact confidence interval for the mean of Poisson counts, as a lower and an upper row.
+
+    For a count k, the bounds are quantiles of the gamma distributions with the shapes k and k + 1.
+    """
+    from scipy.special import gammaincinv
+
+    tail = (1 - level) / 2
+    return np.stack([gammaincinv(count, tail), gammaincinv(count + 1, 1 - tail)])

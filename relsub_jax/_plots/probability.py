@@ -1,4 +1,7 @@
-"""The probability plot."""
+"""The probability plot, which shows a fit and its data on paper where the family is a straight line.
+
+The papers themselves are in `scales`. A *height* is a vertical position on the paper, in which the line is straight.
+"""
 
 from typing import TYPE_CHECKING, Any
 
@@ -18,7 +21,16 @@ from relsub_jax._sources.opening import Data
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+    from relsub_jax._plots.scales import Paper
+
 _MAX_POINTS = 300
+_AGE_MARGIN = 0.03
+"""The fitted line runs past each end of the ages by this share of their range, on the logarithmic scale."""
+_LEAST_FRACTION = 1e-6
+_GREATEST_FRACTION = 0.999
+"""The vertical range follows a fitted line only between these two fractions failed."""
+_TOP_OF_PAPER = 1 - 1e-12
+"""The vertical range stops short of 1, which is infinitely high."""
 
 
 def plot_probability(
@@ -64,58 +76,95 @@ def plot_probability(
     >>> plot_probability(fit(data, Weibull()), data).get_title()
     'Weibull probability plot'
     """
-    if not isinstance(fit, SystemFit):
-        return draw_probability(View(fit, data, level, covariates), ax, paper)
-    for one in fit.modes.values():
-        own = covariates if isinstance(one.distribution, AbstractRegression) else None
-        ax = draw_probability(View(one, data, level, own), ax, paper or "weibull", among_modes=True)
+    if isinstance(fit, SystemFit):
+        return _plot_modes(fit, data, paper or "weibull", level, covariates, ax)
+    return draw_probability(View(fit, data, level, covariates), ax, paper)
+
+
+def _plot_modes(
+    fit: SystemFit, data: Data, paper: str, level: float, covariates: Covariates | None, ax: "Axes | None"
+) -> "Axes":
+    """Plot each failure mode with its own points, and a dashed line for all the modes together."""
+    for mode_fit in fit.modes.values():
+        mode_covariates = covariates if isinstance(mode_fit.distribution, AbstractRegression) else None
+        ax = draw_probability(View(mode_fit, data, level, mode_covariates), ax, paper, among_modes=True)
     assert ax is not None
+    # Without covariates a regression is drawn as residuals, and those of different modes cannot be combined.
     if covariates is None and fit._regressions:
         return ax
-    # The modes' own points leave no room for those of all failures.
-    whole = View(fit, data, level, covariates)
-    ages = np.geomspace(*whole.span, drawing.N_AGES)
-    failed = 1 - whole.survival(ages).value
-    ax.plot(ages, failed, "k--", label=drawing.literal(whole.label))
-    drawing.show_heights(ax, failed[0], min(failed[-1], 0.999), shared=True)
+
+    # The modes' own points leave no room for those of all failures, so only the line is drawn.
+    system = View(fit, data, level, covariates)
+    first, last = system.span
+    ages = np.geomspace(first, last, drawing.N_AGES)
+    failed = 1 - system.survival(ages).value
+    ax.plot(ages, failed, "k--", label=drawing.literal(system.label))
+    drawing.show_heights(ax, failed[0], min(failed[-1], _GREATEST_FRACTION), shared=True)
     ax.legend(loc="upper left", fontsize="small")
     return ax
 
 
 def draw_probability(view: View, ax: "Axes | None", name: str | None = None, among_modes: bool = False) -> "Axes":
-    from relsub_jax._plots.scales import PAPERS
+    """Draw one fit and its data on the paper called `name`.
 
-    if name is None:
-        lognormal = (
-            isinstance(view.fit, Fit)
-            and isinstance(baseline_of(view.fit.distribution), LogNormal)
-            and not view.residual
-        )
-        name = "lognormal" if lognormal else "weibull"
-    if (paper := PAPERS.get(str(name).lower())) is None:
-        raise DataError(f"There is no paper {name!r}. Choose from {list(PAPERS)}.")
+    If the fit is one `among_modes`, its points take the colour of its line, and only the line is in the legend.
+    """
+    paper = _choose_paper(view, name)
     first, last = view.span
-    beyond = (last / first) ** 0.03
+    beyond = (last / first) ** _AGE_MARGIN
     ages = np.geomspace(first / beyond, last * beyond, drawing.N_AGES)
-    value, lower, upper = view.survival(ages)
+    survival = view.survival(ages)
+    failed = Estimate(1 - survival.value, lower=1 - survival.upper, upper=1 - survival.lower)
 
     ax = drawing.axes(ax)
     shared = ax.has_data()
     paper.rule(ax)
-    drawing.draw_fit(ax, view, ages, Estimate(1 - value, 1 - upper, 1 - lower), label_band=not among_modes)
-    style: dict[str, Any] = drawing.DATA_STYLE | ({"color": ax.lines[-1].get_color()} if among_modes else {})
-    heights = paper.height(np.clip(1 - value[[0, -1]], 1e-6, 0.999))
-    if view.evidence is not None:
-        time, survival, label = view.empirical()
-        failed = 1 - (survival[1:] if view.evidence.inspected else (survival[:-1] + survival[1:]) / 2)
-        time, failed = time[1:][failed < 1], failed[failed < 1]
-        rows = spaced(np.log(time), paper.height(failed), _MAX_POINTS)
-        ax.plot(time[rows], failed[rows], "o", label=None if among_modes else label, **style)
-        if len(rows):
-            # A line that dives far below the first point must not squash the points.
-            low, high = paper.height(failed[[0, -1]])
-            heights = np.array([max(min(heights[0], low), low - 1), max(heights[1], high)])
-    margin = 0.05 * np.ptp(heights) + 0.1
-    low, high = paper.fraction(heights + np.array([-margin, margin]))
-    drawing.show_heights(ax, low, min(high, 1 - 1e-12), shared)
+    drawing.draw_fit(ax, view, ages, failed, label_band=not among_modes)
+    line_ends = np.clip(failed.value[[0, -1]], _LEAST_FRACTION, _GREATEST_FRACTION)
+    bottom, top = paper.height(line_ends)
+
+    points = np.empty(0) if view.evidence is None else _draw_points(ax, view, paper, among_modes)
+    if len(points):
+        lowest_point, highest_point = paper.height(points[[0, -1]])
+        # A line that dives far below the first point must not squash the points, so it is followed for one unit only.
+        bottom = max(min(bottom, lowest_point), lowest_point - 1)
+        top = max(top, highest_point)
+
+    margin = 0.05 * abs(top - bottom) + 0.1
+    low, high = paper.fraction(np.array([bottom - margin, top + margin]))
+    drawing.show_heights(ax, low, min(high, _TOP_OF_PAPER), shared)
     return drawing.finish(ax, f"{paper.title} probability plot", view.age_label, "Fraction failed", "upper left")
+
+
+def _choose_paper(view: View, name: str | None) -> "Paper":
+    """Look up a paper by its name. With no name, choose the one that suits the fit."""
+    from relsub_jax._plots.scales import PAPERS
+
+    if name is None:
+        is_lognormal = isinstance(view.fit, Fit) and isinstance(baseline_of(view.fit.distribution), LogNormal)
+        # Cox-Snell residuals are exponential whatever the family, and so are straight on Weibull paper.
+        name = "lognormal" if is_lognormal and not view.residual else "weibull"
+    paper = PAPERS.get(str(name).lower())
+    if paper is None:
+        raise DataError(f"There is no paper {name!r}. Choose from {list(PAPERS)}.")
+    return paper
+
+
+def _draw_points(ax: "Axes", view: View, paper: "Paper", among_modes: bool) -> np.ndarray:
+    """Draw the data as points. Returns the fractions failed, in order, including those that are thinned out."""
+    assert view.evidence is not None
+    time, survival, label = view.empirical()
+    # The curve's first element is its starting point, and each of the others ends a step.
+    before_step = survival[:-1]
+    after_step = survival[1:]
+    failed = 1 - (after_step if view.evidence.inspected else (before_step + after_step) / 2)
+    is_on_paper = failed < 1
+    time = time[1:][is_on_paper]
+    failed = failed[is_on_paper]
+
+    style: dict[str, Any] = drawing.DATA_STYLE | {"label": label}
+    if among_modes:
+        style |= {"label": None, "color": ax.lines[-1].get_color()}
+    shown = spaced(np.log(time), paper.height(failed), _MAX_POINTS)
+    ax.plot(time[shown], failed[shown], "o", **style)
+    return failed
