@@ -1,13 +1,15 @@
-"""``relsub demo``: every method on one simulated fleet."""
+"""The ``relsub demo`` command, which fits one simulated fleet by every method and compares accuracy and time."""
 
 import textwrap
 import time
 
 import click
 
+from relsub_jax._data.lifetimes import Lifetimes
 from relsub_jax._estimators.methods import RDCS, RDS, Auto, Full, Method, Uniform
 from relsub_jax._families.classical import Weibull
 from relsub_jax._fitting.fit import fit_source
+from relsub_jax._results.single_fit import Fit
 from relsub_jax._results.summary import aligned, number
 from relsub_jax._runtime.devices import devices
 from relsub_jax._runtime.errors import FitError
@@ -22,6 +24,9 @@ _METHODS: dict[str, Method] = {
     "RDS(r=1000)": RDS(r=1000),
     "Uniform(r=1000)": Uniform(r=1000),
 }
+"""The exact fit comes first, because the others are measured from it."""
+_HEADINGS = ["method", "shape", "std. error", "scale", "std. error", "from the MLE", "first run", "warm run"]
+_NOTE_WIDTH = 100
 
 
 @click.command()
@@ -34,27 +39,44 @@ def demo(seed: int) -> None:
         f"A simulated fleet of {data.n_units:,} units with {law!r} lives and late entry.\n"
         f"{data.n_failed:,} have failed ({data.censoring_rate:.2%} censored). Running on: {devices()[0].platform}.\n"
     )
-    rows = [["method", "shape", "std. error", "scale", "std. error", "from the MLE", "first run", "warm run"]]
-    exact, notes = None, []
+
+    rows = [_HEADINGS]
+    notes = []
+    exact = None
     for name, method in _METHODS.items():
-        times = []
         try:
-            for _ in range(2):
-                began = time.perf_counter()
-                # A source of its own, so that no run has the digest that an earlier one made.
-                with doing(f"fitting by {name}"):
-                    result = fit_source(Source(data._table), Weibull(), method, seed)
-                times.append(f"{1000 * (time.perf_counter() - began):,.0f} ms")
+            _, first_seconds = _timed_fit(data, name, method, seed)
+            result, warm_seconds = _timed_fit(data, name, method, seed)
         except FitError as error:
-            rows.append([name, *"-" * 7])
+            dashes = ["-" for _ in _HEADINGS[1:]]
+            rows.append([name, *dashes])
             notes.append(f"{name} has no estimate. {error}")
             continue
-        exact = exact or result
+        if exact is None:
+            exact = result
+        times = [f"{1000 * seconds:,.0f} ms" for seconds in (first_seconds, warm_seconds)]
+        rows.append([name, *_estimate_cells(result, exact), *times])
         notes += [f"{name}: {message}" for message in result.warnings]
-        distance = max(abs(value - exact.params[key]) / exact.stderr[key] for key, value in result.params.items())
-        cells = [
-            cell for key, value in result.params.items() for cell in (number(value), number(result.stderr[key], 3))
-        ]
-        rows.append([name, *cells, f"{number(distance, 2)} SE", *times])
+
     notes.append("SE is the exact fit's standard error. A first run includes compiling, or loading compiled code.")
-    click.echo("\n\n".join([aligned(rows), *(textwrap.fill(note, 100) for note in notes)]))
+    paragraphs = [textwrap.fill(note, _NOTE_WIDTH) for note in notes]
+    click.echo("\n\n".join([aligned(rows), *paragraphs]))
+
+
+def _timed_fit(data: Lifetimes, name: str, method: Method, seed: int) -> tuple[Fit, float]:
+    """Fit a Weibull distribution by one method. Returns the fit and the seconds that it took."""
+    began = time.perf_counter()
+    with doing(f"fitting by {name}"):
+        # Each run has a source of its own, so that it cannot reuse the digest that an earlier one made.
+        result = fit_source(Source(data._table), Weibull(), method, seed)
+    return result, time.perf_counter() - began
+
+
+def _estimate_cells(result: Fit, exact: Fit) -> list[str]:
+    """Format each estimate with its standard error, and then the greatest distance from the exact estimate."""
+    cells = []
+    distances = []
+    for parameter, value in result.params.items():
+        cells += [number(value), number(result.stderr[parameter], 3)]
+        distances.append(abs(value - exact.params[parameter]) / exact.stderr[parameter])
+    return [*cells, f"{number(max(distances), 2)} SE"]

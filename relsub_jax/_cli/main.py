@@ -1,4 +1,7 @@
-"""The ``relsub`` command. Results go to standard output and all else to standard error, never as a traceback."""
+"""The entry point of the ``relsub`` command, which gathers the subcommands and reports their errors.
+
+Results go to standard output. Everything else goes to standard error, and never as a traceback.
+"""
 
 import atexit
 import gc
@@ -17,6 +20,9 @@ from relsub_jax._runtime.importing import BEGAN
 from relsub_jax._runtime.progress import status_line
 from relsub_jax._version import __version__
 
+_ALLOCATIONS_BETWEEN_COLLECTIONS = 50_000
+"""Python's own threshold is far lower, and would have the garbage collector run many times during one trace."""
+
 
 @click.group(commands=[fit, compare, show, backblaze, demo], context_settings={"max_content_width": 110})
 @click.version_option(__version__, prog_name="relsub")
@@ -24,21 +30,28 @@ def relsub() -> None:
     """Fit lifetime distributions to massive, heavily censored, left-truncated reliability data."""
 
 
-def _spare_the_collector() -> None:
-    """JAX's modules and traces live until the process ends. Searching them for garbage takes a fifth of a short run."""
+def _reduce_garbage_collection() -> None:
+    """Keep the garbage collector from searching JAX's modules and traces, which live until the process ends.
+
+    Searching them takes a fifth of a short run. Frozen objects are left out of every collection, even the one at exit.
+    """
     gc.freeze()
-    gc.set_threshold(50_000)
+    gc.set_threshold(_ALLOCATIONS_BETWEEN_COLLECTIONS)
     atexit.register(gc.freeze)
 
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    """Print a warning without Python's file name and line of source, which mean nothing to the command's user."""
     click.echo(f"Warning: {message}", err=True)
 
 
 def main() -> None:
-    _spare_the_collector()
+    """Run the command line, and turn any exception into a short message and a failing exit code."""
+    _reduce_garbage_collection()
+    # The progress line counts its time from the start of the imports, since the user has been waiting since then.
     status_line.origin = BEGAN
     warnings.showwarning = _show_warning
+    # A label that the terminal cannot encode is printed with escapes, instead of ending the run.
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

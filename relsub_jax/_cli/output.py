@@ -1,4 +1,4 @@
-"""Print results as text, JSON or CSV."""
+"""Printing of the command line's results, as aligned text for people, or as JSON or CSV for other programs."""
 
 import csv
 import io
@@ -13,49 +13,87 @@ import click
 from relsub_jax._results.storage import jsonable
 from relsub_jax._results.summary import aligned, number
 
+_FORMULA_STARTS = ("=", "+", "-", "@")
+"""A spreadsheet runs a cell that begins with one of these as a formula."""
+_LIKELIHOOD_COLUMNS = ("loglik", "aic", "bic")
+"""These are compared by their differences, so they are printed to fixed decimals and not to significant digits."""
+
 
 def inert(label: str) -> str:
-    """A label that a spreadsheet will show, and not run as a formula."""
-    return f"'{label}" if label.lstrip().startswith(("=", "+", "-", "@")) else label
+    """Put an apostrophe before a label that a spreadsheet would otherwise run as a formula."""
+    looks_like_formula = label.lstrip().startswith(_FORMULA_STARTS)
+    return f"'{label}" if looks_like_formula else label
 
 
 def print_json(content: Any) -> None:
+    """Print strict JSON, which has no NaN or infinity."""
     click.echo(json.dumps(jsonable(content), indent=2, allow_nan=False))
 
 
 def print_table(
     key: str, columns: Sequence[str], records: Mapping[Any, Mapping[str, Any]], as_json: bool, as_csv: bool
 ) -> None:
-    """A row for each record, with its name under the heading `key`. The column of fits is left out."""
-    headings = [key, *(column for column in columns if column != "fit")]
-    rows = [[name, *(_or_none(record.get(column)) for column in headings[1:])] for name, record in records.items()]
+    """Print a row for each record, with its name under the heading `key`. The column of `Fit` objects is left out."""
+    printable = [column for column in columns if column != "fit"]
+    headings = [key, *printable]
+    rows = []
+    for name, record in records.items():
+        values = [_nan_to_none(record.get(column)) for column in printable]
+        rows.append([name, *values])
+
     if as_json:
         print_json([dict(zip(headings, row, strict=True)) for row in rows])
     elif as_csv:
-        lines = ([inert(cell) if isinstance(cell, str) else cell for cell in row] for row in (headings, *rows))
-        csv.writer(text := io.StringIO(), lineterminator="\n").writerows(lines)
-        _echo_whole(text.getvalue())
+        _print_csv([headings, *rows])
     else:
-        cells = [[_cell(heading, value) for heading, value in zip(headings, row, strict=True)] for row in rows]
-        click.echo(aligned([headings, *cells], left=(0, len(headings) - 2, len(headings) - 1)))
+        _print_text(headings, rows)
 
 
-def _echo_whole(text: str) -> None:
-    """A file or pipe whose encoding lacks some label's letters gets UTF-8, with the mark by which Excel knows it."""
+def _nan_to_none(value: Any) -> Any:
+    is_nan = isinstance(value, float) and math.isnan(value)
+    return None if is_nan else value
+
+
+def _print_csv(rows: Sequence[Sequence[Any]]) -> None:
+    """Print rows as CSV that a spreadsheet can open safely, with every label intact."""
+    buffer = io.StringIO()
+    writer = csv.writer(buffer, lineterminator="\n")
+    for row in rows:
+        writer.writerow([inert(cell) if isinstance(cell, str) else cell for cell in row])
+    text = buffer.getvalue()
+
+    if _stdout_can_encode(text) or sys.stdout.isatty():
+        click.echo(text, nl=False)
+    else:
+        # A file or pipe gets UTF-8 instead, with the byte order mark by which Excel recognises it.
+        click.echo(text.encode("utf-8-sig", "backslashreplace"), nl=False)
+
+
+def _stdout_can_encode(text: str) -> bool:
+    """Tell whether the encoding of standard output has every character of a text."""
     try:
         text.encode(sys.stdout.encoding or "utf-8")
     except UnicodeEncodeError:
-        if not sys.stdout.isatty():
-            click.echo(text.encode("utf-8-sig", "backslashreplace"), nl=False)
-            return
-    click.echo(text, nl=False)
+        return False
+    return True
 
 
-def _or_none(value: Any) -> Any:
-    return None if isinstance(value, float) and math.isnan(value) else value
+def _print_text(headings: list[str], rows: Sequence[Sequence[Any]]) -> None:
+    """Print rows in aligned columns. The first column and the last two hold words, and are aligned on the left."""
+    lines = [headings]
+    for row in rows:
+        lines.append([_format_cell(heading, value) for heading, value in zip(headings, row, strict=True)])
+    last = len(headings) - 1
+    click.echo(aligned(lines, left=(0, last - 1, last)))
 
 
-def _cell(heading: str, value: Any) -> str:
+def _format_cell(heading: str, value: Any) -> str:
+    """Write one value of a text table, with a dash for a missing one."""
+    if value is None:
+        return "-"
     if isinstance(value, float):
-        return f"{value:.2f}" if heading.removeprefix("delta_") in ("loglik", "aic", "bic") else number(value, 4)
-    return "-" if value is None else f"{value:,}" if isinstance(value, int) else str(value)
+        is_likelihood = heading.removeprefix("delta_") in _LIKELIHOOD_COLUMNS
+        return f"{value:.2f}" if is_likelihood else number(value, 4)
+    if isinstance(value, int):
+        return f"{value:,}"
+    return str(value)
