@@ -1,24 +1,40 @@
-"""The methods that a user chooses among."""
+"""The methods of estimation that a user chooses among: `Auto`, `Full`, `Uniform`, `RDS` and `RDCS`.
+
+They only hold and check their settings. `Plan` restates a subsampling method in the form that the estimators take.
+"""
 
 import numbers
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, Literal, TypeAlias, final
 
 import jax
 
 from relsub_jax._runtime.errors import DataError
 
+SMALL = 2**16
+"""Data with up to this many rows count as small, and `Auto` fits them exactly."""
+
+_WHOLE_NUMBER_LIMIT = 2**64
+"""A size or a seed must fit in 64 bits."""
+
 
 def whole_number(name: str, value: Any, least: int) -> int:
-    """Accept 1e6 and NumPy integers too."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not least <= float(value) < 2**64 or value % 1:
+    """Check that an argument is a whole number of at least `least`, and return it as an int.
+
+    Floats such as 1e6 and NumPy integers are accepted, but booleans are not.
+    """
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    is_in_range = is_number and least <= float(value) < _WHOLE_NUMBER_LIMIT
+    if not is_in_range or value % 1 != 0:
         raise DataError(f"`{name}` must be a whole number of at least {least}, not {value!r}.")
-    return int(value)  # type: ignore[call-overload]
+    return int(value)
 
 
-def _one_of(name: str, value: Any, options: tuple[Any, ...]) -> None:
+def _check_choice(name: str, value: Any, options: tuple[Any, ...]) -> None:
+    """Raise `DataError` unless an argument is one of its options."""
     if value not in options:
-        raise DataError(f"`{name}` must be one of {', '.join(map(repr, options))}, not {value!r}.")
+        listed = ", ".join(repr(option) for option in options)
+        raise DataError(f"`{name}` must be one of {listed}, not {value!r}.")
 
 
 @final
@@ -55,7 +71,7 @@ class Uniform:
 
 @dataclass(frozen=True)
 class AbstractOptimal:
-    """What `RDS` and `RDCS` share."""
+    """The settings that the optimal subsampling methods, `RDS` and `RDCS`, share. `RDS` describes them."""
 
     r: int
     r0: int = 400
@@ -67,11 +83,12 @@ class AbstractOptimal:
     def __post_init__(self) -> None:
         object.__setattr__(self, "r", whole_number("r", self.r, 2))
         object.__setattr__(self, "r0", whole_number("r0", self.r0, 2))
-        if not isinstance(self.xi, numbers.Real) or not 0 <= float(self.xi) <= 1:
+        xi_is_a_share = isinstance(self.xi, numbers.Real) and 0 <= float(self.xi) <= 1
+        if not xi_is_a_share:
             raise DataError(f"`xi`, the share of uniform draws, must be from 0 to 1, not {self.xi!r}.")
-        _one_of("criterion", self.criterion, ("L", "A", "invariant"))
-        _one_of("pilot", self.pilot, ("stratified", "uniform"))
-        _one_of("control_variate", self.control_variate, (False, True))
+        _check_choice("criterion", self.criterion, ("L", "A", "invariant"))
+        _check_choice("pilot", self.pilot, ("stratified", "uniform"))
+        _check_choice("control_variate", self.control_variate, (False, True))
         object.__setattr__(self, "xi", float(self.xi))
         object.__setattr__(self, "control_variate", bool(self.control_variate))
 
@@ -137,7 +154,8 @@ class Auto:
     tolerance: float = 0.1
 
     def __post_init__(self) -> None:
-        if not isinstance(self.tolerance, numbers.Real) or not 0 < float(self.tolerance) < float("inf"):
+        is_positive = isinstance(self.tolerance, numbers.Real) and 0 < float(self.tolerance) < float("inf")
+        if not is_positive:
             raise DataError(f"`tolerance` must be a positive number, not {self.tolerance!r}. For none, use Full().")
         object.__setattr__(self, "tolerance", float(self.tolerance))
 
@@ -147,39 +165,48 @@ METHODS = (Auto, Full, Uniform, RDS, RDCS)
 
 
 def check_method(method: Any) -> None:
+    """Raise `TypeError` unless the argument is one of the methods."""
     if not isinstance(method, METHODS):
         raise TypeError(f"Expected a method, such as Auto(), Full() or RDCS(r=3000), not {method!r:.60}.")
 
 
-# A subsampling method as the estimators take it.
-
-SMALL = 2**16
-"""Up to this many rows, `Auto` is exact."""
-
-
 def _static(default: Any) -> Any:
+    """Declare a field that JAX compiles in as a constant, instead of tracing it."""
     return field(default=default, metadata={"static": True})
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Plan:
-    """A pytree whose leaves a study may vary without compiling again. The names are those of `RDS`."""
+    """A subsampling method in the form that the estimators take. Its fields are named as in `RDS`.
+
+    It is a pytree whose leaves are `r` and `xi`, so that a study can vary those two without compiling again.
+    """
 
     r: int
     xi: float
     slots: int = _static(0)
-    """The room for the subsample: at least `r`."""
+    """The length of the arrays that hold the subsample, which is at least `r`."""
     r0: int = _static(0)
-    """0 for uniform subsampling, which has no pilot."""
+    """The size of the pilot. It is 0 for uniform subsampling, which has none."""
     keeps_failures: bool = _static(False)
+    """Whether every failure is kept and only the survivors are drawn, as in `RDCS`."""
     criterion: str = _static("L")
     pilot: str = _static("uniform")
     control_variate: bool = _static(False)
 
 
 def plan_of(method: Uniform | AbstractOptimal) -> Plan:
+    """Restate a subsampling method as a `Plan`."""
     if isinstance(method, Uniform):
-        return Plan(method.r, 1.0, slots=method.r)
-    plan = Plan(method.r, method.xi, slots=method.r, r0=method.r0, keeps_failures=isinstance(method, RDCS))
-    return replace(plan, criterion=method.criterion, pilot=method.pilot, control_variate=method.control_variate)
+        return Plan(r=method.r, xi=1.0, slots=method.r)
+    return Plan(
+        r=method.r,
+        xi=method.xi,
+        slots=method.r,
+        r0=method.r0,
+        keeps_failures=isinstance(method, RDCS),
+        criterion=method.criterion,
+        pilot=method.pilot,
+        control_variate=method.control_variate,
+    )

@@ -1,15 +1,19 @@
-"""The results of a simulation study."""
+"""`Study`, which holds the replicates that `simulate` ran, and summarises each method's error and coverage."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, final
+from typing import TYPE_CHECKING, final
 
 import numpy as np
 
 from relsub_jax._results.predictions import critical
+from relsub_jax._runtime.arrays import Array
 from relsub_jax._study.replicates import Replicate
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_ROUNDING_ALLOWANCE = 1e-4
+"""An exact fit claims no subsampling error, so intervals are widened by this many standard errors for its rounding."""
 
 
 @final
@@ -35,13 +39,17 @@ class Study:
     seconds: dict[str, float]
     _replicates: dict[str, Replicate]
     _working_target: np.ndarray
+    """The target on the working scale, on which confidence intervals are formed."""
     _fresh: bool
+    """Whether each replicate drew fresh data from a scenario, rather than a subsample of one data set."""
 
     def _field(self, name: str) -> dict[str, np.ndarray]:
-        return {
-            method: np.where((self.status[method] == "regular")[:, None], getattr(found, name), np.nan)
-            for method, found in self._replicates.items()
-        }
+        """Collect one field of the replicates for each method, with NaN where a replicate failed."""
+        arrays = {}
+        for method, replicates in self._replicates.items():
+            is_regular = self.status[method] == "regular"
+            arrays[method] = np.where(is_regular[:, None], getattr(replicates, name), np.nan)
+        return arrays
 
     @property
     def estimates(self) -> dict[str, np.ndarray]:
@@ -69,44 +77,69 @@ class Study:
         """
         import pandas as pd
 
-        z, target, rows = critical(level), np.array(list(self.target.values())), {}
-        for method, every in self._replicates.items():
-            good = self.status[method] == "regular"
-            found = Replicate(*(column[good] for column in every))
-            error, claimed = found.params - target, found.stderr if self._fresh else found.subsampling_stderr
-            if self._fresh:
-                covered = np.abs(found.working - self._working_target) <= z * found.working_stderr
-            else:
-                # An exact fit claims no error, and has none but rounding.
-                covered = np.abs(error) <= z * claimed + 1e-4 * found.stderr
-            for i, parameter in enumerate(self.parameters):
-                rows[method, parameter] = {
-                    "rmse": _root_mean_square(error[:, i], len(error)),
-                    "bias": _mean(error[:, i]),
-                    "coverage": _mean(covered[:, i]) if np.isfinite(target[i]) else np.nan,
-                    "se": _root_mean_square(found.params[:, i] - _mean(found.params[:, i]), len(error) - 1),
-                    "mean_stderr": _mean(claimed[:, i]),
-                    "failed": int((~good).sum()),
-                    "seconds": self.seconds[method],
-                }
-        return pd.DataFrame(list(rows.values()), pd.MultiIndex.from_tuples(list(rows), names=["method", "parameter"]))
+        z = critical(level)
+        rows = {}
+        for method in self._replicates:
+            for parameter, row in self._summarise(method, z).items():
+                rows[method, parameter] = row
+        index = pd.MultiIndex.from_tuples(list(rows), names=["method", "parameter"])
+        return pd.DataFrame(list(rows.values()), index)
+
+    def _summarise(self, method: str, z: float) -> dict[str, dict[str, float]]:
+        """Make one method's rows of `table`, by parameter, for intervals of `z` standard errors."""
+        is_regular = self.status[method] == "regular"
+        regular = Replicate(*(column[is_regular] for column in self._replicates[method]))
+        n_regular = len(regular.params)
+        target = np.array(list(self.target.values()))
+        error = regular.params - target
+        if self._fresh:
+            claimed_stderr = regular.stderr
+            covered = np.abs(regular.working - self._working_target) <= z * regular.working_stderr
+        else:
+            claimed_stderr = regular.subsampling_stderr
+            covered = np.abs(error) <= z * claimed_stderr + _ROUNDING_ALLOWANCE * regular.stderr
+
+        rows = {}
+        for i, parameter in enumerate(self.parameters):
+            estimates = regular.params[:, i]
+            rows[parameter] = {
+                "rmse": _root_mean_square(error[:, i], n_regular),
+                "bias": _mean(error[:, i]),
+                "coverage": _mean(covered[:, i]) if np.isfinite(target[i]) else np.nan,
+                "se": _root_mean_square(estimates - _mean(estimates), n_regular - 1),
+                "mean_stderr": _mean(claimed_stderr[:, i]),
+                "failed": int((~is_regular).sum()),
+                "seconds": self.seconds[method],
+            }
+        return rows
 
     def _heading(self) -> str:
-        count = len(next(iter(self.status.values())))
+        """Write the line that is printed above the table."""
+        statuses = next(iter(self.status.values()))
         about = "on fresh data, about the true values" if self._fresh else "on one data set, about its exact MLE"
-        return f"Study of {count:,} replicates {about}"
+        return f"Study of {len(statuses):,} replicates {about}"
 
     def __repr__(self) -> str:
-        return f"{self._heading()}\n{self.table().to_string(float_format='{:.4g}'.format)}"
+        table = self.table().to_string(float_format=_four_digits)
+        return f"{self._heading()}\n{table}"
 
     def _repr_html_(self) -> str:
-        return f"<p>{self._heading()}</p>{self.table().to_html(float_format='{:.4g}'.format)}"
+        table = self.table().to_html(float_format=_four_digits)
+        return f"<p>{self._heading()}</p>{table}"
 
 
-def _root_mean_square(values: Any, count: int) -> float:
-    """A subsample with one failure can give an estimate whose square overflows."""
-    return float(np.hypot.reduce(values) / np.sqrt(count)) if count > 0 else np.nan
+def _four_digits(value: float) -> str:
+    return f"{value:.4g}"
 
 
-def _mean(values: Any) -> float:
+def _root_mean_square(values: Array, divisor: int) -> float:
+    """Compute ``sqrt(sum(values**2) / divisor)``, or NaN if the divisor is not positive.
+
+    The squares are never formed, because a subsample with one failure can give an estimate whose square overflows.
+    """
+    return float(np.hypot.reduce(values) / np.sqrt(divisor)) if divisor > 0 else np.nan
+
+
+def _mean(values: Array) -> float:
+    """Compute the mean, or NaN without a warning if there are no values."""
     return float(values.mean()) if len(values) else np.nan
