@@ -240,3 +240,11 @@ def test_a_row_of_dashes_under_the_header_is_one_of_units(read):
 def test_a_first_row_with_one_cell_is_a_unit(read):
     data = read("2020-01-01,\n2020-01-01,2020-01-11\n", start_date=1, end_date=2, as_of="2020-01-31")
     assert (data.time.tolist(), data.failed.tolist()) == ([30, 10], [False, True])
+
+
+def test_a_single_readout_may_have_a_label(tmp_path):
+    path = tmp_path / "readout.csv"
+    path.write_text("hours,bad,good,lot\n10,3,5,A\n")
+    data = rs.read(path, layout="readouts", time="hours", failed="bad", censored="good", covariates=["lot"])
+    assert data.count.tolist() == [3, 5]
+    assert data.covariates["lot"].tolist() == ["A", "A"]

@@ -97,6 +97,8 @@ def has_units(count: np.ndarray) -> np.ndarray:
 
 def _end_to_end(blocks: Sequence[ParsedRows]) -> ParsedRows:
     """Join the blocks of one part."""
+    # A block with no rows cannot tell labels from numbers, so its covariates may be of the wrong kind.
+    blocks = [block for block in blocks if block.n_rows] or blocks[:1]
     first = blocks[0]
     roles = {}
     for role in first.roles:
