@@ -1,32 +1,117 @@
 """Keep pickles opening after a class has moved.
 
-A pickle names each class by its module, and ours are private modules. This table says where every class that a
-released version could put into a pickle lives now. To move or rename such a class, add a line here.
+A pickle names each class by its module, and ours are private modules. `MOVED` says where every class that a released
+version could put into a pickle lives now, even if it has not moved yet. To move or rename such a class, keep its
+fields and change the right side of its lines. The left sides are in users' files, and never change.
 """
 
 import importlib
 import sys
 import types
+from typing import Any
 
-_MOVED = {
+MOVED = {
+    # Laws. A user's family may be pickled by value, together with the name of its base class.
     "_distributions.base.AbstractDistribution": "_families.base.AbstractDistribution",
     "_distributions.families.Exponential": "_families.classical.Exponential",
+    "_distributions.families.Gamma": "_families.classical.Gamma",
+    "_distributions.families.LogLogistic": "_families.classical.LogLogistic",
+    "_distributions.families.LogNormal": "_families.classical.LogNormal",
     "_distributions.families.Weibull": "_families.classical.Weibull",
+    "_distributions.generalized_gamma.GeneralizedGamma": "_families.generalized_gamma.GeneralizedGamma",
+    "_distributions.gompertz.Gompertz": "_families.gompertz.Gompertz",
+    "_distributions.mixtures.GLFP": "_families.limited_failure.GLFP",
+    "_distributions.mixtures.LFP": "_families.limited_failure.LFP",
+    "_distributions.regression.AFT": "_model.regression.AFT",
+    "_distributions.regression.PH": "_model.regression.PH",
+    "_distributions.weibull3.Weibull3": "_families.weibull3.Weibull3",
+    "_distributions.weibull_mixture.WeibullMixture": "_families.weibull_mixture.WeibullMixture",
+    # Methods.
+    "_methods.choices.Auto": "_estimators.methods.Auto",
+    "_methods.choices.Full": "_estimators.methods.Full",
+    "_methods.choices.RDCS": "_estimators.methods.RDCS",
+    "_methods.choices.RDS": "_estimators.methods.RDS",
+    "_methods.choices.Uniform": "_estimators.methods.Uniform",
+    # Data.
+    "_data.columns.Categorical": "_data.columns.Categorical",
+    "_data.lifetimes.Lifetimes": "_data.lifetimes.Lifetimes",
+    "_data.table.Table": "_data.table.Table",
+    # Results.
+    "_analysis.check.Check": "_analysis.check.Check",
+    "_methods.fit_arrays.ArrayFit": "_estimators.fit_arrays.ArrayFit",
+    "_results.bounds.Estimate": "_results.predictions.Estimate",
+    "_results.estimates.Maximum": "_results.estimates.Maximum",
+    "_results.estimates.Subsample": "_results.estimates.RememberedRows",
+    "_results.fit.Fit": "_results.single_fit.Fit",
+    "_results.misfit.Evidence": "_results.misfit.DeferredMisfit",
+    "_results.misfit.Misfit": "_results.misfit.Misfit",
+    "_results.system.SystemFit": "_results.system_fit.SystemFit",
+    # Studies.
+    "_study.replicates.Replicate": "_study.replicates.Replicate",
+    "_study.scenario.Scenario": "_study.scenario.Scenario",
+    "_study.study.Study": "_study.study.Study",
+    # Errors and warnings.
+    "_errors.DataError": "_runtime.errors.DataError",
+    "_errors.DataWarning": "_runtime.errors.DataWarning",
+    "_errors.FitError": "_runtime.errors.FitError",
+    "_errors.FitWarning": "_runtime.errors.FitWarning",
+    # Names that only the first release used.
+    "_data.lifetimes.Table": "_data.table.Table",
+    "_fitting.bounds.Estimate": "_results.predictions.Estimate",
     "_fitting.result.Fit": "_results.single_fit.Fit",
     "_fitting.result.Maximum": "_results.estimates.Maximum",
     "_fitting.result.Subsample": "_results.estimates.RememberedRows",
-    "_methods.choices.Auto": "_estimators.methods.Auto",
-    "_methods.choices.Full": "_estimators.methods.Full",
-    "_methods.choices.RDS": "_estimators.methods.RDS",
 }
-"""From the old module and name of a class to its present ones, both within the package."""
+"""This maps the released module and name of a class to its present ones, both within the package."""
+
+DISCARDED = (
+    "_distributions.base._family",
+    "_distributions.shape_by.with_levels",
+    "_engine.model.Form",
+    "_engine.model.Model",
+    "_study.scenario.Mechanism",
+)
+"""These names occur only in the cached state of a pickled `Scenario`, which drops that state when it opens.
+
+A name that is still in use keeps its meaning. So a class listed here must be renamed or moved if its fields change.
+"""
+
+
+class Discarded:
+    """A placeholder that accepts any arguments and any state from a pickle, and keeps none of them."""
+
+    def __init__(self, *arguments: Any) -> None:
+        pass
+
+    def __setstate__(self, state: Any) -> None:
+        pass
+
+
+class StandInModule(types.ModuleType):
+    """A module or package that no longer exists, and holds only the names that old pickles look up in it."""
 
 
 def install() -> None:
-    """Make each old name importable. An old module that no longer exists gets an empty stand-in."""
-    for old, new in _MOVED.items():
-        old_module, _, old_name = f"relsub_jax.{old}".rpartition(".")
-        new_module, _, new_name = f"relsub_jax.{new}".rpartition(".")
-        moved = getattr(importlib.import_module(new_module), new_name)
-        module = sys.modules.setdefault(old_module, types.ModuleType(old_module))
-        setattr(module, old_name, moved)
+    """Make each old name importable. Call this after the package's own modules have been imported."""
+    for old, new in MOVED.items():
+        module, _, name = f"relsub_jax.{new}".rpartition(".")
+        _provide(old, getattr(importlib.import_module(module), name))
+    for old in DISCARDED:
+        _provide(old, Discarded)
+
+
+def _provide(old: str, value: type) -> None:
+    """Give an old name a value, unless the package still uses that name."""
+    module, _, name = f"relsub_jax.{old}".rpartition(".")
+    vars(_module_or_stand_in(module)).setdefault(name, value)
+
+
+def _module_or_stand_in(name: str) -> types.ModuleType:
+    """Find an imported module, or register a stand-in for it.
+
+    Its package must exist too. If a pickle is the first to import the library, Python imports each parent in turn.
+    """
+    if name not in sys.modules:
+        _module_or_stand_in(name.rpartition(".")[0])
+        sys.modules[name] = StandInModule(name)
+    return sys.modules[name]

@@ -3,7 +3,7 @@
 import functools
 import numbers
 from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass, fields, replace
 from typing import Any, NamedTuple, final
 
 import jax
@@ -127,6 +127,15 @@ class Scenario:
 
     def __repr__(self) -> str:
         return f"Scenario({self.law!r}, n={self.n}, censoring_rate={self.censoring_rate}, truncated={self.truncated})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Pickle only the declared fields. The cached values hold private classes, and can be worked out again."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def __setstate__(self, state: Mapping[str, Any]) -> None:
+        """Restore the declared fields, and drop the cached values that older pickles hold."""
+        for field in fields(self):
+            object.__setattr__(self, field.name, state.get(field.name, field.default))
 
     @property
     def _laws(self) -> list[Distribution]:
