@@ -46,6 +46,9 @@ def differences(found, stored, tolerance, place=""):
 
 
 def same_value(found, stored, tolerance, place):
+    # A dict gets here only if its keys differ, or their order.
+    if isinstance(stored, dict):
+        return False
     if isinstance(stored, str) and isinstance(found, str):
         return same_text(found, stored, tolerance)
     if type(stored) not in (int, float) or type(found) not in (int, float):
