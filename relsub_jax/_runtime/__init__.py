@@ -1,1 +1,1 @@
-"""What all layers run on: compiled kernels, devices, threads, progress and errors."""
+"""This is the lowest layer, which all others use: compiled kernels, devices, threads, progress and errors."""

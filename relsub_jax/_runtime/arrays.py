@@ -1,7 +1,7 @@
-"""Arrays, and loops over them that work both inside a JAX trace and between compiled kernels.
+"""Loops, branches and indexing that work on JAX arrays inside a trace, and on NumPy arrays outside one.
 
-Sums over rows always run in JAX. The algebra on a few parameters between them runs in `jnp` under a trace, and in NumPy
-on the host, where each eager `jnp` call would compile a program of its own. A function that serves both takes its
+Sums over rows always run in JAX. The algebra on a few parameters between those sums runs in `jnp` under a trace, and in
+NumPy on the host, where each eager `jnp` call would compile a program of its own. A function that serves both takes its
 array module from its arguments, as in the array API standard.
 """
 
@@ -19,15 +19,18 @@ T = TypeVar("T")
 
 
 def namespace(*trees: object) -> ModuleType:
-    """`jax.numpy` if any leaf is a JAX array, and otherwise NumPy."""
-    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+    """Return the array module for some pytrees: `jax.numpy` if any leaf is a JAX array, and otherwise NumPy."""
+    has_jax_array = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees))
+    return jnp if has_jax_array else np
 
 
 def is_traced(tree: object) -> bool:
+    """Say whether any leaf of a pytree is being traced by JAX, so that its value is not known yet."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def require_float64(what: str) -> None:
+    """Raise an error unless JAX is set to 64-bit floats. `what` names the function that needs them."""
     if jax.dtypes.canonicalize_dtype(float) != np.float64:
         raise RuntimeError(
             f"{what} needs 64-bit floats. Put the outermost call inside `with jax.enable_x64(True):`, or call "
@@ -36,17 +39,31 @@ def require_float64(what: str) -> None:
 
 
 def while_loop(go_on: Callable[[T], Any], body: Callable[[T], T], state: T) -> T:
-    """`jax.lax.while_loop` for a traced state, and a Python loop for any other."""
+    """Apply `body` to the state for as long as `go_on` is true of it.
+
+    This is a Python loop while the state has known values, and `jax.lax.while_loop` once it is traced. The state is
+    checked at every step, because a body that closes over traced values turns a known state into a traced one.
+    """
     while not is_traced(state):
         if not go_on(state):
             return state
         state = body(state)
-    return jax.lax.while_loop(go_on, lambda now: varying_like(state, body(now)), varying_like(state, state))
+
+    def step(current: T) -> T:
+        return varying_like(state, body(current))
+
+    return jax.lax.while_loop(go_on, step, varying_like(state, state))
 
 
 def varying_like(others: object, tree: T) -> T:
-    """Inside `shard_map`, mark a loop's state as differing between devices wherever any of the others does."""
-    axes = {axis for leaf in jax.tree.leaves(others) for axis in _varying_axes(leaf)}
+    """Mark `tree` as differing between devices along every mesh axis on which any leaf of `others` does.
+
+    Inside `shard_map`, those axes are part of an array's type, and a loop's state must keep its type from step to
+    step. So a state that starts as a constant has to be marked beforehand. Outside `shard_map`, this does nothing.
+    """
+    axes: set[str] = set()
+    for leaf in jax.tree.leaves(others):
+        axes |= _varying_axes(leaf)
     if not axes:
         return tree
 
@@ -54,32 +71,50 @@ def varying_like(others: object, tree: T) -> T:
         missing = tuple(axes - _varying_axes(leaf))
         if hasattr(jax.lax, "pcast"):
             return jax.lax.pcast(leaf, missing, to="varying")
+        # Older releases of JAX have the same function under this name.
         return jax.lax.pvary(leaf, missing)  # type: ignore[attr-defined]
 
     return jax.tree.map(mark, tree)
 
 
 def _varying_axes(leaf: object) -> frozenset[str]:
-    kind = jax.typeof(leaf)
-    return kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma
+    """Return the mesh axes along which an array differs between devices. Older releases of JAX call them `vma`."""
+    array_type = jax.typeof(leaf)
+    if hasattr(array_type, "manual_axis_type"):
+        return array_type.manual_axis_type.varying
+    return array_type.vma
 
 
 def select(condition: Any, yes: T, no: T) -> T:
-    """One of two pytrees."""
+    """Return the pytree `yes` if the condition holds, and otherwise `no`. The condition may be traced."""
     if isinstance(condition, jax.Array):
-        return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
+        return jax.tree.map(lambda if_true, if_false: jnp.where(condition, if_true, if_false), yes, no)
     return yes if condition else no
 
 
 def only_if(condition: Any, compute: Callable[[], T], otherwise: T) -> T:
-    """Compute only if needed. Under `vmap`, a `cond` always runs both of its branches, and a loop does not."""
-    return while_loop(lambda state: state[0], lambda _: (np.False_, compute()), (condition, otherwise))[1]
+    """Return ``compute()`` if the condition holds. If not, return `otherwise` and skip the computation.
+
+    This is a loop that runs once or not at all. Under `vmap`, a `cond` always runs both of its branches, whereas a
+    loop is skipped if no member of the batch needs it.
+    """
+
+    def is_pending(state: tuple[Any, T]) -> Any:
+        pending, _ = state
+        return pending
+
+    def run_once(_: tuple[Any, T]) -> tuple[Any, T]:
+        return np.False_, compute()
+
+    _, result = while_loop(is_pending, run_once, (condition, otherwise))
+    return result
 
 
 def pick(stack: T, index: Any) -> T:
-    """One member of a stack of pytrees."""
+    """Take one member out of a stack of pytrees. The index may be traced."""
     return jax.tree.map(lambda leaf: namespace(leaf, index).asarray(leaf)[index], stack)
 
 
 def stacked(trees: list[T]) -> T:
+    """Join pytrees of the same structure into one, whose leaves have a new first axis."""
     return jax.tree.map(lambda *leaves: namespace(leaves).stack(leaves), *trees)

@@ -1,8 +1,9 @@
-"""The errors and warnings that users meet. Each message says what is wrong, where, and what to try."""
+"""These are the errors and warnings that users meet. Each message says what is wrong, where, and what to try."""
 
 import os
 import sys
 import warnings
+from types import FrameType
 
 from relsub_jax._runtime.progress import status_line
 
@@ -24,12 +25,19 @@ class FitWarning(UserWarning):
 
 
 def warn(message: str, category: type[Warning]) -> None:
-    """Warn at the user's own line, however deep in the package the cause lies."""
-    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
-    frame, level = sys._getframe(), 1
-    while frame.f_back is not None and (
-        frame.f_code.co_filename.startswith(package) or frame.f_globals.get("__name__") == "contextlib"
-    ):
-        frame, level = frame.f_back, level + 1
+    """Give a warning that points at the user's own line, however deep in the package the cause lies."""
+    frame = sys._getframe()
+    stack_level = 1
+    while frame.f_back is not None and _is_internal(frame):
+        frame = frame.f_back
+        stack_level += 1
+    # Wipe the status line, so that the warning is not printed over it.
     status_line.show("")
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(message, category, stacklevel=stack_level)
+
+
+def _is_internal(frame: FrameType) -> bool:
+    """Say whether a frame belongs to this package, or to `contextlib`, which wraps our decorated functions."""
+    package_folder = os.path.dirname(os.path.dirname(__file__)) + os.sep
+    in_package = frame.f_code.co_filename.startswith(package_folder)
+    return in_package or frame.f_globals.get("__name__") == "contextlib"

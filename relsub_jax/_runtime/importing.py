@@ -1,4 +1,4 @@
-"""Import faster."""
+"""Make the package quicker to import, and note when its import began."""
 
 import contextlib
 import gc
@@ -6,20 +6,26 @@ import time
 from collections.abc import Iterator
 
 BEGAN = time.monotonic()
-"""When the package began to load."""
+"""This is when the package began to load. The command line's status line counts its seconds from here."""
 
 
 @contextlib.contextmanager
 def collector_paused() -> Iterator[None]:
-    """Modules are no garbage, and searching them for it again and again takes a sixth of the time to import JAX."""
-    was_on = gc.isenabled()
+    """Pause Python's garbage collector for a block that imports modules.
+
+    An import makes many objects and little garbage. Searching those objects again and again takes a sixth of the time
+    that it takes to import JAX.
+    """
+    was_enabled = gc.isenabled()
     gc.disable()
     try:
         yield
     finally:
-        if not gc.get_freeze_count():
-            # This moves the new objects to the oldest generation, which they would reach by being searched twice.
+        # Freezing and unfreezing moves the new objects straight to the oldest generation, which they would otherwise
+        # reach by being searched twice. It would also undo a freeze of the user's own, so it is skipped then.
+        user_has_frozen_objects = gc.get_freeze_count() > 0
+        if not user_has_frozen_objects:
             gc.freeze()
             gc.unfreeze()
-        if was_on:
+        if was_enabled:
             gc.enable()

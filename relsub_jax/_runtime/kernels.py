@@ -1,4 +1,8 @@
-"""Kernels: pure functions that are compiled when the host calls them, and inlined when a trace does."""
+"""Turn pure functions into kernels, which are compiled when the host calls them and inlined when a JAX trace does.
+
+The same function thus serves `fit`, which calls it with the library's own settings and compiler options, and a user's
+`jit` or `vmap`, where the user's settings apply.
+"""
 
 import contextlib
 import functools
@@ -14,70 +18,96 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 Compiler = Callable[[Callable[..., Any], bool, tuple[Any, ...]], Callable[..., Any]]
-"""From a function, whether to compile it hastily, and arguments, to compiled code that takes such arguments."""
+"""A compiler takes a function, the flag `hasty` of `jitted`, and arguments. It returns code for such arguments."""
 
-_FAST_CODE = {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-"""Use AVX-512 where the CPU has it, and keep each loop on one core, since every core has a chunk of its own."""
-_HASTY = {"xla_cpu_use_fusion_emitters": False}
-"""XLA's older code generator takes half as long. On a few thousand rows its code is as fast; on a chunk, far slower."""
-_FEW_NUMBERS = 4096
+_FAST_CODE_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+"""These use AVX-512 where the CPU has it, and keep each loop on one core, since every core has a chunk of its own."""
 
+_HASTY_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
+"""This selects XLA's older code generator, which compiles in half the time.
 
-@functools.cache
-def _options(hasty: bool) -> dict[str, Any]:
-    """XLA's options are no stable interface, so those that it refuses are left out."""
-    options = _FAST_CODE | _HASTY if hasty else _FAST_CODE
-    try:
-        jax.jit(lambda: (), compiler_options=options).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return _options(False) if hasty else {}
-    return options
+Its code is just as fast on a few thousand rows, and far slower on a whole chunk.
+"""
+
+_LARGEST_HASTY_ARRAY = 4096
+"""A kernel is compiled hastily only if none of its arguments has more elements than this."""
 
 
-@functools.cache
-def jitted(function: Callable[..., Any], hasty: bool) -> Any:
-    """JAX allows compiler options only on a call that is inside no trace."""
-    return jax.jit(function, compiler_options=_options(hasty))
+def kernel(function: Callable[P, T]) -> Callable[P, T]:
+    """Make a kernel that returns NumPy arrays to the host.
+
+    Its arguments are positional pytrees. Whatever must be known at compile time is a static part of one of them.
+    """
+    return _as_kernel(function, to_host=True)
 
 
-_compilers: list[Compiler] = [lambda function, hasty, _: jitted(function, hasty)]
-
-
-@contextlib.contextmanager
-def compiling_with(compiler: Compiler) -> Iterator[None]:
-    """For a block, and in all threads. The command line keeps compiled code on disk this way."""
-    _compilers.append(compiler)
-    try:
-        yield
-    finally:
-        _compilers.remove(compiler)
+def device_kernel(function: Callable[P, T]) -> Callable[P, T]:
+    """Make a kernel for heavy work, whose results stay on the device. It is never compiled hastily."""
+    return _as_kernel(function, to_host=False)
 
 
 def _as_kernel(function: Callable[..., T], to_host: bool) -> Callable[..., T]:
+    """Wrap a function so that each call finds out whether it is inside a trace, and acts accordingly."""
     inlined = jax.jit(function)
 
     @functools.wraps(function)
     def call(*args: Any) -> T:
         leaves = jax.tree.leaves(args)
-        if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+        inside_trace = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+        if inside_trace:
             return inlined(*args)
-        hasty = to_host and all(getattr(leaf, "size", 1) <= _FEW_NUMBERS for leaf in leaves)
+        hasty = to_host and all(getattr(leaf, "size", 1) <= _LARGEST_HASTY_ARRAY for leaf in leaves)
+        compiler = _compilers[-1]
         with own_settings():
-            result = _compilers[-1](function, hasty, args)(*args)
+            compiled = compiler(function, hasty, args)
+            result = compiled(*args)
         return jax.tree.map(_on_host, result) if to_host else result
 
     return call
 
 
 def _on_host(leaf: jax.Array) -> jax.Array | np.ndarray:
+    """Convert a result to NumPy. Inside a user's `jit`, a result may be traced though no argument was: it stays so."""
     return leaf if isinstance(leaf, jax.core.Tracer) else np.asarray(leaf)
 
 
-def kernel(function: Callable[P, T]) -> Callable[P, T]:
-    """A kernel that gives the host NumPy arrays. Its arguments are pytrees, which carry all that is static."""
-    return _as_kernel(function, to_host=True)
+@functools.cache
+def jitted(function: Callable[..., Any], hasty: bool) -> Any:
+    """Return `jax.jit` of a function, with our compiler options. `hasty` prefers quick compiling to quick code.
+
+    JAX allows compiler options only on a call that is outside every trace.
+    """
+    return jax.jit(function, compiler_options=_compiler_options(hasty))
 
 
-def device_kernel(function: Callable[P, T]) -> Callable[P, T]:
-    """A kernel for heavy work, whose results stay on the device."""
-    return _as_kernel(function, to_host=False)
+@functools.cache
+def _compiler_options(hasty: bool) -> dict[str, Any]:
+    """Return the options to compile with, leaving out those that the installed XLA refuses.
+
+    XLA's options are not a stable interface, so they are first tried on an empty function.
+    """
+    options = _FAST_CODE_OPTIONS | _HASTY_OPTIONS if hasty else _FAST_CODE_OPTIONS
+    try:
+        jax.jit(lambda: (), compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return _compiler_options(False) if hasty else {}
+    return options
+
+
+def _default_compiler(function: Callable[..., Any], hasty: bool, _args: tuple[Any, ...]) -> Callable[..., Any]:
+    """Leave it to `jax.jit` to compile on the first call, and to keep the code in memory."""
+    return jitted(function, hasty)
+
+
+_compilers: list[Compiler] = [_default_compiler]
+"""The last of these is the compiler in use."""
+
+
+@contextlib.contextmanager
+def compiling_with(compiler: Compiler) -> Iterator[None]:
+    """Use another compiler for a block, in all threads. The command line keeps compiled code on disk this way."""
+    _compilers.append(compiler)
+    try:
+        yield
+    finally:
+        _compilers.remove(compiler)

@@ -9,12 +9,14 @@ from pathlib import Path
 
 @contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """Yield a scratch path with the same suffix, which replaces `path` if the block succeeds."""
+    """Yield a scratch path to write to, which replaces `path` if the block succeeds and is deleted if it fails."""
     target = Path(path).expanduser().resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {path}: the folder {target.parent} does not exist. Create it first.")
     if target.exists() and not target.is_file():
         raise OSError(f"Cannot write {path}: it is not a regular file. Give the name of a file.")
+    # The scratch file is in the same folder, so that renaming it is atomic. It keeps the suffix, from which writers
+    # choose the format.
     scratch = target.with_name(f".{secrets.token_hex(4)}.{target.name}")
     try:
         yield scratch

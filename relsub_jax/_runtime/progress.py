@@ -1,4 +1,7 @@
-"""In a terminal, say on standard error what is being done, once it has taken two seconds."""
+"""Show a status line on standard error while slow work is under way, such as "[3 s] reading drives.csv".
+
+Code names its work with `doing`. The line appears only in a terminal, and only once the work has taken two seconds.
+"""
 
 import contextlib
 import shutil
@@ -8,20 +11,29 @@ import time
 from collections.abc import Iterator
 
 _PATIENCE = 2.0
-_TICK = 0.25
+"""The line appears after this many seconds, so that quick work prints nothing."""
+
+_SECONDS_BETWEEN_UPDATES = 0.25
 
 
 class _StatusLine:
-    """One line, which shows the tasks under way, and is wiped when the last of them ends."""
+    """This line shows the tasks under way, and is wiped when the last of them ends.
+
+    Any thread may add and remove tasks. A background thread, the ticker, redraws the line while there are any.
+    """
 
     def __init__(self) -> None:
         self.origin: float | None = None
-        """If set, the time from which the patience counts, in place of the start of the first task."""
+        """If this is set, the elapsed time counts from it, and not from the start of the first task."""
         self._tasks: list[str] = []
         self._changed = threading.Condition()
-        self._width, self._ticker = 0, threading.Thread()
+        """This guards the other fields, and wakes the ticker when the last task ends."""
+        self._width = 0
+        """This is the length of the text now on the screen, which the next text must cover."""
+        self._ticker = threading.Thread()
 
     def add(self, task: str) -> None:
+        """Add a task, and start a ticker if it is the only one."""
         with self._changed:
             self._tasks.append(task)
             if len(self._tasks) == 1:
@@ -30,6 +42,7 @@ class _StatusLine:
                 self._ticker.start()
 
     def remove(self, task: str) -> None:
+        """Remove a task, and wipe the line if it was the last one."""
         with self._changed:
             self._tasks.remove(task)
             if not self._tasks:
@@ -37,6 +50,8 @@ class _StatusLine:
                 self._changed.notify_all()
 
     def show(self, text: str) -> None:
+        """Write text over the line, and return the cursor to its start. Empty text wipes the line."""
+        # A closed or broken standard error must not stop the work.
         with self._changed, contextlib.suppress(OSError, ValueError):
             if text or self._width:
                 sys.stderr.write(f"{text.ljust(self._width)}\r")
@@ -44,27 +59,29 @@ class _StatusLine:
             self._width = len(text)
 
     def _tick(self, began: float) -> None:
+        """Redraw the line until no task is left, or until a newer ticker has taken over."""
         with self._changed:
             while self._tasks and self._ticker is threading.current_thread():
-                if (elapsed := time.monotonic() - began) >= _PATIENCE:
-                    tasks = "".join(c if c.isprintable() else "?" for c in ", ".join(self._tasks))
-                    self.show(f"[{elapsed:.0f} s] {tasks}"[: shutil.get_terminal_size().columns - 1])
-                self._changed.wait(_TICK)
+                elapsed = time.monotonic() - began
+                if elapsed >= _PATIENCE:
+                    self.show(self._text(elapsed))
+                self._changed.wait(_SECONDS_BETWEEN_UPDATES)
+
+    def _text(self, elapsed: float) -> str:
+        """Describe the tasks in one line that does not wrap, since a wrapped line could not be overwritten."""
+        tasks = ", ".join(self._tasks)
+        # A task may name a file, and control characters in that name must not reach the terminal.
+        printable = "".join(character if character.isprintable() else "?" for character in tasks)
+        max_width = shutil.get_terminal_size().columns - 1
+        return f"[{elapsed:.0f} s] {printable}"[:max_width]
 
 
 status_line = _StatusLine()
 
 
-def _on_terminal() -> bool:
-    try:
-        return sys.stderr.isatty()
-    except (AttributeError, ValueError):
-        return False
-
-
 @contextlib.contextmanager
 def doing(task: str) -> Iterator[None]:
-    """Name what a block does, such as "reading drives.csv". It also serves as a decorator."""
+    """Name what a block does, such as "reading drives.csv", for the status line. This also serves as a decorator."""
     if not _on_terminal():
         yield
         return
@@ -73,3 +90,11 @@ def doing(task: str) -> Iterator[None]:
         yield
     finally:
         status_line.remove(task)
+
+
+def _on_terminal() -> bool:
+    """Say whether standard error is a terminal. It may also be None, or closed."""
+    try:
+        return sys.stderr.isatty()
+    except (AttributeError, ValueError):
+        return False
