@@ -1,8 +1,14 @@
-"""Exchange sums and subsamples among the processes of a `jax.distributed` run, through JAX's collectives."""
+"""Exchange sums and subsamples among the processes of a `jax.distributed` run.
+
+Each process works on its own share of the data, and `Peers.gather` gives every process the results of all. A result
+travels through JAX's collectives as a message of bytes, which holds its arrays and some JSON that says how they nest.
+Unlike a pickle, a message runs no code of the sender's: reading it builds only plain containers and a few of our own
+classes.
+"""
 
 import io
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -23,106 +29,130 @@ from relsub_jax._runtime.devices import own_settings
 from relsub_jax._runtime.errors import DataError, FitError
 from relsub_jax._sources.chunks import Levels
 
-# Turn what processes exchange into bytes and back: arrays, and JSON that says how they nest.
-#
-# Reading a message builds only plain containers and a few of our own classes. It runs no code of the sender's.
-
-C = TypeVar("C", bound=type)
-
-_TUPLES: dict[str, Any] = {
-    cls.__name__: cls
-    for cls in (BandSums, Categorical, Census, Derivatives, Drawn, Levels, Risks, Rows, Table, Tally, Totals)
-}
-_TUPLES["tuple"] = lambda *items: items
-
-
-def exchanged(cls: C) -> C:
-    """Let another named tuple be part of a message."""
-    _TUPLES[cls.__name__] = cls
-    return cls
-
-
-def pack(content: Any) -> np.ndarray:
-    arrays: list[np.ndarray] = []
-
-    def describe(item: Any) -> Any:
-        if isinstance(item, np.ndarray | np.generic):
-            arrays.append(np.asarray(item))
-            return {"array": len(arrays) - 1}
-        if isinstance(item, Digest):
-            return {"digest": describe(item.__getstate__())}
-        if isinstance(item, dict):
-            return {"dict": [[key, describe(value)] for key, value in item.items()]}
-        if isinstance(item, tuple):
-            return {"tuple": [*map(describe, item)], "type": type(item).__name__}
-        return [*map(describe, item)] if isinstance(item, list) else item
-
-    layout, buffer = json.dumps(describe(content)).encode(), io.BytesIO()
-    np.savez(buffer, *arrays, layout=np.frombuffer(layout, np.uint8))
-    return np.frombuffer(buffer.getvalue(), np.uint8)
-
-
-def unpack(message: np.ndarray) -> Any:
-    with np.load(io.BytesIO(message.tobytes()), allow_pickle=False) as arrays:
-
-        def build(item: Any) -> Any:
-            if not isinstance(item, dict):
-                return [*map(build, item)] if isinstance(item, list) else item
-            if "array" in item:
-                return arrays[f"arr_{item['array']:d}"]
-            if "digest" in item:
-                digest = Digest.__new__(Digest)
-                digest.__setstate__(build(item["digest"]))
-                return digest
-            if "dict" in item:
-                return {key: build(value) for key, value in item["dict"]}
-            return _TUPLES[item["type"]](*map(build, item["tuple"]))
-
-        return build(json.loads(arrays["layout"].tobytes()))
-
-
 T = TypeVar("T")
+C = TypeVar("C", bound=type)
 
 
 class Peers(NamedTuple):
+    """These are the processes that share a piece of work. By default, this process works alone."""
+
     rank: int = 0
+    """This is the number of this process, from 0."""
     size: int = 1
+    """This is the number of processes."""
 
     def gather(self, compute: Callable[[], T]) -> list[T]:
-        """Every process's result, in the order of their ranks. If one of them raises, all do."""
+        """Run `compute` here, and return every process's result, in the order of their ranks.
+
+        All the processes must call this together. If `compute` raises an error in one of them, they all raise one.
+        """
         if self.size == 1:
             return [compute()]
-        mine: BaseException | None = None
+        own_error: BaseException | None = None
         try:
-            message: dict[str, Any] = {"result": compute()}
+            outcome: dict[str, Any] = {"result": compute()}
         except BaseException as error:
             # The others are waiting, so the error is sent before it is raised.
-            mine, message = (
-                error,
-                {"error": f"{type(error).__name__}: {error}", "in_data": isinstance(error, DataError)},
-            )
-        messages = [unpack(part) for part in _all_gather(pack(message))]
-        if mine is not None:
-            raise mine
-        for rank, message in enumerate(messages):
-            if "error" in message:
-                kind = DataError if message["in_data"] else FitError
-                raise kind(f"Process {rank} stopped, so this one stops too. {message['error']}")
-        return [message["result"] for message in messages]
+            own_error = error
+            outcome = {"error": f"{type(error).__name__}: {error}", "in_data": isinstance(error, DataError)}
+
+        outcomes = [unpack(message) for message in _all_gather(pack(outcome))]
+        if own_error is not None:
+            raise own_error
+        for rank, outcome in enumerate(outcomes):
+            if "error" in outcome:
+                error_class = DataError if outcome["in_data"] else FitError
+                raise error_class(f"Process {rank} stopped, so this one stops too. {outcome['error']}")
+        return [outcome["result"] for outcome in outcomes]
+
+
+def everyone() -> Peers:
+    """Return all the processes of the `jax.distributed` run, or this process alone if there is no such run."""
+    if jax.distributed.is_initialized():
+        return Peers(jax.process_index(), jax.process_count())
+    return Peers()
 
 
 def _all_gather(message: np.ndarray) -> list[np.ndarray]:
-    """The lengths go first. The bytes are padded to a power of two, so that few lengths compile a collective."""
+    """Send a message to every process, and return the messages of all.
+
+    A collective needs arrays of one length, so the lengths are exchanged first and the messages are padded. Each new
+    length compiles a new collective, and padding to a power of two keeps those few.
+    """
     from jax.experimental.multihost_utils import process_allgather
 
     try:
         with own_settings():
             lengths = process_allgather(np.array(len(message)))
-            padded = process_allgather(np.pad(message, (0, 2 ** int(lengths.max()).bit_length() - len(message))))
+            padded_length = 2 ** int(lengths.max()).bit_length()
+            padded_messages = process_allgather(np.pad(message, (0, padded_length - len(message))))
     except (jax.errors.JaxRuntimeError, ValueError) as error:
         raise FitError(f"Lost contact with another process. See its log, and launch again. {error}") from None
-    return [part[:length] for part, length in zip(padded, lengths, strict=True)]
+    return [padded[:length] for padded, length in zip(padded_messages, lengths, strict=True)]
 
 
-def everyone() -> Peers:
-    return Peers(jax.process_index(), jax.process_count()) if jax.distributed.is_initialized() else Peers()
+_NAMED_TUPLES: dict[str, Any] = {
+    cls.__name__: cls
+    for cls in (BandSums, Categorical, Census, Derivatives, Drawn, Levels, Risks, Rows, Table, Tally, Totals)
+}
+"""A message may hold these named tuples. Modules that import this one add theirs with `exchanged`."""
+
+
+def exchanged(cls: C) -> C:
+    """Allow a named tuple to be part of a message. This is a class decorator."""
+    _NAMED_TUPLES[cls.__name__] = cls
+    return cls
+
+
+def pack(content: Any) -> np.ndarray:
+    """Turn nested containers of arrays into a message, which is the bytes of a NumPy ``.npz`` archive."""
+    arrays: list[np.ndarray] = []
+    layout = json.dumps(_describe(content, arrays)).encode()
+    buffer = io.BytesIO()
+    np.savez(buffer, *arrays, layout=np.frombuffer(layout, np.uint8))
+    return np.frombuffer(buffer.getvalue(), np.uint8)
+
+
+def unpack(message: np.ndarray) -> Any:
+    """Rebuild the content of a message that `pack` made."""
+    with np.load(io.BytesIO(message.tobytes()), allow_pickle=False) as archive:
+        layout = json.loads(archive["layout"].tobytes())
+        return _rebuild(layout, archive)
+
+
+def _describe(item: Any, arrays: list[np.ndarray]) -> Any:
+    """Describe an item in the types of JSON. Each array in it is appended to `arrays`, and described by its index."""
+    if isinstance(item, np.ndarray | np.generic):
+        arrays.append(np.asarray(item))
+        return {"array": len(arrays) - 1}
+    if isinstance(item, Digest):
+        return {"digest": _describe(item.__getstate__(), arrays)}
+    if isinstance(item, dict):
+        # A list of pairs keeps the keys as they are, whereas a JSON object would turn numbers into text.
+        return {"dict": [[key, _describe(value, arrays)] for key, value in item.items()]}
+    if isinstance(item, tuple):
+        return {"tuple": [_describe(member, arrays) for member in item], "type": type(item).__name__}
+    if isinstance(item, list):
+        return [_describe(member, arrays) for member in item]
+    return item
+
+
+def _rebuild(description: Any, archive: Mapping[str, np.ndarray]) -> Any:
+    """Rebuild an item from what `_describe` made of it, and the archive that holds its arrays."""
+    if isinstance(description, list):
+        return [_rebuild(member, archive) for member in description]
+    if not isinstance(description, dict):
+        return description
+    if "array" in description:
+        # `np.savez` names its positional arrays arr_0, arr_1, and so on.
+        return archive[f"arr_{description['array']:d}"]
+    if "digest" in description:
+        digest = Digest.__new__(Digest)
+        digest.__setstate__(_rebuild(description["digest"], archive))
+        return digest
+    if "dict" in description:
+        return {key: _rebuild(value, archive) for key, value in description["dict"]}
+    members = [_rebuild(member, archive) for member in description["tuple"]]
+    if description["type"] == "tuple":
+        return tuple(members)
+    return _NAMED_TUPLES[description["type"]](*members)

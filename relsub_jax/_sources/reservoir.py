@@ -1,8 +1,13 @@
-"""Reservoir sampling with replacement: draw from many chunks in one pass, without knowing their total mass first.
+"""Draw a subsample from many chunks in one pass, without knowing their total mass beforehand.
 
-For each component, a chunk's draws get random keys from a Poisson process whose rate is the chunk's mass. The m least
-keys over all chunks then belong to m independent draws from the whole. A chunk's keys depend only on the seed and its
-place in the files, so the subsample is the same however the chunks are shared among processes.
+This is reservoir sampling with replacement. For each component of the design (see `_engine/draws.py`), every chunk
+offers draws of its own rows. Their keys are the arrival times of a Poisson process whose rate is the chunk's mass.
+Together, these processes make one Poisson process, each of whose arrivals comes from a chunk with a probability in
+proportion to its mass. So the m least keys over all chunks belong to m independent draws from the whole data, and the
+reservoir need only hold the m least keys so far.
+
+A chunk's keys depend only on the seed and on its place in the files. The subsample is therefore the same however the
+chunks are shared among processes.
 """
 
 import functools
@@ -28,127 +33,251 @@ from relsub_jax._sources.source import Source, over_chunks
 T = TypeVar("T")
 
 _SCORED_GROUP = 8
-"""A draw works out the scores of its group again. Only one subsample is drawn at a time, so its tally may be large."""
-_FEW_SLOTS, _MANY_SLOTS = 512, 4096
-"""The draws that one call of the kernel locates."""
+"""A design that uses scores has groups of this few rows, because each draw works out its group's scores again.
+
+Small groups make the tally larger, which does no harm here, where only one subsample is drawn at a time.
+"""
+
+_FEW_SLOTS = 512
+_MANY_SLOTS = 4096
+"""One call of the kernel locates `_FEW_SLOTS` or `_MANY_SLOTS` draws, so that it is compiled for two sizes only."""
+
+_MOST_SMALL_CALLS = 3
+"""If the draws that are left would need more calls with `_FEW_SLOTS` than this, a call with `_MANY_SLOTS` is made."""
+
+_CHUNKS_PER_FILE = 2.0**16
+"""In the keys that put kept failures in order, each file has room for this many chunks."""
 
 
 @exchanged
 class Keys(NamedTuple):
-    """For each draw, the position of its component in the design, and its key."""
+    """These are the keys of some draws. Within each component, the draws with the least keys make the subsample."""
 
     component: Int[np.ndarray, " draws"]
+    """This is the position of each draw's component in ``design.components``."""
     key: Float[np.ndarray, " draws"]
 
 
 @exchanged
 class Reservoir(NamedTuple):
-    """The draws that may still be in the subsample, and sums over all rows so far."""
+    """A reservoir holds the draws that may still be in the subsample, and sums over all the rows seen so far."""
 
     keys: Keys
     drawn: Drawn
     mass: Float[Array, " components"]
+    """This is each component's total mass."""
     totals: Totals | None
+    """These are the log-likelihood and its gradient, if the design asks for them."""
+
+
+class _Offer(NamedTuple):
+    """These are the draws that a chunk offers to the reservoir. Their rows have not been looked up yet."""
+
+    keys: Keys
+    place: Float[np.ndarray, " draws"]
+    """This is where each draw lies in the chunk's cumulative mass."""
 
 
 def draw(key: PRNGKeyArray, design: Design, source: Source, coding: Coding) -> Subsample:
+    """Draw a subsample by a design, in one pass over the source."""
     seed = np.asarray(jax.random.key_data(key)).tolist()
-    wanted = _wanted(design, seed)
-    # No kernel here depends on the size, so none should be compiled for it.
-    sizeless = replace(design, size=0, group=design.group if design.scoring is None else _SCORED_GROUP)
-    step = functools.partial(_fill, sizeless, coding, wanted, seed)
-    keys, drawn, mass, totals = _pooled([one for ones in source.sweep(step, list[Reservoir]()) for one in ones], wanted)
+    wanted = _rows_wanted(design, seed)
+
+    # No kernel here depends on the size. It is set to 0, so that another size does not compile them again.
+    group = design.group if design.scoring is None else _SCORED_GROUP
+    kernel_design = replace(design, size=0, group=group)
+    add_batch = functools.partial(_add_batch, kernel_design, coding, wanted, seed)
+
+    reservoirs: list[Reservoir] = []
+    for of_one_process in source.sweep(add_batch, list[Reservoir]()):
+        reservoirs.extend(of_one_process)
+    reservoir = _pooled(reservoirs, wanted)
+
+    # Sorting by component, and then by key, gives an order that does not depend on how the chunks were shared.
+    order = np.lexsort((reservoir.keys.key, reservoir.keys.component))
+    all_used = np.ones(len(order), bool)
     with np.errstate(invalid="ignore"):
-        rows = draws.weighted(design, take(drawn, np.lexsort(keys[::-1])), mass, used=np.ones(len(keys.key), bool))
+        rows = draws.weighted(design, take(reservoir.drawn, order), reservoir.mass, used=all_used)
     # With nothing to draw from, one row of padding keeps every later step defined.
-    return Subsample(rows.padded(max(rows.length, 1)), design, totals, np.array(np.isfinite(mass).all()))
+    rows = rows.padded(max(rows.length, 1))
+    finite = np.array(np.isfinite(reservoir.mass).all())
+    return Subsample(rows, design, reservoir.totals, finite)
 
 
-def _wanted(design: Design, seed: list[int]) -> Int[np.ndarray, " components"]:
-    """How many rows each component gives."""
+def _rows_wanted(design: Design, seed: list[int]) -> Int[np.ndarray, " components"]:
+    """Decide how many rows each component gives to the subsample."""
     expected = np.array([design.draws[component] for component in sorted(design.draws)])
     wanted = np.rint(expected).astype(int)
-    if not design.stratified and (n_draws := round(expected.sum())):
-        wanted = np.random.default_rng(seed).multinomial(n_draws, expected / expected.sum())
-    return np.append(wanted, design.size) if design.keeps_failures else wanted
+    if not design.stratified:
+        # Each draw picks its component at random, so the numbers of draws are multinomial.
+        n_draws = round(expected.sum())
+        if n_draws:
+            wanted = np.random.default_rng(seed).multinomial(n_draws, expected / expected.sum())
+    if design.keeps_failures:
+        # The subsample has room for all the failures, so this limit drops none of them.
+        wanted = np.append(wanted, design.size)
+    return wanted
 
 
-def _fill(
+def _add_batch(
     design: Design, coding: Coding, wanted: np.ndarray, seed: list[int], held: list[Reservoir], batch: Sequence[Chunk]
 ) -> list[Reservoir]:
-    """The reservoir, if there is one yet, after some more chunks. Only the draws that enter it are located."""
+    """Update this process's reservoir with a batch of chunks.
+
+    `held` and the result are lists of one reservoir, or of none until there has been a chunk. Looking up a draw's row
+    is the costly step, so it is done only for the draws whose keys are low enough to enter.
+    """
     if not batch:
         return held
 
     def tally(chunk: Chunk) -> draws.MassTotals:
-        cumulative, *sums = draws.tally(design, chunk.columns(coding))
-        return draws.MassTotals(cumulative, *jax.tree.map(np.asarray, sums))
+        found = draws.tally(design, chunk.columns(coding))
+        # The long cumulative masses stay on the device, where `locate` needs them.
+        mass, totals = jax.tree.map(np.asarray, (found.mass, found.totals))
+        return draws.MassTotals(found.cumulative, mass, totals)
 
     tallies = dict(zip(batch, over_chunks(tally, batch), strict=True))
-    so_far = np.sum([one.mass for one in held] + [one.mass for one in tallies.values()], axis=0)
-    offers = {chunk: _offer(design, wanted, tallies[chunk].mass, so_far, seed, chunk.key) for chunk in batch}
-    cutoff = _cutoffs(_joined([*(one.keys for one in held), *(keys for keys, _ in offers.values())]), wanted)
+    masses = [reservoir.mass for reservoir in held] + [tallies[chunk].mass for chunk in batch]
+    mass_so_far = np.sum(masses, axis=0)
 
-    def enter(chunk: Chunk) -> Reservoir:
-        (keys, place), (cumulative, mass, totals) = offers[chunk], tallies[chunk]
-        enters = keys.key < cutoff[keys.component]
-        keys, place = take((keys, place), enters)
-        return Reservoir(keys, _located(design, chunk, coding, cumulative, keys.component, place), mass, totals)
+    offers = {chunk: _offer(design, wanted, tallies[chunk].mass, mass_so_far, seed, chunk.key) for chunk in batch}
+    all_keys = [reservoir.keys for reservoir in held] + [offers[chunk].keys for chunk in batch]
+    cutoffs = _cutoffs(_joined(all_keys), wanted)
 
-    return [_pooled([*held, *over_chunks(enter, batch)], wanted)]
+    def reservoir_of(chunk: Chunk) -> Reservoir:
+        offer = offers[chunk]
+        sums = tallies[chunk]
+        entering = take(offer, _is_below_cutoff(offer.keys, cutoffs))
+        drawn = _located(design, chunk, coding, sums.cumulative, entering.keys.component, entering.place)
+        return Reservoir(entering.keys, drawn, sums.mass, sums.totals)
 
-
-def _plenty(mean: float) -> float:
-    """More than a Poisson count with this mean, but for a chance of about 1e-9."""
-    return mean + 6 * np.sqrt(mean) + 16
+    return [_pooled([*held, *over_chunks(reservoir_of, batch)], wanted)]
 
 
 def _offer(
-    design: Design, wanted: np.ndarray, mass: Array, so_far: np.ndarray, seed: list[int], where: tuple[int, int]
-) -> tuple[Keys, Float[np.ndarray, " draws"]]:
-    """A chunk's draws with the least keys, and their places in its cumulative masses."""
-    offers: list[tuple[Keys, np.ndarray]] = [(Keys(np.zeros(0, int), np.zeros(0)), np.zeros(0))]
-    for position in np.flatnonzero((wanted > 0) & (mass > 0) & np.isfinite(so_far)).tolist():
+    design: Design,
+    wanted: np.ndarray,
+    mass: Array,
+    mass_so_far: np.ndarray,
+    seed: list[int],
+    chunk_key: tuple[int, int],
+) -> _Offer:
+    """Make a chunk's draws with the least keys, for every component.
+
+    `mass` is the chunk's own, and `mass_so_far` includes it. `chunk_key` holds the number of the chunk's file, and the
+    number of the chunk within that file.
+    """
+    # The empty offer gives the result its types even if no component draws.
+    offers = [_Offer(Keys(np.zeros(0, int), np.zeros(0)), np.zeros(0))]
+    can_draw = (wanted > 0) & (mass > 0) & np.isfinite(mass_so_far)
+    for position in np.flatnonzero(can_draw).tolist():
         if design.components[position] == Component.KEPT:
-            # Every one is taken, so its key only sets the order of the rows.
-            place = np.arange(int(mass[position])) + 0.5
-            key = (where[0] * 2.0**16 + where[1]) * CAPACITY + place
+            key, place = _every_failure(int(mass[position]), chunk_key)
         else:
-            enough = _plenty(_plenty(wanted[position]) * mass[position] / so_far[position])
-            rng = np.random.default_rng([*seed, *where, position + 1])
-            gaps, quantiles = rng.random((min(int(enough), wanted[position]), 2)).T
-            key, place = np.cumsum(-np.log(1 - gaps)) / mass[position], quantiles * mass[position]
-        offers.append((Keys(np.full(len(key), position), key), place))
+            n_draws = _draws_to_offer(wanted[position], mass[position], mass_so_far[position])
+            # NumPy ignores zeros at the end of a seed, so the 1 keeps this stream apart from that of `_rows_wanted`.
+            rng = np.random.default_rng([*seed, *chunk_key, position + 1])
+            key, place = _random_draws(rng, n_draws, mass[position])
+        offers.append(_Offer(Keys(np.full(len(key), position), key), place))
     return _joined(offers)
 
 
+def _every_failure(n_rows: int, chunk_key: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
+    """Return keys and places that take each of a chunk's rows of failures once.
+
+    Each such row has a mass of 1, so the middles of the rows lie at 0.5, 1.5, and so on. Since all are taken, the keys
+    serve only to put them in the order of the files.
+    """
+    file_number, chunk_number = chunk_key
+    place = np.arange(n_rows) + 0.5
+    first_key = (file_number * _CHUNKS_PER_FILE + chunk_number) * CAPACITY
+    return first_key + place, place
+
+
+def _random_draws(rng: np.random.Generator, n_draws: int, mass: Array) -> tuple[np.ndarray, np.ndarray]:
+    """Return the keys and places of a chunk's first draws in a component, in which it has this total mass."""
+    # Each draw takes the next two random numbers, so the first draws are the same however many are made.
+    uniforms = rng.random((n_draws, 2))
+    # The gaps between the arrivals of a Poisson process are exponential, with a mean of one over its rate.
+    gaps = -np.log(1 - uniforms[:, 0])
+    key = np.cumsum(gaps) / mass
+    place = uniforms[:, 1] * mass
+    return key, place
+
+
+def _draws_to_offer(n_wanted: int, mass: Array, mass_so_far: Array) -> int:
+    """Return how many draws a chunk must offer, so that no later draw of its own could have entered the reservoir.
+
+    Almost surely, the chunks so far have `n_wanted` keys below ``_plenty(n_wanted) / mass_so_far``. The number of this
+    chunk's keys below that limit is a Poisson count, whose mean is the limit times the chunk's mass.
+    """
+    expected = _plenty(n_wanted) * mass / mass_so_far
+    return min(int(_plenty(expected)), n_wanted)
+
+
+def _plenty(mean: float | Array) -> float | Array:
+    """Return a number that a Poisson count with this mean exceeds with a chance of only about 1e-9.
+
+    It lies six standard deviations above the mean. The extra 16 allows for the long tail of a count with a small mean.
+    """
+    return mean + 6 * np.sqrt(mean) + 16
+
+
 def _cutoffs(keys: Keys, wanted: np.ndarray) -> Float[np.ndarray, " components"]:
-    """For each component, the least key that is not wanted."""
-    own = (keys.key[keys.component == position] for position in range(len(wanted)))
-    return np.array([np.partition(key, n)[n] if len(key) > n else np.inf for key, n in zip(own, wanted, strict=True)])
+    """For each component, find the least key that is not wanted. It is infinite if all the keys are wanted."""
+    cutoffs = np.full(len(wanted), np.inf)
+    for position, n_wanted in enumerate(wanted):
+        own_keys = keys.key[keys.component == position]
+        if len(own_keys) > n_wanted:
+            cutoffs[position] = np.partition(own_keys, n_wanted)[n_wanted]
+    return cutoffs
+
+
+def _is_below_cutoff(keys: Keys, cutoffs: Float[np.ndarray, " components"]) -> np.ndarray:
+    """Say for each draw whether its key is low enough for the reservoir."""
+    return keys.key < cutoffs[keys.component]
 
 
 def _located(
     design: Design, chunk: Chunk, coding: Coding, cumulative: Array, component: np.ndarray, place: np.ndarray
 ) -> Drawn:
-    columns, n, found, at = chunk.columns(coding), len(place), list[Drawn](), 0
-    while at < n or not found:
-        size = _MANY_SLOTS if n - at > 3 * _FEW_SLOTS else _FEW_SLOTS
-        slots = (
-            np.append(column[at : at + size], np.zeros(max(at + size - n, 0), column.dtype))
-            for column in (component, place)
-        )
-        found.append(draws.locate(design, columns, cumulative, *slots))
-        at += size
-    return take(_joined(found), slice(n))
+    """Look up the rows of a chunk's draws, in calls of the kernel that each have a fixed number of slots."""
+    columns = chunk.columns(coding)
+    n_draws = len(place)
+    found: list[Drawn] = []
+    start = 0
+    # Even without draws there is one call, which gives the empty result its columns.
+    while start < n_draws or not found:
+        many_are_left = n_draws - start > _MOST_SMALL_CALLS * _FEW_SLOTS
+        n_slots = _MANY_SLOTS if many_are_left else _FEW_SLOTS
+        slot_components = _padded_slice(component, start, n_slots)
+        slot_places = _padded_slice(place, start, n_slots)
+        found.append(draws.locate(design, columns, cumulative, slot_components, slot_places))
+        start += n_slots
+    return take(_joined(found), slice(n_draws))
 
 
-def _joined(parts: Sequence[T]) -> T:
-    return parts[0] if len(parts) == 1 else jax.tree.map(lambda *columns: np.concatenate(columns), *parts)
+def _padded_slice(values: np.ndarray, start: int, length: int) -> np.ndarray:
+    """Take `length` values from `start` on, with zeros in place of those beyond the end."""
+    present = values[start : start + length]
+    return np.append(present, np.zeros(length - len(present), values.dtype))
 
 
 def _pooled(parts: Sequence[Reservoir], wanted: np.ndarray) -> Reservoir:
-    keys, drawn = _joined([(part.keys, part.drawn) for part in parts])
-    if not (stays := keys.key < _cutoffs(keys, wanted)[keys.component]).all():
-        keys, drawn = take((keys, drawn), stays)
-    return Reservoir(keys, drawn, *added_up([(part.mass, part.totals) for part in parts]))
+    """Merge reservoirs into one, which keeps the wanted number of least keys in each component."""
+    keys = _joined([part.keys for part in parts])
+    drawn = _joined([part.drawn for part in parts])
+    stays = _is_below_cutoff(keys, _cutoffs(keys, wanted))
+    if not stays.all():
+        keys = take(keys, stays)
+        drawn = take(drawn, stays)
+    mass = added_up([part.mass for part in parts])
+    totals = added_up([part.totals for part in parts])
+    return Reservoir(keys, drawn, mass, totals)
+
+
+def _joined(parts: Sequence[T]) -> T:
+    """Join pytrees of columns end to end."""
+    if len(parts) == 1:
+        return parts[0]
+    return jax.tree.map(lambda *columns: np.concatenate(columns), *parts)
