@@ -1,5 +1,10 @@
-"""The digest itself, and sums of digests."""
+"""Define the public class `Digest`, and how digests are added up, split by a covariate, and pickled.
 
+A digest has a set of bins (see `bins.py`) for each kind of age that a likelihood sums over. Every bin belongs to a
+cell (see `cells.py`), which is one combination of the covariates' values.
+"""
+
+import itertools
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal, Self, final, get_args
 
@@ -12,20 +17,39 @@ from relsub_jax._engine.population import Census
 from relsub_jax._runtime.errors import DataError
 
 AgeKind = Literal["failures", "intervals", "running", "entries", "idle", "windows"]
-"""Failures at known ages and between inspections; running units, and the entries of both; running units that have
-not been watched at all, which matter to a forecast but not to the likelihood; and under right truncation, the ranges of
-age in which units had to fail."""
+"""A digest bins each of these kinds of age separately.
+
+- "failures" are the ages of failures that are known exactly.
+- "intervals" are the ranges of age of failures between inspections (interval censoring).
+- "running" are the last ages of units that still run (right censoring).
+- "entries" are the ages above 0 at which those failed and running units entered observation (left truncation).
+- "idle" are the ages of running units that have not aged since they entered. They matter to a forecast, but not to the
+  likelihood.
+- "windows" are the ranges of age in which units had to fail in order to be listed (right truncation).
+"""
+
 KINDS: tuple[AgeKind, ...] = get_args(AgeKind)
 FAILED: tuple[AgeKind, ...] = ("failures", "intervals")
 RUNNING: tuple[AgeKind, ...] = ("running", "idle")
 EXITS = FAILED + RUNNING
+"""Every unit has exactly one age of these kinds."""
 
 _FORMAT = 1
+"""This is the version of the layout of a pickled digest."""
+
+_MOST_AGE_BINS = 4096
+_MOST_INTERVAL_BINS = 2**15
+"""Intervals are binned in two dimensions, by lower end and by width, so they need more bins than single ages do."""
+
+_BINS_PER_CELL = 512
+"""With many cells, those limits grow, so that the cells have this many bins each on average."""
 
 
 def finest_limit(kind: AgeKind, n_cells: int) -> int:
-    """The most bins that a digest keeps of one kind."""
-    return max(2**15 if kind in ("intervals", "windows") else 4096, 512 * n_cells)
+    """Return the greatest number of bins that a digest keeps for one kind of age."""
+    has_widths = kind in ("intervals", "windows")
+    limit = _MOST_INTERVAL_BINS if has_widths else _MOST_AGE_BINS
+    return max(limit, _BINS_PER_CELL * n_cells)
 
 
 @final
@@ -52,9 +76,11 @@ class Digest:
 
     @classmethod
     def _of(cls, bins: Mapping[AgeKind, Bins], cells: Cells, census: Census) -> Self:
+        """Make a digest from its parts, leaving out the kinds of age that have no bins."""
         self = cls.__new__(cls)
         self._bins = {kind: bins[kind] for kind in KINDS if kind in bins and bins[kind].size}
-        self._cells, self._census = cells, census
+        self._cells = cells
+        self._census = census
         return self
 
     @property
@@ -75,88 +101,138 @@ class Digest:
     def __add__(self, other: "Digest") -> "Digest":
         if not isinstance(other, Digest):
             return NotImplemented
-        ours, theirs = self._cells.names, other._cells.names
+        ours = self._cells.names
+        theirs = other._cells.names
         if set(ours) != set(theirs):
             raise DataError(f"One digest has the covariates {list(ours)} and the other {list(theirs)}. Read the same.")
-        if (both := added([self, other._with_covariates(ours)])) is None:
+        # The other digest may list the same covariates in another order.
+        both = added([self, other._with_covariates(ours)])
+        if both is None:
             raise too_many_cells(ours)
         return both
 
     def __radd__(self, other: int) -> "Digest":
-        return self if isinstance(other, int) and other == 0 else NotImplemented
+        # The built-in `sum` starts from 0.
+        is_start_of_sum = isinstance(other, int) and other == 0
+        return self if is_start_of_sum else NotImplemented
 
     def __repr__(self) -> str:
         cells = self._cells
-        by = f" over {len(cells.values):,} combinations of {', '.join(cells.names)}" if cells.names else ""
+        n_bins = sum(bins.size for bins in self._bins.values())
+        over_cells = f" over {len(cells.values):,} combinations of {', '.join(cells.names)}" if cells.names else ""
         return (
             f"<Digest of {self.n_units:,} units, {self.n_failed:,} failed ({self.censoring_rate:.2%} censored), "
-            f"in {sum(bins.size for bins in self._bins.values()):,} bins{by}>"
+            f"in {n_bins:,} bins{over_cells}>"
         )
 
     def __getstate__(self) -> dict[str, Any]:
-        """Only built-in types and arrays, so that a pickle outlives any change in our own classes."""
-        bins = {kind: b._asdict() | {"widths": b.widths and b.widths._asdict()} for kind, b in self._bins.items()}
-        census = {name: float(count) for name, count in self._census._asdict().items()}
-        return {"format": _FORMAT, "bins": bins, "cells": self._cells._asdict(), "census": census}
+        """Describe the digest in built-in types and arrays, so that a pickle outlives any change in our own classes."""
+        return {
+            "format": _FORMAT,
+            "bins": {kind: _bins_to_dict(bins) for kind, bins in self._bins.items()},
+            "cells": self._cells._asdict(),
+            "census": {name: float(count) for name, count in self._census._asdict().items()},
+        }
 
     def __setstate__(self, state: Mapping[str, Any]) -> None:
+        """Restore the digest from what `__getstate__` returned."""
         if state["format"] != _FORMAT:
             raise DataError(f"This digest has format {state['format']}, and this release reads {_FORMAT}. Upgrade it.")
-        bins = state["bins"].items()
-        self._bins = {kind: Bins(**b | {"widths": b["widths"] and Widths(**b["widths"])}) for kind, b in bins}
+        self._bins = {kind: _bins_from_dict(fields) for kind, fields in state["bins"].items()}
         self._cells = Cells(**state["cells"])
         self._census = Census(**{name: np.array(count) for name, count in state["census"].items()})
 
     def _with_covariates(self, names: Sequence[str]) -> "Digest":
-        """The same units, told apart by some of the covariates only."""
+        """Return the digest of the same units with only these covariates, in this order."""
         if tuple(names) == self._cells.names:
             return self
-        fewer = added([Digest._of(self._bins, self._cells.only(names), self._census)])
-        assert fewer is not None
-        return fewer
+        # Dropping a covariate makes some cells equal, and `added` merges those.
+        with_repeated_cells = Digest._of(self._bins, self._cells.only(names), self._census)
+        result = added([with_repeated_cells])
+        assert result is not None
+        return result
 
     def _values(self, name: str) -> list[str | float]:
-        """Those that a covariate has in any unit."""
+        """List the values that a covariate has in at least one unit, in order."""
         occupied = self._units_by_cell(EXITS) > 0
-        return sorted({value for (value,), kept in zip(self._cells.only([name]).values, occupied, strict=True) if kept})
+        return sorted(set(itertools.compress(self._value_by_cell(name), occupied)))
 
     def _where(self, name: str, value: str | float) -> "Digest":
-        """The units at one value of a covariate, without that covariate. Each unit counts as a row."""
-        chosen = np.array([found == value for (found,) in self._cells.only([name]).values])
-        number, others = (
-            np.cumsum(chosen) - 1,
-            self._cells.only([other for other in self._cells.names if other != name]),
-        )
-        parts = {kind: bins.take(chosen[bins.cell]) for kind, bins in self._bins.items()}
-        cells = others._replace(values=tuple(cell for cell, kept in zip(others.values, chosen, strict=True) if kept))
-        units = [self._units_by_cell(kinds) @ chosen for kinds in (FAILED, RUNNING)]
-        bins = {kind: part._replace(cell=number[part.cell]) for kind, part in parts.items()}
-        return Digest._of(bins, cells, Census(*units, *units))
+        """Return the digest of the units that have one value of a covariate, without that covariate."""
+        is_chosen = np.array([found == value for found in self._value_by_cell(name)])
+
+        other_names = [other for other in self._cells.names if other != name]
+        other_values = self._cells.only(other_names).values
+        cells = Cells(tuple(other_names), tuple(itertools.compress(other_values, is_chosen)))
+
+        new_number = np.cumsum(is_chosen) - 1
+        bins = {}
+        for kind, all_bins in self._bins.items():
+            chosen_bins = all_bins.take(is_chosen[all_bins.cell])
+            bins[kind] = chosen_bins._replace(cell=new_number[chosen_bins.cell])
+
+        # A digest does not know how many rows each cell had, so each unit counts as a row.
+        failed = self._units_by_cell(FAILED) @ is_chosen
+        running = self._units_by_cell(RUNNING) @ is_chosen
+        census = Census(failed_rows=failed, running_rows=running, failed_units=failed, running_units=running)
+        return Digest._of(bins, cells, census)
+
+    def _value_by_cell(self, name: str) -> list[str | float]:
+        """List one covariate's value in each cell."""
+        position = self._cells.names.index(name)
+        return [values[position] for values in self._cells.values]
 
     def _units_by_cell(self, kinds: Iterable[AgeKind]) -> np.ndarray:
-        n_cells, present = len(self._cells.values), (self._bins[kind] for kind in kinds if kind in self._bins)
-        return sum((np.bincount(bins.cell, bins.units, n_cells) for bins in present), np.zeros(n_cells))
+        """Count the units in each cell that have an age of one of these kinds."""
+        n_cells = len(self._cells.values)
+        units = np.zeros(n_cells)
+        for kind in kinds:
+            if kind in self._bins:
+                bins = self._bins[kind]
+                units += np.bincount(bins.cell, weights=bins.units, minlength=n_cells)
+        return units
 
 
 # A pickle names the class by its public name, which will not move.
 Digest.__module__ = "relsub_jax"
 
 
+def _bins_to_dict(bins: Bins) -> dict[str, Any]:
+    """Turn bins into plain dictionaries, for a pickle."""
+    widths = None if bins.widths is None else bins.widths._asdict()
+    return bins._asdict() | {"widths": widths}
+
+
+def _bins_from_dict(fields: dict[str, Any]) -> Bins:
+    """Rebuild bins from what `_bins_to_dict` returned."""
+    widths = None if fields["widths"] is None else Widths(**fields["widths"])
+    return Bins(**fields)._replace(widths=widths)
+
+
 def added(parts: Sequence[Digest]) -> Digest | None:
-    """The digest of all the parts, which have the same covariates; or None if it would have too many cells."""
-    cells, numbers = union([part._cells for part in parts])
-    if len(cells.values) > MOST_CELLS:
+    """Add up digests that have the same covariates. Returns None if the sum would have too many cells."""
+    cells, renumberings = union([part._cells for part in parts])
+    n_cells = len(cells.values)
+    if n_cells > MOST_CELLS:
         return None
+
     bins = {}
     for kind in KINDS:
-        found = [(part._bins[kind], number) for part, number in zip(parts, numbers, strict=True) if kind in part._bins]
-        if found:
-            renumbered = [piece._replace(cell=number[piece.cell]) for piece, number in found]
-            bins[kind] = merged(renumbered, finest_limit(kind, len(cells.values)))
-    return Digest._of(bins, cells, jax.tree.map(lambda *counts: np.sum(counts), *(part._census for part in parts)))
+        renumbered = []
+        for part, new_number in zip(parts, renumberings, strict=True):
+            if kind in part._bins:
+                own_bins = part._bins[kind]
+                renumbered.append(own_bins._replace(cell=new_number[own_bins.cell]))
+        if renumbered:
+            bins[kind] = merged(renumbered, finest_limit(kind, n_cells))
+
+    censuses = [part._census for part in parts]
+    census = jax.tree.map(lambda *counts: np.sum(counts), *censuses)
+    return Digest._of(bins, cells, census)
 
 
 def too_many_cells(names: Sequence[str]) -> DataError:
+    """Make the error for covariates that have too many combinations of values for a digest."""
     return DataError(
         f"The covariates {list(names)} take more than {MOST_CELLS:,} combinations of values, so the data have no "
         "digest. Fit the data themselves, or read them without the covariates that have many values."
