@@ -1,8 +1,13 @@
-"""Cut Parquet files and data frames into blocks. Their columns have types, so nothing here is parsed."""
+"""Cut Parquet files and data frames into blocks.
+
+Their columns already have types, so nothing here is parsed. The work is to fetch only the wanted columns, a limited
+number of rows at a time, and to convert the few Arrow types that later steps cannot handle. Data frames are recognised
+by their methods, so that pandas, polars and DuckDB need never be imported.
+"""
 
 import base64
 import json
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
 
@@ -17,56 +22,31 @@ from relsub_jax._data.files.request import SECONDS
 from relsub_jax._runtime.errors import DataError
 
 _BUFFER_BYTES = 2**20
+"""A Parquet column is read from disk this many bytes at a time."""
+_INTERVAL_DTYPE = np.dtype([("months", "i4"), ("days", "i4"), ("nanoseconds", "i8")])
+"""This is how Arrow stores one cell of its interval type."""
 
 
-def _durations(intervals: pa.Array) -> pa.Array:
-    """DuckDB's differences of timestamps, which count months, days and nanoseconds apart."""
-    fields = np.frombuffer(intervals.buffers()[1], "i4,i4,i8", len(intervals), 16 * intervals.offset)
-    seconds = fields["f0"] * SECONDS["months"] + fields["f1"] * SECONDS["days"] + fields["f2"] / 1e9
-    return arrow.from_seconds(np.where(arrow.to_numpy(intervals.is_null()), np.nan, seconds))
-
-
-def _usable(array: pa.Array, name: str, label: str) -> pa.Array:
-    """A column in a type for which pyarrow has all the functions that we call."""
-    kind = array.type
-    if pa.types.is_dictionary(kind):
-        values = _usable(array.dictionary, name, label)
-        return array if values.type == kind.value_type else pa.DictionaryArray.from_arrays(array.indices, values)
-    if isinstance(kind, pa.BaseExtensionType) or pa.types.is_nested(kind):
-        raise DataError(f"Column {name!r} of {label} has the type {kind}. Convert it to numbers, text or dates.")
-    if pa.types.is_interval(kind):
-        return _durations(array)
-    if pa.types.is_string_view(kind) or pa.types.is_null(kind) or "binary" in str(kind):
-        return array.cast(pa.large_string())
-    return array.cast(pa.float32()) if pa.types.is_float16(kind) else array
-
-
-def _blocks(batches: Iterable[dict[str, pa.Array]], label: str, place: str, header: Sequence[str]) -> Iterator[Block]:
-    start = 0
-    for batch in batches:
-        columns = {name: _usable(column, name, label) for name, column in batch.items()}
-        n_rows = len(next(iter(columns.values())))
-        yield Block(columns, place, range(start, start + n_rows), header=header)
-        start += n_rows
-
-
-@contextmanager
-def _arrow_errors(label: str) -> Iterator[None]:
-    try:
-        yield
-    except (pa.ArrowException, OSError) as error:
-        if isinstance(error, MemoryError):
-            raise
-        raise DataError(f"Cannot read {label}: {error}. Check that it is complete, or make it again.") from error
+def parquet_blocks(file: File, wanted: WantedColumns, rows: int) -> Iterator[Block]:
+    """Read the wanted columns of a Parquet file, at most `rows` rows at a time."""
+    with open_parquet(file) as parquet:
+        header = parquet.schema_arrow.names
+        stored_names = _stored_names(header, wanted, file.label)
+        batches = parquet.iter_batches(rows, columns=sorted(set(stored_names.values())))
+        categorical = _categorical_columns(parquet.metadata.metadata or {})
+        pieces = (_pick_columns(batch, stored_names, categorical) for batch in batches)
+        yield from _numbered_blocks(pieces, file.label, f"{file.label} row", header)
 
 
 @contextmanager
 def open_parquet(file: File) -> Iterator[Any]:
+    """Open a file as pyarrow's `ParquetFile`. A failure to read it becomes a `DataError`."""
     import pyarrow.parquet
 
-    with _arrow_errors(file.label):
+    with _explaining_arrow_errors(file.label):
         source = file.path
         if file.member is not None:
+            # Parquet is not read from start to end, and seeking within a zip member is slow.
             with file.open() as stream:
                 source = pa.BufferReader(stream.read())
         # Unbuffered or pre-buffered reads hold whole column chunks, so memory would follow the row groups' size.
@@ -74,90 +54,186 @@ def open_parquet(file: File) -> Iterator[Any]:
             yield parquet
 
 
-def _declared_labels(metadata: Mapping[bytes, bytes]) -> set[str]:
-    """The columns that were saved as categories. Parquet itself keeps that type only for text."""
-    labels = set[str]()
-    with suppress(KeyError, TypeError, ValueError):
-        columns = json.loads(metadata[b"pandas"])["columns"]
-        labels |= {
-            column["field_name"] or column["name"] for column in columns if column["pandas_type"] == "categorical"
-        }
-    with suppress(KeyError, ValueError, OSError):
-        schema = pa.ipc.read_schema(pa.py_buffer(base64.b64decode(metadata[b"ARROW:schema"])))
-        labels |= {field.name for field in schema if pa.types.is_dictionary(field.type)}
-    return labels
-
-
-def _named(batch: pa.RecordBatch, names: Mapping[str, str], labels: set[str]) -> dict[str, pa.Array]:
-    return {
-        name: batch[stored].dictionary_encode() if stored in labels else batch[stored] for name, stored in names.items()
-    }
-
-
-def parquet_blocks(file: File, wanted: WantedColumns, rows: int) -> Iterator[Block]:
-    with open_parquet(file) as parquet:
-        header = parquet.schema_arrow.names
-        names = {name: header[position] for name, position in find_columns(header, wanted, file.label).items()}
-        batches = parquet.iter_batches(rows, columns=sorted(set(names.values())))
-        labels = _declared_labels(parquet.metadata.metadata or {})
-        columns = (_named(batch, names, labels) for batch in batches)
-        yield from _blocks(columns, file.label, f"{file.label} row", header)
-
-
-def _pandas_column(series: Any, name: str) -> pa.Array:
-    try:
-        array = pa.array(series, from_pandas=True)
-    except (pa.ArrowException, OverflowError):
-        return arrow.from_cells(series.astype(object).where(series.notna(), None).tolist())
-    return _usable(array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array, name, Frame.label)
+def frame_blocks(part: Frame, wanted: WantedColumns, rows: int) -> Iterator[Block]:
+    """Read the wanted columns of a data frame or an Arrow stream, at most `rows` rows at a time."""
+    frame = part.frame
+    # The class is asked for its methods, since a frame may offer its columns as attributes.
+    frame_type = type(frame)
+    with _explaining_arrow_errors(part.label):
+        if hasattr(frame_type, "iloc") and frame.ndim == 2:
+            yield from _pandas_blocks(frame, wanted, rows)
+        elif hasattr(frame_type, "collect_schema"):
+            yield from _polars_blocks(frame, wanted, rows)
+        elif hasattr(frame_type, "scanner"):
+            yield from _dataset_blocks(frame, wanted, rows)
+        elif hasattr(frame_type, "project"):
+            yield from _duckdb_blocks(frame, wanted, rows)
+        else:
+            yield from _stream_blocks(frame, wanted, rows)
 
 
 def _pandas_blocks(frame: Any, wanted: WantedColumns, rows: int) -> Iterator[Block]:
-    # Column by column, since pandas' own stream fails on mixed objects even in a column that is not wanted.
-    positions = find_columns(header := [str(name) for name in frame.columns], wanted, Frame.label)
+    """Read a pandas frame column by column. Its own stream fails on mixed objects, even in an unwanted column."""
+    header = [str(name) for name in frame.columns]
+    positions = find_columns(header, wanted, Frame.label)
     for start in range(0, len(frame), rows):
         piece = frame.iloc[start : start + rows]
         columns = {name: _pandas_column(piece.iloc[:, position], name) for name, position in positions.items()}
         yield Block(columns, "row", range(start, start + len(piece)), header=header)
 
 
-def _lazy_batches(
-    frame: Any, wanted: WantedColumns, rows: int
-) -> tuple[list[str], dict[str, str], Iterable[pa.RecordBatch]]:
-    """For polars, DuckDB and pyarrow's datasets: the columns, those that are wanted, and a stream of only those."""
-    is_polars, is_dataset = hasattr(frame, "collect_schema"), hasattr(frame, "scanner")
-    header = frame.collect_schema().names() if is_polars else frame.schema.names if is_dataset else frame.columns
-    names = {name: header[position] for name, position in find_columns(header, wanted, Frame.label).items()}
-    needed = sorted(set(names.values()))
-    if is_dataset:
-        return header, names, frame.to_batches(columns=needed, batch_size=rows, batch_readahead=1, fragment_readahead=1)
-    if not is_polars:
-        query = frame.project(", ".join('"' + name.replace('"', '""') + '"' for name in needed))
-        return header, names, (getattr(query, "to_arrow_reader", None) or query.fetch_arrow_reader)(rows)
-    query = frame.lazy().select(needed)
-    pieces = query.collect_batches(chunk_size=rows) if hasattr(query, "collect_batches") else [query.collect()]
-    return header, names, (batch for piece in pieces for batch in pa.RecordBatchReader.from_stream(piece))
+def _pandas_column(series: Any, name: str) -> pa.Array:
+    """Convert a pandas series. If no single Arrow type fits its values, it is treated as a column of a sheet."""
+    try:
+        array = pa.array(series, from_pandas=True)
+    except (pa.ArrowException, OverflowError):
+        cells = series.astype(object).where(series.notna(), None)
+        return arrow.from_cells(cells.tolist())
+    if isinstance(array, pa.ChunkedArray):
+        array = array.combine_chunks()
+    return _in_supported_type(array, name, Frame.label)
+
+
+def _polars_blocks(frame: Any, wanted: WantedColumns, rows: int) -> Iterator[Block]:
+    """Read a polars frame, lazy or not. Older versions of polars can only collect the result whole."""
+    header = frame.collect_schema().names()
+    stored_names = _stored_names(header, wanted, Frame.label)
+    query = frame.lazy().select(sorted(set(stored_names.values())))
+    results = query.collect_batches(chunk_size=rows) if hasattr(query, "collect_batches") else [query.collect()]
+    batches = (batch for result in results for batch in pa.RecordBatchReader.from_stream(result))
+    pieces = (_pick_columns(batch, stored_names) for batch in _cut(batches, rows))
+    yield from _numbered_blocks(pieces, Frame.label, "row", header)
+
+
+def _dataset_blocks(dataset: Any, wanted: WantedColumns, rows: int) -> Iterator[Block]:
+    """Read a pyarrow dataset, with little read ahead so that memory stays bounded."""
+    header = dataset.schema.names
+    stored_names = _stored_names(header, wanted, Frame.label)
+    needed = sorted(set(stored_names.values()))
+    batches = dataset.to_batches(columns=needed, batch_size=rows, batch_readahead=1, fragment_readahead=1)
+    categorical = _categorical_columns(dataset.schema.metadata or {})
+    pieces = (_pick_columns(batch, stored_names, categorical) for batch in _cut(batches, rows))
+    yield from _numbered_blocks(pieces, Frame.label, "row", header)
+
+
+def _duckdb_blocks(relation: Any, wanted: WantedColumns, rows: int) -> Iterator[Block]:
+    """Read a DuckDB relation."""
+    header = relation.columns
+    stored_names = _stored_names(header, wanted, Frame.label)
+    needed = sorted(set(stored_names.values()))
+    query = relation.project(", ".join(_sql_identifier(name) for name in needed))
+    # Older versions of DuckDB have only the second name.
+    open_reader = getattr(query, "to_arrow_reader", None) or query.fetch_arrow_reader
+    pieces = (_pick_columns(batch, stored_names) for batch in _cut(open_reader(rows), rows))
+    yield from _numbered_blocks(pieces, Frame.label, "row", header)
+
+
+def _sql_identifier(name: str) -> str:
+    escaped = name.replace('"', '""')
+    return f'"{escaped}"'
+
+
+def _stream_blocks(stream: Any, wanted: WantedColumns, rows: int) -> Iterator[Block]:
+    """Read anything that offers an Arrow stream. It delivers every column, wanted or not."""
+    with pa.RecordBatchReader.from_stream(stream) as reader:
+        header = reader.schema.names
+        positions = find_columns(header, wanted, Frame.label)
+
+        def pick_columns(batch: pa.RecordBatch) -> dict[str, pa.Array]:
+            return {name: batch.column(position) for name, position in positions.items()}
+
+        pieces = (pick_columns(batch) for batch in _cut(reader, rows))
+        yield from _numbered_blocks(pieces, Frame.label, "row", header)
+
+
+def _stored_names(header: Sequence[str], wanted: WantedColumns, label: str) -> dict[str, str]:
+    """Map the name by which each column was asked for to the name that it has in the table."""
+    positions = find_columns(header, wanted, label)
+    return {name: header[position] for name, position in positions.items()}
+
+
+def _categorical_columns(metadata: Mapping[bytes, bytes]) -> set[str]:
+    """Name the columns that were saved as categories.
+
+    Parquet itself keeps that type only for text. For numbers, it shows in the metadata that pandas and Arrow add,
+    either of which may be absent or damaged.
+    """
+    names: set[str] = set()
+    with suppress(KeyError, TypeError, ValueError):
+        columns = json.loads(metadata[b"pandas"])["columns"]
+        categorical = [column for column in columns if column["pandas_type"] == "categorical"]
+        names |= {column["field_name"] or column["name"] for column in categorical}
+    with suppress(KeyError, ValueError, OSError):
+        serialised = base64.b64decode(metadata[b"ARROW:schema"])
+        schema = pa.ipc.read_schema(pa.py_buffer(serialised))
+        names |= {field.name for field in schema if pa.types.is_dictionary(field.type)}
+    return names
+
+
+def _pick_columns(
+    batch: pa.RecordBatch, stored_names: Mapping[str, str], categorical: Collection[str] = ()
+) -> dict[str, pa.Array]:
+    """Take the wanted columns from a batch, and restore the type of those that were saved as categories."""
+    columns = {}
+    for name, stored_name in stored_names.items():
+        column = batch[stored_name]
+        columns[name] = column.dictionary_encode() if stored_name in categorical else column
+    return columns
 
 
 def _cut(batches: Iterable[pa.RecordBatch], rows: int) -> Iterator[pa.RecordBatch]:
-    return (batch.slice(start, rows) for batch in batches for start in range(0, batch.num_rows, rows))
+    """Slice batches so that none has more than `rows` rows. Nothing is copied."""
+    for batch in batches:
+        for start in range(0, batch.num_rows, rows):
+            yield batch.slice(start, rows)
 
 
-def frame_blocks(part: Frame, wanted: WantedColumns, rows: int) -> Iterator[Block]:
-    frame, kind = part.frame, type(part.frame)
-    with _arrow_errors(part.label):
-        if hasattr(kind, "iloc") and frame.ndim == 2:
-            yield from _pandas_blocks(frame, wanted, rows)
-        elif any(hasattr(kind, method) for method in ("collect_schema", "scanner", "project")):
-            header, names, batches = _lazy_batches(frame, wanted, rows)
-            labels = _declared_labels(frame.schema.metadata or {}) if hasattr(kind, "scanner") else set()
-            yield from _blocks(
-                (_named(batch, names, labels) for batch in _cut(batches, rows)), part.label, "row", header
-            )
-        else:
-            with pa.RecordBatchReader.from_stream(frame) as reader:
-                positions = find_columns(reader.schema.names, wanted, part.label).items()
-                columns = (
-                    {name: piece.column(position) for name, position in positions} for piece in _cut(reader, rows)
-                )
-                yield from _blocks(columns, part.label, "row", reader.schema.names)
+def _numbered_blocks(
+    pieces: Iterable[dict[str, pa.Array]], label: str, place: str, header: Sequence[str]
+) -> Iterator[Block]:
+    """Make a block of each consecutive piece of a table. Rows are numbered from 0, as in a data frame."""
+    start = 0
+    for piece in pieces:
+        columns = {name: _in_supported_type(column, name, label) for name, column in piece.items()}
+        n_rows = len(next(iter(columns.values())))
+        yield Block(columns, place, range(start, start + n_rows), header=header)
+        start += n_rows
+
+
+def _in_supported_type(array: pa.Array, name: str, label: str) -> pa.Array:
+    """Convert a column, if need be, to a type for which pyarrow has all the functions that later steps call."""
+    kind = array.type
+    if pa.types.is_dictionary(kind):
+        values = _in_supported_type(array.dictionary, name, label)
+        if values.type == kind.value_type:
+            return array
+        return pa.DictionaryArray.from_arrays(array.indices, values)
+    if isinstance(kind, pa.BaseExtensionType) or pa.types.is_nested(kind):
+        raise DataError(f"Column {name!r} of {label} has the type {kind}. Convert it to numbers, text or dates.")
+    if pa.types.is_interval(kind):
+        return _intervals_to_durations(array)
+    if pa.types.is_string_view(kind) or pa.types.is_null(kind) or "binary" in str(kind):
+        return array.cast(pa.large_string())
+    if pa.types.is_float16(kind):
+        return array.cast(pa.float32())
+    return array
+
+
+def _intervals_to_durations(intervals: pa.Array) -> pa.Array:
+    """Convert DuckDB's differences of timestamps, which count months, days and nanoseconds separately."""
+    offset = intervals.offset * _INTERVAL_DTYPE.itemsize
+    fields = np.frombuffer(intervals.buffers()[1], _INTERVAL_DTYPE, count=len(intervals), offset=offset)
+    seconds = fields["months"] * SECONDS["months"] + fields["days"] * SECONDS["days"] + fields["nanoseconds"] / 1e9
+    is_missing = arrow.to_numpy(intervals.is_null())
+    return arrow.from_seconds(np.where(is_missing, np.nan, seconds))
+
+
+@contextmanager
+def _explaining_arrow_errors(label: str) -> Iterator[None]:
+    """Turn pyarrow's failure to read a source into a `DataError`. Running out of memory is no fault of the data."""
+    try:
+        yield
+    except MemoryError:
+        raise
+    except (pa.ArrowException, OSError) as error:
+        raise DataError(f"Cannot read {label}: {error}. Check that it is complete, or make it again.") from error

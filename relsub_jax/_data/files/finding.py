@@ -1,4 +1,9 @@
-"""Find the files that a path, a folder or a pattern stands for, and say what was passed over."""
+"""Find the parts that a source stands for, and tell the format of each.
+
+A source is a data frame, or a path, folder or pattern, or a list of those. Folders and zip archives are searched for
+tables. A file that is left out or read twice would change the fit unseen, so this module warns of files that look like
+data but are passed over, and of files that look like copies.
+"""
 
 import fnmatch
 import glob
@@ -7,46 +12,166 @@ import zipfile
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path, PurePosixPath
-from typing import Any
+from typing import IO, Any
 
-from relsub_jax._data.files.parts import File, Frame, Part, _reading, _stamp
+from relsub_jax._data.files.parts import GZIP_MAGIC, File, FileKind, FileStamp, Frame, Part, explaining_read_errors
 from relsub_jax._runtime.errors import DataError, DataWarning, warn
 
-PARQUET_SUFFIXES = {".parquet", ".parq", ".pq"}
-WORKBOOK_SUFFIXES = {".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"}
+_FRAME_METHODS = ("__arrow_c_stream__", "collect_schema", "scanner")
+"""One of these marks a data frame: they belong to Arrow streams, polars' lazy frames and pyarrow's datasets."""
+
+_TEXT_SUFFIXES = {".csv", ".tsv", ".tab", ".txt"}
+_PARQUET_SUFFIXES = {".parquet", ".parq", ".pq"}
+_WORKBOOK_SUFFIXES = {".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"}
 _PACKED_SUFFIXES = {".gz", ".bz2", ".xz", ".zst", ".zip"}
-_SUFFIXES = {".csv", ".tsv", ".tab", ".txt"} | _PACKED_SUFFIXES | PARQUET_SUFFIXES | WORKBOOK_SUFFIXES
-_OTHER_DATA = """
+_TABLE_SUFFIXES = _TEXT_SUFFIXES | _PARQUET_SUFFIXES | _WORKBOOK_SUFFIXES | _PACKED_SUFFIXES
+_OTHER_DATA_FORMATS = """
     json jsonl ndjson feather arrow arrows ipc orc avro dat data psv prn asc sav dta sas7bdat xpt rds rda rdata h5 hdf5
     pkl pickle npy npz mat mtw mwx mpx jmp dbf db sqlite duckdb mdb accdb numbers lz4 snappy br zstd 7z rar tar tgz pqt
 """
-_NOTES = ("readme", "license", "licence", "notice", "makefile", "changelog")
-_TABLE_FORMATS = {
+_OTHER_DATA_SUFFIXES = {f".{name}" for name in _OTHER_DATA_FORMATS.split()}
+"""Files with these suffixes are not read from a folder, but may well hold units."""
+
+_HIDDEN_PREFIXES = (".", "_", "~$")
+"""These begin the names of what tools leave behind: the two that pyarrow ignores, and spreadsheets' lock files."""
+_NEVER_DATA_PREFIXES = (".", "~$", "readme", "license", "licence", "notice", "makefile", "changelog")
+
+_VERSIONED_TABLES = {
     "_delta_log": ("Delta", "deltalake.DeltaTable(path).to_pyarrow_dataset() or polars.scan_delta(path)"),
     "metadata/*.metadata.json": ("Iceberg", "polars.scan_iceberg(path) or PyIceberg's scan().to_arrow_batch_reader()"),
     ".hoodie": ("Hudi", "the Arrow table that a Hudi reader gives"),
 }
+"""For a pattern that marks the folder of a versioned table, this gives the format's name and how to read it."""
+
+_KIND_BY_MAGIC: dict[bytes, FileKind] = {b"PAR1": "parquet", b"\xd0\xcf\x11\xe0": "workbook"}
+_ZIP_MAGICS = (b"PK\x03\x04", b"PK\x05\x06")
+"""A zip archive begins with the first of these, or with the second if it is empty."""
+_WORKBOOK_MEMBERS = {"xl/workbook.xml", "xl/workbook.bin", "META-INF/manifest.xml"}
+"""A zip archive with one of these members is a workbook: xlsx, xlsb or ods."""
+_MAX_DEFLATE_RATIO = 1032
+"""The compression of gzip cannot shrink anything by more than this factor."""
+_NAMES_SHOWN = 5
 
 
-def _is_left_by_a_tool(piece: str) -> bool:
-    """As pyarrow has it, and the lock files of spreadsheets."""
-    return piece.startswith((".", "_", "~$"))
+def find_parts(source: Any) -> list[Part]:
+    """Find the parts of any source: the data frame itself, or the files and zip members that it names."""
+    if any(hasattr(type(source), method) for method in _FRAME_METHODS):
+        return [Frame(source)]
+    return [*find_files(source)]
 
 
-def tables_among(names: Iterable[str], label: str) -> list[str]:
-    """The entries of a folder or an archive that are tables. It warns of others that look like data."""
-    tables, passed_over = [], []
+def find_files(source: Any) -> list[File]:
+    """Find the files and zip members of a path, folder, pattern or list of them, in the list's order."""
+    paths_by_real_path: dict[str, str] = {}
+    for name in _names_in(source):
+        if not isinstance(name, str | os.PathLike):
+            raise DataError(
+                f"Cannot read from a {type(name).__name__}. Give a path, a pattern, a list of paths or one data "
+                "frame. For arrays, use Lifetimes."
+            )
+        for path in _expand(os.fsdecode(name)):
+            real_path = os.path.realpath(path)
+            if real_path in paths_by_real_path:
+                raise DataError(f"{path} is named twice, which would count its units twice. Name it once.")
+            paths_by_real_path[real_path] = path
+    if not paths_by_real_path:
+        raise DataError("The list of files is empty. Check the pattern that made it.")
+    # One file of a versioned table may be read on purpose. A list of several stands for the whole table.
+    if len(paths_by_real_path) > 1:
+        _refuse_versioned_tables(paths_by_real_path)
+    return [file for path in paths_by_real_path.values() for file in _identify(path)]
+
+
+def _names_in(source: Any) -> Iterable[Any]:
+    """List the items of a source in a repeatable order. Anything but a collection is a single item."""
+    is_collection = isinstance(source, list | tuple | set | frozenset | Iterator)
+    # An open file is an iterator too, but its lines are not paths.
+    if not is_collection or hasattr(source, "read"):
+        return [source]
+    if isinstance(source, set | frozenset):
+        return sorted(source, key=str)
+    return source
+
+
+def _expand(name: str) -> list[str]:
+    """List the paths that one file name, folder or pattern stands for. It is an error if there are none."""
+    path = os.path.expanduser(name)
+    if os.path.isfile(path):
+        return [path]
+    if os.path.isdir(path):
+        found = _tables_in_folder(path)
+        if not found:
+            raise DataError(f"The folder {name} holds no CSV, Parquet or Excel file. Check its name.")
+    elif os.path.exists(path):
+        raise DataError(f"{name} is a pipe or a device. Save its content to a file and read that.")
+    elif "://" in name:
+        raise DataError(f"{name} is an address, not a file. Download it first.")
+    else:
+        found = _files_matching(path)
+        if not found:
+            raise DataError(
+                f"No file matches {name!r:.300}. Check the name, and that the working folder is {os.getcwd()}."
+            )
+    _refuse_versioned_tables(found)
+    return sorted(found)
+
+
+def _files_matching(pattern: str) -> list[str]:
+    """List the files that match a pattern. Hidden files and folders match only where the pattern spells them so."""
+    hidden_patterns = _hidden_pieces(pattern)
+
+    def was_asked_for(piece: str) -> bool:
+        return any(fnmatch.fnmatch(piece, hidden) for hidden in hidden_patterns)
+
+    found = set()
+    for match in glob.glob(pattern, recursive=True):
+        if not all(was_asked_for(piece) for piece in _hidden_pieces(match)):
+            continue
+        if os.path.isfile(match):
+            found.add(match)
+        elif Path(match).suffix.lower() in _TABLE_SUFFIXES:
+            # Spark writes a folder that is named like one Parquet file.
+            found.update(_tables_in_folder(match))
+    return list(found)
+
+
+def _hidden_pieces(path: str) -> list[str]:
+    """List the folder and file names in a path that are of the kind that tools leave behind."""
+    return [piece for piece in Path(path).parts if piece.startswith(_HIDDEN_PREFIXES)]
+
+
+def _tables_in_folder(folder: str) -> list[str]:
+    """List the paths of the tables in a folder and in all the folders below it."""
+    names = []
+    for parent, _, file_names in os.walk(folder):
+        for file_name in file_names:
+            path = os.path.join(parent, file_name)
+            if os.path.isfile(path):
+                names.append(os.path.relpath(path, folder))
+    return [os.path.join(folder, name) for name in _tables_among(names, folder)]
+
+
+def _tables_among(names: Iterable[str], label: str) -> list[str]:
+    """Pick the tables from the entries of the folder or archive `label`, and warn of others that look like data."""
+    tables = []
+    passed_over = []
     for name in sorted(names):
         path = PurePosixPath(name.replace("\\", "/").lower())
-        if any(map(_is_left_by_a_tool, path.parts[:-1])) or path.name.startswith((".", "~$", *_NOTES)):
+        in_hidden_folder = any(folder.startswith(_HIDDEN_PREFIXES) for folder in path.parts[:-1])
+        if in_hidden_folder or path.name.startswith(_NEVER_DATA_PREFIXES):
             continue
-        if not path.name.startswith("_") and path.suffix in _SUFFIXES:
+        is_table = path.suffix in _TABLE_SUFFIXES
+        if path.name.startswith("_"):
+            # Most such files are a tool's markers, such as _SUCCESS. Only a table may be the user's own.
+            if is_table:
+                passed_over.append(name)
+        elif is_table:
             tables.append(name)
-        elif path.suffix in _SUFFIXES or (path.suffix[1:] in ("", *_OTHER_DATA.split()) and path.name[0] != "_"):
+        elif path.suffix in ("", ".") or path.suffix in _OTHER_DATA_SUFFIXES:
             passed_over.append(name)
     if passed_over:
         warn(
-            f"Passed over {_some(passed_over)} in {label}. If they hold units, save them as CSV or Parquet under "
+            f"Passed over {_first_few(passed_over)} in {label}. If they hold units, save them as CSV or Parquet under "
             "names that do not begin with an underscore.",
             DataWarning,
         )
@@ -54,139 +179,115 @@ def tables_among(names: Iterable[str], label: str) -> list[str]:
     return tables
 
 
-def _some(names: Sequence[str]) -> str:
-    return ", ".join(map(repr, names[:5])) + (f" and {len(names) - 5:,} more" if len(names) > 5 else "")
+def _first_few(names: Sequence[str]) -> str:
+    """Quote the first few names in full for a message, and say how many more there are."""
+    text = ", ".join(repr(name) for name in names[:_NAMES_SHOWN])
+    if len(names) > _NAMES_SHOWN:
+        text += f" and {len(names) - _NAMES_SHOWN:,} more"
+    return text
 
 
 def _warn_of_copies(names: Sequence[str], label: str) -> None:
-    stems: dict[str, str] = {}
+    """Warn of the first two files whose names differ only in format, such as drives.csv and drives.csv.gz."""
+    names_by_stem: dict[str, str] = {}
     for name in names:
-        stem = name
-        while (split := os.path.splitext(stem))[1].lower() in _SUFFIXES:
-            stem = split[0]
-        if (other := stems.setdefault(stem, name)) != name:
+        other = names_by_stem.setdefault(_without_table_suffixes(name), name)
+        if other != name:
             message = f"{label} has both {other!r} and {name!r}. If one is a copy, its units count twice: leave it out."
             warn(message, DataWarning)
             return
 
 
-def _in_folder(folder: str) -> list[str]:
-    files = (os.path.join(root, name) for root, _, names in os.walk(folder) for name in names)
-    names = (os.path.relpath(file, folder) for file in files if os.path.isfile(file))
-    return [os.path.join(folder, name) for name in tables_among(names, folder)]
+def _without_table_suffixes(name: str) -> str:
+    stem, suffix = os.path.splitext(name)
+    while suffix.lower() in _TABLE_SUFFIXES:
+        name = stem
+        stem, suffix = os.path.splitext(name)
+    return name
 
 
-def _matching(pattern: str) -> list[str]:
-    """A wildcard matches nothing that a tool has left. Spark writes a folder that is named like one Parquet file."""
-    asked = [piece for piece in Path(pattern).parts if _is_left_by_a_tool(piece)]
-    found = set()
-    for match in glob.glob(pattern, recursive=True):
-        hidden = filter(_is_left_by_a_tool, Path(match).parts)
-        if all(any(fnmatch.fnmatch(piece, wanted) for wanted in asked) for piece in hidden):
-            if os.path.isfile(match):
-                found.add(match)
-            elif Path(match).suffix.lower() in _SUFFIXES:
-                found.update(_in_folder(match))
-    return list(found)
+def _refuse_versioned_tables(paths: Iterable[str]) -> None:
+    """Raise an error if a file lies anywhere within a Delta, Iceberg or Hudi table.
 
-
-def expand(name: str) -> list[str]:
-    path = os.path.expanduser(name)
-    if os.path.isfile(path):
-        return [path]
-    if os.path.isdir(path):
-        found, problem = _in_folder(path), f"The folder {name} holds no CSV, Parquet or Excel file. Check its name."
-    elif os.path.exists(path):
-        found, problem = [], f"{name} is a pipe or a device. Save its content to a file and read that."
-    elif "://" in name:
-        found, problem = [], f"{name} is an address, not a file. Download it first."
-    else:
-        found = _matching(path)
-        problem = f"No file matches {name!r:.300}. Check the name, and that the working folder is {os.getcwd()}."
-    if not found:
-        raise DataError(problem)
-    refuse_versioned_tables(found)
-    return sorted(found)
-
-
-def refuse_versioned_tables(paths: Iterable[str]) -> None:
-    """Such a table keeps the files of its old versions, and only its log says which are current."""
+    Such a table keeps the files of its old versions, and only its log says which are current.
+    """
     parents = {os.path.dirname(os.path.abspath(path)) for path in paths}
-    for folder in sorted({above for parent in map(Path, parents) for above in (parent, *parent.parents)}):
-        for mark, (kind, reader) in _TABLE_FORMATS.items():
-            if glob.glob(os.path.join(glob.escape(str(folder)), mark)):
+    folders = set()
+    for parent in parents:
+        folders.add(Path(parent))
+        folders.update(Path(parent).parents)
+    for folder in sorted(folders):
+        for marker, (kind, reader) in _VERSIONED_TABLES.items():
+            if glob.glob(os.path.join(glob.escape(str(folder)), marker)):
                 raise DataError(
                     f"{folder} is a {kind} table, whose files hold rows that were since replaced or deleted. In "
                     f"Python, give {reader} as the source. For the command line, export it to one Parquet file."
                 )
 
 
-_WORKBOOK_MEMBERS = {"xl/workbook.xml", "xl/workbook.bin", "META-INF/manifest.xml"}
+def _identify(path: str) -> list[File]:
+    """Describe the file at a path, or the tables in it if it is a zip archive.
+
+    The format is told by the file's first bytes, since exports often have the wrong suffix.
+    """
+    with explaining_read_errors(path), open(path, "rb") as stream:
+        stamp = FileStamp.of(path)
+        magic = stream.read(4)
+        is_gzip = magic.startswith(GZIP_MAGIC)
+        file = File(
+            path=os.path.abspath(path),
+            label=path,
+            kind=_KIND_BY_MAGIC.get(magic, "text"),
+            stamp=stamp,
+            packed=stamp.size,
+            unpacked=_gzip_content_size(stream, stamp.size) if is_gzip else stamp.size,
+        )
+        if magic in _ZIP_MAGICS:
+            return _tables_in_archive(file)
+        return [file]
 
 
-def _members(archive: File) -> list[File]:
+def _gzip_content_size(stream: IO[bytes], size: int) -> int:
+    """Read the unpacked size from a gzip file's last four bytes. If that is not credible, return its own `size`."""
+    if size <= 4:
+        return size
+    stream.seek(-4, os.SEEK_END)
+    declared = int.from_bytes(stream.read(), "little")
+    # A file that was cut short ends in arbitrary bytes.
+    is_credible = size < declared <= _MAX_DEFLATE_RATIO * size
+    return declared if is_credible else size
+
+
+def _tables_in_archive(archive: File) -> list[File]:
+    """Describe the tables in a zip archive, in order of name. A workbook is a zip archive too, and stays whole."""
     with zipfile.ZipFile(archive.path) as opened:
         entries = sorted(opened.infolist(), key=lambda entry: entry.filename)
     if any(entry.filename in _WORKBOOK_MEMBERS for entry in entries):
         return [replace(archive, kind="workbook")]
-    tables = set(tables_among((entry.filename for entry in entries if not entry.is_dir()), archive.label))
-    entries = [entry for entry in entries if entry.filename in tables]
-    if not entries:
+    file_names = [entry.filename for entry in entries if not entry.is_dir()]
+    table_names = set(_tables_among(file_names, archive.label))
+    tables = [entry for entry in entries if entry.filename in table_names]
+    if not tables:
         raise DataError(f"{archive.label} holds no CSV, Parquet or Excel file. Check that it is the right archive.")
-    if len({entry.filename for entry in entries}) < len(entries):
+    if len(table_names) < len(tables):
         raise DataError(f"{archive.label} holds two files of the same name. Unpack it and read the one you want.")
-    archive.check_unpacked(sum(entry.file_size for entry in entries))
-    members = []
-    for entry in entries:
-        suffix, label = PurePosixPath(entry.filename).suffix.lower(), f"{archive.label}/{entry.filename}"
-        if suffix == ".zip":
-            raise DataError(f"{label} is an archive within an archive. Unpack the outer one first.")
-        kind = "parquet" if suffix in PARQUET_SUFFIXES else "workbook" if suffix in WORKBOOK_SUFFIXES else "text"
-        members.append(
-            File(archive.path, label, kind, archive.stamp, entry.compress_size, entry.file_size, entry.filename)
-        )
-    return members
+    archive.check_unpacked(sum(entry.file_size for entry in tables))
+    return [_describe_member(archive, entry) for entry in tables]
 
 
-def _identify(path: str) -> list[File]:
-    """Tell a file's format by its first bytes, since exports often have the wrong suffix."""
-    with _reading(path), open(path, "rb") as stream:
-        stamp, magic = _stamp(path), stream.read(4)
-        size = unpacked = stamp[0]
-        if magic[:2] == b"\x1f\x8b" and size > 4:
-            stream.seek(-4, os.SEEK_END)
-            declared = int.from_bytes(stream.read(), "little")
-            # Deflate cannot pack beyond 1,032 to 1: more than that is the ragged end of a file cut short.
-            unpacked = declared if size < declared <= 1032 * size else size
-        kind = {b"PAR1": "parquet", b"\xd0\xcf\x11\xe0": "workbook"}.get(magic, "text")
-        file = File(os.path.abspath(path), path, kind, stamp, size, unpacked)
-        return _members(file) if magic in (b"PK\x03\x04", b"PK\x05\x06") else [file]
-
-
-def find_files(source: Any) -> list[File]:
-    """The files and zip members of a path, folder, pattern or list of them, in the list's order."""
-    names = [source] if isinstance(source, str | os.PathLike) else source
-    if not isinstance(names, list | tuple | set | frozenset | Iterator) or hasattr(names, "read"):
-        names = [names]
-    paths: dict[str, str] = {}
-    for name in sorted(names, key=str) if isinstance(names, set | frozenset) else names:
-        if not isinstance(name, str | os.PathLike):
-            raise DataError(
-                f"Cannot read from a {type(name).__name__}. Give a path, a pattern, a list of paths or one data "
-                "frame. For arrays, use Lifetimes."
-            )
-        for path in expand(os.fsdecode(name)):
-            if (real := os.path.realpath(path)) in paths:
-                raise DataError(f"{path} is named twice, which would count its units twice. Name it once.")
-            paths[real] = path
-    if not paths:
-        raise DataError("The list of files is empty. Check the pattern that made it.")
-    if len(paths) > 1:
-        refuse_versioned_tables(paths)
-    return [file for path in paths.values() for file in _identify(path)]
-
-
-def find_parts(source: Any) -> list[Part]:
-    if any(hasattr(type(source), method) for method in ("__arrow_c_stream__", "collect_schema", "scanner")):
-        return [Frame(source)]
-    return [*find_files(source)]
+def _describe_member(archive: File, entry: zipfile.ZipInfo) -> File:
+    """Describe one member of an archive. Its format is told by its suffix, so that nothing need be unpacked yet."""
+    label = f"{archive.label}/{entry.filename}"
+    suffix = PurePosixPath(entry.filename).suffix.lower()
+    if suffix == ".zip":
+        raise DataError(f"{label} is an archive within an archive. Unpack the outer one first.")
+    kind: FileKind
+    if suffix in _PARQUET_SUFFIXES:
+        kind = "parquet"
+    elif suffix in _WORKBOOK_SUFFIXES:
+        kind = "workbook"
+    else:
+        kind = "text"
+    return replace(
+        archive, label=label, kind=kind, packed=entry.compress_size, unpacked=entry.file_size, member=entry.filename
+    )

@@ -1,5 +1,10 @@
-"""Cut checked tables into batches of one size, and keep batches on disk between passes."""
+"""Hold the rows that have been read: in memory for `read`, or in batches on disk for `scan`.
 
+`read` checks with a `MemoryBudget` that the rows will fit, and then joins them into one table. `scan` cuts them into
+batches of one size, and keeps those in a `Spool` so that a file is parsed only once however many passes a fit takes.
+"""
+
+import math
 import pickle
 import re
 import tempfile
@@ -19,43 +24,129 @@ from relsub_jax._data.table import Table, concatenate
 from relsub_jax._runtime.errors import DataError
 
 Batch = tuple[Table, Tally]
-"""Valid rows, and a tally of the invalid rows that were dropped beside them."""
+"""A batch is a table of valid rows, and a tally of the invalid rows that were dropped beside them."""
+
+_SAMPLE_BYTES = 2**16
+"""The number of lines in a text file is estimated from this many bytes at its start."""
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+"""Linux gives a container's memory limit in one of these files, for versions 2 and 1 of its control groups."""
+_FLAG_BYTES = 1
+_NUMBER_BYTES = 8
+
+
+class MemoryBudget:
+    """This stops `read` with an error that suggests `scan`, before the rows outgrow the free memory.
+
+    Making a budget checks an estimate of the number of rows. Call `check` with the true number as they are read.
+    """
+
+    def __init__(self, request: Request, parts: Sequence[Part]) -> None:
+        self._available = available_bytes()
+        n_flags = sum(role in request.roles for role in ("failed", "censored"))
+        n_numbers = len(request.roles) - n_flags + len(request.covariate_names)
+        # Joining the pieces holds every column twice.
+        self._row_bytes = 2 * (_FLAG_BYTES + _NUMBER_BYTES * n_numbers)
+        self._label = parts[0].label if len(parts) == 1 else f"the {len(parts):,} files"
+        # How much a filter keeps shows only while reading.
+        if not request.where:
+            self.check(sum(_estimate_rows(part) for part in parts))
+
+    def check(self, n_rows: float) -> None:
+        """Raise an error if this many rows will not fit."""
+        needed = n_rows * self._row_bytes
+        if needed > self._available:
+            raise DataError(
+                f"Reading {self._label} needs {needed / 1e9:,.1f} GB or more, and "
+                f"{self._available / 1e9:,.1f} GB of memory are free. Use `scan` (--scan), which takes the same "
+                "arguments and streams the rows."
+            )
+
+
+def available_bytes() -> float:
+    """Return the free memory, or a container's limit if that is less."""
+    limits = [_number_in(path, r"^(\d+)") for path in _CONTAINER_LIMITS]
+    # psutil knows every system, but takes longer to import than Linux takes to answer.
+    free = 1024 * _number_in("/proc/meminfo", r"MemAvailable:\s*(\d+)")
+    if math.isinf(free):
+        import psutil
+
+        free = psutil.virtual_memory().available
+    return min(*limits, free)
+
+
+def _number_in(path: str, pattern: str) -> float:
+    """Read the number that a pattern captures in a system file. Returns infinity if there is no such file or number."""
+    try:
+        found = re.search(pattern, Path(path).read_text())
+    except OSError:
+        return math.inf
+    return float(found[1]) if found else math.inf
+
+
+def _estimate_rows(part: Part) -> float:
+    """Estimate a part's rows cheaply. That cannot be done for a data frame or a workbook, which count as 0."""
+    if not isinstance(part, File) or part.kind == "workbook":
+        return 0
+    if part.kind == "parquet":
+        from relsub_jax._data.files.columnar import open_parquet
+
+        with open_parquet(part) as parquet:
+            return parquet.metadata.num_rows
+    with part.open() as stream:
+        sample = stream.read(_SAMPLE_BYTES)
+    n_lines = max(sample.count(b"\n"), sample.count(b"\r"))
+    return n_lines * part.unpacked / max(len(sample), 1)
 
 
 def join(tables: list[Table]) -> Table:
     """Concatenate tables, keeping only the levels that occur: a filter or a cut can leave others behind."""
-    table = concatenate([table for table in tables if table.n_rows] or tables[:1])
-    covariates = dict(table.covariates)
+    filled = [table for table in tables if table.n_rows]
+    joined = concatenate(filled or tables[:1])
+    covariates = dict(joined.covariates)
     for name, column in covariates.items():
-        if (
-            isinstance(column, Categorical)
-            and not (used := np.bincount(column.codes, minlength=len(column.levels))).all()
-        ):
-            levels = [level if n else "" for level, n in zip(column.levels, used, strict=True)]
-            covariates[name] = sorted_categorical(column.codes, levels)
-    return table._replace(covariates=covariates)
+        if isinstance(column, Categorical):
+            covariates[name] = _without_unused_levels(column)
+    return joined._replace(covariates=covariates)
+
+
+def _without_unused_levels(column: Categorical) -> Categorical:
+    counts = np.bincount(column.codes, minlength=len(column.levels))
+    if counts.all():
+        return column
+    # A blank label means a missing value, and so is not made a level.
+    labels = [level if count else "" for level, count in zip(column.levels, counts, strict=True)]
+    return sorted_categorical(column.codes, labels)
 
 
 def rebatch(batches: Iterable[Batch], rows: int) -> Iterator[Batch]:
-    """Batches of exactly `rows` rows, but for the last. That one is empty only if it has dropped rows to report."""
+    """Regroup batches so that each has exactly `rows` rows, but for the last.
+
+    The last batch is empty only if it has dropped rows to report.
+    """
     held: list[Table] = []
-    n_held, lost = 0, Tally()
+    n_held = 0
+    unreported = Tally()
     table = None
     for table, dropped in batches:
-        lost = lost.plus(dropped)
+        unreported = unreported.plus(dropped)
         while n_held + table.n_rows >= rows:
-            yield join([*held, table.take(slice(rows - n_held))]), lost
-            table = table.take(slice(rows - n_held, None))
-            held, n_held, lost = [], 0, Tally()
+            n_needed = rows - n_held
+            yield join([*held, table.take(slice(n_needed))]), unreported
+            table = table.take(slice(n_needed, None))
+            held = []
+            n_held = 0
+            unreported = Tally()
         if table.n_rows:
             held.append(table)
             n_held += table.n_rows
-    if table is not None and (held or lost.rows):
-        yield join(held or [table]), lost
+    if held:
+        yield join(held), unreported
+    elif table is not None and unreported.rows:
+        yield join([table]), unreported
 
 
 class Spool:
-    """The batches of several parts in one temporary file.
+    """A spool keeps the batches of several parts in one temporary file. Threads may share it.
 
     The file has no name, so nothing else can write the pickles in it, and the system reclaims it even after a crash.
     """
@@ -63,21 +154,29 @@ class Spool:
     def __init__(self) -> None:
         self._file: IO[bytes] | None = None
         self._offsets: dict[int, list[int]] = {}
+        """For the number of each stored part, where its batches begin in the file."""
         self._end = 0
+        """Where the last whole part ends."""
         self._lock = threading.Lock()
 
     def fill(self, part: int, batches: Iterable[Batch]) -> None:
-        """Store a part unless it is here already. It counts only once whole; the next fill overwrites a fragment."""
+        """Store a part's batches, unless they are here already.
+
+        A part counts as stored only once it is whole. If this is interrupted, the next call overwrites the fragment.
+        """
         with self._lock:
             if part in self._offsets:
                 return
-            offsets, end = [], self._end
+            offsets = []
+            end = self._end
             for batch in batches:
                 offsets.append(end)
                 end = self._write(batch, end)
-            self._offsets[part], self._end = offsets, end
+            self._offsets[part] = offsets
+            self._end = end
 
     def batches(self, part: int) -> Iterator[Batch]:
+        """Read back the batches of a stored part."""
         for offset in self._offsets[part]:
             with self._lock:
                 file = self._open()
@@ -86,12 +185,14 @@ class Spool:
             yield batch
 
     def _open(self) -> IO[bytes]:
+        """Return the file. It is made on first use, and closed when the spool is collected."""
         if self._file is None:
             self._file = tempfile.TemporaryFile(prefix="relsub-")  # noqa: SIM115
             weakref.finalize(self, self._file.close)
         return self._file
 
     def _write(self, batch: Batch, offset: int) -> int:
+        """Write a batch at an offset, and return the offset at which it ends."""
         try:
             file = self._open()
             file.seek(offset)
@@ -103,61 +204,3 @@ class Spool:
                 f"Cannot keep the parsed rows in {tempfile.gettempdir()}: {error.strerror}. Set TMPDIR to a folder "
                 "with more room, or convert the data to Parquet, which needs none."
             ) from error
-
-
-_SAMPLE_BYTES = 2**16
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
-
-
-def _number_in(path: str, pattern: str) -> float:
-    try:
-        found = re.search(pattern, Path(path).read_text())
-    except OSError:
-        found = None
-    return float(found[1]) if found else float("inf")
-
-
-def available_bytes() -> float:
-    """Free memory, or a container's limit if that is less."""
-    limits = [_number_in(path, r"^(\d+)") for path in _CONTAINER_LIMITS]
-    # psutil knows every system, but takes longer to import than Linux takes to answer.
-    if (free := 1024 * _number_in("/proc/meminfo", r"MemAvailable:\s*(\d+)")) == float("inf"):
-        import psutil
-
-        free = psutil.virtual_memory().available
-    return min(*limits, free)
-
-
-def _estimate_rows(part: Part) -> float:
-    if not isinstance(part, File) or part.kind == "workbook":
-        return 0
-    if part.kind == "parquet":
-        from relsub_jax._data.files.columnar import open_parquet
-
-        with open_parquet(part) as parquet:
-            return parquet.metadata.num_rows
-    with part.open() as stream:
-        sample = stream.read(_SAMPLE_BYTES)
-    return max(sample.count(b"\n"), sample.count(b"\r")) * part.unpacked / max(len(sample), 1)
-
-
-class MemoryBudget:
-    """The number of rows that `read` may hold."""
-
-    def __init__(self, request: Request, parts: Sequence[Part]) -> None:
-        self._available = available_bytes()
-        # Joining the pieces holds every column twice.
-        n_flags = sum(role in request.roles for role in ("failed", "censored"))
-        self._row_bytes = 2 * (1 + 8 * (len(request.roles) - n_flags + len(request.covariate_names)))
-        self._label = parts[0].label if len(parts) == 1 else f"the {len(parts):,} files"
-        # How much a filter keeps shows only while reading.
-        if not request.where:
-            self.check(sum(map(_estimate_rows, parts)))
-
-    def check(self, n_rows: float) -> None:
-        if n_rows * self._row_bytes > self._available:
-            raise DataError(
-                f"Reading {self._label} needs {n_rows * self._row_bytes / 1e9:,.1f} GB or more, and "
-                f"{self._available / 1e9:,.1f} GB of memory are free. Use `scan` (--scan), which takes the same "
-                "arguments and streams the rows."
-            )
