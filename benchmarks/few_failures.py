@@ -9,6 +9,7 @@ from scipy import stats
 
 import relsub_jax as rs
 from benchmarks.reporting import Page, against, seconds
+from relsub_jax._model.regression import codes_at
 
 LAWS = {
     rs.Weibull(2, 100): stats.weibull_min(2, scale=100),
@@ -56,7 +57,7 @@ def hits(law: Any, data: rs.Lifetimes, family: Any, at: dict[str, float] | None 
     fit, covariates = rs.fit(data, family), {} if at is None else {"covariates": at}
     life, truth = law.quantile(p, **covariates), vars(getattr(law, "baseline", law)) | getattr(law, "coefficients", {})
     # The three public calls would each make the same integral.
-    bounds, own = fit._likelihood_bounds(0.95, None, data), fit._law_at(at)
+    bounds, own = fit._likelihood_bounds(0.95, None, data), codes_at(fit._as_model.predictor, at)
     lower, upper = map(fit._natural, np.transpose([*map(bounds.of_parameter, range(len(fit.params)))]))
     wald = fit.quantile(p, **covariates)
     ages = np.exp(bounds.of_quantile(own, np.array(p), wald.value))

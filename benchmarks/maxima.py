@@ -11,6 +11,7 @@ from relsub_jax._digest.quadrature import ever_finer
 from relsub_jax._engine.newton import Status, Stopping
 from relsub_jax._engine.solve import solve_each
 from relsub_jax._estimators.starts import calibrate
+from relsub_jax._model.predictor import NO_COVARIATES
 from relsub_jax._model.problem import pose
 
 FEWEST_FAILURES = 10
@@ -30,7 +31,7 @@ def drive_models(folder: Path) -> Iterator[tuple[str, rs.Lifetimes]]:
 def brute_force(data: rs.Lifetimes, n_starts: int) -> list[tuple[float, rs.GLFP]]:
     """The distinct maxima that random starts reach, each with its exact log-likelihood, the highest first."""
     rng, ages = np.random.default_rng(0), np.log(data.time[data.failed])
-    rows = next(ever_finer(rs.digest(data), ())).rows
+    rows = next(ever_finer(rs.digest(data), NO_COVARIATES)).rows
     problem = pose(rs.GLFP(), {})
     model = calibrate(problem.model, rows)
     starts = np.stack(

@@ -9,8 +9,6 @@ import numpy as np
 from relsub_jax._engine.scores import unit_scores
 from relsub_jax._estimators.methods import Auto
 from relsub_jax._fitting.fit import fit_source
-from relsub_jax._model import coding
-from relsub_jax._model.problem import at_law
 from relsub_jax._model.regression import with_free
 from relsub_jax._results import summary
 from relsub_jax._results.misfit import SIGNIFICANT, Bands, bands_of, in_words
@@ -124,17 +122,17 @@ def _influential(fit: Fit, source: Source) -> "pd.DataFrame":
 
     if not source.has_rows or fit.status != "regular":
         return pd.DataFrame([], pd.Index([], int, name="row"), _INFLUENTIAL)
-    model, theta, scheme = at_law(fit.distribution, list(fit._names))
+    model, theta, predictor = fit._as_model
     errors, scores = np.sqrt(np.diag(fit._sampling)), functools.partial(unit_scores, model, theta)
     moves = fit._sampling / (fit._design_effect or 1.0) / errors
 
     def shifts(chunk: Chunk) -> np.ndarray:
         """To first order, in standard errors. A row with no units has a score of 0."""
-        found = np.concatenate([-u @ moves for _, u in chunk.by_row(scores, scheme)])
+        found = np.concatenate([-u @ moves for _, u in chunk.by_row(scores, predictor)])
         return found if chunk.table.weights is None else found * chunk.table.weights[:, None]
 
     picked = pick_rows(source, lambda chunk: np.abs(shifts(chunk)).max(axis=1), _LISTED)
-    found, own = shifts(Chunk(picked.table, (0, 0))), coding.names(scheme)
+    found, own = shifts(Chunk(picked.table, (0, 0))), predictor.columns
     # A row that has dragged the fit to itself looks less influential than it is.
     for index in np.flatnonzero(picked.merit[:_REFITTED] > _NOTABLE).tolist():
         if (without := _refitted(fit, with_covariates(without_a_unit(source, picked, index), own))) is not None:

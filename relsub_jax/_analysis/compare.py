@@ -5,6 +5,8 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any, cast
 
+import jax
+
 from relsub_jax._estimators.methods import Auto, Full
 from relsub_jax._families.catalogue import COMPARED
 from relsub_jax._families.classical import Weibull
@@ -16,6 +18,7 @@ from relsub_jax._runtime.progress import doing
 from relsub_jax._runtime.threads import side_by_side
 from relsub_jax._sources.opening import Data, open_source
 from relsub_jax._sources.source import Source
+from relsub_jax._sources.weighted_rows import digest_if_large
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -31,7 +34,7 @@ def outcome(fit: Fit | Exception) -> dict[str, Any]:
 
 def _method(source: Source, distribution: Distribution) -> Auto | Full:
     """A subsample's log-likelihood is too rough to rank by, so without a digest the fit is exact."""
-    digest = source.digest_if_large(() if baseline_of(distribution) is distribution else source.covariates)
+    digest = digest_if_large(source, () if baseline_of(distribution) is distribution else source.covariates)
     return Full() if digest is None else Auto()
 
 
@@ -57,20 +60,25 @@ def ranking(data: Data, distributions: Sequence[Distribution]) -> dict[str, dict
     if not distributions:
         raise DataError("There are no distributions to compare. Give some, or leave the list out for all.")
     source = open_source(data, f"compare {distributions}")
+    listed = _distinct(distributions)
     # A mixture is judged against its one-mode family, which is fitted even if it is not to be listed.
-    simpler = {repr(given): one for given in distributions if (one := _with_one_mode(given)) is not None}
-    everything = {repr(given): given for given in (*simpler.values(), *distributions)}
-    found = dict(zip(everything, _fits(source, list(everything.values())), strict=True))
-    fits = [found[repr(given)] for given in distributions]
+    simpler = {name: one for name, given in listed.items() if (one := _with_one_mode(given)) is not None}
+    everything = list(_distinct([*simpler.values(), *listed.values()]).values())
+    outcomes = _fits(source, everything)
+
+    def fit_of(distribution: Distribution) -> Fit | FitError | DataError:
+        return next(fit for other, fit in zip(everything, outcomes, strict=True) if _is_same(other, distribution))
+
+    fits = [fit_of(given) for given in listed.values()]
     if all(isinstance(fit, DataError) for fit in fits):
         raise cast(DataError, fits[0])
-    rows = {repr(given): _criteria(fit) | outcome(fit) for given, fit in zip(distributions, fits, strict=True)}
+    rows = {name: _criteria(fit) | outcome(fit) for name, fit in zip(listed, fits, strict=True)}
     fitted = [row for row in rows.values() if row["fit"] is not None]
     for row, criterion in itertools.product(fitted, ("aic", "bic")):
         row[f"delta_{criterion}"] = row[criterion] - min(other[criterion] for other in fitted)
     places = {name: (row.get("aic", math.inf), 0.0) for name, row in rows.items()}
     for name, one in simpler.items():
-        row, rival = rows[name], found[repr(one)]
+        row, rival = rows[name], fit_of(one)
         if isinstance(rival, Fit) and (reason := _passed_over(row["fit"], rival)):
             aic = _criteria(rival)["aic"]
             places[name] = max(places[name], (aic, 1 / (1 + abs(aic - row["aic"]))))
@@ -78,8 +86,26 @@ def ranking(data: Data, distributions: Sequence[Distribution]) -> dict[str, dict
     return {name: rows[name] for name in sorted(rows, key=places.__getitem__)}
 
 
+def _is_same(first: Distribution, second: Distribution) -> bool:
+    """Say whether two distributions are of one class, with exactly the same arguments."""
+    first_values, first_structure = jax.tree.flatten(first)
+    second_values, second_structure = jax.tree.flatten(second)
+    return type(first) is type(second) and first_structure == second_structure and first_values == second_values  # type: ignore[operator]
+
+
+def _distinct(distributions: Sequence[Distribution]) -> dict[str, Distribution]:
+    """Leave out repeats, and give each distribution its own name. Different ones that print alike are numbered."""
+    named: dict[str, Distribution] = {}
+    for distribution in distributions:
+        if any(_is_same(distribution, earlier) for earlier in named.values()):
+            continue
+        names = itertools.chain([repr(distribution)], (f"{distribution!r} #{n}" for n in itertools.count(2)))
+        named[next(name for name in names if name not in named)] = distribution
+    return named
+
+
 def _with_one_mode(distribution: Distribution) -> Distribution | None:
-    return None if baseline_of(distribution)._gain_by_chance is None else with_baseline(distribution, Weibull())
+    return None if baseline_of(distribution)._family.traits.mixture is None else with_baseline(distribution, Weibull())
 
 
 def _passed_over(mixture: Fit | None, simpler: Fit) -> str | None:
@@ -88,8 +114,11 @@ def _passed_over(mixture: Fit | None, simpler: Fit) -> str | None:
         return None
     if mixture.status == "spike":
         return "its gain comes from a spike"
-    gain, chance = mixture.loglik - simpler.loglik, baseline_of(mixture.distribution)._gain_by_chance
-    if chance is not None and gain < (chance := chance * (simpler._design_effect or 1.0)):
+    traits = baseline_of(mixture.distribution)._family.traits
+    assert traits.mixture is not None
+    gain = mixture.loglik - simpler.loglik
+    chance = traits.mixture.gain_by_chance * (simpler._design_effect or 1.0)
+    if gain < chance:
         return f"its gain of {gain:.2f} in log-likelihood is below the {chance:.2g} that chance can give a mixture"
     return None
 

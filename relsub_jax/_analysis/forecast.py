@@ -5,19 +5,22 @@ import contextlib
 import numpy as np
 from numpy.typing import ArrayLike
 
-from relsub_jax._analysis.fleet import Fleet, ModesFleet, OneLawFleet, Ridge
+from relsub_jax._analysis.fleet import Fleet, Move
 from relsub_jax._families.curve import as_ages, plain
 from relsub_jax._model.regression import Covariates
 from relsub_jax._results.misfit import SIGNIFICANT, Misfit, bands_of, in_words
 from relsub_jax._results.predictions import Estimate, critical
 from relsub_jax._results.single_fit import Fit
 from relsub_jax._results.system_fit import SystemFit
+from relsub_jax._runtime.arrays import Array
 from relsub_jax._runtime.errors import DataError, FitWarning, warn
 from relsub_jax._runtime.progress import doing
 from relsub_jax._sources.opening import Data, open_source
 from relsub_jax._sources.source import Source
 
 _NONE = Misfit(p_value=1.0, size=0.0, dispersion=1.0, allowance=0.0)
+_SURE_VARIANCE = 0.01
+"""A fit is sure if the variance of the log of each expected count is below this."""
 _DEVIATES = np.linspace(-4, 4, 401)
 _NODES = np.array([-4, -2.8, -2, -1, 0, 1, 2, 2.8, 4])
 """The standard errors from the estimate at which the fleet's risks are worked out. A sure fit needs every other one."""
@@ -49,7 +52,7 @@ def forecast(
     level : float
         The probability that the interval holds the count.
     covariates : mapping, optional
-        One value for every unit, in place of the data's own column. Several modes together need one for each.
+        One value for every unit, in place of the data's own column.
     overdispersed : bool
         Allow also for a family that is not quite right: widen the interval by the misfit that `check` finds in the
         fitted data.
@@ -77,13 +80,19 @@ def forecast(
         raise DataError("Right-truncated data leave out the running units. Give the fleet's units as the data.")
     live, found = np.flatnonzero(spans.ravel()), np.zeros((3, spans.size))
     if len(live):
-        own = spans.ravel()[live].tolist()
-        fleet = (
-            OneLawFleet(fit, source, covariates, own) if isinstance(fit, Fit) else ModesFleet(fit, source, covariates)
-        )
+        fits = [fit] if isinstance(fit, Fit) else list(fit.modes.values())
+        fleet = Fleet(fits, source, _own_covariates(fit, covariates), spans.ravel()[live].tolist())
         misfit = _allowed_for(_misfit(fit, source), overdispersed)
-        found[:, live] = _with_bounds(fleet, float(source.census.running_units), own, level, misfit)
+        found[:, live] = _with_bounds(fleet, level, misfit)
     return Estimate(*(plain(part.reshape(spans.shape)) for part in found))
+
+
+def _own_covariates(fit: Fit | SystemFit, covariates: Covariates | None) -> Covariates | None:
+    """Several modes together pass over any covariate that none of them takes, as their predictions do."""
+    if isinstance(fit, Fit) or covariates is None or not fit._regressions:
+        return covariates
+    taken = {column for law in fit._regressions for column in law._predictor.columns}
+    return {name: value for name, value in dict(covariates).items() if name in taken}
 
 
 def _misfit(fit: Fit | SystemFit, source: Source) -> Misfit | None:
@@ -115,42 +124,41 @@ def _allowed_for(misfit: Misfit | None, overdispersed: bool) -> Misfit:
     return _NONE if np.isnan(misfit.p_value) else misfit
 
 
-def _with_bounds(fleet: Fleet, n_running: float, horizons: list[float], level: float, misfit: Misfit) -> np.ndarray:
+def _with_bounds(fleet: Fleet, level: float, misfit: Misfit) -> np.ndarray:
     """The expected failures, and their lower and upper bounds, for each horizon."""
     # As in quasi-likelihood, the parameters are less sure by the dispersion.
     covariance = fleet.covariance * min(misfit.dispersion, 1e4)
-    central = fleet.risks([(np.zeros(len(covariance)), horizon) for horizon in horizons])
+    horizons = fleet.horizons
+    central, all_gradients = fleet.at_estimate()
     lower, upper = np.where(central.expected > 0, np.nan, np.zeros((2, len(horizons))))
     # The parameters vary along the line on which the count changes fastest. Units that are nearly sure to fail add
     # nothing to that slope, so where there are some a second line is tried, and the wider bounds are kept.
     lines = [
         (i, gradient)
-        for i, (expected, squares, gradients) in enumerate(zip(*central, strict=True))
+        for i, (expected, squares, gradients) in enumerate(zip(*central, all_gradients, strict=True))
         for gradient in gradients[: 1 + (squares > 0.2 * expected)]
         if np.isfinite(covariance).all() and gradient.any()
     ]
     if lines:
-        nodes = _NODES[:: 2 if np.diag(covariance).max() < 0.01 else 1]
-        moved = fleet.risks([(_step(fleet.ridges, covariance, g, z), horizons[i]) for i, g in lines for z in nodes])
+        nodes = _NODES[::2] if _is_sure(covariance, lines, central.expected) else _NODES
+        moved = fleet.after([Move(_step(covariance, g, z), horizons[i]) for i, g in lines for z in nodes])
         by_line = np.stack([moved.expected, moved.squares], axis=1).reshape(len(lines), len(nodes), 2)
         for (i, _), sums in zip(lines, by_line, strict=True):
-            ends = _interval(n_running, nodes, sums, level, misfit.allowance)
+            ends = _interval(fleet.n_running, nodes, sums, level, misfit.allowance)
             lower[i], upper[i] = np.fmin(lower[i], ends[0]), np.fmax(upper[i], ends[1])
     return np.stack([central.expected, lower, upper])
 
 
-def _step(ridges: list[Ridge], covariance: np.ndarray, gradient: np.ndarray, z: float) -> np.ndarray:
-    """To the parameters at which a quantity with this gradient is `z` standard errors higher.
+def _is_sure(covariance: np.ndarray, lines: list[tuple[int, np.ndarray]], expected: Array) -> bool:
+    """Say whether the parameters' error moves every expected count by so little that a few nodes describe it."""
+    relative_gradients = [gradient / expected[horizon] for horizon, gradient in lines]
+    return all(gradient @ covariance @ gradient < _SURE_VARIANCE for gradient in relative_gradients)
 
-    With few failures a scale and its shape lie along a curved ridge. The path follows it: it is straight in the log
-    cumulative hazard at the age where that is known best.
-    """
+
+def _step(covariance: np.ndarray, gradient: np.ndarray, z: float) -> np.ndarray:
+    """Give the likeliest step in the parameters that raises a quantity with this gradient by `z` standard errors."""
     gradient = gradient / np.abs(gradient).max()
-    step = z * covariance @ gradient / np.sqrt(gradient @ covariance @ gradient)
-    for j, i, power in ridges:
-        lever = -power * covariance[i, j] / covariance[i, i]
-        step[j] = (lever + step[j] + power * lever * step[i]) * np.exp(-power * step[i]) - lever
-    return step
+    return z * covariance @ gradient / np.sqrt(gradient @ covariance @ gradient)
 
 
 def _interval(n: float, nodes: np.ndarray, sums: np.ndarray, level: float, misfit: float) -> tuple[float, float]:

@@ -10,18 +10,16 @@ import numpy as np
 from relsub_jax._data.lifetimes import Lifetimes
 from relsub_jax._data.scan import Scan
 from relsub_jax._digest.digest import Digest
-from relsub_jax._digest.quadrature import finest
+from relsub_jax._digest.quadrature import Quadrature, finest
 from relsub_jax._engine import derivatives as likelihood
 from relsub_jax._engine import draws
 from relsub_jax._engine.newton import unsolved
-from relsub_jax._engine.passes import sum_over
 from relsub_jax._estimators import designs
 from relsub_jax._estimators.methods import RDCS, RDS, Uniform, plan_of
 from relsub_jax._families import parameters
-from relsub_jax._model import coding
-from relsub_jax._model.coding import Coding
-from relsub_jax._model.problem import at_law
-from relsub_jax._model.regression import Distribution
+from relsub_jax._model.likelihood import total_loglik
+from relsub_jax._model.predictor import Predictor
+from relsub_jax._model.regression import Distribution, at_law
 from relsub_jax._runtime.arrays import Array, is_traced, require_float64
 from relsub_jax._runtime.errors import DataError, FitWarning, warn
 from relsub_jax._runtime.progress import doing
@@ -29,6 +27,7 @@ from relsub_jax._sources.chunk_population import ChunkPopulation
 from relsub_jax._sources.chunks import Chunk, as_columns
 from relsub_jax._sources.opening import Data, check_data, open_source
 from relsub_jax._sources.source import Source
+from relsub_jax._sources.weighted_rows import weighted_rows
 
 _NEGLIGIBLE = 1e-6
 """An error in a log-likelihood within which a digest stands in for its rows."""
@@ -57,25 +56,25 @@ def log_likelihood(law: Distribution, data: Data) -> Any:
     if is_traced(law):
         return _traced(law, data)
     with jax.ensure_compile_time_eval():
-        (model, theta, scheme), source = at_law(law), open_source(data, f"log_likelihood {law!r}")
+        (model, theta, predictor), source = at_law(law), open_source(data, f"log_likelihood {law!r}")
         value = functools.partial(likelihood.log_likelihood, model, theta)
-        if (digest := source.digest_if_large(coding.names(scheme))) is not None:
-            points = finest(digest, scheme)
-            first, second = (float(sum_over(value, blocks)) for blocks in (points.blocks, points.check_blocks))
-            if not source.has_rows and (gap := abs(second - first)) > _NOTABLE:
-                warn(f"The digest is too coarse for this law, and may be off by {gap:.2g}. Give the data.", FitWarning)
-            if not source.has_rows or abs(second - first) <= _NEGLIGIBLE:
-                return first
-        return float(ChunkPopulation(source, scheme).total(value))
+
+        def error_of(ages: Quadrature) -> float:
+            return abs(float(ages.second_total(value)) - float(ages.total(value))) / _NEGLIGIBLE
+
+        rows, error = weighted_rows(source, predictor, error_of)
+        if (gap := error * _NEGLIGIBLE) > _NOTABLE:
+            warn(f"The digest is too coarse for this law, and may be off by {gap:.2g}. Give the data.", FitWarning)
+        return float(rows.total(value))
 
 
 def _traced(law: Distribution, data: Data) -> Array:
     require_float64("log_likelihood")
     if isinstance(data, Scan):
         raise DataError("Files cannot be streamed under a JAX transformation. Use read instead of scan, or digest it.")
-    model, theta, scheme = at_law(law)
-    rows = finest(data, scheme).rows if isinstance(data, Digest) else as_columns(data._table, scheme).logged()
-    return likelihood.value(jax.lax.stop_gradient(model), theta, rows)
+    model, theta, predictor = at_law(law)
+    rows = finest(data, predictor).rows if isinstance(data, Digest) else as_columns(data._table, predictor).logged()
+    return total_loglik(jax.lax.stop_gradient(model), theta, rows)
 
 
 def probabilities(data: Lifetimes, law: Distribution, method: Uniform | RDS | RDCS) -> np.ndarray:
@@ -96,10 +95,10 @@ def probabilities(data: Lifetimes, law: Distribution, method: Uniform | RDS | RD
     if not isinstance(method, Uniform | RDS | RDCS):
         raise TypeError(f"Expected a method that draws rows (Uniform, RDS or RDCS), not {method!r}.")
     source = open_source(data, "probabilities")
-    design, scheme = _design(source, law, method)
+    design, predictor = _design(source, law, method)
 
     def of_chunk(chunk: Chunk) -> Array:
-        return draws.masses_of_units(design, chunk.columns(scheme))[: chunk.table.n_rows]
+        return draws.masses_of_units(design, chunk.columns(predictor))[: chunk.table.n_rows]
 
     units = source.total(of_chunk, lambda first, second: np.concatenate([first, second]))
     counts = data.count * data.weight
@@ -111,11 +110,11 @@ def probabilities(data: Lifetimes, law: Distribution, method: Uniform | RDS | RD
 
 
 @np.errstate(all="ignore")
-def _design(source: Source, law: Distribution, method: Uniform | RDS | RDCS) -> tuple[draws.Design, Coding]:
-    model, theta, scheme = at_law(law)
-    population, pilot = ChunkPopulation(source, scheme), unsolved(theta)
+def _design(source: Source, law: Distribution, method: Uniform | RDS | RDCS) -> tuple[draws.Design, Predictor]:
+    model, theta, predictor = at_law(law)
+    population, pilot = ChunkPopulation(source, predictor), unsolved(theta)
     if isinstance(method, Uniform):
-        return designs.uniform(model, population, method.r, method.r), scheme
+        return designs.uniform(model, population, method.r, method.r), predictor
     if method.criterion != "L":
         # Away from the maximum, the Hessian in the natural parameters has a term in the gradient.
         _, gradient, information = population.derivatives(model, theta)
@@ -123,4 +122,4 @@ def _design(source: Source, law: Distribution, method: Uniform | RDS | RDCS) -> 
         pilot = pilot._replace(information=information + bends)
     # The probabilities hold for any r that leaves room for draws.
     roomy = replace(method, r=max(method.r, int(source.census.failed_rows) + 2), control_variate=False)
-    return designs.optimal_probabilities(model, pilot, population, plan_of(roomy)), scheme
+    return designs.optimal_probabilities(model, pilot, population, plan_of(roomy)), predictor

@@ -7,7 +7,6 @@ Where the data's own rows will not do, others are made that give the same surviv
 - Right-truncated data are turned into weighted rows without truncation, by `completed`.
 """
 
-import operator
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -19,6 +18,7 @@ from relsub_jax._digest.digest import Digest
 from relsub_jax._runtime.errors import DataError
 from relsub_jax._sources.source import Source
 from relsub_jax._sources.subsets import derived
+from relsub_jax._sources.weighted_rows import table_or_digest
 
 MANY_UNITS = 2.0**46
 """Fractional weights are scaled to this total and rounded up. The rounding is negligible, and sums stay exact."""
@@ -58,15 +58,8 @@ def table_of(source: Source, transform: Callable[[Table], Table] | None = None) 
 def _table_of(source: Source, transform: Callable[[Table], Table] | None) -> Table:
     if source.is_truncated and source.census.rows and source.table is None:
         raise DataError("To draw right-truncated data, their rows must be in memory. Use read instead of scan.")
-    if transform is None and source.table is None:
-        digest = source.digest()
-    elif source.table is None:
-        digest = source.total(lambda chunk: Source(transform(chunk.table)).digest(), operator.add)  # type: ignore[misc]
-    # The first pass over small files keeps their rows.
-    if source.table is not None:
-        return source.table if transform is None else transform(source.table)
-    assert digest is not None
-    return _from_digest(digest)
+    chosen = table_or_digest(source, transform)
+    return _from_digest(chosen) if isinstance(chosen, Digest) else chosen
 
 
 def _from_digest(digest: Digest) -> Table:

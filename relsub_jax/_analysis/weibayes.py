@@ -4,6 +4,7 @@ import numpy as np
 
 from relsub_jax._digest.quadrature import finest
 from relsub_jax._families.classical import Weibull
+from relsub_jax._model.predictor import NO_COVARIATES
 from relsub_jax._results.predictions import critical
 from relsub_jax._runtime.errors import DataError
 from relsub_jax._sources.chunks import Chunk
@@ -50,7 +51,7 @@ def weibayes(data: Data, shape: float, *, level: float = 0.9) -> Weibull:
     if source.has_rows:
         exposure = source.total(log_exposure, lambda first, second: np.logaddexp(first, second))
     else:
-        rows = finest(source.digest(), ()).rows  # type: ignore[arg-type]
+        rows = finest(source.digest(), NO_COVARIATES).rows  # type: ignore[arg-type]
         oldest = rows.log_time.max()
         exposure = shape * oldest + np.log(rows.weight @ np.exp(shape * (rows.log_time - oldest)))
     if not np.isfinite(exposure):

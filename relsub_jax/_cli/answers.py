@@ -11,7 +11,6 @@ from relsub_jax._analysis.weibayes import weibayes
 from relsub_jax._cli.options import Options, refuse
 from relsub_jax._cli.output import print_json
 from relsub_jax._families.classical import Exponential, Weibull
-from relsub_jax._model import coding
 from relsub_jax._model.regression import AbstractRegression, Distribution
 from relsub_jax._results import summary
 from relsub_jax._results.predictions import Estimate
@@ -40,7 +39,7 @@ def covariates_at(fit: Fit | SystemFit, options: Options) -> dict[str, Any] | No
     if (law := _regression(fit)) is None:
         refuse(options, ["at"], "needs a fit with --covariates")
         return None
-    levels = {covariate.name: covariate.levels for covariate in law._coding if not covariate.sets_shape}
+    levels = {column: column in law._predictor.reference for column in law._predictor.columns}
     if unknown := [name for name in options["at"] if name not in levels]:
         raise click.UsageError(f"--at names {unknown[0]!r}, but the covariates are {', '.join(levels)}.")
     return {name: text if levels[name] else click.FLOAT(text) for name, text in options["at"].items()}
@@ -55,8 +54,8 @@ def _bounds(options: Options, data: Data | None, kinds: Iterable[str] = _ABOUT_B
 def _answers(fit: Fit | SystemFit, options: Options, data: Data | None) -> list[Answer]:
     covariates, level, answers = covariates_at(fit, options), options["level"], list[Answer]()
     law, common = _regression(fit), {"level": level, "covariates": covariates}
-    if law is not None and len(covariates or ()) < len(coding.names(law._coding)):
-        needed = " ".join(f"--at {name}=VALUE" for name in coding.names(law._coding))
+    if law is not None and len(covariates or ()) < len(law._predictor.columns):
+        needed = " ".join(f"--at {name}=VALUE" for name in law._predictor.columns)
         refuse(options, ["quantile", "age", "year", *([] if options.get("forecast") else ["at"])], f"needs {needed}")
     else:
         answers.append(("mttf", "MTTF", {}, fit.mttf(**common)))

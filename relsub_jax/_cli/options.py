@@ -14,7 +14,7 @@ from relsub_jax._data.scan import scan
 from relsub_jax._estimators.methods import METHODS, Method
 from relsub_jax._families.catalogue import FAMILIES
 from relsub_jax._model.regression import AFT, PH, Distribution
-from relsub_jax._model.stress import STRESS_LAWS
+from relsub_jax._model.stress_laws import STRESS_LAWS
 from relsub_jax._sources.opening import Data
 
 F = TypeVar("F", bound=Callable[..., Any])

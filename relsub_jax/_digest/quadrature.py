@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterator, Mapping
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -14,9 +14,9 @@ from relsub_jax._engine.derivatives import Derivatives
 from relsub_jax._engine.newton import Solution, Status, Stopping, inverse
 from relsub_jax._engine.passes import in_blocks, sum_over
 from relsub_jax._engine.solve import climb, evaluate, solve
-from relsub_jax._model.coding import Coding, encode
-from relsub_jax._model.model import Model
-from relsub_jax._model.rows import Rows
+from relsub_jax._model.coordinates import Model
+from relsub_jax._model.predictor import Predictor
+from relsub_jax._model.rows import AnyRows, Rows
 from relsub_jax._runtime.arrays import Array
 
 # Quadrature rules: a few weighted ages for each bin, with the bin's count and its three moments.
@@ -79,6 +79,7 @@ def _points(bins: Bins, offset: np.ndarray, share: np.ndarray, skew: float) -> P
     return Points(np.concatenate([age, age]), np.concatenate([weight * first, weight * (1 - first)]), width)
 
 
+T = TypeVar("T")
 _WORKING_BINS = 680
 """For each of three kinds of age. At two points a bin, they then fill one block."""
 _SEARCH_BINS = {"failures": 128, "intervals": 64, "running": 64, "entries": 64, "windows": 64}
@@ -98,9 +99,12 @@ class Error(NamedTuple):
     value: float
     """Of the log-likelihood."""
 
-    def within(self, tolerance: float) -> bool:
-        """At the default tolerance of 0.1: 0.01 standard errors, 0.5% of those errors, and 0.05 in log-likelihood."""
-        return self.distance <= tolerance / 10 and self.information <= tolerance / 10 and self.value <= tolerance / 2
+    def over(self, tolerance: float) -> float:
+        """Give the error as a multiple of what a tolerance allows.
+
+        The default tolerance of 0.1 allows 0.01 standard errors, 0.5% of those errors, and 0.05 in log-likelihood.
+        """
+        return max(10 * self.distance, 10 * self.information, 2 * self.value) / tolerance
 
 
 class Quadrature:
@@ -142,18 +146,30 @@ class Quadrature:
         """By the second rule."""
         return in_blocks(self._rows(lobatto))
 
+    def total(self, kernel: Callable[[AnyRows], T]) -> T:
+        """Add up a kernel's results over the rows."""
+        return sum_over(kernel, self.blocks)
+
+    def second_total(self, kernel: Callable[[AnyRows], T]) -> T:
+        """Add up a kernel's results by the second rule. The gap from `total` bounds the error of either."""
+        return sum_over(kernel, self.check_blocks)
+
+    def typical_rows(self, model: Model) -> Rows:
+        """Give all the rows, which are few."""
+        return self.rows
+
     def derivatives(self, model: Model, theta: Float[Array, " p"]) -> Derivatives:
-        return sum_over(functools.partial(evaluate, model, theta), self.blocks)
+        return self.total(functools.partial(evaluate, model, theta))
 
     def solve(self, model: Model, start: Float[Array, " p"], stopping: Stopping = Stopping(1e-6)) -> Solution:
         # A search has compiled the whole climb already. For other models the derivatives alone compile sooner.
-        if (model.form.several_maxima and len(self.blocks) == 1) or model.form.solver == "lbfgs":
+        if (model.form.traits.needs_search and len(self.blocks) == 1) or model.form.solver == "lbfgs":
             return solve(model, self.rows, start, stopping)
         return climb(model, functools.partial(self.derivatives, model), start, stopping)
 
     @np.errstate(all="ignore")
     def error(self, model: Model, at: Solution) -> Error:
-        second = sum_over(functools.partial(evaluate, model, at.theta), self.check_blocks)
+        second = self.second_total(functools.partial(evaluate, model, at.theta))
         value, gradient, information = jax.tree.map(np.subtract, second, self.derivatives(model, at.theta))
         # Along a flat direction there is no standard error to measure in.
         root = inverse(at.information, 0.5, floor=1e-300 if at.status == Status.REGULAR else 1.0)
@@ -166,16 +182,16 @@ def _likelihood_bins(digest: Digest) -> dict[AgeKind, Bins]:
     return {kind: bins for kind, bins in digest._bins.items() if kind != "idle"}
 
 
-def cell_codes(digest: Digest, coding: Coding) -> tuple[np.ndarray, ...]:
+def cell_codes(digest: Digest, predictor: Predictor) -> tuple[np.ndarray, ...]:
     units = digest._units_by_cell(EXITS)
-    return encode(coding, digest._cells.columns(), units)
+    return predictor.encode(digest._cells.columns(), units)
 
 
-def finest(digest: Digest, coding: Coding) -> Quadrature:
-    return Quadrature(_likelihood_bins(digest), cell_codes(digest, coding))
+def finest(digest: Digest, predictor: Predictor) -> Quadrature:
+    return Quadrature(_likelihood_bins(digest), cell_codes(digest, predictor))
 
 
-def ever_finer(digest: Digest, coding: Coding) -> Iterator[Quadrature]:
+def ever_finer(digest: Digest, predictor: Predictor) -> Iterator[Quadrature]:
     """Bins that serve nearly all data, and then the digest's own if they are finer."""
     limit, own = max(_WORKING_BINS, 64 * len(digest._cells.values)), _likelihood_bins(digest)
     # Ages that are kept as they are take one point each, not two.
@@ -183,20 +199,22 @@ def ever_finer(digest: Digest, coding: Coding) -> Iterator[Quadrature]:
         kind: bins if bins.size <= limit * (2 - (bins.shift > 0)) else coarsened(bins, limit)
         for kind, bins in own.items()
     }
-    yield Quadrature(fewer, cell_codes(digest, coding))
+    yield Quadrature(fewer, cell_codes(digest, predictor))
     if any(fewer[kind] is not own[kind] for kind in own):
-        yield finest(digest, coding)
+        yield finest(digest, predictor)
 
 
-def present_ages(digest: Digest, codes: tuple[np.ndarray, ...]) -> Quadrature:
+def present_ages(digest: Digest, predictor: Predictor) -> Quadrature:
     """Every unit at its last age, whether or not it has been watched."""
-    return Quadrature({kind: bins for kind, bins in digest._bins.items() if kind in EXITS}, codes)
+    return Quadrature(
+        {kind: bins for kind, bins in digest._bins.items() if kind in EXITS}, cell_codes(digest, predictor)
+    )
 
 
-def for_search(digest: Digest, coding: Coding, coarser: int = 1) -> Rows:
+def for_search(digest: Digest, predictor: Predictor, coarser: int = 1) -> Rows:
     """A few hundred rows on which to look for maxima. Their bins are narrowest where the units are densest."""
     fewer = {kind: _thinned(bins, _SEARCH_BINS[kind] // coarser) for kind, bins in _likelihood_bins(digest).items()}
-    return Quadrature(fewer, cell_codes(digest, coding)).rows
+    return Quadrature(fewer, cell_codes(digest, predictor)).rows
 
 
 def _thinned(bins: Bins, limit: int) -> Bins:

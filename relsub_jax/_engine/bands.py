@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from relsub_jax._families.elementary import expm1
-from relsub_jax._model.model import Model
+from relsub_jax._model.coordinates import Model
+from relsub_jax._model.likelihood import cumulative_where
 from relsub_jax._model.rows import AnyRows, Rows, total
 from relsub_jax._runtime.arrays import Array
 from relsub_jax._runtime.kernels import kernel
@@ -38,15 +39,15 @@ class _Terms(NamedTuple):
 
 
 def _terms(model: Model, theta: Array, eta: Array | None, log_edges: Array, rows: Rows) -> _Terms:
-    working, edges = model.at_levels(model.baseline(theta), rows.covariates), log_edges[:, None]
-    at_edges = jax.vmap(lambda edge: model.cumulative(working, eta, jnp.full(1 if eta is None else len(eta), edge)))(
-        log_edges
-    )
+    laws = model.laws_at(model.baseline(theta), eta, rows.covariates)
+    edges = log_edges[:, None]
+    n_laws = 1 if eta is None else len(eta)
+    at_edges = jax.vmap(lambda edge: laws.cumulative(jnp.full(n_laws, edge)))(log_edges)
 
     def gathered(log_t: Array) -> Array:
         """The cumulative hazard up to an age, by band."""
         known = jnp.isfinite(log_t)
-        own = jnp.where(known, model.cumulative(working, eta, jnp.where(known, log_t, model.anchor)), 0.0)[None]
+        own = cumulative_where(known, model, laws, log_t)[None]
         return jnp.diff(jnp.concatenate([0 * own, jnp.where(log_t[None] <= edges, own, at_edges), own]), axis=0)
 
     def spread(rise: Array, applies: Array) -> _Terms:
@@ -76,7 +77,7 @@ def band_sums(model: Model, theta: Float[Array, " p"], log_edges: Float[Array, "
     k = model.form.n_free_base
 
     def of(tile: Rows) -> BandSums:
-        eta, matrix = model.predictor(theta, tile.covariates)
+        eta, matrix = model.linear_predictor(theta, tile.covariates)
 
         def moved(shift: jax.Array) -> tuple[Array, _Terms]:
             terms = _terms(model, theta[:k] + shift[:k], None if eta is None else eta + shift[k], log_edges, tile)

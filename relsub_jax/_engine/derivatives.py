@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from relsub_jax._model.model import Model
+from relsub_jax._model.coordinates import Model
+from relsub_jax._model.likelihood import total_loglik, unit_loglik
 from relsub_jax._model.rows import AnyRows, Rows, total
 from relsub_jax._runtime.arrays import Array
 from relsub_jax._runtime.kernels import kernel
@@ -26,16 +27,9 @@ class Derivatives(NamedTuple):
     information: Float[Array, "p p"]
 
 
-def value(model: Model, theta: Float[Array, " p"], rows: Rows) -> Float[Array, ""]:
-    """The log-likelihood of all the rows, in one piece that can be differentiated in any mode."""
-    return (
-        rows.weight * model.unit_loglik(rows, model.baseline(theta), model.predictor(theta, rows.covariates).eta)
-    ).sum()
-
-
 @kernel
 def log_likelihood(model: Model, theta: Float[Array, " p"], rows: AnyRows) -> Float[Array, ""]:
-    return total(lambda tile: value(model, theta, tile), rows, model.form.tile)
+    return total(lambda tile: total_loglik(model, theta, tile), rows, model.form.tile)
 
 
 @kernel
@@ -45,11 +39,13 @@ def derivatives(model: Model, theta: Float[Array, " p"], rows: AnyRows) -> Deriv
 
 def _derivatives(model: Model, theta: Float[Array, " p"], rows: Rows) -> Derivatives:
     """Forward mode over forward mode, for each pair of directions: that compiles and runs fastest."""
-    (eta, matrix), k = model.predictor(theta, rows.covariates), model.form.n_free_base
+    (eta, matrix), k = model.linear_predictor(theta, rows.covariates), model.form.n_free_base
     size = k + (eta is not None)
 
     def logliks(shift: jax.Array) -> Array:
-        return model.unit_loglik(rows, model.baseline(theta[:k] + shift[:k]), None if eta is None else eta + shift[k])
+        baseline = model.baseline(theta[:k] + shift[:k])
+        laws = model.laws_at(baseline, None if eta is None else eta + shift[k], rows.covariates)
+        return unit_loglik(model, laws, rows)
 
     def along(first: jax.Array, second: jax.Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         return jax.jvp(lambda shift: jax.jvp(logliks, (shift,), (first,)), (jnp.zeros(size),), (second,))

@@ -1,5 +1,6 @@
 """Kernels for integrating a likelihood: each works out one quantity at many values of the parameters."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -7,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from relsub_jax._engine import derivatives as likelihood
-from relsub_jax._families.base import Family
 from relsub_jax._families.curve import FAR
 from relsub_jax._families.roots import invert
-from relsub_jax._model.model import Model
+from relsub_jax._model.coordinates import Model
+from relsub_jax._model.likelihood import total_loglik
+from relsub_jax._model.links import UnitLaws
 from relsub_jax._model.rows import Rows
 from relsub_jax._runtime.arrays import Array
 from relsub_jax._runtime.kernels import device_kernel, kernel
@@ -30,13 +31,22 @@ class RiskSets(NamedTuple):
 
 @device_kernel
 def log_likelihoods(model: Model, thetas: Float[Array, "points p"], rows: Rows) -> Float[Array, " points"]:
-    return jax.vmap(lambda theta: likelihood.value(model, theta, rows))(thetas)
+    return jax.vmap(lambda theta: total_loglik(model, theta, rows))(thetas)
 
 
 @kernel
 def working_values(model: Model, thetas: Float[Array, "points p"]) -> tuple[Array, Float[Array, " points"]]:
-    """Each point's working values, and the log of their Jacobian's determinant. That matrix is triangular."""
-    return jax.vmap(lambda theta: (model.working(theta), jnp.log(jnp.diag(model.jacobian(theta))).sum()))(thetas)
+    """Give each point's working values as they are reported, and the log density there of a flat measure.
+
+    The measure is flat in the working values with the baseline at the covariates' centre, so that it does not depend
+    on their origin. The Jacobian of those values is triangular, so its determinant is the product of its diagonal.
+    """
+    at_centre = replace(model, origin=model.centre)
+
+    def at(theta: Array) -> tuple[Array, Array]:
+        return model.working(theta), jnp.log(jnp.diag(at_centre.jacobian(theta))).sum()
+
+    return jax.vmap(at)(thetas)
 
 
 @device_kernel
@@ -67,17 +77,30 @@ def information_left(model: Model, thetas: Float[Array, "points p"], at_risk: Ri
     return jax.vmap(at)(thetas)
 
 
-@kernel
-def cumulative_hazards(family: Family, working: Float[Array, "parameters points"], log_t: Array) -> Array:
-    return family.hazards(list(working), jnp.clip(log_t, -FAR, FAR))[0]
+def _laws_of_one_unit(model: Model, thetas: Float[Array, "points p"], codes: tuple[Array, ...]) -> UnitLaws:
+    """Give the law of the unit with these codes at each point, as if the points were units."""
+    one_row = tuple(code[None] for code in codes)
+    baseline = jax.vmap(model.baseline)(thetas)
+    eta = jax.vmap(lambda theta: model.linear_predictor(theta, one_row).eta)(thetas)
+    return model.laws_at(baseline, None if eta is None else eta[:, 0], one_row)
 
 
 @kernel
-def log_ages(family: Family, working: Float[Array, "parameters points"], target: Array, first: Array) -> Array:
-    """The log age at which each point's cumulative hazard reaches its target."""
+def cumulative_hazards(model: Model, thetas: Float[Array, "points p"], codes: tuple[Array, ...], log_t: Array) -> Array:
+    """Give one unit's cumulative hazard at one log age, at each point."""
+    return _laws_of_one_unit(model, thetas, codes).cumulative(jnp.full(len(thetas), jnp.clip(log_t, -FAR, FAR)))
+
+
+@kernel
+def log_ages(
+    model: Model, thetas: Float[Array, "points p"], codes: tuple[Array, ...], target: Array, guess: Array
+) -> Array:
+    """Give the log age at which one unit's cumulative hazard reaches a target, at each point."""
+    laws = _laws_of_one_unit(model, thetas, codes)
+    first = jnp.full(len(thetas), guess)
 
     def curve(age: Array) -> tuple[Array, Array]:
-        cumulative, log_hazard = family.hazards(list(working), age)
+        cumulative, log_hazard = laws.hazards(age)
         return cumulative, jnp.exp(log_hazard + age)
 
     age = invert(curve, target, jnp.full_like(first, -FAR), jnp.full_like(first, FAR), first)

@@ -6,7 +6,7 @@ from typing import TypeVar
 import jax
 import numpy as np
 
-from relsub_jax._model.model import Model
+from relsub_jax._model.coordinates import Model
 from relsub_jax._model.rows import AnyRows, Rows, rounded_up, take
 from relsub_jax._runtime.arrays import is_traced
 from relsub_jax._runtime.threads import spread
@@ -30,7 +30,7 @@ def in_blocks(rows: Rows) -> list[Rows]:
 
 def in_standard_length(model: Model, rows: AnyRows) -> AnyRows:
     """Rows on the host, in one piece, padded to one of a few lengths so that few new sizes compile a kernel."""
-    length = BLOCK if model.form.several_maxima else BLOCK // 2
+    length = BLOCK if model.form.traits.needs_search else BLOCK // 2
     while length < rows.length:
         length *= 4
     return rows if is_traced(rows) else rows.padded(length)

@@ -11,7 +11,7 @@ from relsub_jax._engine import draws, scores
 from relsub_jax._engine.draws import Design, Rarity, Subsample
 from relsub_jax._engine.newton import Solution, Stopping
 from relsub_jax._engine.solve import solve
-from relsub_jax._model.model import Model
+from relsub_jax._model.coordinates import Model
 from relsub_jax._model.rows import AnyRows, Rows, take
 from relsub_jax._runtime.arrays import Array
 

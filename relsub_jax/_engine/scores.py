@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from relsub_jax._model.model import Model
+from relsub_jax._model.coordinates import Model
+from relsub_jax._model.likelihood import unit_loglik
 from relsub_jax._model.rows import AnyRows, Rows, total
 from relsub_jax._runtime.arrays import Array
 from relsub_jax._runtime.kernels import kernel
@@ -39,14 +40,14 @@ class UnitScores:
 
     def __init__(self, model: Model, theta: Float[Array, " p"], rows: Rows) -> None:
         form, k = model.form, model.form.n_free_base
-        eta, self._matrix = model.predictor(theta, rows.covariates)
+        eta, self._matrix = model.linear_predictor(theta, rows.covariates)
         point: list[Any] = [*model.baseline(theta), eta]
 
         def along(i: int) -> tuple[Array, Array]:
             # One forward pass a parameter, with the others held, leaves no products with zero in the compiled loop.
             def logliks(x: Array) -> Array:
                 moved = [*point[:i], x, *point[i + 1 :]]
-                return model.unit_loglik(rows, moved[:-1], moved[-1])
+                return unit_loglik(model, model.laws_at(moved[:-1], moved[-1], rows.covariates), rows)
 
             return jax.jvp(logliks, (point[i],), (jnp.ones_like(point[i]),))
 

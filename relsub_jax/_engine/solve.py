@@ -11,7 +11,7 @@ from jaxtyping import Float
 from relsub_jax._engine.derivatives import Derivatives, derivatives, log_likelihood
 from relsub_jax._engine.newton import FLAT, Solution, Status, Stopping, newton
 from relsub_jax._engine.passes import BLOCK, in_standard_length
-from relsub_jax._model.model import Model
+from relsub_jax._model.coordinates import Form, Model
 from relsub_jax._model.rows import AnyRows
 from relsub_jax._runtime.arrays import Array, is_traced, namespace, select, stacked, varying_like, while_loop
 from relsub_jax._runtime.kernels import kernel
@@ -51,23 +51,35 @@ def climb(model: Model, objective: Callable[[Array], Derivatives], start: Array,
     return found.unless((found.status <= Status.SINGULAR) & _is_spike(model, found), Status.SPIKE)
 
 
+def _modes(form: Form) -> list[tuple[int, int]]:
+    """Give the positions of the scale and the shape of each of the family's modes."""
+    family = form.family
+    return [(family.position(pair.location), family.position(pair.shape)) for pair in form.traits.location_scales]
+
+
 def _in_order(model: Model, found: Solution) -> Solution:
     """With the smaller scale in the first of two like parts. If fixed values forbid a swap, it is no maximum."""
-    form, swap = model.form, model.form.family.cls._relabelling
-    if swap is None or not any(form.free[position] for position in form.family.steepness):
+    form, mixture = model.form, model.form.traits.mixture
+    if mixture is None or not mixture.has_interchangeable_parts:
         return found
-    first, second = (model.baseline(found.theta)[position] for position in form.family.steepness)
+    modes = _modes(form)
+    if not any(form.free[scale] for scale, _ in modes):
+        return found
+    first, second = (model.baseline(found.theta)[scale] for scale, _ in modes)
     if form.n_free_base < form.n_base:
         return found.unless((first > second) & (found.status <= Status.SINGULAR), Status.RAN_OFF)
     matrix = np.eye(form.size)
-    matrix[: len(swap), : len(swap)] = swap
+    one, other = map(list, modes)
+    matrix[one + other] = matrix[other + one]
+    # The share of the one part becomes that of the other, which negates its logit.
+    matrix[form.kinds.index("probability")] *= -1
     moved = {"theta": matrix @ found.theta, "gradient": matrix @ found.gradient}
     return select(first > second, found._replace(**moved, information=matrix @ found.information @ matrix.T), found)
 
 
 def _is_spike(model: Model, found: Solution) -> Array:
     """Whether one of two modes is steep, far steeper than the other, and rests on few failures."""
-    modes, spike = [(scale, shape) for scale, (shape, _) in model.form.family.steepness.items()], np.array(False)
+    modes, spike = _modes(model.form), np.array(False)
     if len(modes) != 2:
         return spike
     working, place = model.baseline(found.theta), {position: i for i, position in enumerate(model.form.positions)}
@@ -107,7 +119,7 @@ def _solve(model: Model, rows: AnyRows, start: Array, stopping: Stopping, tilt: 
 
 def evaluate(model: Model, theta: Float[Array, " p"], rows: AnyRows) -> Derivatives:
     """`derivatives` for the host. A search compiles the whole climb for a block, so a climb of no steps serves."""
-    if not (model.form.several_maxima and rows.length == BLOCK) or model.form.solver == "lbfgs":
+    if not (model.form.traits.needs_search and rows.length == BLOCK) or model.form.solver == "lbfgs":
         return derivatives(model, theta, rows)
     at = solve(model, rows, theta, Stopping(tolerance=0.0, max_steps=0))
     return Derivatives(at.value, at.gradient, at.information)

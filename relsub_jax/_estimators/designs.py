@@ -11,7 +11,7 @@ from relsub_jax._engine.population import Population
 from relsub_jax._engine.scores import Scoring
 from relsub_jax._estimators.methods import Plan
 from relsub_jax._families.parameters import slope
-from relsub_jax._model.model import Model
+from relsub_jax._model.coordinates import Model
 from relsub_jax._runtime.arrays import Array, namespace
 
 _DRAWS_A_LEVEL = 16

@@ -13,7 +13,7 @@ from relsub_jax._estimators.result import Result, exact_result
 from relsub_jax._estimators.search import best_or_start, first_regular, maximise, refine
 from relsub_jax._estimators.starts import calibrate, starts
 from relsub_jax._estimators.subsampling import value_error
-from relsub_jax._model.model import Model
+from relsub_jax._model.coordinates import Model
 from relsub_jax._model.problem import Start
 from relsub_jax._model.rows import Rows
 from relsub_jax._runtime.arrays import Array, namespace, stacked
@@ -41,7 +41,7 @@ def finish_exactly(model: Model, data: Population, rough: Solution, margin: Arra
 def exact_on_rows(model: Model, rows: Rows, data: Population, start: Start | None, margin: Array | float) -> Result:
     """Search rows that stand for the data, and finish on the data."""
     model = calibrate(model, rows)
-    if start is not None and model.form.several_maxima:
+    if start is not None and model.form.traits.needs_search:
         # The rows might lead away to another maximum than the one that lies uphill from the user's start.
         return finish_exactly(model, data, stacked([unsolved(starts(model, rows, start)[0])]), margin)
     maxima = maximise(model, rows, start)

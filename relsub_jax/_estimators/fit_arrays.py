@@ -17,12 +17,13 @@ from relsub_jax._engine.population import ArrayPopulation, census_of
 from relsub_jax._estimators import implicit
 from relsub_jax._estimators import traced as pure
 from relsub_jax._estimators.methods import RDCS, RDS, Auto, Full, Plan, Uniform, check_method, plan_of
-from relsub_jax._model.coding import Coding
-from relsub_jax._model.model import Model, Solver
-from relsub_jax._model.problem import Start, pose, shape_levels
+from relsub_jax._model.coordinates import Model, Solver
+from relsub_jax._model.predictor import Predictor
+from relsub_jax._model.problem import Start, pose
 from relsub_jax._model.regression import AbstractRegression, Distribution, baseline_of
 from relsub_jax._model.rows import Columns, rounded_up
-from relsub_jax._model.stress import STRESS_LAWS
+from relsub_jax._model.shape_by import shape_levels
+from relsub_jax._model.terms import ShapeLevels, level_name
 from relsub_jax._runtime.arrays import Array, is_traced, require_float64, stacked
 from relsub_jax._runtime.devices import chosen_devices, devices
 from relsub_jax._runtime.errors import DataError
@@ -103,7 +104,7 @@ def fit_arrays(
     named = _named(covariates) if baseline_of(distribution) is not distribution else {}
     columns = _columns(time, failed, entry, count, truncated_at, named)
     problem = pose(distribution, dict.fromkeys(named), _shape_levels(distribution, named, count))
-    columns = _off_tpu(columns._replace(covariates=_coded(problem.coding, named, columns.covariates)))
+    columns = _off_tpu(columns._replace(covariates=_coded(problem.predictor, named, columns.covariates)))
     # Tiles would cut across the shards of rows that lie on several devices.
     form = replace(problem.model.form, solver=solver, tiled=problem.model.form.tiled and len(jax.devices()) == 1)
     found = _fit(None if plan is None else key, replace(problem.model, form=form), columns, plan, problem.start(start))  # type: ignore[arg-type]
@@ -133,26 +134,28 @@ def _named(covariates: Any) -> dict[str, ArrayLike]:
     return dict(covariates or {})
 
 
-def _shape_levels(distribution: Distribution, named: Mapping[str, Any], count: Any) -> tuple[str, ...]:
+def _shape_levels(distribution: Distribution, named: Mapping[str, Any], count: Any) -> ShapeLevels | None:
     if not isinstance(distribution, AbstractRegression) or (by := distribution.shape_by) is None:
-        return ()
+        return None
     if by not in named or is_traced(named[by]):
         raise DataError(
             f"The values of {by!r} decide how many parameters there are, so it must be among the covariates, and JAX "
             "must not trace it. Close over that column instead of passing it as an argument."
         )
     counted = slice(None) if count is None or is_traced(count) else np.asarray(count) > 0
-    return shape_levels(by, np.unique(np.asarray(named[by], float)[counted]).tolist())
+    return shape_levels(by, np.unique(1 * np.asarray(named[by])[counted]).tolist())
 
 
-def _coded(scheme: Coding, named: Mapping[str, Any], columns: tuple[Array, ...]) -> tuple[Array, ...]:
+def _coded(predictor: Predictor, named: Mapping[str, Any], columns: tuple[Array, ...]) -> tuple[Array, ...]:
     """An impossible stress becomes NaN, and so invalid data."""
-    pairs = zip(scheme, columns, strict=False)
-    numbers = tuple(STRESS_LAWS[c.stress].transformed(column) if c.stress else column for c, column in pairs)
-    if not (scheme and (last := scheme[-1]).sets_shape):
-        return numbers
-    gaps = np.abs(np.asarray(named[last.name], float)[:, None] - np.array(last.levels, float))
-    return *numbers, jnp.asarray(gaps.argmin(axis=1))
+    codes = tuple(term.transformed(columns[position]) for position, term in predictor.numbers.items())
+    if (by := predictor.shape_levels) is None:
+        return codes
+    # A row of padding may have a value that is no level. It is given the first.
+    values, rows = np.unique(1 * np.asarray(named[by.column]), return_inverse=True)
+    position = {level: code for code, level in enumerate(by.levels)}
+    levels = np.array([position.get(level_name(value), 0) for value in values.tolist()])
+    return *codes, jnp.asarray(levels[rows])
 
 
 def _columns(time: Any, failed: Any, entry: Any, count: Any, limit: Any, covariates: Mapping[str, Any]) -> Columns:
@@ -241,7 +244,10 @@ def _fit_on_any_devices(
         model = replace(result.model, given=model.given)
         result = result._replace(model=model, maxima=stacked([implicit.following(result.best, model, columns)]))
     params, _, slopes, sampling, subsampling, status = pure.reported(result)
-    ok, found = status == Status.REGULAR, status <= (Status.SINGULAR if model.form.several_maxima else Status.REGULAR)
+    ok, found = (
+        status == Status.REGULAR,
+        status <= (Status.SINGULAR if model.form.traits.may_end_on_edge else Status.REGULAR),
+    )
     cov, added = (
         jnp.where(ok, v * slopes[:, None] * slopes[None], jnp.nan) for v in (sampling + subsampling, subsampling)
     )

@@ -18,7 +18,8 @@ from jaxtyping import Bool, Float
 from relsub_jax._engine import derivatives
 from relsub_jax._engine.newton import Solution, Status
 from relsub_jax._families.elementary import log
-from relsub_jax._model.model import Model
+from relsub_jax._model.coordinates import Model
+from relsub_jax._model.likelihood import total_loglik
 from relsub_jax._model.rows import Columns, Rows
 from relsub_jax._runtime.arrays import Array
 
@@ -122,7 +123,7 @@ def _log_likelihood(theta: Array, model: Model, columns: Columns) -> Float[Array
         covariates=columns.covariates,
         log_limit=None if columns.limit is None else _log_age(columns.limit),
     )
-    return derivatives.value(model, theta, rows)
+    return total_loglik(model, theta, rows)
 
 
 def _log_age(age: Array) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from relsub_jax._engine.newton import FLAT, Solution, Status, inverse
-from relsub_jax._model.model import Model
+from relsub_jax._model.coordinates import Model
 from relsub_jax._model.rows import Rows
 from relsub_jax._runtime.arrays import Array, namespace, pick
 

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int
 from relsub_jax._engine.newton import Solution, Status, Stopping, unsolved
 from relsub_jax._engine.solve import solve, solve_each
 from relsub_jax._estimators.starts import starts
-from relsub_jax._model.model import Model
+from relsub_jax._model.coordinates import Model
 from relsub_jax._model.problem import Start
 from relsub_jax._model.rows import Rows, take
 from relsub_jax._runtime.arrays import Array, namespace, only_if, pick, select, stacked, while_loop
@@ -25,13 +25,13 @@ SPIKE_BY_CHANCE = 10.0
 
 def maximise(model: Model, rows: Rows, start: Start | None, hint: Array | None = None) -> Solution:
     """The maxima of a sample's likelihood. `hint` is an estimate from another sample."""
-    if start is None and model.form.several_maxima:
+    if start is None and model.form.traits.needs_search:
         xp, thin = namespace(model, rows), _thinned(rows)
         points = starts(model, thin, None, _STARTS)
         best = candidates(model, thin, points if hint is None else xp.concatenate([points, hint[None]]), _CANDIDATES)
         points = xp.where((best.value > -xp.inf)[:, None], best.theta, xp.nan)
         return ranked(solve_each(model, rows, points, Stopping()))
-    if hint is not None and not model.form.several_maxima:
+    if hint is not None and not model.form.traits.needs_search:
         return stacked([solve(model, rows, hint)])
     return stacked([first_regular(lambda point: solve(model, rows, point), starts(model, rows, start))])
 
@@ -145,7 +145,7 @@ def ranked(solutions: Solution, count: int | None = None, tie: float = 1e-3) -> 
 def best_or_start(model: Model, rows: Rows, start: Start | None, maxima: Solution) -> Solution:
     """A point to go on from: the best of a pilot's maxima or, if it has none, where its climb began."""
     xp, best = namespace(maxima), pick(maxima, 0)
-    lost = best.status > (Status.SINGULAR if model.form.several_maxima else Status.REGULAR)
+    lost = best.status > (Status.SINGULAR if model.form.traits.may_end_on_edge else Status.REGULAR)
 
     def at_start() -> Solution:
         point = starts(model, rows, start, most=1)[0]

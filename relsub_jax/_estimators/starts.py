@@ -12,8 +12,8 @@ from relsub_jax._engine.newton import Solution, Stopping
 from relsub_jax._engine.population import Census, Population
 from relsub_jax._engine.scores import Totals
 from relsub_jax._families.sample_summary import SampleSummary
-from relsub_jax._model import coding
-from relsub_jax._model.model import Model
+from relsub_jax._model.coordinates import Form, Model
+from relsub_jax._model.predictor import design_matrix
 from relsub_jax._model.problem import Start
 from relsub_jax._model.rows import Rows
 from relsub_jax._runtime.arrays import Array, is_traced, namespace
@@ -34,17 +34,25 @@ def calibrate(model: Model, rows: Rows) -> Model:
     model = replace(model, anchor=xp.asarray(_summary(rows).typical))
     if model.form.has_ceiling and model.ceiling is None:
         model = replace(model, ceiling=xp.asarray(rows.failure_ends().min()))
-    if model.form.link is None or model.form.scaled:
+    if model.form.link is None or model.form.keeps_scaling:
         return model
     # Failures and survivors count alike, since a coefficient is told by the contrast between them.
     weights = xp.stack([rows.failed, ~rows.failed]) * xp.maximum(rows.weight, 0.0)[None]
     share = (weights / xp.maximum(weights.sum(axis=1, keepdims=True), 1e-300)).sum(axis=0)
-    share, matrix = share / xp.maximum(share.sum(), 1e-300), coding.design(model.form.widths, rows.covariates)
-    centre = matrix @ share if model.form.centred else xp.asarray(model.origin)
+    share, matrix = share / xp.maximum(share.sum(), 1e-300), design_matrix(model.form.blocks, rows.covariates)
+    centre = xp.where(_is_centred(model.form), matrix @ share, model.origin)
     spread = xp.sqrt((matrix - centre[:, None]) ** 2 @ share)
-    # Labels stay as 0 and 1: scaling a rare level up would turn its modest coefficient into a flat direction.
-    labels = np.concatenate([np.full(1 if w is None else w, w is not None) for w in model.form.widths])
+    labels = np.concatenate([np.full(block.width, not block.is_standardised) for block in model.form.blocks])
     return replace(model, centre=centre, spread=xp.where(labels | (spread <= 1e-14 * xp.abs(centre)), 1.0, spread))
+
+
+def _is_centred(form: Form) -> np.ndarray:
+    """Say for each coefficient whether the solver measures its covariate from the centre, or from the origin."""
+    is_centred = np.full(len(form.free) - form.n_base, form.centring is not None)
+    if form.centring is not None:
+        # These coefficients take up part of the shift, so they must not be part of it themselves.
+        is_centred[[level.coefficient for level in form.centring.other_levels]] = False
+    return is_centred
 
 
 def starts(model: Model, rows: Rows, start: Start | None, most: int | None = None) -> Float[Array, "starts p"]:

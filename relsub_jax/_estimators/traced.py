@@ -13,7 +13,7 @@ from relsub_jax._estimators.result import Result
 from relsub_jax._estimators.starts import below_first_failure, calibrate, starts
 from relsub_jax._estimators.subsampling import subsampled
 from relsub_jax._families.parameters import slope, to_natural
-from relsub_jax._model.model import Model
+from relsub_jax._model.coordinates import Model
 from relsub_jax._model.problem import Start
 from relsub_jax._model.rows import AnyRows
 from relsub_jax._runtime.arrays import Array
@@ -29,17 +29,17 @@ def estimate(
     else:
         assert key is not None
         result = subsampled(key, model, population, plan, start)
-    result = result.with_proven_spike() if model.form.several_maxima else result
+    result = result.with_proven_spike() if model.form.traits.needs_search else result
     return result.unless(data.census.failed_rows == 0, Status.NO_FAILURES)
 
 
 def _exact(model: Model, rows: AnyRows, data: Population, start: Start | None) -> Result:
     form = model.form
     # A pilot saves a CPU most of its passes. Elsewhere a pass is cheap, and gathering rows from several devices is not.
-    if rows.length > exact.PILOT and (form.several_maxima or form.tiled):
+    if rows.length > exact.PILOT and (form.traits.needs_search or form.tiled):
         return exact.exact_from_pilot(model, data, start)
     rows = rows.logged()
-    if form.several_maxima:
+    if form.traits.needs_search:
         return exact.exact_on_rows(model, rows, data, start, jnp.inf)
     model = calibrate(model, rows)
     return exact.exact_from_starts(model, data, starts(model, rows, start))

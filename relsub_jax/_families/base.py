@@ -2,7 +2,6 @@
 
 import abc
 import dataclasses
-import functools
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
@@ -13,14 +12,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from relsub_jax._families import parameters
-from relsub_jax._families.curve import Curve, as_ages, as_probabilities, plain
+from relsub_jax._families.curve import Curve, FamilyCurve, as_ages, as_probabilities, plain
 from relsub_jax._families.elementary import guarded_log
+from relsub_jax._families.family import Family, Parameter, Working, family_of
+from relsub_jax._families.probing import probed_traits
 from relsub_jax._families.sample_summary import SampleSummary
-from relsub_jax._runtime.arrays import Array, is_traced, require_float64
-from relsub_jax._runtime.errors import DataError
-
-Working = Sequence[Array]
-"""A family's parameters on their working scales, in the order of their declaration."""
+from relsub_jax._families.traits import Traits
+from relsub_jax._runtime.arrays import Array, is_traced
 
 _SCATTERED_STARTS = 48
 
@@ -44,17 +42,6 @@ class AbstractDistribution(eqx.Module):
     >>> round(Lomax(shape=2, scale=100).quantile(0.75), 6)
     100.0
     """
-
-    _several_maxima: ClassVar[bool] = True
-    """Whether the likelihood may have several maxima. Of a user's family we must assume so."""
-    _steepness: ClassVar[dict[int, tuple[int, int]]] = {}
-    """For a location in log age: the position of the parameter, and its power, that sets the slope there."""
-    _log_shape_limits: ClassVar[dict[int, float]] = {}
-    """For a shape, by position: the logarithm beyond which the solver has run off."""
-    _gain_by_chance: ClassVar[float | None] = None
-    """For a mixture: the gain in log-likelihood over a Weibull that about one Weibull sample in 50 gives it."""
-    _relabelling: ClassVar[np.ndarray | None] = None
-    """For two parts that may change places: the matrix that swaps them. The first must have the smaller scale."""
 
     @abc.abstractmethod
     def cumulative_hazard(self, t: Any) -> Any:
@@ -91,9 +78,9 @@ class AbstractDistribution(eqx.Module):
         return f"{type(self).__name__}({', '.join(shown)})"
 
     @property
-    def _family(self) -> "Family":
+    def _family(self) -> Family:
         fields = dataclasses.fields(self)
-        return _family(type(self), tuple((f.name, getattr(self, f.name)) for f in fields if f.metadata.get("static")))
+        return family_of(type(self), tuple((f.name, getattr(self, f.name)) for f in fields if f.metadata.get("static")))
 
     @property
     def _given(self) -> dict[str, Any]:
@@ -104,7 +91,7 @@ class AbstractDistribution(eqx.Module):
         return self._family.working(self._given, self, traced)
 
     def _curve(self) -> Curve:
-        return Curve(self._family, np.array(self._working()))
+        return FamilyCurve(self._family, np.array(self._working()))
 
     def _evaluate(self, t: Any) -> Any:
         """The cumulative hazard: in NumPy for plain numbers, and in `jnp` under a trace."""
@@ -115,10 +102,22 @@ class AbstractDistribution(eqx.Module):
 
     # The engine calls the hooks below on a blank instance. Built-in families override them to stay in logarithms.
 
+    def _find_traits(self) -> Traits:
+        """Say what the family is. The answer is kept in `Family.traits`."""
+        return probed_traits(self._family)
+
     def _cumulative(self, working: Working, log_t: Array) -> Array:
+        """Give the cumulative hazard at some log ages, from the user's own formula."""
         family = self._family
-        natural = [parameters.to_natural(kind, w) for kind, w in zip(family.kinds, working, strict=True)]
-        return family.build(natural).cumulative_hazard(jnp.exp(log_t))
+
+        def formula(log_age: Array, *values: Array) -> Array:
+            natural = [parameters.to_natural(kind, value) for kind, value in zip(family.kinds, values, strict=True)]
+            return family.build(natural).cumulative_hazard(jnp.exp(log_age))
+
+        # With covariates each unit may have its own parameters, and the user's formula may expect single numbers.
+        if any(np.ndim(value) for value in working):
+            return jnp.vectorize(formula)(*jnp.broadcast_arrays(log_t, *working))
+        return formula(log_t, *working)
 
     def _hazards(self, working: Working, log_t: Array) -> tuple[Array, Array]:
         """The cumulative hazard and the log hazard, which share most of their work."""
@@ -130,21 +129,23 @@ class AbstractDistribution(eqx.Module):
 
         `given` has the working value of each fixed parameter.
         """
-        rng, index, starts = np.random.default_rng(0), np.arange(_SCATTERED_STARTS), []
-        for kind in self._family.kinds:
-            lateness = np.where(index < 2, 1.0 - index, rng.uniform(-0.5, 1.0, len(index)))
+        family = self._family
+        rng = np.random.default_rng(0)
+        index = np.arange(_SCATTERED_STARTS)
+        is_scattered = index >= 2
+        starts = []
+        for kind, time_power in zip(family.kinds, family.time_powers, strict=True):
+            # An age starts between the typical failure and the mean life that a constant hazard would give.
+            lateness = np.where(is_scattered, rng.uniform(-0.5, 1.0, len(index)), 1.0 - index)
             age = sample.typical + lateness * (sample.log_scale(1.0) - sample.typical)
-            # In every other start, a positive number may be an age or a rate that was not declared as one.
-            disguised = (kind == "positive") & (index >= 2) & (index % 2 == 1)
-            power = np.where(disguised, rng.integers(-1, 2, len(index)), parameters.TIME_POWER.get(kind, 0))
-            starts.append(power * age + (index >= 2) * rng.normal(size=len(index)))
+            # Unless trials have shown the units, every other start takes a positive number for an age or a rate.
+            may_be_disguised = kind == "positive" and not family.traits.can_stretch
+            is_disguised = may_be_disguised & is_scattered & (index % 2 == 1)
+            power = np.where(is_disguised, rng.integers(-1, 2, len(index)), time_power)
+            starts.append(power * age + np.where(is_scattered, rng.normal(size=len(index)), 0.0))
         return starts
 
-    def _times_hazard(self, working: Working, log_factor: Array) -> Working | None:
-        """The member whose hazard is this one's times a factor, if the family has one."""
-        return None
-
-    def _cautions(self, estimates: Mapping[str, float]) -> list[str]:
+    def _cautions(self, estimates: Mapping[Parameter, float]) -> list[str]:
         """Warnings on a regular fit with these estimates."""
         return []
 
@@ -152,86 +153,11 @@ class AbstractDistribution(eqx.Module):
 class AbstractBuiltIn(AbstractDistribution):
     """A family that is written in the logarithm of age, through the hooks."""
 
-    _several_maxima: ClassVar[bool] = False
+    _traits: ClassVar[Traits]
+
+    def _find_traits(self) -> Traits:
+        return self._traits
 
     def cumulative_hazard(self, t: Any) -> Any:
         """Minus the logarithm of the survival function, at each age `t`."""
         return self._evaluate(t)
-
-
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True, eq=False)
-class Family:
-    """A family without parameter values. There is one object for each, so it is a cheap key for compiled code."""
-
-    cls: type[AbstractDistribution]
-    constants: tuple[tuple[str, Any], ...]
-    names: tuple[str, ...]
-    kinds: tuple[str, ...]
-
-    def build(self, values: Sequence[Any]) -> AbstractDistribution:
-        """An instance, without the checks of its constructor."""
-        law = object.__new__(self.cls)
-        for name, value in (*self.constants, *zip(self.names, values, strict=True)):
-            object.__setattr__(law, name, value)
-        return law
-
-    @functools.cached_property
-    def blank(self) -> AbstractDistribution:
-        return self.build([None] * len(self.names))
-
-    @property
-    def steepness(self) -> dict[int, tuple[int, int]]:
-        return self.cls._steepness
-
-    @property
-    def log_shape_limits(self) -> dict[int, float]:
-        return self.cls._log_shape_limits
-
-    def working(self, given: Mapping[str, Any], law: object, traced: bool) -> list[Array]:
-        """From a law's values, which must all be given."""
-        if traced:
-            require_float64(f"Under jax.jit, jax.grad or jax.vmap, {self.cls.__name__}")
-        if missing := [name for name in self.names if given.get(name) is None]:
-            raise DataError(f"{law!r} has no value for {', '.join(missing)}. Give every parameter, or fit it first.")
-        values = ((jnp if traced else np).asarray(given[name], dtype=float) for name in self.names)
-        return [parameters.to_working(kind, value) for kind, value in zip(self.kinds, values, strict=True)]
-
-    def at_level(self, working: Working, level: Array | None) -> Working:
-        """The parameters that the hooks take, for rows at these levels of a covariate that sets the shape."""
-        return working
-
-    def hazards(self, working: Working, log_t: Array, level: Array | None = None) -> tuple[Array, Array]:
-        return self.blank._hazards(self.at_level(working, level), log_t)
-
-    def starts(self, sample: SampleSummary, given: Sequence[Array | None]) -> Working:
-        return self.blank._starts(sample, given)
-
-    def times_hazard(self, working: Working, log_factor: Array) -> Working | None:
-        return self.blank._times_hazard(working, log_factor)
-
-    def stretched(self, working: Working, log_factor: Array) -> list[Array]:
-        """The member whose lives are this one's times a factor, provided that `can_stretch`."""
-        return [parameters.stretched(kind, w, log_factor) for kind, w in zip(self.kinds, working, strict=True)]
-
-    @functools.cached_property
-    def can_stretch(self) -> bool:
-        """Whether the declared units of the parameters hold. A user's declaration is tried, not trusted."""
-        if issubclass(self.cls, AbstractBuiltIn):
-            return True
-        working, ages = np.linspace(-0.3, 0.4, len(self.names)), np.array([0.2, 0.9, 1.7])
-        before = Curve(self, working).cumulative(ages).value
-        after = Curve(self, np.array(self.stretched(list(working), np.log(3)))).cumulative(3 * ages).value
-        return bool((before > 0).any() and np.allclose(before, after, rtol=1e-9, atol=0))
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _family, (self.cls, self.constants)
-
-
-@functools.cache
-def _family(cls: type[AbstractDistribution], constants: tuple[tuple[str, Any], ...]) -> Family:
-    fields = [field for field in dataclasses.fields(cls) if not field.metadata.get("static")]
-    if not fields:
-        raise TypeError(f"{cls.__name__} has no parameters. Declare each as `name: float | None = parameter(kind)`.")
-    kinds = tuple(field.metadata.get("kind", "positive") for field in fields)
-    return Family(cls, constants, tuple(field.name for field in fields), kinds)

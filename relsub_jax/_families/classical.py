@@ -7,15 +7,14 @@ from typing import ClassVar, final
 import jax.numpy as jnp
 from jax import lax
 
-from relsub_jax._families.base import AbstractBuiltIn, Working
+from relsub_jax._families.base import AbstractBuiltIn
 from relsub_jax._families.elementary import LOG_ROOT_TWO_PI, normal_cumulative_hazard, softplus
+from relsub_jax._families.family import Working
 from relsub_jax._families.incomplete_gamma import log_upper_gamma
 from relsub_jax._families.parameters import parameter
 from relsub_jax._families.sample_summary import SampleSummary
-from relsub_jax._runtime.arrays import Array, namespace
-
-STEEPEST = 22.0
-"""Ages differ by little more than rounding under a shape whose logarithm is greater."""
+from relsub_jax._families.traits import STEEPEST, HazardFactor, LocationScale, Traits
+from relsub_jax._runtime.arrays import Array
 
 
 def standardise(log_shape: Array, log_scale: Array, log_t: Array) -> Array:
@@ -41,6 +40,8 @@ class Exponential(AbstractBuiltIn):
 
     rate: float | None = parameter("rate")
 
+    _traits: ClassVar = Traits(hazard_factor=HazardFactor("rate", 1))
+
     def _cumulative(self, working: Working, log_t: Array) -> Array:
         return jnp.exp(working[0] + log_t)
 
@@ -49,9 +50,6 @@ class Exponential(AbstractBuiltIn):
 
     def _starts(self, sample: SampleSummary, given: Sequence[Array | None]) -> Working:
         return (-sample.log_scale(1.0)[None],)
-
-    def _times_hazard(self, working: Working, log_factor: Array) -> Working:
-        return (working[0] + log_factor,)
 
 
 @final
@@ -66,8 +64,11 @@ class Weibull(AbstractBuiltIn):
 
     shape: float | None = parameter("positive")
     scale: float | None = parameter("time")
-    _steepness: ClassVar = {1: (0, 1)}
-    _log_shape_limits: ClassVar = {0: STEEPEST}
+    _traits: ClassVar = Traits(
+        location_scales=(LocationScale("scale", "shape"),),
+        hazard_factor=HazardFactor("scale", -1),
+        shape_limits={"shape": STEEPEST},
+    )
 
     def _cumulative(self, working: Working, log_t: Array) -> Array:
         return jnp.exp(standardise(working[0], working[1], log_t))
@@ -78,9 +79,6 @@ class Weibull(AbstractBuiltIn):
 
     def _starts(self, sample: SampleSummary, given: Sequence[Array | None]) -> Working:
         return weibull_starts(sample, given[0])
-
-    def _times_hazard(self, working: Working, log_factor: Array) -> Working:
-        return working[0], working[1] - log_factor * namespace(working).exp(-working[0])
 
 
 @final
@@ -95,8 +93,7 @@ class LogLogistic(AbstractBuiltIn):
 
     shape: float | None = parameter("positive")
     scale: float | None = parameter("time")
-    _steepness: ClassVar = {1: (0, 1)}
-    _log_shape_limits: ClassVar = {0: STEEPEST}
+    _traits: ClassVar = Traits(location_scales=(LocationScale("scale", "shape"),), shape_limits={"shape": STEEPEST})
 
     def _cumulative(self, working: Working, log_t: Array) -> Array:
         return softplus(standardise(working[0], working[1], log_t))
@@ -121,8 +118,7 @@ class LogNormal(AbstractBuiltIn):
 
     mu: float | None = parameter("log_time")
     sigma: float | None = parameter("positive")
-    _steepness: ClassVar = {0: (1, -1)}
-    _log_shape_limits: ClassVar = {1: STEEPEST}
+    _traits: ClassVar = Traits(location_scales=(LocationScale("mu", "sigma", -1),), shape_limits={"sigma": STEEPEST})
 
     def _cumulative(self, working: Working, log_t: Array) -> Array:
         return normal_cumulative_hazard(standardise(-working[1], working[0], log_t))
@@ -148,7 +144,7 @@ class Gamma(AbstractBuiltIn):
 
     shape: float | None = parameter("positive")
     scale: float | None = parameter("time")
-    _log_shape_limits: ClassVar = {0: 11.0}
+    _traits: ClassVar = Traits(shape_limits={"shape": 11.0})
 
     def _cumulative(self, working: Working, log_t: Array) -> Array:
         return -log_upper_gamma(jnp.exp(working[0]), jnp.subtract(log_t, working[1]))

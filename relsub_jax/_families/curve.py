@@ -3,23 +3,24 @@
 All come from one small compiled kernel for each family, so a summary compiles once whatever it asks for.
 """
 
+import abc
 import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from relsub_jax._families.family import Family
 from relsub_jax._families.roots import invert
-from relsub_jax._runtime.arrays import Array
+from relsub_jax._runtime.arrays import Array, pick
 from relsub_jax._runtime.errors import DataError
 from relsub_jax._runtime.kernels import kernel
 
-Link = Literal["AFT", "PH"]
 Index = tuple[Any, ...] | None
 """Of some elements of an array, or None for all."""
 
@@ -30,18 +31,21 @@ FAR = 690.0
 _PANEL_HAZARDS = np.concatenate([np.geomspace(1e-14, 1e-2, 13), np.geomspace(0.03, 700, 20)])
 
 
-class Hazards(Protocol):
-    """What a curve needs of a family. It is a static pytree, so a kernel is compiled for each."""
-
-    def hazards(self, working: Sequence[Array], log_t: Array, level: Array | None) -> tuple[Array, Array]:
-        """The cumulative hazard and the log hazard."""
-
-
 class Sloped(NamedTuple):
-    """Values, with their gradients along a last axis: by each working parameter, then by the linear predictor."""
+    """Values, with their gradients along a last axis. `Curve.n_slopes` says what they are taken by."""
 
     value: np.ndarray
     gradient: np.ndarray
+
+
+class CurvePoint(NamedTuple):
+    """A law at some log ages."""
+
+    cumulative: Sloped
+    """The cumulative hazard."""
+    log_hazard: Sloped
+    slope: np.ndarray
+    """The derivative of the cumulative hazard by log age."""
 
 
 def _as_floats(values: ArrayLike, name: str) -> np.ndarray:
@@ -78,40 +82,88 @@ def plain(values: np.ndarray) -> Any:
 
 
 @kernel
-def _hazards_with_slopes(family: Hazards, working: Array, log_t: Array, level: Array | None) -> Array:
-    def both(shift: jax.Array) -> jax.Array:
-        w, age = list(working + shift[:-1]), log_t + shift[-1]
-        return jnp.stack(family.hazards(w, age, level))
+def _hazards_with_slopes(law: Any, working: Array, log_t: Array, eta: Array | None, level: Array | None) -> Array:
+    """Stack the cumulative hazard and the log hazard. The last axis has the value, and then its derivatives.
 
-    size = len(working) + 1
-    value, slopes = jax.vmap(lambda d: jax.jvp(both, (jnp.zeros(size),), (d,)), out_axes=(None, -1))(jnp.eye(size))
+    They are by each working parameter, by the linear predictor `eta` if there is one, and lastly by log age.
+    """
+    n_working = len(working)
+    size = n_working + 1 if eta is None else n_working + 2
+
+    def both(shift: jax.Array) -> jax.Array:
+        of_units = () if eta is None else (eta + shift[n_working], level)
+        return jnp.stack(law.hazards(list(working + shift[:n_working]), log_t + shift[-1], *of_units))
+
+    def along(direction: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return jax.jvp(both, (jnp.zeros(size),), (direction,))
+
+    value, slopes = jax.vmap(along, out_axes=(None, -1))(jnp.eye(size))
     return jnp.concatenate([value[..., None], slopes], axis=-1)
 
 
-@dataclass(frozen=True)
-class Curve:
-    """A law at given working parameters and, under a link, linear predictors that broadcast against the ages."""
+def curve_point(
+    law: Any,
+    working: np.ndarray,
+    log_t: np.ndarray,
+    is_age_zero: np.ndarray,
+    eta: np.ndarray | None = None,
+    level: np.ndarray | None = None,
+) -> CurvePoint:
+    """Evaluate a law at finite log ages, in blocks of one length so that its kernel is compiled only once.
 
-    family: Hazards
-    working: np.ndarray
-    link: Link | None = None
-    eta: np.ndarray | float = 0.0
-    level: np.ndarray | None = None
-    """For each predictor, the level that sets the shape."""
+    `law` is a static pytree with the method ``hazards(working, log_t)``, which also takes `eta` and `level` if `eta`
+    is given. Those two have the shape of the ages.
+    """
+    n_blocks = max(math.ceil(log_t.size / _BLOCK), 1)
+    columns = jax.tree.map(lambda column: np.resize(column, (n_blocks, _BLOCK)), (log_t, eta, level))
+    blocks = [_hazards_with_slopes(law, working, *pick(columns, block)) for block in range(n_blocks)]
+    stacked = np.concatenate(blocks, axis=1)[:, : log_t.size]
+    cumulative, log_hazard = stacked.reshape(2, *log_t.shape, stacked.shape[-1])
+    slope = cumulative[..., -1]
+    cumulative = np.where(is_age_zero[..., None], 0.0, cumulative)
+    return CurvePoint(
+        Sloped(cumulative[..., 0], cumulative[..., 1:-1]),
+        Sloped(log_hazard[..., 0], log_hazard[..., 1:-1]),
+        slope,
+    )
+
+
+class Curve(abc.ABC):
+    """One law, or an array of laws that broadcasts against the ages. All that follows from a law comes from `at`."""
+
+    @abc.abstractmethod
+    def at(self, log_t: np.ndarray) -> CurvePoint:
+        """Evaluate the law at some log ages, which may be infinite."""
+
+    @property
+    @abc.abstractmethod
+    def n_slopes(self) -> int:
+        """The number of quantities by which a gradient is taken, such as the family's working parameters."""
+
+    @abc.abstractmethod
+    def moved(self, change: np.ndarray) -> "Curve":
+        """Give a single law after a change in those quantities."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the array of laws."""
+        return ()
+
+    @property
+    def identities(self) -> tuple[np.ndarray, ...]:
+        """Arrays of that shape, in which two elements are all equal only if their laws are the same."""
+        return ()
 
     def element(self, shape: tuple[int, ...], index: Index) -> "Curve":
-        """The law for some elements of a result of this shape."""
-        if index is None or not self.link:
-            return self
-        level = None if self.level is None else np.broadcast_to(self.level, shape)[index]
-        return replace(self, eta=np.broadcast_to(self.eta, shape)[index], level=level)
+        """Give the laws for some elements of a result of this shape."""
+        return self
 
     def in_blocks(self, function: Callable[..., Sequence[Any]], *arguments: np.ndarray) -> Sequence[Any]:
         """Elementwise results, a few thousand at a time, since each takes many times its size to work out.
 
         The function takes the arguments of `element`, as a pair, and then those elements of the other arguments.
         """
-        shapes = [np.shape(self.eta), *(argument.shape for argument in arguments)]
+        shapes = [self.shape, *(argument.shape for argument in arguments)]
         try:
             shape = np.broadcast_shapes(*shapes)
         except ValueError:
@@ -145,41 +197,16 @@ class Curve:
         rise = np.maximum(after.value - before.value, 0.0)
         return Sloped(np.log(rise), (after.gradient - before.gradient) / rise[..., None])
 
-    @np.errstate(all="ignore")
-    def _at(self, log_t: np.ndarray) -> tuple[Sloped, Sloped, np.ndarray]:
-        """The cumulative hazard, the log hazard, and the former's slope in log age."""
-        log_t, eta = np.broadcast_arrays(log_t, self.eta)
-        ages = np.clip(log_t - eta if self.link == "AFT" else log_t, -FAR, FAR).ravel()
-        padded = np.resize(ages, max(-(-ages.size // _BLOCK), 1) * _BLOCK).reshape(-1, _BLOCK)
-        levels = None if self.level is None else np.resize(np.broadcast_to(self.level, log_t.shape), padded.shape)
-        blocks = [
-            _hazards_with_slopes(self.family, self.working, block, None if levels is None else levels[i])
-            for i, block in enumerate(padded)
-        ]
-        out = np.concatenate(blocks, axis=1)[:, : ages.size].reshape(2, *log_t.shape, len(self.working) + 2)
-        cumulative, log_hazard = out
-        slope = cumulative[..., -1].copy()
-        if self.link == "PH":
-            cumulative *= np.exp(eta)[..., None]
-            slope *= np.exp(eta)
-            cumulative[..., -1], log_hazard[..., -1] = cumulative[..., 0], 1.0
-            log_hazard[..., 0] += eta
-        elif self.link == "AFT":
-            cumulative[..., -1], log_hazard[..., -1] = -slope, -log_hazard[..., -1] - 1
-            log_hazard[..., 0] -= eta
-        cumulative = np.where((log_t == -np.inf)[..., None], 0.0, cumulative)
-        return Sloped(cumulative[..., 0], cumulative[..., 1:]), Sloped(log_hazard[..., 0], log_hazard[..., 1:]), slope
-
     @np.errstate(divide="ignore")
     def cumulative(self, t: np.ndarray) -> Sloped:
-        return self._at(np.log(t))[0]
+        return self.at(np.log(t))[0]
 
     @np.errstate(all="ignore")
     def log_hazard(self, t: np.ndarray) -> Sloped:
-        value, gradient = self._at(np.log(t))[1]
+        value, gradient = self.at(np.log(t))[1]
         if (t == 0).any():
             # At age 0 the hazard is the limit of a power of age: 0, a constant or infinite.
-            rise = self._at(np.array(-FAR / 2))[1].value - value
+            rise = self.at(np.array(-FAR / 2))[1].value - value
             value = np.where((t == 0) & (np.abs(rise) > 1e-9), -np.sign(rise) * np.inf, value)
         return Sloped(value, gradient)
 
@@ -189,16 +216,16 @@ class Curve:
 
     def _reach(self, target: np.ndarray) -> np.ndarray:
         def curve(age: Array) -> tuple[Array, Array]:
-            cumulative, _, slope = self._at(np.asarray(age))
+            cumulative, _, slope = self.at(np.asarray(age))
             return cumulative.value, slope
 
-        zeros = np.zeros(np.broadcast_shapes(target.shape, np.shape(self.eta)))
+        zeros = np.zeros(np.broadcast_shapes(target.shape, self.shape))
         return np.asarray(invert(curve, target, zeros - FAR, zeros + FAR, zeros))
 
     @np.errstate(all="ignore")
     def log_quantile(self, p: np.ndarray) -> Sloped:
         age = self._reach(-np.log1p(-p))
-        cumulative, _, slope = self._at(age)
+        cumulative, _, slope = self.at(age)
         value = np.where((p == 0) | (age < 1 - FAR), -np.inf, np.where((p == 1) | (age > FAR - 1), np.inf, age))
         return Sloped(value, np.where(np.isfinite(value)[..., None], -cumulative.gradient / slope[..., None], 0.0))
 
@@ -213,7 +240,7 @@ class Curve:
     def mean_margin(self) -> Sloped:
         """Positive where the mean is finite: the log of the power of age by which survival finally falls."""
         age = self._reach(_PANEL_HAZARDS[-1])
-        cumulative, (value, gradient), _ = self._at(age)
+        cumulative, (value, gradient), _ = self.at(age)
         never = cumulative.value < 40
         gradient = np.where((never | (value + age > 3))[..., None], 0.0, gradient)
         return Sloped(np.where(never & (value + age < -5), -np.inf, value + age - 1e-9), gradient)
@@ -224,30 +251,26 @@ class Curve:
 
     def log_mean(self, given: np.ndarray) -> Sloped:
         """The logarithm of the mean life that remains at each age `given`."""
-        if self.link == "AFT" and np.ndim(self.eta) and not given.any() and self.level is None:
-            value, gradient = replace(self, eta=0.0).log_mean(given)
-            value = value + self.eta
-            return Sloped(value, np.broadcast_to(gradient, (*value.shape, gradient.shape[-1])))
-        given, *others = np.broadcast_arrays(given, self.eta, 0 if self.level is None else self.level)
-        triples = np.reshape([given, *others], (3, -1)).T
+        given, *identities = np.broadcast_arrays(given, *self.identities)
+        triples = np.reshape([given, *identities], (1 + len(identities), -1)).T
         cases, first, back = np.unique(triples, return_index=True, return_inverse=True, axis=0)
         places = (np.unravel_index(at, given.shape) for at in first)
         rows = [self.element(given.shape, place)._integrate(given[place].item()) for place in places]
-        out = np.reshape(rows, (len(cases), len(self.working) + 2))[back.ravel()].reshape(*given.shape, -1)
+        out = np.reshape(rows, (len(cases), self.n_slopes + 1))[back.ravel()].reshape(*given.shape, -1)
         return Sloped(out[..., 0], out[..., 1:])
 
     @np.errstate(all="ignore")
     def _integrate(self, given: float) -> np.ndarray:
         """Adaptive Gauss-Legendre quadrature in log age, between quantiles, with a power law for the far tail."""
         if self.mean_margin().value <= 0:
-            return np.array([np.inf, *np.zeros(len(self.working) + 1)])
+            return np.array([np.inf, *np.zeros(self.n_slopes)])
         first = self.cumulative(np.array(given))
         edges = np.maximum.accumulate(self._reach(first.value + _PANEL_HAZARDS))
         edges = np.concatenate([[np.log(given) if given else edges[0] - 40], edges])
-        shift = np.nanmax(edges - self._at(edges)[0].value + first.value)
+        shift = np.nanmax(edges - self.at(edges)[0].value + first.value)
 
         def integrand(age: np.ndarray) -> np.ndarray:
-            value, gradient = self._at(age)[0]
+            value, gradient = self.at(age)[0]
             height = np.exp(age - value + first.value - shift)[..., None]
             return np.where(height > 0, height * np.concatenate([height**0, first.gradient - gradient], axis=-1), 0.0)
 
@@ -255,7 +278,7 @@ class Curve:
             (nodes, weights), half = _gauss_legendre(), (right - left)[:, None] / 2
             return half * np.einsum("j,ijk->ik", weights, integrand(left[:, None] + half * (1 + nodes)))
 
-        _, log_hazard, power = self._at(edges[-1])
+        _, log_hazard, power = self.at(edges[-1])
         total = integrand(edges[-1]) / (power - 1)
         total[1:] -= total[0] * log_hazard.gradient * power / (power - 1)
         left, right = edges[:-1], edges[1:]
@@ -271,3 +294,22 @@ class Curve:
             if not rough.any():
                 break
         return np.array([np.log(total[0]) + shift, *(total[1:] / total[0])])
+
+
+@dataclass(frozen=True)
+class FamilyCurve(Curve):
+    """One member of a family. Its gradients are by the working parameters."""
+
+    family: Family
+    working: np.ndarray
+
+    def at(self, log_t: np.ndarray) -> CurvePoint:
+        log_t = np.asarray(log_t)
+        return curve_point(self.family, self.working, np.asarray(np.clip(log_t, -FAR, FAR)), np.isneginf(log_t))
+
+    @property
+    def n_slopes(self) -> int:
+        return len(self.working)
+
+    def moved(self, change: np.ndarray) -> "FamilyCurve":
+        return replace(self, working=self.working + change)

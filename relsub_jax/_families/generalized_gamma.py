@@ -13,12 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from relsub_jax._families.base import AbstractBuiltIn, Working
-from relsub_jax._families.classical import STEEPEST, standardise, weibull_starts
+from relsub_jax._families.base import AbstractBuiltIn
+from relsub_jax._families.classical import standardise, weibull_starts
 from relsub_jax._families.elementary import LOG_ROOT_TWO_PI, exp_remainder, log, log1p
+from relsub_jax._families.family import Working
 from relsub_jax._families.incomplete_gamma import Expansion, twice_differentiated, with_expansion
 from relsub_jax._families.parameters import parameter
 from relsub_jax._families.sample_summary import SampleSummary
+from relsub_jax._families.traits import STEEPEST, LocationScale, Traits
 from relsub_jax._runtime.arrays import Array
 
 _NODES = 28
@@ -95,8 +97,10 @@ class GeneralizedGamma(AbstractBuiltIn):
     mu: float | None = parameter("log_time")
     sigma: float | None = parameter("positive")
     q: float | None = parameter("real")
-    _steepness: ClassVar = {0: (1, -1)}
-    _log_shape_limits: ClassVar = {1: STEEPEST, 2: 20.0}
+    _traits: ClassVar = Traits(
+        location_scales=(LocationScale("mu", "sigma", -1),),
+        shape_limits={"sigma": STEEPEST, "q": 20.0},
+    )
 
     def _cumulative(self, working: Working, log_t: Array) -> Array:
         return self._hazards(working, log_t)[0]

@@ -1,14 +1,16 @@
 """The Gompertz family."""
 
 from collections.abc import Sequence
-from typing import final
+from typing import ClassVar, final
 
 import jax.numpy as jnp
 
-from relsub_jax._families.base import AbstractBuiltIn, Working
+from relsub_jax._families.base import AbstractBuiltIn
 from relsub_jax._families.elementary import exp_remainder
+from relsub_jax._families.family import Working
 from relsub_jax._families.parameters import declared, parameter
 from relsub_jax._families.sample_summary import SampleSummary
+from relsub_jax._families.traits import HazardFactor, Traits
 from relsub_jax._runtime.arrays import Array
 
 
@@ -26,6 +28,8 @@ class Gompertz(AbstractBuiltIn):
 
     rate: float | None = parameter("rate")
     growth: float | None = declared("growth")
+
+    _traits: ClassVar = Traits(hazard_factor=HazardFactor("rate", 1))
 
     def _cumulative(self, working: Working, log_t: Array) -> Array:
         log_rate, growth = working
@@ -51,6 +55,3 @@ class Gompertz(AbstractBuiltIn):
             lambda age: xp.exp(-top[:, None]) * xp.expm1(growth[:, None] * xp.exp(age)[None]) / growth[:, None]
         )
         return xp.log(xp.maximum(sample.n_failed, 1e-300) / exposure) - top, growth
-
-    def _times_hazard(self, working: Working, log_factor: Array) -> Working:
-        return working[0] + log_factor, working[1]

@@ -9,11 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
 
-from relsub_jax._families.base import AbstractBuiltIn, Working
+from relsub_jax._families.base import AbstractBuiltIn
 from relsub_jax._families.classical import standardise
 from relsub_jax._families.elementary import expm1, guarded_log, log_near_one
+from relsub_jax._families.family import Working
 from relsub_jax._families.parameters import parameter, to_natural, to_working
 from relsub_jax._families.sample_summary import SampleSummary
+from relsub_jax._families.traits import LocationScale, Mixture, Traits
 from relsub_jax._runtime.arrays import Array
 
 NARROWEST = 6.5
@@ -72,10 +74,11 @@ class LFP(AbstractBuiltIn):
     pi: float | None = parameter("probability")
     shape: float | None = parameter("positive")
     scale: float | None = parameter("time")
-    _several_maxima: ClassVar = True
-    _steepness: ClassVar = {2: (1, 1)}
-    _log_shape_limits: ClassVar = {1: NARROWEST}
-    _gain_by_chance: ClassVar = 2.7
+    _traits: ClassVar = Traits(
+        location_scales=(LocationScale("scale", "shape"),),
+        shape_limits={"shape": NARROWEST},
+        mixture=Mixture(gain_by_chance=2.7),
+    )
 
     def _cumulative(self, working: Working, log_t: Array) -> Array:
         return _Defect(working[0], working[1], working[2], log_t).cumulative
@@ -109,10 +112,11 @@ class GLFP(AbstractBuiltIn):
     scale1: float | None = parameter("time")
     shape2: float | None = parameter("positive")
     scale2: float | None = parameter("time")
-    _several_maxima: ClassVar = True
-    _steepness: ClassVar = {2: (1, 1), 4: (3, 1)}
-    _log_shape_limits: ClassVar = {1: NARROWEST, 3: NARROWEST}
-    _gain_by_chance: ClassVar = 6.0
+    _traits: ClassVar = Traits(
+        location_scales=(LocationScale("scale1", "shape1"), LocationScale("scale2", "shape2")),
+        shape_limits={"shape1": NARROWEST, "shape2": NARROWEST},
+        mixture=Mixture(gain_by_chance=6.0),
+    )
 
     def _cumulative(self, working: Working, log_t: Array) -> Array:
         wear = jnp.exp(standardise(working[3], working[4], log_t))

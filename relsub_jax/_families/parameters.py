@@ -13,7 +13,6 @@ Kind = Literal["positive", "time", "rate", "probability", "real", "log_time"]
 TIME_POWER: dict[str, int] = {"time": 1, "log_time": 1, "rate": -1, "threshold": 1}
 """How far a working value moves when the logarithm of every age rises by one."""
 
-WITH_UNIT = (*TIME_POWER, "growth")
 _UNBOUNDED = ("real", "log_time", "growth")
 
 
@@ -74,13 +73,6 @@ def to_natural(kind: str, working: Array | float) -> Array:
     xp = namespace(working)
     with np.errstate(over="ignore"):
         return 1 / (1 + xp.exp(-working)) if kind == "probability" else xp.exp(working)
-
-
-def stretched(kind: str, working: Array, log_factor: Array) -> Array:
-    """The working value when every age is multiplied by a factor."""
-    if kind == "growth":
-        return working * namespace(working, log_factor).exp(-log_factor)
-    return working + TIME_POWER[kind] * log_factor if kind in TIME_POWER else working
 
 
 def slope(kind: str, working: Array) -> Array:

@@ -6,12 +6,14 @@ from typing import ClassVar, final
 import jax.numpy as jnp
 import numpy as np
 
-from relsub_jax._families.base import AbstractBuiltIn, Working
-from relsub_jax._families.classical import STEEPEST, standardise
+from relsub_jax._families.base import AbstractBuiltIn
+from relsub_jax._families.classical import standardise
 from relsub_jax._families.elementary import expm1, log
+from relsub_jax._families.family import Parameter, Working
 from relsub_jax._families.parameters import declared, parameter
 from relsub_jax._families.sample_summary import SampleSummary
-from relsub_jax._runtime.arrays import Array, namespace
+from relsub_jax._families.traits import STEEPEST, HazardFactor, LocationScale, Traits
+from relsub_jax._runtime.arrays import Array
 
 _SHARES = np.array([0.5, 0.02, 0.25, 0.75, 0.9, 0.99])
 """The starts of the threshold, as shares of the first failure's age."""
@@ -33,9 +35,12 @@ class Weibull3(AbstractBuiltIn):
     shape: float | None = parameter("positive")
     scale: float | None = parameter("time")
     threshold: float | None = declared("threshold")
-    _several_maxima: ClassVar = True
-    _steepness: ClassVar = {1: (0, 1)}
-    _log_shape_limits: ClassVar = {0: STEEPEST}
+    _traits: ClassVar = Traits(
+        location_scales=(LocationScale("scale", "shape"),),
+        hazard_factor=HazardFactor("scale", -1),
+        shape_limits={"shape": STEEPEST},
+        threshold="threshold",
+    )
 
     def _cumulative(self, working: Working, log_t: Array) -> Array:
         return self._hazards(working, log_t)[0]
@@ -62,12 +67,11 @@ class Weibull3(AbstractBuiltIn):
         log_scale = sample.last + xp.log(sample.exposure(risen) / xp.maximum(sample.n_failed, 1e-300)) / shape
         return xp.log(shape), log_scale, threshold
 
-    def _times_hazard(self, working: Working, log_factor: Array) -> Working:
-        return working[0], working[1] - log_factor * namespace(working).exp(-working[0]), working[2]
-
-    def _cautions(self, estimates: Mapping[str, float]) -> list[str]:
-        shapes = [value for name, value in estimates.items() if name.startswith("shape")] or [self.shape or 0.0]
-        if "threshold" not in estimates or (least := min(shapes)) > 2:
+    def _cautions(self, estimates: Mapping[Parameter, float]) -> list[str]:
+        shapes = [value for parameter, value in estimates.items() if parameter.field == "shape"]
+        least = min(shapes, default=self.shape or 0.0)
+        estimates_threshold = any(parameter.field == "threshold" for parameter in estimates)
+        if not estimates_threshold or least > 2:
             return []
         return [
             f"With a shape of {least:.3g}, not above 2, the usual standard errors and bounds do not hold for a "

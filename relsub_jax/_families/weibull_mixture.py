@@ -9,12 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
 
-from relsub_jax._families.base import AbstractBuiltIn, Working
+from relsub_jax._families.base import AbstractBuiltIn
 from relsub_jax._families.classical import standardise
 from relsub_jax._families.elementary import expm1, guarded_log, log_near_one
+from relsub_jax._families.family import Working
 from relsub_jax._families.limited_failure import NARROWEST, defect_starts
 from relsub_jax._families.parameters import parameter
 from relsub_jax._families.sample_summary import SampleSummary
+from relsub_jax._families.traits import LocationScale, Mixture, Traits
 from relsub_jax._runtime.arrays import Array
 
 _STARTS = np.array(
@@ -41,11 +43,11 @@ class WeibullMixture(AbstractBuiltIn):
     scale1: float | None = parameter("time")
     shape2: float | None = parameter("positive")
     scale2: float | None = parameter("time")
-    _several_maxima: ClassVar = True
-    _steepness: ClassVar = {2: (1, 1), 4: (3, 1)}
-    _log_shape_limits: ClassVar = {1: NARROWEST, 3: NARROWEST}
-    _gain_by_chance: ClassVar = 6.0
-    _relabelling: ClassVar = np.eye(5)[[0, 3, 4, 1, 2]] * np.array([-1, 1, 1, 1, 1])
+    _traits: ClassVar = Traits(
+        location_scales=(LocationScale("scale1", "shape1"), LocationScale("scale2", "shape2")),
+        shape_limits={"shape1": NARROWEST, "shape2": NARROWEST},
+        mixture=Mixture(gain_by_chance=6.0, has_interchangeable_parts=True),
+    )
 
     def _cumulative(self, working: Working, log_t: Array) -> Array:
         return self._hazards(working, log_t)[0]

@@ -13,8 +13,9 @@ from relsub_jax._fitting import refusals as diagnosis
 from relsub_jax._fitting.estimate import Outcome, digest_for, estimate
 from relsub_jax._fitting.outliers import far_suspects, ruinous_rows, without
 from relsub_jax._fitting.report import report
-from relsub_jax._model.problem import Problem, pose, shape_levels
+from relsub_jax._model.problem import Problem, pose
 from relsub_jax._model.regression import AbstractRegression, Distribution
+from relsub_jax._model.shape_by import shape_levels
 from relsub_jax._results.single_fit import Fit
 from relsub_jax._runtime.errors import DataError, FitError
 from relsub_jax._sources.chunks import labels_of
@@ -58,7 +59,7 @@ def _estimate(source: Source, call: Call, may_retry: bool = True) -> Outcome:
     if result.best.status != Status.REGULAR and isinstance(method, Auto | Full) and may_retry:
         ran, result = _from_the_bulk(source, call, Outcome(problem, digest, ran, result)) or (ran, result)
     # A constant or collinear covariate leaves the likelihood flat, provided that the baseline can absorb a shift.
-    if result.best.status != Status.REGULAR or not problem.model.form.centred:
+    if result.best.status != Status.REGULAR or problem.model.form.centring is None:
         checks.check_columns(source, digest, problem)
     if result.best.status == Status.UNFINISHED and not diagnosis.degeneracy(source):
         model = replace(problem.model, form=replace(problem.model.form, solver="lbfgs"))
@@ -73,8 +74,8 @@ def _from_the_bulk(source: Source, call: Call, failed: Outcome) -> tuple[Method,
         with contextlib.suppress(FitError, DataError):
             problem, _, _, bulk = _estimate(without(source, cutoffs), call, may_retry=False)
             start = problem.start(problem.natural(bulk.model.working(bulk.best.theta)))
-            model = replace(bulk.model, form=replace(bulk.model.form, scaled=True))
-            if bulk.best.status == Status.REGULAR and problem.coding == failed.problem.coding:
+            model = replace(bulk.model, form=replace(bulk.model.form, keeps_scaling=True))
+            if bulk.best.status == Status.REGULAR and problem.predictor == failed.problem.predictor:
                 again = estimate(source, failed.digest, problem._replace(model=model), call.method, call.seed, start)
                 return again if again[1].best.status == Status.REGULAR else None
     return None
@@ -84,4 +85,4 @@ def pose_on(source: Source, distribution: Distribution) -> Problem:
     if not isinstance(distribution, AbstractRegression):
         return pose(distribution, {})
     by = distribution.shape_by
-    return pose(distribution, labels_of(source.levels), () if by is None else shape_levels(by, values_of(source, by)))
+    return pose(distribution, labels_of(source.levels), None if by is None else shape_levels(by, values_of(source, by)))

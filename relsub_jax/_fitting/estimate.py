@@ -17,8 +17,8 @@ from relsub_jax._estimators.result import Result
 from relsub_jax._estimators.starts import below_first_failure, calibrate, starts
 from relsub_jax._estimators.subsampling import subsampled
 from relsub_jax._fitting.from_pilot import from_pilot
-from relsub_jax._model.coding import Coding
-from relsub_jax._model.model import Model
+from relsub_jax._model.coordinates import Model
+from relsub_jax._model.predictor import Predictor
 from relsub_jax._model.problem import Problem, Start
 from relsub_jax._model.regression import Distribution, baseline_of
 from relsub_jax._runtime.arrays import Array, pick, stacked
@@ -26,9 +26,7 @@ from relsub_jax._runtime.errors import DataError
 from relsub_jax._runtime.threads import spread
 from relsub_jax._sources.chunk_population import ChunkPopulation
 from relsub_jax._sources.source import Source
-
-_FEW_ROWS = 4096
-"""A digest of no more rows would be no shorter than they are."""
+from relsub_jax._sources.weighted_rows import digest_to_fit
 
 
 class Outcome(NamedTuple):
@@ -52,20 +50,18 @@ def digest_for(source: Source, distribution: Distribution, method: Method) -> Di
         return None
     baseline = baseline_of(distribution)
     names = () if baseline is distribution else source.covariates
-    few = source.is_counted and source.is_small and source.census.rows <= _FEW_ROWS
-    # However few the rows, a mixture's search for maxima needs a digest's still fewer.
-    return None if few and (names or not baseline._several_maxima) else source.digest(names)
+    return digest_to_fit(source, names, baseline._family.traits)
 
 
 def estimate(
     source: Source, digest: Digest | None, problem: Problem, method: Method, seed: int, start: Start | None
 ) -> tuple[Method, Result]:
     """The method that was run, and its result."""
-    model, chunks = problem.model, ChunkPopulation(source, problem.coding)
+    model, chunks = problem.model, ChunkPopulation(source, problem.predictor)
     model, data = below_first_failure(model, chunks) if source.has_rows else (model, chunks)
     if digest is not None:
         auto = method if isinstance(method, Auto) else Auto()
-        result = on_digest(model, digest, problem.coding, start, auto.tolerance)
+        result = on_digest(model, digest, problem.predictor, start, auto.tolerance)
         if not source.has_rows or (method is auto and result.within_tolerance and not source.is_small):
             return auto, result
         return Full(), exact_from_digest(result, data, start)._replace(rows=result.rows)
@@ -73,7 +69,7 @@ def estimate(
         key = jax.random.key(np.uint64(seed), impl="threefry2x32")
         return method, subsampled(key, model, data, plan_of(method), start)
     form = model.form
-    if source.is_small or form.several_maxima or form.solver == "lbfgs":
+    if source.is_small or form.traits.needs_search or form.solver == "lbfgs":
         return Full(), _exact(model, chunks, data, start)
     result = from_pilot(model, chunks, start, method.tolerance if isinstance(method, Auto) else None)
     return Full() if result.exact else method, result
@@ -84,7 +80,7 @@ def _exact(model: Model, chunks: ChunkPopulation, data: Population, start: Start
     if not chunks.source.is_small:
         return exact.exact_from_pilot(model, data, start)
     rows = chunks.typical_rows(model)
-    if model.form.several_maxima or model.form.solver == "lbfgs":
+    if model.form.traits.needs_search or model.form.solver == "lbfgs":
         return exact.exact_on_rows(model, rows, data, start, np.inf)
     model = calibrate(model, rows)
     return exact.exact_from_starts(model, data, starts(model, rows, start))
@@ -95,14 +91,14 @@ def _exact(model: Model, chunks: ChunkPopulation, data: Population, start: Start
 _CANDIDATES = 8
 
 
-def on_digest(model: Model, digest: Digest, coding: Coding, start: Start | None, tolerance: float) -> Result:
+def on_digest(model: Model, digest: Digest, predictor: Predictor, start: Start | None, tolerance: float) -> Result:
     """On ever finer bins, until the error is within the tolerance or the digest has none finer."""
-    levels = ever_finer(digest, coding)
+    levels = ever_finer(digest, predictor)
     first = next(levels)
     model = calibrate(model, first.rows)
     points, climb = starts(model, first.rows, start), _to_first_maximum
-    if model.form.several_maxima and start is None:
-        rough = search.candidates(model, for_search(digest, coding), points, _CANDIDATES)
+    if model.form.traits.needs_search and start is None:
+        rough = search.candidates(model, for_search(digest, predictor), points, _CANDIDATES)
         points, climb = _distinct(rough), _from_each
     for quadrature in itertools.chain([first], levels):
         maxima = climb(model, quadrature, points)
@@ -128,7 +124,7 @@ def _measured(model: Model, quadrature: Quadrature, maxima: Solution, tolerance:
     best = pick(maxima, 0)
     error = quadrature.error(model, best)
     # That there is no estimate is for the rows themselves to show.
-    found = best.status <= (Status.SINGULAR if model.form.several_maxima else Status.REGULAR)
+    found = best.status <= (Status.SINGULAR if model.form.traits.may_end_on_edge else Status.REGULAR)
     return Result(
         model,
         maxima,
@@ -137,7 +133,7 @@ def _measured(model: Model, quadrature: Quadrature, maxima: Solution, tolerance:
         value_error=np.array(error.value),
         passes=np.array(0),
         rows=quadrature.rows,
-        within_tolerance=bool(found and error.within(tolerance)),
+        within_tolerance=bool(found and error.over(tolerance) <= 1),
     )
 
 
@@ -145,7 +141,7 @@ def exact_from_digest(rough: Result, data: Population, start: Start | None) -> R
     """Climb on all the data from the digest's maximum, which one pass usually confirms."""
     model, best = rough.model, rough.best
     assert rough.rows is not None
-    if not model.form.several_maxima:
+    if not model.form.traits.needs_search:
         points = starts(model, rough.rows, start)
         if best.status == Status.REGULAR:
             points = np.vstack([best.theta, points])

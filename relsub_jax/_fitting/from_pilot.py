@@ -20,7 +20,7 @@ from relsub_jax._estimators import exact
 from relsub_jax._estimators.result import Result, exact_result
 from relsub_jax._estimators.search import first_regular
 from relsub_jax._estimators.starts import calibrate, starts
-from relsub_jax._model.model import Model
+from relsub_jax._model.coordinates import Model
 from relsub_jax._model.problem import Start
 from relsub_jax._model.rows import Rows, take
 from relsub_jax._runtime.arrays import Array, stacked
@@ -70,12 +70,12 @@ def _pilot(model: Model, data: ChunkPopulation) -> Rows:
     """Half failures and half survivors, and every row of high leverage. Files get the largest, to save reads."""
     size = _MOST_DRAWS if data.source.streamed else min(_DRAWS_A_PARAMETER * model.form.size, _MOST_DRAWS)
     rows = data.typical_rows(model, max(size, exact.PILOT))
-    if (fences := fences_of(data.source, data.coding, rows)) is None:
+    if (fences := fences_of(data.source, data.predictor, rows)) is None:
         return rows
     far = fences.far_rows(data.source)
     least = far.merit.min() if len(far.merit) == MOST_FAR_ROWS else 1.0
     near = take(rows, fences.distances(rows.covariates).max(axis=0) <= least)
-    kept = as_columns(far.table.take(far.merit > least), data.coding).logged()
+    kept = as_columns(far.table.take(far.merit > least), data.predictor).logged()
     return jax.tree.map(lambda *columns: np.concatenate(columns), near, kept)
 
 
@@ -101,10 +101,14 @@ def _error_left(gradient: Float[Array, " p"], information: Float[Array, "p p"]) 
 def _greatest_change(model: Model, data: ChunkPopulation, found: Solution) -> float:
     """In any row's log hazard, by the last step's change in any one numeric covariate's coefficient."""
     form, before = model.form, found.theta - inverse(found.information) @ found.gradient
-    if form.link is None or not (ends := ranges(data.source, data.coding)):
+    if form.link is None or not (ends := ranges(data.source, data.predictor)):
         return 0.0
-    terms = np.cumsum([0, *(len(covariate.terms) for covariate in data.coding)])[list(ends)]
+    terms = [data.predictor.row_of(data.predictor.numbers[position]) for position in ends]
     reach = np.abs(np.array(list(ends.values())) - np.asarray(model.centre)[terms, None]).max(axis=1)
     change = np.abs(model.coefficients(found.theta) - model.coefficients(before))[terms] * reach
-    working, steepness = model.baseline(found.theta), form.family.steepness.values() if form.link == "AFT" else ()
-    return float(change.max() * max((np.exp(power * working[shape]) for shape, power in steepness), default=1.0))
+    if not form.link.stretches_time:
+        return float(change.max())
+    # A change in log life moves the log hazard by that change times the slope.
+    working = model.baseline(found.theta)
+    shapes = [(at, pair.power) for pair in form.traits.location_scales for at in form.family.positions(pair.shape)]
+    return float(change.max() * max((np.exp(power * working[at]) for at, power in shapes), default=1.0))

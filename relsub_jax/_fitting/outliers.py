@@ -16,6 +16,7 @@ from relsub_jax._engine.passes import in_blocks, sum_over
 from relsub_jax._engine.solve import evaluate
 from relsub_jax._estimators.result import Result
 from relsub_jax._fitting.estimate import Outcome
+from relsub_jax._model.predictor import NO_COVARIATES
 from relsub_jax._model.problem import Problem
 from relsub_jax._model.rows import Rows, take
 from relsub_jax._results.single_fit import Fit
@@ -80,10 +81,10 @@ def _suspects(rows: Rows) -> list[Cutoffs]:
 def far_suspects(source: Source, outcome: Outcome) -> list[Cutoffs]:
     """Of rows with an extreme covariate, such as a code for a missing value."""
     problem, _, _, result = outcome
-    if not source.has_rows or not problem.coding:
+    if not source.has_rows or not problem.predictor.terms:
         return []
-    rows = result.rows or ChunkPopulation(source, problem.coding).typical_rows(result.model)
-    if (fences := fences_of(source, problem.coding, rows)) is None:
+    rows = result.rows or ChunkPopulation(source, problem.predictor).typical_rows(result.model)
+    if (fences := fences_of(source, problem.predictor, rows)) is None:
         return []
     far, units = fences.far_rows(source), float(source.census.units)
     # The fence itself stands for the nearer rows, unless some that are beyond it were not picked.
@@ -110,15 +111,15 @@ def _pull(result: Result, rows: Rows) -> float:
 def _pulls(source: Source, outcome: Outcome) -> dict[Cutoffs, float]:
     """The suspects, and the pull of each. Where there is no regular estimate, it is taken to be infinite."""
     problem, digest, _, result = outcome
-    data = ChunkPopulation(source, problem.coding)
+    data = ChunkPopulation(source, problem.predictor)
     rows = result.rows if digest is not None else data.typical_rows(result.model) if source.is_small else None
 
     def own_rows(cutoffs: Cutoffs) -> Rows:
         if rows is not None:
             return take(rows, cutoffs.of_rows(rows))
-        return as_columns(_picked(source, cutoffs, _LOOKED_AT).table, problem.coding).logged()
+        return as_columns(_picked(source, cutoffs, _LOOKED_AT).table, problem.predictor).logged()
 
-    ages = finest(plain, ()).rows if rows is None and (plain := source.digest()) is not None else rows
+    ages = finest(plain, NO_COVARIATES).rows if rows is None and (plain := source.digest()) is not None else rows
     suspects = [] if ages is None else _suspects(ages)
     suspects += far_suspects(source, outcome)
     return {c: _pull(result, own_rows(c)) if result.best.status == Status.REGULAR else np.inf for c in suspects}
@@ -165,7 +166,7 @@ def _moves(working: Array, clean: Fit) -> np.ndarray:
 
 def _is_dragged(rest: Source, problem: Problem, result: Result, clean: Fit) -> bool:
     """Whether the other rows reject the estimate. Few failures need stronger evidence, as they do in a t-test."""
-    at_estimate = ChunkPopulation(rest, problem.coding).derivatives(result.model, result.best.theta).value
+    at_estimate = ChunkPopulation(rest, problem.predictor).derivatives(result.model, result.best.theta).value
     return not (2 * (clean.loglik - at_estimate) <= _SEVERAL**2 * (1 + 10 / clean.n_failed))
 
 
@@ -175,8 +176,8 @@ def _named(picked: Picked, fences: Fences | None) -> list[str]:
         f"{'failed' if failed else 'running'} at age {t:g}" for failed, t in zip(table.failed, table.time, strict=True)
     ]
     if fences is not None:
-        farthest = fences.distances(as_columns(table, fences.coding).covariates).argmax(axis=0)
-        names = [fences.coding[fences.positions[which]].name for which in farthest]
+        farthest = fences.distances(as_columns(table, fences.predictor).covariates).argmax(axis=0)
+        names = [fences.predictor.terms[fences.positions[which]].column for which in farthest]
         about = [f"{about[i]}, with {name} = {table.covariates[name][i]:g}" for i, name in enumerate(names)]
     return [f"row {row} ({text})" for row, text in zip(picked.positions, about, strict=True)]
 

@@ -9,8 +9,9 @@ from relsub_jax._digest.digest import EXITS, Digest
 from relsub_jax._digest.quadrature import cell_codes
 from relsub_jax._engine.newton import FLAT, Solution, Status
 from relsub_jax._estimators.methods import RDCS, Auto, Method
-from relsub_jax._model import coding
-from relsub_jax._model.problem import Problem, shape_levels
+from relsub_jax._model.predictor import design_matrix
+from relsub_jax._model.problem import Problem
+from relsub_jax._model.shape_by import shape_levels
 from relsub_jax._runtime.arrays import Array
 from relsub_jax._runtime.errors import DataError, FitError
 from relsub_jax._sources.chunks import Chunk
@@ -41,10 +42,10 @@ def check_counts(source: Source, problem: Problem, method: Method) -> None:
 
 def _check_levels(source: Source, problem: Problem) -> None:
     barren = [
-        f"{covariate.name} = {label!r} ({units[0]:,.0f} units)"
-        for covariate in problem.coding
-        if covariate.terms and set(covariate.terms) <= set(problem.names)
-        for label, units in (source.levels[covariate.name].units or {}).items()
+        f"{term.column} = {label!r} ({units[0]:,.0f} units)"
+        for term in problem.predictor.terms
+        if term.coefficients and set(term.coefficients) <= set(problem.estimated)
+        for label, units in (source.levels[term.column].units or {}).items()
         if not units[1]
     ]
     if barren:
@@ -55,11 +56,13 @@ def _check_levels(source: Source, problem: Problem) -> None:
 
 
 def _check_shapes(source: Source, problem: Problem) -> None:
-    if not (problem.coding and (by := problem.coding[-1]).sets_shape and source.has_rows):
+    by = problem.predictor.shape_levels
+    if by is None or not source.has_rows:
         return
-    with_failures = shape_levels(by.name, values_of(source, by.name, only_failed=True))
-    barren = [f"[{level}]" for level in by.levels or () if level not in with_failures]
-    if names := [name for name in problem.names[: problem.model.form.n_free_base] if name.endswith(tuple(barren))]:
+    with_failures = shape_levels(by.column, values_of(source, by.column, only_failed=True)).levels
+    of_family = problem.estimated[: problem.model.form.n_free_base]
+    names = [shape.name for shape in of_family if shape.level is not None and shape.level not in with_failures]
+    if names:
         raise FitError(
             f"No unit has failed to show {', '.join(names)}. Leave those rows out with where=, or hold each such "
             "shape fixed among the coefficients (--fix)."
@@ -108,15 +111,15 @@ def check_columns(source: Source, digest: Digest | None, problem: Problem) -> No
     form = problem.model.form
     if not (free := np.array(form.free[form.n_base :], bool)).any():
         return
-    terms = np.array(coding.terms(problem.coding))[free]
+    terms = np.array([coefficient.name for coefficient in problem.predictor.coefficients])[free]
 
     def of_table(table: Table) -> _Scatter:
-        matrix = coding.design(form.widths, coding.encode(problem.coding, table.covariates, table.counts))[free]
+        matrix = design_matrix(form.blocks, problem.predictor.encode(table.covariates, table.counts))[free]
         return _scatter(matrix if table.counts is None else matrix[:, table.counts > 0])
 
     if digest is not None:
         occupied = digest._units_by_cell(EXITS) > 0
-        scatter = _scatter(coding.design(form.widths, cell_codes(digest, problem.coding))[free][:, occupied])
+        scatter = _scatter(design_matrix(form.blocks, cell_codes(digest, problem.predictor))[free][:, occupied])
     elif source.table is not None and not _fault(of_table(source.table.take(slice(_FIRST_ROWS))), terms):
         return
     else:
@@ -180,7 +183,7 @@ def loose_parameters(problem: Problem, solution: Solution) -> list[str]:
 
 
 def _threshold_fault(problem: Problem, solution: Solution, exact: bool) -> str | None:
-    if "threshold" not in problem.names:
+    if "threshold" not in problem.model.form.kinds:
         fixed = "The fixed threshold must lie below the first failure, and the likelihood is not finite. Lower it."
         return fixed if solution.status == Status.NOT_FINITE else None
     return (

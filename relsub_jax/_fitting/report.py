@@ -10,17 +10,18 @@ from relsub_jax._engine.newton import Status, inverse
 from relsub_jax._estimators import search
 from relsub_jax._estimators.methods import RDCS, Auto, Full, Method
 from relsub_jax._estimators.result import Result
+from relsub_jax._families.family import Parameter
 from relsub_jax._fitting import refusals as diagnosis
 from relsub_jax._fitting.estimate import Outcome
-from relsub_jax._model import coding
 from relsub_jax._model.problem import Problem
-from relsub_jax._model.regression import Distribution, baseline_of
+from relsub_jax._model.regression import AbstractRegression, Distribution, baseline_of
 from relsub_jax._model.rows import Rows, take
 from relsub_jax._results.estimates import Maximum, RememberedRows
-from relsub_jax._results.misfit import UNKNOWN, DeferredMisfit, bands_of
+from relsub_jax._results.misfit import UNKNOWN, DeferredMisfit, Misfit, bands_of
 from relsub_jax._results.single_fit import Fit
 from relsub_jax._runtime.arrays import Array, pick
 from relsub_jax._runtime.errors import FitError
+from relsub_jax._sources.picking import ranges
 from relsub_jax._sources.source import DigestSource, Source
 
 _CLOSE_RIVAL = 3.0
@@ -28,6 +29,10 @@ _CLOSE_RIVAL = 3.0
 _FEW_DRAWS = 30
 _FEW_FAILURES = 10
 _ROWS_REMEMBERED = 2000
+_MOST_CELLS_KEPT = 2**15
+"""A fit keeps at most this many ages and covariate values, which take about as much memory as a digest."""
+_FAR_ORIGIN = 10.0
+"""An origin is far outside the data if it lies this many times their range away from them."""
 
 
 def report(source: Source, asked: Method, outcome: Outcome) -> Fit:
@@ -46,8 +51,9 @@ def report(source: Source, asked: Method, outcome: Outcome) -> Fit:
         sampling, subsampling = sampling * np.nan, np.where(result.exact, 0.0, subsampling * np.nan)
         messages.append(_irregular(problem, result, params, ran))
     else:
-        messages += baseline_of(problem.distribution)._cautions(params)
-    law = problem.law(params, problem.model.origin)
+        messages += baseline_of(problem.distribution)._cautions(_of_family(problem, params))
+    messages += _origin_matters(source, problem)
+    law = problem.law(params)
     return Fit(
         distribution=law,
         method=ran,
@@ -64,20 +70,60 @@ def report(source: Source, asked: Method, outcome: Outcome) -> Fit:
         _auto=asked if isinstance(asked, Auto) else None,
         _scoring_passes=int(result.passes),
         _subsample=None if isinstance(ran, Full) or result.rows is None else _remembered(result.rows),
-        _evidence=_evidence(source, digest, law, problem.names, sampling),
+        _evidence=_misfit(source, digest, problem, law, sampling),
     )
 
 
-def _evidence(
-    source: Source, digest: Digest | None, law: Distribution, names: list[str], covariance: np.ndarray
+def _of_family(problem: Problem, params: Mapping[str, float]) -> dict[Parameter, float]:
+    """Pick out the estimates of the family's own parameters, leaving the coefficients."""
+    return {parameter: params[parameter.name] for parameter in problem.estimated if isinstance(parameter, Parameter)}
+
+
+def _origin_matters(source: Source, problem: Problem) -> list[str]:
+    """Warn if the family holds only at the covariates' origin, and that origin lies far outside the data."""
+    form, law = problem.model.form, problem.distribution
+    if form.centring is not None or not isinstance(law, AbstractRegression):
+        return []
+    # A user who fixes the baseline's scale, or gives an origin, has said where the baseline is.
+    if not all(form.free[position] for position in law._link.absorbing_positions(form.family)):
+        return []
+    far = []
+    for position, (least, greatest) in ranges(source, problem.predictor).items():
+        term = problem.predictor.terms[position]
+        distance = min(abs(least), abs(greatest)) if least * greatest > 0 else 0.0
+        if term.column not in law.origin and distance > _FAR_ORIGIN * abs(greatest - least):
+            far.append(term.column)
+    if not far:
+        return []
+    return [
+        f"This model is a {form.family.cls.__name__} only where {', '.join(far)} is 0, far outside the data, and "
+        "another origin would give another fit. Give typical values as origin= (--origin)."
+    ]
+
+
+def _misfit(
+    source: Source, digest: Digest | None, problem: Problem, law: Distribution, covariance: np.ndarray
 ) -> DeferredMisfit:
-    """Only a digest, or a copy of a few rows, is kept for it."""
+    """Arrange for the fit to know its misfit, which a forecast warns of, without holding on to the data.
+
+    Most fits are never asked, so the work is put off if a digest or a small copy of the model's own columns will do.
+    Otherwise it is done now if the data are small, and is left unknown if they are large.
+    """
+    names = problem.names
+
+    def misfit_of(own: Source) -> Misfit:
+        return bands_of(own, law, names, covariance).misfit
+
     if digest is not None and not source.is_weighted and not source.is_truncated:
-        return DeferredMisfit(lambda: bands_of(DigestSource(digest), law, names, covariance).misfit)
-    if source.is_small and source.table is not None:
-        table = source.table.take(np.arange(source.table.n_rows))
-        return DeferredMisfit(lambda: bands_of(Source(table), law, names, covariance).misfit)
-    return UNKNOWN
+        return DeferredMisfit(lambda: misfit_of(DigestSource(digest)))
+    if not source.is_small or source.table is None:
+        return UNKNOWN
+    columns = {name: source.table.covariates[name] for name in problem.predictor.columns}
+    if source.table.n_rows * (1 + len(columns)) > _MOST_CELLS_KEPT:
+        return DeferredMisfit(misfit_of(source))
+    # Indexing makes a copy, where a slice might keep a far larger array alive.
+    table = source.table._replace(covariates=columns).take(np.arange(source.table.n_rows))
+    return DeferredMisfit(lambda: misfit_of(Source(table)))
 
 
 def _name(status: Array) -> str:
@@ -89,7 +135,7 @@ def _is_reportable(source: Source, result: Result) -> bool:
     status = result.best.status
     if status == Status.REGULAR:
         return True
-    may_be_flat = result.model.form.several_maxima and status <= Status.SINGULAR
+    may_be_flat = result.model.form.traits.may_end_on_edge and status <= Status.SINGULAR
     return bool(may_be_flat and not (source.is_small and diagnosis.degeneracy(source)))
 
 
@@ -107,7 +153,7 @@ def _params(problem: Problem, theta: Array) -> dict[str, float]:
 def with_usable_origin(problem: Problem, theta: Array) -> tuple[Problem, list[str]]:
     """Report the baseline at 0, unless that is so far from the data that it would overflow, as with Unix times."""
     model = problem.model
-    if not model.form.centred:
+    if model.form.centring is None:
         return problem, []
     assert model.centre is not None and model.origin is not None and model.spread is not None
     distance = np.abs(model.centre - model.origin)
@@ -118,13 +164,8 @@ def with_usable_origin(problem: Problem, theta: Array) -> tuple[Problem, list[st
         return problem, []
     step = 10 ** np.floor(np.log10(model.spread))
     origin = np.where(far, np.round(model.centre / step) * step, model.origin)
-    moved = {
-        term: float(f"{v:.15g}")
-        for term, v, is_far in zip(coding.terms(problem.coding), origin, far, strict=True)
-        if is_far
-    }
-    origin[far] = list(moved.values())
-    moved = coding.raw_origin(problem.coding, np.where(far, origin, 0.0))
+    origin[far] = [float(f"{value:.15g}") for value in origin[far]]
+    moved = problem.predictor.origin_at(np.where(far, origin, 0.0))
     message = (
         f"The baseline is reported at {moved}, because 0 is too far from these covariates' values for floating point. "
         "Coefficients and predictions are unaffected. Choose the place yourself with origin=."

@@ -14,7 +14,7 @@ from relsub_jax._engine.newton import inverse
 from relsub_jax._engine.scores import unit_scores
 from relsub_jax._fitting.attempts import Call, checked_fit
 from relsub_jax._fitting.report import with_usable_origin
-from relsub_jax._model.model import Model
+from relsub_jax._model.coordinates import Model
 from relsub_jax._model.regression import as_column
 from relsub_jax._results.single_fit import Fit
 from relsub_jax._runtime.arrays import Array
@@ -60,7 +60,7 @@ def robust_fit(source: Source, call: Call, cluster: ArrayLike | str | None) -> F
     if found.status != "regular":
         return found
     model, theta = outcome.result.model, outcome.result.best.theta
-    covariance, effect, messages = _sandwich(ChunkPopulation(source, outcome.problem.coding), model, theta, clusters)
+    covariance, effect, messages = _sandwich(ChunkPopulation(source, outcome.problem.predictor), model, theta, clusters)
     jacobian = with_usable_origin(outcome.problem, theta)[0].model.jacobian(theta)
     sampling = np.asarray(jacobian @ covariance @ jacobian.T)
     return replace(found, _sampling=sampling, _design_effect=effect / factor, warnings=(*found.warnings, *messages))
@@ -90,13 +90,13 @@ def _sandwich(data: ChunkPopulation, model: Model, theta: Array, clusters: Clust
         table = chunk.table
         squares = np.ones(table.n_rows) if table.counts is None else table.counts
         squares = squares if table.weights is None else squares * table.weights
-        return sum((u.T * squares[rows]) @ u for rows, u in chunk.by_row(scores, data.coding))  # type: ignore[return-value]
+        return sum((u.T * squares[rows]) @ u for rows, u in chunk.by_row(scores, data.predictor))  # type: ignore[return-value]
 
     def of_clusters(chunk: Chunk) -> _ClusterScores:
         assert clusters is not None
         (labels, codes), counts = coded(clusters(chunk)), chunk.table.counts
         totals = np.zeros((len(labels), len(theta)))
-        for rows, u in chunk.by_row(scores, data.coding):
+        for rows, u in chunk.by_row(scores, data.predictor):
             np.add.at(totals, codes[rows], u if counts is None else u * counts[rows, None])
         return _ClusterScores(np.array(labels)[present := totals.any(axis=1)], totals[present])
 

@@ -1,6 +1,11 @@
-"""Turn the user's distribution into a model for the engine, and its estimate back into a law."""
+"""A problem: the user's distribution, set against the covariates that the data have.
 
-from collections.abc import Iterable, Mapping, Sequence
+`pose` turns the two into a `Model` for the solver. The problem then turns the solver's estimate back into named
+values and a fitted law.
+"""
+
+import collections
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -8,14 +13,13 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from relsub_jax._families import parameters
-from relsub_jax._families.base import Family
-from relsub_jax._model import coding
-from relsub_jax._model.coding import Coding
-from relsub_jax._model.model import Form, Model
+from relsub_jax._families.family import Family, Parameter
+from relsub_jax._model.coordinates import Centring, Form, LevelShift, Model
+from relsub_jax._model.predictor import NO_COVARIATES, Predictor, predictor_of_data
 from relsub_jax._model.regression import AbstractRegression, Distribution, baseline_of, with_baseline
-from relsub_jax._model.shape_by import MOST_LEVELS, with_levels
+from relsub_jax._model.shape_by import with_levels
+from relsub_jax._model.terms import Coefficient, ShapeLevels
 from relsub_jax._runtime.arrays import Array, is_traced, namespace
-from relsub_jax._runtime.devices import on_cpu
 from relsub_jax._runtime.errors import DataError
 
 
@@ -27,147 +31,182 @@ class Start(NamedTuple):
 
 
 class Problem(NamedTuple):
+    """What is to be estimated."""
+
     distribution: Distribution
-    coding: Coding
+    predictor: Predictor
     model: Model
 
     @property
-    def all_names(self) -> list[str]:
-        return [*self.model.form.family.names, *coding.terms(self.coding)]
+    def all_parameters(self) -> tuple[Parameter | Coefficient, ...]:
+        """The family's parameters and then the coefficients, free or fixed."""
+        return (*self.model.form.family.parameters, *self.predictor.coefficients)
+
+    @property
+    def estimated(self) -> list[Parameter | Coefficient]:
+        """The free parameters, in the order of `theta`."""
+        everything = self.all_parameters
+        return [everything[position] for position in self.model.form.positions]
 
     @property
     def names(self) -> list[str]:
-        """Of the free parameters."""
-        return [name for name, free in zip(self.all_names, self.model.form.free, strict=True) if free]
+        """The names of the free parameters."""
+        return [parameter.name for parameter in self.estimated]
 
     def natural(self, working: Array) -> dict[str, float]:
-        triples = zip(self.names, self.model.form.kinds, working, strict=True)
-        return {name: float(parameters.to_natural(kind, value)) for name, kind, value in triples}
+        """Name the free parameters' working values, and put them on the scale that users see."""
+        return {
+            parameter.name: float(parameters.to_natural(parameter.kind, value))
+            for parameter, value in zip(self.estimated, working, strict=True)
+        }
 
-    def law(self, params: Mapping[str, float], origin: Array | None) -> Distribution:
-        """The distribution with its free parameters filled in."""
-        given, baseline = self.distribution, baseline_of(self.distribution)
-        baseline = baseline._family.build([params.get(name, value) for name, value in baseline._given.items()])
-        if not isinstance(given, AbstractRegression):
+    def law(self, params: Mapping[str, float]) -> Distribution:
+        """Fill in the distribution's free parameters with their estimates."""
+        asked = self.distribution
+        own_values = baseline_of(asked)._given
+        baseline = self.model.form.family.base.build([params.get(name, value) for name, value in own_values.items()])
+        if not isinstance(asked, AbstractRegression):
             return baseline
-        assert origin is not None
-        values = given.coefficients | dict(params)
+        assert self.model.origin is not None
+        # The levels' shapes have no field of their own in the baseline, so they stand among the coefficients.
+        values = asked.coefficients | dict(params)
+        others = [parameter.name for parameter in self.all_parameters if parameter.name not in own_values]
         return with_baseline(
-            given,
+            asked,
             baseline,
-            coefficients={name: values[name] for name in self.all_names if name not in baseline._family.names},
-            reference=self.reference,
-            origin=coding.raw_origin(self.coding, origin),
+            coefficients={name: values[name] for name in others},
+            reference=self.predictor.reference,
+            origin=self.predictor.origin_at(self.model.origin),
         )
 
-    @property
-    def reference(self) -> dict[str, str]:
-        return {c.name: c.levels[0] for c in self.coding if c.levels is not None and not c.sets_shape}
-
     def start(self, values: Mapping[str, float] | None) -> Start | None:
+        """Check a user's starting values. Return None if there are none."""
         if values is None:
             return None
         if not isinstance(values, Mapping):
             raise DataError(f"`start` must map parameters to values, with names from {self.names}.")
-        working: dict[str, Array] = dict.fromkeys(self.all_names, np.zeros(()))
+        kinds = {parameter.name: parameter.kind for parameter in self.estimated}
+        working: dict[str, Array] = {parameter.name: np.zeros(()) for parameter in self.all_parameters}
         for name, value in values.items():
-            if name not in self.names:
+            if name not in kinds:
                 raise DataError(f"`start` names {name!r}, which is not estimated. Choose from {self.names}.")
-            kind = self.model.form.kinds[self.names.index(name)]
-            parameters.check_value(name, kind, np.nan if value is None else value)
-            working[name] = parameters.to_working(kind, _as_float64(value))
+            parameters.check_value(name, kinds[name], np.nan if value is None else value)
+            working[name] = parameters.to_working(kinds[name], _as_float64(value))
             if not is_traced(value) and not np.isfinite(working[name]):
                 raise DataError(
                     f"`{name}` cannot start at {value:g}, the edge of its range. Start it inside, or hold it fixed."
                 )
-        given = np.array([name in values for name in working])
-        return Start(given, namespace(working).stack(list(working.values()))) if values else None
+        if not values:
+            return None
+        is_given = np.array([name in values for name in working])
+        return Start(is_given, namespace(working).stack(list(working.values())))
 
 
 def _as_float64(value: Any) -> Float[Array, ""]:
     return value.astype(float) if is_traced(value) else np.asarray(value, float)
 
 
-def conditioned(form: Form) -> Form:
-    """The form in the solver's coordinates. Covariates are centred where that only reparameterises the model."""
-    family, free = form.family, form.free[: form.n_base]
-    timed = [is_free for is_free, kind in zip(free, family.kinds, strict=True) if kind in parameters.WITH_UNIT]
-    if form.link == "PH":
-        moved = family.times_hazard(list(np.zeros(len(free))), np.ones(()))
-        centred = moved is not None and all(is_free for is_free, change in zip(free, moved, strict=True) if change)
-    else:
-        centred = form.link == "AFT" and bool(timed) and all(timed) and family.can_stretch
-    return replace(form, conditioned=True, centred=centred)
-
-
 def pose(
-    distribution: Distribution, labels: Mapping[str, Iterable[str] | None], shape_levels: tuple[str, ...] = ()
+    distribution: Distribution, labels: Mapping[str, Iterable[str] | None], shape_levels: ShapeLevels | None = None
 ) -> Problem:
-    """The problem of fitting a distribution to data whose covariates have these labels, or None for a number."""
-    family, scheme, link, origin = baseline_of(distribution)._family, Coding(), None, None
+    """Pose the problem of fitting a distribution. `labels` has each covariate's labels, or None for a number."""
+    family = baseline_of(distribution)._family
+    predictor = NO_COVARIATES
+    link = None
+    origin = None
+    fixed = dict(baseline_of(distribution)._given)
     if isinstance(distribution, AbstractRegression):
-        scheme = distribution._completed(coding.coding_of_data(labels, distribution.reference), shape_levels)
-        family, link = with_levels(family, shape_levels) if shape_levels else family, distribution._link
-        _check_terms(distribution, family, scheme)
-        origin = coding.origins(scheme, distribution.origin)
-    terms, known = coding.terms(scheme), distribution._given
-    values, kinds = [*map(known.get, (*family.names, *terms))], [*family.kinds, *["real"] * len(terms)]
-    free = tuple(value is None for value in values)
+        predictor = predictor_of_data(labels, distribution.reference, distribution.stress, shape_levels)
+        if shape_levels is not None:
+            family = with_levels(family, shape_levels.levels)
+        _check_regression(distribution, family, predictor)
+        link = distribution._link
+        origin = predictor.design_at(distribution.origin)
+        fixed |= distribution.coefficients
+
+    everything: list[Parameter | Coefficient] = [*family.parameters, *predictor.coefficients]
+    free = tuple(fixed.get(parameter.name) is None for parameter in everything)
     if not any(free):
         raise DataError(f"{distribution!r} has nothing to estimate. Leave a parameter out, or use log_likelihood.")
-    given = [0.0 if v is None else parameters.to_working(k, _as_float64(v)) for k, v in zip(kinds, values, strict=True)]
-    form = conditioned(Form(family, free, link, coding.widths(scheme), tiled=on_cpu()))
+    given = [
+        0.0 if is_free else parameters.to_working(parameter.kind, _as_float64(fixed[parameter.name]))
+        for parameter, is_free in zip(everything, free, strict=True)
+    ]
+    form = conditioned(Form(family, free, link, predictor.blocks), predictor)
+    # The anchor, centre and spread are placeholders, until `calibrate` takes them from a sample.
     spread = None if origin is None else np.ones(len(origin))
-    return Problem(
-        distribution, scheme, Model(form, namespace(given).array(given), np.zeros(()), origin, origin, spread)
+    model = Model(form, namespace(given).array(given), np.zeros(()), origin, origin, spread)
+    return Problem(distribution, predictor, model)
+
+
+def conditioned(form: Form, predictor: Predictor) -> Form:
+    """Put a form into the solver's coordinates. Covariates are centred wherever that leaves the model the same."""
+    return replace(form, conditioned=True, centring=_centring(form, predictor))
+
+
+def _centring(form: Form, predictor: Predictor) -> Centring | None:
+    """Find how the free parameters absorb a shift of the linear predictor. Return None if they cannot."""
+    if form.link is None:
+        return None
+    absorbing = form.link.absorbing_positions(form.family)
+    if not absorbing or not all(form.free[position] for position in absorbing):
+        return None
+    shape_levels = predictor.shape_levels
+    pair = form.family.location_scale_at(absorbing[0])
+    if shape_levels is None or pair is None or form.link.stretches_time:
+        return Centring()
+
+    # A factor on the hazard moves the scale by an amount that depends on the shape, and so on the level. Each level
+    # then needs a free coefficient of its own.
+    label = next((term for term in predictor.labels if term.column == shape_levels.column), None)
+    if label is None:
+        return None
+    shapes = dict(zip(shape_levels.levels, form.family.positions(pair.shape), strict=False))
+    if set(shapes) != set(label.levels):
+        return None
+    other_levels = tuple(
+        LevelShift(predictor.coefficients.index(coefficient), shapes[level])
+        for coefficient, level in zip(label.coefficients, label.levels[1:], strict=True)
     )
+    if not all(form.free[form.n_base + level.coefficient] for level in other_levels):
+        return None
+    return Centring(shape_levels.levels.index(label.levels[0]), other_levels)
 
 
-def shape_levels(name: str, values: Sequence[str | float]) -> tuple[str, ...]:
-    """From the distinct values of the covariate that sets the shape."""
-    if len(values) > MOST_LEVELS:
-        raise DataError(
-            f"`shape_by` allows {MOST_LEVELS} levels, and {name!r} has more. Give it fewer, or use fit_groups."
-        )
-    return tuple(value if isinstance(value, str) else f"{value:.15g}" for value in values)
-
-
-def _check_terms(distribution: AbstractRegression, family: Family, scheme: Coding) -> None:
-    terms = coding.terms(scheme)
-    if clashes := [term for term in terms if term in (*family.names, *distribution.baseline._family.names)]:
-        raise DataError(f"Covariate {clashes[0]!r} has the name of a parameter of {family.cls.__name__}. Rename it.")
-    if lone := [c.name for c in scheme if c.levels is not None and len(c.levels) == 1]:
+def _check_regression(distribution: AbstractRegression, family: Family, predictor: Predictor) -> None:
+    """Refuse a regression whose arguments do not match the data's covariates."""
+    _check_names(distribution, family, predictor)
+    lone = [term.column for term in (*predictor.labels, predictor.shape_levels) if term and len(term.levels) == 1]
+    if lone:
         raise DataError(f"The covariates {lone} are constant: each has a single level. Leave them out.")
-    known = [*(name for name in family.names if name not in distribution.baseline._family.names), *terms]
-    if unknown := [name for name in distribution.coefficients if name not in known]:
-        raise DataError(f"The data give no coefficient {unknown[0]!r}. Choose from {known}.")
-    numeric = [covariate.name for covariate in scheme if covariate.levels is None]
-    if unknown := [name for name in distribution.origin if name not in numeric]:
-        raise DataError(f"`origin` names {unknown[0]!r}, which is not among the numeric covariates {numeric}.")
+    known = _names_among_coefficients(family, predictor)
+    for name in distribution.coefficients:
+        if name not in known:
+            raise DataError(f"The data give no coefficient {name!r}. Choose from {known}.")
+    numeric = [term.column for term in predictor.numbers.values()]
+    for name in distribution.origin:
+        if name not in numeric:
+            raise DataError(f"`origin` names {name!r}, which is not among the numeric covariates {numeric}.")
 
 
-def at_law(law: Distribution, free: list[str] | None = None) -> tuple[Model, Array, Coding]:
-    """A model in plain working coordinates, and the law's place in it. By default every parameter is free."""
-    baseline_of(law)
-    family, values, origin = law._family, law._working(traced=is_traced(law)), None
-    xp = namespace(values)
-    scheme: Coding = ()
-    link = law._link if isinstance(law, AbstractRegression) else None
-    if isinstance(law, AbstractRegression):
-        scheme = law._coding
-        values += [xp.asarray(law.coefficients[term], dtype=float) for term in coding.terms(scheme)]
-        origin = coding.origins(scheme, law.origin)
-    names = [*family.names, *coding.terms(scheme)]
-    estimated = tuple(free is None or name in free for name in names)
-    form = Form(family, estimated, link, coding.widths(scheme), conditioned=False, tiled=on_cpu())
-    working = xp.stack(values)
-    # Any age at which the law is tame will do as the stand-in for masked ages.
-    powers = {kind: power for kind, power in parameters.TIME_POWER.items() if kind != "threshold"}
-    ages = [powers[kind] * value for kind, value in zip(family.kinds, values, strict=False) if kind in powers]
-    anchor = xp.stack(ages).min() if ages else np.zeros(())
-    given = xp.where(np.array(form.free), 0.0, working)
-    return (
-        Model(form, given, anchor, origin, origin, None if origin is None else origin**0),
-        working[form.positions],
-        scheme,
-    )
+def _names_among_coefficients(family: Family, predictor: Predictor) -> list[str]:
+    """Give the names that a fitted regression has in its `coefficients`: any levels' shapes, and then the rest."""
+    shapes = [parameter for parameter in family.parameters if parameter.level is not None]
+    return [shape.name for shape in shapes] + [coefficient.name for coefficient in predictor.coefficients]
+
+
+def _check_names(distribution: AbstractRegression, family: Family, predictor: Predictor) -> None:
+    """Refuse covariates whose coefficients could be mistaken for other parameters.
+
+    Users' dicts and saved fits hold parameters by name. So the names must differ, and must spell out this predictor.
+    """
+    names = _names_among_coefficients(family, predictor)
+    uses = collections.Counter([*family.base.names, *names])
+    mistaken = [coefficient for coefficient in predictor.coefficients if uses[coefficient.name] > 1]
+    if not mistaken and predictor.shape_levels is not None:
+        shapes = distribution._shape_levels_among(names, predictor.reference)
+        mistaken = [coefficient for coefficient in predictor.coefficients if coefficient.name in shapes]
+    if mistaken:
+        raise DataError(
+            f"Covariate {mistaken[0].column!r} has the name of a parameter of {family.cls.__name__}. Rename it."
+        )

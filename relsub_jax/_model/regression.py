@@ -1,7 +1,7 @@
 """Covariates on top of any family."""
 
-from collections.abc import Collection, Mapping
-from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias, final
+from collections.abc import Collection, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, TypeAlias, final
 
 import equinox as eqx
 import numpy as np
@@ -9,13 +9,17 @@ from numpy.typing import ArrayLike
 
 from relsub_jax._data.columns import Categorical, Origin, as_covariate
 from relsub_jax._data.faults import covariate_faults
-from relsub_jax._families.base import AbstractDistribution, Family
-from relsub_jax._families.curve import Curve, Link, as_ages, as_probabilities, plain
+from relsub_jax._families.base import AbstractDistribution
+from relsub_jax._families.curve import Curve, as_ages, as_probabilities, plain
+from relsub_jax._families.family import Family
 from relsub_jax._families.parameters import as_float, check_value
-from relsub_jax._model import coding
-from relsub_jax._model.shape_by import shape_name, with_levels
-from relsub_jax._model.stress import STRESS_LAWS
-from relsub_jax._runtime.arrays import Array
+from relsub_jax._model.coordinates import Form, Model
+from relsub_jax._model.links import HazardLink, Link, TimeLink
+from relsub_jax._model.predictor import NO_COVARIATES, Predictor, predictor_of_names, shapes_among
+from relsub_jax._model.regression_curve import model_curve
+from relsub_jax._model.shape_by import shape_field, with_levels
+from relsub_jax._model.stress_laws import STRESS_LAWS
+from relsub_jax._runtime.arrays import Array, is_traced, namespace
 from relsub_jax._runtime.errors import DataError
 
 Covariates: TypeAlias = Mapping[str, Any]
@@ -65,11 +69,11 @@ class AbstractRegression(eqx.Module):
             raise TypeError(f"`shape_by` takes the name of a covariate, not {self._shape_by!r:.60}.")
         if (
             self._shape_by is not None
-            and getattr(self.baseline, shape := shape_name(self.baseline._family)) is not None
+            and getattr(self.baseline, shape := shape_field(self.baseline._family)) is not None
         ):
             raise DataError(f"`shape_by` gives each level its own {shape}. To fix one, name it as '{shape}[level]'.")
-        for name, value in self._shapes.items():
-            check_value(name, "positive", value)
+        for name in self._shapes:
+            check_value(name, "positive", self.coefficients[name])
 
     @property
     def stress(self) -> dict[str, str]:
@@ -98,19 +102,19 @@ class AbstractRegression(eqx.Module):
 
     def survival(self, t: ArrayLike, *, covariates: Covariates) -> Any:
         """The probability of surviving to each age `t`. The covariates' values broadcast against the ages."""
-        return self._curve(covariates)[0].values(Curve.survival, as_ages(t, "t"))
+        return self._curve(covariates).values(Curve.survival, as_ages(t, "t"))
 
     def hazard(self, t: ArrayLike, *, covariates: Covariates) -> Any:
         """The failure rate at each age `t`, per unit of time."""
-        return self._curve(covariates)[0].values(Curve.hazard, as_ages(t, "t"))
+        return self._curve(covariates).values(Curve.hazard, as_ages(t, "t"))
 
     def quantile(self, p: ArrayLike, *, covariates: Covariates) -> Any:
         """The age by which each fraction `p` has failed."""
-        return self._curve(covariates)[0].values(Curve.quantile, as_probabilities(p))
+        return self._curve(covariates).values(Curve.quantile, as_probabilities(p))
 
     def mean(self, *, covariates: Covariates) -> Any:
         """The mean life, which may be infinite."""
-        return plain(self._curve(covariates)[0].mean(np.zeros(())))
+        return plain(self._curve(covariates).mean(np.zeros(())))
 
     def __repr__(self) -> str:
         given = "".join(f", {name}={value!r}" for name, value in self._arguments.items() if value)
@@ -120,19 +124,24 @@ class AbstractRegression(eqx.Module):
     def _arguments(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in ("coefficients", "reference", "origin", "stress", "shape_by")}
 
-    @property
-    def _shapes(self) -> dict[str, Any]:
-        """Those of the coefficients that are a level's shape."""
-        prefix = self._shape_by and f"{shape_name(self.baseline._family)}["
-        return {name: value for name, value in self.coefficients.items() if prefix and name.startswith(prefix)}
+    def _shape_levels_among(self, names: Sequence[str], reference: Mapping[str, str]) -> dict[str, str]:
+        """Find the names that would stand for a level's shape in this model, and give the level of each."""
+        return shapes_among(names, reference, self._shape_by, self._shape_field)
 
     @property
-    def _levels(self) -> tuple[str, ...]:
-        return tuple(name.partition("[")[2][:-1] for name in self._shapes)
+    def _shape_field(self) -> str | None:
+        """The parameter of the baseline that `shape_by` varies, if it is given."""
+        return None if self._shape_by is None else shape_field(self.baseline._family)
+
+    @property
+    def _shapes(self) -> dict[str, str]:
+        """The names in `coefficients` that are a level's shape, each with its level."""
+        return self._shape_levels_among(self._terms, self.reference)
 
     @property
     def _family(self) -> Family:
-        return with_levels(self.baseline._family, self._levels) if self._shapes else self.baseline._family
+        levels = tuple(self._shapes.values())
+        return with_levels(self.baseline._family, levels) if levels else self.baseline._family
 
     @property
     def _given(self) -> dict[str, Any]:
@@ -146,36 +155,33 @@ class AbstractRegression(eqx.Module):
     def _working(self, traced: bool = False) -> list[Array]:
         return self._family.working(self._given, self if self._shapes else self.baseline, traced)
 
-    def _completed(self, scheme: coding.Coding, levels: tuple[str, ...]) -> coding.Coding:
-        """A coding with the stresses, and with the levels that set the shape."""
-        numeric = [covariate.name for covariate in scheme if covariate.levels is None]
-        if unknown := [name for name in self.stress if name not in numeric]:
-            raise DataError(f"`stress` names {unknown[0]!r}, which is not among the numeric covariates {numeric}.")
-        scheme = tuple(covariate._replace(stress=self.stress.get(covariate.name)) for covariate in scheme)
-        return (*scheme, coding.Covariate(self._shape_by, levels, sets_shape=True)) if self._shape_by else scheme
-
     @property
-    def _coding(self) -> coding.Coding:
-        if not (terms := [term for term in self._terms if term not in self._shapes]):
+    def _predictor(self) -> Predictor:
+        """The terms that the given coefficients spell out."""
+        if len(self._terms) == len(self._shapes):
             raise DataError(f"{self!r} has no coefficients. Give them, or fit it first.")
-        return self._completed(coding.coding_of_terms(terms, self.reference), self._levels)
+        return predictor_of_names(self._terms, self.reference, self.stress, self._shape_by, self._shape_field)
 
-    def _curve(self, covariates: Covariates) -> tuple[Curve, np.ndarray]:
-        """The law at these covariates, and their design matrix with the coefficients along its last axis."""
-        scheme = self._coding
-        if not hasattr(covariates, "keys") and not hasattr(covariates, "columns"):
-            raise DataError(f"Give covariates= with a value for each of {coding.names(scheme)}.")
-        wanted = [name for name in coding.names(scheme) if name in covariates]
-        codes = coding.encode(scheme, {name: as_column(name, covariates[name]) for name in wanted})
-        shapes = [np.shape(covariates[name]) for name in wanted]
-        if len(set(shapes) - {(), (1,)}) > 1:
-            raise DataError(f"The covariates {wanted} have the shapes {shapes}. Give one value each, or equally many.")
-        codes, shape = tuple(np.broadcast_arrays(*codes)), np.broadcast_shapes(*shapes)
-        matrix = np.transpose(coding.design(coding.widths(scheme), codes)) - coding.origins(scheme, self.origin)
-        matrix, coefficients = matrix.reshape(*shape, -1), self.coefficients
-        eta = matrix @ np.array([coefficients[term] for term in coding.terms(scheme)], dtype=float)
-        level = codes[-1].reshape(shape) if self._shape_by else None
-        return Curve(self._family, np.array(self._working()), self._link, eta, level), matrix
+    def _curve(self, covariates: Covariates) -> Curve:
+        """Give the laws of units at these covariates."""
+        model, theta, predictor = at_law(self)
+        return model_curve(model, theta, codes_at(predictor, covariates))[0]
+
+
+def codes_at(predictor: Predictor, covariates: Covariates | None) -> tuple[np.ndarray, ...]:
+    """Check the covariates that a prediction is asked for, and give each term's codes, all in one shape."""
+    if not predictor.terms:
+        return ()
+    if covariates is None or not (hasattr(covariates, "keys") or hasattr(covariates, "columns")):
+        raise DataError(f"Give covariates= with a value for each of {predictor.columns}.")
+    given = [name for name in predictor.columns if name in covariates]
+    codes = predictor.encode({name: as_column(name, covariates[name]) for name in given})
+    shapes = [np.shape(covariates[name]) for name in given]
+    single_values = {(), (1,)}
+    if len(set(shapes) - single_values) > 1:
+        raise DataError(f"The covariates {given} have the shapes {shapes}. Give one value each, or equally many.")
+    shape = np.broadcast_shapes(*shapes)
+    return tuple(own.reshape(shape) for own in np.broadcast_arrays(*codes))
 
 
 def as_column(name: str, values: Any) -> np.ndarray | Categorical:
@@ -183,7 +189,9 @@ def as_column(name: str, values: Any) -> np.ndarray | Categorical:
     column = as_covariate(values if np.ndim(values) else [values], label, Origin())
     if any(fault.rows.any() for fault in covariate_faults(column, label)):
         raise DataError(f"The {label} has a missing or infinite value. Fill it in.")
-    return column if isinstance(column, Categorical) else column.astype(float)
+    # Integers stay as they are, since a float cannot tell long ids apart.
+    is_exact = isinstance(column, Categorical) or column.dtype.kind in "iu"
+    return column if is_exact else np.asarray(column, float)
 
 
 @final
@@ -219,7 +227,7 @@ class AFT(AbstractRegression):
     36.79
     """
 
-    _link: ClassVar[Link] = "AFT"
+    _link: ClassVar[Link] = TimeLink()
     if TYPE_CHECKING:
         # Type checkers would otherwise make up a constructor from the fields.
         __init__ = AbstractRegression.__init__
@@ -237,7 +245,7 @@ class PH(AbstractRegression):
     [0.01, 0.02]
     """
 
-    _link: ClassVar[Link] = "PH"
+    _link: ClassVar[Link] = HazardLink()
     if TYPE_CHECKING:
         __init__ = AbstractRegression.__init__
 
@@ -267,3 +275,53 @@ def baseline_of(distribution: Any) -> AbstractDistribution:
         return distribution
     call = f"{distribution.__name__}()" if isinstance(distribution, type) else "Weibull()"
     raise TypeError(f"Expected a distribution such as {call}, not {distribution!r:.60}.")
+
+
+def predictor_of(law: Distribution) -> Predictor:
+    """Give the terms of a law with all its coefficients given. A law without covariates has none."""
+    return law._predictor if isinstance(law, AbstractRegression) else NO_COVARIATES
+
+
+class LawAsModel(NamedTuple):
+    """A law in the form that the kernels take: a model, and the law's place in it."""
+
+    model: Model
+    theta: Array
+    """The working values of the parameters that are free in the model."""
+    predictor: Predictor
+
+
+def at_law(law: Distribution, free: Collection[str] | None = None) -> LawAsModel:
+    """Turn a law with every parameter given into a model. `free` names the free parameters, by default all."""
+    baseline_of(law)
+    family = law._family
+    values = law._working(traced=is_traced(law))
+    xp = namespace(values)
+    anchor = _tame_log_age(family, values)
+    predictor = predictor_of(law)
+    link = None
+    origin = None
+    spread = None
+    if isinstance(law, AbstractRegression):
+        coefficients = law.coefficients
+        values += [xp.asarray(coefficients[coefficient.name], dtype=float) for coefficient in predictor.coefficients]
+        link = law._link
+        origin = predictor.design_at(law.origin)
+        spread = np.ones(len(origin))
+
+    names = [*family.names, *(coefficient.name for coefficient in predictor.coefficients)]
+    is_free = tuple(free is None or name in free for name in names)
+    form = Form(family, is_free, link, predictor.blocks, conditioned=False)
+    working = xp.stack(values)
+    given = xp.where(np.array(is_free), 0.0, working)
+    return LawAsModel(Model(form, given, anchor, origin, origin, spread), working[form.positions], predictor)
+
+
+def _tame_log_age(family: Family, working: Sequence[Array]) -> Array:
+    """Find a log age at which a law's cumulative hazard cannot overflow: the least of its scales."""
+    log_ages = [
+        power * value
+        for power, kind, value in zip(family.time_powers, family.kinds, working, strict=True)
+        if power and kind != "threshold"
+    ]
+    return namespace(working).stack(log_ages).min() if log_ages else np.zeros(())

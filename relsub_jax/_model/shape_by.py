@@ -1,4 +1,8 @@
-"""A family with one shape for each level of a covariate."""
+"""`shape_by`: a family with one shape for each level of a covariate.
+
+The two links in `links.py` act on a unit's time or on its hazard. This is the third way in which a covariate can act:
+its level picks the unit's shape. The shapes are parameters of the family, not coefficients of the linear predictor.
+"""
 
 import dataclasses
 import functools
@@ -7,70 +11,68 @@ from typing import Any
 
 import jax
 
-from relsub_jax._families.base import Family, Working
+from relsub_jax._families.family import Family, Working
 from relsub_jax._families.sample_summary import SampleSummary
+from relsub_jax._model.terms import ShapeLevels, level_name
 from relsub_jax._runtime.arrays import Array, namespace
 from relsub_jax._runtime.errors import DataError
 
-MOST_LEVELS = 16
-"""Each adds a direction to the derivatives, so that their cost grows with the square."""
+_MOST_LEVELS = 16
+"""Each level adds a direction to the derivatives, so that their cost grows with the square of the number."""
 
 
-def shape_name(family: Family) -> str:
-    if not (found := [name for name in ("shape", "sigma") if name in family.names]):
+def shape_field(family: Family) -> str:
+    """Give the name of the parameter that `shape_by` varies, or refuse a family that has none."""
+    for field in ("shape", "sigma"):
+        if family.positions(field):
+            return field
+    raise DataError(f"`shape_by` needs a family with one shape or sigma, such as Weibull, not {family.cls.__name__}.")
+
+
+def shape_levels(column: str, values: Sequence[str | float]) -> ShapeLevels:
+    """Make the term of the covariate that sets the shape, from its distinct values."""
+    levels = tuple(dict.fromkeys(map(level_name, values)))
+    if len(levels) > _MOST_LEVELS:
         raise DataError(
-            f"`shape_by` needs a family with one shape or sigma, such as Weibull, not {family.cls.__name__}."
+            f"`shape_by` allows {_MOST_LEVELS} levels, and {column!r} has more. Give it fewer, or use fit_groups."
         )
-    return found[0]
+    return ShapeLevels(column, levels)
 
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True, eq=False)
 class ShapeByLevel(Family):
-    """The shapes stand in a row where the base family has its one."""
+    """A family in which the levels' shapes stand in a row, where the base family has its one shape."""
 
-    base: Family
+    one_shape: Family
     levels: tuple[str, ...]
 
     @property
-    def _shapes(self) -> range:
-        first = self.base.names.index(shape_name(self.base))
-        return range(first, first + len(self.levels))
-
-    def _place(self, position: int) -> int:
-        """Of a parameter of the base family. The first level's shape stands for the others."""
-        return position if position <= self._shapes.start else position + len(self.levels) - 1
+    def base(self) -> Family:
+        return self.one_shape
 
     @functools.cached_property
     def blank(self) -> Any:
         return self.base.blank
 
     @functools.cached_property
-    def can_stretch(self) -> bool:
-        return self.base.can_stretch
+    def _shapes(self) -> slice:
+        """The positions of the shapes among the parameters."""
+        first = self.position(shape_field(self.base))
+        return slice(first, first + len(self.levels))
 
-    @property
-    def steepness(self) -> dict[int, tuple[int, int]]:
-        return {self._place(at): (self._place(shape), power) for at, (shape, power) in self.base.steepness.items()}
-
-    @property
-    def log_shape_limits(self) -> dict[int, float]:
-        limits = {self._place(position): limit for position, limit in self.base.log_shape_limits.items()}
-        return limits | {
-            position: limits[self._shapes.start] for position in self._shapes if self._shapes.start in limits
-        }
+    def _with_one_shape(self, values: Sequence[Any], shape: Any) -> list[Any]:
+        """Put one value in the place of the levels' shapes."""
+        return [*values[: self._shapes.start], shape, *values[self._shapes.stop :]]
 
     def at_level(self, working: Working, level: Array | None) -> Working:
-        first, stop = self._shapes.start, self._shapes.stop
-        return [*working[:first], namespace(working, level).stack(working[first:stop])[level], *working[stop:]]
+        shapes = namespace(working, level).stack(working[self._shapes])
+        return self._with_one_shape(working, shapes[level])
 
     def starts(self, sample: SampleSummary, given: Sequence[Array | None]) -> Working:
-        first, stop = self._shapes.start, self._shapes.stop
-        own = self.base.starts(sample, [*given[:first], None, *given[stop:]])
-        return [*own[:first], *[own[first]] * len(self.levels), *own[first + 1 :]]
-
-    def times_hazard(self, working: Working, log_factor: Array) -> Working | None:
-        return None
+        """Start every level at the shape that the base family would start all units at."""
+        starts = self.base.starts(sample, self._with_one_shape(given, None))
+        return [starts[self.base.position(parameter.field)] for parameter in self.parameters]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return with_levels, (self.base, self.levels)
@@ -78,7 +80,8 @@ class ShapeByLevel(Family):
 
 @functools.cache
 def with_levels(base: Family, levels: tuple[str, ...]) -> Family:
-    at, n = base.names.index(shape := shape_name(base)), len(levels)
-    names = (*base.names[:at], *(f"{shape}[{level}]" for level in levels), *base.names[at + 1 :])
-    kinds = (*base.kinds[:at], *[base.kinds[at]] * n, *base.kinds[at + 1 :])
-    return ShapeByLevel(base.cls, base.constants, names, kinds, base, levels)
+    """Give the one `ShapeByLevel` of a family and some levels."""
+    position = base.position(shape_field(base))
+    shapes = [base.parameters[position]._replace(level=level) for level in levels]
+    parameters = (*base.parameters[:position], *shapes, *base.parameters[position + 1 :])
+    return ShapeByLevel(base.cls, base.constants, parameters, base, levels)

@@ -1,17 +1,22 @@
 """What the data say without a family: a survival curve and binned failure rates, each of a bounded size."""
 
-from dataclasses import replace
+import functools
 from functools import cached_property
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from relsub_jax._analysis.kaplan_meier import observed, steps_of
 from relsub_jax._analysis.risk_sets import Steps, Watch, has_intervals
 from relsub_jax._data.table import Table
-from relsub_jax._families.curve import Curve
-from relsub_jax._model import coding
-from relsub_jax._model.regression import AbstractRegression
+from relsub_jax._model.coordinates import Model
+from relsub_jax._model.regression import AbstractRegression, at_law
+from relsub_jax._model.rows import Columns
+from relsub_jax._runtime.arrays import Array
+from relsub_jax._runtime.kernels import kernel
+from relsub_jax._sources.chunks import Chunk
 
 _THIN_RISK_SET = 10
 _MAX_BINS = 20
@@ -101,8 +106,6 @@ def spaced(x: np.ndarray, y: np.ndarray, limit: int) -> np.ndarray:
 
 # Cox-Snell residuals, which put units with different covariates on one scale.
 
-_KNOTS = 4096
-_ROWS_AT_ONCE = 2**16
 _TINY = 1e-300
 
 
@@ -111,34 +114,21 @@ def cox_snell(law: AbstractRegression, table: Table) -> Table:
 
     If the law is right, these are censored and truncated lifetimes from the exponential law of rate 1.
     """
-    scheme = law._coding
-    codes = coding.encode(scheme, table.covariates, table.counts)
-    eta, level = _predictor(law, codes), codes[-1] if law.shape_by else np.zeros(table.n_rows, int)
+    model, theta, predictor = at_law(law)
+    hazards = functools.partial(_cumulative_hazards, model, theta)
 
-    def log_baseline_age(ages: np.ndarray) -> np.ndarray:
-        with np.errstate(divide="ignore"):
-            return np.log(ages) - eta if law._link == "AFT" else np.log(ages)
+    def residuals(ages: np.ndarray) -> np.ndarray:
+        is_finite = (ages > 0) & (ages < np.inf)
+        chunk = Chunk(table._replace(time=np.where(is_finite, ages, 1.0)), (0, 0))
+        found = np.concatenate([part for _, part in chunk.by_row(hazards, predictor)])
+        return np.where(is_finite, np.maximum(found, _TINY), ages)
 
-    ages = {name: getattr(table, name) for name in ("time", "entry", "upper", "limit")}
-    logs = {name: log_baseline_age(column) for name, column in ages.items() if column is not None}
-    low = min(column.min(where=np.isfinite(column), initial=np.inf) for column in logs.values())
-    high = max(column.max(where=np.isfinite(column), initial=-np.inf) for column in logs.values())
-    # Interpolating the baseline keeps the order of the ages, is exact for a Weibull, and costs far less than its
-    # kernel, which also forms gradients, would on every row.
-    knots, baseline = np.linspace(low, high, _KNOTS), Curve(law._family, np.array(law._working()))
-    for own in range(level.max() + 1):
-        curve = replace(baseline, level=np.array(own)) if law.shape_by else baseline
-        heights = np.log(np.maximum(curve.cumulative(np.exp(knots)).value, _TINY))
-        for column in logs.values():
-            rows = (level == own) & np.isfinite(column)
-            column[rows] = np.interp(column[rows], knots, heights)
-    shift = eta if law._link == "PH" else 0.0
-    return table._replace(covariates={}, **{name: np.exp(column + shift) for name, column in logs.items()})
+    time, entry, upper, limit = jax.tree.map(residuals, (table.time, table.entry, table.upper, table.limit))
+    # Rounding must not put a unit's entry after its exit.
+    entry = None if entry is None else np.minimum(entry, time)
+    return table._replace(time=time, entry=entry, upper=upper, limit=limit, covariates={})
 
 
-def _predictor(law: AbstractRegression, codes: tuple[np.ndarray, ...]) -> np.ndarray:
-    scheme = law._coding
-    coefficients = np.array([law.coefficients[term] for term in coding.terms(scheme)], float)
-    origin = coding.origins(scheme, law.origin)[:, None]
-    pieces = ([column[at : at + _ROWS_AT_ONCE] for column in codes] for at in range(0, len(codes[0]), _ROWS_AT_ONCE))
-    return np.concatenate([coefficients @ (coding.design(coding.widths(scheme), piece) - origin) for piece in pieces])
+@kernel
+def _cumulative_hazards(model: Model, theta: Array, rows: Columns) -> Array:
+    return model.laws(theta, rows.covariates).cumulative(jnp.log(rows.time))

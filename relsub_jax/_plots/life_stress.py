@@ -1,14 +1,15 @@
 """The life-stress plot of an accelerated test."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
 from relsub_jax._data.columns import Categorical
 from relsub_jax._data.table import Table, ends_of
 from relsub_jax._model.regression import AbstractRegression, Covariates
-from relsub_jax._model.stress import STRESS_LAWS
+from relsub_jax._model.regression_curve import RegressionCurve
+from relsub_jax._model.stress_laws import STRESS_LAWS
 from relsub_jax._plots import drawing
 from relsub_jax._plots.view import check_fit
 from relsub_jax._results.single_fit import Fit
@@ -98,4 +99,7 @@ def _chance(chunk: Chunk) -> np.ndarray:
 def _conversion(law: AbstractRegression, table: Table, shown: dict[str, Any]) -> np.ndarray | float:
     """The factor on each row's life from its own covariates to those that are shown."""
     own = {name: c.labels() if isinstance(c, Categorical) else c for name, c in table.covariates.items()}
-    return np.exp(law._curve(shown)[0].eta - law._curve(own)[0].eta) if law._link == "AFT" else 1.0
+    if not law._link.stretches_time:
+        return 1.0
+    at_shown, at_own = (cast(RegressionCurve, law._curve(covariates)) for covariates in (shown, own))
+    return np.exp(at_shown.eta - at_own.eta)

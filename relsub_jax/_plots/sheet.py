@@ -5,7 +5,6 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from relsub_jax._model import coding
 from relsub_jax._model.regression import AbstractRegression, Covariates
 from relsub_jax._plots.curves import draw_hazard, draw_survival, plot_weights
 from relsub_jax._plots.drawing import literal
@@ -49,7 +48,7 @@ def _panels(
         data is not None
         and isinstance(law, AbstractRegression)
         and law.stress
-        and (covariates or len(coding.names(law._coding)) == 1)
+        and (covariates or len(law._predictor.columns) == 1)
     ):
         panels.append(partial(plot_life_stress, fit, data, level=level, covariates=covariates))
     panels += [partial(draw, view) for draw in (draw_probability, draw_survival, draw_hazard)[data is None :]]

@@ -8,7 +8,6 @@ import numpy as np
 
 from relsub_jax._analysis.stand_in import completed, table_of
 from relsub_jax._data.table import Table, ends_of
-from relsub_jax._model import coding
 from relsub_jax._model.regression import AbstractRegression, Covariates
 from relsub_jax._plots.empirical import Empirical, cox_snell
 from relsub_jax._results import summary
@@ -42,17 +41,17 @@ class View:
         else:
             self.label, self._mode, law = f"Fitted {summary.title(fit)}", fit._mode, fit.distribution  # type: ignore[assignment]
         if covariates is not None or (isinstance(fit, SystemFit) and law is not None):
-            if np.size(fit._law_at(covariates).curve.eta) != 1:
+            if np.prod(fit._law_at(covariates).curve.shape) != 1:
                 raise DataError("`covariates` takes one value of each. For several curves, call again with ax=.")
             assert isinstance(law, AbstractRegression) and covariates is not None
-            self.covariates = {name: np.asarray(covariates[name]).item() for name in coding.names(law._coding)}
+            self.covariates = {name: np.asarray(covariates[name]).item() for name in law._predictor.columns}
             self.label += " at " + ", ".join(f"{name} = {_shown(value)}" for name, value in self.covariates.items())
         elif not isinstance(law, AbstractRegression):
             self.evidence = None if data is None else self._evidence(data)
         elif data is None:
             if law.stress or law.shape_by:
                 raise DataError("Say which curve to draw with covariates= (--at), or give the data.")
-            self.covariates = {c.name: c.levels[0] if c.levels else law.origin.get(c.name, 0.0) for c in law._coding}
+            self.covariates = dict.fromkeys(law._predictor.columns, 0.0) | law.origin | law.reference
             self.label += ", baseline"
         else:
             self.residual, self.label = True, f"Expected if {self.label.removeprefix('Fitted ')} is right"

@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 from relsub_jax._estimators.methods import Auto, Method
 from relsub_jax._families import parameters
 from relsub_jax._families.curve import as_ages, as_probabilities, plain
-from relsub_jax._model.regression import AbstractRegression, Covariates, Distribution
+from relsub_jax._model.regression import Covariates, Distribution, LawAsModel, at_law, codes_at
+from relsub_jax._model.regression_curve import model_curve
 from relsub_jax._results.fitted_likelihood import FittedLikelihood
 from relsub_jax._results.likelihood_bounds import Ends, LikelihoodBounds
 from relsub_jax._results.misfit import UNKNOWN, DeferredMisfit, Misfit
@@ -166,10 +167,11 @@ class AbstractFit(AbstractPredictions):
         *arguments: np.ndarray,
     ) -> None:
         """Put in the bounds of each wanted element, from the law and the arguments for that element."""
-        law = self._law_at(covariates)
+        codes = codes_at(self._as_model.predictor, covariates)
         for index in map(tuple, np.argwhere(wanted)):
             own = (np.array(np.broadcast_to(argument, wanted.shape)[index]) for argument in arguments)
-            ends[(slice(None), *index)] = np.exp(log_bounds(law.element(wanted.shape, index), *own))
+            unit = tuple(np.array(np.broadcast_to(code, wanted.shape)[index]) for code in codes)
+            ends[(slice(None), *index)] = np.exp(log_bounds(unit, *own))
 
     @property
     def _misfit(self) -> Misfit | None:
@@ -206,14 +208,16 @@ class AbstractFit(AbstractPredictions):
         return {name: float(slope) * math.sqrt(abs(variance)) for name, slope, variance in triples}
 
     def _law_at(self, covariates: Covariates | None) -> Uncertain:
-        law, free = self.distribution, np.array([name in self._names for name in self._all_values])
-        if isinstance(law, AbstractRegression):
-            curve, matrix = law._curve(covariates)  # type: ignore[arg-type]
-        elif covariates is None:
-            curve, matrix = law._curve(), None
-        else:
-            raise DataError(f"This fit has no covariates. Leave them out, or fit AFT({type(law).__name__}()).")
-        return Uncertain(curve, matrix, free, self._covariance)
+        model, theta, predictor = self._as_model
+        if covariates is not None and not predictor.terms:
+            family = type(self.distribution).__name__
+            raise DataError(f"This fit has no covariates. Leave them out, or fit AFT({family}()).")
+        return Uncertain(*model_curve(model, theta, codes_at(predictor, covariates)), self._covariance)
+
+    @property
+    def _as_model(self) -> LawAsModel:
+        """The fitted law as the kernels take it, with the estimated parameters free."""
+        return at_law(self.distribution, self._names)
 
     def _fitted_source(self, data: Data, argument: str) -> Source:
         """The source of data that must be the fitted ones."""

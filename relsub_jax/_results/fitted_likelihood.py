@@ -1,56 +1,63 @@
-"""The likelihood of the data that were fitted, for bounds that need more of it than its curvature."""
+"""The likelihood of the data that were fitted, for bounds that need more of it than its curvature at the maximum."""
 
+import functools
 from dataclasses import replace
 
 import numpy as np
 
-from relsub_jax._digest.quadrature import Quadrature, ever_finer
+from relsub_jax._digest.quadrature import Quadrature
 from relsub_jax._engine.newton import Solution, Status
 from relsub_jax._estimators.methods import Auto
 from relsub_jax._estimators.starts import below_first_failure, calibrate
-from relsub_jax._model import coding
-from relsub_jax._model.coding import Coding
-from relsub_jax._model.model import Model
-from relsub_jax._model.problem import at_law, conditioned
-from relsub_jax._model.regression import Distribution
-from relsub_jax._runtime.arrays import Array
+from relsub_jax._model.coordinates import Model
+from relsub_jax._model.problem import conditioned
+from relsub_jax._model.regression import Distribution, at_law
 from relsub_jax._runtime.errors import DataError, FitError
 from relsub_jax._runtime.progress import doing
 from relsub_jax._sources.chunk_population import ChunkPopulation
 from relsub_jax._sources.source import Source
+from relsub_jax._sources.weighted_rows import WeightedRows, weighted_rows
 
 
 class FittedLikelihood:
-    """The exact one, or a digest's that is as good, with its maximum."""
+    """The exact likelihood, or a digest's that is as good, with its maximum.
 
+    Attributes
+    ----------
+    rows : WeightedRows
+        What the likelihood is summed over.
+    model : Model
+        In the solver's coordinates, scaled to the data.
+    top : Solution
+        The maximum. A subsample's estimate is not quite there, so it is found again.
+    """
+
+    @doing("profiling the likelihood")
+    @np.errstate(all="ignore")
     def __init__(self, source: Source, law: Distribution, names: list[str], slack: np.ndarray) -> None:
         """`slack` is how far the exact maximum may lie from the law, if these are the data that were fitted."""
-        plain, self.fitted, self.coding = at_law(law, names)
-        values = plain.given.copy()
-        values[plain.form.positions] = self.fitted
-        # A subsample's estimate is first taken to the exact maximum.
-        self.source, model = source, replace(plain, form=conditioned(plain.form))
-        self.sums, self.model, self.top = _climbed(source, self.coding, model, values)
-        if self.top.status > Status.REGULAR and self.top.status != Status.SPIKE:
+        plain, fitted, self.predictor = at_law(law, names)
+        self.source = source
+        all_values = np.array(plain.given)
+        all_values[plain.form.positions] = fitted
+        model = replace(plain, form=conditioned(plain.form, self.predictor))
+        if source.has_rows:
+            model, _ = below_first_failure(model, ChunkPopulation(source, self.predictor))
+
+        @functools.cache
+        def climbed(rows: WeightedRows) -> tuple[Model, Solution]:
+            scaled = calibrate(model, rows.typical_rows(model))
+            return scaled, rows.solve(scaled, scaled.coordinates(all_values))
+
+        def error_of(quadrature: Quadrature) -> float:
+            return quadrature.error(*climbed(quadrature)).over(Auto().tolerance)
+
+        self.rows, error = weighted_rows(source, self.predictor, error_of)
+        if not error <= 1:
+            raise DataError("The digest is too coarse for this law. Give the data that it was made from.")
+        self.model, self.top = climbed(self.rows)
+
+        if self.top.status not in (Status.REGULAR, Status.SPIKE):
             raise FitError("The exact likelihood has no regular maximum near this fit. Fit again with Full().")
-        if (np.abs(self.model.working(self.top.theta) - self.fitted) > slack).any():
+        if (np.abs(self.model.working(self.top.theta) - fitted) > slack).any():
             raise DataError("The maximum for these data is far from this fit. Give the data that were fitted.")
-
-
-@doing("profiling the likelihood")
-@np.errstate(all="ignore")
-def _climbed(
-    source: Source, scheme: Coding, model: Model, values: Array
-) -> tuple[Quadrature | ChunkPopulation, Model, Solution]:
-    """The cheapest likelihood that is accurate, the model scaled to it, and its maximum nearest to working `values`."""
-    digest, population = source.digest_if_large(coding.names(scheme)), ChunkPopulation(source, scheme)
-    model = below_first_failure(model, population)[0] if source.has_rows else model
-    for points in () if digest is None else ever_finer(digest, scheme):
-        scaled = calibrate(model, points.rows)
-        top = points.solve(scaled, scaled.coordinates(values))
-        if points.error(scaled, top).within(Auto().tolerance):
-            return points, scaled, top
-    if not source.has_rows:
-        raise DataError("The digest is too coarse for this law. Give the data that it was made from.")
-    scaled = calibrate(model, population.typical_rows(model))
-    return population, scaled, population.solve(scaled, scaled.coordinates(values))

@@ -11,9 +11,8 @@ from relsub_jax._estimators.methods import METHODS, Auto
 from relsub_jax._families import parameters
 from relsub_jax._families.base import AbstractDistribution
 from relsub_jax._families.catalogue import FAMILIES
-from relsub_jax._model import coding
 from relsub_jax._model.regression import AFT, PH, Distribution, baseline_of
-from relsub_jax._model.shape_by import shape_name
+from relsub_jax._model.shape_by import shape_field
 from relsub_jax._results.estimates import Maximum, RememberedRows
 from relsub_jax._results.misfit import DeferredMisfit, Misfit
 from relsub_jax._results.single_fit import Fit
@@ -72,19 +71,21 @@ def _build_law(saved: dict[str, Any], own: AbstractDistribution | None) -> Distr
     if found != expected:
         raise DataError(f"Its family, parameters, kinds and constants are {expected}, not {found}.")
     # Under shape_by, the shapes are among the coefficients.
-    absent = shape_name(family) if saved.get("shape_by") else None
+    absent = shape_field(family) if saved.get("shape_by") else None
     values = [None if parameter == absent else float(saved["parameters"][parameter]) for parameter in family.names]
     for parameter, kind, value in zip(family.names, family.kinds, values, strict=True):
         parameters.check_value(parameter, kind, value)
     if "link" not in saved:
         return family.build(values)
-    link = {"AFT": AFT, "PH": PH}[saved["link"]]
+    link = {regression._link.name: regression for regression in (AFT, PH)}[saved["link"]]
     coefficients = {term: saved["coefficients"][term] for term in saved["terms"]}
     options = {name: saved[name] for name in ("reference", "origin")} | {
         n: saved.get(n) for n in ("stress", "shape_by")
     }
     law = link(family.build(values), coefficients, **options)
-    if [*law._shapes, *coding.terms(law._coding)] != saved["terms"] or coefficients != saved["coefficients"]:
+    if [*law._shapes, *(coefficient.name for coefficient in law._predictor.coefficients)] != saved[
+        "terms"
+    ] or coefficients != saved["coefficients"]:
         raise ValueError("the coefficients do not match their terms")
     return law
 

@@ -7,15 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from relsub_jax._digest.digest import Digest
-from relsub_jax._digest.quadrature import finest
 from relsub_jax._engine.bands import BandSums, band_sums
-from relsub_jax._engine.passes import sum_over
-from relsub_jax._model import coding
-from relsub_jax._model.problem import at_law
-from relsub_jax._model.regression import Distribution
+from relsub_jax._model.regression import Distribution, at_law
 from relsub_jax._sources.chunk_population import ChunkPopulation
 from relsub_jax._sources.source import Source
 from relsub_jax._sources.subsets import derived
+from relsub_jax._sources.weighted_rows import digest_if_large, weighted_rows
 
 _MOST_BANDS = 20
 _FEWEST_IN_A_BAND = 3
@@ -47,10 +44,15 @@ class DeferredMisfit:
         return found
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, DeferredMisfit) and repr(self.misfit()) == repr(other.misfit())
+        return isinstance(other, DeferredMisfit) and self._comparable() == other._comparable()
 
     def __hash__(self) -> int:
-        return hash(repr(self.misfit()))
+        return hash(self._comparable())
+
+    def _comparable(self) -> tuple[float | None, ...] | None:
+        """Give the misfit with None for each NaN, which would not equal itself."""
+        misfit = self.misfit()
+        return None if misfit is None else tuple(None if np.isnan(value) else value for value in misfit)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return DeferredMisfit, (self.misfit(),)
@@ -86,20 +88,21 @@ def _edges(digest: Digest, n_failed: int, n_parameters: int) -> np.ndarray:
 
 def bands_of(source: Source, law: Distribution, names: list[str], covariance: np.ndarray) -> Bands:
     """`names` are the parameters that were estimated, and `covariance` is theirs on the working scale."""
-    model, theta, scheme = at_law(law, names)
-    digest = None if source.is_weighted or source.is_truncated else source.digest_if_large(coding.names(scheme))
-    edges = _edges(digest or source.digest(), source.sampled[1], model.form.n_free_base)  # type: ignore[arg-type]
+    model, theta, predictor = at_law(law, names)
+    needs_whole_rows = source.is_weighted or source.is_truncated
+    rows = weighted_rows(source, predictor, needs_whole_rows=needs_whole_rows).rows
+    # No band may cut through a bin of failures, so the edges come from the same digest as the sums, if those do.
+    digest = (None if needs_whole_rows else digest_if_large(source, predictor.columns)) or source.digest()
+    assert digest is not None
+    edges = _edges(digest, source.sampled[1], model.form.n_free_base)
     # The kernel has one number of bands. The spare ones come first, and are empty.
     spare, log_edges = _MOST_BANDS - 1 - len(edges), np.log(edges) + _ROUNDING
     log_edges = np.append(np.full(spare, log_edges[0] if len(edges) else model.anchor), log_edges)
     function = functools.partial(band_sums, model, theta, log_edges)
-    if digest is None:
-        sums = ChunkPopulation(source, scheme).total(function)
-    else:
-        sums = sum_over(function, finest(digest, scheme).blocks)
+    sums = rows.total(function)
     if source.is_weighted:
         squared = derived(source, lambda table: table._replace(counts=table.counts * table.weights))  # type: ignore[operator]
-        sums = sums._replace(information=ChunkPopulation(squared, scheme).total(function).information)
+        sums = sums._replace(information=ChunkPopulation(squared, predictor).total(function).information)
     join = np.eye(len(edges) + 1)[:, np.maximum(np.arange(_MOST_BANDS) - spare, 0)]
     sums = BandSums(join @ sums.observed, join @ sums.score, join @ sums.slopes, join @ sums.information @ join.T)
     expected = np.maximum(sums.observed - sums.score, 0.0)

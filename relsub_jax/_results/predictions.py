@@ -3,7 +3,7 @@
 import abc
 import numbers
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from statistics import NormalDist
 from typing import Any, NamedTuple
 
@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from relsub_jax._families.curve import Curve, Index, Sloped, as_ages, as_probabilities, plain
 from relsub_jax._model.regression import Covariates
+from relsub_jax._model.regression_curve import CurveJacobian
 from relsub_jax._runtime.errors import DataError
 
 
@@ -40,34 +41,24 @@ class Uncertain:
     """A fitted law at some covariates, with the covariance of its free working parameters."""
 
     curve: Curve
-    matrix: np.ndarray | None
-    free: np.ndarray
+    jacobian: CurveJacobian
     covariance: np.ndarray
 
     def chain(self, gradient: np.ndarray) -> np.ndarray:
-        """From a curve's gradient to the one by the free parameters."""
-        base = gradient[..., :-1]
-        if self.matrix is not None:
-            base = np.concatenate([base, gradient[..., -1:] * self.matrix], axis=-1)
-        return base[..., self.free]
+        """Turn a gradient of the curve into the gradient by the free parameters."""
+        return self.jacobian.chain(gradient)
 
     def error(self, gradient: np.ndarray) -> np.ndarray:
         chained = self.chain(gradient)
         return np.sqrt(np.maximum(np.sum(chained @ self.covariance * chained, axis=-1), 0.0))
 
-    def moved(self, step: np.ndarray) -> "Uncertain":
-        """The same, after one step in the free parameters."""
-        whole, n_base = np.zeros(len(self.free)), len(self.curve.working)
-        whole[self.free] = step
-        eta = self.curve.eta if self.matrix is None else self.curve.eta + self.matrix @ whole[n_base:]
-        return replace(self, curve=replace(self.curve, working=self.curve.working + whole[:n_base], eta=eta))
+    def moved(self, step: np.ndarray) -> Curve:
+        """Give a single unit's curve after a step in the free parameters."""
+        return self.curve.moved(self.jacobian.change(step))
 
     def element(self, shape: tuple[int, ...], index: Index) -> "Uncertain":
-        """The law for some elements of a result of this shape."""
-        if self.matrix is None or index is None:
-            return self
-        matrix = np.broadcast_to(self.matrix, (*shape, self.matrix.shape[-1]))[index]
-        return replace(self, curve=self.curve.element(shape, index), matrix=matrix)
+        """Give the law for some elements of a result of this shape."""
+        return Uncertain(self.curve.element(shape, index), self.jacobian.element(shape, index), self.covariance)
 
     @np.errstate(all="ignore")
     def interval(self, logarithm: Sloped, level: float) -> Estimate:
@@ -89,7 +80,7 @@ class Uncertain:
         for index in map(tuple, np.argwhere(np.isinf(value) & (margin.value + z * error > 0) & (error > 0))):
             one = self.element(shape, index)
             best_case = one.moved(z * self.covariance @ one.chain(gradient[index]) / error[index])
-            lower[index] = np.exp(logarithm(best_case.curve, np.broadcast_to(argument, shape)[index][...]).value)
+            lower[index] = np.exp(logarithm(best_case, np.broadcast_to(argument, shape)[index][...]).value)
         return Estimate(plain(value), plain(lower), plain(upper))
 
 

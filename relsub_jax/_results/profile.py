@@ -11,14 +11,13 @@ import numpy as np
 
 from relsub_jax._engine.derivatives import Derivatives
 from relsub_jax._engine.newton import Status, Stopping, inverse, newton
-from relsub_jax._families.parameters import TIME_POWER
 from relsub_jax._results.fitted_likelihood import FittedLikelihood
 from relsub_jax._runtime.arrays import Array
 from relsub_jax._runtime.errors import FitError
 from relsub_jax._runtime.progress import doing
 
 Quantity = Callable[[Array], tuple[float, np.ndarray]]
-"""From a step in the free working parameters, to a value on an unbounded scale and its gradient."""
+"""From a point in the solver's coordinates, to a value on an unbounded scale and its gradient."""
 
 _UNSETTLED = "The profile likelihood did not settle. Use the default intervals, or a simpler family."
 _MOST_MEASURES = 5000
@@ -38,8 +37,7 @@ class _Held(NamedTuple):
 
 class Profile:
     def __init__(self, likelihood: FittedLikelihood) -> None:
-        self._likelihood, self._model, self._top = likelihood.sums, likelihood.model, likelihood.top
-        self._fitted = likelihood.fitted
+        self._likelihood, self._model, self._top = likelihood.rows, likelihood.model, likelihood.top
 
     @doing("profiling the likelihood")
     @np.errstate(all="ignore")
@@ -51,8 +49,7 @@ class Profile:
         def measure(theta: Array) -> tuple[float, np.ndarray]:
             if next(calls) > _MOST_MEASURES * len(theta):
                 raise FitError(_UNSETTLED)
-            value, gradient = quantity(self._model.working(theta) - self._fitted)
-            return value, gradient @ self._model.jacobian(theta)
+            return quantity(theta)
 
         middle, gradient = measure(self._top.theta)
         if not (np.isfinite(middle) and gradient.any()):
@@ -93,8 +90,10 @@ class Profile:
 
     def _hold(self, measure: Quantity, target: float, start: Array, z: float) -> _Held | None:
         # An age can reach any value through a scale, but not always through a shape.
-        pull, kinds = np.abs(measure(start)[1]), self._model.form.kinds
-        timed = pull * np.array([kind in TIME_POWER and kind != "threshold" for kind in kinds])
+        pull, form = np.abs(measure(start)[1]), self._model.form
+        family = form.family
+        scales = [at for at, power in enumerate(family.time_powers) if power and family.kinds[at] != "threshold"]
+        timed = np.where(np.isin(form.positions, scales), pull, 0.0)
         solved = np.argmax(timed if timed.max() > 1e-6 * pull.max() else pull)
         along, across = np.eye(len(start))[solved], np.delete(np.eye(len(start)), solved, axis=1)
         seen = []

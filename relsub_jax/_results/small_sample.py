@@ -9,20 +9,18 @@ import functools
 
 import numpy as np
 
-from relsub_jax._digest.quadrature import for_search
 from relsub_jax._engine import integration
 from relsub_jax._engine.newton import inverse
 from relsub_jax._engine.passes import in_blocks, sum_over
 from relsub_jax._engine.solve import evaluate
-from relsub_jax._model import coding
-from relsub_jax._model.model import Form
+from relsub_jax._model.coordinates import Form, Model
 from relsub_jax._model.rows import Rows, rounded_up, take
 from relsub_jax._results.fitted_likelihood import FittedLikelihood
-from relsub_jax._results.predictions import Uncertain, critical
+from relsub_jax._results.predictions import critical
 from relsub_jax._runtime.arrays import Array
 from relsub_jax._runtime.errors import FitError
 from relsub_jax._runtime.threads import spread
-from relsub_jax._sources.chunk_population import ChunkPopulation
+from relsub_jax._sources.weighted_rows import ever_more_rows
 
 _BATCH, _POINTS, _TILE = 512, 4096, 32
 _MOST_FAILURES, _MOST_ROWS = 100, 4096
@@ -32,10 +30,10 @@ _BANDS = 12
 
 
 class Integral:
-    """Weighted values of the free working parameters."""
+    """Weighted points in the solver's coordinates, with the working values of the free parameters at each."""
 
-    def __init__(self, working: np.ndarray, weights: np.ndarray, fitted: Array) -> None:
-        self.working, self._weights, self._steps = working, weights, working - fitted
+    def __init__(self, model: Model, thetas: np.ndarray, working: np.ndarray, weights: np.ndarray) -> None:
+        self._model, self._thetas, self.working, self._weights = model, thetas, working, weights
 
     def bounds(self, values: Array, level: float) -> tuple[float, float]:
         """Of a quantity that has these values at the points."""
@@ -45,27 +43,20 @@ class Integral:
         lower, upper = np.where(np.abs(ends) > 1e250, np.copysign(np.inf, ends), ends).tolist()
         return lower, upper
 
-    def _laws(self, law: Uncertain) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The family's parameters at each point, and the log factors on its lives and on its hazard."""
-        curve, steps = law.curve, np.zeros((len(self._steps), len(law.free)))
-        steps[:, law.free], n_base = self._steps, len(curve.working)
-        eta = steps[:, 0] * 0 + (0.0 if law.matrix is None else curve.eta + steps[:, n_base:] @ law.matrix)
-        return (curve.working + steps[:, :n_base]).T, eta * (curve.link == "AFT"), eta * (curve.link == "PH")
+    @np.errstate(all="ignore")
+    def log_quantiles(self, codes: tuple[Array, ...], p: np.ndarray, near: float) -> Array:
+        """Give the log of one unit's quantile at each point. `near` is its value at the estimate."""
+        target = np.asarray(-np.log1p(-p))
+        return integration.log_ages(self._model, self._thetas, codes, target, np.array(np.clip(near, -600, 600)))
 
     @np.errstate(all="ignore")
-    def log_quantiles(self, law: Uncertain, p: np.ndarray, near: float) -> Array:
-        working, stretch, factor = self._laws(law)
-        target = -np.log1p(-p) * np.exp(-factor)
-        return integration.log_ages(law.curve.family, working, target, np.clip(near - stretch, -600, 600)) + stretch  # type: ignore[arg-type]
-
-    @np.errstate(all="ignore")
-    def log_cumulatives(self, law: Uncertain, first: np.ndarray, last: np.ndarray) -> np.ndarray:
-        working, stretch, factor = self._laws(law)
+    def log_cumulatives(self, codes: tuple[Array, ...], first: np.ndarray, last: np.ndarray) -> np.ndarray:
+        """Give the log of one unit's cumulative hazard between two ages, at each point."""
         before, after = (
-            integration.cumulative_hazards(law.curve.family, working, np.log(age) - stretch) if age else 0.0  # type: ignore[arg-type]
+            integration.cumulative_hazards(self._model, self._thetas, codes, np.array(np.log(age))) if age else 0.0
             for age in (first, last)
         )
-        return np.log(np.maximum(after - before, 0.0)) + factor
+        return np.log(np.maximum(after - before, 0.0))
 
 
 def check_failures(n_failed: int, n_parameters: int) -> None:
@@ -89,7 +80,11 @@ def widened(level: float, n_failed: int, n_parameters: int) -> float:
 def integral(likelihood: FittedLikelihood) -> Integral | None:
     """None where the integral is not to be had, or where there are failures enough for the likelihood ratio."""
     model, top = likelihood.model, likelihood.top
-    if model.form.several_maxima or model.form.n_base > 2 or likelihood.source.census.failed_units > _MOST_FAILURES:
+    if (
+        model.form.traits.needs_search
+        or model.form.n_base > 2
+        or likelihood.source.census.failed_units > _MOST_FAILURES
+    ):
         return None
     if likelihood.source.is_truncated or (rows := _few_rows(likelihood)) is None:
         return None
@@ -128,27 +123,29 @@ def integral(likelihood: FittedLikelihood) -> Integral | None:
         weights /= kept
         centre = weights @ thetas
         root = inverse((thetas - centre).T * weights @ (thetas - centre), -0.5)
-    return Integral(np.where(weights[:, None] > 1e-12, working, likelihood.fitted), weights, likelihood.fitted)
+    # A point of no weight may lie so far out that finding its quantiles would be slow.
+    matters = weights[:, None] > 1e-12
+    working = np.where(matters, working, model.working(top.theta))
+    return Integral(model, np.where(matters, thetas, top.theta), working, weights)
 
 
 def _scaled_coefficients(form: Form) -> int:
     """A Weibull's PH coefficients are its AFT ones times the shape, and the measure is flat in those."""
-    return form.size - form.n_free_base if form.link == "PH" and form.centred else 0
+    acts_through_slope = form.link is not None and not form.link.stretches_time and form.centring is not None
+    return form.size - form.n_free_base if acts_through_slope else 0
 
 
 def _log_steepness(form: Form, working: Array) -> Array | float:
     """At each point, the log of one over the scale of log life; or 0, unless that is estimated."""
-    free = [(shape, power) for shape, power in form.family.steepness.values() if form.free[shape]]
-    return sum((power * working[:, sum(form.free[:shape])] for shape, power in free), 0.0)
+    shapes = [(form.family.position(pair.shape), pair.power) for pair in form.traits.location_scales]
+    free = [(shape, power) for shape, power in shapes if form.free[shape]]
+    return sum((power * working[:, form.coordinate(shape)] for shape, power in free), 0.0)
 
 
 def _few_rows(likelihood: FittedLikelihood) -> Rows | None:
     """The fewest rows that stand for the data, if any few do, padded to whole tiles."""
-    source, scheme, model, top = likelihood.source, likelihood.coding, likelihood.model, likelihood.top
-    digest = source.digest([name for name in source.covariates if name in coding.names(scheme)])
-    choices = [] if digest is None else [functools.partial(for_search, digest, scheme, coarser) for coarser in (4, 1)]
-    choices += [functools.partial(ChunkPopulation(source, scheme).typical_rows, model)] * source.is_small
-    for rows in (choice() for choice in choices):
+    model, top = likelihood.model, likelihood.top
+    for rows in ever_more_rows(likelihood.source, likelihood.predictor, model):
         if rows.length <= _MOST_ROWS:
             value = sum_over(functools.partial(evaluate, model, top.theta), in_blocks(rows)).value
             if np.abs(value - top.value) < 0.01:

@@ -46,7 +46,12 @@ def _describe_law(law: Distribution) -> dict[str, Any]:
     }
     if isinstance(law, AbstractRegression):
         coefficients = {name: float(value) for name, value in law.coefficients.items()}
-        described |= {"link": law._link, "coefficients": coefficients, "reference": law.reference, "origin": law.origin}
+        described |= {
+            "link": law._link.name,
+            "coefficients": coefficients,
+            "reference": law.reference,
+            "origin": law.origin,
+        }
         # Tools may reorder the keys of a JSON object, so the order is a list.
         described["terms"] = list(coefficients)
         described |= {name: value for name in ("stress", "shape_by") if (value := getattr(law, name))}

@@ -9,7 +9,7 @@ import numpy as np
 
 from relsub_jax._estimators.methods import Auto
 from relsub_jax._model.regression import AbstractRegression, baseline_of
-from relsub_jax._model.stress import STRESS_LAWS
+from relsub_jax._model.stress_laws import STRESS_LAWS
 from relsub_jax._results.estimates import AbstractFit
 
 TextTable = list[list[str]]
@@ -121,12 +121,12 @@ def prediction_table(level: float, predictions: Mapping[str, Sequence[float]]) -
 
 def _about_covariates(law: AbstractRegression) -> str:
     places = [f"{name} = {value}" for name, value in (*law.reference.items(), *law.origin.items())]
-    effect = "life" if law._link == "AFT" else "the hazard"
+    effect = law._link.multiplies
     where = f"{', '.join(places)}, with any other covariate at 0" if places else "covariates of 0"
     text = f"The baseline holds at {where}. A unit more of a covariate multiplies {effect} by exp(coefficient)."
     for name, stress in law.stress.items():
         covariate = f"log({name})" if stress == "power" else f"1 / (k T) for the temperature {name}"
-        meaning = f", so its coefficient is {STRESS_LAWS[stress].meaning}" * (law._link == "AFT")
+        meaning = f", so its coefficient is {STRESS_LAWS[stress].meaning}" * law._link.stretches_time
         text += f" One covariate is {covariate}{meaning}."
     return text
 

@@ -1,6 +1,5 @@
 """The fits of a unit's failure modes, and the life of the unit that follows from them."""
 
-import itertools
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -8,11 +7,13 @@ from typing import Any, cast, final
 
 import numpy as np
 
-from relsub_jax._families.curve import Curve, Sloped, as_ages
+from relsub_jax._families.curve import Curve, CurvePoint, Sloped, as_ages
 from relsub_jax._model.regression import AbstractRegression, Covariates
+from relsub_jax._model.regression_curve import CurveJacobian
 from relsub_jax._results import storage, summary
 from relsub_jax._results.predictions import AbstractPredictions, Uncertain
 from relsub_jax._results.single_fit import Fit
+from relsub_jax._runtime.arrays import block_diagonal
 from relsub_jax._runtime.errors import DataError
 
 # Independent failure modes in series: a unit fails when the first of them strikes.
@@ -23,36 +24,36 @@ _GRID = np.geomspace(1e-12, 700, 1000)
 
 @dataclass(frozen=True)
 class Series(Curve):
-    """Its working parameters are a step in the free ones of each part, one part after another."""
+    """The law of a unit with several modes. Its gradients are those of one mode's curve after another."""
 
-    parts: tuple[Uncertain, ...] = ()
+    parts: tuple[Curve, ...]
 
-    def _moved_parts(self) -> list[Uncertain]:
-        ends = np.cumsum([len(part.covariance) for part in self.parts])
-        return [part.moved(step) for part, step in zip(self.parts, np.split(self.working, ends[:-1]), strict=True)]
+    @property
+    def n_slopes(self) -> int:
+        return sum(part.n_slopes for part in self.parts)
+
+    def moved(self, change: np.ndarray) -> "Series":
+        ends = np.cumsum([part.n_slopes for part in self.parts])
+        return Series(tuple(part.moved(own) for part, own in zip(self.parts, np.split(change, ends[:-1]), strict=True)))
 
     @np.errstate(all="ignore")
-    def _at(self, log_t: np.ndarray) -> tuple[Sloped, Sloped, np.ndarray]:
-        parts = self._moved_parts()
-        cumulatives, log_hazards, slopes = zip(*(part.curve._at(log_t) for part in parts), strict=True)
+    def at(self, log_t: np.ndarray) -> CurvePoint:
+        cumulatives, log_hazards, slopes = zip(*(part.at(log_t) for part in self.parts), strict=True)
         log_hazard = np.logaddexp.reduce([own.value for own in log_hazards])
-
-        def joined(gradients: Sequence[np.ndarray]) -> np.ndarray:
-            chained = [part.chain(gradient) for part, gradient in zip(parts, gradients, strict=True)]
-            return np.concatenate([*chained, np.zeros((*log_hazard.shape, 1))], axis=-1)
 
         shares = [np.exp(own.value - log_hazard)[..., None] for own in log_hazards]
         weighted = [np.where(s > 0, s * own.gradient, 0.0) for s, own in zip(shares, log_hazards, strict=True)]
         cumulative = Sloped(
-            np.sum([own.value for own in cumulatives], axis=0), joined([own.gradient for own in cumulatives])
+            np.sum([own.value for own in cumulatives], axis=0),
+            np.concatenate([own.gradient for own in cumulatives], axis=-1),
         )
-        return cumulative, Sloped(log_hazard, joined(weighted)), np.sum(slopes, axis=0)
+        return CurvePoint(cumulative, Sloped(log_hazard, np.concatenate(weighted, axis=-1)), np.sum(slopes, axis=0))
 
     @np.errstate(all="ignore")
     def coming_failures(self, ages: np.ndarray, units: np.ndarray, horizon: float) -> np.ndarray:
         """How many of the units, which are running at these ages, each part will fail within a further time."""
         grid = np.unique(np.concatenate([[0], np.exp(self._reach(_GRID)), ages, ages + horizon]))
-        own = np.minimum(np.nan_to_num([part.curve.cumulative(grid).value for part in self.parts], nan=1e100), 1e100)
+        own = np.minimum(np.nan_to_num([part.cumulative(grid).value for part in self.parts], nan=1e100), 1e100)
         rises, survival = np.diff(own), np.exp(-own.sum(axis=0))
         failing = survival[:-1] * -np.expm1(-rises.sum(axis=0)) * np.nan_to_num(rises / rises.sum(axis=0))
         later = np.pad(np.cumsum(failing[:, ::-1], axis=1)[:, ::-1], [(0, 0), (0, 1)])
@@ -62,14 +63,11 @@ class Series(Curve):
 
 def in_series(parts: Sequence[Uncertain]) -> Uncertain:
     """The estimates of different parts are independent, since the likelihood is a product over them."""
-    if any(np.ndim(part.curve.eta) for part in parts):
+    if any(part.curve.shape for part in parts):
         raise DataError("For several modes together, `covariates` takes one value of each. Call again for others.")
-    ends = np.cumsum([0, *(len(part.covariance) for part in parts)])
-    covariance = np.zeros((ends[-1], ends[-1]))
-    for part, (first, stop) in zip(parts, itertools.pairwise(ends), strict=True):
-        covariance[first:stop, first:stop] = part.covariance
-    curve = Series(parts[0].curve.family, np.zeros(ends[-1]), parts=tuple(parts))
-    return Uncertain(curve, None, np.ones(ends[-1], bool), covariance)
+    jacobian = block_diagonal([part.chain(np.eye(part.curve.n_slopes)) for part in parts])
+    covariance = block_diagonal([part.covariance for part in parts])
+    return Uncertain(Series(tuple(part.curve for part in parts)), CurveJacobian(jacobian), covariance)
 
 
 @final

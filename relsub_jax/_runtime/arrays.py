@@ -118,3 +118,25 @@ def pick(stack: T, index: Any) -> T:
 def stacked(trees: list[T]) -> T:
     """Join pytrees of the same structure into one, whose leaves have a new first axis."""
     return jax.tree.map(lambda *leaves: namespace(leaves).stack(leaves), *trees)
+
+
+def complex_step_jacobian(function: Callable[[Array], Array], point: Array) -> np.ndarray:
+    """Differentiate a function of a vector in NumPy, with a row for each result and a column for each argument.
+
+    ``f(x + i h) = f(x) + i h f'(x)`` to first order, and nothing is subtracted. So a tiny h gives the derivative to
+    full precision, and nothing needs compiling.
+    """
+    tiny = 1e-40
+    return np.stack([function(point + 1j * tiny * direction).imag / tiny for direction in np.eye(len(point))], axis=1)
+
+
+def block_diagonal(blocks: list[np.ndarray]) -> np.ndarray:
+    """Put matrices, which need not be square, along the diagonal of one. SciPy has this, but is slow to import."""
+    whole = np.zeros(np.sum([block.shape for block in blocks], axis=0))
+    row = column = 0
+    for block in blocks:
+        n_rows, n_columns = block.shape
+        whole[row : row + n_rows, column : column + n_columns] = block
+        row += n_rows
+        column += n_columns
+    return whole

@@ -15,8 +15,8 @@ from relsub_jax._engine.newton import Solution, Stopping
 from relsub_jax._engine.population import Census
 from relsub_jax._engine.solve import climb, evaluate
 from relsub_jax._estimators import exact
-from relsub_jax._model.coding import Coding
-from relsub_jax._model.model import Model
+from relsub_jax._model.coordinates import Model
+from relsub_jax._model.predictor import Predictor
 from relsub_jax._model.rows import AnyRows, Rows
 from relsub_jax._runtime.arrays import Array
 from relsub_jax._runtime.devices import own_settings
@@ -32,8 +32,8 @@ T = TypeVar("T")
 class ChunkPopulation:
     """A `Population` in chunks, with its covariates coded for one model."""
 
-    def __init__(self, source: Source, coding: Coding) -> None:
-        self.source, self.coding = source, coding
+    def __init__(self, source: Source, predictor: Predictor) -> None:
+        self.source, self.predictor = source, predictor
 
     @property
     def census(self) -> Census:
@@ -41,10 +41,10 @@ class ChunkPopulation:
 
     @functools.cached_property
     def rarity(self) -> Rarity:
-        return counts.rarity_of(self.source.levels, self.coding) if self.coding else ()
+        return counts.rarity_of(self.source.levels, self.predictor) if self.predictor.terms else ()
 
     def draw(self, key: PRNGKeyArray, design: Design) -> Subsample:
-        return reservoir.draw(key, design, self.source, self.coding)
+        return reservoir.draw(key, design, self.source, self.predictor)
 
     def first_failure(self) -> Rows:
         def earliness(chunk: Chunk) -> np.ndarray:
@@ -52,12 +52,12 @@ class ChunkPopulation:
             failed = table.failed if table.counts is None else table.failed & (table.counts > 0)
             return 1 / np.where(failed, ends_of(table), np.inf)
 
-        return as_columns(pick_rows(self.source, earliness, 1).table, self.coding).logged()
+        return as_columns(pick_rows(self.source, earliness, 1).table, self.predictor).logged()
 
     def typical_rows(self, model: Model, size: int = exact.PILOT) -> Rows:
         """Weighted rows that stand for the data, the same on every call: all of them, if they are few."""
         if self.source.is_small and self.source.table is not None:
-            return as_columns(self.source.table, self.coding).logged()
+            return as_columns(self.source.table, self.predictor).logged()
         table = self.source.table
         if table is not None and table.counts is None and all(levels is None for levels in self.rarity):
             return self._stratified(table, size)
@@ -72,11 +72,11 @@ class ChunkPopulation:
             chosen.append(rows[rng.integers(edges[:-1], edges[1:])])
             weights.append(np.diff(edges).astype(float))
         drawn = table.take(np.concatenate(chosen))._replace(counts=np.concatenate(weights))
-        return as_columns(drawn, self.coding).logged()
+        return as_columns(drawn, self.predictor).logged()
 
     def total(self, function: Callable[[AnyRows], T]) -> T:
         """A kernel's sum over all the rows."""
-        return self.source.total(lambda chunk: chunk.total(function, self.coding))
+        return self.source.total(lambda chunk: chunk.total(function, self.predictor))
 
     def totals(self, model: Model, theta: Float[Array, " p"]) -> scores.Totals:
         return self.total(functools.partial(scores.totals, model, theta))

@@ -14,8 +14,9 @@ from relsub_jax._data.table import Table
 from relsub_jax._engine.draws import Rarity
 from relsub_jax._engine.passes import BLOCK, in_blocks, sum_over
 from relsub_jax._engine.population import Census
-from relsub_jax._model.coding import Coding, encode
+from relsub_jax._model.predictor import NO_COVARIATES, Predictor
 from relsub_jax._model.rows import AnyRows, Columns, Rows, take
+from relsub_jax._model.terms import Label
 from relsub_jax._runtime.arrays import Array
 from relsub_jax._runtime.devices import devices, own_settings
 from relsub_jax._runtime.errors import DataError
@@ -77,11 +78,12 @@ def labels_of(levels: dict[str, Levels]) -> dict[str, list[str] | None]:
     return {name: list(units or ()) if labelled else None for name, (labelled, units, _) in levels.items()}
 
 
-def rarity_of(levels: dict[str, Levels], coding: Coding) -> Rarity:
+def rarity_of(levels: dict[str, Levels], predictor: Predictor) -> Rarity:
     """A mass for each unit under which every level's failures, and its survivors, add up to 1."""
     tables = []
-    for name, labels, *_ in coding:
-        units = levels[name].units
+    for term in predictor.terms:
+        units = levels[term.column].units
+        labels = term.levels if isinstance(term, Label) else None
         pairs = None if units is None else np.array([units.get(label, (0, 0)) for label in labels or ("0", "1")], float)
         tables.append(None if pairs is None else 1 / np.maximum(pairs, 1))
     return tuple(tables)
@@ -94,9 +96,9 @@ _FEW_ROWS = 2**16
 _FEW_ROWS_OF_MANY = 2**13
 
 
-def as_columns(table: Table, coding: Coding) -> Columns:
+def as_columns(table: Table, predictor: Predictor) -> Columns:
     """A table's rows in NumPy, unpadded."""
-    covariates = encode(coding, table.covariates, table.counts)
+    covariates = predictor.encode(table.covariates, table.counts)
     return Columns(table.time, table.failed, table.counts, table.entry, table.upper, covariates, table.limit)
 
 
@@ -112,9 +114,9 @@ class Chunk:
         self.table, self.key = table, key
         # Small data are summed in the blocks that a digest uses too, which spares them a kernel of their own.
         self.is_small = table.n_rows <= (_FEW_ROWS if key == (0, 0) else _FEW_ROWS_OF_MANY)
-        self._sent: dict[tuple[object, Coding], Columns] = {}
+        self._sent: dict[tuple[object, Predictor], Columns] = {}
         self._census: Census | None = None
-        self._blocks: dict[Coding, list[Rows]] = {}
+        self._blocks: dict[Predictor, list[Rows]] = {}
 
     @property
     def census(self) -> Census:
@@ -122,37 +124,37 @@ class Chunk:
             self._census = census_of(self.table)
         return self._census
 
-    def columns(self, coding: Coding = ()) -> Columns:
+    def columns(self, predictor: Predictor = NO_COVARIATES) -> Columns:
         """On the chunk's device, padded to `CAPACITY`."""
         everywhere, table = devices(), self.table
         device = everywhere[sum(self.key) % len(everywhere)]
         # Padded, many small chunks would take far more memory than their rows.
         sent = {} if table.n_rows <= _FEW_ROWS else self._sent
-        if (device, ()) not in sent:
-            others = jax.tree.map(_padded, as_columns(table, ())[1:])
-            sent[device, ()] = _send(Columns(_padded(table.time, -1.0), *others), device)
-        if (device, coding) not in sent:
-            covariates = _send(tuple(map(_padded, as_columns(table, coding).covariates)), device)
-            sent[device, coding] = sent[device, ()]._replace(covariates=covariates)
-        return sent[device, coding]
+        if (device, NO_COVARIATES) not in sent:
+            others = jax.tree.map(_padded, as_columns(table, NO_COVARIATES)[1:])
+            sent[device, NO_COVARIATES] = _send(Columns(_padded(table.time, -1.0), *others), device)
+        if (device, predictor) not in sent:
+            covariates = _send(tuple(map(_padded, as_columns(table, predictor).covariates)), device)
+            sent[device, predictor] = sent[device, NO_COVARIATES]._replace(covariates=covariates)
+        return sent[device, predictor]
 
-    def blocks(self, coding: Coding) -> Sequence[AnyRows]:
+    def blocks(self, predictor: Predictor) -> Sequence[AnyRows]:
         """The rows as a likelihood is summed over them."""
         if not self.is_small:
-            return [self.columns(coding)]
-        if coding not in self._blocks:
-            self._blocks[coding] = in_blocks(as_columns(self.table, coding).logged())
-        return self._blocks[coding]
+            return [self.columns(predictor)]
+        if predictor not in self._blocks:
+            self._blocks[predictor] = in_blocks(as_columns(self.table, predictor).logged())
+        return self._blocks[predictor]
 
-    def by_row(self, function: Callable[[Columns], Array], coding: Coding) -> Iterator[tuple[slice, Array]]:
+    def by_row(self, function: Callable[[Columns], Array], predictor: Predictor) -> Iterator[tuple[slice, Array]]:
         """A kernel's results for each row, along their first axis, a block at a time."""
-        columns = as_columns(self.table, coding)
+        columns = as_columns(self.table, predictor)
         for part in (slice(at, at + BLOCK) for at in range(0, columns.length, BLOCK)):
             block = take(columns, part)
             yield part, function(block.padded(BLOCK))[: block.length]
 
-    def total(self, function: Callable[[AnyRows], T], coding: Coding) -> T:
-        return sum_over(function, self.blocks(coding))
+    def total(self, function: Callable[[AnyRows], T], predictor: Predictor) -> T:
+        return sum_over(function, self.blocks(predictor))
 
 
 def _padded(column: Array, filler: float = 0) -> Array:

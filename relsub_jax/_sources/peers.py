@@ -22,7 +22,7 @@ from relsub_jax._engine.bands import BandSums
 from relsub_jax._engine.derivatives import Derivatives
 from relsub_jax._engine.draws import Drawn
 from relsub_jax._engine.population import Census
-from relsub_jax._engine.risks import Risks
+from relsub_jax._engine.risks import Risks, SlopedRisks
 from relsub_jax._engine.scores import Totals
 from relsub_jax._model.rows import Rows
 from relsub_jax._runtime.devices import own_settings
@@ -93,7 +93,7 @@ def _all_gather(message: np.ndarray) -> list[np.ndarray]:
 
 _NAMED_TUPLES: dict[str, Any] = {
     cls.__name__: cls
-    for cls in (BandSums, Categorical, Census, Derivatives, Drawn, Levels, Risks, Rows, Table, Tally, Totals)
+    for cls in (BandSums, Categorical, Census, Derivatives, Drawn, Levels, Risks, Rows, SlopedRisks, Table, Tally, Totals)
 }
 """A message may hold these named tuples. Modules that import this one add theirs with `exchanged`."""
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from relsub_jax._data.table import Table, concatenate
-from relsub_jax._model.coding import Coding, encode
+from relsub_jax._model.predictor import Predictor
 from relsub_jax._model.rows import Rows
 from relsub_jax._runtime.arrays import Array
 from relsub_jax._sources.chunks import Chunk
@@ -76,9 +76,9 @@ MOST_FAR_ROWS = 4096
 
 
 class Fences(NamedTuple):
-    """Of those covariates that have any value beyond theirs, by position in the coding."""
+    """Of those covariates that have any value beyond theirs, by position in the predictor."""
 
-    coding: Coding
+    predictor: Predictor
     positions: tuple[int, ...]
     middles: tuple[float, ...]
     reaches: tuple[float, ...]
@@ -89,22 +89,26 @@ class Fences(NamedTuple):
         return np.array([np.abs(codes[at] - middle) / reach for at, middle, reach in triples])
 
     def of_table(self, table: Table) -> np.ndarray:
-        farthest = self.distances(encode(self.coding, table.covariates, table.counts)).max(axis=0)
+        farthest = self.distances(self.predictor.encode(table.covariates, table.counts)).max(axis=0)
         return farthest if table.counts is None else farthest * (table.counts > 0)
 
     def far_rows(self, source: Source) -> Picked:
         return pick_rows(source, lambda chunk: (far := self.of_table(chunk.table)) * (far > 1), MOST_FAR_ROWS)
 
 
-def ranges(source: Source, coding: Coding) -> dict[int, np.ndarray]:
-    """The least and greatest code of each numeric covariate but those of 0 and 1, by position in the coding."""
-    found = {at: source.levels[covariate.name].ends for at, covariate in enumerate(coding) if covariate.levels is None}
-    return {at: coding[at].codes(ends, None) for at, ends in found.items() if ends is not None}
+def ranges(source: Source, predictor: Predictor) -> dict[int, np.ndarray]:
+    """The least and greatest code of each numeric covariate but those of 0 and 1, by position in the predictor."""
+    found = {}
+    for position, term in predictor.numbers.items():
+        ends = source.levels[term.column].ends
+        if ends is not None:
+            found[position] = term.checked(np.asarray(ends, float))
+    return found
 
 
-def fences_of(source: Source, coding: Coding, typical: Rows) -> Fences | None:
+def fences_of(source: Source, predictor: Predictor, typical: Rows) -> Fences | None:
     """None if no row lies beyond them."""
-    if not (ends := ranges(source, coding)):
+    if not (ends := ranges(source, predictor)):
         return None
     sample = np.sort([typical.covariates[at][:: -(-typical.length // _SAMPLE)] for at in ends], axis=1)
     tenth, extremes = max(sample.shape[1] // 10, 1) * (sample.shape[1] > 3), np.array(list(ends.values()))
@@ -114,4 +118,4 @@ def fences_of(source: Source, coding: Coding, typical: Rows) -> Fences | None:
     reach = np.where(high > low, _WIDTHS * (high - low), 1e-6 * farthest)
     crossed = farthest > reach
     parts = (tuple(part[crossed].tolist()) for part in (np.array(list(ends)), middle, reach))
-    return Fences(coding, *parts) if crossed.any() else None
+    return Fences(predictor, *parts) if crossed.any() else None

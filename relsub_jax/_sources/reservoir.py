@@ -23,7 +23,7 @@ from relsub_jax._engine import draws
 from relsub_jax._engine.draws import Component, Design, Drawn, Subsample
 from relsub_jax._engine.passes import added_up
 from relsub_jax._engine.scores import Totals
-from relsub_jax._model.coding import Coding
+from relsub_jax._model.predictor import Predictor
 from relsub_jax._model.rows import take
 from relsub_jax._runtime.arrays import Array
 from relsub_jax._sources.chunks import CAPACITY, Chunk
@@ -78,7 +78,7 @@ class _Offer(NamedTuple):
     """This is where each draw lies in the chunk's cumulative mass."""
 
 
-def draw(key: PRNGKeyArray, design: Design, source: Source, coding: Coding) -> Subsample:
+def draw(key: PRNGKeyArray, design: Design, source: Source, predictor: Predictor) -> Subsample:
     """Draw a subsample by a design, in one pass over the source."""
     seed = np.asarray(jax.random.key_data(key)).tolist()
     wanted = _rows_wanted(design, seed)
@@ -86,7 +86,7 @@ def draw(key: PRNGKeyArray, design: Design, source: Source, coding: Coding) -> S
     # No kernel here depends on the size. It is set to 0, so that another size does not compile them again.
     group = design.group if design.scoring is None else _SCORED_GROUP
     kernel_design = replace(design, size=0, group=group)
-    add_batch = functools.partial(_add_batch, kernel_design, coding, wanted, seed)
+    add_batch = functools.partial(_add_batch, kernel_design, predictor, wanted, seed)
 
     reservoirs: list[Reservoir] = []
     for of_one_process in source.sweep(add_batch, list[Reservoir]()):
@@ -120,7 +120,7 @@ def _rows_wanted(design: Design, seed: list[int]) -> Int[np.ndarray, " component
 
 
 def _add_batch(
-    design: Design, coding: Coding, wanted: np.ndarray, seed: list[int], held: list[Reservoir], batch: Sequence[Chunk]
+    design: Design, predictor: Predictor, wanted: np.ndarray, seed: list[int], held: list[Reservoir], batch: Sequence[Chunk]
 ) -> list[Reservoir]:
     """Update this process's reservoir with a batch of chunks.
 
@@ -131,7 +131,7 @@ def _add_batch(
         return held
 
     def tally(chunk: Chunk) -> draws.MassTotals:
-        found = draws.tally(design, chunk.columns(coding))
+        found = draws.tally(design, chunk.columns(predictor))
         # The long cumulative masses stay on the device, where `locate` needs them.
         mass, totals = jax.tree.map(np.asarray, (found.mass, found.totals))
         return draws.MassTotals(found.cumulative, mass, totals)
@@ -148,7 +148,7 @@ def _add_batch(
         offer = offers[chunk]
         sums = tallies[chunk]
         entering = take(offer, _is_below_cutoff(offer.keys, cutoffs))
-        drawn = _located(design, chunk, coding, sums.cumulative, entering.keys.component, entering.place)
+        drawn = _located(design, chunk, predictor, sums.cumulative, entering.keys.component, entering.place)
         return Reservoir(entering.keys, drawn, sums.mass, sums.totals)
 
     return [_pooled([*held, *over_chunks(reservoir_of, batch)], wanted)]
@@ -239,10 +239,10 @@ def _is_below_cutoff(keys: Keys, cutoffs: Float[np.ndarray, " components"]) -> n
 
 
 def _located(
-    design: Design, chunk: Chunk, coding: Coding, cumulative: Array, component: np.ndarray, place: np.ndarray
+    design: Design, chunk: Chunk, predictor: Predictor, cumulative: Array, component: np.ndarray, place: np.ndarray
 ) -> Drawn:
     """Look up the rows of a chunk's draws, in calls of the kernel that each have a fixed number of slots."""
-    columns = chunk.columns(coding)
+    columns = chunk.columns(predictor)
     n_draws = len(place)
     found: list[Drawn] = []
     start = 0

@@ -1,7 +1,7 @@
 """Data as chunks of rows to pass over, with what earlier passes have found."""
 
 import functools
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import TypeVar
 
 import numpy as np
@@ -107,13 +107,6 @@ class Source:
         if names not in self._digests:
             self._digests[names] = self._make_digest(names)
         return self._digests[names]
-
-    def digest_if_large(self, wanted: Collection[str]) -> Digest | None:
-        """The digest with those of these covariates that the data have, unless the rows serve as well."""
-        if self.is_counted and self.is_small:
-            return None
-        found = self.digest([name for name in self.covariates if name in wanted])
-        return None if self.is_small else found
 
     def _make_digest(self, names: tuple[str, ...]) -> Digest | None:
         """Once the covariates prove to have too many values, the same pass makes the digest without them."""

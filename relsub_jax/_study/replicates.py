@@ -15,7 +15,7 @@ from relsub_jax._engine.population import ArrayPopulation, census_of
 from relsub_jax._estimators import traced as pure
 from relsub_jax._estimators.exact import PILOT
 from relsub_jax._estimators.methods import Auto, Full, Method, Plan, plan_of
-from relsub_jax._model.model import Model
+from relsub_jax._model.coordinates import Model
 from relsub_jax._model.problem import Problem, Start
 from relsub_jax._model.rows import Rows, rounded_up
 from relsub_jax._runtime.arrays import Array
@@ -64,8 +64,8 @@ def lay_out(data: Lifetimes | Scenario, source: Source, problem: Problem) -> Arr
     """`source` holds the data, or a sample of the scenario."""
     assert source.table is not None
     length = rounded_up(source.table.n_rows, problem.model.form.tile or GROUP)
-    rows = as_columns(source.table, problem.coding).logged().padded(length)
-    population = ArrayPopulation(rows, source.census, ChunkPopulation(source, problem.coding).rarity)
+    rows = as_columns(source.table, problem.predictor).logged().padded(length)
+    population = ArrayPopulation(rows, source.census, ChunkPopulation(source, problem.predictor).rarity)
     if isinstance(data, Lifetimes):
         return population
     return Fresh(data._mechanism, tuple(np.resize(codes, length) for codes in data._codes), population)
@@ -132,7 +132,7 @@ def _default_width(job: Job) -> int:
     form, fresh = job.model.form, isinstance(job.data, Fresh)
     if form.tiled:
         # A batch shares its passes over one data set. But it waits for its slowest replicate, and may spill the cache.
-        return 1 if fresh or form.several_maxima or form.link else 8
+        return 1 if fresh or form.traits.needs_search or form.link is not None else 8
     n_rows = (job.data.template if isinstance(job.data, Fresh) else job.data).rows.length
     drawn = PILOT if job.plan is None else job.plan.slots + job.plan.r0
     each = (n_rows * (12 if fresh else 3) + (n_rows + 32 * drawn) * form.size) * 8

@@ -4,7 +4,7 @@ import functools
 import numbers
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, fields, replace
-from typing import Any, NamedTuple, final
+from typing import Any, NamedTuple, cast, final
 
 import jax
 import jax.numpy as jnp
@@ -20,13 +20,11 @@ from relsub_jax._estimators.methods import whole_number
 from relsub_jax._families.curve import Curve
 from relsub_jax._families.elementary import log, log1p
 from relsub_jax._families.roots import invert
-from relsub_jax._model.coding import encode
-from relsub_jax._model.model import Model
-from relsub_jax._model.problem import at_law
-from relsub_jax._model.regression import AbstractRegression, Distribution, baseline_of
+from relsub_jax._model.coordinates import Model
+from relsub_jax._model.regression import AbstractRegression, Distribution, at_law, baseline_of
+from relsub_jax._model.regression_curve import RegressionCurve
 from relsub_jax._model.rows import rounded_up
-from relsub_jax._results.predictions import Uncertain
-from relsub_jax._results.system_fit import in_series
+from relsub_jax._results.system_fit import Series
 from relsub_jax._runtime.arrays import Array
 from relsub_jax._runtime.errors import DataError
 from relsub_jax._runtime.kernels import kernel
@@ -53,11 +51,10 @@ class Mechanism(NamedTuple):
         model, log_window = self.model, self.log_window
         log_entry = jnp.where(self.truncated, log_window + log(_LAST_ENTRY * uniforms[0]), -jnp.inf)
         log_exit = log_window + log(_FIRST_EXIT + (1 - _FIRST_EXIT) * uniforms[1])
-        working = model.at_levels(model.baseline(self.theta), covariates)
-        eta = model.predictor(self.theta, covariates).eta
+        laws = model.laws(self.theta, covariates)
 
         def curve(age: Array) -> Any:
-            return jax.jvp(lambda at: model.cumulative(working, eta, at), (age,), (jnp.ones_like(age),))
+            return jax.jvp(laws.cumulative, (age,), (jnp.ones_like(age),))
 
         late = log_entry > -jnp.inf
         before = jnp.where(late, curve(jnp.where(late, log_entry, log_exit))[0], 0.0)
@@ -150,14 +147,13 @@ class Scenario:
 
     def _curve(self) -> Curve:
         if isinstance(self.law, Mapping):
-            curves = [baseline_of(law)._curve() for law in self._laws]
-            return in_series([Uncertain(c, None, np.zeros(len(c.working), bool), np.eye(0)) for c in curves]).curve
+            return Series(tuple(baseline_of(law)._curve() for law in self._laws))
         if not isinstance(self.law, AbstractRegression):
             return self.law._curve()
         shown = np.random.default_rng(0).choice(self.n, min(self.n, 2**16), replace=False)
         blank = np.zeros(self.n)
         some = Lifetimes._from_table(Table(blank, blank > 0, None, None, None, self._columns).take(shown))
-        curve = self.law._curve(some.covariates)[0]
+        curve = cast(RegressionCurve, self.law._curve(some.covariates))
         # The means of equal slices of the sorted predictors stand for them all.
         eta = np.asarray(curve.eta)
         parts = np.array_split(np.lexsort([eta] if curve.level is None else [eta, curve.level]), min(self.n, 512))
@@ -199,7 +195,7 @@ class Scenario:
 
     @property
     def _codes(self) -> tuple[np.ndarray, ...]:
-        return encode(at_law(self._laws[0])[2], self._columns)
+        return at_law(self._laws[0]).predictor.encode(self._columns)
 
     def sample(self, seed: int = 0) -> Lifetimes:
         """One simulated fleet."""

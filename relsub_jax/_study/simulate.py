@@ -15,7 +15,6 @@ from relsub_jax._families import parameters
 from relsub_jax._fitting.attempts import pose_on
 from relsub_jax._fitting.fit import fit_source
 from relsub_jax._fitting.refusals import check_counts
-from relsub_jax._model import coding
 from relsub_jax._model.problem import Problem
 from relsub_jax._model.regression import AbstractRegression, Distribution
 from relsub_jax._runtime.devices import devices, own_settings
@@ -148,7 +147,7 @@ def _exact_values(
 def _at_origin_of(law: Distribution, problem: Problem) -> Problem:
     if not isinstance(law, AbstractRegression):
         return problem
-    origin = coding.origins(problem.coding, law.origin)
+    origin = problem.predictor.design_at(law.origin)
     return problem._replace(model=replace(problem.model, origin=origin))
 
 
@@ -157,7 +156,7 @@ def _true_values(law: Distribution, problem: Problem) -> dict[str, float]:
     fitted, values = problem.distribution, law._given
     member = type(law) is type(fitted) and law._family is problem.model.form.family
     if member and isinstance(law, AbstractRegression) and isinstance(fitted, AbstractRegression):
-        member = (law.origin, law.reference, law.stress) == (fitted.origin, problem.reference, fitted.stress)
+        member = (law.origin, law.reference, law.stress) == (fitted.origin, problem.predictor.reference, fitted.stress)
     if not member:
         warn(
             f"The scenario's {law!r} does not have the parameters of {fitted!r}, so the table has no RMSE, bias or "

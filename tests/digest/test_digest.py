@@ -11,6 +11,7 @@ from support import assert_lowers_for_cuda, distance, moderate, row_logliks, vec
 import relsub_jax as rs
 from relsub_jax._digest import histogram
 from relsub_jax._digest.quadrature import finest
+from relsub_jax._model.predictor import NO_COVARIATES
 from relsub_jax._runtime.devices import float64
 from relsub_jax._sources.opening import open_source
 
@@ -33,7 +34,7 @@ def sites(n=150_000):
 @pytest.mark.parametrize("power", [0, 1, 2, 3])
 def test_the_weighted_ages_have_the_sums_of_any_cubic(n, power):
     data = weibull_fleet(n, 3)
-    rows = finest(rs.digest(data), ()).rows
+    rows = finest(rs.digest(data), NO_COVARIATES).rows
     terms = rows.weight * np.exp(power * rows.log_time)
     assert terms[rows.failed].sum() == pytest.approx((data.time[data.failed] ** power).sum(), rel=1e-11)
     assert -terms[rows.weight < 0].sum() == pytest.approx((data.entry**power).sum(), rel=1e-11)

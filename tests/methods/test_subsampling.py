@@ -20,7 +20,8 @@ import relsub_jax as rs
 from relsub_jax._engine.newton import unsolved
 from relsub_jax._estimators import designs
 from relsub_jax._estimators.methods import plan_of
-from relsub_jax._model.problem import at_law
+from relsub_jax._model.predictor import NO_COVARIATES
+from relsub_jax._model.regression import at_law
 from relsub_jax._runtime.devices import float64
 from relsub_jax._sources.chunk_population import ChunkPopulation
 from relsub_jax._sources.opening import open_source
@@ -62,7 +63,7 @@ def test_draws_follow_their_probabilities_across_chunks(method, counted):
     count = np.arange(len(data)) % 3 if counted else None
     data = rs.Lifetimes(data.time[order], failed=data.failed[order], entry=data.entry[order], count=count)
     with float64():
-        population, (model, theta, _) = ChunkPopulation(open_source(data, ""), ()), at_law(LAW)
+        population, (model, theta, _) = ChunkPopulation(open_source(data, ""), NO_COVARIATES), at_law(LAW)
         design = designs.optimal_probabilities(model, unsolved(theta), population, plan_of(method))
         sample = population.draw(jax.random.key(1), design).rows
     rows, p = np.searchsorted(np.log(data.time), sample.log_time - 1e-14), rs.probabilities(data, LAW, method)

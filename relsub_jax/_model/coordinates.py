@@ -1,0 +1,300 @@
+"""The model as a function of `theta`, the vector that the solver moves.
+
+A parameter has three scales:
+
+- Its *natural* value is what users see.
+- Its *working* value is the logarithm or logit of that, which has no limits. Intervals are formed there.
+- Its *coordinate* in `theta` is the working value made well-conditioned. Ages are measured from a typical age, the
+  baseline is taken at the centre of the covariates, and each location is multiplied by its slope.
+
+For a Weibull the last step turns the long curved ridge of heavily censored data into a nearly quadratic bowl. It also
+makes the fit the same in any unit of time, and wherever a covariate has its zero.
+"""
+
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from relsub_jax._families.family import Family, Working
+from relsub_jax._families.traits import Traits
+from relsub_jax._model.links import Link, UnitLaws
+from relsub_jax._model.predictor import design_matrix
+from relsub_jax._model.terms import Block
+from relsub_jax._runtime.arrays import Array, complex_step_jacobian, namespace
+from relsub_jax._runtime.devices import on_cpu
+
+Solver = Literal["newton", "lbfgs"]
+
+_TILE = 4096
+_MIXTURE_TILE = 512
+"""A mixture's derivatives have many more intermediate arrays, which must all stay in a CPU's cache."""
+_GREATEST_LOGARITHM = 700.0
+_GREATEST_REAL = 1e9
+
+
+class LevelShift(NamedTuple):
+    """The coefficient and the shape that one level of `shape_by` has, by their positions."""
+
+    coefficient: int
+    shape: int
+
+
+class Centring(NamedTuple):
+    """How the baseline is moved between the covariates' origin and their centre, without changing the model.
+
+    Usually the family's parameters absorb the whole shift. Under `PH` with `shape_by`, moving the scale multiplies each
+    level's hazard by a different factor. The scale then absorbs the shift for the reference level, and each other
+    level's own coefficient takes up what is left.
+    """
+
+    reference_level: int = 0
+    """The position of the reference level among the levels of `shape_by`."""
+    other_levels: tuple[LevelShift, ...] = ()
+
+
+@dataclass(frozen=True)
+class Form:
+    """The structure of a model, without any numbers. A kernel is compiled once for each form."""
+
+    family: Family
+    free: tuple[bool, ...]
+    """For each of the family's parameters and then each coefficient, whether it is estimated."""
+    link: Link | None = None
+    blocks: tuple[Block, ...] = ()
+    """Each term's part of the design matrix."""
+    conditioned: bool = True
+    """Whether `theta` is in the solver's coordinates. If not, it holds the working values themselves."""
+    centring: Centring | None = None
+    """It is None if the free parameters cannot absorb a shift of the predictor, so that the origin matters."""
+    tiled: bool = field(default_factory=lambda: on_cpu())
+    """Whether a pass takes the rows a tile at a time, as suits a CPU, or all at once."""
+    solver: Solver = "newton"
+    keeps_scaling: bool = False
+    """Whether the covariates' centre and spread are given, and are not to be taken from a sample."""
+
+    @property
+    def traits(self) -> Traits:
+        return self.family.traits
+
+    @property
+    def n_base(self) -> int:
+        """The number of the family's parameters, free or fixed."""
+        return len(self.family.parameters)
+
+    @property
+    def n_free_base(self) -> int:
+        """The number of the family's parameters that are estimated. They come first in `theta`."""
+        return sum(self.free[: self.n_base])
+
+    @property
+    def size(self) -> int:
+        """The length of `theta`."""
+        return sum(self.free)
+
+    @property
+    def positions(self) -> np.ndarray:
+        """The positions of the free parameters among all the parameters and coefficients."""
+        return np.flatnonzero(self.free)
+
+    def coordinate(self, position: int) -> int:
+        """Give the place in `theta` of the free parameter at a position."""
+        return sum(self.free[:position])
+
+    @property
+    def kinds(self) -> tuple[str, ...]:
+        """The kind of each free parameter."""
+        return tuple(self.family.kinds[position] if position < self.n_base else "real" for position in self.positions)
+
+    @property
+    def has_ceiling(self) -> bool:
+        """Whether the solver moves a threshold as the logit of its share of the first failure's age."""
+        return self.conditioned and "threshold" in self.kinds and not self.has_moving_threshold
+
+    @property
+    def has_moving_threshold(self) -> bool:
+        """Whether each unit has its own threshold, so that no one failure is known to bound it."""
+        return self.link is not None and self.link.stretches_time and self.traits.threshold is not None
+
+    @property
+    def tile(self) -> int | None:
+        """The number of rows that a pass takes at a time, or None if it takes them all at once."""
+        if not self.tiled:
+            return None
+        return _TILE if self.traits.mixture is None else _MIXTURE_TILE
+
+    @property
+    def limits(self) -> np.ndarray:
+        """How far each coordinate may go before the solver counts as having run off."""
+        limits = np.array([_GREATEST_REAL if kind == "real" else _GREATEST_LOGARITHM for kind in self.kinds])
+        for shape, limit in self.traits.shape_limits.items():
+            free_shapes = [position for position in self.family.positions(shape) if self.free[position]]
+            limits[[self.coordinate(position) for position in free_shapes]] = limit
+        return limits
+
+
+class LinearPredictor(NamedTuple):
+    """The linear predictor of some rows. Both fields are None if there are no covariates."""
+
+    eta: Float[Array, " n"] | None
+    matrix: Float[Array, "coefficients n"] | None
+    """The gradient of `eta` by the coordinates of the free coefficients."""
+
+
+class _Rescaling(NamedTuple):
+    """The conditioning of a parameter with a unit of time: ``coordinate = (working - offset) * gain``."""
+
+    position: int
+    offset: Array | float
+    gain: Array | float
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Model:
+    """A form, with the numbers that turn `theta` into each unit's law. Its methods work in NumPy and in JAX."""
+
+    form: Form = field(metadata={"static": True})
+    given: Float[Array, " parameters"]
+    """The working value of each fixed parameter and coefficient, and 0 for a free one."""
+    anchor: Float[Array, ""]
+    """A typical log age, which also stands in for ages that are masked out."""
+    origin: Float[Array, " coefficients"] | None = None
+    """The point of the design at which the reported baseline holds."""
+    centre: Float[Array, " coefficients"] | None = None
+    """The point of the design at which the solver takes the baseline."""
+    spread: Float[Array, " coefficients"] | None = None
+    """The solver's unit for each row of the design."""
+    ceiling: Float[Array, ""] | None = None
+    """The log age of the first failure, which a threshold stays below."""
+
+    def laws(self, theta: Float[Array, " p"], covariates: tuple[Array, ...]) -> UnitLaws:
+        """Give the law of each unit, from the codes of its covariates."""
+        return self.laws_at(self.baseline(theta), self.linear_predictor(theta, covariates).eta, covariates)
+
+    def laws_at(self, baseline: Working, eta: Array | None, covariates: tuple[Array, ...]) -> UnitLaws:
+        """Give the law of each unit from the two halves of `laws`, for kernels that differentiate by each half."""
+        return UnitLaws.of(self.form.family, baseline, self.form.link, eta, self.shape_level(covariates))
+
+    def shape_level(self, covariates: tuple[Array, ...]) -> Array | None:
+        """Give each unit's level of the covariate that sets the shape, or None if all units have one shape."""
+        family = self.form.family
+        return None if family.base is family else covariates[-1]
+
+    def baseline(self, theta: Float[Array, " p"]) -> list[Array]:
+        """Give the working parameters of the family, at the centre of the covariates."""
+        form = self.form
+        working = [theta[form.coordinate(i)] if form.free[i] else self.given[i] for i in range(form.n_base)]
+        for position, offset, gain in self._rescalings(working):
+            working[position] = working[position] / gain + offset
+        if self.ceiling is not None:
+            # The threshold is the first failure's age times the logistic function of its coordinate.
+            xp = namespace(theta)
+            position = form.family.kinds.index("threshold")
+            working[position] = self.ceiling - xp.log1p(xp.exp(-working[position]))
+        return working
+
+    def coefficients(self, theta: Float[Array, " p"]) -> Array:
+        """Give all the coefficients, free and fixed, in the covariates' own units."""
+        form = self.form
+        assert self.spread is not None
+        is_free = list(form.free[form.n_base :])
+        placement = np.eye(len(is_free))[:, is_free]
+        return theta[form.n_free_base :] @ placement.T / self.spread + self.given[form.n_base :]
+
+    def linear_predictor(self, theta: Float[Array, " p"], covariates: tuple[Array, ...]) -> LinearPredictor:
+        """Give each row's linear predictor, measured from the centre of the covariates."""
+        form = self.form
+        if form.link is None:
+            return LinearPredictor(None, None)
+        assert self.centre is not None and self.spread is not None
+        standardised = (design_matrix(form.blocks, covariates) - self.centre[:, None]) * (1 / self.spread[:, None])
+        eta = (self.coefficients(theta) * self.spread) @ standardised
+        is_free = form.free[form.n_base :]
+        return LinearPredictor(eta, standardised if all(is_free) else standardised[np.flatnonzero(is_free)])
+
+    def working(self, theta: Float[Array, " p"]) -> Array:
+        """Give the working values of the free parameters as they are reported, with the baseline at the origin."""
+        form = self.form
+        xp = namespace(self, theta)
+        if form.link is None:
+            return xp.stack(self.baseline(theta))[form.positions]
+        baseline, coefficients = self._moved(self.baseline(theta), self.coefficients(theta), self.centre, self.origin)
+        return xp.concatenate([xp.stack(baseline), coefficients])[form.positions]
+
+    def coordinates(self, values: Array) -> Array:
+        """Give `theta` from the working values of all parameters. This is the inverse of `working`.
+
+        The values of the fixed parameters are ignored.
+        """
+        form = self.form
+        xp = namespace(self, values)
+        values = xp.where(np.array(form.free), values, self.given)
+        baseline = list(values[: form.n_base])
+        coefficients = values[form.n_base :]
+        if self.spread is not None:
+            baseline, coefficients = self._moved(baseline, coefficients, self.origin, self.centre)
+            coefficients = coefficients * self.spread
+        for position, offset, gain in self._rescalings(baseline):
+            baseline[position] = (baseline[position] - offset) * gain
+        if self.ceiling is not None:
+            position = form.family.kinds.index("threshold")
+            # A start at or above the first failure is moved to just below it.
+            room = xp.maximum(self.ceiling - baseline[position], 1e-7)
+            baseline[position] = -xp.log(xp.expm1(room))
+        return xp.concatenate([xp.stack(baseline), coefficients])[form.positions]
+
+    def jacobian(self, theta: Float[Array, " p"]) -> Array:
+        """Give the derivatives of `working` by `theta`, with a row for each working value."""
+        if namespace(self, theta) is jnp:
+            return jax.jacfwd(self.working)(theta)
+        return complex_step_jacobian(self.working, theta)
+
+    def _rescalings(self, working: Working) -> list[_Rescaling]:
+        """Say how each free parameter with a unit of time is conditioned. The shapes are read from `working`."""
+        form = self.form
+        if not form.conditioned:
+            return []
+        family = form.family
+        rescalings = []
+        for position in family.timed_positions:
+            kind = family.kinds[position]
+            follows_ceiling = kind == "threshold" and self.ceiling is not None
+            if not form.free[position] or follows_ceiling:
+                continue
+            if kind == "growth":
+                # The coordinate is the growth within one typical age.
+                rescalings.append(_Rescaling(position, 0.0, namespace(self).exp(self.anchor)))
+                continue
+            pair = family.location_scale_at(position)
+            gain = 1.0 if pair is None else family.slope(working, pair)
+            rescalings.append(_Rescaling(position, family.time_powers[position] * self.anchor, gain))
+        return rescalings
+
+    def _moved(
+        self, baseline: Working, coefficients: Array, here: Array | None, there: Array | None
+    ) -> tuple[list[Array], Array]:
+        """Restate the same model with its baseline at another point of the design. See `Centring`."""
+        form = self.form
+        if form.centring is None:
+            return list(baseline), coefficients
+        assert form.link is not None and here is not None and there is not None
+        shift = coefficients @ (there - here)
+        if not form.centring.other_levels:
+            return list(form.link.absorb(form.family, baseline, shift)), coefficients
+
+        family = form.family
+        (pair,) = form.traits.location_scales
+        of_reference = family.at_level(baseline, np.array(form.centring.reference_level))
+        location = family.base.position(pair.location)
+        moved = list(baseline)
+        moved[family.position(pair.location)] = form.link.absorb(family.base, of_reference, shift)[location]
+        # That has multiplied each level's hazard by exp(shift * its slope / the reference level's slope).
+        xp = namespace(baseline, coefficients)
+        for coefficient, shape in form.centring.other_levels:
+            slope_ratio = xp.exp(pair.power * baseline[shape]) / family.base.slope(of_reference, pair)
+            coefficients = coefficients + np.eye(len(coefficients))[coefficient] * shift * (1 - slope_ratio)
+        return moved, coefficients

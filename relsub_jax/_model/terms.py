@@ -1,0 +1,219 @@
+"""Terms: the ways in which a column of the data enters a regression.
+
+A term does its work in two steps. On the host it turns a column into *codes*, one for each row: a number, or the
+position of a label. Inside a kernel its *block* turns the codes into rows of the design matrix. So a label travels as
+one small integer, however many levels it has.
+
+To add a kind of term, subclass `Term` in a file of its own, and build it in `predictor.py`.
+"""
+
+import abc
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from jaxtyping import Float
+
+from relsub_jax._data.columns import Categorical
+from relsub_jax._data.table import Column
+from relsub_jax._model.stress_laws import StressLaw
+from relsub_jax._runtime.arrays import Array, namespace
+from relsub_jax._runtime.errors import DataError
+
+_LEAST_LONG_NUMBER = 1e15
+"""A whole number of this size has more digits than a level's name usually shows."""
+
+
+class Coefficient(NamedTuple):
+    """The identity of one coefficient of a regression."""
+
+    column: str
+    level: str | None = None
+    """For a column of labels, the level that this coefficient compares with the reference level."""
+
+    @property
+    def name(self) -> str:
+        """The name that users see, such as "heat" or "site[B]"."""
+        return self.column if self.level is None else f"{self.column}[{self.level}]"
+
+    @property
+    def kind(self) -> str:
+        """The kind of parameter. A coefficient may have either sign."""
+        return "real"
+
+
+class Block(Protocol):
+    """What a kernel knows of a term. It holds no names, so renaming a column compiles nothing again."""
+
+    @property
+    def width(self) -> int:
+        """The number of coefficients."""
+
+    @property
+    def is_standardised(self) -> bool:
+        """Whether the solver divides the rows by their standard deviations."""
+
+    def rows(self, codes: Array) -> Float[Array, "width n"]:
+        """Make the term's rows of the design matrix, one for each coefficient."""
+
+
+@dataclass(frozen=True)
+class NumberBlock:
+    """The block of a term whose codes are its one row of the design matrix."""
+
+    width = 1
+    is_standardised = True
+
+    def rows(self, codes: Array) -> Float[Array, "1 n"]:
+        return codes[None]
+
+
+@dataclass(frozen=True)
+class IndicatorBlock:
+    """The block of a label: a row of 0 and 1 for each level but the first."""
+
+    width: int
+    # Scaling a rare level up would turn its modest coefficient into a direction in which the likelihood is flat.
+    is_standardised = False
+
+    def rows(self, codes: Array) -> Float[Array, "width n"]:
+        other_levels = namespace(codes).arange(1, self.width + 1)
+        return (codes[None] == other_levels[:, None]).astype(float)
+
+
+@dataclass(frozen=True)
+class Term(abc.ABC):
+    """One covariate, as a regression takes it."""
+
+    column: str
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The names of all the columns that the term reads."""
+        return (self.column,)
+
+    @property
+    @abc.abstractmethod
+    def coefficients(self) -> tuple[Coefficient, ...]: ...
+
+    @property
+    @abc.abstractmethod
+    def block(self) -> Block: ...
+
+    @abc.abstractmethod
+    def encode(self, columns: Mapping[str, Column], counts: np.ndarray | None) -> np.ndarray:
+        """Check the term's columns, and give each row's code. A row with a count of 0 may have any label."""
+
+    def design_at(self, origin: Mapping[str, float]) -> list[float]:
+        """Give the term's values in the design matrix at which the baseline holds, from the user's `origin`."""
+        return [0.0] * len(self.coefficients)
+
+
+@dataclass(frozen=True)
+class Number(Term):
+    """A numeric covariate, which enters as it is."""
+
+    @property
+    def coefficients(self) -> tuple[Coefficient, ...]:
+        return (Coefficient(self.column),)
+
+    @property
+    def block(self) -> Block:
+        return NumberBlock()
+
+    def encode(self, columns: Mapping[str, Column], counts: np.ndarray | None) -> np.ndarray:
+        values = columns[self.column]
+        if isinstance(values, Categorical):
+            raise DataError(f"Covariate {self.column!r} holds labels, but the model has it as a number. Convert it.")
+        return self.checked(np.asarray(values, float))
+
+    def checked(self, values: np.ndarray) -> np.ndarray:
+        """Give the codes of some values, or refuse them if they are impossible."""
+        return values
+
+    def transformed(self, values: Array) -> Array:
+        """Give the codes of some values, which JAX may be tracing. An impossible value gives NaN."""
+        return values
+
+    def raw(self, code: float) -> float:
+        """Give the value that has a code."""
+        return float(code)
+
+    def design_at(self, origin: Mapping[str, float]) -> list[float]:
+        if self.column not in origin:
+            return [0.0]
+        return [self.checked(np.array(origin[self.column])).item()]
+
+
+@dataclass(frozen=True)
+class Stress(Number):
+    """A stress of an accelerated test, which enters through its life-stress law."""
+
+    law: StressLaw
+
+    def checked(self, values: np.ndarray) -> np.ndarray:
+        return self.law.checked(self.column, values)
+
+    def transformed(self, values: Array) -> Array:
+        return self.law.transformed(values)
+
+    def raw(self, code: float) -> float:
+        return self.law.raw(code)
+
+
+@dataclass(frozen=True)
+class Label(Term):
+    """A covariate with labels, which has a coefficient for each level but the first."""
+
+    levels: tuple[str, ...]
+    """The reference level, and then the others."""
+
+    @property
+    def coefficients(self) -> tuple[Coefficient, ...]:
+        return tuple(Coefficient(self.column, level) for level in self.levels[1:])
+
+    @property
+    def block(self) -> Block:
+        return IndicatorBlock(len(self.coefficients))
+
+    def encode(self, columns: Mapping[str, Column], counts: np.ndarray | None) -> np.ndarray:
+        labels = self._as_labels(columns[self.column])
+        position = {level: code for code, level in enumerate(self.levels)}
+        recoding = np.array([position.get(level, -1) for level in labels.levels], np.int32)
+        codes = recoding[labels.codes]
+        if counts is not None:
+            codes[counts == 0] = 0
+        if codes.size and codes.min() < 0:
+            unknown = labels.levels[labels.codes.ravel()[np.argmin(codes)]]
+            raise DataError(f"The model has no level {unknown!r} of {self.column!r}. Use one of {list(self.levels)}.")
+        return codes
+
+    def _as_labels(self, values: Column) -> Categorical:
+        """Let numbers stand for labels, as when a prediction is asked for batch 7."""
+        if isinstance(values, Categorical):
+            return values
+        numbers, codes = np.unique(values, return_inverse=True)
+        return Categorical(codes, tuple(self._level_of(number) for number in numbers.tolist()))
+
+    def _level_of(self, number: float) -> str:
+        """Find the level that a number stands for. Batch 7 may have been stored as "7" or as "7.0"."""
+        spellings = (level_name(number), f"{number:.15g}", str(float(number)))
+        return next((spelling for spelling in spellings if spelling in self.levels), spellings[-1])
+
+
+@dataclass(frozen=True)
+class ShapeLevels(Label):
+    """The covariate of `shape_by`. It has no coefficients: its code picks each unit's shape instead."""
+
+    @property
+    def coefficients(self) -> tuple[Coefficient, ...]:
+        return ()
+
+
+def level_name(value: str | float) -> str:
+    """Spell a covariate's value as a level. A whole number keeps all its digits, since it may be an id."""
+    if isinstance(value, str):
+        return value
+    is_long_whole_number = abs(value) >= _LEAST_LONG_NUMBER and abs(value) < 2**64 and value == int(value)
+    return str(int(value)) if is_long_whole_number else f"{value:.15g}"
