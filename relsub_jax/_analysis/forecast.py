@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from relsub_jax._analysis.fleet import Fleet, Move
-from relsub_jax._families.curve import as_ages, plain
+from relsub_jax._families.curve import as_ages, float_if_scalar
 from relsub_jax._model.regression import Covariates
 from relsub_jax._results.misfit import SIGNIFICANT, Misfit, bands_of, in_words
-from relsub_jax._results.predictions import Estimate, critical
+from relsub_jax._results.predictions import Estimate, critical_z
 from relsub_jax._results.single_fit import Fit
 from relsub_jax._results.system_fit import SystemFit
 from relsub_jax._runtime.arrays import Array
@@ -72,7 +72,7 @@ def forecast(
     if not isinstance(fit, Fit | SystemFit):
         raise TypeError(f"`forecast` takes a Fit and then the data, not a {type(fit).__name__} first.")
     spans = as_ages(horizons, "horizons")
-    critical(level)
+    critical_z(level)
     if not np.isfinite(spans).all():
         raise DataError("A horizon is infinite. Give a finite running time.")
     source = open_source(data, f"forecast {fit!r} {spans.tolist()} {covariates}")
@@ -84,7 +84,7 @@ def forecast(
         fleet = Fleet(fits, source, _own_covariates(fit, covariates), spans.ravel()[live].tolist())
         misfit = _allowed_for(_misfit(fit, source), overdispersed)
         found[:, live] = _with_bounds(fleet, level, misfit)
-    return Estimate(*(plain(part.reshape(spans.shape)) for part in found))
+    return Estimate(*(float_if_scalar(part.reshape(spans.shape)) for part in found))
 
 
 def _own_covariates(fit: Fit | SystemFit, covariates: Covariates | None) -> Covariates | None:

@@ -10,7 +10,7 @@ from relsub_jax._estimators.methods import Auto, Full, Method, check_method, who
 from relsub_jax._fitting.estimate import check_rows_for
 from relsub_jax._fitting.fit import fit_source
 from relsub_jax._model.regression import AbstractRegression, Distribution, baseline_of, with_baseline
-from relsub_jax._results.predictions import critical
+from relsub_jax._results.predictions import critical_z
 from relsub_jax._results.single_fit import Fit
 from relsub_jax._runtime.errors import DataError, FitError, FitWarning, warn
 from relsub_jax._runtime.progress import doing
@@ -106,7 +106,7 @@ def fit_groups(
     import pandas as pd
 
     check_method(method)
-    critical(level)
+    critical_z(level)
     seed, plain = whole_number("seed", seed, 0), baseline_of(distribution) is distribution
     source = open_source(data, f"{distribution!r} by {by} {method} {seed}")
     check_rows_for(source, method)

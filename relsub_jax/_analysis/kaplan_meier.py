@@ -12,7 +12,7 @@ from relsub_jax._analysis.stand_in import table_of
 from relsub_jax._analysis.turnbull import turnbull
 from relsub_jax._data.table import Table
 from relsub_jax._families.curve import as_ages
-from relsub_jax._results.predictions import critical
+from relsub_jax._results.predictions import critical_z
 from relsub_jax._runtime.errors import DataError, FitWarning, warn
 from relsub_jax._runtime.progress import doing
 from relsub_jax._sources.opening import Data, open_source
@@ -65,7 +65,7 @@ def kaplan_meier(data: Data, *, given: float = 0, level: float = 0.95) -> "pd.Da
     """
     import pandas as pd
 
-    z = critical(level)
+    z = critical_z(level)
     age = as_ages(given, "given")
     if age.ndim:
         raise DataError("`given` must be a single age. Call kaplan_meier once for each.")

@@ -110,7 +110,7 @@ def probabilities(data: Lifetimes, law: Distribution, method: Uniform | RDS | RD
 
 
 @np.errstate(all="ignore")
-def _design(source: Source, law: Distribution, method: Uniform | RDS | RDCS) -> tuple[draws.Design, Predictor]:
+def _design(source: Source, law: Distribution, method: Uniform | RDS | RDCS) -> tuple[draws.SamplingDesign, Predictor]:
     model, theta, predictor = at_law(law)
     population, pilot = ChunkPopulation(source, predictor), unsolved(theta)
     if isinstance(method, Uniform):

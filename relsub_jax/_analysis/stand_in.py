@@ -4,7 +4,7 @@ Where the data's own rows will not do, others are made that give the same surviv
 
 - A large scan is read into a digest, and rows are made from its bins. Risk sets depend on how many units have entered
   and left by each age, and not on which unit is which. So entries may be paired with exits in order of age.
-- Right-truncated data are turned into weighted rows without truncation, by `completed`.
+- Right-truncated data are turned into weighted rows without truncation, by `without_truncation`.
 """
 
 from collections.abc import Callable
@@ -173,7 +173,7 @@ def _paired(exits: _Exits, entry_ages: np.ndarray, entry_units: np.ndarray, insp
     )
 
 
-def completed(table: Table, survival: Callable[[np.ndarray], np.ndarray]) -> Table:
+def without_truncation(table: Table, survival: Callable[[np.ndarray], np.ndarray]) -> Table:
     """Turn right-truncated failures into weighted rows whose Kaplan-Meier curve is Efron and Petrosian's estimate.
 
     Each failure is listed only because it came within a window of age, from its entry to its limit. The data do not

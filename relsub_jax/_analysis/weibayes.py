@@ -5,7 +5,7 @@ import numpy as np
 from relsub_jax._digest.quadrature import finest
 from relsub_jax._families.classical import Weibull
 from relsub_jax._model.predictor import NO_COVARIATES
-from relsub_jax._results.predictions import critical
+from relsub_jax._results.predictions import critical_z
 from relsub_jax._runtime.errors import DataError
 from relsub_jax._sources.chunks import Chunk
 from relsub_jax._sources.opening import Data, open_source
@@ -34,7 +34,7 @@ def weibayes(data: Data, shape: float, *, level: float = 0.9) -> Weibull:
     """
     from scipy.special import gammaincinv
 
-    critical(level)
+    critical_z(level)
     if (shape := Weibull(shape=shape).shape) is None:  # type: ignore[assignment]
         raise DataError("`weibayes` needs a shape to assume, such as 2. To estimate it, use fit.")
     source = open_source(data, f"weibayes {shape} {level}")

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 import click
 import numpy as np
 
-from relsub_jax._cli.output import inert
+from relsub_jax._cli.output import spreadsheet_safe
 from relsub_jax._runtime.errors import DataError
 from relsub_jax._runtime.output_files import replacing
 
@@ -26,8 +26,8 @@ _PARQUET_SUFFIXES = (".parquet", ".pq")
 def _as_csv(cohort: "Cohort") -> bytes:
     """Write the drives as CSV text. Labels are escaped, so that a spreadsheet does not run them as formulas."""
     columns = [
-        [inert(serial) for serial in cohort.serial.to_pylist()],
-        [inert(model) for model in cohort.model.labels()],
+        [spreadsheet_safe(serial) for serial in cohort.serial.to_pylist()],
+        [spreadsheet_safe(model) for model in cohort.model.labels()],
         cohort.first_day.astype("datetime64[D]").tolist(),
         cohort.last_day.astype("datetime64[D]").tolist(),
         [f"{hours:.15g}" for hours in cohort.entry.tolist()],

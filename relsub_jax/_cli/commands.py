@@ -17,7 +17,7 @@ from relsub_jax._fitting.fit import fit as fit_data
 from relsub_jax._model.regression import Distribution
 from relsub_jax._plots.sheet import check_plot_path, write_sheet
 from relsub_jax._results.loading import load
-from relsub_jax._results.predictions import critical
+from relsub_jax._results.predictions import critical_z
 from relsub_jax._results.single_fit import Fit
 from relsub_jax._results.system_fit import SystemFit
 from relsub_jax._runtime.errors import FitError
@@ -104,7 +104,7 @@ def fit(**options: Any) -> None:
 
 
 def _check_fit_options(options: shared.Options) -> None:
-    critical(options["level"])
+    critical_z(options["level"])
     _check_outputs(options, options["source"])
     if options["by"] is not None:
         shared.refuse(options, _ONE_FIT_ONLY, "is for one fit: use --where instead of --by")

@@ -26,7 +26,7 @@ from relsub_jax._engine.passes import in_blocks
 from relsub_jax._engine.solve import evaluate
 from relsub_jax._model.problem import pose
 from relsub_jax._model.regression import Distribution, baseline_of
-from relsub_jax._model.rows import Columns
+from relsub_jax._model.rows import RawRows
 from relsub_jax._runtime.devices import devices, on_cpu
 from relsub_jax._runtime.kernels import compiling_with, jitted
 from relsub_jax._runtime.output_files import replacing
@@ -140,7 +140,7 @@ def compiling_meanwhile(distributions: Sequence[Distribution], inspected: bool, 
     @np.errstate(all="ignore")
     def compile_each() -> None:
         one = np.ones(1)
-        (block,) = in_blocks(Columns(one, one > 0, None, None, one if inspected else None, ()).logged())
+        (block,) = in_blocks(RawRows(one, one > 0, None, None, one if inspected else None, ()).logged())
         # Whatever fails here fails again in the command itself, which reports it.
         with contextlib.suppress(Exception):
             for distribution in distributions:

@@ -19,7 +19,7 @@ _LIKELIHOOD_COLUMNS = ("loglik", "aic", "bic")
 """These are compared by their differences, so they are printed to fixed decimals and not to significant digits."""
 
 
-def inert(label: str) -> str:
+def spreadsheet_safe(label: str) -> str:
     """Put an apostrophe before a label that a spreadsheet would otherwise run as a formula."""
     looks_like_formula = label.lstrip().startswith(_FORMULA_STARTS)
     return f"'{label}" if looks_like_formula else label
@@ -59,7 +59,7 @@ def _print_csv(rows: Sequence[Sequence[Any]]) -> None:
     buffer = io.StringIO()
     writer = csv.writer(buffer, lineterminator="\n")
     for row in rows:
-        writer.writerow([inert(cell) if isinstance(cell, str) else cell for cell in row])
+        writer.writerow([spreadsheet_safe(cell) if isinstance(cell, str) else cell for cell in row])
     text = buffer.getvalue()
 
     if _stdout_can_encode(text) or sys.stdout.isatty():

@@ -28,7 +28,7 @@ from relsub_jax._data.faults import ColumnsByRole, Fault, find_faults, flag_role
 from relsub_jax._data.modes import with_blank_modes_filled
 from relsub_jax._data.table import Column, Table
 from relsub_jax._runtime.errors import DataError
-from relsub_jax._runtime.threads import spread
+from relsub_jax._runtime.threads import parallel_map
 
 _ROWS_IN_CACHE = 2**15
 """So many rows of two columns fit in a processor's cache, where they can be checked just after they are copied."""
@@ -158,7 +158,7 @@ def _copy_ages(time: np.ndarray, entry: np.ndarray | None) -> _OwnedAges:
             are_valid = are_valid and _are_valid_ages(own_time[block], entry_block)
         return are_valid
 
-    shares_are_valid = spread(copy_share, range(0, n_rows, _ROWS_PER_THREAD))
+    shares_are_valid = parallel_map(copy_share, range(0, n_rows, _ROWS_PER_THREAD))
     return _OwnedAges(own_time, own_entry, all(shares_are_valid))
 
 

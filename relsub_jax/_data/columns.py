@@ -13,7 +13,7 @@ import numpy as np
 
 from relsub_jax._data import words
 from relsub_jax._runtime.errors import DataError
-from relsub_jax._runtime.threads import spread
+from relsub_jax._runtime.threads import parallel_map
 
 LARGEST_EXACT = 2**53
 """A float64 holds every whole number up to this size. Beyond it, different ids can round to the same float."""
@@ -105,7 +105,7 @@ def each_column(function: Callable[[str, Any], T], columns: Mapping[str, Any], n
     """Call a function with each name and column. Many long columns are shared among threads."""
     if n_rows * len(columns) < _CELLS_WORTH_THREADS:
         return {name: function(name, column) for name, column in columns.items()}
-    results = spread(lambda name: function(name, columns[name]), list(columns))
+    results = parallel_map(lambda name: function(name, columns[name]), list(columns))
     return dict(zip(columns, results, strict=True))
 
 

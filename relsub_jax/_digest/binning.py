@@ -11,14 +11,14 @@ import numpy as np
 
 from relsub_jax._data.table import Table
 from relsub_jax._digest import histogram
-from relsub_jax._digest.bins import WIDEST, Bins, merged, single_ages
+from relsub_jax._digest.bins import OCTAVE_SHIFT, Bins, merged, single_ages
 from relsub_jax._digest.cells import MOST_CELLS, Cells, find_cells, union
-from relsub_jax._digest.digest import KINDS, AgeKind, Digest, finest_limit
+from relsub_jax._digest.digest import KINDS, AgeKind, Digest, most_bins
 from relsub_jax._engine.passes import added_up
 from relsub_jax._engine.population import Census
-from relsub_jax._model.rows import Columns
+from relsub_jax._model.rows import RawRows
 from relsub_jax._runtime.devices import devices, on_cpu
-from relsub_jax._runtime.threads import spread
+from relsub_jax._runtime.threads import parallel_map
 
 _FEW_FAILURES = 4096
 """Up to this many rows of failures fit in a digest with a bin each, so their ages are kept exactly."""
@@ -31,7 +31,7 @@ class Piece(NamedTuple):
     """A piece is one chunk of rows that goes into a digest."""
 
     table: Table
-    on_device: Callable[[], Columns] | None
+    on_device: Callable[[], RawRows] | None
     """This returns the columns for the kernel. It is None if the rows are too few to be worth sending to a device."""
     cell: np.ndarray | None = None
     """This is the number of each row's cell, which `digest_of` fills in. It stays None without covariates."""
@@ -46,7 +46,7 @@ def digest_of(pieces: Sequence[Piece], census: Census) -> Digest | None:
     n_cells = len(cells.values)
 
     large_pieces = [piece for piece in pieces if piece.on_device is not None]
-    use_kernel = bool(large_pieces) and n_cells <= histogram.MOST_CELLS
+    use_kernel = bool(large_pieces) and n_cells <= histogram.MOST_KERNEL_CELLS
     from_kernel = _bin_by_kernel(large_pieces, n_cells) if use_kernel else {}
     # The kernel takes every failure's age as exact, so the host must bin the failures of inspection data.
     has_inspections = pieces[0].table.upper is not None
@@ -61,7 +61,7 @@ def digest_of(pieces: Sequence[Piece], census: Census) -> Digest | None:
         per_piece = [_bin_for_each_row(piece, kind) for piece in left_for_host]
         host_bins = [part for part in per_piece if part is not None]
         if host_bins:
-            bins[kind] = merged(kernel_bins + host_bins, finest_limit(kind, n_cells))
+            bins[kind] = merged(kernel_bins + host_bins, most_bins(kind, n_cells))
         elif kernel_bins:
             # The kernel's bins are in order and few enough already.
             (bins[kind],) = kernel_bins
@@ -72,7 +72,7 @@ def _assign_cells(pieces: Sequence[Piece]) -> tuple[Cells, list[Piece]] | None:
     """Find the cells of all the pieces, and give each row its cell's number. Returns None if there are too many."""
     covariates = [piece.table.covariates for piece in pieces]
     # Without covariates there is nothing to search, and threads would only cost time.
-    searches = spread(find_cells, covariates) if covariates[0] else [find_cells(empty) for empty in covariates]
+    searches = parallel_map(find_cells, covariates) if covariates[0] else [find_cells(empty) for empty in covariates]
     found = [search for search in searches if search is not None]
     if len(found) < len(pieces):
         return None
@@ -118,10 +118,10 @@ def _bin_by_kernel(pieces: Sequence[Piece], n_cells: int) -> dict[AgeKind, list[
     The result has a key for each kind of age that needs no more work for these pieces. Its list holds the bins of that
     kind, or is empty if the pieces are known to have no such ages.
     """
-    ranges = spread(_age_ranges, pieces)
+    ranges = parallel_map(_age_ranges, pieces)
     exits = histogram.window([found.exits for found in ranges], n_cells)
     entries = histogram.window([found.entries for found in ranges], n_cells)
-    range_is_too_wide = max(exits.shift, entries.shift) > WIDEST
+    range_is_too_wide = max(exits.shift, entries.shift) > OCTAVE_SHIFT
     if range_is_too_wide:
         return {}
 
@@ -133,7 +133,7 @@ def _bin_by_kernel(pieces: Sequence[Piece], n_cells: int) -> dict[AgeKind, list[
         tiles = histogram.Tiles(_CPU_TILE if on_cpu() else columns.length)
         return histogram.histogram(columns, cell, exits, entries, tiles)
 
-    sums = added_up(spread(sums_of, pieces, threads=len(devices())))
+    sums = added_up(parallel_map(sums_of, pieces, threads=len(devices())))
     bins: dict[AgeKind, list[Bins]] = {
         "failures": [histogram.as_bins(sums.failures, exits)],
         "running": [histogram.as_bins(sums.running, exits)],

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-WIDEST = 52
+OCTAVE_SHIFT = 52
 """This is the greatest shift. It drops all 52 bits of a float's fraction, so a bin is an octave: a factor of two."""
 
 _DIFFERENT_CELLS = 1 << 62
@@ -121,7 +121,7 @@ def coarsened(bins: Bins, limit: int) -> Bins:
     if bins.size > limit:
         # There may be limit - 1 boundaries between bins, so the shift must wipe out the next largest difference.
         largest_to_drop = int(np.partition(differing_bits, -limit)[-limit])
-        needed_shift = min(largest_to_drop.bit_length(), WIDEST)
+        needed_shift = min(largest_to_drop.bit_length(), OCTAVE_SHIFT)
         shift = max(shift, needed_shift)
     apart = (differing_bits >> shift) != 0
     return pooled(bins._replace(shift=shift), apart)
@@ -132,7 +132,7 @@ def _merged_intervals(bins: Bins, limit: int) -> Bins:
     assert bins.widths is not None
     age_bits = bins.mean.view(np.int64)
     # A shift makes bins about 2**(shift - 52) wide in log age. In this fixed-point form, it does the same to log width.
-    width_bits = np.floor(bins.widths.mean * 2.0**WIDEST).astype(np.int64)
+    width_bits = np.floor(bins.widths.mean * 2.0**OCTAVE_SHIFT).astype(np.int64)
 
     def is_wide_enough(shift: int) -> bool:
         # Sorting one hash is faster than sorting by three keys. A collision could only let in one bin too many.
@@ -143,7 +143,7 @@ def _merged_intervals(bins: Bins, limit: int) -> Bins:
 
     # Find the least shift that is wide enough, by bisection. The present one often is, so it is tried first.
     shift = bins.shift
-    enough = shift if is_wide_enough(shift) else WIDEST
+    enough = shift if is_wide_enough(shift) else OCTAVE_SHIFT
     while shift < enough:
         middle = (shift + enough) // 2
         if is_wide_enough(middle):

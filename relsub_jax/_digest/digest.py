@@ -45,7 +45,7 @@ _BINS_PER_CELL = 512
 """With many cells, those limits grow, so that the cells have this many bins each on average."""
 
 
-def finest_limit(kind: AgeKind, n_cells: int) -> int:
+def most_bins(kind: AgeKind, n_cells: int) -> int:
     """Return the greatest number of bins that a digest keeps for one kind of age."""
     has_widths = kind in ("intervals", "windows")
     limit = _MOST_INTERVAL_BINS if has_widths else _MOST_AGE_BINS
@@ -224,7 +224,7 @@ def added(parts: Sequence[Digest]) -> Digest | None:
                 own_bins = part._bins[kind]
                 renumbered.append(own_bins._replace(cell=new_number[own_bins.cell]))
         if renumbered:
-            bins[kind] = merged(renumbered, finest_limit(kind, n_cells))
+            bins[kind] = merged(renumbered, most_bins(kind, n_cells))
 
     censuses = [part._census for part in parts]
     census = jax.tree.map(lambda *counts: np.sum(counts), *censuses)

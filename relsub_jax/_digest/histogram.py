@@ -15,15 +15,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Float, Int
 
-from relsub_jax._digest.bins import WIDEST, Bins
-from relsub_jax._model.rows import Columns
+from relsub_jax._digest.bins import OCTAVE_SHIFT, Bins
+from relsub_jax._model.rows import RawRows
 from relsub_jax._runtime.arrays import Array
 from relsub_jax._runtime.kernels import kernel
 
 BINS = 4096
 """One cell's ages are spread over at most this many bins."""
 
-MOST_CELLS = 128
+MOST_KERNEL_CELLS = 128
 """The kernel takes at most this many cells, which leaves each of them 512 bins."""
 
 _ROOM_FOR_CELLS = 2**16
@@ -47,7 +47,7 @@ class Tiles:
     rows: int
 
 
-class Window(NamedTuple):
+class BinRange(NamedTuple):
     """A window is a run of consecutive bins that covers some ages. Every cell has the same run."""
 
     shift: int
@@ -82,10 +82,10 @@ def bit_range(ages: np.ndarray) -> tuple[int, int]:
     return least, greatest
 
 
-def window(ranges: Sequence[tuple[int, int]], n_cells: int) -> Window:
+def window(ranges: Sequence[tuple[int, int]], n_cells: int) -> BinRange:
     """Choose the narrowest bins that cover some results of `bit_range`, in the room that each cell has.
 
-    The caller must check the shift. If it is above `WIDEST`, the bins are wider than the kernel can fill.
+    The caller must check the shift. If it is above `OCTAVE_SHIFT`, the bins are wider than the kernel can fill.
     """
     length = min(_ROOM_FOR_CELLS // n_cells, BINS)
     greatest = max(high for _, high in ranges)
@@ -94,7 +94,7 @@ def window(ranges: Sequence[tuple[int, int]], n_cells: int) -> Window:
     shift = 0
     while (greatest >> shift) - (least >> shift) >= length:
         shift += 1
-    return Window(shift, least >> shift, length)
+    return BinRange(shift, least >> shift, length)
 
 
 _ExitAndEntrySums = tuple[jax.Array, jax.Array]
@@ -102,7 +102,7 @@ _ExitAndEntrySums = tuple[jax.Array, jax.Array]
 
 @kernel
 def histogram(
-    columns: Columns, cell: Int[Array, " n"] | None, exits: Window, entries: Window, tiles: Tiles
+    columns: RawRows, cell: Int[Array, " n"] | None, exits: BinRange, entries: BinRange, tiles: Tiles
 ) -> MomentSums:
     """Add up the powers of the ages in each bin, for failures, running units and late entries.
 
@@ -111,7 +111,7 @@ def histogram(
     """
     room = BINS if cell is None else _ROOM_FOR_CELLS
 
-    def add_tile(sums: _ExitAndEntrySums, part: tuple[Columns, Array | None]) -> tuple[_ExitAndEntrySums, None]:
+    def add_tile(sums: _ExitAndEntrySums, part: tuple[RawRows, Array | None]) -> tuple[_ExitAndEntrySums, None]:
         exit_sums, entry_sums = sums
         tile, tile_cells = part
         entry_age = 0.0 if tile.entry is None else tile.entry
@@ -139,7 +139,7 @@ def histogram(
     return MomentSums(failures=exit_sums[:room], running=exit_sums[room:], entries=entry_sums)
 
 
-def _bins_and_terms(ages: Array, units: Array, window: Window) -> tuple[Int[Array, " n"], Float[Array, "n 4"]]:
+def _bins_and_terms(ages: Array, units: Array, window: BinRange) -> tuple[Int[Array, " n"], Float[Array, "n 4"]]:
     """Return each age's bin in the window, and its units times the powers 0 to 3 of its excess.
 
     The excess is ``(age - lower edge of its bin) / octave``, where `octave` is the greatest power of two that is not
@@ -167,7 +167,7 @@ def _add_at(sums: jax.Array, index: Array, terms: Array) -> jax.Array:
     return sums.at[index.astype(jnp.int32)].add(terms, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def as_bins(sums: Float[Array, "room 4"], window: Window) -> Bins:
+def as_bins(sums: Float[Array, "room 4"], window: BinRange) -> Bins:
     """Turn the kernel's sums for one kind of age into the bins that hold any units."""
     occupied = np.flatnonzero(sums[:, 0])
     # The copy makes each power's sums contiguous.
@@ -181,8 +181,8 @@ def as_bins(sums: Float[Array, "room 4"], window: Window) -> Bins:
     greatest_bits = least_bits + ((1 << window.shift) - 1)
     # Clearing a float's fraction leaves its power of two. A subnormal float has the exponent bits 0, and the scale of
     # a float whose exponent bits are 1.
-    exponent_bits = np.maximum(least_bits >> WIDEST, 1)
-    octave = (exponent_bits << WIDEST).view(float)
+    exponent_bits = np.maximum(least_bits >> OCTAVE_SHIFT, 1)
+    octave = (exponent_bits << OCTAVE_SHIFT).view(float)
     # An age is its bin's lower edge + octave * excess. Rounding must not carry the mean into the next bin.
     mean = np.minimum(least_bits.view(float) + octave * mean_excess, greatest_bits.view(float))
 

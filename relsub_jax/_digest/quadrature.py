@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from relsub_jax._digest.bins import WIDEST, Bins, coarsened, pooled
+from relsub_jax._digest.bins import OCTAVE_SHIFT, Bins, coarsened, pooled
 from relsub_jax._digest.digest import EXITS, FAILED, AgeKind, Digest
 from relsub_jax._engine.derivatives import Derivatives
 from relsub_jax._engine.newton import Solution, Status, Stopping, inverse
@@ -73,7 +73,7 @@ def _points(bins: Bins, offset: np.ndarray, share: np.ndarray, skew: float) -> P
     below, above = skew / 2 + np.array([-1, 1]) * np.hypot(1, skew / 2)
     first = np.where(spread > 0, above / (above - below), 1.0)
     # A regression on a few units can be steep enough to lead far out of the bin.
-    reach = 2.0 ** (bins.shift - WIDEST)
+    reach = 2.0 ** (bins.shift - OCTAVE_SHIFT)
     middle = bins.widths.mean + np.clip(slope * offset, -4 * reach, 4 * reach)
     width = np.concatenate([np.exp(middle + z * spread) for z in (below, above)])
     return Points(np.concatenate([age, age]), np.concatenate([weight * first, weight * (1 - first)]), width)

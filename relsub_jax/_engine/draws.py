@@ -1,6 +1,6 @@
 """Draw a subsample of units with replacement, by inverting the cumulative distribution of their masses.
 
-A `Design` is a mixture of a few components. Each component gives every unit a mass, and picks units in proportion to
+A `SamplingDesign` is a mixture of a few components. Each component gives every unit a mass, and picks units in proportion to
 it. A subsample is then made in three steps:
 
 1. `tally` makes one pass over the rows, and adds up the masses over small groups of rows.
@@ -22,11 +22,11 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from relsub_jax._engine.scores import Scoring, Totals, UnitScores
-from relsub_jax._model.rows import AnyRows, Columns, Rows, fold, take
+from relsub_jax._model.rows import AnyRows, RawRows, Rows, fold, take
 from relsub_jax._runtime.arrays import Array, namespace, varying_like
 from relsub_jax._runtime.kernels import device_kernel, kernel
 
-GROUP = 32
+GROUP_SIZE = 32
 """A group has this many rows by default. Rows to draw from must be padded to a multiple of it."""
 
 _JUST_BELOW_ONE = 1 - 1e-15
@@ -67,7 +67,7 @@ A table has a row for each level, which holds one over its number of survivors, 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Design:
+class SamplingDesign:
     """A design sets the probabilities with which a subsample is drawn. Kernels are compiled for its static fields."""
 
     draws: dict[Component, Float[Array, ""]]
@@ -86,7 +86,7 @@ class Design:
     """If this is true, each component makes exactly its number of draws. If not, each draw picks one at random."""
     with_totals: bool = field(default=False, metadata={"static": True})
     """If this is true, the pass also adds up the log-likelihood and its gradient, for the control variate."""
-    group: int = field(default=GROUP, metadata={"static": True})
+    group: int = field(default=GROUP_SIZE, metadata={"static": True})
     """This is the number of rows in a group. With larger groups, `tally` stores less and `locate` recomputes more."""
 
     @property
@@ -127,14 +127,14 @@ class Subsample(NamedTuple):
     """A subsample is a set of weighted rows that stands for the whole data."""
 
     rows: Rows
-    design: Design
+    design: SamplingDesign
     totals: Totals | None
     """If the design asks for them, these are the whole data's log-likelihood and gradient where they were scored."""
     finite: Bool[Array, ""]
     """This says whether every score was finite."""
 
 
-def unit_masses(design: Design, rows: Rows) -> tuple[list[Array], Totals | None]:
+def unit_masses(design: SamplingDesign, rows: Rows) -> tuple[list[Array], Totals | None]:
     """Return the mass of one unit of each row in each of the design's components, and the totals if it asks for them.
 
     The masses of components that the design lacks cost nothing, because the compiler drops them.
@@ -166,7 +166,7 @@ def unit_masses(design: Design, rows: Rows) -> tuple[list[Array], Totals | None]
 
 
 @kernel
-def masses_of_units(design: Design, rows: AnyRows) -> Float[Array, "n components"]:
+def masses_of_units(design: SamplingDesign, rows: AnyRows) -> Float[Array, "n components"]:
     """Return the `unit_masses` of all the rows as one array, computed a tile at a time."""
 
     def of_tile(tile: AnyRows) -> tuple[None, Array]:
@@ -177,7 +177,7 @@ def masses_of_units(design: Design, rows: AnyRows) -> Float[Array, "n components
     return masses
 
 
-def _row_masses(design: Design, rows: Rows, per_unit: list[Array]) -> list[Array]:
+def _row_masses(design: SamplingDesign, rows: Rows, per_unit: list[Array]) -> list[Array]:
     """Return each row's mass in each component, which is its count times the mass of one of its units."""
     masses: list[Array] = []
     for component, unit_mass in zip(design.components, per_unit, strict=True):
@@ -190,7 +190,7 @@ def _row_masses(design: Design, rows: Rows, per_unit: list[Array]) -> list[Array
 
 
 @device_kernel
-def tally(design: Design, rows: AnyRows) -> MassTotals:
+def tally(design: SamplingDesign, rows: AnyRows) -> MassTotals:
     """Add up each component's masses over groups of rows, in one pass."""
 
     def of_tile(tile: AnyRows) -> tuple[Totals | None, list[Array]]:
@@ -224,7 +224,11 @@ def _cumulative_along_rows(matrix: Float[Array, "n width"]) -> Float[Array, "n w
 
 @kernel
 def locate(
-    design: Design, rows: AnyRows, cumulative: Array, component: Int[Array, " slots"], place: Float[Array, " slots"]
+    design: SamplingDesign,
+    rows: AnyRows,
+    cumulative: Array,
+    component: Int[Array, " slots"],
+    place: Float[Array, " slots"],
 ) -> Drawn:
     """Find the row of each draw.
 
@@ -232,7 +236,7 @@ def locate(
     component's total mass. Its row is the first at which the cumulative mass exceeds the place. `cumulative` comes
     from `tally`.
     """
-    every_row_is_one_unit = isinstance(rows, Columns) and rows.counts is None
+    every_row_is_one_unit = isinstance(rows, RawRows) and rows.counts is None
     if design.components == [Component.UNITS] and every_row_is_one_unit:
         # Every row has a mass of 1, so the whole part of a place is the row's index.
         last_row = cumulative[0, -1] - 1
@@ -294,7 +298,9 @@ def _first_above(
     return group
 
 
-def expected_draws(design: Design, mass: Float[Array, " components"], units: Float[Array, "n components"]) -> Array:
+def expected_draws(
+    design: SamplingDesign, mass: Float[Array, " components"], units: Float[Array, "n components"]
+) -> Array:
     """Return how many times a unit of each row is expected to be drawn, given its masses `units`.
 
     That is the sum over the components of ``draws * unit's mass / total mass``. A component without mass adds nothing.
@@ -306,7 +312,7 @@ def expected_draws(design: Design, mass: Float[Array, " components"], units: Flo
     return units @ draws_per_mass
 
 
-def weighted(design: Design, drawn: Drawn, mass: Float[Array, " components"], used: Bool[Array, " n"]) -> Rows:
+def weighted(design: SamplingDesign, drawn: Drawn, mass: Float[Array, " components"], used: Bool[Array, " n"]) -> Rows:
     """Give each drawn row the number of units that it stands for. Slots that are not `used` become padding.
 
     A draw's weight is one over the number of times that its unit is expected to be drawn. This makes a weighted sum

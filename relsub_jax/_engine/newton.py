@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from relsub_jax._engine.derivatives import Derivatives
+from relsub_jax._families.traits import Traits
 from relsub_jax._runtime.arrays import Array, namespace, select, while_loop
 
 FLAT = 1e-4
@@ -29,6 +30,16 @@ class Status(IntEnum):
     TOO_MANY_FAILURES = 9
     NO_FAILURES = 10
     INVALID_DATA = 11
+
+
+def is_maximum(status: Array) -> Array:
+    """Say whether a climb ended at a maximum of any kind: regular, on a boundary, a spike or flat."""
+    return status <= Status.SINGULAR
+
+
+def is_answer(status: Array, traits: Traits) -> Array:
+    """Say whether a climb ended somewhere that a fit of a family with these traits may report."""
+    return is_maximum(status) if traits.may_end_on_edge else status == Status.REGULAR
 
 
 class Solution(NamedTuple):

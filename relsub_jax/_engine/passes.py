@@ -9,7 +9,7 @@ import numpy as np
 from relsub_jax._model.coordinates import Model
 from relsub_jax._model.rows import AnyRows, Rows, rounded_up, take
 from relsub_jax._runtime.arrays import is_traced
-from relsub_jax._runtime.threads import spread
+from relsub_jax._runtime.threads import parallel_map
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -42,4 +42,4 @@ def added_up(parts: Sequence[R]) -> R:
 
 
 def sum_over(function: Callable[[T], R], blocks: Sequence[T]) -> R:
-    return added_up(spread(function, blocks) if len(blocks) > _BLOCKS_A_THREAD else [*map(function, blocks)])
+    return added_up(parallel_map(function, blocks) if len(blocks) > _BLOCKS_A_THREAD else [*map(function, blocks)])

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Float, PRNGKeyArray
 
 from relsub_jax._engine import draws, scores
-from relsub_jax._engine.draws import Design, Rarity, Subsample
+from relsub_jax._engine.draws import Rarity, SamplingDesign, Subsample
 from relsub_jax._engine.newton import Solution, Stopping
 from relsub_jax._engine.solve import solve
 from relsub_jax._model.coordinates import Model
@@ -42,7 +42,7 @@ class Population(Protocol):
     @property
     def rarity(self) -> Rarity: ...
 
-    def draw(self, key: PRNGKeyArray, design: Design) -> Subsample:
+    def draw(self, key: PRNGKeyArray, design: SamplingDesign) -> Subsample:
         """The same key gives the same subsample."""
 
     def first_failure(self) -> Rows:
@@ -62,13 +62,13 @@ class ArrayPopulation(NamedTuple):
     """A `Population` in one piece, so that whole estimates can run under `jit`, `vmap` and `shard_map`."""
 
     rows: AnyRows
-    """Their length is a multiple of `draws.GROUP`."""
+    """Their length is a multiple of `draws.GROUP_SIZE`."""
     census: Census
     rarity: Rarity = ()
 
-    def draw(self, key: PRNGKeyArray, design: Design) -> Subsample:
+    def draw(self, key: PRNGKeyArray, design: SamplingDesign) -> Subsample:
         """The subsample fills fixed slots: any kept failures, the draws, and then padding."""
-        design = replace(design, group=draws.GROUP // 4) if self.rows.covariates else design
+        design = replace(design, group=draws.GROUP_SIZE // 4) if self.rows.covariates else design
         cumulative, mass, totals = draws.tally(design, self.rows)
         # In this order, more room leaves the first slots' random numbers as they were.
         choice, quantile = jax.random.uniform(key, (design.size, 2)).T

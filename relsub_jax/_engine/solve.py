@@ -15,7 +15,7 @@ from relsub_jax._model.coordinates import Form, Model
 from relsub_jax._model.rows import AnyRows
 from relsub_jax._runtime.arrays import Array, is_traced, namespace, select, stacked, varying_like, while_loop
 from relsub_jax._runtime.kernels import kernel
-from relsub_jax._runtime.threads import spread
+from relsub_jax._runtime.threads import parallel_map
 
 _STEPS_AFTER_LBFGS = 3
 """The Hessian is needed at the end in any case. It tells what kind of point was reached, and gives the last digits."""
@@ -132,7 +132,7 @@ def solve_each(model: Model, rows: AnyRows, starts: Float[Array, "starts p"], st
         return _solve_at_once(model, rows, starts, stopping)
     if is_traced((model, rows, starts)):
         return jax.lax.map(lambda start: solve(model, rows, start, stopping), starts)
-    return stacked(spread(lambda start: solve(model, rows, start, stopping), list(starts)))
+    return stacked(parallel_map(lambda start: solve(model, rows, start, stopping), list(starts)))
 
 
 @kernel

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Float
 
-from relsub_jax._engine.draws import Component, Design, Rarity
+from relsub_jax._engine.draws import Component, Rarity, SamplingDesign
 from relsub_jax._engine.newton import Solution, inverse
 from relsub_jax._engine.population import Population
 from relsub_jax._engine.scores import Scoring
@@ -24,18 +24,20 @@ def _rare_draws(rarity: Rarity) -> int:
     return _DRAWS_A_LEVEL * sum(len(table) for table in rarity if table is not None)
 
 
-def stratified(model: Model, data: Population, r0: int) -> Design:
+def stratified(model: Model, data: Population, r0: int) -> SamplingDesign:
     """Half failures and half survivors, and on top of those as many draws as the rare levels need."""
     draws = {Component.FAILURES: r0 // 2, Component.SURVIVORS: r0 - r0 // 2}
     if rare := _rare_draws(data.rarity):
         draws |= {Component.RARE_FAILURES: rare, Component.RARE_SURVIVORS: rare}
     size = sum(draws.values())
-    return Design(
+    return SamplingDesign(
         {c: np.array(n, float) for c, n in draws.items()}, size, model.form.tile, data.rarity, stratified=True
     )
 
 
-def _mixture(model: Model, data: Population, slots: int, n_draws: Array, shares: dict[Component, Array]) -> Design:
+def _mixture(
+    model: Model, data: Population, slots: int, n_draws: Array, shares: dict[Component, Array]
+) -> SamplingDesign:
     """Independent draws in these shares, after as many as the rare levels need."""
     xp, draws = namespace(n_draws, shares), {}
     if rare := _rare_draws(data.rarity):
@@ -43,18 +45,18 @@ def _mixture(model: Model, data: Population, slots: int, n_draws: Array, shares:
         draws = dict.fromkeys(strata, xp.asarray(xp.minimum(rare, n_draws / 4)))
     left = n_draws - sum(draws.values())
     draws |= {component: xp.asarray(left * share) for component, share in shares.items()}
-    return Design(draws, slots, model.form.tile, data.rarity)
+    return SamplingDesign(draws, slots, model.form.tile, data.rarity)
 
 
-def uniform(model: Model, data: Population, r: int, slots: int) -> Design:
+def uniform(model: Model, data: Population, r: int, slots: int) -> SamplingDesign:
     return _mixture(model, data, slots, r * np.ones(()), {Component.UNITS: np.ones(())})
 
 
-def pilot_probabilities(model: Model, data: Population, plan: Plan) -> Design:
+def pilot_probabilities(model: Model, data: Population, plan: Plan) -> SamplingDesign:
     return stratified(model, data, plan.r0) if plan.pilot == "stratified" else uniform(model, data, plan.r0, plan.r0)
 
 
-def optimal_probabilities(model: Model, pilot: Solution, data: Population, plan: Plan) -> Design:
+def optimal_probabilities(model: Model, pilot: Solution, data: Population, plan: Plan) -> SamplingDesign:
     """In proportion to a norm of each unit's score at the pilot's estimate, with the share `xi` of equal ones.
 
     RDS draws from all units (Theorem 4). RDCS keeps the failures, and draws the rest from the survivors (Theorem 5).

@@ -8,7 +8,7 @@ from relsub_jax._engine.draws import Subsample
 from relsub_jax._engine.newton import Solution, Stopping, unsolved
 from relsub_jax._engine.population import Population
 from relsub_jax._estimators import designs
-from relsub_jax._estimators.methods import SMALL
+from relsub_jax._estimators.methods import MOST_EXACT_ROWS
 from relsub_jax._estimators.result import Result, exact_result
 from relsub_jax._estimators.search import best_or_start, first_regular, maximise, refine
 from relsub_jax._estimators.starts import calibrate, starts
@@ -25,14 +25,14 @@ PILOT = 2**14
 def _stopping(data: Population) -> Stopping:
     """Where passes are cheap, one more of them gives the last digits."""
     xp = namespace(data.census)
-    tolerance = xp.where(data.census.rows <= SMALL, 1e-7, 1e-4)
+    tolerance = xp.where(data.census.rows <= MOST_EXACT_ROWS, 1e-7, 1e-4)
     return Stopping(float(tolerance) if xp is np else tolerance)
 
 
 def finish_exactly(model: Model, data: Population, rough: Solution, margin: Array | float) -> Result:
     """Climb on all the data from each rough maximum that may be the highest, or from all if the data are few."""
     margin, stopping = (
-        namespace(data.census, margin).where(data.census.rows <= 2 * SMALL, np.inf, margin),
+        namespace(data.census, margin).where(data.census.rows <= 2 * MOST_EXACT_ROWS, np.inf, margin),
         _stopping(data),
     )
     return exact_result(model, refine(lambda theta: data.solve(model, theta, stopping), rough, margin))

@@ -11,7 +11,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
-from relsub_jax._engine.draws import GROUP
+from relsub_jax._engine.draws import GROUP_SIZE
 from relsub_jax._engine.newton import Status
 from relsub_jax._engine.population import ArrayPopulation, census_of
 from relsub_jax._estimators import implicit
@@ -21,7 +21,7 @@ from relsub_jax._model.coordinates import Model, Solver
 from relsub_jax._model.predictor import Predictor
 from relsub_jax._model.problem import Start, pose
 from relsub_jax._model.regression import AbstractRegression, Distribution, baseline_of
-from relsub_jax._model.rows import Columns, rounded_up
+from relsub_jax._model.rows import RawRows, rounded_up
 from relsub_jax._model.shape_by import shape_levels
 from relsub_jax._model.terms import ShapeLevels, level_name
 from relsub_jax._runtime.arrays import Array, is_traced, require_float64, stacked
@@ -158,7 +158,7 @@ def _coded(predictor: Predictor, named: Mapping[str, Any], columns: tuple[Array,
     return *codes, jnp.asarray(levels[rows])
 
 
-def _columns(time: Any, failed: Any, entry: Any, count: Any, limit: Any, covariates: Mapping[str, Any]) -> Columns:
+def _columns(time: Any, failed: Any, entry: Any, count: Any, limit: Any, covariates: Mapping[str, Any]) -> RawRows:
     import chex
 
     given = {"`time`": time, "`failed`": failed, "`entry`": entry, "`count`": count, "`truncated_at`": limit}
@@ -184,10 +184,10 @@ def _columns(time: Any, failed: Any, entry: Any, count: Any, limit: Any, covaria
     if limit is not None:
         # The engine takes 0 for no limit, so a true limit of 0 must be made invalid.
         limit = jnp.where(limit < jnp.inf, jnp.where(limit > 0, limit, -1.0), 0.0)
-    return Columns(time, arrays["`failed`"], count, entry, None, tuple(numbers), limit)  # type: ignore[arg-type]
+    return RawRows(time, arrays["`failed`"], count, entry, None, tuple(numbers), limit)  # type: ignore[arg-type]
 
 
-def _off_tpu(columns: Columns) -> Columns:
+def _off_tpu(columns: RawRows) -> RawRows:
     if chosen_devices()[0].platform != "tpu":
         return columns
     if is_traced(columns):
@@ -198,7 +198,7 @@ def _off_tpu(columns: Columns) -> Columns:
     return jax.device_put(columns, devices()[0])
 
 
-def _is_valid(columns: Columns) -> Bool[jax.Array, ""]:
+def _is_valid(columns: RawRows) -> Bool[jax.Array, ""]:
     """The rules of `Lifetimes`. A row with a count of 0 is exempt."""
     time, failed, counts, entry, _, covariates, limit = columns
     valid = jnp.isfinite(time) & jnp.where(failed == 0, time >= 0, (failed == 1) & (time > 0))
@@ -211,7 +211,7 @@ def _is_valid(columns: Columns) -> Bool[jax.Array, ""]:
     return (valid if counts is None else (counts == 0) | (valid & (counts > 0) & jnp.isfinite(counts))).all()
 
 
-def _cleaned(columns: Columns) -> Columns:
+def _cleaned(columns: RawRows) -> RawRows:
     """With harmless values in place of any that a row with a count of 0 may hold."""
     if columns.counts is not None:
         columns = jax.tree.map(
@@ -221,7 +221,7 @@ def _cleaned(columns: Columns) -> Columns:
 
 
 @jax.jit
-def _fit(key: PRNGKeyArray | None, model: Model, columns: Columns, plan: Plan | None, start: Start | None) -> ArrayFit:
+def _fit(key: PRNGKeyArray | None, model: Model, columns: RawRows, plan: Plan | None, start: Start | None) -> ArrayFit:
     """Its `params` are a tuple."""
     if jax.sharding.AxisType.Explicit not in (mesh := jax.typeof(columns.time).sharding.mesh).axis_types:
         return _fit_on_any_devices(key, model, columns, plan, start)
@@ -231,18 +231,18 @@ def _fit(key: PRNGKeyArray | None, model: Model, columns: Columns, plan: Plan | 
 
 
 def _fit_on_any_devices(
-    key: PRNGKeyArray | None, model: Model, columns: Columns, plan: Plan | None, start: Start | None
+    key: PRNGKeyArray | None, model: Model, columns: RawRows, plan: Plan | None, start: Start | None
 ) -> ArrayFit:
     valid, columns = _is_valid(columns), _cleaned(columns)
     if plan is not None:
         model, columns = implicit.without_derivatives((model, columns))
     held_model, rows, start = jax.lax.stop_gradient((model, columns, start))
-    rows = rows.padded(rounded_up(rows.length, GROUP))
+    rows = rows.padded(rounded_up(rows.length, GROUP_SIZE))
     result = pure.estimate(key, held_model, ArrayPopulation(rows, census_of(rows)), plan, start)
     result = result.unless(~valid, Status.INVALID_DATA)
     if plan is None:
         model = replace(result.model, given=model.given)
-        result = result._replace(model=model, maxima=stacked([implicit.following(result.best, model, columns)]))
+        result = result._replace(model=model, maxima=stacked([implicit.with_derivatives(result.best, model, columns)]))
     params, _, slopes, sampling, subsampling, status = pure.reported(result)
     ok, found = (
         status == Status.REGULAR,

@@ -20,7 +20,7 @@ from relsub_jax._engine.newton import Solution, Status
 from relsub_jax._families.elementary import log
 from relsub_jax._model.coordinates import Model
 from relsub_jax._model.likelihood import total_loglik
-from relsub_jax._model.rows import Columns, Rows
+from relsub_jax._model.rows import RawRows, Rows
 from relsub_jax._runtime.arrays import Array
 
 _DIFFERENCE_STEP = 1e-5
@@ -28,7 +28,7 @@ _DIFFERENCE_STEP = 1e-5
 
 
 @jax.custom_jvp
-def following(solution: Solution, model: Model, columns: Columns) -> Solution:
+def with_derivatives(solution: Solution, model: Model, columns: RawRows) -> Solution:
     """Return the exact solution unchanged, but give it derivatives by the columns and by the model's fixed values.
 
     The solver's information is from before its last step, which on large data leaves it off by some parts in 10,000.
@@ -39,17 +39,17 @@ def following(solution: Solution, model: Model, columns: Columns) -> Solution:
 
 
 @jax.custom_jvp
-def _with_current_information(solution: Solution, model: Model, columns: Columns) -> Solution:
+def _with_current_information(solution: Solution, model: Model, columns: RawRows) -> Solution:
     """Replace a regular solution's information by that at its estimate, at the cost of one pass over the data.
 
-    This has the same derivative rule as `following`, so that the rule can itself be differentiated.
+    This has the same derivative rule as `with_derivatives`, so that the rule can itself be differentiated.
     """
     current = derivatives.derivatives(model, solution.theta, columns.logged())
     is_regular = solution.status == Status.REGULAR
     return solution._replace(information=jnp.where(is_regular, current.information, solution.information))
 
 
-def _solution_jvp(primals: tuple[Solution, Model, Columns], tangents: Any) -> tuple[Solution, Solution]:
+def _solution_jvp(primals: tuple[Solution, Model, RawRows], tangents: Any) -> tuple[Solution, Solution]:
     """Return the solution, and its change when the model and the columns change by their tangents."""
     _, model, columns = primals
     _, d_model, d_columns = tangents
@@ -92,7 +92,7 @@ def _solution_jvp(primals: tuple[Solution, Model, Columns], tangents: Any) -> tu
     return solution, d_solution
 
 
-following.defjvp(_solution_jvp)
+with_derivatives.defjvp(_solution_jvp)
 _with_current_information.defjvp(_solution_jvp)
 
 
@@ -108,10 +108,10 @@ def _zero_unless(condition: Bool[Array, ""], tangents: Any) -> Any:
     return jax.tree.map(masked, tangents)
 
 
-def _log_likelihood(theta: Array, model: Model, columns: Columns) -> Float[Array, ""]:
+def _log_likelihood(theta: Array, model: Model, columns: RawRows) -> Float[Array, ""]:
     """Compute the log-likelihood in a form that can be differentiated by the columns.
 
-    `Columns.logged` blanks the rows that add nothing, such as those with a count of 0. Here they are kept, because a
+    `RawRows.logged` blanks the rows that add nothing, such as those with a count of 0. Here they are kept, because a
     change in the data would make them count.
     """
     rows = Rows(
@@ -134,7 +134,7 @@ def _log_age(age: Array) -> Array:
 
 
 @jax.custom_jvp
-def without_derivatives(data: tuple[Model, Columns]) -> tuple[Model, Columns]:
+def without_derivatives(data: tuple[Model, RawRows]) -> tuple[Model, RawRows]:
     """Return the data unchanged, but raise if they are differentiated: a subsample's derivatives would be wrong."""
     return data
 

@@ -11,7 +11,7 @@ import jax
 
 from relsub_jax._runtime.errors import DataError
 
-SMALL = 2**16
+MOST_EXACT_ROWS = 2**16
 """Data with up to this many rows count as small, and `Auto` fits them exactly."""
 
 _WHOLE_NUMBER_LIMIT = 2**64

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
-from relsub_jax._engine.draws import Design, Rarity, Subsample
+from relsub_jax._engine.draws import Rarity, SamplingDesign, Subsample
 from relsub_jax._engine.newton import Solution, Stopping
 from relsub_jax._engine.population import Census, Population
 from relsub_jax._engine.scores import Totals
@@ -92,7 +92,7 @@ class _WithFirstFailure(NamedTuple):
     def rarity(self) -> Rarity:
         return self.data.rarity
 
-    def draw(self, key: PRNGKeyArray, design: Design) -> Subsample:
+    def draw(self, key: PRNGKeyArray, design: SamplingDesign) -> Subsample:
         drawn = self.data.draw(key, design)
         xp = namespace(drawn.rows, self.first)
         missed = drawn.rows.failure_ends().min() > self.first.failure_ends() + 1e-14

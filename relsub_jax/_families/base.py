@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from relsub_jax._families import parameters
-from relsub_jax._families.curve import Curve, FamilyCurve, as_ages, as_probabilities, plain
+from relsub_jax._families.curve import Curve, FamilyCurve, as_ages, as_probabilities, float_if_scalar
 from relsub_jax._families.elementary import guarded_log
 from relsub_jax._families.family import Family, Parameter, Working, family_of
 from relsub_jax._families.probing import probed_traits
@@ -65,7 +65,7 @@ class AbstractDistribution(eqx.Module):
 
     def mean(self) -> float:
         """The mean life, which may be infinite."""
-        return plain(self._curve().mean(np.zeros(())))
+        return float_if_scalar(self._curve().mean(np.zeros(())))
 
     def __check_init__(self) -> None:
         family = self._family

@@ -76,7 +76,7 @@ def _gauss_legendre() -> tuple[np.ndarray, np.ndarray]:
     return np.polynomial.legendre.leggauss(12)
 
 
-def plain(values: np.ndarray) -> Any:
+def float_if_scalar(values: np.ndarray) -> Any:
     """A Python float for a single value."""
     return values if np.ndim(values) else float(values)
 
@@ -181,7 +181,7 @@ class Curve(abc.ABC):
 
     def values(self, function: Callable[["Curve", np.ndarray], np.ndarray], argument: np.ndarray) -> Any:
         """One elementwise result, worked out in blocks."""
-        return plain(self.in_blocks(lambda index, own: [function(self.element(*index), own)], argument)[0])
+        return float_if_scalar(self.in_blocks(lambda index, own: [function(self.element(*index), own)], argument)[0])
 
     def survival(self, t: np.ndarray) -> np.ndarray:
         return np.exp(-self.cumulative(t).value)

@@ -23,7 +23,7 @@ from relsub_jax._model.problem import Problem, Start
 from relsub_jax._model.regression import Distribution, baseline_of
 from relsub_jax._runtime.arrays import Array, pick, stacked
 from relsub_jax._runtime.errors import DataError
-from relsub_jax._runtime.threads import spread
+from relsub_jax._runtime.threads import parallel_map
 from relsub_jax._sources.chunk_population import ChunkPopulation
 from relsub_jax._sources.source import Source
 from relsub_jax._sources.weighted_rows import digest_to_fit
@@ -117,7 +117,7 @@ def _to_first_maximum(model: Model, quadrature: Quadrature, points: Array) -> So
 
 
 def _from_each(model: Model, quadrature: Quadrature, points: Array) -> Solution:
-    return search.ranked(stacked(spread(functools.partial(quadrature.solve, model), list(points))))
+    return search.ranked(stacked(parallel_map(functools.partial(quadrature.solve, model), list(points))))
 
 
 def _measured(model: Model, quadrature: Quadrature, maxima: Solution, tolerance: float) -> Result:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from relsub_jax._data.columns import Categorical, Origin, as_covariate
 from relsub_jax._data.faults import covariate_faults
 from relsub_jax._families.base import AbstractDistribution
-from relsub_jax._families.curve import Curve, as_ages, as_probabilities, plain
+from relsub_jax._families.curve import Curve, as_ages, as_probabilities, float_if_scalar
 from relsub_jax._families.family import Family
 from relsub_jax._families.parameters import as_float, check_value
 from relsub_jax._model.coordinates import Form, Model
@@ -114,7 +114,7 @@ class AbstractRegression(eqx.Module):
 
     def mean(self, *, covariates: Covariates) -> Any:
         """The mean life, which may be infinite."""
-        return plain(self._curve(covariates).mean(np.zeros(())))
+        return float_if_scalar(self._curve(covariates).mean(np.zeros(())))
 
     def __repr__(self) -> str:
         given = "".join(f", {name}={value!r}" for name, value in self._arguments.items() if value)

@@ -63,7 +63,7 @@ class Rows(NamedTuple):
         return ~(self.weight != 0).any()
 
 
-class Columns(NamedTuple):
+class RawRows(NamedTuple):
     """Rows with their ages as they were given, so that data go to a device once and need no pass to prepare them.
 
     Padding comes last, and has a negative age.
@@ -98,14 +98,14 @@ class Columns(NamedTuple):
         assert time is not None
         return Rows(time, self.failed & counted, weight, entry, upper, self.covariates, limit)
 
-    def padded(self, length: int) -> "Columns":
+    def padded(self, length: int) -> "RawRows":
         return _extended(self._replace(time=None), length, 0)._replace(time=_extended(self.time, length, -1.0))  # type: ignore[arg-type]
 
     def is_padding(self) -> Bool[Array, ""]:
         return self.time[0] < 0
 
 
-AnyRows: TypeAlias = Rows | Columns
+AnyRows: TypeAlias = Rows | RawRows
 
 
 def _extended(columns: T, length: int, filler: float) -> T:

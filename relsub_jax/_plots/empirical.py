@@ -13,7 +13,7 @@ from relsub_jax._analysis.risk_sets import Steps, Watch, has_intervals
 from relsub_jax._data.table import Table
 from relsub_jax._model.coordinates import Model
 from relsub_jax._model.regression import AbstractRegression, at_law
-from relsub_jax._model.rows import Columns
+from relsub_jax._model.rows import RawRows
 from relsub_jax._runtime.arrays import Array
 from relsub_jax._runtime.kernels import kernel
 from relsub_jax._sources.chunks import Chunk
@@ -130,5 +130,5 @@ def cox_snell(law: AbstractRegression, table: Table) -> Table:
 
 
 @kernel
-def _cumulative_hazards(model: Model, theta: Array, rows: Columns) -> Array:
+def _cumulative_hazards(model: Model, theta: Array, rows: RawRows) -> Array:
     return model.laws(theta, rows.covariates).cumulative(jnp.log(rows.time))

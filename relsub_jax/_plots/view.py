@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from relsub_jax._analysis.stand_in import completed, table_of
+from relsub_jax._analysis.stand_in import table_of, without_truncation
 from relsub_jax._data.table import Table, ends_of
 from relsub_jax._model.regression import AbstractRegression, Covariates
 from relsub_jax._plots.empirical import Empirical, cox_snell
 from relsub_jax._results import summary
-from relsub_jax._results.predictions import Estimate, critical
+from relsub_jax._results.predictions import Estimate, critical_z
 from relsub_jax._results.single_fit import Fit
 from relsub_jax._results.system_fit import SystemFit
 from relsub_jax._runtime.errors import DataError
@@ -31,7 +31,7 @@ class View:
     @doing("preparing the plot")
     def __init__(self, fit: Fit | SystemFit, data: Data | None, level: float, covariates: Covariates | None) -> None:
         check_fit(fit)
-        critical(level)
+        critical_z(level)
         self.fit, self.level, self.covariates = fit, level, covariates
         self.evidence: Empirical | None = None
         self.residual = False
@@ -65,7 +65,9 @@ class View:
         source = open_source(data, "rows")
         table = table_of(source if self._mode is None else of_mode(source, *self._mode), transform)
         self._scaled_to_fit = table.limit is not None
-        return Empirical(table if table.limit is None else completed(table, lambda ages: self.survival(ages).value))
+        return Empirical(
+            table if table.limit is None else without_truncation(table, lambda ages: self.survival(ages).value)
+        )
 
     @property
     def _is_accelerated(self) -> bool:

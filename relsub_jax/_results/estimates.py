@@ -10,13 +10,13 @@ from numpy.typing import ArrayLike
 
 from relsub_jax._estimators.methods import Auto, Method
 from relsub_jax._families import parameters
-from relsub_jax._families.curve import as_ages, as_probabilities, plain
+from relsub_jax._families.curve import as_ages, as_probabilities, float_if_scalar
 from relsub_jax._model.regression import Covariates, Distribution, LawAsModel, at_law, codes_at
 from relsub_jax._model.regression_curve import model_curve
 from relsub_jax._results.fitted_likelihood import FittedLikelihood
 from relsub_jax._results.likelihood_bounds import Ends, LikelihoodBounds
 from relsub_jax._results.misfit import UNKNOWN, DeferredMisfit, Misfit
-from relsub_jax._results.predictions import AbstractPredictions, Estimate, Uncertain, critical
+from relsub_jax._results.predictions import AbstractPredictions, Estimate, UncertainLaw, critical_z
 from relsub_jax._runtime.errors import DataError, FitError
 from relsub_jax._sources.opening import Data, open_source
 from relsub_jax._sources.source import Source
@@ -94,7 +94,7 @@ class AbstractFit(AbstractPredictions):
         They are Wald intervals for the logarithm or logit, unless the fitted data are given. As `profile`, they give
         likelihood-ratio intervals. As `small_sample`, they give intervals that hold even with a few failures.
         """
-        z, working = critical(level), self._working
+        z, working = critical_z(level), self._working
         if (bounds := self._likelihood_bounds(level, profile, small_sample)) is None:
             reach = z * np.sqrt(np.diag(self._covariance))
             ends = list(zip(working - reach, working + reach, strict=True))
@@ -121,7 +121,7 @@ class AbstractFit(AbstractPredictions):
         ends = np.array([np.where(np.isinf(value) & np.isfinite(wald.lower), np.nan, value), value])
         open_to_doubt = (value > 0) & (value < np.inf)
         self._fill(ends, open_to_doubt, bounds.of_quantile, covariates, as_probabilities(p), value)
-        return Estimate(wald.value, plain(ends[0]), plain(ends[1]))
+        return Estimate(wald.value, float_if_scalar(ends[0]), float_if_scalar(ends[1]))
 
     def survival(
         self,
@@ -141,7 +141,7 @@ class AbstractFit(AbstractPredictions):
             ends = -np.log([wald.value, wald.value])
         open_to_doubt = np.broadcast_to((t > given) & (t < np.inf), ends.shape[1:])
         self._fill(ends, open_to_doubt, bounds.of_cumulative, covariates, given, t)
-        return Estimate(wald.value, plain(np.exp(-ends[1])), plain(np.exp(-ends[0])))
+        return Estimate(wald.value, float_if_scalar(np.exp(-ends[1])), float_if_scalar(np.exp(-ends[0])))
 
     def acceleration_factor(
         self, stress: Covariates, use: Covariates, *, p: ArrayLike = 0.5, level: float = 0.95
@@ -154,8 +154,10 @@ class AbstractFit(AbstractPredictions):
         lives = [law.curve.log_quantile(p) for law in laws]
         with np.errstate(all="ignore"):
             gradient = np.subtract(*(law.chain(life.gradient) for law, life in zip(laws, lives, strict=True)))
-            reach = critical(level) * np.sqrt(np.abs(np.sum(gradient @ self._covariance * gradient, axis=-1)))
-            return Estimate(*(plain(np.exp(lives[0].value - lives[1].value + side * reach)) for side in (0, -1, 1)))
+            reach = critical_z(level) * np.sqrt(np.abs(np.sum(gradient @ self._covariance * gradient, axis=-1)))
+            return Estimate(
+                *(float_if_scalar(np.exp(lives[0].value - lives[1].value + side * reach)) for side in (0, -1, 1))
+            )
 
     @np.errstate(over="ignore")
     def _fill(
@@ -207,12 +209,12 @@ class AbstractFit(AbstractPredictions):
         triples = zip(self._names, self._slopes, np.diag(covariance), strict=True)
         return {name: float(slope) * math.sqrt(abs(variance)) for name, slope, variance in triples}
 
-    def _law_at(self, covariates: Covariates | None) -> Uncertain:
+    def _law_at(self, covariates: Covariates | None) -> UncertainLaw:
         model, theta, predictor = self._as_model
         if covariates is not None and not predictor.terms:
             family = type(self.distribution).__name__
             raise DataError(f"This fit has no covariates. Leave them out, or fit AFT({family}()).")
-        return Uncertain(*model_curve(model, theta, codes_at(predictor, covariates)), self._covariance)
+        return UncertainLaw(*model_curve(model, theta, codes_at(predictor, covariates)), self._covariance)
 
     @property
     def _as_model(self) -> LawAsModel:

@@ -12,7 +12,7 @@ from relsub_jax._families.curve import Curve, Sloped
 from relsub_jax._model.regression_curve import model_curve
 from relsub_jax._results import small_sample
 from relsub_jax._results.fitted_likelihood import FittedLikelihood
-from relsub_jax._results.predictions import critical
+from relsub_jax._results.predictions import critical_z
 from relsub_jax._results.profile import Profile
 from relsub_jax._runtime.arrays import Array
 
@@ -31,7 +31,7 @@ class LikelihoodBounds:
         """With `for_few`, the likelihood is integrated if it can be, and otherwise its profile is cut lower."""
         self._model = likelihood.model
         self._level = level
-        self._z = critical(level)
+        self._z = critical_z(level)
         self._profile = Profile(likelihood)
         self._integral = None
         if for_few:

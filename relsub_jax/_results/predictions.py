@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from relsub_jax._families.curve import Curve, Index, Sloped, as_ages, as_probabilities, plain
+from relsub_jax._families.curve import Curve, Index, Sloped, as_ages, as_probabilities, float_if_scalar
 from relsub_jax._model.regression import Covariates
 from relsub_jax._model.regression_curve import CurveJacobian
 from relsub_jax._runtime.errors import DataError
@@ -29,7 +29,7 @@ class Estimate(NamedTuple):
     upper: Any
 
 
-def critical(level: float) -> float:
+def critical_z(level: float) -> float:
     """The normal quantile for a two-sided interval."""
     if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
         raise DataError(f"`level` must be between 0 and 1, such as 0.95, not {level!r}.")
@@ -37,7 +37,7 @@ def critical(level: float) -> float:
 
 
 @dataclass(frozen=True)
-class Uncertain:
+class UncertainLaw:
     """A fitted law at some covariates, with the covariance of its free working parameters."""
 
     curve: Curve
@@ -56,16 +56,20 @@ class Uncertain:
         """Give a single unit's curve after a step in the free parameters."""
         return self.curve.moved(self.jacobian.change(step))
 
-    def element(self, shape: tuple[int, ...], index: Index) -> "Uncertain":
+    def element(self, shape: tuple[int, ...], index: Index) -> "UncertainLaw":
         """Give the law for some elements of a result of this shape."""
-        return Uncertain(self.curve.element(shape, index), self.jacobian.element(shape, index), self.covariance)
+        return UncertainLaw(self.curve.element(shape, index), self.jacobian.element(shape, index), self.covariance)
 
     @np.errstate(all="ignore")
     def interval(self, logarithm: Sloped, level: float) -> Estimate:
         """Wald bounds for a positive quantity, from its logarithm."""
         value, gradient = logarithm
-        reach = critical(level) * self.error(np.where(np.isfinite(value)[..., None], gradient, 0.0))
-        return Estimate(plain(np.exp(value)), plain(np.exp(value - reach)), plain(np.exp(value + reach)))
+        reach = critical_z(level) * self.error(np.where(np.isfinite(value)[..., None], gradient, 0.0))
+        return Estimate(
+            float_if_scalar(np.exp(value)),
+            float_if_scalar(np.exp(value - reach)),
+            float_if_scalar(np.exp(value + reach)),
+        )
 
     @np.errstate(all="ignore")
     def open_interval(
@@ -73,7 +77,7 @@ class Uncertain:
     ) -> Estimate:
         """As `interval`, for a quantity that is infinite unless a margin is positive. The margin is uncertain too."""
         value, lower, upper = (np.array(part) for part in self.interval(logarithm(self.curve, argument), level))
-        shape, z = value.shape, critical(level)
+        shape, z = value.shape, critical_z(level)
         gradient = np.broadcast_to(margin.gradient, (*shape, margin.gradient.shape[-1]))
         error = self.error(gradient)
         upper[margin.value - z * error <= 0] = np.inf
@@ -81,7 +85,7 @@ class Uncertain:
             one = self.element(shape, index)
             best_case = one.moved(z * self.covariance @ one.chain(gradient[index]) / error[index])
             lower[index] = np.exp(logarithm(best_case, np.broadcast_to(argument, shape)[index][...]).value)
-        return Estimate(plain(value), plain(lower), plain(upper))
+        return Estimate(float_if_scalar(value), float_if_scalar(lower), float_if_scalar(upper))
 
 
 # Predictions with their bounds, from any fitted law.
@@ -91,7 +95,7 @@ class AbstractPredictions(abc.ABC):
     """Wald bounds, for whatever has a law and its covariance."""
 
     @abc.abstractmethod
-    def _law_at(self, covariates: Covariates | None) -> Uncertain: ...
+    def _law_at(self, covariates: Covariates | None) -> UncertainLaw: ...
 
     def mttf(self, *, level: float = 0.95, covariates: Covariates | None = None) -> Estimate:
         """The mean time to failure, which may be infinite. Under heavy censoring it is a long extrapolation."""
@@ -121,9 +125,9 @@ class AbstractPredictions(abc.ABC):
     ) -> Estimate:
         """The probability of surviving to age `t`, for a unit that is running at age `given`."""
 
-        def of(law: Uncertain, given: np.ndarray, t: np.ndarray) -> Estimate:
+        def of(law: UncertainLaw, given: np.ndarray, t: np.ndarray) -> Estimate:
             value, lower, upper = law.interval(law.curve.log_rise(given, t), level)
-            return Estimate(*(plain(np.exp(-np.asarray(hazard))) for hazard in (value, upper, lower)))
+            return Estimate(*(float_if_scalar(np.exp(-np.asarray(hazard))) for hazard in (value, upper, lower)))
 
         return self._predict(of, covariates, as_ages(given, "given"), as_ages(t, "t"))
 
@@ -139,9 +143,9 @@ class AbstractPredictions(abc.ABC):
         `year` is a year's running in the data's unit, such as 8766 for hours around the clock.
         """
 
-        def of(law: Uncertain, t: np.ndarray, span: np.ndarray) -> Estimate:
+        def of(law: UncertainLaw, t: np.ndarray, span: np.ndarray) -> Estimate:
             hazards = law.interval(law.curve.log_rise(t, t + span), level)
-            return Estimate(*(plain(-np.expm1(-np.asarray(hazard))) for hazard in hazards))
+            return Estimate(*(float_if_scalar(-np.expm1(-np.asarray(hazard))) for hazard in hazards))
 
         return self._predict(of, covariates, as_ages(t, "t"), as_ages(year, "year"))
 

@@ -16,10 +16,10 @@ from relsub_jax._engine.solve import evaluate
 from relsub_jax._model.coordinates import Form, Model
 from relsub_jax._model.rows import Rows, rounded_up, take
 from relsub_jax._results.fitted_likelihood import FittedLikelihood
-from relsub_jax._results.predictions import critical
+from relsub_jax._results.predictions import critical_z
 from relsub_jax._runtime.arrays import Array
 from relsub_jax._runtime.errors import FitError
-from relsub_jax._runtime.threads import spread
+from relsub_jax._runtime.threads import parallel_map
 from relsub_jax._sources.weighted_rows import ever_more_rows
 
 _BATCH, _POINTS, _TILE = 512, 4096, 32
@@ -71,7 +71,7 @@ def widened(level: float, n_failed: int, n_parameters: int) -> float:
     """The critical root of the deviance that would be exact in a normal regression with a row for each failure."""
     from scipy.special import stdtrit
 
-    critical(level)
+    critical_z(level)
     freedom = max(n_failed - n_parameters + 1, 1)
     return float(np.sqrt(n_failed * np.log1p(stdtrit(freedom, (1 + level) / 2) ** 2 / freedom)))
 
@@ -113,7 +113,9 @@ def integral(likelihood: FittedLikelihood) -> Integral | None:
     centre, root = top.theta, inverse(top.information, 0.5)
     for n_points in (_BATCH, _BATCH, _POINTS):
         thetas = centre + deviates[:n_points] @ root
-        working, logs = map(np.concatenate, zip(*spread(weighed, np.split(thetas, n_points // _BATCH)), strict=True))
+        working, logs = map(
+            np.concatenate, zip(*parallel_map(weighed, np.split(thetas, n_points // _BATCH)), strict=True)
+        )
         weights = np.exp(logs - log_density[:n_points] - (logs - log_density[:n_points]).max())
         weights /= weights.sum()
         # As in Ionides's truncated importance sampling, no stray point may outweigh all the others.

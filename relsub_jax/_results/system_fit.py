@@ -11,7 +11,7 @@ from relsub_jax._families.curve import Curve, CurvePoint, Sloped, as_ages
 from relsub_jax._model.regression import AbstractRegression, Covariates
 from relsub_jax._model.regression_curve import CurveJacobian
 from relsub_jax._results import storage, summary
-from relsub_jax._results.predictions import AbstractPredictions, Uncertain
+from relsub_jax._results.predictions import AbstractPredictions, UncertainLaw
 from relsub_jax._results.single_fit import Fit
 from relsub_jax._runtime.arrays import block_diagonal
 from relsub_jax._runtime.errors import DataError
@@ -61,13 +61,13 @@ class Series(Curve):
         return np.nan_to_num((later[:, now] - later[:, then]) / survival[now]) @ units
 
 
-def in_series(parts: Sequence[Uncertain]) -> Uncertain:
+def in_series(parts: Sequence[UncertainLaw]) -> UncertainLaw:
     """The estimates of different parts are independent, since the likelihood is a product over them."""
     if any(part.curve.shape for part in parts):
         raise DataError("For several modes together, `covariates` takes one value of each. Call again for others.")
     jacobian = block_diagonal([part.chain(np.eye(part.curve.n_slopes)) for part in parts])
     covariance = block_diagonal([part.covariance for part in parts])
-    return Uncertain(Series(tuple(part.curve for part in parts)), CurveJacobian(jacobian), covariance)
+    return UncertainLaw(Series(tuple(part.curve for part in parts)), CurveJacobian(jacobian), covariance)
 
 
 @final
@@ -129,7 +129,7 @@ class SystemFit(AbstractPredictions):
     def _regressions(self) -> list[AbstractRegression]:
         return [fit.distribution for fit in self.modes.values() if isinstance(fit.distribution, AbstractRegression)]
 
-    def _law_at(self, covariates: Covariates | None) -> Uncertain:
+    def _law_at(self, covariates: Covariates | None) -> UncertainLaw:
         # A mode that does not depend on the covariates ignores them, provided that another takes them.
         takes = [
             isinstance(fit.distribution, AbstractRegression) or not self._regressions for fit in self.modes.values()

@@ -22,7 +22,7 @@ _MAX_THREADS = 16
 """The shared pool has at most this many threads, however many cores there are."""
 
 _this_thread = threading.local()
-"""Its attribute `busy` is true while the thread works on the items of a `spread`."""
+"""Its attribute `busy` is true while the thread works on the items of a `parallel_map`."""
 
 
 @functools.cache
@@ -35,7 +35,7 @@ def cores() -> int:
 
 @functools.cache
 def _pool() -> ThreadPoolExecutor:
-    """Return the pool of threads that all calls of `spread` share."""
+    """Return the pool of threads that all calls of `parallel_map` share."""
     return ThreadPoolExecutor(_MAX_THREADS, thread_name_prefix="relsub")
 
 
@@ -59,10 +59,10 @@ def with_settings(function: Callable[[], R]) -> Callable[[], R]:
     return run
 
 
-def spread(function: Callable[[T], R], items: Sequence[T], threads: int = 0) -> list[R]:
+def parallel_map(function: Callable[[T], R], items: Sequence[T], threads: int = 0) -> list[R]:
     """Apply a function to each item in parallel, and return the results in the order of the items.
 
-    This uses a thread for each core, or `threads` of them if that is more. A call from inside another `spread` stays
+    This uses a thread for each core, or `threads` of them if that is more. A call from inside another `parallel_map` stays
     on its own thread, since the cores are busy already.
     """
     if len(items) < 2 or getattr(_this_thread, "busy", False):
@@ -103,7 +103,7 @@ def _take_next(waiting: collections.deque[int]) -> int | None:
 def side_by_side(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
     """Apply a function to a few items, each on a thread of its own, and return the results in the order of the items.
 
-    Unlike `spread`, this lets each call `spread` its own work as well. At most two items run for each core.
+    Unlike `parallel_map`, this lets each call `parallel_map` its own work as well. At most two items run for each core.
     """
     tasks = [with_settings(functools.partial(function, item)) for item in items]
     n_threads = max(min(len(items), 2 * cores()), 1)

@@ -10,7 +10,7 @@ from jaxtyping import Float, PRNGKeyArray
 from relsub_jax._data.table import Table, ends_of
 from relsub_jax._engine import derivatives as likelihood
 from relsub_jax._engine import scores
-from relsub_jax._engine.draws import Design, Rarity, Subsample
+from relsub_jax._engine.draws import Rarity, SamplingDesign, Subsample
 from relsub_jax._engine.newton import Solution, Stopping
 from relsub_jax._engine.population import Census
 from relsub_jax._engine.solve import climb, evaluate
@@ -43,7 +43,7 @@ class ChunkPopulation:
     def rarity(self) -> Rarity:
         return counts.rarity_of(self.source.levels, self.predictor) if self.predictor.terms else ()
 
-    def draw(self, key: PRNGKeyArray, design: Design) -> Subsample:
+    def draw(self, key: PRNGKeyArray, design: SamplingDesign) -> Subsample:
         return reservoir.draw(key, design, self.source, self.predictor)
 
     def first_failure(self) -> Rows:

@@ -15,7 +15,7 @@ from relsub_jax._engine.draws import Rarity
 from relsub_jax._engine.passes import BLOCK, in_blocks, sum_over
 from relsub_jax._engine.population import Census
 from relsub_jax._model.predictor import NO_COVARIATES, Predictor
-from relsub_jax._model.rows import AnyRows, Columns, Rows, take
+from relsub_jax._model.rows import AnyRows, RawRows, Rows, take
 from relsub_jax._model.terms import Label
 from relsub_jax._runtime.arrays import Array
 from relsub_jax._runtime.devices import devices, own_settings
@@ -96,10 +96,10 @@ _FEW_ROWS = 2**16
 _FEW_ROWS_OF_MANY = 2**13
 
 
-def as_columns(table: Table, predictor: Predictor) -> Columns:
+def as_columns(table: Table, predictor: Predictor) -> RawRows:
     """A table's rows in NumPy, unpadded."""
     covariates = predictor.encode(table.covariates, table.counts)
-    return Columns(table.time, table.failed, table.counts, table.entry, table.upper, covariates, table.limit)
+    return RawRows(table.time, table.failed, table.counts, table.entry, table.upper, covariates, table.limit)
 
 
 def slices(n_rows: int) -> Iterator[slice]:
@@ -114,7 +114,7 @@ class Chunk:
         self.table, self.key = table, key
         # Small data are summed in the blocks that a digest uses too, which spares them a kernel of their own.
         self.is_small = table.n_rows <= (_FEW_ROWS if key == (0, 0) else _FEW_ROWS_OF_MANY)
-        self._sent: dict[tuple[object, Predictor], Columns] = {}
+        self._sent: dict[tuple[object, Predictor], RawRows] = {}
         self._census: Census | None = None
         self._blocks: dict[Predictor, list[Rows]] = {}
 
@@ -124,7 +124,7 @@ class Chunk:
             self._census = census_of(self.table)
         return self._census
 
-    def columns(self, predictor: Predictor = NO_COVARIATES) -> Columns:
+    def columns(self, predictor: Predictor = NO_COVARIATES) -> RawRows:
         """On the chunk's device, padded to `CAPACITY`."""
         everywhere, table = devices(), self.table
         device = everywhere[sum(self.key) % len(everywhere)]
@@ -132,7 +132,7 @@ class Chunk:
         sent = {} if table.n_rows <= _FEW_ROWS else self._sent
         if (device, NO_COVARIATES) not in sent:
             others = jax.tree.map(_padded, as_columns(table, NO_COVARIATES)[1:])
-            sent[device, NO_COVARIATES] = _send(Columns(_padded(table.time, -1.0), *others), device)
+            sent[device, NO_COVARIATES] = _send(RawRows(_padded(table.time, -1.0), *others), device)
         if (device, predictor) not in sent:
             covariates = _send(tuple(map(_padded, as_columns(table, predictor).covariates)), device)
             sent[device, predictor] = sent[device, NO_COVARIATES]._replace(covariates=covariates)
@@ -146,7 +146,7 @@ class Chunk:
             self._blocks[predictor] = in_blocks(as_columns(self.table, predictor).logged())
         return self._blocks[predictor]
 
-    def by_row(self, function: Callable[[Columns], Array], predictor: Predictor) -> Iterator[tuple[slice, Array]]:
+    def by_row(self, function: Callable[[RawRows], Array], predictor: Predictor) -> Iterator[tuple[slice, Array]]:
         """A kernel's results for each row, along their first axis, a block at a time."""
         columns = as_columns(self.table, predictor)
         for part in (slice(at, at + BLOCK) for at in range(0, columns.length, BLOCK)):

@@ -66,7 +66,7 @@ class Peers(NamedTuple):
         return [outcome["result"] for outcome in outcomes]
 
 
-def everyone() -> Peers:
+def all_processes() -> Peers:
     """Return all the processes of the `jax.distributed` run, or this process alone if there is no such run."""
     if jax.distributed.is_initialized():
         return Peers(jax.process_index(), jax.process_count())
@@ -93,7 +93,20 @@ def _all_gather(message: np.ndarray) -> list[np.ndarray]:
 
 _NAMED_TUPLES: dict[str, Any] = {
     cls.__name__: cls
-    for cls in (BandSums, Categorical, Census, Derivatives, Drawn, Levels, Risks, Rows, SlopedRisks, Table, Tally, Totals)
+    for cls in (
+        BandSums,
+        Categorical,
+        Census,
+        Derivatives,
+        Drawn,
+        Levels,
+        Risks,
+        Rows,
+        SlopedRisks,
+        Table,
+        Tally,
+        Totals,
+    )
 }
 """A message may hold these named tuples. Modules that import this one add theirs with `exchanged`."""
 

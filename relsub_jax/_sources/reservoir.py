@@ -20,7 +20,7 @@ import numpy as np
 from jaxtyping import Float, Int, PRNGKeyArray
 
 from relsub_jax._engine import draws
-from relsub_jax._engine.draws import Component, Design, Drawn, Subsample
+from relsub_jax._engine.draws import Component, Drawn, SamplingDesign, Subsample
 from relsub_jax._engine.passes import added_up
 from relsub_jax._engine.scores import Totals
 from relsub_jax._model.predictor import Predictor
@@ -78,7 +78,7 @@ class _Offer(NamedTuple):
     """This is where each draw lies in the chunk's cumulative mass."""
 
 
-def draw(key: PRNGKeyArray, design: Design, source: Source, predictor: Predictor) -> Subsample:
+def draw(key: PRNGKeyArray, design: SamplingDesign, source: Source, predictor: Predictor) -> Subsample:
     """Draw a subsample by a design, in one pass over the source."""
     seed = np.asarray(jax.random.key_data(key)).tolist()
     wanted = _rows_wanted(design, seed)
@@ -104,7 +104,7 @@ def draw(key: PRNGKeyArray, design: Design, source: Source, predictor: Predictor
     return Subsample(rows, design, reservoir.totals, finite)
 
 
-def _rows_wanted(design: Design, seed: list[int]) -> Int[np.ndarray, " components"]:
+def _rows_wanted(design: SamplingDesign, seed: list[int]) -> Int[np.ndarray, " components"]:
     """Decide how many rows each component gives to the subsample."""
     expected = np.array([design.draws[component] for component in sorted(design.draws)])
     wanted = np.rint(expected).astype(int)
@@ -120,7 +120,12 @@ def _rows_wanted(design: Design, seed: list[int]) -> Int[np.ndarray, " component
 
 
 def _add_batch(
-    design: Design, predictor: Predictor, wanted: np.ndarray, seed: list[int], held: list[Reservoir], batch: Sequence[Chunk]
+    design: SamplingDesign,
+    predictor: Predictor,
+    wanted: np.ndarray,
+    seed: list[int],
+    held: list[Reservoir],
+    batch: Sequence[Chunk],
 ) -> list[Reservoir]:
     """Update this process's reservoir with a batch of chunks.
 
@@ -155,7 +160,7 @@ def _add_batch(
 
 
 def _offer(
-    design: Design,
+    design: SamplingDesign,
     wanted: np.ndarray,
     mass: Array,
     mass_so_far: np.ndarray,
@@ -239,7 +244,12 @@ def _is_below_cutoff(keys: Keys, cutoffs: Float[np.ndarray, " components"]) -> n
 
 
 def _located(
-    design: Design, chunk: Chunk, predictor: Predictor, cumulative: Array, component: np.ndarray, place: np.ndarray
+    design: SamplingDesign,
+    chunk: Chunk,
+    predictor: Predictor,
+    cumulative: Array,
+    component: np.ndarray,
+    place: np.ndarray,
 ) -> Drawn:
     """Look up the rows of a chunk's draws, in calls of the kernel that each have a fixed number of slots."""
     columns = chunk.columns(predictor)

@@ -12,10 +12,10 @@ from relsub_jax._digest.binning import Piece, digest_of
 from relsub_jax._digest.digest import FAILED, RUNNING, Digest, added
 from relsub_jax._engine.passes import added_up
 from relsub_jax._engine.population import Census
-from relsub_jax._estimators.methods import SMALL
+from relsub_jax._estimators.methods import MOST_EXACT_ROWS
 from relsub_jax._runtime.devices import devices
 from relsub_jax._runtime.errors import DataError
-from relsub_jax._runtime.threads import spread
+from relsub_jax._runtime.threads import parallel_map
 from relsub_jax._sources import chunks as counts
 from relsub_jax._sources.chunks import Chunk, slices
 from relsub_jax._sources.peers import Peers
@@ -49,7 +49,7 @@ class Source:
     @property
     def is_small(self) -> bool:
         """Whether exact passes cost so little that no digest need stand in for them."""
-        return self.has_rows and bool(self.census.rows <= SMALL) and not self.streamed
+        return self.has_rows and bool(self.census.rows <= MOST_EXACT_ROWS) and not self.streamed
 
     @functools.cached_property
     def census(self) -> Census:
@@ -137,7 +137,7 @@ def _sum(parts: list[Digest]) -> Digest:
 
 def over_chunks(function: Callable[[Chunk], T], chunks: Sequence[Chunk]) -> list[T]:
     """XLA runs a tiled loop on one core, so each core, or each device, gets a thread that feeds it chunks."""
-    return spread(function, chunks, len(devices()))
+    return parallel_map(function, chunks, len(devices()))
 
 
 # A source that has a digest, and no rows.

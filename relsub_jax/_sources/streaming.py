@@ -15,7 +15,7 @@ from relsub_jax._runtime.errors import DataError
 from relsub_jax._runtime.threads import cores, read_ahead
 from relsub_jax._sources import chunks as counts
 from relsub_jax._sources.chunks import CAPACITY, Chunk
-from relsub_jax._sources.peers import everyone, exchanged
+from relsub_jax._sources.peers import all_processes, exchanged
 from relsub_jax._sources.source import Source
 
 T = TypeVar("T")
@@ -45,7 +45,7 @@ class FileSource(Source):
         super().__init__(None)
         # The scan keeps its source alive, so the source must not keep the scan.
         self._scan = weakref.proxy(scan)
-        self.peers, self.streamed = everyone(), True
+        self.peers, self.streamed = all_processes(), True
         self._found: _Found | None = None
         self._dropped = Tally()
 

@@ -10,7 +10,7 @@ from jax.sharding import Mesh
 from jaxtyping import Float, Int, PRNGKeyArray, UInt
 
 from relsub_jax._data.lifetimes import Lifetimes
-from relsub_jax._engine.draws import GROUP, Rarity
+from relsub_jax._engine.draws import GROUP_SIZE, Rarity
 from relsub_jax._engine.population import ArrayPopulation, census_of
 from relsub_jax._estimators import traced as pure
 from relsub_jax._estimators.exact import PILOT
@@ -20,7 +20,7 @@ from relsub_jax._model.problem import Problem, Start
 from relsub_jax._model.rows import Rows, rounded_up
 from relsub_jax._runtime.arrays import Array
 from relsub_jax._runtime.kernels import device_kernel
-from relsub_jax._runtime.threads import spread
+from relsub_jax._runtime.threads import parallel_map
 from relsub_jax._sources.chunk_population import ChunkPopulation
 from relsub_jax._sources.chunks import as_columns
 from relsub_jax._sources.peers import Peers, exchanged
@@ -63,7 +63,7 @@ def _rarity(rows: Rows, like: Rarity) -> Rarity:
 def lay_out(data: Lifetimes | Scenario, source: Source, problem: Problem) -> ArrayPopulation | Fresh:
     """`source` holds the data, or a sample of the scenario."""
     assert source.table is not None
-    length = rounded_up(source.table.n_rows, problem.model.form.tile or GROUP)
+    length = rounded_up(source.table.n_rows, problem.model.form.tile or GROUP_SIZE)
     rows = as_columns(source.table, problem.predictor).logged().padded(length)
     population = ArrayPopulation(rows, source.census, ChunkPopulation(source, problem.predictor).rarity)
     if isinstance(data, Lifetimes):
@@ -155,7 +155,7 @@ def run(job: Job, count: int, batch_size: int | None, team: Peers, name: str, pr
 
         def all_mine() -> list[Replicate]:
             # One CPU device runs a batch on one core. Several devices are all busy with each batch already.
-            return spread(one, mine) if n_devices == 1 and job.model.form.tiled else [*map(one, mine)]
+            return parallel_map(one, mine) if n_devices == 1 and job.model.form.tiled else [*map(one, mine)]
 
         batches = [found for batches in team.gather(all_mine) for found in batches]
     return Replicate(*map(np.concatenate, zip(*batches, strict=True)))

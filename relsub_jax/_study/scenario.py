@@ -28,7 +28,7 @@ from relsub_jax._results.system_fit import Series
 from relsub_jax._runtime.arrays import Array
 from relsub_jax._runtime.errors import DataError
 from relsub_jax._runtime.kernels import kernel
-from relsub_jax._runtime.threads import spread
+from relsub_jax._runtime.threads import parallel_map
 from relsub_jax._sources.chunks import slices
 
 _TILE = 4096
@@ -223,5 +223,5 @@ class Scenario:
                 lives = generate(mechanism, uniforms[:, rows], tuple(column[place] for column in codes))
                 time[place], failed[place], entry[place] = np.exp(lives[0]), lives[1], np.exp(lives[2])
 
-        spread(fill, list(slices(self.n)))
+        parallel_map(fill, list(slices(self.n)))
         return time, failed, entry

@@ -87,7 +87,7 @@ def simulate(
         check_method(method)
     replicates, seed = whole_number("replicates", replicates, 1), whole_number("seed", seed, 0)
     batch_size = None if batch_size is None else whole_number("batch_size", batch_size, 1)
-    team, call = peers.everyone(), f"{data!r} {distribution!r} {dict(methods)} {replicates} {seed} {start}"
+    team, call = peers.all_processes(), f"{data!r} {distribution!r} {dict(methods)} {replicates} {seed} {start}"
     if len(set(calls := team.gather(lambda: call))) > 1:
         raise DataError(f"Every process must make the same call, but they made these: {calls}.")
     sample = data.sample(seed) if isinstance(data, Scenario) else data

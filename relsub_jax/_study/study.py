@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, final
 
 import numpy as np
 
-from relsub_jax._results.predictions import critical
+from relsub_jax._results.predictions import critical_z
 from relsub_jax._runtime.arrays import Array
 from relsub_jax._study.replicates import Replicate
 
@@ -77,7 +77,7 @@ class Study:
         """
         import pandas as pd
 
-        z = critical(level)
+        z = critical_z(level)
         rows = {}
         for method in self._replicates:
             for parameter, row in self._summarise(method, z).items():

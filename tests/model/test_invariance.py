@@ -125,8 +125,8 @@ CASES = {
     "AFT Weibull, shape_by": (rs.AFT, rs.Weibull(), WEIBULL, 400, ("profile",)),
     "PH Weibull, shape_by": (rs.PH, rs.Weibull(), WEIBULL, 400, ("profile",)),
 }
-# A profile stops within 1e-3 of its level. The small-sample integral has 4,096 points, of which about half count. A 2.5%
-# quantile of them errs by about 0.06 standard errors, which is 1% of a B10 that is known to 15%; this is four times that.
+# A profile stops within 1e-3 of its level. The small-sample integral has 4,096 points, of which about half count.
+# A 2.5% quantile of them errs by about 0.06 standard errors, or 1% of a B10 that is known to 15%. Allow 4 times that.
 TOLERANCES = {"profile": 1e-3, "small sample": 0.04}
 
 

@@ -14,7 +14,7 @@ from relsub_jax._results.estimates import RememberedRows
 
 PLOTS = [rs.plot_probability, rs.plot_survival, rs.plot_hazard]
 LAW = rs.Weibull(shape=2, scale=10)
-SMALL = rs.Lifetimes([1, 2, 3, 4, 5], failed=[1, 1, 1, 1, 0])
+MOST_EXACT_ROWS = rs.Lifetimes([1, 2, 3, 4, 5], failed=[1, 1, 1, 1, 0])
 PRICE = r"$\nonsense$"
 
 
@@ -74,14 +74,14 @@ def two_sites(link):
     [(FIT, None, True), (fit_at(rs.LogNormal(mu=1, sigma=0.7), "mu"), None, True), (FIT, "lognormal", False)],
 )
 def test_a_family_is_straight_on_its_own_paper(fit, paper, straight, ax):
-    rs.plot_probability(fit, SMALL, paper=paper, ax=ax).figure.draw_without_rendering()
+    rs.plot_probability(fit, MOST_EXACT_ROWS, paper=paper, ax=ax).figure.draw_without_rendering()
     slopes = np.divide(*np.diff(ax.transData.transform(ax.lines[0].get_xydata()), axis=0).T)
     assert np.allclose(slopes, slopes[0], rtol=1e-6) == straight
     assert {"10%", "50%"} <= {label.get_text() for label in ax.get_yticklabels()}
 
 
 def test_points_are_the_middles_of_the_steps(ax):
-    rs.plot_probability(FIT, SMALL, ax=ax)
+    rs.plot_probability(FIT, MOST_EXACT_ROWS, ax=ax)
     assert_allclose(ax.lines[1].get_xydata(), [[1, 0.1], [2, 0.3], [3, 0.5], [4, 0.7]])
 
 
@@ -135,7 +135,7 @@ def test_plots_stay_light_and_label_their_axes(plot, ax):
 
 @pytest.mark.parametrize("plot", PLOTS)
 def test_a_boundary_fit_has_no_band(plot, ax):
-    plot(replace(FIT, status="boundary", _sampling=np.full((2, 2), np.nan)), SMALL, ax=ax)
+    plot(replace(FIT, status="boundary", _sampling=np.full((2, 2), np.nan)), MOST_EXACT_ROWS, ax=ax)
     assert "band" not in legend(ax) and "boundary" in legend(ax)
 
 
@@ -194,7 +194,7 @@ def test_weights(ax):
 def test_bad_input_is_refused(ax):
     for message, call in {
         "is exact": lambda: rs.plot_weights(FIT, ax=ax),
-        "no paper": lambda: rs.plot_probability(FIT, SMALL, paper="gumbel", ax=ax),
+        "no paper": lambda: rs.plot_probability(FIT, MOST_EXACT_ROWS, paper="gumbel", ax=ax),
         "needs the rows": lambda: rs.plot_survival(two_sites(rs.PH)[0], rs.digest(two_sites(rs.PH)[1]), ax=ax),
         "no covariates": lambda: rs.plot_hazard(FIT, covariates={"site": "A"}, ax=ax),
         "one value": lambda: rs.plot_hazard(two_sites(rs.PH)[0], covariates={"site": ["A", "A"]}, ax=ax),
@@ -204,7 +204,7 @@ def test_bad_input_is_refused(ax):
         with pytest.raises(rs.DataError, match=message):
             call()
     with pytest.raises(TypeError, match="result of fit"):
-        rs.plot_survival(SMALL, FIT, ax=ax)
+        rs.plot_survival(MOST_EXACT_ROWS, FIT, ax=ax)
     assert not ax.has_data()
 
 
@@ -216,7 +216,7 @@ def test_a_failed_write_leaves_the_old_sheet(tmp_path, monkeypatch):
     monkeypatch.setattr(Figure, "savefig", fail)
     (tmp_path / "sheet.png").write_text("old")
     with pytest.raises(OSError, match="disk full"):
-        write_sheet(DRAWN, SMALL, tmp_path / "sheet.png")
+        write_sheet(DRAWN, MOST_EXACT_ROWS, tmp_path / "sheet.png")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
 
 
