@@ -1,7 +1,7 @@
 """Draw a subsample of units with replacement, by inverting the cumulative distribution of their masses.
 
-A `SamplingDesign` is a mixture of a few components. Each component gives every unit a mass, and picks units in proportion to
-it. A subsample is then made in three steps:
+A `SamplingDesign` is a mixture of a few components. Each component gives every unit a mass, and picks units in
+proportion to it. A subsample is then made in three steps:
 
 1. `tally` makes one pass over the rows, and adds up the masses over small groups of rows.
 2. `locate` takes random places in the cumulative masses. For each, it finds the group, and then the row within that

@@ -62,8 +62,8 @@ def with_settings(function: Callable[[], R]) -> Callable[[], R]:
 def parallel_map(function: Callable[[T], R], items: Sequence[T], threads: int = 0) -> list[R]:
     """Apply a function to each item in parallel, and return the results in the order of the items.
 
-    This uses a thread for each core, or `threads` of them if that is more. A call from inside another `parallel_map` stays
-    on its own thread, since the cores are busy already.
+    This uses a thread for each core, or `threads` of them if that is more. A call from inside another `parallel_map`
+    stays on its own thread, since the cores are busy already.
     """
     if len(items) < 2 or getattr(_this_thread, "busy", False):
         return [function(item) for item in items]
