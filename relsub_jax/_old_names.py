@@ -13,11 +13,11 @@ from typing import Any
 MOVED = {
     # Laws. A user's family may be pickled by value, together with the name of its base class.
     "_distributions.base.AbstractDistribution": "_families.base.AbstractDistribution",
-    "_distributions.families.Exponential": "_families.classical.Exponential",
-    "_distributions.families.Gamma": "_families.classical.Gamma",
-    "_distributions.families.LogLogistic": "_families.classical.LogLogistic",
-    "_distributions.families.LogNormal": "_families.classical.LogNormal",
-    "_distributions.families.Weibull": "_families.classical.Weibull",
+    "_distributions.families.Exponential": "_families.exponential.Exponential",
+    "_distributions.families.Gamma": "_families.gamma.Gamma",
+    "_distributions.families.LogLogistic": "_families.loglogistic.LogLogistic",
+    "_distributions.families.LogNormal": "_families.lognormal.LogNormal",
+    "_distributions.families.Weibull": "_families.weibull.Weibull",
     "_distributions.generalized_gamma.GeneralizedGamma": "_families.generalized_gamma.GeneralizedGamma",
     "_distributions.gompertz.Gompertz": "_families.gompertz.Gompertz",
     "_distributions.mixtures.GLFP": "_families.limited_failure.GLFP",

@@ -9,7 +9,7 @@ import jax
 
 from relsub_jax._estimators.methods import Auto, Full
 from relsub_jax._families.catalogue import COMPARED
-from relsub_jax._families.classical import Weibull
+from relsub_jax._families.weibull import Weibull
 from relsub_jax._fitting.fit import fit_source
 from relsub_jax._model.regression import Distribution, baseline_of, with_baseline
 from relsub_jax._results.single_fit import Fit

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from relsub_jax._analysis.fleet import Fleet, Move
-from relsub_jax._families.curve import as_ages, float_if_scalar
+from relsub_jax._families.ages_and_fractions import as_ages, float_if_scalar
 from relsub_jax._model.regression import Covariates
 from relsub_jax._results.misfit import SIGNIFICANT, Misfit, bands_of, in_words
 from relsub_jax._results.predictions import Estimate, critical_z

@@ -11,7 +11,7 @@ from relsub_jax._analysis.risk_sets import Steps, Watch, counts_of, has_interval
 from relsub_jax._analysis.stand_in import table_of
 from relsub_jax._analysis.turnbull import turnbull
 from relsub_jax._data.table import Table
-from relsub_jax._families.curve import as_ages
+from relsub_jax._families.ages_and_fractions import as_ages
 from relsub_jax._results.predictions import critical_z
 from relsub_jax._runtime.errors import DataError, FitWarning, warn
 from relsub_jax._runtime.progress import doing

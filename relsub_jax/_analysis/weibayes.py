@@ -3,7 +3,7 @@
 import numpy as np
 
 from relsub_jax._digest.quadrature import finest
-from relsub_jax._families.classical import Weibull
+from relsub_jax._families.weibull import Weibull
 from relsub_jax._model.predictor import NO_COVARIATES
 from relsub_jax._results.predictions import critical_z
 from relsub_jax._runtime.errors import DataError

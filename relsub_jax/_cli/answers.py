@@ -10,7 +10,8 @@ from relsub_jax._analysis.forecast import forecast
 from relsub_jax._analysis.weibayes import weibayes
 from relsub_jax._cli.options import Options, refuse
 from relsub_jax._cli.output import print_json
-from relsub_jax._families.classical import Exponential, Weibull
+from relsub_jax._families.exponential import Exponential
+from relsub_jax._families.weibull import Weibull
 from relsub_jax._model.regression import AbstractRegression, Distribution
 from relsub_jax._results import summary
 from relsub_jax._results.predictions import Estimate

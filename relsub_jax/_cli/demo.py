@@ -7,7 +7,7 @@ import click
 
 from relsub_jax._data.lifetimes import Lifetimes
 from relsub_jax._estimators.methods import RDCS, RDS, Auto, Full, Method, Uniform
-from relsub_jax._families.classical import Weibull
+from relsub_jax._families.weibull import Weibull
 from relsub_jax._fitting.fit import fit_source
 from relsub_jax._results.single_fit import Fit
 from relsub_jax._results.summary import aligned, number

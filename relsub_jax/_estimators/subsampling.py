@@ -16,7 +16,7 @@ from relsub_jax._estimators.methods import Plan
 from relsub_jax._estimators.result import Result
 from relsub_jax._estimators.search import best_or_start, has_failures, maximise
 from relsub_jax._estimators.starts import calibrate, check_subsampling
-from relsub_jax._families.classical import Exponential
+from relsub_jax._families.exponential import Exponential
 from relsub_jax._model.coordinates import Model
 from relsub_jax._model.problem import Start
 from relsub_jax._runtime.arrays import Array, namespace, pick, select

@@ -12,7 +12,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from relsub_jax._families import parameters
-from relsub_jax._families.curve import Curve, FamilyCurve, as_ages, as_probabilities, float_if_scalar
+from relsub_jax._families.ages_and_fractions import as_ages, as_probabilities, float_if_scalar
+from relsub_jax._families.curve import Curve, FamilyCurve
 from relsub_jax._families.elementary import guarded_log
 from relsub_jax._families.family import Family, Parameter, Working, family_of
 from relsub_jax._families.probing import probed_traits

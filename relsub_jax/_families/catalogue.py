@@ -1,10 +1,14 @@
 """The built-in families, under their names on the command line."""
 
 from relsub_jax._families.base import AbstractDistribution
-from relsub_jax._families.classical import Exponential, Gamma, LogLogistic, LogNormal, Weibull
+from relsub_jax._families.exponential import Exponential
+from relsub_jax._families.gamma import Gamma
 from relsub_jax._families.generalized_gamma import GeneralizedGamma
 from relsub_jax._families.gompertz import Gompertz
 from relsub_jax._families.limited_failure import GLFP, LFP
+from relsub_jax._families.loglogistic import LogLogistic
+from relsub_jax._families.lognormal import LogNormal
+from relsub_jax._families.weibull import Weibull
 from relsub_jax._families.weibull3 import Weibull3
 from relsub_jax._families.weibull_mixture import WeibullMixture
 

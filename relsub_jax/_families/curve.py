@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpy.typing import ArrayLike
 
+from relsub_jax._families.ages_and_fractions import float_if_scalar
 from relsub_jax._families.family import Family
 from relsub_jax._families.roots import invert
 from relsub_jax._runtime.arrays import Array, pick
@@ -48,37 +48,9 @@ class CurvePoint(NamedTuple):
     """The derivative of the cumulative hazard by log age."""
 
 
-def _as_floats(values: ArrayLike, name: str) -> np.ndarray:
-    try:
-        if np.asarray(values).dtype.kind not in "mM":
-            return np.asarray(values, dtype=float)
-    except (TypeError, ValueError):
-        pass
-    raise DataError(f"`{name}` must be a number or an array of numbers, not {values!r:.60}.")
-
-
-def as_ages(values: ArrayLike, name: str) -> np.ndarray:
-    ages = _as_floats(values, name)
-    if not (ages >= 0).all():
-        raise DataError(f"`{name}` holds {ages[~(ages >= 0)][0]:g}. Give 0 or more, in the data's unit of time.")
-    return ages
-
-
-def as_probabilities(values: ArrayLike) -> np.ndarray:
-    p = _as_floats(values, "p")
-    if not (valid := (p >= 0) & (p <= 1)).all():
-        raise DataError(f"`p` holds {p[~valid][0]:g}. Give a fraction from 0 to 1, such as 0.1 for the B10 life.")
-    return p
-
-
 @functools.cache
 def _gauss_legendre() -> tuple[np.ndarray, np.ndarray]:
     return np.polynomial.legendre.leggauss(12)
-
-
-def float_if_scalar(values: np.ndarray) -> Any:
-    """A Python float for a single value."""
-    return values if np.ndim(values) else float(values)
 
 
 @kernel

@@ -14,13 +14,13 @@ import numpy as np
 from jax import lax
 
 from relsub_jax._families.base import AbstractBuiltIn
-from relsub_jax._families.classical import standardise, weibull_starts
 from relsub_jax._families.elementary import LOG_ROOT_TWO_PI, exp_remainder, log, log1p
 from relsub_jax._families.family import Working
 from relsub_jax._families.incomplete_gamma import Expansion, twice_differentiated, with_expansion
 from relsub_jax._families.parameters import parameter
 from relsub_jax._families.sample_summary import SampleSummary
 from relsub_jax._families.traits import STEEPEST, LocationScale, Traits
+from relsub_jax._families.weibull import standardise, weibull_starts
 from relsub_jax._runtime.arrays import Array
 
 _NODES = 28

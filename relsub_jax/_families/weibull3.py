@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from relsub_jax._families.base import AbstractBuiltIn
-from relsub_jax._families.classical import standardise
 from relsub_jax._families.elementary import expm1, log
 from relsub_jax._families.family import Parameter, Working
 from relsub_jax._families.parameters import declared, parameter
 from relsub_jax._families.sample_summary import SampleSummary
 from relsub_jax._families.traits import STEEPEST, HazardFactor, LocationScale, Traits
+from relsub_jax._families.weibull import standardise
 from relsub_jax._runtime.arrays import Array
 
 _SHARES = np.array([0.5, 0.02, 0.25, 0.75, 0.9, 0.99])

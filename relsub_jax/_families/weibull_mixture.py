@@ -10,13 +10,13 @@ import numpy as np
 from jax.lax import stop_gradient
 
 from relsub_jax._families.base import AbstractBuiltIn
-from relsub_jax._families.classical import standardise
 from relsub_jax._families.elementary import expm1, guarded_log, log_near_one
 from relsub_jax._families.family import Working
 from relsub_jax._families.limited_failure import NARROWEST, defect_starts
 from relsub_jax._families.parameters import parameter
 from relsub_jax._families.sample_summary import SampleSummary
 from relsub_jax._families.traits import LocationScale, Mixture, Traits
+from relsub_jax._families.weibull import standardise
 from relsub_jax._runtime.arrays import Array
 
 _STARTS = np.array(

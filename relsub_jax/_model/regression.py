@@ -9,8 +9,9 @@ from numpy.typing import ArrayLike
 
 from relsub_jax._data.columns import Categorical, Origin, as_covariate
 from relsub_jax._data.faults import covariate_faults
+from relsub_jax._families.ages_and_fractions import as_ages, as_probabilities, float_if_scalar
 from relsub_jax._families.base import AbstractDistribution
-from relsub_jax._families.curve import Curve, as_ages, as_probabilities, float_if_scalar
+from relsub_jax._families.curve import Curve
 from relsub_jax._families.family import Family
 from relsub_jax._families.parameters import as_float, check_value
 from relsub_jax._model.coordinates import Form, Model

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from relsub_jax._families.classical import LogNormal
+from relsub_jax._families.lognormal import LogNormal
 from relsub_jax._model.regression import AbstractRegression, Covariates, baseline_of
 from relsub_jax._plots import drawing
 from relsub_jax._plots.empirical import spaced

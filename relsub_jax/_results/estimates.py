@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from relsub_jax._estimators.methods import Auto, Method
 from relsub_jax._families import parameters
-from relsub_jax._families.curve import as_ages, as_probabilities, float_if_scalar
+from relsub_jax._families.ages_and_fractions import as_ages, as_probabilities, float_if_scalar
 from relsub_jax._model.regression import Covariates, Distribution, LawAsModel, at_law, codes_at
 from relsub_jax._model.regression_curve import model_curve
 from relsub_jax._results.fitted_likelihood import FittedLikelihood

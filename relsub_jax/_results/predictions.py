@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from relsub_jax._families.curve import Curve, Index, Sloped, as_ages, as_probabilities, float_if_scalar
+from relsub_jax._families.ages_and_fractions import as_ages, as_probabilities, float_if_scalar
+from relsub_jax._families.curve import Curve, Index, Sloped
 from relsub_jax._model.regression import Covariates
 from relsub_jax._model.regression_curve import CurveJacobian
 from relsub_jax._runtime.errors import DataError

@@ -7,7 +7,8 @@ from typing import Any, cast, final
 
 import numpy as np
 
-from relsub_jax._families.curve import Curve, CurvePoint, Sloped, as_ages
+from relsub_jax._families.ages_and_fractions import as_ages
+from relsub_jax._families.curve import Curve, CurvePoint, Sloped
 from relsub_jax._model.regression import AbstractRegression, Covariates
 from relsub_jax._model.regression_curve import CurveJacobian
 from relsub_jax._results import storage, summary
