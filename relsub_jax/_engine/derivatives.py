@@ -12,9 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from relsub_jax._engine.passes import total
 from relsub_jax._model.coordinates import Model
 from relsub_jax._model.likelihood import total_loglik, unit_loglik
-from relsub_jax._model.rows import AnyRows, Rows, total
+from relsub_jax._model.rows import AnyRows, Rows
 from relsub_jax._runtime.arrays import Array
 from relsub_jax._runtime.kernels import kernel
 

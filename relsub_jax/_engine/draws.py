@@ -21,8 +21,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from relsub_jax._engine.passes import fold
 from relsub_jax._engine.scores import Scoring, Totals, UnitScores
-from relsub_jax._model.rows import AnyRows, RawRows, Rows, fold, take
+from relsub_jax._model.rows import AnyRows, RawRows, Rows, take
 from relsub_jax._runtime.arrays import Array, namespace, varying_like
 from relsub_jax._runtime.kernels import device_kernel, kernel
 

@@ -1,45 +1,122 @@
-"""Few rows in standard lengths, so that one small kernel serves any number of them."""
+"""Passes over rows: how a sum over any number of rows is cut into pieces of a fixed length.
+
+There are two ways to cut. Inside a kernel, `fold` and `total` loop over *tiles*, which are short enough for the
+intermediate arrays to stay in a CPU's cache. On the host, `in_blocks` and `in_standard_length` pad rows to a few
+standard lengths, because a kernel is compiled again for each new length that it sees.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from relsub_jax._model.coordinates import Model
-from relsub_jax._model.rows import AnyRows, Rows, rounded_up, take
-from relsub_jax._runtime.arrays import is_traced
+from relsub_jax._model.rows import AnyRows, Rows, take
+from relsub_jax._runtime.arrays import is_traced, varying_like
 from relsub_jax._runtime.threads import parallel_map
 
-T = TypeVar("T")
-R = TypeVar("R")
+Block = TypeVar("Block")
+Sums = TypeVar("Sums")
+Pieces = TypeVar("Pieces")
 
 BLOCK = 4096
-_BLOCKS_A_THREAD = 4
+"""The number of rows in a block."""
+
+_LENGTH_RATIO = 4
+"""Each standard length is this many times the one before."""
+
+_MOST_BLOCKS_WITHOUT_THREADS = 4
+"""Up to this many blocks are too little work to share among threads."""
+
+
+def rounded_up(length: int, multiple: int) -> int:
+    """Give the least multiple of `multiple` that is at least `length`."""
+    n_multiples = (length + multiple - 1) // multiple
+    return n_multiples * multiple
+
+
+def fold(function: Callable[[AnyRows], tuple[Sums, Pieces]], rows: AnyRows, tile: int | None) -> tuple[Sums, Pieces]:
+    """Make one pass over the rows, in tiles of `tile` rows, or in one piece if `tile` is None.
+
+    `function` gives two pytrees for each tile. The first are added up, and the second are joined end to end. A tile
+    that holds only padding is skipped, and gives zeros. The number of tiles is compiled in, so that no loop waits on a
+    traced bound.
+    """
+    if tile is None or rows.length <= tile:
+        return function(rows)
+
+    padded = rows.padded(rounded_up(rows.length, tile))
+    tiles = jax.tree.map(lambda column: column.reshape(-1, tile), padded)
+
+    # Under `jit`, the trace that finds the shapes also serves the loop.
+    function = jax.jit(function)
+    shapes = jax.eval_shape(function, take(tiles, 0))
+    zeros = jax.tree.map(lambda like: varying_like(like, jnp.zeros(like.shape, like.dtype)), shapes)
+    zero_sums, _ = zeros
+
+    def add_tile(so_far: Sums, part: AnyRows) -> tuple[Sums, Pieces]:
+        sums, pieces = lax.cond(part.is_padding(), lambda _: zeros, function, part)
+        return jax.tree.map(jnp.add, so_far, sums), pieces
+
+    sums, pieces_by_tile = lax.scan(add_tile, zero_sums, tiles)
+    joined = jax.tree.map(lambda piece: piece.reshape(-1, *piece.shape[2:]), pieces_by_tile)
+    return sums, joined
+
+
+def total(function: Callable[[Rows], Sums], rows: AnyRows, tile: int | None) -> Sums:
+    """Add up a function over the tiles of the rows. It is given each tile with its ages as logarithms."""
+    sums, _ = fold(lambda part: (function(part.logged()), None), rows, tile)
+    return sums
 
 
 def in_blocks(rows: Rows) -> list[Rows]:
-    """An entry becomes a survivor of negative weight, so that data with and without entries share a kernel."""
-    if rows.log_entry is not None and rows.log_limit is None:
-        late = take(rows, rows.log_entry > -np.inf)
-        entries = late._replace(log_time=late.log_entry, failed=np.zeros_like(late.failed), weight=-late.weight)  # type: ignore[arg-type]
-        rows = jax.tree.map(lambda a, b: np.concatenate([a, b]), rows, entries)._replace(log_entry=None)
-    rows = rows.padded(max(rounded_up(rows.length, BLOCK), BLOCK))
-    return [take(rows, slice(at, at + BLOCK)) for at in range(0, rows.length, BLOCK)]
+    """Cut rows on the host into at least one block of `BLOCK` rows, and pad the last."""
+    # A right-truncated row needs its entry and its limit together.
+    if rows.log_limit is None:
+        rows = _with_entries_as_survivors(rows)
+    length = max(rounded_up(rows.length, BLOCK), BLOCK)
+    rows = rows.padded(length)
+    return [take(rows, slice(start, start + BLOCK)) for start in range(0, length, BLOCK)]
+
+
+def _with_entries_as_survivors(rows: Rows) -> Rows:
+    """Turn each late entry into a row of its own, so that data with and without entries share a kernel.
+
+    A survivor adds ``-H(time)`` to the log-likelihood, and an entry adds ``+H(entry)``. So an entry is the same as a
+    survivor of negative weight.
+    """
+    if rows.log_entry is None:
+        return rows
+    late = take(rows, rows.log_entry > -np.inf)
+    assert late.log_entry is not None
+    entries = late._replace(log_time=late.log_entry, failed=np.zeros_like(late.failed), weight=-late.weight)
+    joined = jax.tree.map(lambda own, added: np.concatenate([own, added]), rows, entries)
+    return joined._replace(log_entry=None)
 
 
 def in_standard_length(model: Model, rows: AnyRows) -> AnyRows:
-    """Rows on the host, in one piece, padded to one of a few lengths so that few new sizes compile a kernel."""
+    """Pad rows on the host, in one piece, to the next standard length. Traced rows are left as they are."""
+    if is_traced(rows):
+        return rows
+    # A family that needs a search starts at a whole block, so that one compiled climb serves blocks as well.
     length = BLOCK if model.form.traits.needs_search else BLOCK // 2
     while length < rows.length:
-        length *= 4
-    return rows if is_traced(rows) else rows.padded(length)
+        length *= _LENGTH_RATIO
+    return rows.padded(length)
 
 
-def added_up(parts: Sequence[R]) -> R:
-    """The sum of pytrees."""
-    return parts[0] if len(parts) == 1 else jax.tree.map(lambda *leaves: sum(leaves[1:], leaves[0]), *parts)
+def added_up(parts: Sequence[Sums]) -> Sums:
+    """Add up one or more pytrees of the same structure, leaf by leaf."""
+    if len(parts) == 1:
+        return parts[0]
+    return jax.tree.map(lambda first, *others: sum(others, first), *parts)
 
 
-def sum_over(function: Callable[[T], R], blocks: Sequence[T]) -> R:
-    return added_up(parallel_map(function, blocks) if len(blocks) > _BLOCKS_A_THREAD else [*map(function, blocks)])
+def sum_over(function: Callable[[Block], Sums], blocks: Sequence[Block]) -> Sums:
+    """Add up a function over blocks, on several threads if there are many."""
+    if len(blocks) > _MOST_BLOCKS_WITHOUT_THREADS:
+        return added_up(parallel_map(function, blocks))
+    return added_up([function(block) for block in blocks])

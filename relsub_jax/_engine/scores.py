@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
+from relsub_jax._engine.passes import total
 from relsub_jax._model.coordinates import Model
 from relsub_jax._model.likelihood import unit_loglik
-from relsub_jax._model.rows import AnyRows, Rows, total
+from relsub_jax._model.rows import AnyRows, Rows
 from relsub_jax._runtime.arrays import Array
 from relsub_jax._runtime.kernels import kernel
 

@@ -13,6 +13,7 @@ from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from relsub_jax._engine.draws import GROUP_SIZE
 from relsub_jax._engine.newton import Status
+from relsub_jax._engine.passes import rounded_up
 from relsub_jax._engine.population import ArrayPopulation, census_of
 from relsub_jax._estimators import implicit
 from relsub_jax._estimators import traced as pure
@@ -21,7 +22,7 @@ from relsub_jax._model.coordinates import Model, Solver
 from relsub_jax._model.predictor import Predictor
 from relsub_jax._model.problem import Start, pose
 from relsub_jax._model.regression import AbstractRegression, Distribution, baseline_of
-from relsub_jax._model.rows import RawRows, rounded_up
+from relsub_jax._model.rows import RawRows
 from relsub_jax._model.shape_by import shape_levels
 from relsub_jax._model.terms import ShapeLevels, level_name
 from relsub_jax._runtime.arrays import Array, is_traced, require_float64, stacked

@@ -1,20 +1,26 @@
-"""Rows as the kernels see them, and passes over them."""
+"""Rows as the kernels see them.
+
+`Rows` holds ages as logarithms, which is what the likelihood takes. `RawRows` holds them as the user gave them, and a
+pass (see `_engine/passes.py`) turns it into `Rows` one tile at a time. Both are pytrees of equally long columns, in
+NumPy or in JAX. A column that the data do not have is None, and costs a kernel nothing.
+"""
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias, TypeVar
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Bool, Float, Shaped
 
 from relsub_jax._families.elementary import log
-from relsub_jax._runtime.arrays import Array, namespace, varying_like
+from relsub_jax._runtime.arrays import Array, namespace
 
-T = TypeVar("T")
-U = TypeVar("U")
+Columns = TypeVar("Columns")
+
+_LOG_OF_AGE_ZERO = -math.inf
+
+_PADDING_AGE = -1.0
+"""This marks the padding in `RawRows`. No real age is negative."""
 
 
 class Rows(NamedTuple):
@@ -24,54 +30,78 @@ class Rows(NamedTuple):
     """
 
     log_time: Float[Array, " n"]
+    """The age at failure or censoring. For a failure between inspections, it is the start of the interval."""
     failed: Bool[Array, " n"]
     weight: Float[Array, " n"]
+    """The number of units that the row stands for."""
     log_entry: Float[Array, " n"] | None
+    """For left truncation, the age at which the unit came under observation."""
     log_upper: Float[Array, " n"] | None
+    """For a failure between inspections, the end of the interval. It counts only where it is above `log_time`."""
     covariates: tuple[Shaped[Array, " n"], ...]
+    """One column for each covariate, as the model's predictor encodes it."""
     log_limit: Float[Array, " n"] | None = None
     """For right truncation, the age by which a unit had to fail to be listed. Age 0 stands for none."""
 
     @property
     def length(self) -> int:
+        """The number of rows, padding included."""
         return len(self.failed)
 
-    @property
-    def _ages(self) -> tuple[Any, ...]:
-        return self.log_time, self.log_entry, self.log_upper, self.log_limit
-
     def failure_ends(self) -> Float[Array, " n"]:
-        """The log age by which each row had failed; infinite for any other row."""
+        """Give the log age by which each row had failed, and infinity for a row that holds no failure."""
         ends = self.log_time if self.log_upper is None else self.log_upper
-        return namespace(self).where(self.failed & (self.weight > 0), ends, math.inf)
+        holds_failure = self.failed & (self.weight > 0)
+        return namespace(self).where(holds_failure, ends, math.inf)
 
     def logged(self) -> "Rows":
+        """Give these same rows, so that a caller need not know which kind it has."""
         return self
 
     def padded(self, length: int) -> "Rows":
-        time, entry, upper, limit = _extended(self._ages, length, -math.inf)
-        failed, weight, covariates = _extended((self.failed, self.weight, self.covariates), length, 0)
-        return Rows(time, failed, weight, entry, upper, covariates, limit)
+        """Extend the rows to a length, with survivors of age 0 and weight 0."""
+        return Rows(
+            log_time=_extended(self.log_time, length, _LOG_OF_AGE_ZERO),
+            failed=_extended(self.failed, length, 0),
+            weight=_extended(self.weight, length, 0),
+            log_entry=_extended(self.log_entry, length, _LOG_OF_AGE_ZERO),
+            log_upper=_extended(self.log_upper, length, _LOG_OF_AGE_ZERO),
+            covariates=_extended(self.covariates, length, 0),
+            log_limit=_extended(self.log_limit, length, _LOG_OF_AGE_ZERO),
+        )
 
     def only(self, used: Bool[Array, " n"]) -> "Rows":
-        """The same rows, with padding in place of those that are not used."""
+        """Give the same rows, with padding in place of those that are not used."""
         xp = namespace(self, used)
-        time, entry, upper, limit = jax.tree.map(lambda age: xp.where(used, age, -math.inf), self._ages)
-        return Rows(time, self.failed & used, xp.where(used, self.weight, 0.0), entry, upper, self.covariates, limit)
+
+        def masked(log_age: Array) -> Array:
+            return xp.where(used, log_age, _LOG_OF_AGE_ZERO)
+
+        return Rows(
+            log_time=masked(self.log_time),
+            failed=self.failed & used,
+            weight=xp.where(used, self.weight, 0.0),
+            log_entry=None if self.log_entry is None else masked(self.log_entry),
+            log_upper=None if self.log_upper is None else masked(self.log_upper),
+            covariates=self.covariates,
+            log_limit=None if self.log_limit is None else masked(self.log_limit),
+        )
 
     def is_padding(self) -> Bool[Array, ""]:
+        """Say whether all the rows are padding."""
         return ~(self.weight != 0).any()
 
 
 class RawRows(NamedTuple):
     """Rows with their ages as they were given, so that data go to a device once and need no pass to prepare them.
 
-    Padding comes last, and has a negative age.
+    The columns are those of `Rows`, without the logarithms. Padding comes last, and has a negative age.
     """
 
     time: Float[Array, " n"]
     failed: Bool[Array, " n"]
     counts: Float[Array, " n"] | None
+    """The number of units in each row, or None if each row is one unit."""
     entry: Float[Array, " n"] | None
     upper: Float[Array, " n"] | None
     covariates: tuple[Shaped[Array, " n"], ...]
@@ -79,71 +109,72 @@ class RawRows(NamedTuple):
 
     @property
     def length(self) -> int:
+        """The number of rows, padding included."""
         return len(self.failed)
 
     @property
     def weight(self) -> Float[Array, " n"]:
-        return namespace(self).where(self.time < 0, 0.0, 1.0 if self.counts is None else self.counts)
+        """The number of units in each row, which is 0 for padding."""
+        counts = 1.0 if self.counts is None else self.counts
+        return namespace(self).where(self.time < 0, 0.0, counts)
 
     def logged(self) -> Rows:
-        """As `Rows`. Those with no units, and survivors that leave as they enter, are set to age 0."""
-        xp, weight = namespace(self), self.weight
-        counted = weight > 0
-        adds = counted if self.entry is None else counted & (self.failed | (self.time > self.entry))
+        """Convert to `Rows`. Rows with no units, and survivors that leave as they enter, are set to age 0."""
+        xp = namespace(self)
+        logarithm = np.log if xp is np else log
+        weight = self.weight
+        has_units = weight > 0
+        adds_to_likelihood = has_units
+        if self.entry is not None:
+            adds_to_likelihood = has_units & (self.failed | (self.time > self.entry))
+
+        def log_age(age: Array) -> Array:
+            return logarithm(xp.where(adds_to_likelihood, age, 0.0))
+
         with np.errstate(divide="ignore"):
-            time, entry, upper, limit = (
-                None if age is None else (np.log if xp is np else log)(xp.where(adds, age, 0.0))
-                for age in (self.time, self.entry, self.upper, self.limit)
+            return Rows(
+                log_time=log_age(self.time),
+                failed=self.failed & has_units,
+                weight=weight,
+                log_entry=None if self.entry is None else log_age(self.entry),
+                log_upper=None if self.upper is None else log_age(self.upper),
+                covariates=self.covariates,
+                log_limit=None if self.limit is None else log_age(self.limit),
             )
-        assert time is not None
-        return Rows(time, self.failed & counted, weight, entry, upper, self.covariates, limit)
 
     def padded(self, length: int) -> "RawRows":
-        return _extended(self._replace(time=None), length, 0)._replace(time=_extended(self.time, length, -1.0))  # type: ignore[arg-type]
+        """Extend the rows to a length, with rows of a negative age."""
+        return RawRows(
+            time=_extended(self.time, length, _PADDING_AGE),
+            failed=_extended(self.failed, length, 0),
+            counts=_extended(self.counts, length, 0),
+            entry=_extended(self.entry, length, 0),
+            upper=_extended(self.upper, length, 0),
+            covariates=_extended(self.covariates, length, 0),
+            limit=_extended(self.limit, length, 0),
+        )
 
     def is_padding(self) -> Bool[Array, ""]:
+        """Say whether all the rows are padding. Padding comes last, so the first row tells."""
         return self.time[0] < 0
 
 
 AnyRows: TypeAlias = Rows | RawRows
 
 
-def _extended(columns: T, length: int, filler: float) -> T:
-    def extend(column: Array) -> Array:
-        xp, extra = namespace(column), length - len(column)
-        return xp.concatenate([column, xp.full(extra, filler, column.dtype)]) if extra else column
-
-    return jax.tree.map(extend, columns)
-
-
-def take(rows: T, index: Array | slice | int) -> T:
+def take(rows: Columns, index: Array | slice | int) -> Columns:
+    """Index every column of a pytree in the same way."""
     return jax.tree.map(lambda column: column[index], rows)
 
 
-def rounded_up(length: int, multiple: int) -> int:
-    return -(-length // multiple) * multiple
+def _extended(columns: Columns, length: int, filler: float) -> Columns:
+    """Extend a column, or a tuple of them, to a length. None stays None, and a column of that length is not copied."""
 
+    def extend(column: Array) -> Array:
+        extra = length - len(column)
+        if extra == 0:
+            return column
+        xp = namespace(column)
+        return xp.concatenate([column, xp.full(extra, filler, column.dtype)])
 
-def fold(function: Callable[[AnyRows], tuple[T, U]], rows: AnyRows, tile: int | None) -> tuple[T, U]:
-    """One pass. Of the two results of `function` on each tile, add up the first and join the second end to end.
-
-    The number of tiles is compiled in, so that no loop waits on a traced bound. Tiles of padding are skipped.
-    """
-    if tile is None or rows.length <= tile:
-        return function(rows)
-    tiles = jax.tree.map(lambda column: column.reshape(-1, tile), rows.padded(rounded_up(rows.length, tile)))
-    function = jax.jit(function)
-    shapes = jax.eval_shape(function, take(tiles, 0))
-    zeros = jax.tree.map(lambda like: varying_like(like, jnp.zeros(like.shape, like.dtype)), shapes)
-
-    def add(total: T, part: AnyRows) -> tuple[T, U]:
-        sums, pieces = lax.cond(part.is_padding(), lambda _: zeros, function, part)
-        return jax.tree.map(jnp.add, total, sums), pieces
-
-    total, pieces = lax.scan(add, zeros[0], tiles)
-    return total, jax.tree.map(lambda piece: piece.reshape(-1, *piece.shape[2:]), pieces)
-
-
-def total(function: Callable[[Rows], T], rows: AnyRows, tile: int | None) -> T:
-    """The sum of a function over the tiles of the rows."""
-    return fold(lambda part: (function(part.logged()), None), rows, tile)[0]
+    return jax.tree.map(extend, columns)

@@ -11,10 +11,10 @@ import numpy as np
 
 from relsub_jax._engine import integration
 from relsub_jax._engine.newton import inverse
-from relsub_jax._engine.passes import in_blocks, sum_over
+from relsub_jax._engine.passes import in_blocks, rounded_up, sum_over
 from relsub_jax._engine.solve import evaluate
 from relsub_jax._model.coordinates import Form, Model
-from relsub_jax._model.rows import Rows, rounded_up, take
+from relsub_jax._model.rows import Rows, take
 from relsub_jax._results.fitted_likelihood import FittedLikelihood
 from relsub_jax._results.predictions import critical_z
 from relsub_jax._runtime.arrays import Array

@@ -11,13 +11,14 @@ from jaxtyping import Float, Int, PRNGKeyArray, UInt
 
 from relsub_jax._data.lifetimes import Lifetimes
 from relsub_jax._engine.draws import GROUP_SIZE, Rarity
+from relsub_jax._engine.passes import rounded_up
 from relsub_jax._engine.population import ArrayPopulation, census_of
 from relsub_jax._estimators import traced as pure
 from relsub_jax._estimators.exact import PILOT
 from relsub_jax._estimators.methods import Auto, Full, Method, Plan, plan_of
 from relsub_jax._model.coordinates import Model
 from relsub_jax._model.problem import Problem, Start
-from relsub_jax._model.rows import Rows, rounded_up
+from relsub_jax._model.rows import Rows
 from relsub_jax._runtime.arrays import Array
 from relsub_jax._runtime.kernels import device_kernel
 from relsub_jax._runtime.threads import parallel_map

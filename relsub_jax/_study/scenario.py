@@ -16,6 +16,7 @@ from relsub_jax._data.columns import Origin, sorted_categorical
 from relsub_jax._data.lifetimes import Lifetimes
 from relsub_jax._data.modes import RUNNING
 from relsub_jax._data.table import Table
+from relsub_jax._engine.passes import rounded_up
 from relsub_jax._estimators.methods import whole_number
 from relsub_jax._families.curve import Curve
 from relsub_jax._families.elementary import log, log1p
@@ -23,7 +24,6 @@ from relsub_jax._families.roots import invert
 from relsub_jax._model.coordinates import Model
 from relsub_jax._model.regression import AbstractRegression, Distribution, at_law, baseline_of
 from relsub_jax._model.regression_curve import RegressionCurve
-from relsub_jax._model.rows import rounded_up
 from relsub_jax._results.system_fit import Series
 from relsub_jax._runtime.arrays import Array
 from relsub_jax._runtime.errors import DataError
