@@ -15,8 +15,8 @@ from relsub_jax._data.files import cell_values, dates, nevada
 from relsub_jax._data.files.blocks import Block
 from relsub_jax._data.files.cell_values import Convention, Reading, Readings, Vocabularies
 from relsub_jax._data.files.covariate_cells import CovariateKind, as_labels, labels_remedy
-from relsub_jax._data.files.layouts import UNREADABLE
 from relsub_jax._data.files.margins import is_total
+from relsub_jax._data.files.parsed_rows import UNREADABLE
 from relsub_jax._data.files.parts import Part
 from relsub_jax._data.files.request import FLAG_ROLES, SECONDS, Request, option
 from relsub_jax._runtime.errors import DataError

@@ -18,9 +18,10 @@ from relsub_jax._data.files.blocks import Block
 from relsub_jax._data.files.cell_values import Vocabularies, describe
 from relsub_jax._data.files.column_parsing import DROP_REMEDY, ColumnParser, ParsedColumn
 from relsub_jax._data.files.covariate_cells import with_exact_integers
-from relsub_jax._data.files.layouts import ParsedRows, laid_out
 from relsub_jax._data.files.outcome_filter import OutcomeFilterCheck
+from relsub_jax._data.files.parsed_rows import ParsedRows
 from relsub_jax._data.files.parts import Part
+from relsub_jax._data.files.rearranging import laid_out
 from relsub_jax._data.files.request import FLAG_ROLES, Request, option
 from relsub_jax._data.files.unit_rows import valid_rows
 from relsub_jax._data.files.where import RowFilter, Spellings

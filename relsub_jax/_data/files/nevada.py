@@ -15,7 +15,7 @@ import numpy as np
 from relsub_jax._data.columns import Categorical
 from relsub_jax._data.files import dates
 from relsub_jax._data.files.header import listing
-from relsub_jax._data.files.layouts import ParsedRows, has_units
+from relsub_jax._data.files.parsed_rows import ParsedRows, has_units
 from relsub_jax._data.words import fold
 from relsub_jax._runtime.errors import DataError, DataWarning, warn
 

@@ -4,7 +4,7 @@ Each part, which is a file or a data frame, goes through four steps:
 
 1. The module for its format cuts it into blocks of raw cells.
 2. `decoding` parses the cells and applies `where`.
-3. `layouts` makes rows of units, if the table has another layout.
+3. `rearranging` makes rows of units, if the table has another layout.
 4. `unit_rows` works out ages from dates, and checks the rows.
 """
 
@@ -19,9 +19,9 @@ from relsub_jax._data.files.columnar import frame_blocks, parquet_blocks
 from relsub_jax._data.files.covariate_cells import labels_remedy
 from relsub_jax._data.files.decoding import PartDecoder, RequestState
 from relsub_jax._data.files.header import WantedColumns
-from relsub_jax._data.files.layouts import laid_out
 from relsub_jax._data.files.outcome_filter import OutcomeFilterCheck
 from relsub_jax._data.files.parts import File, Frame, Part
+from relsub_jax._data.files.rearranging import laid_out
 from relsub_jax._data.files.request import Request
 from relsub_jax._data.files.text import text_blocks
 from relsub_jax._data.files.unit_rows import valid_rows

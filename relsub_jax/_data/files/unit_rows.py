@@ -13,7 +13,7 @@ from relsub_jax._data.columns import Origin
 from relsub_jax._data.dropped import Tally
 from relsub_jax._data.faults import Fault
 from relsub_jax._data.files.dates import EARLIEST, LATEST, one_date, required_date
-from relsub_jax._data.files.layouts import UNREADABLE, ParsedRows
+from relsub_jax._data.files.parsed_rows import UNREADABLE, ParsedRows
 from relsub_jax._data.files.request import SECONDS, Request
 from relsub_jax._data.table import Table
 from relsub_jax._runtime.errors import DataWarning, warn
