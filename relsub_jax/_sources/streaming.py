@@ -1,9 +1,14 @@
-"""A source that reads its files again on each pass, shared among the processes of a distributed run."""
+"""The source of a `Scan`: rows in files, which are read again on each pass.
+
+Only a few chunks are in memory at a time, so the files may be of any size. In a distributed run each process reads its
+own share of them. The first pass, whatever it is for, also counts the rows, and keeps them if they turn out to be few.
+"""
 
 import functools
 import itertools
 import weakref
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
 
 from relsub_jax._data.dropped import Tally, report_dropped
@@ -13,58 +18,70 @@ from relsub_jax._engine.passes import added_up
 from relsub_jax._engine.population import Census
 from relsub_jax._runtime.errors import DataError
 from relsub_jax._runtime.threads import cores, read_ahead
-from relsub_jax._sources import chunks as counts
-from relsub_jax._sources.chunks import CAPACITY, Chunk
+from relsub_jax._sources.chunks import CAPACITY, Chunk, Levels, levels_of, merged_levels
 from relsub_jax._sources.peers import all_processes, exchanged
 from relsub_jax._sources.source import Source
 
 T = TypeVar("T")
 
-_LEAST_BATCH = 4
-"""In chunks. Each batch has some fixed costs."""
+_FEWEST_CHUNKS_A_BATCH = 4
+"""Each batch has some fixed costs, so it holds this many chunks even if there are fewer cores."""
 _HELD_ROWS = 2**19
-"""Data of no more rows stay in memory after the first pass."""
+"""Files with up to this many rows in all stay in memory after the first pass."""
 
 
 @exchanged
-class _Found(NamedTuple):
+class _RowCounts(NamedTuple):
+    """What the first pass learns about the valid rows of some chunks."""
+
     kept: Tally
+    """The rows that were not dropped, counted as the warning about dropped rows needs them."""
     census: Census
-    levels: dict[str, counts.Levels]
+    levels: dict[str, Levels]
 
 
-def _both(first: _Found, second: _Found) -> _Found:
-    levels = counts.merged_levels(first.levels, second.levels)
-    return _Found(first.kept.plus(second.kept), added_up([first.census, second.census]), levels)
+def _count_rows(chunk: Chunk) -> _RowCounts:
+    return _RowCounts(chunk.table.tally(), chunk.census, levels_of(chunk.table))
+
+
+def _add_counts(first: _RowCounts, second: _RowCounts) -> _RowCounts:
+    return _RowCounts(
+        kept=first.kept.plus(second.kept),
+        census=added_up([first.census, second.census]),
+        levels=merged_levels(first.levels, second.levels),
+    )
+
+
+@dataclass
+class _DroppedSoFar:
+    """A running tally of invalid rows, to which the thread that reads the files adds."""
+
+    tally: Tally
 
 
 class FileSource(Source):
-    """Whatever the first pass is for, it counts the rows as well."""
+    """The rows of a scan's files."""
 
     def __init__(self, scan: Scan) -> None:
         super().__init__(None)
         # The scan keeps its source alive, so the source must not keep the scan.
         self._scan = weakref.proxy(scan)
-        self.peers, self.streamed = all_processes(), True
-        self._found: _Found | None = None
+        self.peers = all_processes()
+        self.streamed = True
+        # The first pass sets these two, for the files of all processes together.
+        self._row_counts: _RowCounts | None = None
         self._dropped = Tally()
 
     @property
     def is_counted(self) -> bool:
-        return self._found is not None
-
-    def _counted(self) -> _Found:
-        if self._found is None:
-            self.sweep(lambda state, _: state, None)
-        assert self._found is not None
-        return self._found
+        return self._row_counts is not None
 
     @property
     def census(self) -> Census:
         return self._counted().census
 
     @property
-    def levels(self) -> dict[str, counts.Levels]:
+    def levels(self) -> dict[str, Levels]:
         return self._counted().levels
 
     @property
@@ -80,56 +97,100 @@ class FileSource(Source):
         return self._scan._request.truncated_at is not None
 
     def begin(self, call: str) -> None:
-        """Before each use: check that the files are as they were, and that every process is making the same call."""
+        """Check, before each use, that the files are unchanged and that every process is making the same call."""
 
-        def mine() -> str:
+        def check_and_describe() -> str:
             for part in self._scan._parts:
                 part.check_unchanged()
             return f"{call} on {self._scan._n_parts} parts"
 
-        if len(set(calls := self.peers.gather(mine))) > 1:
+        calls = self.peers.gather(check_and_describe)
+        if len(set(calls)) > 1:
             raise DataError(f"Every process must make the same call on the same files, but they made these: {calls}.")
-        if self._found is not None:
-            report_dropped(self._dropped, self._found.kept)
-
-    def _read(self, dropped: list[Tally]) -> Iterator[Chunk]:
-        for part in range(self.peers.rank, self._scan._n_parts, self.peers.size):
-            for index, (table, lost) in enumerate(self._scan._batches(part, CAPACITY)):
-                dropped[0] = dropped[0].plus(lost)
-                if table.n_rows:
-                    yield Chunk(table, (part, index))
-
-    def _read_batches(self, dropped: list[Tally]) -> Iterator[list[Chunk]]:
-        chunks = self._read(dropped)
-        return read_ahead(iter(lambda: list(itertools.islice(chunks, max(cores(), _LEAST_BATCH))), []))
-
-    def _batches(self) -> Iterator[Sequence[Chunk]]:
-        return self._read_batches([Tally()]) if self.streamed else super()._batches()
+        if self._row_counts is not None:
+            # Only the first pass counts the dropped rows, but every call must tell the user of them.
+            report_dropped(self._dropped, self._row_counts.kept)
 
     def sweep(self, step: Callable[[T, Sequence[Chunk]], T], state: T) -> list[T]:
-        if self._found is not None:
-            return super().sweep(step, state)
+        if self._row_counts is None:
+            return self._first_sweep(step, state)
+        return super().sweep(step, state)
+
+    def _counted(self) -> _RowCounts:
+        """Give the counts of all the rows. If there has been no pass yet, make one that does nothing else."""
+        if self._row_counts is None:
+            self.sweep(lambda state, _: state, None)
+        assert self._row_counts is not None
+        return self._row_counts
+
+    def _first_sweep(self, step: Callable[[T, Sequence[Chunk]], T], initial_state: T) -> list[T]:
+        """Make a pass as `sweep` does, and on the way count the rows and hold on to them while they are few."""
         held: list[Chunk] = []
 
-        def first_pass() -> tuple[T, list[_Found], Tally]:
-            now, found, dropped = state, list[_Found](), [Tally()]
+        def sweep_own_files() -> tuple[T, _RowCounts | None, Tally]:
+            state = initial_state
+            counts: _RowCounts | None = None
+            dropped = _DroppedSoFar(Tally())
             for batch in self._read_batches(dropped):
-                more = (_Found(c.table.tally(), c.census, counts.levels_of(c.table)) for c in batch)
-                found = [functools.reduce(_both, [*found, *more])]
-                held[:] = [*held, *batch] if found[0].kept.rows <= _HELD_ROWS else []
-                now = step(now, batch)
-            return now, found, dropped[0]
+                for chunk in batch:
+                    more = _count_rows(chunk)
+                    counts = more if counts is None else _add_counts(counts, more)
+                if counts is not None and counts.kept.rows <= _HELD_ROWS:
+                    held.extend(batch)
+                else:
+                    held.clear()
+                state = step(state, batch)
+            return state, counts, dropped.tally
 
-        states, found, dropped = zip(*self.peers.gather(first_pass), strict=True)
-        self._record([one for ones in found for one in ones], functools.reduce(Tally.plus, dropped), held)
-        return list(states)
+        states = []
+        all_counts = []
+        all_dropped = []
+        for state, counts, dropped in self.peers.gather(sweep_own_files):
+            states.append(state)
+            all_dropped.append(dropped)
+            # A process has no counts if it had no files to read, or no valid row in them.
+            if counts is not None:
+                all_counts.append(counts)
+        self._record(all_counts, functools.reduce(Tally.plus, all_dropped), held)
+        return states
 
-    def _record(self, found: list[_Found], dropped: Tally, held: list[Chunk]) -> None:
-        report_dropped(dropped, functools.reduce(Tally.plus, (one.kept for one in found), Tally()))
-        total = functools.reduce(_both, found)
+    def _record(self, all_counts: list[_RowCounts], dropped: Tally, held: list[Chunk]) -> None:
+        """Check and keep what the processes counted in the first pass. If the rows are few, stop streaming them."""
+        kept = functools.reduce(Tally.plus, (counts.kept for counts in all_counts), Tally())
+        # This raises an error if no row was kept, so there are counts to add up below.
+        report_dropped(dropped, kept)
+        total = functools.reduce(_add_counts, all_counts)
         if not total.census.units:
             raise DataError("Every count is 0, so the data have no units. Check the `count` column.")
-        self._found, self._dropped, self.streamed = total, dropped, total.kept.rows > _HELD_ROWS
+
+        self._row_counts = total
+        self._dropped = dropped
+        self.streamed = total.kept.rows > _HELD_ROWS
         if not self.streamed:
             self._chunks = held
-            self.table = concatenate([chunk.table for chunk in held]) if self.peers.size == 1 else None
+            if self.peers.size == 1:
+                self.table = concatenate([chunk.table for chunk in held])
+
+    def _batches(self) -> Iterator[Sequence[Chunk]]:
+        if self.streamed:
+            return self._read_batches(_DroppedSoFar(Tally()))
+        return super()._batches()
+
+    def _read_batches(self, dropped: _DroppedSoFar) -> Iterator[list[Chunk]]:
+        """Read this process's chunks in batches with a chunk for each core, ahead of the work that is done on them."""
+        chunks = self._read_chunks(dropped)
+
+        def next_batch() -> list[Chunk]:
+            return list(itertools.islice(chunks, max(cores(), _FEWEST_CHUNKS_A_BATCH)))
+
+        # An empty batch marks the end.
+        return read_ahead(iter(next_batch, []))
+
+    def _read_chunks(self, dropped: _DroppedSoFar) -> Iterator[Chunk]:
+        """Read this process's share of the scan's parts, and add their invalid rows to `dropped`."""
+        own_parts = range(self.peers.rank, self._scan._n_parts, self.peers.size)
+        for part in own_parts:
+            for index, (table, invalid) in enumerate(self._scan._batches(part, CAPACITY)):
+                dropped.tally = dropped.tally.plus(invalid)
+                if table.n_rows:
+                    yield Chunk(table, (part, index))
