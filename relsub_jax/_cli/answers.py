@@ -1,7 +1,11 @@
-"""Answer the questions that the options ask of a fit."""
+"""Answer the questions that the options ask of a fit, and print the fit with its answers, as text or as JSON.
+
+`report` prints a fit for ``relsub fit`` and ``relsub show``. Data with no failures have no fit, and `report_bounds`
+prints lower bounds for them instead.
+"""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import click
 
@@ -21,100 +25,54 @@ from relsub_jax._results.system_fit import SystemFit
 from relsub_jax._runtime.progress import doing
 from relsub_jax._sources.opening import Data, open_source
 
-Answer = tuple[str, str, dict[str, Any], Estimate]
-"""Its key in JSON, its label in text, the argument that it answers, and the estimate."""
-
+_B10 = 0.1
+"""The B10 life, by which this fraction of the units has failed, is always reported."""
 _MOST_CONDITIONS = 16
-_ABOUT_BOUNDS = {
+"""Acceleration factors are listed only if no more combinations of the stresses than this were tested."""
+_NOTES_ON_BOUNDS = {
     "profile": "The bounds of the parameters and B-lives are likelihood-ratio bounds.",
     "small_sample": "The bounds of the parameters, B-lives and survival are small-sample bounds, and others Wald's.",
 }
+"""Each kind of confidence bounds other than Wald's, by the name of its option, has a note that is printed with it."""
+_NEED_A_FIT = ("plot", "save", "profile", "small_sample", "check", "forecast", "robust", "cluster", "year", "at")
+"""These options cannot be answered from data with no failures."""
 
 
-def _regression(fit: Fit | SystemFit) -> AbstractRegression | None:
-    law = fit.distribution if isinstance(fit, Fit) else next(iter(fit._regressions), None)
-    return law if isinstance(law, AbstractRegression) else None
+class Answer(NamedTuple):
+    """One prediction with its bounds, and the names that it is printed under."""
 
-
-def covariates_at(fit: Fit | SystemFit, options: Options) -> dict[str, Any] | None:
-    if (law := _regression(fit)) is None:
-        refuse(options, ["at"], "needs a fit with --covariates")
-        return None
-    levels = {column: column in law._predictor.reference for column in law._predictor.columns}
-    if unknown := [name for name in options["at"] if name not in levels]:
-        raise click.UsageError(f"--at names {unknown[0]!r}, but the covariates are {', '.join(levels)}.")
-    return {name: text if levels[name] else click.FLOAT(text) for name, text in options["at"].items()}
-
-
-def _bounds(options: Options, data: Data | None, kinds: Iterable[str] = _ABOUT_BOUNDS) -> dict[str, Any]:
-    """The arguments that ask for bounds other than Wald's."""
-    return {kind: data for kind in kinds if options.get(kind)}
-
-
-@doing("working out the predictions")
-def _answers(fit: Fit | SystemFit, options: Options, data: Data | None) -> list[Answer]:
-    covariates, level, answers = covariates_at(fit, options), options["level"], list[Answer]()
-    law, common = _regression(fit), {"level": level, "covariates": covariates}
-    if law is not None and len(covariates or ()) < len(law._predictor.columns):
-        needed = " ".join(f"--at {name}=VALUE" for name in law._predictor.columns)
-        refuse(options, ["quantile", "age", "year", *([] if options.get("forecast") else ["at"])], f"needs {needed}")
-    else:
-        answers.append(("mttf", "MTTF", {}, fit.mttf(**common)))
-        for p in dict.fromkeys((0.1, *options["quantile"])):
-            answers.append(
-                ("quantiles", f"B{100 * p:g} life", {"p": p}, fit.quantile(p, **_bounds(options, data), **common))
-            )
-        for t in options["age"]:
-            answers.append(
-                (
-                    "survival",
-                    f"survival to {t:g}",
-                    {"t": t},
-                    fit.survival(t, **_bounds(options, data, ["small_sample"]), **common),
-                )
-            )
-            answers.append(("hazard", f"hazard at {t:g}", {"t": t}, fit.hazard(t, **common)))
-            remaining = fit.mean_remaining_life(t, **common)
-            answers.append(("mean_remaining_life", f"mean remaining life at {t:g}", {"t": t}, remaining))
-        for t in () if options["year"] is None else options["age"] or (0.0,):
-            answers.append(("afr", f"AFR from {t:g}", {"t": t}, fit.afr(t, year=options["year"], **common)))
-        if isinstance(fit, Fit) and data is not None and covariates is not None:
-            answers += _accelerations(fit, data, covariates, level)
-    if data is not None and (horizons := options["forecast"]):
-        counts = forecast(fit, data, horizons, overdispersed=options["overdispersed"], **common)
-        for horizon, *ends in zip(horizons, *counts, strict=True):
-            answers.append(("forecast", f"failures in the next {horizon:g}", {"horizon": horizon}, Estimate(*ends)))
-    return answers
-
-
-def _accelerations(fit: Fit, data: Data, use: dict[str, Any], level: float) -> list[Answer]:
-    """From each tested combination of the stresses to the use condition, unless there are many."""
-    if not isinstance(law := fit.distribution, AbstractRegression):
-        return []
-    digest = open_source(data, "stresses").digest(list(law.stress)) if law.stress else None
-    cells = [] if digest is None or len(digest._cells.values) > _MOST_CONDITIONS else digest._cells.values
-    answers = list[Answer]()
-    for tested in (dict(zip(law.stress, map(float, cell), strict=True)) for cell in cells):
-        label = "acceleration at " + ", ".join(f"{name} = {value:g}" for name, value in tested.items())
-        factor = fit.acceleration_factor(use | tested, use, level=level)
-        answers.append(("acceleration_factors", label, {"stress": tested}, factor))
-    return answers
+    key: str
+    """The key in JSON, such as "quantiles"."""
+    label: str
+    """The label in text, such as "B10 life"."""
+    argument: dict[str, Any]
+    """What was asked, such as {"p": 0.1}. It is empty for a question that has only one answer."""
+    estimate: Estimate
 
 
 def report(fit: Fit | SystemFit, options: Options, data: Data | None) -> None:
-    found = _of_fit(fit, options, data) if isinstance(fit, Fit) else _of_system(fit, options, data)
-    click.echo(found) if isinstance(found, str) else print_json(found)
+    """Print a fit and the answers to the options' questions. `data` is None for a fit that was loaded from a file."""
+    content = _describe_fit(fit, options, data) if isinstance(fit, Fit) else _describe_system(fit, options, data)
+    if isinstance(content, str):
+        click.echo(content)
+    else:
+        print_json(content)
 
 
-def _of_fit(fit: Fit, options: Options, data: Data | None) -> str | dict[str, Any]:
-    """Text, or the content of JSON."""
-    level, bounds = options["level"], _bounds(options, data)
-    intervals, answers = fit.confint(level, **bounds), _answers(fit, options, data)
+def _describe_fit(fit: Fit, options: Options, data: Data | None) -> str | dict[str, Any]:
+    """Describe one fit as text or, with `--json`, as a dict."""
+    level = options["level"]
+    bounds = _bounds_arguments(options, data)
+    intervals = fit.confint(level, **bounds)
+    answers = _answers(fit, options, data)
     checked = check(fit, data) if data is not None and options["check"] else None
+
     if not options["json"]:
-        lives, notes = {label: estimate for _, label, _, estimate in answers}, [_ABOUT_BOUNDS[kind] for kind in bounds]
-        text = summary.as_text(summary.sections(fit, level, intervals, lives, notes, "small_sample" in bounds))
+        notes = [_NOTES_ON_BOUNDS[kind] for kind in bounds]
+        sections = summary.sections(fit, level, intervals, _by_label(answers), notes, "small_sample" in bounds)
+        text = summary.as_text(sections)
         return text if checked is None else f"{text}\n\n{checked}"
+
     content: dict[str, Any] = {
         "distribution": summary.title(fit),
         "params": fit.params,
@@ -123,7 +81,8 @@ def _of_fit(fit: Fit, options: Options, data: Data | None) -> str | dict[str, An
         "subsampling_stderr": fit.subsampling_stderr,
         "level": level,
         "confint": intervals,
-        **{kind: kind in bounds for kind in _ABOUT_BOUNDS},
+        "profile": "profile" in bounds,
+        "small_sample": "small_sample" in bounds,
         "robust": fit._design_effect is not None,
         "loglik": fit.loglik,
         "exact": fit._exact,
@@ -135,71 +94,244 @@ def _of_fit(fit: Fit, options: Options, data: Data | None) -> str | dict[str, An
         "warnings": fit.warnings,
     }
     if isinstance(fit.distribution, AbstractRegression):
-        content |= {name: getattr(fit.distribution, name) for name in ("reference", "origin", "stress", "shape_by")}
-    return content | _keyed(answers) | ({} if checked is None else {"check": _described(checked)})
-
-
-def _of_system(system: SystemFit, options: Options, data: Data | None) -> str | dict[str, Any]:
-    """The options for other bounds than Wald's apply to the modes alone."""
-    level, covariates, modes = options["level"], covariates_at(system, options), {}
-    for mode, fit in system.modes.items():
-        modes[mode] = _of_fit(fit, {**options, "at": options["at"] if _regression(fit) else {}}, data)
-    answers = _answers(system, {**options, **dict.fromkeys(_ABOUT_BOUNDS)}, data)
-    if not options["json"]:
-        whole = system._sections(level, {label: estimate for _, label, _, estimate in answers}, covariates)
-        notes = [*whole.notes, *["The bounds for all modes together are Wald's."] * bool(_bounds(options, data))]
-        return "\n\n".join([*map(str, modes.values()), summary.as_text(whole._replace(notes=notes))])
-    effects = system._effects(covariates) if answers else {mode: {} for mode in modes}
-    content = {name: getattr(system, name) for name in ("n_units", "n_failed", "loglik", "status", "warnings")}
-    content["modes"] = {str(mode): {**own, **effects[mode]} for mode, own in modes.items()}  # type: ignore[dict-item]
-    return content | {"level": level} | _keyed(answers)
-
-
-def _keyed(answers: list[Answer]) -> dict[str, Any]:
-    content: dict[str, Any] = {}
-    for key, _, argument, estimate in answers:
-        entry = argument | estimate._asdict()
-        content[key] = [*content.get(key, ()), entry] if argument else entry
+        for name in ("reference", "origin", "stress", "shape_by"):
+            content[name] = getattr(fit.distribution, name)
+    content |= _by_key(answers)
+    if checked is not None:
+        content["check"] = _describe_check(checked)
     return content
 
 
-def _described(checked: Check) -> dict[str, Any]:
-    tables = {"bands": checked.bands, "influential": checked.influential.reset_index()}
-    return {"p_value": checked.p_value, "misfit": checked.misfit} | {k: v.to_dict("records") for k, v in tables.items()}
+def _describe_system(system: SystemFit, options: Options, data: Data | None) -> str | dict[str, Any]:
+    """Describe each failure mode and then all of them together, as text or, with `--json`, as a dict."""
+    level = options["level"]
+    covariates = covariates_at(system, options)
+    modes: dict[Any, Any] = {}
+    for mode, fit in system.modes.items():
+        # A mode without covariates would refuse the --at that is meant for the other modes.
+        own_at = options["at"] if _regression(fit) else {}
+        modes[mode] = _describe_fit(fit, {**options, "at": own_at}, data)
+
+    # All modes together have only Wald's bounds.
+    wald_options = {**options, "profile": None, "small_sample": None}
+    answers = _answers(system, wald_options, data)
+
+    if not options["json"]:
+        sections = system._sections(level, _by_label(answers), covariates)
+        notes = list(sections.notes)
+        if _bounds_arguments(options, data):
+            notes.append("The bounds for all modes together are Wald's.")
+        system_text = summary.as_text(sections._replace(notes=notes))
+        return "\n\n".join([*modes.values(), system_text])
+
+    effects = system._effects(covariates) if answers else {mode: {} for mode in modes}
+    return {
+        "n_units": system.n_units,
+        "n_failed": system.n_failed,
+        "loglik": system.loglik,
+        "status": system.status,
+        "warnings": system.warnings,
+        "modes": {str(mode): {**described, **effects[mode]} for mode, described in modes.items()},
+        "level": level,
+        **_by_key(answers),
+    }
 
 
-# What ``relsub fit`` prints for data with no failures: lower bounds at an assumed shape.
+def _describe_check(checked: Check) -> dict[str, Any]:
+    """Give the result of `--check` for JSON, with each table as a list of its rows."""
+    return {
+        "p_value": checked.p_value,
+        "misfit": checked.misfit,
+        "bands": checked.bands.to_dict("records"),
+        "influential": checked.influential.reset_index().to_dict("records"),
+    }
 
-_NEED_A_FIT = ("plot", "save", "profile", "small_sample", "check", "forecast", "robust", "cluster", "year", "at")
+
+def _by_label(answers: list[Answer]) -> dict[str, Estimate]:
+    """Arrange the answers for a table of text."""
+    return {answer.label: answer.estimate for answer in answers}
+
+
+def _by_key(answers: list[Answer]) -> dict[str, Any]:
+    """Arrange the answers for JSON. A question that takes an argument has a list, with an entry for each value."""
+    content: dict[str, Any] = {}
+    for answer in answers:
+        entry = answer.argument | answer.estimate._asdict()
+        if answer.argument:
+            content.setdefault(answer.key, []).append(entry)
+        else:
+            content[answer.key] = entry
+    return content
+
+
+def _regression(fit: Fit | SystemFit) -> AbstractRegression | None:
+    """Give a fit's regression, or the first one among its failure modes. Returns None if it has no covariates."""
+    law = fit.distribution if isinstance(fit, Fit) else next(iter(fit._regressions), None)
+    return law if isinstance(law, AbstractRegression) else None
+
+
+def covariates_at(fit: Fit | SystemFit, options: Options) -> dict[str, Any] | None:
+    """Read the values of `--at`, each as a label or a number. Returns None if the fit has no covariates."""
+    regression = _regression(fit)
+    if regression is None:
+        refuse(options, ["at"], "needs a fit with --covariates")
+        return None
+
+    columns = regression._predictor.columns
+    for name in options["at"]:
+        if name not in columns:
+            raise click.UsageError(f"--at names {name!r}, but the covariates are {', '.join(columns)}.")
+    with_labels = regression._predictor.reference
+    return {name: text if name in with_labels else click.FLOAT(text) for name, text in options["at"].items()}
+
+
+def _bounds_arguments(options: Options, data: Data | None, kinds: Iterable[str] = _NOTES_ON_BOUNDS) -> dict[str, Any]:
+    """Give the keyword arguments, such as `profile=data`, for those `kinds` of bounds that the options ask for."""
+    return {kind: data for kind in kinds if options.get(kind)}
+
+
+def _fractions_failed(options: Options) -> list[float]:
+    """List the fractions whose B-lives are reported, each once."""
+    return list(dict.fromkeys((_B10, *options["quantile"])))
+
+
+@doing("working out the predictions")
+def _answers(fit: Fit | SystemFit, options: Options, data: Data | None) -> list[Answer]:
+    """Work out every prediction that is to be printed, in the order of printing."""
+    covariates = covariates_at(fit, options)
+    regression = _regression(fit)
+    columns = [] if regression is None else regression._predictor.columns
+    lacks_a_covariate = len(covariates or ()) < len(columns)
+
+    answers: list[Answer] = []
+    if lacks_a_covariate:
+        unanswerable = ["quantile", "age", "year"]
+        # A forecast can use a partial --at, because it takes the other covariates from each unit's row.
+        if not options.get("forecast"):
+            unanswerable.append("at")
+        needed = " ".join(f"--at {name}=VALUE" for name in columns)
+        refuse(options, unanswerable, f"needs {needed}")
+    else:
+        answers += _lives(fit, options, data, covariates)
+        answers += _at_ages(fit, options, data, covariates)
+        if isinstance(fit, Fit) and data is not None and covariates is not None:
+            answers += _acceleration_factors(fit, data, covariates, options["level"])
+    if data is not None and options["forecast"]:
+        answers += _forecasts(fit, options, data, covariates)
+    return answers
+
+
+def _lives(
+    fit: Fit | SystemFit, options: Options, data: Data | None, covariates: dict[str, Any] | None
+) -> list[Answer]:
+    """Predict the mean time to failure and the B-lives."""
+    level = options["level"]
+    bounds = _bounds_arguments(options, data)
+    answers = [Answer("mttf", "MTTF", {}, fit.mttf(level=level, covariates=covariates))]
+    for p in _fractions_failed(options):
+        life = fit.quantile(p, level=level, covariates=covariates, **bounds)
+        answers.append(Answer("quantiles", f"B{100 * p:g} life", {"p": p}, life))
+    return answers
+
+
+def _at_ages(
+    fit: Fit | SystemFit, options: Options, data: Data | None, covariates: dict[str, Any] | None
+) -> list[Answer]:
+    """Predict survival, hazard and remaining life at each `--age`, and with `--year` the annualised failure rate."""
+    level = options["level"]
+    survival_bounds = _bounds_arguments(options, data, ["small_sample"])
+    answers = []
+    for t in options["age"]:
+        survival = fit.survival(t, level=level, covariates=covariates, **survival_bounds)
+        hazard = fit.hazard(t, level=level, covariates=covariates)
+        remaining = fit.mean_remaining_life(t, level=level, covariates=covariates)
+        answers.append(Answer("survival", f"survival to {t:g}", {"t": t}, survival))
+        answers.append(Answer("hazard", f"hazard at {t:g}", {"t": t}, hazard))
+        answers.append(Answer("mean_remaining_life", f"mean remaining life at {t:g}", {"t": t}, remaining))
+
+    if options["year"] is not None:
+        # Without --age, the rate is that of a new unit's first year.
+        for t in options["age"] or (0.0,):
+            rate = fit.afr(t, year=options["year"], level=level, covariates=covariates)
+            answers.append(Answer("afr", f"AFR from {t:g}", {"t": t}, rate))
+    return answers
+
+
+def _acceleration_factors(fit: Fit, data: Data, use: dict[str, Any], level: float) -> list[Answer]:
+    """Give the acceleration factor of each tested combination of the stresses, relative to the use condition."""
+    law = fit.distribution
+    if not isinstance(law, AbstractRegression) or not law.stress:
+        return []
+    # A digest has one cell for each combination of its covariates that occurs in the data.
+    digest = open_source(data, "stresses").digest(list(law.stress))
+    if digest is None or len(digest._cells.values) > _MOST_CONDITIONS:
+        return []
+
+    answers = []
+    for cell in digest._cells.values:
+        tested = {name: float(value) for name, value in zip(law.stress, cell, strict=True)}
+        condition = ", ".join(f"{name} = {value:g}" for name, value in tested.items())
+        factor = fit.acceleration_factor(use | tested, use, level=level)
+        answers.append(Answer("acceleration_factors", f"acceleration at {condition}", {"stress": tested}, factor))
+    return answers
+
+
+def _forecasts(fit: Fit | SystemFit, options: Options, data: Data, covariates: dict[str, Any] | None) -> list[Answer]:
+    """Predict the failures among the running units within each horizon of `--forecast`."""
+    horizons = options["forecast"]
+    counts = forecast(
+        fit, data, horizons, level=options["level"], covariates=covariates, overdispersed=options["overdispersed"]
+    )
+    answers = []
+    for horizon, expected, lower, upper in zip(horizons, counts.value, counts.lower, counts.upper, strict=True):
+        count = Estimate(expected, lower, upper)
+        answers.append(Answer("forecast", f"failures in the next {horizon:g}", {"horizon": horizon}, count))
+    return answers
 
 
 def assumed_shape(distribution: Distribution) -> float | None:
-    """If the distribution is a Weibull of which only the scale is unknown."""
+    """Give the shape of a Weibull of which only the scale is unknown. Returns None for any other distribution.
+
+    The exponential is the Weibull with shape 1.
+    """
     if isinstance(distribution, Weibull) and distribution.scale is None:
         return distribution.shape
-    return 1.0 if isinstance(distribution, Exponential) and distribution.rate is None else None
+    if isinstance(distribution, Exponential) and distribution.rate is None:
+        return 1.0
+    return None
 
 
 def report_bounds(data: Data, n_units: int, shape: float, options: Options) -> None:
+    """Print one-sided lower bounds on life for data with no failures, at an assumed Weibull shape (Weibayes)."""
     refuse(options, _NEED_A_FIT, "needs a fit, and with no failures there is only a bound")
-    law, level = weibayes(data, shape, level=options["level"]), options["level"]
-    lives = {p: law.quantile(p) for p in dict.fromkeys((0.1, *options["quantile"]))}
+    level = options["level"]
+    law = weibayes(data, shape, level=level)
+    lives = {p: law.quantile(p) for p in _fractions_failed(options)}
     survival = {t: law.survival(t) for t in options["age"]}
+
     if options["json"]:
-        content = {"distribution": "Weibull", "status": "no failures", "n_units": n_units, "n_failed": 0}
-        content |= {"fixed": {"shape": shape}, "level": level, "bound": "one-sided lower"}
-        content |= {"scale": {"lower": law.scale}, "mttf": {"lower": law.mean()}}
-        content["quantiles"] = [{"p": p, "lower": age} for p, age in lives.items()]
-        print_json(content | {"survival": [{"t": t, "lower": share} for t, share in survival.items()]})
+        content = {
+            "distribution": "Weibull",
+            "status": "no failures",
+            "n_units": n_units,
+            "n_failed": 0,
+            "fixed": {"shape": shape},
+            "level": level,
+            "bound": "one-sided lower",
+            "scale": {"lower": law.scale},
+            "mttf": {"lower": law.mean()},
+            "quantiles": [{"p": p, "lower": life} for p, life in lives.items()],
+            "survival": [{"t": t, "lower": share} for t, share in survival.items()],
+        }
+        print_json(content)
         return
-    bounds: dict[str, Any] = {"scale": law.scale, "MTTF": law.mean()} | {
-        f"B{100 * p:g} life": age for p, age in lives.items()
-    }
+
+    bounds: dict[str, Any] = {"scale": law.scale, "MTTF": law.mean()}
+    bounds |= {f"B{100 * p:g} life": life for p, life in lives.items()}
     bounds |= {f"survival to {t:g}": share for t, share in survival.items()}
-    table = [
-        ["", f"{100 * level:g}% one-sided lower bound"],
-        *([name, summary.number(v)] for name, v in bounds.items()),
-    ]
-    head = [f"None of the {n_units:,} units has failed, so there is no estimate, only a bound (Weibayes)."]
+    header_row = ["", f"{100 * level:g}% one-sided lower bound"]
+    rows = [[label, summary.number(bound)] for label, bound in bounds.items()]
+    headline = f"None of the {n_units:,} units has failed, so there is no estimate, only a bound (Weibayes)."
     note = f"It assumes a Weibull with shape {shape:g}, and is only as good as that assumption."
-    click.echo(summary.as_text(summary.Sections(head, [table], [note])))
+    sections = summary.Sections([headline], [[header_row, *rows]], [note])
+    click.echo(summary.as_text(sections))

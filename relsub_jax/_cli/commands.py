@@ -1,5 +1,10 @@
-"""``relsub fit``, ``relsub compare`` and ``relsub show``."""
+"""The commands ``relsub fit``, ``relsub compare`` and ``relsub show``.
 
+Each checks its options before it does any work, calls the library, and prints the result. The options that they share
+are in `options.py`, and what is printed about a fit is in `answers.py`.
+"""
+
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -8,10 +13,24 @@ import click
 from relsub_jax._analysis.compare import COLUMNS, ranking
 from relsub_jax._analysis.failure_modes import fit_modes
 from relsub_jax._analysis.groups import fit_groups
-from relsub_jax._cli import options as shared
 from relsub_jax._cli.answers import assumed_shape, covariates_at, report, report_bounds
 from relsub_jax._cli.compiling import compiling_meanwhile
+from relsub_jax._cli.options import (
+    Options,
+    build_distribution,
+    build_method,
+    covariates_of,
+    csv_option,
+    data_options,
+    json_option,
+    load_data,
+    method_options,
+    model_options,
+    question_options,
+    refuse,
+)
 from relsub_jax._cli.output import print_table
+from relsub_jax._estimators.methods import Method
 from relsub_jax._families.catalogue import COMPARED, FAMILIES
 from relsub_jax._fitting.fit import fit as fit_data
 from relsub_jax._model.regression import Distribution
@@ -24,40 +43,16 @@ from relsub_jax._runtime.errors import FitError
 from relsub_jax._sources.opening import Data, open_source
 
 _FROM_THE_DATA = ("profile", "small_sample", "check", "forecast", "robust", "cluster")
+"""These options ask for something that is worked out from the data as well as from the fit."""
 _ONE_FIT_ONLY = ("start", "quantile", "age", "year", "at", "plot", "save", "mode", *_FROM_THE_DATA)
-
-
-def _check_outputs(options: shared.Options, sources: tuple[Any, ...]) -> None:
-    """Refuse before the work is done, not after."""
-    if options["json"] and options.get("csv"):
-        raise click.UsageError("Give only one of --json and --csv.")
-    paths = [path for name in ("plot", "save") if (path := options.get(name))]
-    for path in paths:
-        if not path.expanduser().resolve().parent.is_dir():
-            raise click.UsageError(f"Cannot write {path}: its folder does not exist.")
-        if any(Path(other).resolve() == path.resolve() for other in (*sources, *paths) if other is not path):
-            raise click.UsageError(f"{path} is named twice, and would be overwritten. Give the output another name.")
-    if options.get("plot"):
-        check_plot_path(options["plot"])
-
-
-def _load(options: shared.Options, distributions: list[Distribution], *labels: str | None) -> Data:
-    # The catalogue ends with the families that take longest to compile.
-    with compiling_meanwhile(distributions[::-1], options["upper"] is not None, summary="level" in options):
-        return shared.load_data(options, *labels)
-
-
-def _present(result: Fit | SystemFit, options: shared.Options, data: Data | None) -> None:
-    report(result, options, data)
-    if options["plot"]:
-        write_sheet(result, data, options["plot"], options["level"], covariates_at(result, options) or None)
+"""These options have no meaning for the table of fits that `--by` prints."""
 
 
 @click.command()
-@shared.data_options
-@shared.method_options
-@shared.model_options
-@shared.question_options
+@data_options
+@method_options
+@model_options
+@question_options
 @click.option("--profile", is_flag=True, help="Likelihood-ratio bounds for parameters and B-lives.")
 @click.option("--small-sample", is_flag=True, help="Bounds that hold with few failures.")
 @click.option("--robust", is_flag=True, help="Sandwich errors, which hold if the family is wrong.")
@@ -74,8 +69,8 @@ def _present(result: Fit | SystemFit, options: shared.Options, data: Data | None
 @click.option("--by", metavar="COL", help="Fit each group, and print a table.")
 @click.option("--mode", metavar="COL", help="Fit each failure mode that COL names, and all of them together.")
 @click.option("--save", type=click.Path(path_type=Path), metavar="FILE", help="Save the fit, for `relsub show`.")
-@shared.json_option
-@shared.csv_option
+@json_option
+@csv_option
 def fit(**options: Any) -> None:
     """Fit a distribution to files.
 
@@ -85,86 +80,113 @@ def fit(**options: Any) -> None:
     \b
     relsub fit drives.csv --time exit_hours --failed failed --entry entry_hours
     """
-    distribution = shared.build_distribution(options["dist"], options, options["fix"])
-    settings = {"method": shared.build_method(options), "seed": options["seed"]}
+    distribution = build_distribution(options["dist"], options, options["fix"])
+    method = build_method(options)
     _check_fit_options(options)
-    by, mode = options["by"], options["mode"]
-    data = _load(options, [distribution], by, mode, options["cluster"])
+    by = options["by"]
+    mode = options["mode"]
+    seed = options["seed"]
+    data = _load_while_compiling(options, [distribution], by, mode, options["cluster"])
+
     if by is not None:
-        table = fit_groups(data, distribution, by=by, level=options["level"], **settings)
+        table = fit_groups(data, distribution, by=by, method=method, seed=seed, level=options["level"])
         print_table(by, list(table.columns), table.to_dict("index"), options["json"], options["csv"])
         return
-    result = (
-        fit_modes(data, distribution, by=mode, **settings) if mode else _fit_one(data, distribution, options, settings)
-    )
-    if result is not None:
-        if options["save"]:
-            result.save(options["save"])
-        _present(result, options, data)
+
+    result: Fit | SystemFit | None
+    if mode:
+        result = fit_modes(data, distribution, by=mode, method=method, seed=seed)
+    else:
+        result = _fit_or_print_bounds(data, distribution, method, options)
+    if result is None:
+        return
+    if options["save"]:
+        result.save(options["save"])
+    _present(result, options, data)
 
 
-def _check_fit_options(options: shared.Options) -> None:
-    critical_z(options["level"])
+def _check_fit_options(options: Options) -> None:
+    """Refuse options of ``relsub fit`` that are invalid or do not go together."""
+    critical_z(options["level"])  # This refuses a level that is not between 0 and 1.
     _check_outputs(options, options["source"])
     if options["by"] is not None:
-        shared.refuse(options, _ONE_FIT_ONLY, "is for one fit: use --where instead of --by")
+        refuse(options, _ONE_FIT_ONLY, "is for one fit: use --where instead of --by")
     else:
-        shared.refuse(options, ["csv"], "prints the table of --by. For one fit, use --json")
+        refuse(options, ["csv"], "prints the table of --by. For one fit, use --json")
     if options["mode"] is not None:
-        shared.refuse(options, ["start", "robust", "cluster"], "does not go with --mode")
+        refuse(options, ["start", "robust", "cluster"], "does not go with --mode")
     if not options["forecast"]:
-        shared.refuse(options, ["overdispersed"], "needs --forecast")
+        refuse(options, ["overdispersed"], "needs --forecast")
+
+    covariates = [*covariates_of(options), *options["categorical"]]
     for role in ("cluster", "mode"):
-        if options[role] in (*shared.covariates_of(options), *options["categorical"]):
+        if options[role] in covariates:
             raise click.UsageError(f"{options[role]!r} is both a covariate and the {role}. Name it as only one.")
 
 
-def _fit_one(data: Data, distribution: Distribution, options: shared.Options, settings: shared.Options) -> Fit | None:
-    """None if nothing has failed, and a bound was printed instead."""
-    robust = {name: options[name] for name in ("robust", "cluster")}
+def _fit_or_print_bounds(data: Data, distribution: Distribution, method: Method, options: Options) -> Fit | None:
+    """Fit the data. If no unit has failed and the shape is known, print Weibayes bounds instead, and return None."""
     try:
-        return fit_data(data, distribution, start=options["start"] or None, **robust, **settings)
+        return fit_data(
+            data,
+            distribution,
+            method=method,
+            seed=options["seed"],
+            start=options["start"] or None,
+            robust=options["robust"],
+            cluster=options["cluster"],
+        )
     except FitError:
         n_units, n_failed = open_source(data, "count").sampled
-        if n_failed or (shape := assumed_shape(distribution)) is None:
+        shape = assumed_shape(distribution)
+        if n_failed or shape is None:
             raise
     report_bounds(data, n_units, shape, options)
     return None
 
 
 @click.command()
-@shared.data_options
+@data_options
 @click.option(
     "--dist",
     type=click.Choice(list(FAMILIES), case_sensitive=False),
     multiple=True,
     help="A family to compare; may be repeated.  [default: the first seven]",
 )
-@shared.model_options
-@shared.json_option
-@shared.csv_option
+@model_options
+@json_option
+@csv_option
 def compare(**options: Any) -> None:
     """Rank families by AIC and BIC.
 
     A parameter named in --fix is held in each family that has it.
     """
     _check_outputs(options, options["source"])
-    own = {name: FAMILIES[name]()._family.names for name in options["dist"] or COMPARED}
-    known = {parameter for names in own.values() for parameter in names}
-    distributions = [
-        shared.build_distribution(
-            name, options, {k: v for k, v in options["fix"].items() if k in names or k not in known}
-        )
-        for name, names in own.items()
-    ]
-    rows = ranking(_load(options, distributions), distributions)
+    distributions = _distributions_to_compare(options)
+    data = _load_while_compiling(options, distributions)
+    rows = ranking(data, distributions)
     print_table("distribution", COLUMNS, rows, options["json"], options["csv"])
+
+
+def _distributions_to_compare(options: Options) -> list[Distribution]:
+    """Build each family that is to be compared, with the values of `--fix` that apply to it."""
+    families = options["dist"] or COMPARED
+    parameters_of = {family: FAMILIES[family]()._family.names for family in families}
+    all_parameters = set().union(*parameters_of.values())
+
+    distributions = []
+    for family, own_parameters in parameters_of.items():
+        # A name that no family has is a coefficient or a mistake. Every family gets it, and holds it or refuses it.
+        parameters_of_others = all_parameters - set(own_parameters)
+        fixed = {name: value for name, value in options["fix"].items() if name not in parameters_of_others}
+        distributions.append(build_distribution(family, options, fixed))
+    return distributions
 
 
 @click.command()
 @click.argument("path", metavar="FILE")
-@shared.question_options
-@shared.json_option
+@question_options
+@json_option
 def show(**options: Any) -> None:
     """Print a saved fit, and predict from it."""
     _check_outputs(options, (options["path"],))
@@ -172,3 +194,39 @@ def show(**options: Any) -> None:
     for message in result.warnings:
         click.echo(f"Warning: {message}", err=True)
     _present(result, options, None)
+
+
+def _check_outputs(options: Options, sources: Sequence[str]) -> None:
+    """Refuse output that cannot be written, or would overwrite another of the command's files, before any work."""
+    if options["json"] and options.get("csv"):
+        raise click.UsageError("Give only one of --json and --csv.")
+
+    outputs = [options[name] for name in ("plot", "save") if options.get(name)]
+    for path in outputs:
+        folder = path.expanduser().resolve().parent
+        if not folder.is_dir():
+            raise click.UsageError(f"Cannot write {path}: its folder does not exist.")
+        other_files = [other for other in (*sources, *outputs) if other is not path]
+        if any(Path(other).resolve() == path.resolve() for other in other_files):
+            raise click.UsageError(f"{path} is named twice, and would be overwritten. Give the output another name.")
+    if options.get("plot"):
+        check_plot_path(options["plot"])
+
+
+def _load_while_compiling(options: Options, distributions: list[Distribution], *labels: str | None) -> Data:
+    """Load the data, and compile the distributions' kernels meanwhile. `labels` are as for `load_data`."""
+    # The catalogue ends with the families that take longest to compile.
+    slowest_first = distributions[::-1]
+    has_inspections = options["upper"] is not None
+    # Only a command that prints predictions has the option --level.
+    prints_predictions = "level" in options
+    with compiling_meanwhile(slowest_first, has_inspections, summary=prints_predictions):
+        return load_data(options, *labels)
+
+
+def _present(result: Fit | SystemFit, options: Options, data: Data | None) -> None:
+    """Print a fit, and write its plots if they are asked for. A saved fit comes without data."""
+    report(result, options, data)
+    if options["plot"]:
+        covariates = covariates_at(result, options) or None
+        write_sheet(result, data, options["plot"], options["level"], covariates)

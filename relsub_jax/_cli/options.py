@@ -1,4 +1,8 @@
-"""Groups of options that the commands share, and the objects that they spell."""
+"""The options that the commands share, and the data, distribution and method that are built from them.
+
+Each group of options is a decorator for a click command. The command receives all its options as one mapping, and hands
+that to the functions at the end of this file.
+"""
 
 import dataclasses
 from collections.abc import Callable, Iterable, Mapping
@@ -17,15 +21,20 @@ from relsub_jax._model.regression import AFT, PH, Distribution
 from relsub_jax._model.stress_laws import STRESS_LAWS
 from relsub_jax._sources.opening import Data
 
-F = TypeVar("F", bound=Callable[..., Any])
+Command = TypeVar("Command", bound=Callable[..., Any])
+Decorator = Callable[[Any], Any]
 Options = Mapping[str, Any]
+"""The values of a command's options, by their Python names: `--shape-by` is "shape_by"."""
 
 _METHODS = {method.__name__.lower(): method for method in METHODS}
 _METHOD_OPTIONS = ("r", "r0", "xi", "criterion", "pilot", "control_variate", "tolerance")
+"""Each of these options sets the field of the same name in the methods that have one."""
 
 
-def _group(*decorators: Callable[[Any], Any]) -> Callable[[F], F]:
-    def decorate(command: F) -> F:
+def _group(*decorators: Decorator) -> Callable[[Command], Command]:
+    """Join several decorators into one. The help lists their options in the order given."""
+
+    def decorate(command: Command) -> Command:
         for decorator in reversed(decorators):
             command = decorator(command)
         return command
@@ -33,38 +42,52 @@ def _group(*decorators: Callable[[Any], Any]) -> Callable[[F], F]:
     return decorate
 
 
-def _split_pairs(_: click.Context, option: click.Parameter, texts: Iterable[str]) -> list[tuple[str, str]]:
-    pairs = [text.partition("=") for text in texts]
-    for name, sign, _value in pairs:
-        if not (name and sign):
-            raise click.BadParameter(f"{name + sign + _value!r} is not of the form {option.metavar}.")
-    return [(name.strip(), value) for name, _, value in pairs]
+def _as_pairs(_context: click.Context, option: click.Parameter, texts: Iterable[str]) -> list[tuple[str, str]]:
+    """Split each NAME=VALUE at its first equals sign. A name may come more than once."""
+    pairs = []
+    for text in texts:
+        name, equals_sign, value = text.partition("=")
+        if not name or not equals_sign:
+            raise click.BadParameter(f"{text!r} is not of the form {option.metavar}.")
+        pairs.append((name.strip(), value))
+    return pairs
 
 
 def _as_mapping(context: click.Context, option: click.Parameter, texts: Iterable[str]) -> dict[str, str]:
-    pairs = _split_pairs(context, option, texts)
-    if len(dict(pairs)) < len(pairs):
+    """Read NAME=VALUE pairs, in which each name may come only once."""
+    pairs = _as_pairs(context, option, texts)
+    mapping = dict(pairs)
+    if len(mapping) < len(pairs):
         raise click.BadParameter("A name is given twice.")
-    return dict(pairs)
+    return mapping
 
 
 def _as_numbers(context: click.Context, option: click.Parameter, texts: Iterable[str]) -> dict[str, float]:
-    return {name: click.FLOAT(text, option, context) for name, text in _as_mapping(context, option, texts).items()}
+    """Read NAME=VALUE pairs whose values are numbers."""
+    mapping = _as_mapping(context, option, texts)
+    return {name: click.FLOAT(text, option, context) for name, text in mapping.items()}
 
 
-def _as_names(_: click.Context, __: click.Parameter, texts: Iterable[str]) -> list[str]:
-    return [name.strip() for text in texts for name in text.split(",")]
+def _as_names(_context: click.Context, _option: click.Parameter, texts: Iterable[str]) -> list[str]:
+    """Read names that are separated by commas, or given by repeating the option."""
+    names: list[str] = []
+    for text in texts:
+        names.extend(name.strip() for name in text.split(","))
+    return names
 
 
-def _pairs(flag: str, metavar: str, callback: Any, text: str) -> Any:
-    return click.option(flag, multiple=True, metavar=metavar, callback=callback, help=text)
+def _repeatable(flag: str, metavar: str, parse: Callable[..., Any], help_text: str) -> Decorator:
+    """Declare an option that may be repeated. `parse` turns all its texts into one value."""
+    return click.option(flag, multiple=True, metavar=metavar, callback=parse, help=help_text)
 
 
-def _column(flag: str, text: str) -> Any:
-    return click.option(flag, metavar="COL", help=text)
+def _column(flag: str, help_text: str) -> Decorator:
+    """Declare an option that names one column."""
+    return click.option(flag, metavar="COL", help=help_text)
 
 
 def _choice(names: Iterable[str]) -> click.Choice:
+    """Accept any of these names, in upper or lower case."""
     return click.Choice(list(names), case_sensitive=False)
 
 
@@ -86,9 +109,9 @@ data_options = _group(
     click.option("--as-of", metavar="DATE", help="Date of a register: a unit with no end date was running then."),
     click.option("--layout", type=_choice(LAYOUTS), help="For a table that has no row for each unit."),
     click.option("--unit", type=_choice(SECONDS), help="Unit of ages that come from dates.  [default: days]"),
-    _pairs("--where", "COL=VALUE", _split_pairs, "Keep matching rows. Repeat it for more values or columns."),
-    _pairs("--covariates", "COL,...", _as_names, "Covariates of a regression."),
-    _pairs("--categorical", "COL,...", _as_names, "Covariates that are labels, whatever they hold."),
+    _repeatable("--where", "COL=VALUE", _as_pairs, "Keep matching rows. Repeat it for more values or columns."),
+    _repeatable("--covariates", "COL,...", _as_names, "Covariates of a regression."),
+    _repeatable("--categorical", "COL,...", _as_names, "Covariates that are labels, whatever they hold."),
     click.option("--drop-invalid", is_flag=True, help="Leave out invalid rows, and say how many."),
     click.option("--flag-words", metavar="FAILED/RUNNING", help="The words in the --failed column, such as F/S."),
     click.option("--decimal", type=click.Choice([".", ","]), help="Decimal mark."),
@@ -100,12 +123,14 @@ data_options = _group(
 )
 
 model_options = _group(
-    _pairs("--fix", "NAME=VALUE", _as_numbers, "Hold a parameter or coefficient fixed."),
+    _repeatable("--fix", "NAME=VALUE", _as_numbers, "Hold a parameter or coefficient fixed."),
     click.option("--link", type=_choice(["aft", "ph"]), help="How covariates act.  [default: aft]"),
-    _pairs("--stress", "COL=LAW", _as_mapping, f"A covariate that is a stress: {', '.join(STRESS_LAWS)}."),
+    _repeatable("--stress", "COL=LAW", _as_mapping, f"A covariate that is a stress: {', '.join(STRESS_LAWS)}."),
     _column("--shape-by", "A covariate whose every level has its own shape."),
-    _pairs("--reference", "COL=LEVEL", _as_mapping, "Reference level of a covariate.  [default: the first]"),
-    _pairs("--origin", "COL=VALUE", _as_numbers, "Value of a covariate at which the baseline holds.  [default: 0]"),
+    _repeatable("--reference", "COL=LEVEL", _as_mapping, "Reference level of a covariate.  [default: the first]"),
+    _repeatable(
+        "--origin", "COL=VALUE", _as_numbers, "Value of a covariate at which the baseline holds.  [default: 0]"
+    ),
 )
 
 method_options = _group(
@@ -119,7 +144,7 @@ method_options = _group(
     click.option("--control-variate", is_flag=True, default=None, help="Correct by the exact gradient at the pilot."),
     click.option("--tolerance", type=float, help="For auto: error allowed, in standard errors.  [default: 0.1]"),
     click.option("--seed", type=int, default=0, show_default=True, metavar="N", help="Seed of the subsample."),
-    _pairs("--start", "NAME=VALUE", _as_numbers, "Starting value of a parameter."),
+    _repeatable("--start", "NAME=VALUE", _as_numbers, "Starting value of a parameter."),
 )
 
 question_options = _group(
@@ -127,7 +152,7 @@ question_options = _group(
     click.option("--quantile", type=float, multiple=True, metavar="P", help="Age by which this fraction has failed."),
     click.option("--age", type=float, multiple=True, metavar="T", help="Survival, hazard and remaining life at T."),
     click.option("--year", type=float, metavar="T", help="A year in the data's unit: adds annualised failure rates."),
-    _pairs("--at", "COL=VALUE", _as_mapping, "Value of a covariate for these predictions."),
+    _repeatable("--at", "COL=VALUE", _as_mapping, "Value of a covariate for these predictions."),
     click.option("--plot", type=click.Path(path_type=Path), metavar="FILE", help="Write plots: .png, .svg or .pdf."),
 )
 
@@ -136,51 +161,99 @@ csv_option = click.option("--csv", is_flag=True, help="Print the table as CSV.")
 
 
 def refuse(options: Options, names: Iterable[str], reason: str) -> None:
-    """No option is ignored in silence."""
+    """Raise a usage error if any of these options was given, so that none is ignored in silence.
+
+    `reason` completes a sentence that begins with the option, such as "needs --covariates".
+    """
     for name in names:
-        if options[name] is not None and options[name] is not False and options[name] not in ((), {}):
-            raise click.UsageError(f"--{name.replace('_', '-')} {reason}.")
+        if _is_given(options[name]):
+            flag = "--" + name.replace("_", "-")
+            raise click.UsageError(f"{flag} {reason}.")
+
+
+def _is_given(value: object) -> bool:
+    """Say whether the user gave an option. Truth is not the test, because a value of 0 counts as given."""
+    is_unset = value is None or value is False
+    is_empty = value in ((), {})
+    return not (is_unset or is_empty)
 
 
 def load_data(options: Options, *labels: str | None) -> Data:
-    """`labels` are further columns to read, where they are not None."""
+    """Read or scan the files, as the data options ask.
+
+    `labels` name further columns to read as labels, such as that of `--by`. Any that is None is skipped.
+    """
     arguments = {field.name: options[field.name] for field in dataclasses.fields(Request)}
-    where: dict[str, list[str]] = {}
-    for name, value in options["where"]:
-        where.setdefault(name, []).append(value)
-    arguments |= {"source": list(options["source"]), "where": where}
-    arguments["categorical"] = [*options["categorical"], *filter(None, labels)]
+    arguments["source"] = list(options["source"])
+    arguments["where"] = _values_by_column(options["where"])
+    arguments["categorical"] = [*options["categorical"], *(label for label in labels if label)]
     arguments["covariates"] = covariates_of(options)
-    if not any(options[name] for name in (*ROLES, "layout")):
+
+    says_how_to_read = any(options[name] for name in (*ROLES, "layout"))
+    if not says_how_to_read:
         from relsub_jax._cli.preview import single_column
 
-        arguments |= {"time": single_column(options), "all_failed": True}
-    return (scan if options["scan"] else read)(**arguments)
+        # A file of one column is a list of failure times. For any other file this raises an error, with a preview.
+        arguments["time"] = single_column(options)
+        arguments["all_failed"] = True
+
+    load = scan if options["scan"] else read
+    return load(**arguments)
+
+
+def _values_by_column(pairs: Iterable[tuple[str, str]]) -> dict[str, list[str]]:
+    """Collect the values that `--where` allows in each column."""
+    values: dict[str, list[str]] = {}
+    for column, value in pairs:
+        values.setdefault(column, []).append(value)
+    return values
 
 
 def covariates_of(options: Options) -> list[str]:
-    """A stress, and what sets the shape, need not be named twice."""
-    return list(dict.fromkeys([*options["covariates"], *options["stress"], *filter(None, [options["shape_by"]])]))
+    """List the covariates, each once. A column of `--stress` or `--shape-by` need not be in `--covariates` too."""
+    names = [*options["covariates"], *options["stress"]]
+    if options["shape_by"]:
+        names.append(options["shape_by"])
+    return list(dict.fromkeys(names))
 
 
 def build_distribution(name: str, options: Options, fixed: Mapping[str, float]) -> Distribution:
+    """Build the family called `name`, or a regression on it if the options name any covariate.
+
+    `fixed` holds the values to keep fixed. A name that is not a parameter of the family is taken as a coefficient.
+    """
     family = FAMILIES[name]
-    names = family()._family.names
-    baseline = family(**{key: value for key, value in fixed.items() if key in names})
-    others = {key: value for key, value in fixed.items() if key not in names}
+    parameter_names = family()._family.names
+    fixed_parameters = {key: value for key, value in fixed.items() if key in parameter_names}
+    fixed_coefficients = {key: value for key, value in fixed.items() if key not in parameter_names}
+    baseline = family(**fixed_parameters)
+
     if covariates_of(options) or options["categorical"]:
-        link = PH if options["link"] == "ph" else AFT
-        return link(baseline, others, **{key: options[key] for key in ("reference", "origin", "stress", "shape_by")})
+        regression = PH if options["link"] == "ph" else AFT
+        return regression(
+            baseline,
+            fixed_coefficients,
+            reference=options["reference"],
+            origin=options["origin"],
+            stress=options["stress"],
+            shape_by=options["shape_by"],
+        )
+
     refuse(options, ("link", "reference", "origin"), "needs --covariates")
-    if others:
-        raise click.UsageError(f"--fix names {next(iter(others))!r}, but {name} has only {', '.join(names)}.")
+    if fixed_coefficients:
+        unknown = next(iter(fixed_coefficients))
+        raise click.UsageError(f"--fix names {unknown!r}, but {name} has only {', '.join(parameter_names)}.")
     return baseline
 
 
 def build_method(options: Options) -> Method:
-    method = _METHODS[options["method"]]
-    takes = [field.name for field in dataclasses.fields(method)]
-    refuse(options, (n for n in _METHOD_OPTIONS if n not in takes), f"does not apply to --method {options['method']}")
-    if "r" in takes and options["r"] is None:
-        raise click.UsageError(f"--method {options['method']} needs --r, the size of the subsample.")
-    return method(**{name: options[name] for name in takes if options[name] is not None})
+    """Build the method that `--method` names, and refuse any option that belongs to another method."""
+    name = options["method"]
+    method = _METHODS[name]
+    fields = [field.name for field in dataclasses.fields(method)]
+    inapplicable = [option for option in _METHOD_OPTIONS if option not in fields]
+    refuse(options, inapplicable, f"does not apply to --method {name}")
+    if "r" in fields and options["r"] is None:
+        raise click.UsageError(f"--method {name} needs --r, the size of the subsample.")
+    given = {field: options[field] for field in fields if options[field] is not None}
+    return method(**given)
