@@ -1,10 +1,15 @@
-"""Fit each group of units by itself."""
+"""Fit each group of units by itself, and put the results in one table.
 
-from typing import TYPE_CHECKING, Any
+Every group gets its counts and a constant failure rate, which need no fit. So a group without failures has a row too.
+"""
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from relsub_jax._analysis.compare import outcome
+from relsub_jax._analysis.compare import Row, outcome
+from relsub_jax._data.columns import LARGEST_EXACT
 from relsub_jax._data.modes import advice
 from relsub_jax._estimators.methods import Auto, Full, Method, check_method, whole_number
 from relsub_jax._fitting.estimate import check_rows_for
@@ -17,56 +22,14 @@ from relsub_jax._runtime.progress import doing
 from relsub_jax._sources.chunks import labels_of
 from relsub_jax._sources.opening import Data, open_source
 from relsub_jax._sources.source import Source
-from relsub_jax._sources.subsets import groups
+from relsub_jax._sources.subsets import Label, groups
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_COUNTS = ["n_units", "n_failed", "exposure", "failure_rate", "failure_rate_upper"]
-_OUTCOME = ["loglik", "status", "note", "fit"]
-
-
-def _with_one_reference(distribution: Distribution, source: Source, by: str) -> Distribution:
-    """A column of coefficients must mean the same in every group, whichever levels the group has."""
-    if not isinstance(distribution, AbstractRegression):
-        return distribution
-    labels = labels_of(source.levels)
-    reference = {name: min(found) for name, found in labels.items() if found and name != by} | distribution.reference
-    return with_baseline(distribution, distribution.baseline, reference=reference)
-
-
-def _exposure(group: Source) -> float:
-    """The time for which the units were watched, which is unknown if any failed between inspections."""
-    if group.is_truncated:
-        return np.nan
-    if (table := group.table) is not None:
-        watched = table.time if table.entry is None else table.time - table.entry
-        between = table.upper is not None and (table.upper > table.time)[table.failed].any()
-        return np.nan if between else float(watched.sum() if table.counts is None else watched @ table.counts)
-    digest = group.digest()
-    assert digest is not None
-    ages = {kind: float(bins.units @ bins.mean) for kind, bins in digest._bins.items()}
-    return np.nan if "intervals" in ages else ages.get("failures", 0) + ages.get("running", 0) - ages.get("entries", 0)
-
-
-def _counts(group: Source, level: float) -> dict[str, Any]:
-    from scipy.special import gammaincinv
-
-    exposure, (n_units, n_failed) = _exposure(group), group.sampled
-    most = np.nan if group.is_weighted else gammaincinv(n_failed + 1, level)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        rates = np.array([group.census.failed_units, most]) / exposure
-    return dict(zip(_COUNTS, (n_units, n_failed, exposure, *rates), strict=True))
-
-
-def _estimates(fit: Fit, level: float) -> dict[str, Any]:
-    stderr = fit.stderr
-    values = [pair for name, v in fit.params.items() for pair in ((name, v), (f"{name}_stderr", stderr[name]))]
-    if not isinstance(fit.distribution, AbstractRegression):
-        values += zip(("b10", "b10_lower", "b10_upper"), fit.quantile(0.1, level=level), strict=True)
-    if len({*dict(values), *_COUNTS, *_OUTCOME}) < len(values) + len(_COUNTS) + len(_OUTCOME):
-        raise DataError(f"One of {list(fit.params)} has the name of another column of the table. Rename it.")
-    return dict(values)
+_COUNT_COLUMNS = ["n_units", "n_failed", "exposure", "failure_rate", "failure_rate_upper"]
+_OUTCOME_COLUMNS = ["loglik", "status", "note", "fit"]
+"""The table begins with the counts and ends with the outcome. The estimates go between them."""
 
 
 @doing("fitting each group")
@@ -90,11 +53,11 @@ def fit_groups(
     Returns
     -------
     pandas.DataFrame
-        A row for each group: `n_units`, `n_failed` and `exposure` (the time watched); `failure_rate`, which is
-        failures over exposure, and its one-sided upper bound `failure_rate_upper`, both for a constant hazard (these
-        three are NaN if failures lie between inspections); each
-        parameter and its `_stderr`; without covariates `b10`, `b10_lower` and `b10_upper`; and `loglik`, `status`,
-        `note` and the `fit`. A group without an estimate has a note that says why.
+        Each group has a row. It begins with `n_units`, `n_failed` and `exposure` (the time watched). For a constant
+        hazard, `failure_rate` is failures over exposure, and `failure_rate_upper` is its one-sided upper bound. The
+        exposure and both rates are NaN if failures lie between inspections. Then come each parameter and its
+        `_stderr`; without covariates `b10`, `b10_lower` and `b10_upper`; and `loglik`, `status`, `note` and the `fit`.
+        A group without an estimate has a note that says why.
 
     Examples
     --------
@@ -106,31 +69,152 @@ def fit_groups(
     import pandas as pd
 
     check_method(method)
-    critical_z(level)
-    seed, plain = whole_number("seed", seed, 0), baseline_of(distribution) is distribution
+    critical_z(level)  # This refuses a level that is not between 0 and 1.
+    seed = whole_number("seed", seed, 0)
+    is_regression = baseline_of(distribution) is not distribution
     source = open_source(data, f"{distribution!r} by {by} {method} {seed}")
     check_rows_for(source, method)
-    needed = (() if plain else source.covariates) if isinstance(method, Auto | Full) else None
-    rows, columns, refusals = {}, dict[str, Any](), []
-    for label, group in groups(source, by, needed):
-        rows[label] = row = _counts(group, level)
-        if not row["n_failed"]:
-            bound = row["failure_rate_upper"]
-            note = f"No failures. A constant failure rate is below {bound:.3g}, with {100 * level:g}% confidence."
-            row |= {"status": "no failures", "note": note, "fit": None}
+
+    # Only `Auto` and `Full` use a group's digest, and it needs the other covariates only for a regression.
+    digest_covariates = None
+    if isinstance(method, Auto | Full):
+        digest_covariates = source.covariates if is_regression else ()
+
+    rows: dict[Label, Row] = {}
+    estimate_columns: list[str] = []
+    errors = []
+    for label, group in groups(source, by, digest_covariates):
+        counts = _counts(group, level)
+        if not counts["n_failed"]:
+            rows[label] = counts | _outcome_without_failures(counts["failure_rate_upper"], level)
             continue
         try:
             with doing(f"{by} = {label}"):
-                fit = fit_source(group, _with_one_reference(distribution, source, by), method, seed)
+                fit = fit_source(group, _with_common_reference(distribution, source, by), method, seed)
         except (FitError, DataError) as error:
-            refusals.append(error)
-            row |= outcome(error)
+            errors.append(error)
+            rows[label] = counts | outcome(error)
             continue
-        columns |= (estimates := _estimates(fit, level))
-        row |= outcome(fit) | estimates
-    kinds = [(row["n_failed"] > 0, row["n_failed"] < row["n_units"]) for row in rows.values()]
-    if (True, True) not in kinds and {(True, False), (False, True)} <= {*kinds}:
+        estimates = _estimates(fit, level)
+        estimate_columns += [name for name in estimates if name not in estimate_columns]
+        rows[label] = counts | outcome(fit) | estimates
+
+    # A column that parts the failures from the running units is a failure mode, not a grouping.
+    if _separates_failures_from_running(rows.values()):
         warn(f"The groups with failures have no running units. {advice(by)}", FitWarning)
-    if refusals and not columns and all(isinstance(error, DataError) for error in refusals):
-        raise refusals[0]
-    return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name=by), [*_COUNTS, *columns, *_OUTCOME])
+    # If every fit refused its data, the fault is in the data or the model, and a table would only hide it.
+    if errors and not estimate_columns and all(isinstance(error, DataError) for error in errors):
+        raise errors[0]
+
+    columns = [*_COUNT_COLUMNS, *estimate_columns, *_OUTCOME_COLUMNS]
+    return pd.DataFrame(list(rows.values()), index=_index_of_labels(list(rows), by), columns=columns)
+
+
+def _index_of_labels(labels: list[Label], name: str) -> "pd.Index":
+    """Make the table's index, in which integers beyond 2**53 keep their exact values.
+
+    Such integers can come with floats, as when one file or digest has long ids and another has short ones. Left to
+    itself, pandas would then make floats of them all, and give different groups the same label.
+    """
+    import pandas as pd
+
+    has_large_integer = any(isinstance(label, int) and abs(label) > LARGEST_EXACT for label in labels)
+    if not has_large_integer:
+        return pd.Index(labels, name=name)
+    exact = [int(label) if isinstance(label, float) and label.is_integer() else label for label in labels]
+    index = pd.Index(exact, name=name)
+    return index if index.dtype.kind in "iu" else pd.Index(exact, dtype=object, name=name)
+
+
+def _with_common_reference(distribution: Distribution, source: Source, by: str) -> Distribution:
+    """Give a regression the reference levels of the whole data, unless the user chose others.
+
+    A column of coefficients then means the same in every group, whichever levels the group has.
+    """
+    if not isinstance(distribution, AbstractRegression):
+        return distribution
+    labels = labels_of(source.levels)
+    first_levels = {name: min(levels) for name, levels in labels.items() if levels and name != by}
+    return with_baseline(distribution, distribution.baseline, reference=first_levels | distribution.reference)
+
+
+def _counts(group: Source, level: float) -> Row:
+    """Give a group's counts and exposure, and its failure rate if the hazard is constant."""
+    from scipy.special import gammaincinv
+
+    exposure = _exposure(group)
+    n_units, n_failed = group.sampled
+    # After r failures, the exact upper limit of a Poisson mean is the quantile at `level` of a gamma with shape r + 1.
+    # A count with sampling weights is not Poisson.
+    most_failures = np.nan if group.is_weighted else gammaincinv(n_failed + 1, level)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        rate, upper_rate = np.array([group.census.failed_units, most_failures]) / exposure
+    return {
+        "n_units": n_units,
+        "n_failed": n_failed,
+        "exposure": exposure,
+        "failure_rate": rate,
+        "failure_rate_upper": upper_rate,
+    }
+
+
+def _exposure(group: Source) -> float:
+    """Give the total time for which a group's units were watched.
+
+    It is NaN if any unit failed between inspections, or if right truncation has left out the running units.
+    """
+    if group.is_truncated:
+        return np.nan
+
+    table = group.table
+    if table is not None:
+        has_intervals = table.upper is not None and (table.upper > table.time)[table.failed].any()
+        if has_intervals:
+            return np.nan
+        watched = table.time if table.entry is None else table.time - table.entry
+        return float(watched.sum() if table.counts is None else watched @ table.counts)
+
+    digest = group.digest()
+    assert digest is not None  # Only covariates can rule out a digest.
+    total_age = {kind: float(bins.units @ bins.mean) for kind, bins in digest._bins.items()}
+    if "intervals" in total_age:
+        return np.nan
+    return total_age.get("failures", 0) + total_age.get("running", 0) - total_age.get("entries", 0)
+
+
+def _outcome_without_failures(upper_rate: float, level: float) -> Row:
+    """Give the last cells of the row of a group that has no failures, and so no fit."""
+    note = f"No failures. A constant failure rate is below {upper_rate:.3g}, with {100 * level:g}% confidence."
+    return {"status": "no failures", "note": note, "fit": None}
+
+
+def _estimates(fit: Fit, level: float) -> Row:
+    """Give each parameter with its standard error and, if there are no covariates, the B10 life with its bounds."""
+    stderr = fit.stderr
+    cells = []
+    for name, value in fit.params.items():
+        cells.append((name, value))
+        cells.append((f"{name}_stderr", stderr[name]))
+    if not isinstance(fit.distribution, AbstractRegression):
+        b10 = fit.quantile(0.1, level=level)
+        cells += [("b10", b10.value), ("b10_lower", b10.lower), ("b10_upper", b10.upper)]
+
+    # The user names the covariates, and the parameters of a family of their own.
+    columns = [*_COUNT_COLUMNS, *(name for name, _ in cells), *_OUTCOME_COLUMNS]
+    if len(set(columns)) < len(columns):
+        raise DataError(f"One of {list(fit.params)} has the name of another column of the table. Rename it.")
+    return dict(cells)
+
+
+def _separates_failures_from_running(rows: Iterable[Row]) -> bool:
+    """Say whether there are both failed and running units, and yet no group has both."""
+    any_only_failed = False
+    any_only_running = False
+    for row in rows:
+        has_failed = row["n_failed"] > 0
+        has_running = row["n_failed"] < row["n_units"]
+        if has_failed and has_running:
+            return False
+        any_only_failed |= has_failed
+        any_only_running |= has_running
+    return any_only_failed and any_only_running

@@ -9,6 +9,7 @@ import pyarrow as pa
 import pytest
 
 import relsub_jax as rs
+from relsub_jax._analysis.groups import _index_of_labels
 from relsub_jax._data.table import joined
 
 IDS = [2**55 + k for k in range(3)]
@@ -75,3 +76,13 @@ def test_digests_of_small_and_large_ids_add_up():
     both = rs.digest(with_ids([7, 7])) + rs.digest(with_ids(IDS * 2))
     table = rs.fit_groups(pickle.loads(pickle.dumps(both)), rs.Exponential(), by="id")
     assert table.index.tolist() == [7, *IDS]
+
+
+@pytest.mark.parametrize(
+    ("others", "ids"),
+    [([7], IDS), ([0.5], IDS), ([7], [2**64 - 2, 2**64 - 1]), ([-1], [2**64 - 2, 2**64 - 1])],
+    ids=["whole", "fraction", "unsigned", "no common type"],
+)
+def test_the_index_of_groups_does_not_round_large_ids(others, ids):
+    labels = [*map(float, others), *ids]
+    assert _index_of_labels(labels, "id").tolist() == [*others, *ids]
