@@ -1,4 +1,8 @@
-"""Check a fit against its data: where it misses, and which rows it hangs on."""
+"""Check a fit against its data: test its goodness of fit, and find the rows that influence it most.
+
+The test, which compares observed and expected failures in bands of age, is in `_results/misfit.py`, because forecasts
+use it too. This module measures influence, and presents both.
+"""
 
 import functools
 from dataclasses import dataclass
@@ -24,38 +28,47 @@ from relsub_jax._sources.subsets import with_covariates
 if TYPE_CHECKING:
     import pandas as pd
 
-_LISTED, _REFITTED = 10, 5
-_NOTABLE = 0.25
-"""The influence from which its first-order value may fall short, in standard errors."""
-_INFLUENTIAL = ["time", "failed", "influence", "parameter", "without"]
+_MOST_LISTED = 10
+"""At most this many influential rows are listed."""
+_MOST_REFITTED = 5
+"""At most this many rows have their influence worked out by fitting again without them, which costs a fit each."""
+_NOTABLE_INFLUENCE = 0.25
+"""Above this many standard errors, the first-order estimate of a row's influence may be too small."""
+_INFLUENCE_COLUMNS = ["time", "failed", "influence", "parameter", "without"]
+_INFLUENCE_NOTE = (
+    "Influence is how far a parameter moves without one unit of a row, in standard errors. Rows count from 0."
+)
 
 
 @final
 @dataclass(frozen=True, eq=False, repr=False)
 class Check:
-    """What `check` returns."""
+    """The result of `check`, which describes the fields in full. It prints as a verdict with its tables."""
 
     p_value: float
+    """The p-value of the goodness-of-fit test, or NaN if the failures are too few."""
     misfit: float
+    """How far the true failure rate typically is from the fitted one, as a fraction of it."""
     bands: "pd.DataFrame"
+    """The observed and expected failures in each band of age."""
     influential: "pd.DataFrame"
+    """The rows that move the estimate most."""
+
+    def _verdict(self) -> str:
+        """Say in a sentence what the test found."""
+        if np.isnan(self.p_value):
+            return "The failures are too few, or at too few ages, to test the family."
+        if self.p_value < SIGNIFICANT:
+            return f"The data reject this fit: {in_words(self.p_value, self.misfit)}."
+        return f"The data do not reject this fit (p = {self.p_value:.2g})."
 
     def _sections(self) -> summary.Sections:
-        if np.isnan(self.p_value):
-            verdict = "The failures are too few, or at too few ages, to test the family."
-        elif self.p_value < SIGNIFICANT:
-            verdict = f"The data reject this fit: {in_words(self.p_value, self.misfit)}."
-        else:
-            verdict = f"The data do not reject this fit (p = {self.p_value:.2g})."
-        tables = [
-            [[*frame.columns], *([*map(_cell, row)] for row in frame.itertuples(index=False))]
-            for frame in (self.bands, self.influential.reset_index())
-            if len(frame)
-        ]
-        note = (
-            "Influence is how far a parameter moves without one unit of a row, in standard errors. Rows count from 0."
-        )
-        return summary.Sections([verdict], tables, [note] * (len(tables) > 1))
+        """Lay out the verdict and the tables that have any rows, for text and HTML alike."""
+        frames = (self.bands, self.influential.reset_index())
+        tables = [_as_text_table(frame) for frame in frames if len(frame)]
+        shows_influence = len(tables) > 1
+        notes = [_INFLUENCE_NOTE] if shows_influence else []
+        return summary.Sections([self._verdict()], tables, notes)
 
     def __repr__(self) -> str:
         return summary.as_text(self._sections())
@@ -64,13 +77,21 @@ class Check:
         return summary.as_html(self._sections())
 
 
-def _cell(value: object) -> str:
+def _as_text_table(frame: "pd.DataFrame") -> list[list[str]]:
+    """Turn a frame into a header row and rows of text, without its index."""
+    rows = [list(frame.columns)]
+    for row in frame.itertuples(index=False):
+        rows.append([_cell_text(value) for value in row])
+    return rows
+
+
+def _cell_text(value: object) -> str:
     return summary.number(value, 4) if isinstance(value, float) else str(value)
 
 
 @doing("checking the fit")
 def check(fit: Fit, data: Data) -> Check:
-    """Set a fit's expected failures beside the observed ones, and find the rows that it hangs on.
+    """Compare a fit's expected failures with the observed ones, and find the rows that influence it most.
 
     The test holds under censoring, late entry, inspections and covariates. On a large fleet it rejects every family,
     so judge by `misfit` too.
@@ -84,15 +105,15 @@ def check(fit: Fit, data: Data) -> Check:
     Returns
     -------
     p_value : float
-        Of a chi-squared test of the bands; NaN if there are too few of them.
+        The p-value of a chi-squared test over the bands of age. It is NaN if there are too few bands.
     misfit : float
         How far the true failure rate typically is from the fitted one, as a fraction of it, beyond what chance gives.
     bands : pandas.DataFrame
-        For the ages above `lower` and up to `upper`: the `observed` and `expected` failures, and their `ratio`.
+        Each row has the `observed` and `expected` failures at ages above `lower` and up to `upper`, and their `ratio`.
     influential : pandas.DataFrame
-        Up to ten rows by their position from 0, the most influential first; none for a digest. It has each one's `time`
-        and `failed`, and the `parameter` that moves most without one of its units: by `influence` standard errors, to
-        the value `without`.
+        Up to ten rows are listed, the most influential first, by their position from 0. A digest has no rows to list.
+        The table has each row's `time` and `failed`, and the `parameter` that moves most without one of its units. That
+        parameter moves by `influence` standard errors, to the value `without`.
 
     Examples
     --------
@@ -102,52 +123,94 @@ def check(fit: Fit, data: Data) -> Check:
     True
     """
     if not isinstance(fit, Fit):
-        hint = " Check each of its `modes`." * hasattr(fit, "modes")
+        hint = " Check each of its `modes`." if hasattr(fit, "modes") else ""
         raise TypeError(f"`check` takes a Fit and then the data, not a {type(fit).__name__} first.{hint}")
     source = fit._fitted_source(data, "data")
     bands = bands_of(source, fit.distribution, list(fit._names), fit._sampling)
-    return Check(bands.misfit.p_value, bands.misfit.size, _table(bands), _influential(fit, source))
+    return Check(
+        p_value=bands.misfit.p_value,
+        misfit=bands.misfit.size,
+        bands=_table_of_bands(bands),
+        influential=_influential_rows(fit, source),
+    )
 
 
-def _table(bands: Bands) -> "pd.DataFrame":
+def _table_of_bands(bands: Bands) -> "pd.DataFrame":
+    """Tabulate the observed and expected failures. The first band begins at age 0, and the last has no end."""
     import pandas as pd
 
-    ages = {"lower": np.append(0.0, bands.edges), "upper": np.append(bands.edges, np.inf)}
-    table = pd.DataFrame(ages | {"observed": bands.observed, "expected": bands.expected})
+    columns = {
+        "lower": np.append(0.0, bands.edges),
+        "upper": np.append(bands.edges, np.inf),
+        "observed": bands.observed,
+        "expected": bands.expected,
+    }
+    table = pd.DataFrame(columns)
     return table.assign(ratio=table["observed"] / table["expected"])
 
 
-def _influential(fit: Fit, source: Source) -> "pd.DataFrame":
+def _influential_rows(fit: Fit, source: Source) -> "pd.DataFrame":
+    """List the rows that move a parameter most when one of their units is left out.
+
+    Leaving out a unit with score u moves the estimate by about ``-inverse(information) @ u``, which is one Newton step.
+    That holds only at a regular maximum, so for any other fit the table is empty.
+    """
     import pandas as pd
 
     if not source.has_rows or fit.status != "regular":
-        return pd.DataFrame([], pd.Index([], int, name="row"), _INFLUENTIAL)
+        return pd.DataFrame([], index=pd.Index([], int, name="row"), columns=_INFLUENCE_COLUMNS)
+
     model, theta, predictor = fit._as_model
-    errors, scores = np.sqrt(np.diag(fit._sampling)), functools.partial(unit_scores, model, theta)
-    moves = fit._sampling / (fit._design_effect or 1.0) / errors
+    scores_of = functools.partial(unit_scores, model, theta)
+    stderr = np.sqrt(np.diag(fit._sampling))
+    # A robust covariance is, on average, the inverse information times the design effect.
+    inverse_information = fit._sampling / (fit._design_effect or 1.0)
+    shift_per_score = inverse_information / stderr
 
-    def shifts(chunk: Chunk) -> np.ndarray:
-        """To first order, in standard errors. A row with no units has a score of 0."""
-        found = np.concatenate([-u @ moves for _, u in chunk.by_row(scores, predictor)])
-        return found if chunk.table.weights is None else found * chunk.table.weights[:, None]
+    def first_order_shifts(chunk: Chunk) -> np.ndarray:
+        """Give each row's shift of each parameter, in standard errors. A row with no units has a score of 0."""
+        by_block = [-scores @ shift_per_score for _, scores in chunk.by_row(scores_of, predictor)]
+        of_one_unit = np.concatenate(by_block)
+        weights = chunk.table.weights
+        return of_one_unit if weights is None else of_one_unit * weights[:, None]
 
-    picked = pick_rows(source, lambda chunk: np.abs(shifts(chunk)).max(axis=1), _LISTED)
-    found, own = shifts(Chunk(picked.table, (0, 0))), predictor.columns
-    # A row that has dragged the fit to itself looks less influential than it is.
-    for index in np.flatnonzero(picked.merit[:_REFITTED] > _NOTABLE).tolist():
-        if (without := _refitted(fit, with_covariates(without_a_unit(source, picked, index), own))) is not None:
-            found[index] = (without._working - theta) / errors
-    most = np.abs(found).argmax(axis=1)
-    moved = [fit._natural(theta + errors * shift)[fit._names[i]] for i, shift in zip(most, found, strict=True)]
-    columns = (picked.table.time, picked.table.failed, np.abs(found).max(axis=1), np.take(fit._names, most), moved)
-    table = pd.DataFrame(dict(zip(_INFLUENTIAL, columns, strict=True)), pd.Index(picked.positions, name="row"))
+    def first_order_influence(chunk: Chunk) -> np.ndarray:
+        return np.abs(first_order_shifts(chunk)).max(axis=1)
+
+    picked = pick_rows(source, first_order_influence, _MOST_LISTED)
+    shifts = first_order_shifts(Chunk(picked.table, key=(0, 0)))
+
+    # An outlier that has pulled the fit towards itself has a small score there, and looks less influential than it is.
+    is_notable = picked.merit[:_MOST_REFITTED] > _NOTABLE_INFLUENCE
+    for index in np.flatnonzero(is_notable).tolist():
+        other_units = with_covariates(without_a_unit(source, picked, index), predictor.columns)
+        refit = _fit_again(fit, other_units)
+        if refit is not None:
+            shifts[index] = (refit._working - theta) / stderr
+
+    most_moved = np.abs(shifts).argmax(axis=1)
+    values_without = []
+    for position, shift in zip(most_moved, shifts, strict=True):
+        moved_parameters = fit._natural(theta + stderr * shift)
+        values_without.append(moved_parameters[fit._names[position]])
+
+    columns = {
+        "time": picked.table.time,
+        "failed": picked.table.failed,
+        "influence": np.abs(shifts).max(axis=1),
+        "parameter": np.take(fit._names, most_moved),
+        "without": values_without,
+    }
+    table = pd.DataFrame(columns, index=pd.Index(picked.positions, name="row"))
     return table.sort_values("influence", ascending=False, kind="stable")
 
 
-def _refitted(fit: Fit, source: Source) -> Fit | None:
+def _fit_again(fit: Fit, source: Source) -> Fit | None:
+    """Fit the same model to other data. Returns None if that fails, or if it does not estimate the same parameters."""
+    # If the likelihood has several maxima, the new fit must stay near the same one.
     start = fit.params if fit.other_maxima else None
     try:
-        found = fit_source(source, with_free(fit.distribution, fit._names), Auto(), start=start)
+        refit = fit_source(source, with_free(fit.distribution, fit._names), Auto(), start=start)
     except (FitError, DataError):
         return None
-    return found if found._names == fit._names else None
+    return refit if refit._names == fit._names else None

@@ -1,6 +1,8 @@
-"""Rank families by how well they fit."""
+"""Fit several families to the same data, and rank them by their information criteria.
 
-import itertools
+`ranking` does the work, and `compare` puts its rows into a pandas table.
+"""
+
 import math
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any, cast
@@ -25,109 +27,9 @@ if TYPE_CHECKING:
 
 COLUMNS = ["n_params", "loglik", "aic", "bic", "delta_aic", "delta_bic", "status", "note", "fit"]
 
-
-def outcome(fit: Fit | Exception) -> dict[str, Any]:
-    if isinstance(fit, Exception):
-        return {"status": "no estimate", "note": str(fit), "fit": None}
-    return {"loglik": fit.loglik, "status": fit.status, "note": " ".join(fit.warnings), "fit": fit}
-
-
-def _method(source: Source, distribution: Distribution) -> Auto | Full:
-    """A subsample's log-likelihood is too rough to rank by, so without a digest the fit is exact."""
-    digest = digest_if_large(source, () if baseline_of(distribution) is distribution else source.covariates)
-    return Full() if digest is None else Auto()
-
-
-def _fits(source: Source, distributions: Sequence[Distribution]) -> list[Fit | FitError | DataError]:
-    methods = [_method(source, distribution) for distribution in distributions]
-
-    def attempt(index: int) -> Fit | FitError | DataError:
-        try:
-            with doing(f"fitting {distributions[index]!r}"):
-                return fit_source(source, distributions[index], methods[index])
-        except (FitError, DataError) as error:
-            return error
-
-    # Several families compile at once, the slowest first. But passes over files, and among processes, must take turns.
-    if source.streamed or source.peers.size > 1:
-        return [*map(attempt, range(len(distributions)))]
-    return side_by_side(attempt, range(len(distributions))[::-1])[::-1]
-
-
-@doing("comparing families")
-def ranking(data: Data, distributions: Sequence[Distribution]) -> dict[str, dict[str, Any]]:
-    """The rows of `compare`, under their names. The command line prints them without importing pandas."""
-    if not distributions:
-        raise DataError("There are no distributions to compare. Give some, or leave the list out for all.")
-    source = open_source(data, f"compare {distributions}")
-    listed = _distinct(distributions)
-    # A mixture is judged against its one-mode family, which is fitted even if it is not to be listed.
-    simpler = {name: one for name, given in listed.items() if (one := _with_one_mode(given)) is not None}
-    everything = list(_distinct([*simpler.values(), *listed.values()]).values())
-    outcomes = _fits(source, everything)
-
-    def fit_of(distribution: Distribution) -> Fit | FitError | DataError:
-        return next(fit for other, fit in zip(everything, outcomes, strict=True) if _is_same(other, distribution))
-
-    fits = [fit_of(given) for given in listed.values()]
-    if all(isinstance(fit, DataError) for fit in fits):
-        raise cast(DataError, fits[0])
-    rows = {name: _criteria(fit) | outcome(fit) for name, fit in zip(listed, fits, strict=True)}
-    fitted = [row for row in rows.values() if row["fit"] is not None]
-    for row, criterion in itertools.product(fitted, ("aic", "bic")):
-        row[f"delta_{criterion}"] = row[criterion] - min(other[criterion] for other in fitted)
-    places = {name: (row.get("aic", math.inf), 0.0) for name, row in rows.items()}
-    for name, one in simpler.items():
-        row, rival = rows[name], fit_of(one)
-        if isinstance(rival, Fit) and (reason := _passed_over(row["fit"], rival)):
-            aic = _criteria(rival)["aic"]
-            places[name] = max(places[name], (aic, 1 / (1 + abs(aic - row["aic"]))))
-            row["note"] = (f"Passed over for {one!r}: {reason}. " * (row["aic"] <= aic) + row["note"]).strip()
-    return {name: rows[name] for name in sorted(rows, key=places.__getitem__)}
-
-
-def _is_same(first: Distribution, second: Distribution) -> bool:
-    """Say whether two distributions are of one class, with exactly the same arguments."""
-    first_values, first_structure = jax.tree.flatten(first)
-    second_values, second_structure = jax.tree.flatten(second)
-    return type(first) is type(second) and first_structure == second_structure and first_values == second_values  # type: ignore[operator]
-
-
-def _distinct(distributions: Sequence[Distribution]) -> dict[str, Distribution]:
-    """Leave out repeats, and give each distribution its own name. Different ones that print alike are numbered."""
-    named: dict[str, Distribution] = {}
-    for distribution in distributions:
-        if any(_is_same(distribution, earlier) for earlier in named.values()):
-            continue
-        names = itertools.chain([repr(distribution)], (f"{distribution!r} #{n}" for n in itertools.count(2)))
-        named[next(name for name in names if name not in named)] = distribution
-    return named
-
-
-def _with_one_mode(distribution: Distribution) -> Distribution | None:
-    return None if baseline_of(distribution)._family.traits.mixture is None else with_baseline(distribution, Weibull())
-
-
-def _passed_over(mixture: Fit | None, simpler: Fit) -> str | None:
-    """Why a mixture is no better than its one-mode family, whatever its AIC."""
-    if mixture is None:
-        return None
-    if mixture.status == "spike":
-        return "its gain comes from a spike"
-    traits = baseline_of(mixture.distribution)._family.traits
-    assert traits.mixture is not None
-    gain = mixture.loglik - simpler.loglik
-    chance = traits.mixture.gain_by_chance * (simpler._design_effect or 1.0)
-    if gain < chance:
-        return f"its gain of {gain:.2f} in log-likelihood is below the {chance:.2g} that chance can give a mixture"
-    return None
-
-
-def _criteria(fit: Fit | Exception) -> dict[str, Any]:
-    if isinstance(fit, Exception):
-        return {}
-    k, deviance = len(fit.params) * (fit._design_effect or 1.0), -2 * fit.loglik
-    return {"n_params": len(fit.params), "aic": 2 * k + deviance, "bic": k * math.log(fit.n_units) + deviance}
+FitOrError = Fit | FitError | DataError
+Row = dict[str, Any]
+"""One distribution's cells of the table, by column. Without an estimate, it lacks the numeric columns."""
 
 
 def compare(data: Data, distributions: Iterable[Distribution] | None = None) -> "pd.DataFrame":
@@ -148,9 +50,9 @@ def compare(data: Data, distributions: Iterable[Distribution] | None = None) -> 
     Returns
     -------
     pandas.DataFrame
-        A row for each, the best first: `n_params`, `loglik`, `aic`, `bic` (with the number of units as the sample
-        size), `delta_aic`, `delta_bic`, `status`, `note` and the `fit`. One without an estimate comes last, and its
-        note says why.
+        Each distribution has a row, and the best comes first. The columns are `n_params`, `loglik`, `aic`, `bic` (with
+        the number of units as the sample size), `delta_aic`, `delta_bic`, `status`, `note` and the `fit`. A
+        distribution without an estimate comes last, and its note says why.
 
     Examples
     --------
@@ -163,6 +65,157 @@ def compare(data: Data, distributions: Iterable[Distribution] | None = None) -> 
 
     if distributions is not None and not isinstance(distributions, Iterable):
         raise TypeError("Give a list of distributions, such as [Weibull(), LogNormal()].")
-    rows = ranking(data, [family() for family in COMPARED.values()] if distributions is None else list(distributions))
-    table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="distribution"), COLUMNS)
+    if distributions is None:
+        distributions = [family() for family in COMPARED.values()]
+    rows = ranking(data, list(distributions))
+    index = pd.Index(list(rows), name="distribution")
+    table = pd.DataFrame(list(rows.values()), index=index, columns=COLUMNS)
+    # This type of integer can be missing, as it is in a row without an estimate.
     return table.astype({"n_params": "Int64"})
+
+
+@doing("comparing families")
+def ranking(data: Data, distributions: Sequence[Distribution]) -> dict[str, Row]:
+    """Give the rows of `compare` by name, the best first. The command line prints them without importing pandas."""
+    if not distributions:
+        raise DataError("There are no distributions to compare. Give some, or leave the list out for all.")
+    source = open_source(data, f"compare {distributions}")
+    listed = _distinct_by_name(distributions)
+
+    # A mixture is judged against its rival, a single Weibull, which is fitted even if it is not to be listed.
+    rivals = {name: with_baseline(given, Weibull()) for name, given in listed.items() if _is_mixture(given)}
+    to_fit = list(_distinct_by_name([*rivals.values(), *listed.values()]).values())
+    results = _fit_each(source, to_fit)
+
+    def result_of(distribution: Distribution) -> FitOrError:
+        position = next(i for i, fitted in enumerate(to_fit) if _is_same(fitted, distribution))
+        return results[position]
+
+    fits = {name: result_of(given) for name, given in listed.items()}
+    data_errors = [fit for fit in fits.values() if isinstance(fit, DataError)]
+    if len(data_errors) == len(fits):
+        # If every family refuses the data, the fault is in the data, and a table would only hide it.
+        raise data_errors[0]
+
+    rows = {name: _criteria(fit) | outcome(fit) for name, fit in fits.items()}
+    _add_differences_from_best(rows.values())
+
+    # Rows are sorted by AIC, and then by a tie-break that only a mixture has.
+    sort_keys = {name: (row.get("aic", math.inf), 0.0) for name, row in rows.items()}
+    for name, rival in rivals.items():
+        row = rows[name]
+        rival_fit = result_of(rival)
+        if row["fit"] is None or not isinstance(rival_fit, Fit):
+            continue
+        reason = _reason_to_pass_over(row["fit"], rival_fit)
+        if reason is None:
+            continue
+        rival_aic = _criteria(rival_fit)["aic"]
+        # The mixture goes after its rival at best. Of several that are moved there, the one with the lowest AIC has the
+        # smallest tie-break. Every such tie-break is above the rival's 0.
+        tie_break = 1 / (1 + abs(rival_aic - row["aic"]))
+        sort_keys[name] = max(sort_keys[name], (rival_aic, tie_break))
+        if row["aic"] <= rival_aic:
+            row["note"] = f"Passed over for {rival!r}: {reason}. {row['note']}"
+        row["note"] = row["note"].strip()
+
+    best_first = sorted(rows, key=lambda name: sort_keys[name])
+    return {name: rows[name] for name in best_first}
+
+
+def outcome(fit: Fit | Exception) -> Row:
+    """Give the cells that say how a fit ended, or why there is none. The table of `fit_groups` has them too."""
+    if isinstance(fit, Exception):
+        return {"status": "no estimate", "note": str(fit), "fit": None}
+    return {"loglik": fit.loglik, "status": fit.status, "note": " ".join(fit.warnings), "fit": fit}
+
+
+def _criteria(fit: Fit | Exception) -> Row:
+    """Give a fit's ``AIC = 2 k - 2 loglik`` and ``BIC = k log(n) - 2 loglik``, for k parameters and n units."""
+    if isinstance(fit, Exception):
+        return {}
+    n_params = len(fit.params)
+    # With sampling weights, what a parameter gains by chance is larger by the design effect, and so is its penalty.
+    k = n_params * (fit._design_effect or 1.0)
+    deviance = -2 * fit.loglik
+    return {"n_params": n_params, "aic": 2 * k + deviance, "bic": k * math.log(fit.n_units) + deviance}
+
+
+def _add_differences_from_best(rows: Iterable[Row]) -> None:
+    """Add `delta_aic` and `delta_bic` to each row that has an estimate."""
+    fitted = [row for row in rows if row["fit"] is not None]
+    if not fitted:
+        return
+    for criterion in ("aic", "bic"):
+        best = min(row[criterion] for row in fitted)
+        for row in fitted:
+            row[f"delta_{criterion}"] = row[criterion] - best
+
+
+def _is_mixture(distribution: Distribution) -> bool:
+    return baseline_of(distribution)._family.traits.mixture is not None
+
+
+def _reason_to_pass_over(mixture: Fit, rival: Fit) -> str | None:
+    """Say why a mixture is no better than a single Weibull, whatever its AIC. Returns None if its gain is real."""
+    if mixture.status == "spike":
+        return "its gain comes from a spike"
+    traits = baseline_of(mixture.distribution)._family.traits
+    assert traits.mixture is not None
+    gain = mixture.loglik - rival.loglik
+    chance = traits.mixture.gain_by_chance * (rival._design_effect or 1.0)
+    if gain < chance:
+        return f"its gain of {gain:.2f} in log-likelihood is below the {chance:.2g} that chance can give a mixture"
+    return None
+
+
+def _fit_each(source: Source, distributions: Sequence[Distribution]) -> list[FitOrError]:
+    """Fit each distribution. One that has no estimate gives its error in place of a fit."""
+    methods = [_method_for(source, distribution) for distribution in distributions]
+
+    def attempt(index: int) -> FitOrError:
+        try:
+            with doing(f"fitting {distributions[index]!r}"):
+                return fit_source(source, distributions[index], methods[index])
+        except (FitError, DataError) as error:
+            return error
+
+    indices = range(len(distributions))
+    # Passes over files, and passes that several processes make together, cannot overlap.
+    must_take_turns = source.streamed or source.peers.size > 1
+    if must_take_turns:
+        return [attempt(index) for index in indices]
+    # Several families compile at once. The catalogue ends with the slowest, so the last are begun first.
+    last_first = side_by_side(attempt, indices[::-1])
+    return last_first[::-1]
+
+
+def _method_for(source: Source, distribution: Distribution) -> Auto | Full:
+    """Choose the digest, or else the exact fit, because a subsample's log-likelihood is too rough to rank by."""
+    is_regression = baseline_of(distribution) is not distribution
+    digest = digest_if_large(source, source.covariates if is_regression else ())
+    return Full() if digest is None else Auto()
+
+
+def _distinct_by_name(distributions: Sequence[Distribution]) -> dict[str, Distribution]:
+    """Leave out repeats, and give each distribution its own name. Different ones that print alike are numbered."""
+    named: dict[str, Distribution] = {}
+    for distribution in distributions:
+        if any(_is_same(distribution, earlier) for earlier in named.values()):
+            continue
+        name = repr(distribution)
+        number = 1
+        while name in named:
+            number += 1
+            name = f"{distribution!r} #{number}"
+        named[name] = distribution
+    return named
+
+
+def _is_same(first: Distribution, second: Distribution) -> bool:
+    """Say whether two distributions are of one class, with exactly the same arguments."""
+    first_values, first_structure = jax.tree.flatten(first)
+    second_values, second_structure = jax.tree.flatten(second)
+    # JAX's type stubs do not say that two structures can be compared.
+    is_same_form = type(first) is type(second) and cast(object, first_structure) == second_structure
+    return is_same_form and first_values == second_values

@@ -1,4 +1,8 @@
-"""Fit failure modes whose causes are known."""
+"""Fit competing failure modes, when each failure's mode is known.
+
+If the modes are independent, the likelihood is a product with one factor for each. So each mode is fitted by itself,
+with the failures of the other modes as censored units. `SystemFit` puts the fits together again.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -18,7 +22,8 @@ from relsub_jax._sources.opening import Data, open_source
 from relsub_jax._sources.source import Source
 from relsub_jax._sources.subsets import modes_of, of_mode
 
-_RUNNING_AGES = 128
+_RUNNING_AGE_BINS = 128
+"""The result keeps the ages of the running units in bins, as a rule at most this many, so that it stays small."""
 
 
 @doing("fitting each mode")
@@ -57,7 +62,9 @@ def fit_modes(
     (50, 0.75, 200)
     """
     check_method(method)
-    seed, source = whole_number("seed", seed, 0), open_source(data, f"{distribution!r} modes {by} {method} {seed}")
+    call = f"{distribution!r} modes {by} {method} {seed}"
+    seed = whole_number("seed", seed, 0)
+    source = open_source(data, call)
     if not source.has_rows:
         raise DataError("`fit_modes` needs the rows, and a digest has none. Give the data that it was made from.")
     if source.is_truncated:
@@ -65,20 +72,27 @@ def fit_modes(
             "Under right truncation, whether a unit is listed depends on all modes at once, so they cannot be fitted "
             "one by one. Add the running units, or fit all the failures together."
         )
+
     fits = {}
-    for mode, own in _by_mode(distribution, modes_of(source, by)).items():
+    distributions = _distribution_by_mode(distribution, modes_of(source, by))
+    for mode, own_distribution in distributions.items():
         try:
-            fits[mode] = replace(fit_source(of_mode(source, by, mode), own, method, seed), _mode=(by, mode))
+            fit = fit_source(of_mode(source, by, mode), own_distribution, method, seed)
         except FitError as error:
             remedy = "To give this mode a model of its own, pass a dict of distributions by mode."
             raise FitError(f"Mode {mode!r}: {error} {remedy}") from None
-    system = SystemFit(fits, _running(source))
+        fits[mode] = replace(fit, _mode=(by, mode))
+
+    system = SystemFit(fits, _running_ages(source))
     for message in system.warnings:
         warn(message, FitWarning)
     return system
 
 
-def _by_mode(distribution: Distribution | Mapping[Any, Distribution], modes: list[Any]) -> dict[Any, Distribution]:
+def _distribution_by_mode(
+    distribution: Distribution | Mapping[Any, Distribution], modes: list[Any]
+) -> dict[Any, Distribution]:
+    """Give each mode its distribution. A mapping must name exactly the modes that the failures have."""
     if not modes:
         raise FitError("No unit has failed, so there are no modes. For a bound on life, use weibayes.")
     if not isinstance(distribution, Mapping):
@@ -88,9 +102,12 @@ def _by_mode(distribution: Distribution | Mapping[Any, Distribution], modes: lis
     return {mode: distribution[mode] for mode in modes}
 
 
-def _running(source: Source) -> tuple[np.ndarray, np.ndarray]:
-    """The running units' ages and numbers; or one new unit, if all have failed."""
-    if not (parts := [bins for kind, bins in source.digest()._bins.items() if kind in RUNNING]):  # type: ignore[union-attr]
+def _running_ages(source: Source) -> tuple[np.ndarray, np.ndarray]:
+    """Give the ages of the running units, and the number at each age. If all have failed, give one new unit."""
+    digest = source.digest()
+    assert digest is not None  # Only covariates can rule out a digest.
+    running = [bins for kind, bins in digest._bins.items() if kind in RUNNING]
+    if not running:
         return np.zeros(1), np.ones(1)
-    bins = merged(parts, _RUNNING_AGES)
+    bins = merged(running, _RUNNING_AGE_BINS)
     return bins.mean, bins.units

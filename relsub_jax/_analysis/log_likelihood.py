@@ -1,4 +1,8 @@
-"""The likelihood and the subsampling probabilities at a given law."""
+"""Evaluate a given law on data, without fitting it.
+
+`log_likelihood` gives the total that a fit maximises. `probabilities` gives the chance that a subsampling method draws
+each row.
+"""
 
 import functools
 from dataclasses import replace
@@ -11,8 +15,7 @@ from relsub_jax._data.lifetimes import Lifetimes
 from relsub_jax._data.scan import Scan
 from relsub_jax._digest.digest import Digest
 from relsub_jax._digest.quadrature import Quadrature, finest
-from relsub_jax._engine import derivatives as likelihood
-from relsub_jax._engine import draws
+from relsub_jax._engine import derivatives, draws
 from relsub_jax._engine.newton import unsolved
 from relsub_jax._estimators import designs
 from relsub_jax._estimators.methods import RDCS, RDS, Uniform, plan_of
@@ -29,18 +32,19 @@ from relsub_jax._sources.opening import Data, check_data, open_source
 from relsub_jax._sources.source import Source
 from relsub_jax._sources.weighted_rows import weighted_rows
 
-_NEGLIGIBLE = 1e-6
-"""An error in a log-likelihood within which a digest stands in for its rows."""
-_NOTABLE = 0.05
+_NEGLIGIBLE_ERROR = 1e-6
+"""A digest stands in for its rows if its log-likelihood is within this of theirs."""
+_NOTABLE_ERROR = 0.05
+"""If there is only a digest, and its log-likelihood may be off by more than this, the user is warned."""
 
-# So that the data can be an argument of a jitted function, which then holds them as constants.
+# This lets the data be an argument of a jitted function, which then holds them as constants.
 jax.tree_util.register_static(Lifetimes)
 jax.tree_util.register_static(Digest)
 
 
 @doing("summing the log-likelihood")
 def log_likelihood(law: Distribution, data: Data) -> Any:
-    """The total log-likelihood of the data under a law with every parameter given.
+    """Give the total log-likelihood of the data under a law with every parameter given.
 
     For plain numbers the result is a float. It also works under `jax.grad`, `jax.jit` and `jax.vmap`, for data in
     memory and for a digest; JAX must then be in 64-bit mode. Large data are summed on their digest wherever that is
@@ -54,31 +58,43 @@ def log_likelihood(law: Distribution, data: Data) -> Any:
     """
     check_data(data)
     if is_traced(law):
-        return _traced(law, data)
+        return _traced_log_likelihood(law, data)
+
+    # A law of plain numbers is evaluated at once, even if the call is inside a user's `jit`.
     with jax.ensure_compile_time_eval():
-        (model, theta, predictor), source = at_law(law), open_source(data, f"log_likelihood {law!r}")
-        value = functools.partial(likelihood.log_likelihood, model, theta)
+        model, theta, predictor = at_law(law)
+        source = open_source(data, f"log_likelihood {law!r}")
+        loglik_of = functools.partial(derivatives.log_likelihood, model, theta)
 
         def error_of(ages: Quadrature) -> float:
-            return abs(float(ages.second_total(value)) - float(ages.total(value))) / _NEGLIGIBLE
+            """Measure a digest's error by the gap between its two quadratures, as a multiple of the negligible one."""
+            gap = float(ages.second_total(loglik_of)) - float(ages.total(loglik_of))
+            return abs(gap) / _NEGLIGIBLE_ERROR
 
-        rows, error = weighted_rows(source, predictor, error_of)
-        if (gap := error * _NEGLIGIBLE) > _NOTABLE:
-            warn(f"The digest is too coarse for this law, and may be off by {gap:.2g}. Give the data.", FitWarning)
-        return float(rows.total(value))
+        rows, relative_error = weighted_rows(source, predictor, error_of)
+        error = relative_error * _NEGLIGIBLE_ERROR
+        if error > _NOTABLE_ERROR:
+            warn(f"The digest is too coarse for this law, and may be off by {error:.2g}. Give the data.", FitWarning)
+        return float(rows.total(loglik_of))
 
 
-def _traced(law: Distribution, data: Data) -> Array:
+def _traced_log_likelihood(law: Distribution, data: Data) -> Array:
+    """Give the log-likelihood under a JAX transformation.
+
+    The law's values are unknown there, so a digest's error cannot be measured. Data in memory are summed row by row,
+    and a digest on its finest bins.
+    """
     require_float64("log_likelihood")
     if isinstance(data, Scan):
         raise DataError("Files cannot be streamed under a JAX transformation. Use read instead of scan, or digest it.")
     model, theta, predictor = at_law(law)
     rows = finest(data, predictor).rows if isinstance(data, Digest) else as_columns(data._table, predictor).logged()
+    # The derivatives with respect to the law pass through `theta` alone.
     return total_loglik(jax.lax.stop_gradient(model), theta, rows)
 
 
 def probabilities(data: Lifetimes, law: Distribution, method: Uniform | RDS | RDCS) -> np.ndarray:
-    """The probability that one draw picks each row, if the pilot's estimate is `law`.
+    """Give the probability that one draw picks each row, if the pilot's estimate is `law`.
 
     They include the share `xi` of uniform draws, and a row's count. They add up to 1 over the rows that are drawn
     from; under `RDCS` each failure is kept, and has 1. The score is that of all the law's parameters.
@@ -95,31 +111,49 @@ def probabilities(data: Lifetimes, law: Distribution, method: Uniform | RDS | RD
     if not isinstance(method, Uniform | RDS | RDCS):
         raise TypeError(f"Expected a method that draws rows (Uniform, RDS or RDCS), not {method!r}.")
     source = open_source(data, "probabilities")
-    design, predictor = _design(source, law, method)
+    design, predictor = _sampling_design(source, law, method)
 
-    def of_chunk(chunk: Chunk) -> Array:
-        return draws.masses_of_units(design, chunk.columns(predictor))[: chunk.table.n_rows]
+    def masses_in(chunk: Chunk) -> Array:
+        """Give the mass of one unit of each row, to which its chance of being drawn is tied."""
+        with_padding = draws.masses_of_units(design, chunk.columns(predictor))
+        return with_padding[: chunk.table.n_rows]
 
-    units = source.total(of_chunk, lambda first, second: np.concatenate([first, second]))
-    counts = data.count * data.weight
-    if not np.isfinite(mass := counts @ units).all():
+    unit_masses = source.total(masses_in, lambda first, second: np.concatenate([first, second]))
+    units = data.count * data.weight
+    total_masses = units @ unit_masses
+    if not np.isfinite(total_masses).all():
         raise DataError(f"Some rows' scores are not finite under {law!r}. Give a law nearer to the data.")
-    expected = counts * draws.expected_draws(design, mass, units)
-    chances = expected / max(expected.sum(), 1e-300)
-    return np.where(data.failed & (data.count > 0), 1.0, chances) if isinstance(method, RDCS) else chances
+
+    expected_draws = units * draws.expected_draws(design, total_masses, unit_masses)
+    # The floor keeps the chances at 0 if there is no row to draw, as under RDCS when every unit has failed.
+    chances = expected_draws / max(expected_draws.sum(), 1e-300)
+    if isinstance(method, RDCS):
+        is_kept = data.failed & (data.count > 0)
+        return np.where(is_kept, 1.0, chances)
+    return chances
 
 
 @np.errstate(all="ignore")
-def _design(source: Source, law: Distribution, method: Uniform | RDS | RDCS) -> tuple[draws.SamplingDesign, Predictor]:
+def _sampling_design(
+    source: Source, law: Distribution, method: Uniform | RDS | RDCS
+) -> tuple[draws.SamplingDesign, Predictor]:
+    """Give the design by which a method would draw if its pilot found `law`, and the predictor that codes the rows."""
     model, theta, predictor = at_law(law)
-    population, pilot = ChunkPopulation(source, predictor), unsolved(theta)
+    population = ChunkPopulation(source, predictor)
+    pilot = unsolved(theta)
     if isinstance(method, Uniform):
-        return designs.uniform(model, population, method.r, method.r), predictor
-    if method.criterion != "L":
-        # Away from the maximum, the Hessian in the natural parameters has a term in the gradient.
-        _, gradient, information = population.derivatives(model, theta)
-        bends = np.diag(gradient * list(map(parameters.bend, model.form.kinds, theta)))
-        pilot = pilot._replace(information=information + bends)
-    # The probabilities hold for any r that leaves room for draws.
-    roomy = replace(method, r=max(method.r, int(source.census.failed_rows) + 2), control_variate=False)
-    return designs.optimal_probabilities(model, pilot, population, plan_of(roomy)), predictor
+        return designs.uniform(model, population, r=method.r, slots=method.r), predictor
+
+    needs_information = method.criterion != "L"
+    if needs_information:
+        # The criterion is defined by the information in the natural parameters. Away from the maximum, a change of
+        # parameters adds a term in the gradient. If a natural parameter is f(w), the natural information carried back
+        # to w is the information in w plus gradient * f''(w) / f'(w), and that ratio is the `bend`.
+        at_theta = population.derivatives(model, theta)
+        bends = [parameters.bend(kind, value) for kind, value in zip(model.form.kinds, theta, strict=False)]
+        pilot = pilot._replace(information=at_theta.information + np.diag(at_theta.gradient * bends))
+
+    # The probabilities are the same for any r, as long as it leaves room for draws beside the failures that are kept.
+    r_with_room = max(method.r, int(source.census.failed_rows) + 2)
+    plan = plan_of(replace(method, r=r_with_room, control_variate=False))
+    return designs.optimal_probabilities(model, pilot, population, plan), predictor
