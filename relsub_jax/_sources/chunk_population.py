@@ -1,4 +1,8 @@
-"""A source as the estimators see it: the host drives one compiled kernel after another over its chunks."""
+"""A source as the estimators see it.
+
+The estimators ask a `Population` for counts, subsamples and sums. `ChunkPopulation` answers for data of any size, by
+running one compiled kernel after another over a source's chunks. `ArrayPopulation` is its twin for traced arrays.
+"""
 
 import functools
 from collections.abc import Callable
@@ -8,8 +12,8 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
 from relsub_jax._data.table import Table, ends_of
-from relsub_jax._engine import derivatives as likelihood
 from relsub_jax._engine import scores
+from relsub_jax._engine.derivatives import Derivatives
 from relsub_jax._engine.draws import Rarity, SamplingDesign, Subsample
 from relsub_jax._engine.newton import Solution, Stopping
 from relsub_jax._engine.population import Census
@@ -20,9 +24,8 @@ from relsub_jax._model.predictor import Predictor
 from relsub_jax._model.rows import AnyRows, Rows
 from relsub_jax._runtime.arrays import Array
 from relsub_jax._runtime.devices import own_settings
-from relsub_jax._sources import chunks as counts
 from relsub_jax._sources import reservoir
-from relsub_jax._sources.chunks import Chunk, as_columns
+from relsub_jax._sources.chunks import Chunk, as_columns, rarity_of
 from relsub_jax._sources.picking import pick_rows
 from relsub_jax._sources.source import Source
 
@@ -30,10 +33,11 @@ T = TypeVar("T")
 
 
 class ChunkPopulation:
-    """A `Population` in chunks, with its covariates coded for one model."""
+    """A `Population` whose rows are in a source's chunks, with its covariates coded for one predictor."""
 
     def __init__(self, source: Source, predictor: Predictor) -> None:
-        self.source, self.predictor = source, predictor
+        self.source = source
+        self.predictor = predictor
 
     @property
     def census(self) -> Census:
@@ -41,48 +45,69 @@ class ChunkPopulation:
 
     @functools.cached_property
     def rarity(self) -> Rarity:
-        return counts.rarity_of(self.source.levels, self.predictor) if self.predictor.terms else ()
+        """The sampling masses that favour rare levels. A model without covariates needs no levels to be counted."""
+        if not self.predictor.terms:
+            return ()
+        return rarity_of(self.source.levels, self.predictor)
 
     def draw(self, key: PRNGKeyArray, design: SamplingDesign) -> Subsample:
+        """Draw a subsample. The same key gives the same one."""
         return reservoir.draw(key, design, self.source, self.predictor)
 
     def first_failure(self) -> Rows:
+        """Find the one row that had failed at the youngest age."""
+
         def earliness(chunk: Chunk) -> np.ndarray:
+            """Give one over the age by which each row had failed, and 0 for a row without a failure."""
             table = chunk.table
             failed = table.failed if table.counts is None else table.failed & (table.counts > 0)
             return 1 / np.where(failed, ends_of(table), np.inf)
 
-        return as_columns(pick_rows(self.source, earliness, 1).table, self.predictor).logged()
+        earliest = pick_rows(self.source, earliness, most=1)
+        return as_columns(earliest.table, self.predictor).logged()
 
     def typical_rows(self, model: Model, size: int = exact.PILOT) -> Rows:
-        """Weighted rows that stand for the data, the same on every call: all of them, if they are few."""
+        """Give about `size` weighted rows that stand for the data, or all if they are few. They never vary."""
         if self.source.is_small and self.source.table is not None:
             return as_columns(self.source.table, self.predictor).logged()
         table = self.source.table
-        if table is not None and table.counts is None and all(levels is None for levels in self.rarity):
+        # Without counts or rare levels, every failure is as likely to be drawn as any other, and so is every survivor.
+        if table is not None and table.counts is None and not self._has_levels():
             return self._stratified(table, size)
         with own_settings():
             return exact.pilot(model, self, size).rows
 
+    def _has_levels(self) -> bool:
+        return any(masses is not None for masses in self.rarity)
+
     def _stratified(self, table: Table, size: int) -> Rows:
-        """Rows that are all alike need no pass to be drawn. One is taken at random from each equal run of them."""
-        rng, chosen, weights = np.random.default_rng(0), [], []
-        for rows in (np.flatnonzero(table.failed), np.flatnonzero(~table.failed)):
-            edges = np.linspace(0, len(rows), min(size // 2, len(rows)) + 1).astype(int)
-            chosen.append(rows[rng.integers(edges[:-1], edges[1:])])
+        """Draw half of the rows from the failures and half from the survivors, without running a kernel.
+
+        Each of the two is cut into runs of equal length. One random row stands for each run, with its length as weight.
+        """
+        rng = np.random.default_rng(0)
+        chosen = []
+        weights = []
+        for stratum in (np.flatnonzero(table.failed), np.flatnonzero(~table.failed)):
+            n_runs = min(size // 2, len(stratum))
+            edges = np.linspace(0, len(stratum), n_runs + 1).astype(int)
+            chosen.append(stratum[rng.integers(edges[:-1], edges[1:])])
             weights.append(np.diff(edges).astype(float))
         drawn = table.take(np.concatenate(chosen))._replace(counts=np.concatenate(weights))
         return as_columns(drawn, self.predictor).logged()
 
     def total(self, function: Callable[[AnyRows], T]) -> T:
-        """A kernel's sum over all the rows."""
+        """Add up a kernel's results over all the rows."""
         return self.source.total(lambda chunk: chunk.total(function, self.predictor))
 
     def totals(self, model: Model, theta: Float[Array, " p"]) -> scores.Totals:
+        """Give the log-likelihood of all the rows, with its gradient."""
         return self.total(functools.partial(scores.totals, model, theta))
 
-    def derivatives(self, model: Model, theta: Float[Array, " p"]) -> likelihood.Derivatives:
+    def derivatives(self, model: Model, theta: Float[Array, " p"]) -> Derivatives:
+        """Give the log-likelihood of all the rows, with its gradient and information."""
         return self.total(functools.partial(evaluate, model, theta))
 
     def solve(self, model: Model, start: Float[Array, " p"], stopping: Stopping = Stopping()) -> Solution:
+        """Climb from a start to a maximum of the likelihood. Each step is a pass over the data."""
         return climb(model, functools.partial(self.derivatives, model), start, stopping)

@@ -1,6 +1,8 @@
-"""Lay a chunk of rows out for the kernels.
+"""Chunks: the pieces of the data that a pass works on, and the counts that are taken of each.
 
-Every array that a kernel sees has one of a few lengths, whatever the data's size, so no new size compiles anything.
+A `Chunk` lays its rows out for the kernels. Every array that a kernel sees has one of a few lengths, whatever the size
+of the data, so a new size compiles nothing. The functions below it count a chunk's failed and running units, in all and
+at each level of the covariates. A `Source` adds those counts up over its chunks.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -10,7 +12,7 @@ import jax
 import numpy as np
 
 from relsub_jax._data.columns import Categorical, aligned_empty
-from relsub_jax._data.table import Table
+from relsub_jax._data.table import Column, Table
 from relsub_jax._engine.draws import Rarity
 from relsub_jax._engine.passes import BLOCK, in_blocks, sum_over
 from relsub_jax._engine.population import Census
@@ -21,125 +23,63 @@ from relsub_jax._runtime.arrays import Array
 from relsub_jax._runtime.devices import devices, own_settings
 from relsub_jax._runtime.errors import DataError
 
-# Count the units of some rows: failed and running, and at each level of the covariates.
-
-
-class Levels(NamedTuple):
-    """One covariate's levels: its labels, or "0" and "1" if it is a number with no other values."""
-
-    labelled: bool
-    units: dict[str, np.ndarray] | None
-    """For each level, its running and then its failed units. None for any other number."""
-    ends: np.ndarray | None = None
-    """For any other number, its least and its greatest value."""
-
-
-def census_of(table: Table) -> Census:
-    failed, counts = table.failed, table.counts
-    n_present = table.n_rows if counts is None else np.count_nonzero(counts)
-    n_failed = np.count_nonzero(failed if counts is None else counts[failed])
-    rows = (n_failed, n_present - n_failed)
-    units = rows if counts is None else (counts[failed].sum(), counts[~failed].sum())
-    return Census(*np.array([*rows, *units], float))
-
-
-def levels_of(table: Table) -> dict[str, Levels]:
-    return {name: _levels(table, column, (table.ends or {}).get(name)) for name, column in table.covariates.items()}
-
-
-def _levels(table: Table, column: np.ndarray | Categorical, ends: np.ndarray | None) -> Levels:
-    if isinstance(column, Categorical):
-        codes, labels = column
-    elif all(((part == 0) | (part == 1)).all() for part in (column[:64], column)):
-        codes, labels = column.astype(np.int32), ("0", "1")
-    else:
-        return Levels(False, None, np.array([column.min(), column.max()]) if ends is None else ends)
-    units = np.bincount(2 * codes + table.failed, table.counts, 2 * len(labels)).reshape(-1, 2)
-    present = {label: pair for label, pair in zip(labels, units, strict=True) if pair.any()}
-    return Levels(isinstance(column, Categorical), present)
-
-
-def merged_levels(first: dict[str, Levels], second: dict[str, Levels]) -> dict[str, Levels]:
-    both = {}
-    for name, (labelled, ours, _) in first.items():
-        if second[name].labelled != labelled:
-            raise DataError(f"Covariate {name!r} has numbers in some files and labels in others. Use categorical=.")
-        theirs = second[name].units
-        if ours is None or theirs is None:
-            ends = np.array([np.arange(2.0) if one.ends is None else one.ends for one in (first[name], second[name])])
-            both[name] = Levels(labelled, None, np.array([ends.min(), ends.max()]))
-        else:
-            both[name] = Levels(labelled, {label: ours.get(label, 0) + theirs.get(label, 0) for label in ours | theirs})  # type: ignore[misc]
-    return both
-
-
-def labels_of(levels: dict[str, Levels]) -> dict[str, list[str] | None]:
-    """Each covariate's labels, or None for a number."""
-    return {name: list(units or ()) if labelled else None for name, (labelled, units, _) in levels.items()}
-
-
-def rarity_of(levels: dict[str, Levels], predictor: Predictor) -> Rarity:
-    """A mass for each unit under which every level's failures, and its survivors, add up to 1."""
-    tables = []
-    for term in predictor.terms:
-        units = levels[term.column].units
-        labels = term.levels if isinstance(term, Label) else None
-        pairs = None if units is None else np.array([units.get(label, (0, 0)) for label in labels or ("0", "1")], float)
-        tables.append(None if pairs is None else 1 / np.maximum(pairs, 1))
-    return tuple(tables)
-
-
 T = TypeVar("T")
 
 CAPACITY = 2**18
+"""A chunk holds at most this many rows, and is padded to this length on its device."""
 _FEW_ROWS = 2**16
+"""The data's first chunk, which may be their only one, counts as small with up to this many rows."""
 _FEW_ROWS_OF_MANY = 2**13
+"""Any later chunk counts as small only with up to this many rows."""
+_PADDING_AGE = -1.0
+"""`RawRows` tells padding by its negative age."""
 
-
-def as_columns(table: Table, predictor: Predictor) -> RawRows:
-    """A table's rows in NumPy, unpadded."""
-    covariates = predictor.encode(table.covariates, table.counts)
-    return RawRows(table.time, table.failed, table.counts, table.entry, table.upper, covariates, table.limit)
-
-
-def slices(n_rows: int) -> Iterator[slice]:
-    return (slice(at, at + CAPACITY) for at in range(0, n_rows, CAPACITY))
+_BINARY_LEVELS = ("0", "1")
+"""These are the levels of a numeric covariate that has no values but 0 and 1."""
+_FIRST_LOOK = 64
+"""This many values are enough to show, for most numeric columns, that they hold more than 0 and 1."""
 
 
 class Chunk:
     """Up to `CAPACITY` rows of the data. They go to their device when a kernel first needs them, and stay there."""
 
     def __init__(self, table: Table, key: tuple[int, int]) -> None:
-        """`key` is the number of the rows' file, and of the chunk within it."""
-        self.table, self.key = table, key
+        """`key` holds the number of the rows' file, and the number of the chunk within that file."""
+        self.table = table
+        self.key = key
         # Small data are summed in the blocks that a digest uses too, which spares them a kernel of their own.
-        self.is_small = table.n_rows <= (_FEW_ROWS if key == (0, 0) else _FEW_ROWS_OF_MANY)
-        self._sent: dict[tuple[object, Predictor], RawRows] = {}
+        is_first = key == (0, 0)
+        self.is_small = table.n_rows <= (_FEW_ROWS if is_first else _FEW_ROWS_OF_MANY)
+        self._on_device: dict[tuple[object, Predictor], RawRows] = {}
         self._census: Census | None = None
         self._blocks: dict[Predictor, list[Rows]] = {}
 
     @property
     def census(self) -> Census:
+        """The numbers of failed and running rows and units, which are counted once."""
         if self._census is None:
             self._census = census_of(self.table)
         return self._census
 
     def columns(self, predictor: Predictor = NO_COVARIATES) -> RawRows:
-        """On the chunk's device, padded to `CAPACITY`."""
-        everywhere, table = devices(), self.table
-        device = everywhere[sum(self.key) % len(everywhere)]
-        # Padded, many small chunks would take far more memory than their rows.
-        sent = {} if table.n_rows <= _FEW_ROWS else self._sent
+        """Give the rows on the chunk's device, padded to `CAPACITY`, with their covariates coded for a predictor."""
+        # The chunks are dealt out to the devices in turn.
+        all_devices = devices()
+        device = all_devices[sum(self.key) % len(all_devices)]
+
+        # Padded, many small chunks would take far more memory than their rows, so their copies are not kept.
+        sent = {} if self.table.n_rows <= _FEW_ROWS else self._on_device
+
+        # The ages and counts are sent once, and every predictor shares them.
         if (device, NO_COVARIATES) not in sent:
-            others = jax.tree.map(_padded, as_columns(table, NO_COVARIATES)[1:])
-            sent[device, NO_COVARIATES] = _send(RawRows(_padded(table.time, -1.0), *others), device)
+            sent[device, NO_COVARIATES] = _send(_padded_rows(as_columns(self.table, NO_COVARIATES)), device)
         if (device, predictor) not in sent:
-            covariates = _send(tuple(map(_padded, as_columns(table, predictor).covariates)), device)
-            sent[device, predictor] = sent[device, NO_COVARIATES]._replace(covariates=covariates)
+            codes = tuple(_padded(column) for column in as_columns(self.table, predictor).covariates)
+            sent[device, predictor] = sent[device, NO_COVARIATES]._replace(covariates=_send(codes, device))
         return sent[device, predictor]
 
     def blocks(self, predictor: Predictor) -> Sequence[AnyRows]:
-        """The rows as a likelihood is summed over them."""
+        """Give the rows in the pieces that a likelihood is summed over: short blocks if they are few, or else one."""
         if not self.is_small:
             return [self.columns(predictor)]
         if predictor not in self._blocks:
@@ -147,25 +87,154 @@ class Chunk:
         return self._blocks[predictor]
 
     def by_row(self, function: Callable[[RawRows], Array], predictor: Predictor) -> Iterator[tuple[slice, Array]]:
-        """A kernel's results for each row, along their first axis, a block at a time."""
+        """Run a kernel that has a result for each row, along its first axis, on one block of rows at a time.
+
+        Yields each block's slice of the chunk, and the results for its rows without those for the padding.
+        """
         columns = as_columns(self.table, predictor)
-        for part in (slice(at, at + BLOCK) for at in range(0, columns.length, BLOCK)):
+        for first in range(0, columns.length, BLOCK):
+            part = slice(first, first + BLOCK)
             block = take(columns, part)
-            yield part, function(block.padded(BLOCK))[: block.length]
+            results = function(block.padded(BLOCK))
+            yield part, results[: block.length]
 
     def total(self, function: Callable[[AnyRows], T], predictor: Predictor) -> T:
+        """Add up a kernel's results over the chunk's rows."""
         return sum_over(function, self.blocks(predictor))
 
 
+def slices(n_rows: int) -> Iterator[slice]:
+    """Give the slices that cut this many rows into chunks."""
+    return (slice(first, first + CAPACITY) for first in range(0, n_rows, CAPACITY))
+
+
+def as_columns(table: Table, predictor: Predictor) -> RawRows:
+    """Give a table's rows as NumPy arrays, without padding, with their covariates coded for a predictor."""
+    covariates = predictor.encode(table.covariates, table.counts)
+    return RawRows(table.time, table.failed, table.counts, table.entry, table.upper, covariates, table.limit)
+
+
+def _padded_rows(rows: RawRows) -> RawRows:
+    """Pad every column to `CAPACITY`: the ages with `_PADDING_AGE`, and the rest with zeros."""
+    other_columns = jax.tree.map(_padded, rows[1:])
+    return RawRows(_padded(rows.time, _PADDING_AGE), *other_columns)
+
+
 def _padded(column: Array, filler: float = 0) -> Array:
+    """Pad a column to `CAPACITY`. A full column is not copied."""
     if len(column) == CAPACITY:
         return column
     buffer = aligned_empty(CAPACITY, column.dtype)
-    buffer[: len(column)], buffer[len(column) :] = column, filler
+    buffer[: len(column)] = column
+    buffer[len(column) :] = filler
     return buffer
 
 
 def _send(columns: T, device: object) -> T:
-    """On a CPU an aligned array is read in place."""
+    """Put columns on a device. A CPU reads an aligned array in place, without a copy."""
     with own_settings():
         return jax.device_put(columns, device, may_alias=True)
+
+
+def census_of(table: Table) -> Census:
+    """Count a table's failed and running rows and units. Rows with a count of 0 are left out."""
+    if table.counts is None:
+        failed_rows = np.count_nonzero(table.failed)
+        running_rows = table.n_rows - failed_rows
+        failed_units = failed_rows
+        running_units = running_rows
+    else:
+        failed_counts = table.counts[table.failed]
+        failed_rows = np.count_nonzero(failed_counts)
+        running_rows = np.count_nonzero(table.counts) - failed_rows
+        failed_units = failed_counts.sum()
+        running_units = table.counts[~table.failed].sum()
+    return Census(*np.array([failed_rows, running_rows, failed_units, running_units], float))
+
+
+class Levels(NamedTuple):
+    """The values that one covariate takes in some rows.
+
+    Labels have levels, and so does a number with no values but 0 and 1. Of any other number, only the range is kept.
+    """
+
+    labelled: bool
+    """Whether the column holds labels, and not numbers."""
+    units: dict[str, np.ndarray] | None
+    """For each level that has any units, the number running and the number failed. It is None without levels."""
+    ends: np.ndarray | None = None
+    """For a number without levels, its least and its greatest value."""
+
+
+def levels_of(table: Table) -> dict[str, Levels]:
+    """Find the `Levels` of each of a table's covariates."""
+    known_ends = table.ends or {}
+    return {name: _levels_of_column(table, column, known_ends.get(name)) for name, column in table.covariates.items()}
+
+
+def _levels_of_column(table: Table, column: Column, ends: np.ndarray | None) -> Levels:
+    """Find the `Levels` of one column. `ends` is its range, if that is known already."""
+    if isinstance(column, Categorical):
+        return Levels(labelled=True, units=_units_by_level(table, column.codes, column.levels))
+    if _is_binary(column[:_FIRST_LOOK]) and _is_binary(column):
+        return Levels(labelled=False, units=_units_by_level(table, column.astype(np.int32), _BINARY_LEVELS))
+    if ends is None:
+        ends = np.array([column.min(), column.max()])
+    return Levels(labelled=False, units=None, ends=ends)
+
+
+def _is_binary(values: np.ndarray) -> bool:
+    return bool(((values == 0) | (values == 1)).all())
+
+
+def _units_by_level(table: Table, codes: np.ndarray, labels: Sequence[str]) -> dict[str, np.ndarray]:
+    """Count the running and the failed units at each level that has any. `codes` gives each row's level."""
+    # Level k's running units fall in bin 2k, and its failures in bin 2k + 1.
+    bins = 2 * codes + table.failed
+    units = np.bincount(bins, weights=table.counts, minlength=2 * len(labels)).reshape(-1, 2)
+    return {label: pair for label, pair in zip(labels, units, strict=True) if pair.any()}
+
+
+def merged_levels(first: dict[str, Levels], second: dict[str, Levels]) -> dict[str, Levels]:
+    """Give the `Levels` of each covariate in two sets of rows together."""
+    return {name: _merged(name, levels, second[name]) for name, levels in first.items()}
+
+
+def _merged(name: str, first: Levels, second: Levels) -> Levels:
+    """Merge one covariate's `Levels`. A number has levels only if it has them in both sets of rows."""
+    if first.labelled != second.labelled:
+        raise DataError(f"Covariate {name!r} has numbers in some files and labels in others. Use categorical=.")
+    if first.units is None or second.units is None:
+        ends = np.array([_range_of(first), _range_of(second)])
+        return Levels(first.labelled, units=None, ends=np.array([ends.min(), ends.max()]))
+    units = dict(first.units)
+    for label, pair in second.units.items():
+        units[label] = units.get(label, 0) + pair
+    return Levels(first.labelled, units)
+
+
+def _range_of(levels: Levels) -> np.ndarray:
+    """Give a numeric covariate's range. One that has levels is taken to span 0 to 1."""
+    return np.array([0.0, 1.0]) if levels.ends is None else levels.ends
+
+
+def labels_of(levels: dict[str, Levels]) -> dict[str, list[str] | None]:
+    """List each covariate's labels, with None for a numeric covariate."""
+    return {name: list(found.units or ()) if found.labelled else None for name, found in levels.items()}
+
+
+def rarity_of(levels: dict[str, Levels], predictor: Predictor) -> Rarity:
+    """Give each unit a sampling mass under which every level's failures add up to 1, and so do its survivors.
+
+    A subsample that is drawn with these masses is unlikely to miss a rare level.
+    """
+    tables: list[np.ndarray | None] = []
+    for term in predictor.terms:
+        units = levels[term.column].units
+        if units is None:
+            tables.append(None)
+            continue
+        labels = term.levels if isinstance(term, Label) and term.levels else _BINARY_LEVELS
+        pairs = np.array([units.get(label, (0, 0)) for label in labels], float)
+        tables.append(1 / np.maximum(pairs, 1))
+    return tuple(tables)

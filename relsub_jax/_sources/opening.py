@@ -1,4 +1,8 @@
-"""From the user's data to their source, which is kept for as long as they are."""
+"""Find the `Source` of the data that a user passed.
+
+Every analysis begins with `open_source`. A source is made once and lives as long as its data do, so later calls reuse
+the counts, digests and copies on devices that earlier calls made.
+"""
 
 import weakref
 from typing import Any, TypeAlias
@@ -16,24 +20,31 @@ from relsub_jax._sources.streaming import FileSource
 Data: TypeAlias = Lifetimes | Scan | Digest
 
 _sources: weakref.WeakKeyDictionary[Lifetimes | Scan, Source] = weakref.WeakKeyDictionary()
+"""This holds the source of each data set that has been opened, until the user lets go of the data."""
 
 
 def check_data(data: Any) -> None:
-    if not isinstance(data, Lifetimes | Scan | Digest):
-        hint = " For JAX arrays, use fit_arrays." * isinstance(data, jax.Array)
-        raise TypeError(
-            f"Expected data from Lifetimes(...), read(...) or scan(...), not a {type(data).__name__}.{hint}"
-        )
+    """Raise `TypeError` unless the argument is one of our kinds of data."""
+    if isinstance(data, Lifetimes | Scan | Digest):
+        return
+    message = f"Expected data from Lifetimes(...), read(...) or scan(...), not a {type(data).__name__}."
+    if isinstance(data, jax.Array):
+        message += " For JAX arrays, use fit_arrays."
+    raise TypeError(message)
 
 
 def open_source(data: Data, call: str) -> Source:
-    """`call` describes what is being asked, which must be the same in every process of a distributed run."""
+    """Give the source of some data, ready for use.
+
+    `call` describes what is being asked, which must be the same in every process of a distributed run.
+    """
     check_data(data)
     if isinstance(data, Digest):
         return DigestSource(data)
     if data not in _sources:
         _sources[data] = Source(data._table) if isinstance(data, Lifetimes) else FileSource(data)
-    if isinstance(source := _sources[data], FileSource):
+    source = _sources[data]
+    if isinstance(source, FileSource):
         source.begin(call)
     return source
 
@@ -64,6 +75,7 @@ def digest(data: Lifetimes | Scan) -> Digest:
     source = open_source(data, "digest")
     if source.is_weighted:
         raise DataError("A digest cannot give the errors of a fit with sampling weights. Fit the data themselves.")
-    if (found := source.digest(source.covariates)) is None:
+    found = source.digest(source.covariates)
+    if found is None:
         raise too_many_cells(source.covariates)
     return found

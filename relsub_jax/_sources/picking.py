@@ -1,5 +1,10 @@
-"""Pick a few rows out of a source, with their places in it."""
+"""Pick a few rows out of a source in one pass, and remember where they were.
 
+`pick_rows` finds the rows that rank highest by any measure, such as the earliest failure or the oldest units.
+`OutlierLimits` is one such measure: it finds the rows whose numeric covariates are outliers, and so have high leverage.
+"""
+
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -14,90 +19,167 @@ from relsub_jax._sources.peers import exchanged
 from relsub_jax._sources.source import Source
 from relsub_jax._sources.subsets import Derived
 
+MOST_FAR_ROWS = 4096
+"""At most this many outliers are picked, the farthest first."""
+
+_QUANTILE_SAMPLE = 1024
+"""A covariate's median and percentiles are estimated from at most this many rows."""
+_LIMIT_IN_RANGES = 3.2
+"""An outlier limit lies this many times the range from the 10th to the 90th percentile away from the median.
+
+For a normal law that range is 2.56 standard deviations, so the limit is at about 8.
+"""
+_LIMIT_WITHOUT_SPREAD = 1e-6
+"""If that range is 0, the limit is this fraction of the greatest distance, so that other values count as outliers."""
+
 
 @exchanged
 class Picked(NamedTuple):
+    """The rows that `pick_rows` chose, the one of greatest merit first."""
+
     table: Table
     merit: np.ndarray
+    """The measure by which each row was ranked."""
     places: np.ndarray
-    """For each row: its file, its chunk, and its place in that."""
+    """Each picked row has three numbers here: its file, its chunk in that file, and its row in that chunk."""
     chunks: np.ndarray
-    """For each chunk of the source: its file, its number and its length."""
+    """Each chunk of the source has three numbers here: its file, its number in that file, and its length."""
 
     @property
     def positions(self) -> list[int]:
-        """Among all the rows, from 0, with the files in order of name."""
-        chunks = sorted(map(tuple, self.chunks.tolist()))
-        firsts = dict(zip((c[:2] for c in chunks), np.cumsum([0, *(c[2] for c in chunks)]).tolist(), strict=False))
-        return [firsts[file, chunk] + row for file, chunk, row in self.places.tolist()]
+        """The position of each picked row among all the rows, from 0, with the files in order of name."""
+        first_row = {}
+        n_rows_before = 0
+        for file, chunk, length in sorted(self.chunks.tolist()):
+            first_row[file, chunk] = n_rows_before
+            n_rows_before += length
+        return [first_row[file, chunk] + row for file, chunk, row in self.places.tolist()]
 
 
 def pick_rows(source: Source, merit: Callable[[Chunk], np.ndarray], most: int) -> Picked:
-    """The rows of the greatest merit, if that is above 0, the greatest first."""
+    """Pick up to `most` rows of the greatest merit. `merit` rates each row of a chunk, with 0 for one not to pick."""
 
-    def best(merits: np.ndarray) -> np.ndarray:
-        rows = np.flatnonzero(merits > 0)
-        rows = np.sort(rows[np.argpartition(-merits[rows], most)[:most]]) if len(rows) > most else rows
-        return rows[np.argsort(-merits[rows], kind="stable")]
-
-    def of_chunk(chunk: Chunk) -> Picked:
-        rows = best(merits := merit(chunk))
+    def pick_from_chunk(chunk: Chunk) -> Picked:
+        merits = merit(chunk)
+        rows = _highest(merits, most)
         places = np.column_stack([np.tile(chunk.key, (len(rows), 1)), rows])
-        return Picked(chunk.table.take(rows), merits[rows], places, np.array([[*chunk.key, chunk.table.n_rows]]))
+        this_chunk = np.array([[*chunk.key, chunk.table.n_rows]])
+        return Picked(chunk.table.take(rows), merits[rows], places, this_chunk)
 
-    def both(first: Picked, second: Picked) -> Picked:
-        merits, places, chunks = map(np.concatenate, zip(first[1:], second[1:], strict=True))
-        rows = best(merits)
-        return Picked(concatenate([first.table, second.table]).take(rows), merits[rows], places[rows], chunks)
+    def best_of_both(first: Picked, second: Picked) -> Picked:
+        table = concatenate([first.table, second.table])
+        merits = np.concatenate([first.merit, second.merit])
+        places = np.concatenate([first.places, second.places])
+        chunks = np.concatenate([first.chunks, second.chunks])
+        rows = _highest(merits, most)
+        return Picked(table.take(rows), merits[rows], places[rows], chunks)
 
-    return source.total(of_chunk, both)
+    return source.total(pick_from_chunk, best_of_both)
+
+
+def _highest(merits: np.ndarray, most: int) -> np.ndarray:
+    """Give the indices of up to `most` of the highest positive merits, the highest first."""
+    rows = np.flatnonzero(merits > 0)
+    if len(rows) > most:
+        highest = np.argpartition(-merits[rows], most)[:most]
+        # Back in their first order, rows of equal merit keep that order in the stable sort below.
+        rows = np.sort(rows[highest])
+    return rows[np.argsort(-merits[rows], kind="stable")]
 
 
 def without_a_unit(source: Source, picked: Picked, index: int) -> Source:
-    """The source with one unit fewer in one of the picked rows."""
-
-    def less(table: Table, row: int) -> Table:
-        counts = np.ones(table.n_rows) if table.counts is None else table.counts.copy()
-        counts[row] = max(counts[row] - (1 if table.weights is None else table.weights[row]), 0.0)
-        return table._replace(counts=counts)
-
+    """Give the source with one unit fewer in the picked row that has this index."""
     if source.table is not None:
-        return Source(less(source.table, picked.positions[index]))
-    *key, row = picked.places[index].tolist()
-    return Derived(source, lambda chunk: less(chunk.table, row) if [*chunk.key] == key else chunk.table)
+        return Source(_with_one_fewer(source.table, picked.positions[index]))
+    file, chunk_number, row = picked.places[index].tolist()
+
+    def change(chunk: Chunk) -> Table:
+        holds_the_row = chunk.key == (file, chunk_number)
+        return _with_one_fewer(chunk.table, row) if holds_the_row else chunk.table
+
+    return Derived(source, change)
 
 
-# Fences around the bulk of the numeric covariates. A row beyond one has high leverage.
+def _with_one_fewer(table: Table, row: int) -> Table:
+    """Take one unit off a row's count. With sampling weights, that unit counts as much as its weight."""
+    counts = np.ones(table.n_rows) if table.counts is None else table.counts.copy()
+    one_unit = 1 if table.weights is None else table.weights[row]
+    counts[row] = max(counts[row] - one_unit, 0.0)
+    return table._replace(counts=counts)
 
-_SAMPLE = 1024
-_WIDTHS = 3.2
-"""From the median to a fence, in ranges from the 10th to the 90th percentile: 8 standard deviations of a normal law."""
-MOST_FAR_ROWS = 4096
 
-
-class Fences(NamedTuple):
-    """Of those covariates that have any value beyond theirs, by position in the predictor."""
+class OutlierLimits(NamedTuple):
+    """The outlier limits of each numeric covariate that has outliers. They apply to the codes that the model uses."""
 
     predictor: Predictor
     positions: tuple[int, ...]
-    middles: tuple[float, ...]
-    reaches: tuple[float, ...]
+    """The index of each such covariate among the predictor's terms."""
+    medians: tuple[float, ...]
+    half_widths: tuple[float, ...]
+    """The distance from each covariate's median to its limit, on either side."""
 
     def distances(self, codes: Sequence[Array]) -> np.ndarray:
-        """Of each row from the middle, for each fenced covariate. It is 1 at the fence."""
-        triples = zip(self.positions, self.middles, self.reaches, strict=True)
-        return np.array([np.abs(codes[at] - middle) / reach for at, middle, reach in triples])
+        """Measure each row's distance from the median, in units that put the limit at 1.
+
+        `codes` has a column for every term of the predictor. The result has the shape (covariates with limits, rows).
+        """
+        distances = []
+        for position, median, half_width in zip(self.positions, self.medians, self.half_widths, strict=True):
+            distances.append(np.abs(codes[position] - median) / half_width)
+        return np.array(distances)
 
     def of_table(self, table: Table) -> np.ndarray:
-        farthest = self.distances(self.predictor.encode(table.covariates, table.counts)).max(axis=0)
+        """Give each row's greatest distance in any covariate, or 0 for a row without units."""
+        codes = self.predictor.encode(table.covariates, table.counts)
+        farthest = self.distances(codes).max(axis=0)
         return farthest if table.counts is None else farthest * (table.counts > 0)
 
     def far_rows(self, source: Source) -> Picked:
-        return pick_rows(source, lambda chunk: (far := self.of_table(chunk.table)) * (far > 1), MOST_FAR_ROWS)
+        """Pick the outliers, up to `MOST_FAR_ROWS` of them. Their merit is their distance."""
+
+        def distance_if_outlier(chunk: Chunk) -> np.ndarray:
+            distance = self.of_table(chunk.table)
+            return distance * (distance > 1)
+
+        return pick_rows(source, distance_if_outlier, MOST_FAR_ROWS)
+
+
+def outlier_limits(source: Source, predictor: Predictor, typical: Rows) -> OutlierLimits | None:
+    """Find the outlier limits of the numeric covariates, from some typical rows. Returns None without outliers."""
+    range_by_position = ranges(source, predictor)
+    if not range_by_position:
+        return None
+    # Each array below has an element, or a row, for each numeric covariate.
+    positions = np.array(list(range_by_position))
+    extremes = np.array(list(range_by_position.values()))
+
+    stride = math.ceil(typical.length / _QUANTILE_SAMPLE)
+    sample = np.sort([typical.covariates[position][::stride] for position in range_by_position], axis=1)
+    size = sample.shape[1]
+    # A tenth is trimmed from each end. Even a small sample loses one value there, if two or more are then left.
+    n_trimmed = max(size // 10, 1) if size > 3 else 0
+    low = sample[:, n_trimmed]
+    median = sample[:, size // 2]
+    high = sample[:, -1 - n_trimmed]
+
+    farthest = np.abs(extremes - median[:, None]).max(axis=1)
+    half_width = np.where(high > low, _LIMIT_IN_RANGES * (high - low), _LIMIT_WITHOUT_SPREAD * farthest)
+    has_outliers = farthest > half_width
+    if not has_outliers.any():
+        return None
+    return OutlierLimits(
+        predictor,
+        positions=tuple(positions[has_outliers].tolist()),
+        medians=tuple(median[has_outliers].tolist()),
+        half_widths=tuple(half_width[has_outliers].tolist()),
+    )
 
 
 def ranges(source: Source, predictor: Predictor) -> dict[int, np.ndarray]:
-    """The least and greatest code of each numeric covariate but those of 0 and 1, by position in the predictor."""
+    """Give the least and greatest code of each numeric covariate, by its index among the predictor's terms.
+
+    A covariate with no values but 0 and 1 is left out.
+    """
     found = {}
     for position, term in predictor.numbers.items():
         ends = source.levels[term.column].ends
@@ -106,16 +188,6 @@ def ranges(source: Source, predictor: Predictor) -> dict[int, np.ndarray]:
     return found
 
 
-def fences_of(source: Source, predictor: Predictor, typical: Rows) -> Fences | None:
-    """None if no row lies beyond them."""
-    if not (ends := ranges(source, predictor)):
-        return None
-    sample = np.sort([typical.covariates[at][:: -(-typical.length // _SAMPLE)] for at in ends], axis=1)
-    tenth, extremes = max(sample.shape[1] // 10, 1) * (sample.shape[1] > 3), np.array(list(ends.values()))
-    low, middle, high = sample[:, [tenth, sample.shape[1] // 2, -1 - tenth]].T
-    farthest = np.abs(extremes - middle[:, None]).max(axis=1)
-    # If the bulk has one value, every other is far.
-    reach = np.where(high > low, _WIDTHS * (high - low), 1e-6 * farthest)
-    crossed = farthest > reach
-    parts = (tuple(part[crossed].tolist()) for part in (np.array(list(ends)), middle, reach))
-    return Fences(predictor, *parts) if crossed.any() else None
+# The fitting code still imports these two by their earlier names.
+Fences = OutlierLimits
+fences_of = outlier_limits

@@ -1,4 +1,9 @@
-"""Data as chunks of rows to pass over, with what earlier passes have found."""
+"""Sources: the data as chunks of rows to pass over, together with what earlier passes have found.
+
+Everything that reads the whole data does so through a source's `sweep` or `total`, and so works alike on rows in
+memory, in files (`streaming.py`), and in a part or a changed view of either (`subsets.py`). A source keeps its counts
+and its digests, so that each costs one pass at most.
+"""
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
@@ -7,7 +12,7 @@ from typing import TypeVar
 import numpy as np
 
 from relsub_jax._data.dropped import Tally
-from relsub_jax._data.table import Table
+from relsub_jax._data.table import Table, rows_of
 from relsub_jax._digest.binning import Piece, digest_of
 from relsub_jax._digest.digest import FAILED, RUNNING, Digest, added
 from relsub_jax._engine.passes import added_up
@@ -16,29 +21,38 @@ from relsub_jax._estimators.methods import MOST_EXACT_ROWS
 from relsub_jax._runtime.devices import devices
 from relsub_jax._runtime.errors import DataError
 from relsub_jax._runtime.threads import parallel_map
-from relsub_jax._sources import chunks as counts
-from relsub_jax._sources.chunks import Chunk, slices
+from relsub_jax._sources.chunks import Chunk, Levels, levels_of, merged_levels, slices
 from relsub_jax._sources.peers import Peers
 
 T = TypeVar("T")
 
-_AT_ONCE = 32
-"""The chunks that go into one digest, and the digests that are held before they are added up."""
+_CHUNKS_A_DIGEST = 32
+"""A pass makes one partial digest from up to this many chunks."""
+_MOST_PARTIAL_DIGESTS = 32
+"""Once a pass holds this many partial digests, it adds them up, so that its memory stays bounded."""
+
+
+def _add_arrays(first: T, second: T) -> T:
+    """Add two pytrees of arrays, leaf by leaf."""
+    return added_up([first, second])
 
 
 class Source:
-    """Rows in memory. Its subclasses stand for files and for a digest alone."""
+    """Rows in memory. The subclasses stand for files, for changed rows, and for a digest alone."""
 
     peers = Peers()
+    """The processes among which the rows are shared."""
     streamed = False
     """Whether each pass reads files again."""
     has_rows = True
+    """Whether there are rows to pass over. A digest has none."""
 
     def __init__(self, table: Table | None) -> None:
         self.table = table
         """All the rows, if this process holds them in one piece."""
-        parts = [] if table is None else slices(table.n_rows)
-        self._chunks = [Chunk(table.take(part), (0, index)) for index, part in enumerate(parts)]  # type: ignore[union-attr]
+        self._chunks: list[Chunk] = []
+        if table is not None:
+            self._chunks = [Chunk(table.take(part), (0, index)) for index, part in enumerate(slices(table.n_rows))]
         self._digests: dict[tuple[str, ...], Digest | None] = {}
 
     @property
@@ -49,20 +63,25 @@ class Source:
     @property
     def is_small(self) -> bool:
         """Whether exact passes cost so little that no digest need stand in for them."""
+        # The census comes before `streamed`, since counting files may show that they are small enough to be held.
         return self.has_rows and bool(self.census.rows <= MOST_EXACT_ROWS) and not self.streamed
 
     @functools.cached_property
     def census(self) -> Census:
+        """The numbers of failed and running rows and units."""
         return added_up([chunk.census for chunk in self._chunks])
 
     @functools.cached_property
-    def levels(self) -> dict[str, counts.Levels]:
+    def levels(self) -> dict[str, Levels]:
+        """The levels, or else the range, of each covariate."""
+        # A table may know the ranges of its columns already, and its chunks do not.
         if self.table is not None and self.table.ends:
-            return counts.levels_of(self.table)
-        return self.total(lambda chunk: counts.levels_of(chunk.table), counts.merged_levels)
+            return levels_of(self.table)
+        return self.total(lambda chunk: levels_of(chunk.table), merged_levels)
 
     @property
     def covariates(self) -> tuple[str, ...]:
+        """The names of the covariates."""
         assert self.table is not None
         return tuple(self.table.covariates)
 
@@ -73,87 +92,121 @@ class Source:
 
     @property
     def is_truncated(self) -> bool:
-        """On the right."""
+        """Whether the data are right-truncated."""
         return self.table is not None and self.table.limit is not None
 
     @functools.cached_property
     def sampled(self) -> tuple[int, int]:
-        """The numbers of units and of failed ones, before any weights."""
+        """The number of units and the number of failed ones, before any sampling weights."""
         if not self.is_weighted:
             return int(self.census.units), int(self.census.failed_units)
         tally = self.total(lambda chunk: chunk.table.tally(), Tally.plus)
         return int(tally.failed + tally.running), int(tally.failed)
 
     def _batches(self) -> Iterator[Sequence[Chunk]]:
-        """This process's chunks, as many at a time as may be held."""
+        """Give this process's chunks, as many at a time as may be held in memory."""
         yield self._chunks
 
     def sweep(self, step: Callable[[T, Sequence[Chunk]], T], state: T) -> list[T]:
-        """One pass. Each process folds `step` over its batches of chunks, and gets every process's last state."""
+        """Make one pass over the data, in which `step` updates a state with each batch of chunks.
+
+        Each process passes over its own chunks. All of them get a list with every process's last state.
+        """
         return self.peers.gather(lambda: functools.reduce(step, self._batches(), state))
 
-    def total(self, function: Callable[[Chunk], T], add: Callable[[T, T], T] = lambda a, b: added_up([a, b])) -> T:
-        """A function of each chunk, added up over all chunks of all processes."""
+    def total(self, function: Callable[[Chunk], T], add: Callable[[T, T], T] = _add_arrays) -> T:
+        """Apply a function to every chunk of every process, and combine the results with `add`."""
 
-        def step(sums: list[T], batch: Sequence[Chunk]) -> list[T]:
-            terms = [*sums, *over_chunks(function, batch)]
+        # There is no zero to start from, so a running total is a list: empty at first, and then of one element.
+        def add_batch(so_far: list[T], batch: Sequence[Chunk]) -> list[T]:
+            terms = [*so_far, *over_chunks(function, batch)]
             return [functools.reduce(add, terms)] if terms else []
 
-        return functools.reduce(add, (total for sums in self.sweep(step, list[T]()) for total in sums))
+        totals: list[T] = []
+        for of_one_process in self.sweep(add_batch, list[T]()):
+            totals.extend(of_one_process)
+        return functools.reduce(add, totals)
 
     def digest(self, names: Sequence[str] = ()) -> Digest | None:
-        """The digest with these covariates, or None if they have too many values. It is made once."""
+        """Give the digest with these covariates, or None if they have too many values. It is made only once."""
         names = tuple(names)
         if names not in self._digests:
             self._digests[names] = self._make_digest(names)
         return self._digests[names]
 
     def _make_digest(self, names: tuple[str, ...]) -> Digest | None:
-        """Once the covariates prove to have too many values, the same pass makes the digest without them."""
+        """Make a digest in one pass.
 
-        def of(chunks: Sequence[Chunk], names: tuple[str, ...]) -> Digest | None:
-            tables = [c.table._replace(covariates={name: c.table.covariates[name] for name in names}) for c in chunks]
-            pieces = [Piece(table, None if c.is_small else c.columns) for table, c in zip(tables, chunks, strict=True)]
-            return digest_of(pieces, added_up([chunk.census for chunk in chunks]))
+        If the covariates prove to have too many values, the same pass goes on to make the digest without them, which
+        is kept for later calls.
+        """
 
-        def step(parts: list[Digest], batch: Sequence[Chunk]) -> list[Digest]:
-            for some in (batch[at : at + _AT_ONCE] for at in range(0, len(batch), _AT_ONCE)):
-                parts = [*parts, of(some, parts[-1]._cells.names if parts else names) or of(some, ())]  # type: ignore[list-item]
-                parts = [_sum(parts)] if len(parts) >= _AT_ONCE else parts
+        def add_batch(parts: list[Digest], batch: Sequence[Chunk]) -> list[Digest]:
+            for first in range(0, len(batch), _CHUNKS_A_DIGEST):
+                # Once a part has had to drop the covariates, the later parts do not try them again.
+                names_left = parts[-1]._cells.names if parts else names
+                parts = [*parts, _partial_digest(batch[first : first + _CHUNKS_A_DIGEST], names_left)]
+                if len(parts) >= _MOST_PARTIAL_DIGESTS:
+                    parts = [_sum_of_digests(parts)]
             return parts
 
-        whole = _sum([part for parts in self.sweep(step, list[Digest]()) for part in parts])
+        all_parts: list[Digest] = []
+        for of_one_process in self.sweep(add_batch, list[Digest]()):
+            all_parts.extend(of_one_process)
+        whole = _sum_of_digests(all_parts)
         self._digests[whole._cells.names] = whole
         return self._digests.get(names)
 
 
-def _sum(parts: list[Digest]) -> Digest:
-    """With no covariates, unless all the parts have them and their values together are few."""
-    if len(parts) == 1:
-        return parts[0]
-    alike = len({part._cells.names for part in parts}) == 1
-    return (alike and added(parts)) or added([part._with_covariates(()) for part in parts])  # type: ignore[return-value]
-
-
 def over_chunks(function: Callable[[Chunk], T], chunks: Sequence[Chunk]) -> list[T]:
-    """XLA runs a tiled loop on one core, so each core, or each device, gets a thread that feeds it chunks."""
+    """Apply a function to each chunk, in parallel.
+
+    XLA runs a tiled loop on one core, so each core, or each device, gets a thread that feeds it chunks.
+    """
     return parallel_map(function, chunks, len(devices()))
 
 
-# A source that has a digest, and no rows.
+def _partial_digest(chunks: Sequence[Chunk], names: tuple[str, ...]) -> Digest:
+    """Digest some chunks with these covariates, or with none if they have too many values."""
+    digest = _digest_of_chunks(chunks, names)
+    if digest is None:
+        digest = _digest_of_chunks(chunks, ())
+    assert digest is not None
+    return digest
+
+
+def _digest_of_chunks(chunks: Sequence[Chunk], names: tuple[str, ...]) -> Digest | None:
+    """Digest some chunks with these covariates. Returns None if they have too many values."""
+    pieces = []
+    for chunk in chunks:
+        covariates = {name: chunk.table.covariates[name] for name in names}
+        on_device = None if chunk.is_small else chunk.columns
+        pieces.append(Piece(chunk.table._replace(covariates=covariates), on_device))
+    return digest_of(pieces, added_up([chunk.census for chunk in chunks]))
+
+
+def _sum_of_digests(parts: list[Digest]) -> Digest:
+    """Add up partial digests. The sum keeps their covariates only if all have them, with few enough values together."""
+    if len(parts) == 1:
+        return parts[0]
+    have_same_covariates = len({part._cells.names for part in parts}) == 1
+    whole = added(parts) if have_same_covariates else None
+    if whole is None:
+        whole = added([part._with_covariates(()) for part in parts])
+    assert whole is not None
+    return whole
 
 
 class DigestSource(Source):
+    """A source that has only a digest. It knows the data's counts and levels, but cannot pass over their rows."""
+
     has_rows = False
 
     def __init__(self, digest: Digest) -> None:
         super().__init__(None)
-        self._whole, self.census = digest, digest._census
-        # A row for each cell's running units, and one for its failures.
-        units = np.concatenate([digest._units_by_cell(kinds) for kinds in (RUNNING, FAILED)])
-        failed, cell = np.divmod(np.arange(len(units)), len(units) // 2)
-        cells = Table(units, failed > 0, None, None, None, digest._cells.columns())
-        self.levels = counts.levels_of(cells._replace(counts=units, covariates=cells.take(cell).covariates))
+        self._whole = digest
+        self.census = digest._census
+        self.levels = _levels_of_digest(digest)
 
     @property
     def covariates(self) -> tuple[str, ...]:
@@ -168,3 +221,19 @@ class DigestSource(Source):
 
     def _make_digest(self, names: tuple[str, ...]) -> Digest | None:
         return self._whole._with_covariates(names)
+
+
+def _levels_of_digest(digest: Digest) -> dict[str, Levels]:
+    """Find the levels of a digest's covariates, from a table with two rows for each cell: running units, and failed."""
+    units = np.concatenate([digest._units_by_cell(RUNNING), digest._units_by_cell(FAILED)])
+    n_cells = len(units) // 2
+    cell_of_row = np.tile(np.arange(n_cells), 2)
+    table = Table(
+        time=np.zeros(len(units)),  # The ages play no part in the levels.
+        failed=np.repeat([False, True], n_cells),
+        entry=None,
+        counts=units,
+        upper=None,
+        covariates={name: rows_of(column, cell_of_row) for name, column in digest._cells.columns().items()},
+    )
+    return levels_of(table)

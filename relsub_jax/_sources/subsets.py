@@ -1,4 +1,8 @@
-"""Sources made from another, by changing each chunk of its rows."""
+"""Sources that are made from another: with fewer covariates, for one group, or as one failure mode sees the data.
+
+Rows in memory are changed once, and become a new `Source`. Rows in files are changed chunk by chunk on every pass, by
+a `Derived` source.
+"""
 
 import functools
 from collections.abc import Callable, Collection, Iterator, Sequence
@@ -6,7 +10,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from relsub_jax._data.columns import Categorical
+from relsub_jax._data.columns import Categorical, are_large_integers
 from relsub_jax._data.table import Column, Table
 from relsub_jax._digest.digest import Digest
 from relsub_jax._engine.population import Census
@@ -16,15 +20,21 @@ from relsub_jax._sources.source import DigestSource, Source
 
 T = TypeVar("T")
 
+Label = str | float
+"""This is a covariate's value as the name of a group or a failure mode. An id beyond 2**53 is an exact `int`."""
+
 
 class Derived(Source):
-    """Rows of files, changed as they are read."""
+    """The rows of another source, changed as each pass reads them."""
 
     def __init__(self, whole: Source, change: Callable[[Chunk], Table], without: Collection[str] = ()) -> None:
-        """`without` are the covariates that the change removes."""
+        """`change` gives the new rows of a chunk, and `without` names the covariates that it removes."""
         super().__init__(None)
-        self._whole, self._change, self._without = whole, change, without
-        self.peers, self.streamed = whole.peers, whole.streamed
+        self._whole = whole
+        self._change = change
+        self._without = without
+        self.peers = whole.peers
+        self.streamed = whole.streamed
 
     @functools.cached_property
     def census(self) -> Census:
@@ -43,135 +53,173 @@ class Derived(Source):
         return self._whole.is_truncated
 
     def sweep(self, step: Callable[[T, Sequence[Chunk]], T], state: T) -> list[T]:
-        def own_step(now: T, batch: Sequence[Chunk]) -> T:
+        def step_on_changed_rows(so_far: T, batch: Sequence[Chunk]) -> T:
             changed = (Chunk(self._change(chunk), chunk.key) for chunk in batch)
-            return step(now, [chunk for chunk in changed if chunk.table.n_rows])
+            return step(so_far, [chunk for chunk in changed if chunk.table.n_rows])
 
-        return self._whole.sweep(own_step, state)
+        return self._whole.sweep(step_on_changed_rows, state)
 
 
 def derived(source: Source, change: Callable[[Table], Table], without: Collection[str] = ()) -> Source:
-    """The source after a change that treats each row by itself."""
-    # Counting keeps the rows of small files, so that they are changed only once.
+    """Give the source after a change that treats each row by itself. `without` names the covariates that it removes."""
+    # The census comes first: counting small files keeps their rows in a table, so that they are changed only once.
     if source.census.rows and source.table is not None:
         return Source(change(source.table))
     return Derived(source, lambda chunk: change(chunk.table), without)
 
 
 def with_covariates(source: Source, names: Collection[str]) -> Source:
-    """With only these of its covariates."""
-    if not (others := [name for name in source.covariates if name not in names]):
+    """Give the source with only these of its covariates."""
+    others = [name for name in source.covariates if name not in names]
+    if not others:
         return source
-    return derived(source, lambda table: functools.reduce(Table.without, others, table), others)
+
+    def drop_others(table: Table) -> Table:
+        for name in others:
+            table = table.without(name)
+        return table
+
+    return derived(source, drop_others, without=others)
 
 
 def rescaled(source: Source, factor: float) -> Source:
-    """With every sampling weight multiplied by a factor."""
+    """Give the source with every sampling weight multiplied by a factor."""
 
-    def change(table: Table) -> Table:
+    def rescale(table: Table) -> Table:
         assert table.counts is not None and table.weights is not None
         return table._replace(counts=table.counts * factor, weights=table.weights * factor)
 
-    return derived(source, change)
-
-
-# Part a source into groups, by the values of one covariate.
-
-Label = str | float
-
-
-def groups(source: Source, by: str, others: Sequence[str] | None) -> Iterator[tuple[Label, Source]]:
-    """Each group that has any units. `others` are the covariates that its digest needs, or None if it needs none."""
-    check_covariate(source, by)
-    digest = None
-    if source.table is None:
-        digest = source.digest([name for name in source.covariates if name == by or name in (others or ())])
-    if source.table is not None:
-        yield from ((label, Source(table)) for label, table in _split(source.table, by))
-        return
-    for label in values_of(source, by) if digest is None else digest._values(by):
-        own = None if digest is None else digest._where(by, label)
-        if own is not None and not source.has_rows:
-            yield label, DigestSource(own)
-        else:
-            yield label, _Group(source, by, label, None if others is None else own)
+    return derived(source, rescale)
 
 
 def check_covariate(source: Source, name: str) -> None:
+    """Raise `DataError` unless the data have a covariate of this name."""
     if name not in source.covariates:
         known = list(source.covariates)
         raise DataError(f"The data have no covariate {name!r}, only {known}. Read it with covariates=.")
 
 
-def values_of(source: Source, name: str, only_failed: bool = False) -> list[Label]:
-    """The distinct values that a covariate has in any unit, or in any failed one, in order."""
-    check_covariate(source, name)
-    if source.has_rows:
-        return source.total(
-            lambda chunk: _labels(chunk.table.take(chunk.table.failed) if only_failed else chunk.table, name), _union
-        )
-    return source.digest([name])._values(name)  # type: ignore[union-attr]
-
-
 def coded(column: Column) -> tuple[Sequence[Label], np.ndarray]:
-    """A column's distinct values, and each row's position among them."""
+    """Give a column's distinct values, and each row's position among them."""
     if isinstance(column, Categorical):
         return column.levels, column.codes
     values, codes = np.unique(column, return_inverse=True)
     return values.tolist(), codes
 
 
-def _split(table: Table, by: str) -> Iterator[tuple[Label, Table]]:
+def has_label(table: Table, by: str, label: Label) -> np.ndarray:
+    """Tell for each row whether the covariate `by` has this value."""
     labels, codes = coded(table.covariates[by])
-    order = np.argsort(codes.astype(np.min_scalar_type(len(labels))), kind="stable")
-    parts = np.split(order, np.cumsum(np.bincount(codes, minlength=len(labels)))[:-1])
-    for label, rows in zip(labels, parts, strict=True):
-        if len(rows) and (table.counts is None or table.counts[rows].any()):
-            yield label, table.without(by).take(rows)
+    # Python compares an integer with a float exactly, whereas NumPy would round a large integer first.
+    is_the_label = np.array([other == label for other in labels], bool)
+    return is_the_label[codes]
 
 
-def _labels(table: Table, by: str) -> list[Label]:
+def values_of(source: Source, name: str, only_failed: bool = False) -> list[Label]:
+    """List in order the distinct values that a covariate has in any unit, or in any failed one."""
+    check_covariate(source, name)
+    if not source.has_rows:
+        digest = source.digest([name])
+        assert digest is not None
+        return digest._values(name)
+
+    def values_in(chunk: Chunk) -> list[Label]:
+        table = chunk.table.take(chunk.table.failed) if only_failed else chunk.table
+        return _labels_with_units(table, name)
+
+    return source.total(values_in, _union)
+
+
+def _labels_with_units(table: Table, by: str) -> list[Label]:
+    """List the values of a covariate that at least one of the table's units has."""
     labels, codes = coded(table.covariates[by])
-    return [label for label, units in zip(labels, np.bincount(codes, table.counts), strict=False) if units]
+    units = np.bincount(codes, weights=table.counts, minlength=len(labels))
+    return [label for label, n_units in zip(labels, units, strict=True) if n_units]
 
 
 def _union(first: list[Label], second: list[Label]) -> list[Label]:
-    return sorted({*first, *second})
+    """Merge the values that a covariate has in two sets of rows, in order."""
+    labels = sorted({*first, *second})
+    are_numbers = not any(isinstance(label, str) for label in labels)
+    if are_numbers and are_large_integers(labels):
+        # A chunk that has only small ids holds them as floats, and one float would make an array of all the ids round.
+        return [int(label) for label in labels]
+    return labels
+
+
+def groups(source: Source, by: str, others: Sequence[str] | None) -> Iterator[tuple[Label, Source]]:
+    """Split a source by the values of the covariate `by`. Yields the label and source of each group that has units.
+
+    Files are digested once for all the groups. `others` names the covariates that each group's share of that digest
+    needs, or is None if the groups must work on their rows.
+    """
+    check_covariate(source, by)
+    digest = None
+    if source.table is None:
+        needed = [name for name in source.covariates if name == by or name in (others or ())]
+        digest = source.digest(needed)
+
+    # The first pass over small files keeps their rows, so there may be a table by now.
+    if source.table is not None:
+        for label, table in _split(source.table, by):
+            yield label, Source(table)
+        return
+
+    labels = values_of(source, by) if digest is None else digest._values(by)
+    for label in labels:
+        share = None if digest is None else digest._where(by, label)
+        if share is not None and not source.has_rows:
+            yield label, DigestSource(share)
+        else:
+            yield label, _Group(source, by, label, None if others is None else share)
+
+
+def _split(table: Table, by: str) -> Iterator[tuple[Label, Table]]:
+    """Split a table by the values of a covariate, which is dropped. Groups without units are left out."""
+    labels, codes = coded(table.covariates[by])
+    # NumPy's stable sort is a radix sort for integers of up to 16 bits, so the narrowest type is much the fastest.
+    narrow_codes = codes.astype(np.min_scalar_type(len(labels)))
+    order = np.argsort(narrow_codes, kind="stable")
+    group_ends = np.cumsum(np.bincount(codes, minlength=len(labels)))
+    for label, rows in zip(labels, np.split(order, group_ends[:-1]), strict=True):
+        has_units = len(rows) > 0 and (table.counts is None or table.counts[rows].any())
+        if has_units:
+            yield label, table.without(by).take(rows)
 
 
 class _Group(Derived):
-    """Some rows of files. While its share of their digest serves, it reads nothing."""
+    """The rows of one group in some files. As long as its share of the files' digest is enough, it reads nothing."""
 
     def __init__(self, whole: Source, by: str, label: Label, digest: Digest | None) -> None:
-        super().__init__(whole, lambda chunk: chunk.table.without(by).take(has_label(chunk.table, by, label)), [by])
+        def own_rows(chunk: Chunk) -> Table:
+            return chunk.table.without(by).take(has_label(chunk.table, by, label))
+
+        super().__init__(whole, own_rows, without=[by])
         if digest is not None:
-            known = DigestSource(digest)
             self._digests = {digest._cells.names: digest, (): digest._with_covariates(())}
-            self.census, self.levels = known.census, known.levels
-
-
-def has_label(table: Table, by: str, label: Label) -> np.ndarray:
-    labels, codes = coded(table.covariates[by])
-    return np.array([other == label for other in labels], bool)[codes]
-
-
-# The data as one failure mode sees them: a unit that failed in another way was running until then.
+            from_digest = DigestSource(digest)
+            self.census = from_digest.census
+            self.levels = from_digest.levels
 
 
 def modes_of(source: Source, by: str) -> list[Label]:
-    """The labels that any failure has."""
+    """List the failure modes, which are the values that the covariate `by` has in any failed unit."""
     return values_of(source, by, only_failed=True)
 
 
+def of_mode(source: Source, by: str, mode: Label) -> Source:
+    """Give the data as one failure mode sees them: a unit that failed in another way is censored at that age."""
+    check_covariate(source, by)
+    return derived(source, functools.partial(as_mode, by=by, mode=mode), without=[by])
+
+
 def as_mode(table: Table, by: str, mode: Label) -> Table:
+    """Censor a table's failures of every other mode, and drop the covariate that names the modes."""
     failed = table.failed & has_label(table, by, mode)
     if table.upper is not None:
         # As in the actuarial estimate, a unit that another mode failed between inspections ran for half of that time.
-        time = np.where(table.failed & ~failed, (table.time + table.upper) / 2, table.time)
-        table = table._replace(time=time, upper=np.where(failed, table.upper, np.inf))
+        failed_otherwise = table.failed & ~failed
+        time = np.where(failed_otherwise, (table.time + table.upper) / 2, table.time)
+        upper = np.where(failed, table.upper, np.inf)
+        table = table._replace(time=time, upper=upper)
     return table.without(by)._replace(failed=failed)
-
-
-def of_mode(source: Source, by: str, mode: Label) -> Source:
-    check_covariate(source, by)
-    return derived(source, functools.partial(as_mode, by=by, mode=mode), [by])

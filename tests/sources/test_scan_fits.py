@@ -10,6 +10,8 @@ import pytest
 from support import distance, finish, python, result_of, vector, weibull_fleet
 
 import relsub_jax as rs
+from relsub_jax._sources.opening import open_source
+from relsub_jax._sources.subsets import values_of
 
 COLUMNS = {"time": "time", "failed": "failed", "entry": "entry"}
 METHODS = [rs.Full(), rs.Auto(), rs.RDS(r=1000), rs.RDCS(r=9000, control_variate=True), rs.Uniform(r=20_000)]
@@ -116,3 +118,16 @@ def test_a_dead_process_stops_the_other(files):
     work = "if rank: rs.Scan._batches = lambda *_: os._exit(9)\neverything(sys.argv[2], False)\nprint('finished')"
     for process in two_processes(work, files):
         assert "finished" not in finish(process, 120)[0] and process.returncode
+
+
+def test_a_long_id_stays_exact_as_a_label_when_another_file_has_only_short_ones(tmp_path, monkeypatch):
+    monkeypatch.setattr("relsub_jax._sources.streaming._HELD_ROWS", 0)
+    lots = [1, 2, 2**53 + 1, 2**53 + 3]
+    times = [10.0, 20.0, 40.0, 80.0]
+    for name, rows in (("short", slice(2)), ("long", slice(2, None))):
+        table = pa.table({"time": times[rows], "failed": [True, True], "lot": lots[rows]})
+        pyarrow.parquet.write_table(table, tmp_path / f"{name}.parquet")
+    scan = rs.scan(str(tmp_path / "*.parquet"), time="time", failed="failed", covariates=["lot"])
+
+    # An array of labels, such as the index of a table of groups, would round them all if one were a float.
+    assert np.array(values_of(open_source(scan, ""), "lot")).tolist() == lots
