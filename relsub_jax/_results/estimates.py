@@ -1,22 +1,27 @@
-"""A fit's estimates, and the bounds that take its data again."""
+"""The fields of a fit, its estimates and standard errors, and its confidence intervals.
+
+`Fit`, in `single_fit.py`, adds printing and saving to `AbstractFit`. The default bounds are Wald bounds, formed on the
+working scale: the logarithm or logit on which a parameter has no limits. Given the fitted data again, the methods here
+replace them with those of `LikelihoodBounds`.
+"""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from relsub_jax._estimators.methods import Auto, Method
 from relsub_jax._families import parameters
-from relsub_jax._families.ages_and_fractions import as_ages, as_probabilities, float_if_scalar
+from relsub_jax._families.ages_and_fractions import as_ages, as_probabilities
 from relsub_jax._model.regression import Covariates, Distribution, LawAsModel, at_law, codes_at
 from relsub_jax._model.regression_curve import model_curve
 from relsub_jax._results.fitted_likelihood import FittedLikelihood
 from relsub_jax._results.likelihood_bounds import Ends, LikelihoodBounds
 from relsub_jax._results.misfit import UNKNOWN, DeferredMisfit, Misfit
-from relsub_jax._results.predictions import AbstractPredictions, Estimate, UncertainLaw, critical_z
+from relsub_jax._results.predictions import AbstractPredictions, Estimate, UncertainLaw, as_estimate, critical_z
 from relsub_jax._runtime.errors import DataError, FitError
 from relsub_jax._sources.opening import Data, open_source
 from relsub_jax._sources.source import Source
@@ -32,6 +37,8 @@ class Maximum(NamedTuple):
 
 
 class RememberedRows(NamedTuple):
+    """The rows of a subsample, which a fit keeps for plotting. `weight` is how many units each stands for."""
+
     time: np.ndarray
     failed: np.ndarray
     weight: np.ndarray
@@ -39,7 +46,10 @@ class RememberedRows(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class AbstractFit(AbstractPredictions):
-    """The estimates of a `Fit`. A field that older pickles lack must have a default."""
+    """The estimates of a `Fit`, whose docstring explains the public fields.
+
+    Pickles hold these fields by name. So none may be renamed, and one that older pickles lack must have a default.
+    """
 
     distribution: Distribution
     method: Method
@@ -50,57 +60,67 @@ class AbstractFit(AbstractPredictions):
     other_maxima: tuple[Maximum, ...]
     warnings: tuple[str, ...]
     _names: tuple[str, ...]
+    """These are the parameters that were estimated, in the order of the covariance matrices."""
     _sampling: np.ndarray
-    """The covariance of the MLE, on the working scale."""
+    """This is the covariance of the exact maximum-likelihood estimate about the truth, on the working scale."""
     _subsampling: np.ndarray
-    """The covariance about the MLE, on the working scale."""
+    """This is the covariance of our estimate about the exact one, on the working scale."""
     _exact: bool
+    """This says whether the estimate is the exact maximum-likelihood estimate."""
     _auto: Auto | None
+    """This is the `Auto` that was asked for, if the method was left to it."""
     _scoring_passes: int
+    """This counts the passes over the data that worked out every row's score."""
     _subsample: RememberedRows | None
     _design_effect: float | None = None
-    """If the errors are robust, how many times those from the information their variances are, on average."""
+    """This is the average ratio of the robust variances to the ordinary ones, or None if the errors are not robust."""
     _evidence: DeferredMisfit = UNKNOWN
+    """This gives the result of the goodness-of-fit test on the fitted data."""
     _mode: tuple[str, str | float] | None = None
-    """For the fit of one failure mode, the covariate that names the modes and this one's label."""
+    """For the fit of one failure mode, this holds the covariate that names the modes and this mode's label."""
 
     @property
     def params(self) -> dict[str, float]:
-        """The estimates."""
+        """The estimates, by name. Parameters that were held fixed are left out."""
         values = self._all_values
         return {name: float(values[name]) for name in self._names}
 
     @property
     def stderr(self) -> dict[str, float]:
-        """Standard errors about the true values: sampling and subsampling error together."""
+        """The standard errors about the true values, which include both sampling and subsampling error."""
         return self._errors(self._covariance)
 
     @property
     def subsampling_stderr(self) -> dict[str, float]:
-        """Standard errors about the exact MLE; 0 for an exact fit."""
+        """The standard errors about the exact maximum-likelihood estimate. They are 0 for an exact fit."""
         return self._errors(self._subsampling)
 
     @property
     def cov(self) -> np.ndarray:
         """The covariance matrix behind `stderr`, in the order of `params`."""
         with np.errstate(over="ignore"):
-            return self._covariance * np.outer(self._slopes, self._slopes)
+            slopes = self._slopes
+            return self._covariance * np.outer(slopes, slopes)
 
     def confint(
         self, level: float = 0.95, *, profile: Data | None = None, small_sample: Data | None = None
     ) -> dict[str, tuple[float, float]]:
-        """Confidence intervals, each within its parameter's range.
+        """Give confidence intervals for the parameters, each within its parameter's range.
 
         They are Wald intervals for the logarithm or logit, unless the fitted data are given. As `profile`, they give
         likelihood-ratio intervals. As `small_sample`, they give intervals that hold even with a few failures.
         """
-        z, working = critical_z(level), self._working
-        if (bounds := self._likelihood_bounds(level, profile, small_sample)) is None:
-            reach = z * np.sqrt(np.diag(self._covariance))
-            ends = list(zip(working - reach, working + reach, strict=True))
+        z = critical_z(level)
+        working = self._working
+        bounds = self._likelihood_bounds(level, profile, small_sample)
+        if bounds is None:
+            half_width = z * np.sqrt(np.diag(self._covariance))
+            lower = self._natural(working - half_width)
+            upper = self._natural(working + half_width)
         else:
-            ends = [*map(bounds.of_parameter, range(len(working)))]
-        lower, upper = map(self._natural, np.transpose(ends))
+            ends = np.array([bounds.of_parameter(index) for index in range(len(working))])
+            lower = self._natural(ends[:, 0])
+            upper = self._natural(ends[:, 1])
         return {name: (lower[name], upper[name]) for name in self._names}
 
     def quantile(
@@ -112,16 +132,23 @@ class AbstractFit(AbstractPredictions):
         profile: Data | None = None,
         small_sample: Data | None = None,
     ) -> Estimate:
-        """The age by which the fraction `p` has failed: 0.1 gives the B10 life. See `confint` for the last two."""
+        """Estimate the age by which the fraction `p` has failed: 0.1 gives the B10 life.
+
+        See `confint` for `profile` and `small_sample`.
+        """
         wald = super().quantile(p, level=level, covariates=covariates)
-        if (bounds := self._likelihood_bounds(level, profile, small_sample)) is None:
+        bounds = self._likelihood_bounds(level, profile, small_sample)
+        if bounds is None:
             return wald
+
+        # An estimate of 0 or infinity has no profile to follow, and its bounds equal it. But if an infinite estimate
+        # should have a finite lower bound, that is left unknown.
         value = np.asarray(wald.value)
-        # An infinite estimate has no profile to follow, so a finite lower bound is left unknown.
-        ends = np.array([np.where(np.isinf(value) & np.isfinite(wald.lower), np.nan, value), value])
-        open_to_doubt = (value > 0) & (value < np.inf)
-        self._fill(ends, open_to_doubt, bounds.of_quantile, covariates, as_probabilities(p), value)
-        return Estimate(wald.value, float_if_scalar(ends[0]), float_if_scalar(ends[1]))
+        lower_is_unknown = np.isinf(value) & np.isfinite(wald.lower)
+        ends = np.array([np.where(lower_is_unknown, np.nan, value), value])
+        needs_bounds = (value > 0) & (value < np.inf)
+        self._fill_bounds(ends, needs_bounds, bounds.of_quantile, covariates, as_probabilities(p), value)
+        return as_estimate(wald.value, ends[0], ends[1])
 
     def survival(
         self,
@@ -132,104 +159,115 @@ class AbstractFit(AbstractPredictions):
         covariates: Covariates | None = None,
         small_sample: Data | None = None,
     ) -> Estimate:
-        """The probability of surviving to age `t`, for a unit running at age `given`. See `confint` for the last."""
+        """Estimate the probability of surviving to age `t`, for a unit that is running at age `given`.
+
+        See `confint` for `small_sample`.
+        """
         wald = super().survival(t, given, level=level, covariates=covariates)
-        if (bounds := self._likelihood_bounds(level, None, small_sample)) is None:
+        bounds = self._likelihood_bounds(level, None, small_sample)
+        if bounds is None:
             return wald
-        t, given = as_ages(t, "t"), as_ages(given, "given")
+
+        t = as_ages(t, "t")
+        given = as_ages(given, "given")
+        # The bounds are found for the cumulative hazard H. Survival is exp(-H), so they then change places.
         with np.errstate(divide="ignore"):
-            ends = -np.log([wald.value, wald.value])
-        open_to_doubt = np.broadcast_to((t > given) & (t < np.inf), ends.shape[1:])
-        self._fill(ends, open_to_doubt, bounds.of_cumulative, covariates, given, t)
-        return Estimate(wald.value, float_if_scalar(np.exp(-ends[1])), float_if_scalar(np.exp(-ends[0])))
+            cumulative_ends = -np.log([wald.value, wald.value])
+        needs_bounds = np.broadcast_to((t > given) & (t < np.inf), cumulative_ends.shape[1:])
+        self._fill_bounds(cumulative_ends, needs_bounds, bounds.of_cumulative, covariates, given, t)
+        return as_estimate(wald.value, np.exp(-cumulative_ends[1]), np.exp(-cumulative_ends[0]))
 
     def acceleration_factor(
         self, stress: Covariates, use: Covariates, *, p: ArrayLike = 0.5, level: float = 0.95
     ) -> Estimate:
-        """How many times as long life is at the covariates `use` as at the covariates `stress`.
+        """Estimate how many times as long life is at the covariates `use` as at the covariates `stress`.
 
         It is a ratio of the ages by which the fraction `p` has failed. Under `AFT` with one shape, `p` does not matter.
         """
-        p, laws = as_probabilities(p), [self._law_at(covariates) for covariates in (use, stress)]
-        lives = [law.curve.log_quantile(p) for law in laws]
+        p = as_probabilities(p)
+        use_law = self._law_at(use)
+        stress_law = self._law_at(stress)
+        use_life = use_law.curve.log_quantile(p)
+        stress_life = stress_law.curve.log_quantile(p)
         with np.errstate(all="ignore"):
-            gradient = np.subtract(*(law.chain(life.gradient) for law, life in zip(laws, lives, strict=True)))
-            reach = critical_z(level) * np.sqrt(np.abs(np.sum(gradient @ self._covariance * gradient, axis=-1)))
-            return Estimate(
-                *(float_if_scalar(np.exp(lives[0].value - lives[1].value + side * reach)) for side in (0, -1, 1))
-            )
-
-    @np.errstate(over="ignore")
-    def _fill(
-        self,
-        ends: np.ndarray,
-        wanted: np.ndarray,
-        log_bounds: Callable[..., Ends],
-        covariates: Covariates | None,
-        *arguments: np.ndarray,
-    ) -> None:
-        """Put in the bounds of each wanted element, from the law and the arguments for that element."""
-        codes = codes_at(self._as_model.predictor, covariates)
-        for index in map(tuple, np.argwhere(wanted)):
-            own = (np.array(np.broadcast_to(argument, wanted.shape)[index]) for argument in arguments)
-            unit = tuple(np.array(np.broadcast_to(code, wanted.shape)[index]) for code in codes)
-            ends[(slice(None), *index)] = np.exp(log_bounds(unit, *own))
+            # Both lives depend on the same estimates, so the delta method is applied to the difference of their logs.
+            gradient = use_law.chain(use_life.gradient) - stress_law.chain(stress_life.gradient)
+            variance = np.sum((gradient @ self._covariance) * gradient, axis=-1)
+            half_width = critical_z(level) * np.sqrt(np.abs(variance))
+            log_ratio = use_life.value - stress_life.value
+            # A factor whose error is unknown, as in a fit that is not regular, is itself reported as NaN.
+            log_factor = np.where(np.isfinite(half_width), log_ratio, np.nan)
+            return as_estimate(np.exp(log_factor), np.exp(log_ratio - half_width), np.exp(log_ratio + half_width))
 
     @property
     def _misfit(self) -> Misfit | None:
+        """The result of the goodness-of-fit test on the fitted data, or None if the fit does not remember one."""
         return self._evidence.misfit()
 
     @property
     def _all_values(self) -> dict[str, float]:
+        """The value of every parameter, whether it was estimated or held fixed."""
         return self.distribution._given
 
     @property
     def _kinds(self) -> list[str]:
+        """The kind of each estimated parameter, which sets its working scale. A regression coefficient is real."""
         family = self.distribution._family
         kinds = dict(zip(family.names, family.kinds, strict=True))
         return [kinds.get(name, "real") for name in self._names]
 
     @property
     def _working(self) -> np.ndarray:
-        return np.array(list(map(parameters.to_working, self._kinds, self.params.values())))
+        """The estimates on the working scale."""
+        estimates = zip(self._kinds, self.params.values(), strict=True)
+        return np.array([parameters.to_working(kind, value) for kind, value in estimates])
 
     @property
     def _slopes(self) -> np.ndarray:
-        return np.array(list(map(parameters.slope, self._kinds, self._working)))
+        """The derivative of each estimated parameter by its working value, for the delta method."""
+        estimates = zip(self._kinds, self._working, strict=True)
+        return np.array([parameters.slope(kind, working) for kind, working in estimates])
 
     @property
     def _covariance(self) -> np.ndarray:
+        """The covariance of the estimates about the truth, on the working scale."""
         return self._sampling + self._subsampling
-
-    def _natural(self, working: np.ndarray) -> dict[str, float]:
-        triples = zip(self._names, self._kinds, working, strict=True)
-        return {name: float(parameters.to_natural(kind, value)) for name, kind, value in triples}
-
-    def _errors(self, covariance: np.ndarray) -> dict[str, float]:
-        triples = zip(self._names, self._slopes, np.diag(covariance), strict=True)
-        return {name: float(slope) * math.sqrt(abs(variance)) for name, slope, variance in triples}
-
-    def _law_at(self, covariates: Covariates | None) -> UncertainLaw:
-        model, theta, predictor = self._as_model
-        if covariates is not None and not predictor.terms:
-            family = type(self.distribution).__name__
-            raise DataError(f"This fit has no covariates. Leave them out, or fit AFT({family}()).")
-        return UncertainLaw(*model_curve(model, theta, codes_at(predictor, covariates)), self._covariance)
 
     @property
     def _as_model(self) -> LawAsModel:
         """The fitted law as the kernels take it, with the estimated parameters free."""
         return at_law(self.distribution, self._names)
 
+    def _natural(self, working: np.ndarray) -> dict[str, float]:
+        """Turn working values of the estimated parameters into their natural values, by name."""
+        estimates = zip(self._names, self._kinds, working, strict=True)
+        return {name: float(parameters.to_natural(kind, value)) for name, kind, value in estimates}
+
+    def _errors(self, covariance: np.ndarray) -> dict[str, float]:
+        """Turn a covariance on the working scale into standard errors of the natural parameters, by name."""
+        estimates = zip(self._names, self._slopes, np.diag(covariance), strict=True)
+        return {name: float(slope) * math.sqrt(abs(variance)) for name, slope, variance in estimates}
+
+    def _law_at(self, covariates: Covariates | None) -> UncertainLaw:
+        """Give the fitted law of units with these covariates."""
+        model, theta, predictor = self._as_model
+        if covariates is not None and not predictor.terms:
+            family = type(self.distribution).__name__
+            raise DataError(f"This fit has no covariates. Leave them out, or fit AFT({family}()).")
+        curve, jacobian = model_curve(model, theta, codes_at(predictor, covariates))
+        return UncertainLaw(curve, jacobian, self._covariance)
+
     def _fitted_source(self, data: Data, argument: str) -> Source:
-        """The source of data that must be the fitted ones."""
+        """Open the data that a user gave as `argument`, and refuse them unless their counts match the fit's."""
         if isinstance(data, bool):
             raise TypeError(f"`{argument}` takes the data that were fitted, as in {argument}=data, not {data}.")
         source = open_source(data, f"{argument} {self.distribution!r}")
-        source = source if self._mode is None else of_mode(source, *self._mode)
-        if source.sampled != (self.n_units, self.n_failed):
+        if self._mode is not None:
+            source = of_mode(source, *self._mode)
+        n_units, n_failed = source.sampled
+        if (n_units, n_failed) != (self.n_units, self.n_failed):
             raise DataError(
-                f"`{argument}` has {source.sampled[0]:,} units and {source.sampled[1]:,} failures, but the fit had "
+                f"`{argument}` has {n_units:,} units and {n_failed:,} failures, but the fit had "
                 f"{self.n_units:,} and {self.n_failed:,}. Give the data that were fitted."
             )
         return source
@@ -237,12 +275,14 @@ class AbstractFit(AbstractPredictions):
     def _likelihood_bounds(
         self, level: float, profile: Data | None, small_sample: Data | None
     ) -> LikelihoodBounds | None:
-        given = {name: d for name, d in (("profile", profile), ("small_sample", small_sample)) if d is not None}
-        if not given:
-            return None
-        if len(given) > 1:
+        """Prepare the bounds that `profile` or `small_sample` asks for. Return None if neither is given."""
+        if profile is not None and small_sample is not None:
             raise DataError("Give only one of profile= and small_sample= (--profile, --small-sample).")
-        ((argument, data),) = given.items()
+        data = small_sample if profile is None else profile
+        if data is None:
+            return None
+        argument = "small_sample" if profile is None else "profile"
+
         source = self._fitted_source(data, argument)
         if self.status != "regular":
             raise FitError(f"A {self.status} fit has no intervals. Hold a parameter fixed, or fit a simpler family.")
@@ -251,6 +291,33 @@ class AbstractFit(AbstractPredictions):
                 f"The bounds of `{argument}` assume a right family and independent rows without weights, and this fit "
                 "has robust errors. Use its default bounds."
             )
+
+        # If these are the fitted data, their exact maximum is within about 10 standard errors of subsampling of this
+        # fit. A tenth of a standard error of sampling is added in quadrature, so that an exact fit has some room too.
         slack = np.sqrt(100 * np.diag(self._subsampling) + 0.01 * np.diag(self._sampling))
         likelihood = FittedLikelihood(source, self.distribution, list(self._names), slack)
         return LikelihoodBounds(likelihood, level, for_few=profile is None)
+
+    @np.errstate(over="ignore")
+    def _fill_bounds(
+        self,
+        ends: np.ndarray,
+        wanted: np.ndarray,
+        log_bounds: Callable[..., Ends],
+        covariates: Covariates | None,
+        *arguments: np.ndarray,
+    ) -> None:
+        """Write the lower and upper bound of each wanted element of a prediction into ``ends[0]`` and ``ends[1]``.
+
+        `log_bounds` takes one element's covariate codes and its value of each argument, and bounds its logarithm.
+        """
+
+        def element(array: Any, index: tuple[int, ...]) -> np.ndarray:
+            return np.array(np.broadcast_to(array, wanted.shape)[index])
+
+        codes = codes_at(self._as_model.predictor, covariates)
+        for position in np.argwhere(wanted):
+            index = tuple(position)
+            own_codes = tuple(element(code, index) for code in codes)
+            own_arguments = [element(argument, index) for argument in arguments]
+            ends[(slice(None), *index)] = np.exp(log_bounds(own_codes, *own_arguments))

@@ -1,4 +1,8 @@
-"""Load saved fits. That builds only known classes, and imports and runs nothing that a file names."""
+"""Load the fits that `storage.py` saved.
+
+Loading builds only known classes, and imports and runs nothing that a file names. The builders here let a missing or
+malformed entry raise its own error, and `load` reports the file as damaged.
+"""
 
 import json
 import os
@@ -11,6 +15,7 @@ from relsub_jax._estimators.methods import METHODS, Auto
 from relsub_jax._families import parameters
 from relsub_jax._families.base import AbstractDistribution
 from relsub_jax._families.catalogue import FAMILIES
+from relsub_jax._families.family import Family
 from relsub_jax._model.regression import AFT, PH, Distribution, baseline_of
 from relsub_jax._model.shape_by import shape_field
 from relsub_jax._results.estimates import Maximum, RememberedRows
@@ -27,6 +32,7 @@ def load(path: str | os.PathLike[str], *, family: AbstractDistribution | None = 
     Parameters
     ----------
     path : path
+        The saved JSON file.
     family : AbstractDistribution, optional
         For a fit of your own family, an instance of it, since the file holds no code.
 
@@ -39,6 +45,19 @@ def load(path: str | os.PathLike[str], *, family: AbstractDistribution | None = 
     ...     load(path)
     <Fit of Exponential: rate=0.1>
     """
+    content = _read(path)
+    try:
+        if "modes" in content:
+            return _build_system(content, family)
+        return _build_fit(content, family)
+    except DataError as error:
+        raise DataError(f"Cannot load {path}. {error}") from None
+    except (KeyError, TypeError, ValueError, AttributeError) as error:
+        raise DataError(f"{path} is damaged ({type(error).__name__}: {error}). Fit and save it again.") from None
+
+
+def _read(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """Parse a file, and refuse it unless it is a saved fit in a version of the format that this release reads."""
     try:
         content = json.loads(Path(path).expanduser().read_bytes())
     except (ValueError, RecursionError) as error:
@@ -50,89 +69,137 @@ def load(path: str | os.PathLike[str], *, family: AbstractDistribution | None = 
             f"{path} has format version {content.get('version')!r}, and this release reads 1 to {VERSION}. "
             "Upgrade relsub_jax."
         )
-    try:
-        return _build_system(content, family) if "modes" in content else _build(content, family)
-    except DataError as error:
-        raise DataError(f"Cannot load {path}. {error}") from None
-    except (KeyError, TypeError, ValueError, AttributeError) as error:
-        raise DataError(f"{path} is damaged ({type(error).__name__}: {error}). Fit and save it again.") from None
+    return content
 
 
-def _build_law(saved: dict[str, Any], own: AbstractDistribution | None) -> Distribution:
-    name = saved["family"]
-    if saved["built_in"]:
-        family = {cls.__name__: cls for cls in FAMILIES.values()}[name]()._family
-    elif own is None:
-        raise DataError(f"It is a fit of your own family. Load it in Python with family={name}().")
-    else:
-        family = baseline_of(own)._family
-    expected = (name, sorted(saved["parameters"]), saved["kinds"], saved["constants"])
-    found = (family.cls.__name__, sorted(family.names), list(family.kinds), {k: repr(v) for k, v in family.constants})
-    if found != expected:
-        raise DataError(f"Its family, parameters, kinds and constants are {expected}, not {found}.")
-    # Under shape_by, the shapes are among the coefficients.
-    absent = shape_field(family) if saved.get("shape_by") else None
-    values = [None if parameter == absent else float(saved["parameters"][parameter]) for parameter in family.names]
-    for parameter, kind, value in zip(family.names, family.kinds, values, strict=True):
-        parameters.check_value(parameter, kind, value)
-    if "link" not in saved:
-        return family.build(values)
-    link = {regression._link.name: regression for regression in (AFT, PH)}[saved["link"]]
-    coefficients = {term: saved["coefficients"][term] for term in saved["terms"]}
-    options = {name: saved[name] for name in ("reference", "origin")} | {
-        n: saved.get(n) for n in ("stress", "shape_by")
-    }
-    law = link(family.build(values), coefficients, **options)
-    if [*law._shapes, *(coefficient.name for coefficient in law._predictor.coefficients)] != saved[
-        "terms"
-    ] or coefficients != saved["coefficients"]:
-        raise ValueError("the coefficients do not match their terms")
-    return law
-
-
-def _build_system(content: dict[str, Any], family: AbstractDistribution | None) -> SystemFit:
-    fits = {saved["mode"][1]: _build(saved, family) for saved in content["modes"].values()}
+def _build_system(content: dict[str, Any], own_family: AbstractDistribution | None) -> SystemFit:
+    """Build the result of `fit_modes`."""
+    fits = {}
+    for saved in content["modes"].values():
+        # The keys of a JSON object are text, so a label that may be a number is taken from the fit's own entry.
+        label = saved["mode"][1]
+        fits[label] = _build_fit(saved, own_family)
     if not fits:
         raise ValueError("there are no modes")
-    return SystemFit(fits, (np.array(content["running"]["ages"], float), np.array(content["running"]["units"], float)))
+    ages = np.array(content["running"]["ages"], float)
+    units = np.array(content["running"]["units"], float)
+    return SystemFit(fits, (ages, units))
 
 
-def _build(content: dict[str, Any], family: AbstractDistribution | None) -> Fit:
-    names, options, drawn = tuple(content["estimated"]), dict(content["method"]), content["subsample"]
-    misfit = content.get("misfit")
-    method = {cls.__name__: cls for cls in METHODS}[options.pop("name")](**options)
-    sampling, subsampling = (
-        np.array(content[key], dtype=float).reshape(len(names), len(names))
-        for key in ("sampling_covariance", "subsampling_covariance")
-    )
+def _build_fit(content: dict[str, Any], own_family: AbstractDistribution | None) -> Fit:
+    """Build one fit. The entries that are read with `get` are absent from the oldest files."""
+    names = tuple(content["estimated"])
+    options = dict(content["method"])
+    subsample = content["subsample"]
+    method_class = {cls.__name__: cls for cls in METHODS}[options.pop("name")]
+    method = method_class(**options)
+    sampling = _build_covariance(content["sampling_covariance"], len(names))
+    subsampling = _build_covariance(content["subsampling_covariance"], len(names))
+    mode = content.get("mode")
+    design_effect = content.get("design_effect")
+
     fit = Fit(
-        distribution=_build_law(content["distribution"], family),
+        distribution=_build_law(content["distribution"], own_family),
         method=method,
         loglik=float(content["loglik"]),
         status=str(content["status"]),
         n_units=int(content["n_units"]),
         n_failed=int(content["n_failed"]),
-        other_maxima=tuple(
-            Maximum({name: float(m["params"][name]) for name in names}, float(m["loglik"]), str(m["status"]))
-            for m in content["other_maxima"]
-        ),
-        warnings=tuple(map(str, content["warnings"])),
+        other_maxima=tuple(_build_maximum(saved, names) for saved in content["other_maxima"]),
+        warnings=tuple(str(warning) for warning in content["warnings"]),
         _names=names,
         _sampling=sampling,
         _subsampling=subsampling,
         _exact=bool(content["exact"]),
         _auto=content["auto_tolerance"] and Auto(content["auto_tolerance"]),
         _scoring_passes=int(content["scoring_passes"]),
-        _mode=(str(mode[0]), mode[1]) if (mode := content.get("mode")) else None,
-        _design_effect=content.get("design_effect") and float(content["design_effect"]),
-        _evidence=DeferredMisfit(
-            misfit and Misfit(*np.array([misfit[name] for name in Misfit._fields], float).tolist())
-        ),
-        _subsample=drawn
-        and RememberedRows(
-            np.array(drawn["time"], float), np.array(drawn["failed"], bool), np.array(drawn["weight"], float)
-        ),
+        _mode=(str(mode[0]), mode[1]) if mode else None,
+        _design_effect=design_effect and float(design_effect),
+        _evidence=DeferredMisfit(_build_misfit(content.get("misfit"))),
+        _subsample=_build_subsample(subsample),
     )
-    if not names or list(names) != [name for name in fit._all_values if name in names]:
+
+    # The covariances are in the order of `names`, which must be the law's own order.
+    in_law_order = [name for name in fit._all_values if name in names]
+    if not names or list(names) != in_law_order:
         raise ValueError(f"the estimated parameters {names} are not the distribution's")
     return fit
+
+
+def _build_covariance(saved: list[Any], size: int) -> np.ndarray:
+    """Build a square matrix. NumPy reads null as NaN and the text "inf" as infinity, which undoes `jsonable`."""
+    return np.array(saved, dtype=float).reshape(size, size)
+
+
+def _build_maximum(saved: dict[str, Any], names: tuple[str, ...]) -> Maximum:
+    """Build one of a fit's other maxima, with its parameters in the order of `names`."""
+    params = {name: float(saved["params"][name]) for name in names}
+    return Maximum(params, float(saved["loglik"]), str(saved["status"]))
+
+
+def _build_misfit(saved: dict[str, Any] | None) -> Misfit | None:
+    """Build the result of the goodness-of-fit test, if one was saved. Its values may be NaN or infinite."""
+    if not saved:
+        return None
+    values = np.array([saved[name] for name in Misfit._fields], float)
+    return Misfit(*values.tolist())
+
+
+def _build_subsample(saved: dict[str, Any] | None) -> RememberedRows | None:
+    """Build the rows of the subsample, if they were saved."""
+    if not saved:
+        return None
+    return RememberedRows(
+        time=np.array(saved["time"], float),
+        failed=np.array(saved["failed"], bool),
+        weight=np.array(saved["weight"], float),
+    )
+
+
+def _build_law(saved: dict[str, Any], own_family: AbstractDistribution | None) -> Distribution:
+    """Build the fitted law, and check that each parameter is within its range."""
+    family = _find_family(saved, own_family)
+    # Under shape_by, the shapes are among the coefficients.
+    absent = shape_field(family) if saved.get("shape_by") else None
+    values = [None if name == absent else float(saved["parameters"][name]) for name in family.names]
+    for name, kind, value in zip(family.names, family.kinds, values, strict=True):
+        parameters.check_value(name, kind, value)
+    baseline = family.build(values)
+    return _build_regression(saved, baseline) if "link" in saved else baseline
+
+
+def _find_family(saved: dict[str, Any], own_family: AbstractDistribution | None) -> Family:
+    """Find the built-in family that was saved, or take the user's own, and check that it matches the saved one."""
+    name = saved["family"]
+    if saved["built_in"]:
+        family_class = {cls.__name__: cls for cls in FAMILIES.values()}[name]
+        family = family_class()._family
+    elif own_family is None:
+        raise DataError(f"It is a fit of your own family. Load it in Python with family={name}().")
+    else:
+        family = baseline_of(own_family)._family
+
+    constants = {constant: repr(value) for constant, value in family.constants}
+    expected = (name, sorted(saved["parameters"]), saved["kinds"], saved["constants"])
+    found = (family.cls.__name__, sorted(family.names), list(family.kinds), constants)
+    if found != expected:
+        raise DataError(f"Its family, parameters, kinds and constants are {expected}, not {found}.")
+    return family
+
+
+def _build_regression(saved: dict[str, Any], baseline: AbstractDistribution) -> Distribution:
+    """Build an `AFT` or `PH` law on its baseline, and check that it has just the saved terms, in their order."""
+    regression_class = {cls._link.name: cls for cls in (AFT, PH)}[saved["link"]]
+    coefficients = {term: saved["coefficients"][term] for term in saved["terms"]}
+    law = regression_class(
+        baseline,
+        coefficients,
+        reference=saved["reference"],
+        origin=saved["origin"],
+        stress=saved.get("stress"),
+        shape_by=saved.get("shape_by"),
+    )
+    terms = [*law._shapes, *(coefficient.name for coefficient in law._predictor.coefficients)]
+    if terms != saved["terms"] or coefficients != saved["coefficients"]:
+        raise ValueError("the coefficients do not match their terms")
+    return law

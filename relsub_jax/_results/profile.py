@@ -1,6 +1,12 @@
-"""Likelihood-ratio intervals, from the exact likelihood or a digest that is as good.
+"""Likelihood-ratio confidence intervals, from the exact likelihood or a digest that is as good.
 
-A quantity is held at a value by solving for one coordinate, so one routine serves parameters and quantiles alike.
+The profile log-likelihood of a quantity ``g`` is ``profile(c)``, the highest log-likelihood among the parameters at
+which ``g(theta) = c``. The interval holds every ``c`` at which the root of the deviance,
+``sqrt(2 * (maximum - profile(c)))``, is below the critical value ``z``.
+
+Three searches are nested. `Profile._bound` moves ``c`` until the root is ``z``. For each ``c``, `Profile._hold`
+maximises over all coordinates but one. At each of its steps, `_Constraint` solves ``g(theta) = c`` for that one
+coordinate. Nothing is reparameterised, so the same code serves parameters and predictions.
 """
 
 import itertools
@@ -10,117 +16,256 @@ from typing import NamedTuple
 import numpy as np
 
 from relsub_jax._engine.derivatives import Derivatives
-from relsub_jax._engine.newton import Status, Stopping, inverse, newton
+from relsub_jax._engine.newton import Stopping, inverse, is_maximum, newton
 from relsub_jax._results.fitted_likelihood import FittedLikelihood
 from relsub_jax._runtime.arrays import Array
 from relsub_jax._runtime.errors import FitError
 from relsub_jax._runtime.progress import doing
 
 Quantity = Callable[[Array], tuple[float, np.ndarray]]
-"""From a point in the solver's coordinates, to a value on an unbounded scale and its gradient."""
+"""A quantity maps a point in the solver's coordinates to a value on an unbounded scale, and its gradient."""
 
 _UNSETTLED = "The profile likelihood did not settle. Use the default intervals, or a simpler family."
-_MOST_MEASURES = 5000
-"""For each parameter. It keeps a profile that will not settle from taking many minutes to say so."""
+
+_MOST_CALLS_PER_PARAMETER = 5000
+"""This limit on evaluations of the quantity keeps a profile that will not settle from taking many minutes to say so."""
+_MOST_TRIALS = 100
+"""The search for one bound tries at most this many values of the quantity."""
 _MOST_MISSES = 20
+"""It also gives up if the profile could not be found at more than this many of them."""
 _FAR = 100.0
 """A logarithm that moves this far without enough loss of likelihood has no bound."""
+_ROOT_TOLERANCE = 1e-3
+"""At a bound, the root of the deviance is within this of the critical value."""
+_DISTANCE_TOLERANCE = 0.01
+"""At a bound, the next step is also within this fraction of the distance from the estimate."""
+
+_HELD_STOPPING = Stopping(tolerance=1e-5, max_steps=60)
+"""This ends the maximisation with the quantity held at one value."""
+_NEGLIGIBLE_SLOPE = 1e-6
+"""A coordinate does not move the quantity if its slope is below this fraction of the steepest one."""
+
+_MOST_SOLVING_STEPS = 25
+"""Solving for the one coordinate takes at most this many Newton steps."""
+_LONGEST_SOLVING_STEP = 5
+"""Those steps are cut to this length, since a nearly flat quantity would send them far away."""
+_SOLVING_AIM = 1e-12
+"""They stop once the quantity is this near its target, relative to 1 plus the target's size."""
+_SOLVING_TOLERANCE = 1e-9
+"""If they end farther from it than this, on the same scale, the target was not reached."""
+_DIFFERENCE_STEP = 1e-6
+"""The quantity's second derivatives are forward differences of its gradient, over this step."""
 
 
-class _Held(NamedTuple):
-    """The best point at which a quantity has some value."""
+class _ProfilePoint(NamedTuple):
+    """A point at which the quantity has its target value. The highest such point lies on the profile."""
 
     theta: Array
     loglik: float
     slope: float
+    """This is the Lagrange multiplier. On the profile, it is the derivative of `loglik` by the target value."""
 
 
 class Profile:
+    """The profile likelihood of a fit, which gives bounds on any smooth function of its parameters."""
+
     def __init__(self, likelihood: FittedLikelihood) -> None:
-        self._likelihood, self._model, self._top = likelihood.rows, likelihood.model, likelihood.top
+        self._likelihood = likelihood
+        self._top = likelihood.top
 
     @doing("profiling the likelihood")
     @np.errstate(all="ignore")
     def bounds(self, quantity: Quantity, z: float, is_logarithm: bool = True) -> tuple[float, float]:
-        """Where the signed root of the deviance reaches -z and z."""
+        """Find the values of a quantity, below and above its estimate, at which the root of the deviance is `z`.
 
-        calls = itertools.count()
+        A bound is infinite if the likelihood does not fall that far on its side.
+        """
+        quantity = _with_limited_calls(quantity)
+        estimate, gradient = quantity(self._top.theta)
+        can_vary = np.isfinite(estimate) and gradient.any()
+        if not can_vary:
+            return estimate, estimate
 
-        def measure(theta: Array) -> tuple[float, np.ndarray]:
-            if next(calls) > _MOST_MEASURES * len(theta):
-                raise FitError(_UNSETTLED)
-            return quantity(theta)
+        # For a quadratic log-likelihood with covariance V, the quantity has the variance g' V g, where g is its
+        # gradient. The best point then moves by V g / (g' V g) for each unit that the quantity moves.
+        covariances = inverse(self._top.information) @ gradient
+        error = np.sqrt(gradient @ covariances)
+        direction = covariances / error**2
 
-        middle, gradient = measure(self._top.theta)
-        if not (np.isfinite(middle) and gradient.any()):
-            return middle, middle
-        towards = inverse(self._top.information) @ gradient
-        error = np.sqrt(gradient @ towards)
+        # A quantity that is not a logarithm may be in any unit, so its distances are judged by its standard error.
         far = _FAR * (1.0 if is_logarithm else 10 * error)
-        lower, upper = (self._bound(measure, middle, side * z, error, towards / error**2, far) for side in (-1, 1))
+        lower = self._bound(quantity, estimate, -z, error, direction, far)
+        upper = self._bound(quantity, estimate, z, error, direction, far)
         return lower, upper
 
     def _bound(
-        self, measure: Quantity, middle: float, z: float, error: float, towards: np.ndarray, far: float
+        self, quantity: Quantity, estimate: float, signed_z: float, error: float, direction: np.ndarray, far: float
     ) -> float:
-        """Newton's method on the root of the deviance, by distance from the estimate, moving out from the inside."""
-        side, z = np.sign(z), abs(z)
-        inside, outside, theta, misses = 0.0, np.inf, self._top.theta, 0
-        distance = first = min(z * error, far / 100)
-        for _ in range(100):
-            start = theta + (inside == 0) * side * distance * towards
-            if (held := self._hold(measure, middle + side * distance, start, z)) is None:
-                if (misses := misses + 1) > _MOST_MISSES:
+        """Find one bound, by Newton's method on the root of the deviance as a function of distance from the estimate.
+
+        That function is nearly a straight line. The bound is kept between the greatest distance known to be inside
+        the interval and the least known to be outside. Each maximisation starts from the last point inside, so the
+        search follows the fit's own ridge of the likelihood outwards.
+        """
+        side = np.sign(signed_z)
+        z = abs(signed_z)
+        inside = 0.0
+        outside = np.inf
+        theta_inside = self._top.theta
+        misses = 0
+
+        # The first trial is the Wald bound, unless that is very far out.
+        first_distance = min(z * error, far / 100)
+        distance = first_distance
+        for _ in range(_MOST_TRIALS):
+            start = theta_inside + side * distance * direction if inside == 0 else theta_inside
+            point = self._hold(quantity, estimate + side * distance, start, z)
+            if point is None:
+                misses += 1
+                if misses > _MOST_MISSES:
                     break
                 distance = (inside + distance) / 2
                 continue
-            root = np.sqrt(2 * max(self._top.value - held.loglik, 0.0))
-            aim = distance + (z - root) * root / (-side * held.slope)
-            if abs(root - z) < 1e-3 and abs(aim - distance) < 0.01 * distance:
-                return middle + side * aim
+
+            # Since root**2 = 2 * (maximum - profile), the root's derivative by distance is -side * slope / root.
+            root = np.sqrt(2 * max(self._top.value - point.loglik, 0.0))
+            proposed = distance + (z - root) * root / (-side * point.slope)
+            if abs(root - z) < _ROOT_TOLERANCE and abs(proposed - distance) < _DISTANCE_TOLERANCE * distance:
+                return estimate + side * proposed
+
             if root < z:
-                inside, theta = distance, held.theta
+                inside = distance
+                theta_inside = point.theta
             else:
                 outside = distance
             if inside >= far:
                 return side * np.inf
-            reach = min(outside, 2 * inside + first)
-            distance = aim if inside < aim < reach else reach if reach < outside else (inside + outside) / 2
+            distance = _next_distance(proposed, inside, outside, first_distance)
         raise FitError(_UNSETTLED)
 
-    def _hold(self, measure: Quantity, target: float, start: Array, z: float) -> _Held | None:
-        # An age can reach any value through a scale, but not always through a shape.
-        pull, form = np.abs(measure(start)[1]), self._model.form
+    def _hold(self, quantity: Quantity, target: float, start: Array, z: float) -> _ProfilePoint | None:
+        """Maximise the likelihood with the quantity held at a target value. Return None if that fails."""
+        _, gradient = quantity(start)
+        constraint = _Constraint(self._likelihood, quantity, target, start, self._coordinate_to_solve(gradient))
+
+        n_others = len(start) - 1
+        if n_others == 0:
+            constraint.derivatives(np.zeros(0))
+            return constraint.visited[0] if constraint.visited else None
+
+        best = newton(constraint.derivatives, np.zeros(n_others), _HELD_STOPPING, np.inf)
+        # A climb that did not settle still shows a value to be inside the bounds, if it got high enough.
+        is_inside = 2 * (self._top.value - best.value) < z * z
+        if not (is_maximum(best.status) or is_inside):
+            return None
+        highest = max(constraint.visited, key=lambda point: point.loglik)
+        # The solver's value includes the gain of its last step, at which it does not evaluate the likelihood.
+        return highest._replace(loglik=float(best.value))
+
+    def _coordinate_to_solve(self, gradient: np.ndarray) -> int:
+        """Choose the coordinate that will keep the quantity at its target, given the quantity's gradient.
+
+        An age can reach any value through a scale, but not always through a shape. So this is the scale with the
+        steepest slope, if any scale moves the quantity, and otherwise the steepest coordinate of all.
+        """
+        form = self._likelihood.model.form
         family = form.family
         scales = [at for at, power in enumerate(family.time_powers) if power and family.kinds[at] != "threshold"]
-        timed = np.where(np.isin(form.positions, scales), pull, 0.0)
-        solved = np.argmax(timed if timed.max() > 1e-6 * pull.max() else pull)
-        along, across = np.eye(len(start))[solved], np.delete(np.eye(len(start)), solved, axis=1)
-        seen = []
+        slopes = np.abs(gradient)
+        scale_slopes = np.where(np.isin(form.positions, scales), slopes, 0.0)
+        moves_with_a_scale = scale_slopes.max() > _NEGLIGIBLE_SLOPE * slopes.max()
+        return int(np.argmax(scale_slopes if moves_with_a_scale else slopes))
 
-        def evaluate(offset: Array) -> Derivatives:
-            theta = start + across @ offset
-            for _ in range(25):
-                value, gradient = measure(theta)
-                if not 1e-12 * (1 + abs(target)) < abs(value - target) < np.inf:
-                    break
-                theta = theta + along * np.clip((target - value) / gradient[solved], -5, 5)
-            if not abs(value - target) <= 1e-9 * (1 + abs(target)):
-                return Derivatives(np.array(np.nan), offset, np.eye(len(offset)))
-            sums = self._likelihood.derivatives(self._model, theta)
-            tangent = across - np.outer(along, gradient @ across) / gradient[solved]
-            slope = sums.gradient[solved] / gradient[solved]
-            bending = np.reshape([(measure(theta + 1e-6 * t)[1] - gradient) / 1e-6 for t in tangent.T], tangent.T.shape)
-            information = tangent.T @ sums.information @ tangent + slope * bending @ tangent
-            if np.isfinite(sums.value):
-                seen.append(_Held(theta, float(sums.value), slope))
-            return Derivatives(sums.value, tangent.T @ sums.gradient, (information + information.T) / 2)
 
-        if not across.size:
-            evaluate(np.zeros(0))
-            return seen[0] if seen else None
-        best = newton(evaluate, np.zeros(len(start) - 1), Stopping(1e-5, 60), np.inf)
-        # A climb that did not settle still shows a value to be inside the bounds, if it got high enough.
-        if best.status > Status.SINGULAR and not 2 * (self._top.value - best.value) < z * z:
-            return None
-        return max(seen, key=lambda held: held.loglik)._replace(loglik=float(best.value))
+def _with_limited_calls(quantity: Quantity) -> Quantity:
+    """Wrap a quantity so that it raises a `FitError` once it has been evaluated too often."""
+    calls = itertools.count()
+
+    def limited(theta: Array) -> tuple[float, np.ndarray]:
+        if next(calls) > _MOST_CALLS_PER_PARAMETER * len(theta):
+            raise FitError(_UNSETTLED)
+        return quantity(theta)
+
+    return limited
+
+
+def _next_distance(proposed: float, inside: float, outside: float, first_distance: float) -> float:
+    """Accept Newton's proposal if it is safe. Otherwise move out by about a doubling, or bisect the bracket."""
+    farthest = min(outside, 2 * inside + first_distance)
+    if inside < proposed < farthest:
+        return proposed
+    if farthest < outside:
+        return farthest
+    return (inside + outside) / 2
+
+
+class _Constraint:
+    """The log-likelihood on the surface where a quantity equals a target.
+
+    The coordinate `solved` follows from the others. Those are given as an offset from their values at `start`.
+    `visited` collects each point on the surface at which the log-likelihood was found to be finite.
+    """
+
+    def __init__(
+        self, likelihood: FittedLikelihood, quantity: Quantity, target: float, start: Array, solved: int
+    ) -> None:
+        self._likelihood = likelihood
+        self._quantity = quantity
+        self._target = target
+        self._start = start
+        self._solved = solved
+        axes = np.eye(len(start))
+        self._solved_axis = axes[solved]
+        self._other_axes = np.delete(axes, solved, axis=1)
+        self.visited: list[_ProfilePoint] = []
+
+    def derivatives(self, offset: Array) -> Derivatives:
+        """Give the log-likelihood and its derivatives by the other coordinates.
+
+        Where the target cannot be reached the value is NaN, which makes the solver take a shorter step.
+        """
+        reached = self._reach_target(self._start + self._other_axes @ offset)
+        if reached is None:
+            return Derivatives(np.array(np.nan), offset, np.eye(len(offset)))
+        theta, gradient = reached
+        full = self._likelihood.rows.derivatives(self._likelihood.model, theta)
+
+        # With g the quantity's gradient, a unit step in coordinate j stays on the surface if the solved coordinate
+        # moves by -g[j] / g[solved]. These steps are the columns of the tangent matrix T.
+        solved_slope = gradient[self._solved]
+        tangents = self._other_axes - np.outer(self._solved_axis, gradient @ self._other_axes) / solved_slope
+        multiplier = full.gradient[self._solved] / solved_slope
+
+        # The information along the surface is that of the Lagrangian, T' (J + multiplier * G) T. Here J is the full
+        # information, and G is the quantity's Hessian, which accounts for the surface's own curvature.
+        bending = self._hessian_along(tangents, theta, gradient)
+        information = tangents.T @ full.information @ tangents + multiplier * bending @ tangents
+
+        if np.isfinite(full.value):
+            self.visited.append(_ProfilePoint(theta, float(full.value), multiplier))
+        return Derivatives(full.value, tangents.T @ full.gradient, (information + information.T) / 2)
+
+    def _reach_target(self, theta: Array) -> tuple[Array, np.ndarray] | None:
+        """Move the solved coordinate by Newton's method until the quantity equals the target.
+
+        Return that point and the quantity's gradient there, or None if the target was not reached.
+        """
+        size = 1 + abs(self._target)
+        for _ in range(_MOST_SOLVING_STEPS):
+            value, gradient = self._quantity(theta)
+            gap = self._target - value
+            can_improve = _SOLVING_AIM * size < abs(gap) < np.inf
+            if not can_improve:
+                break
+            step = np.clip(gap / gradient[self._solved], -_LONGEST_SOLVING_STEP, _LONGEST_SOLVING_STEP)
+            theta = theta + self._solved_axis * step
+        return (theta, gradient) if abs(gap) <= _SOLVING_TOLERANCE * size else None
+
+    def _hessian_along(self, tangents: np.ndarray, theta: Array, gradient: np.ndarray) -> np.ndarray:
+        """Give T' G: each row is the rate at which the quantity's gradient changes along one tangent."""
+        rates = []
+        for tangent in tangents.T:
+            _, nearby_gradient = self._quantity(theta + _DIFFERENCE_STEP * tangent)
+            rates.append((nearby_gradient - gradient) / _DIFFERENCE_STEP)
+        # With one parameter there are no tangents, and the empty result still needs its shape.
+        return np.reshape(rates, tangents.T.shape)

@@ -1,4 +1,8 @@
-"""The result of a fit, as users hold, print and save it."""
+"""The result of a fit, as users hold, print and save it.
+
+Its estimates and bounds come from `AbstractFit`. This class stands apart because `summary` and `storage`, which it
+calls, themselves take an `AbstractFit`.
+"""
 
 import os
 from dataclasses import dataclass
@@ -27,10 +31,11 @@ class Fit(AbstractFit):
     status : {"regular", "boundary", "singular", "spike"}
         Unless regular, the standard errors and bounds are NaN.
     n_units, n_failed : int
+        The numbers of units, and of those that failed, before any sampling weights.
     other_maxima : tuple
         The other maxima found, highest first, each with `params`, `loglik` and `status`.
     warnings : tuple of str
-        What needs care.
+        The text of each warning about this fit.
 
     Examples
     --------
@@ -46,7 +51,8 @@ class Fit(AbstractFit):
 
     def __repr__(self) -> str:
         values = ", ".join(f"{name}={value:.6g}" for name, value in self.params.items())
-        return f"<Fit of {summary.title(self)}: {values}{'' if self.status == 'regular' else f' ({self.status})'}>"
+        status = "" if self.status == "regular" else f" ({self.status})"
+        return f"<Fit of {summary.title(self)}: {values}{status}>"
 
     def __str__(self) -> str:
         return summary.as_text(summary.overview(self))

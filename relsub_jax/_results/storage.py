@@ -1,4 +1,7 @@
-"""Save fits as versioned JSON."""
+"""Save fits as versioned JSON, which `loading.py` reads.
+
+`described` turns a fit into a dictionary, and `save` writes one. The keys are in users' files, and never change.
+"""
 
 import dataclasses
 import json
@@ -18,7 +21,10 @@ VERSION = 2
 
 
 def jsonable(value: Any) -> Any:
-    """Plain values for strict JSON, which has null for NaN and no infinity: that is written as text."""
+    """Convert a value, and all that it holds, to plain values for strict JSON.
+
+    That has no NaN or infinity. So NaN becomes null, and an infinity becomes the text "inf" or "-inf".
+    """
     if isinstance(value, np.ndarray | np.generic):
         return jsonable(value.tolist())
     if isinstance(value, dict):
@@ -31,13 +37,15 @@ def jsonable(value: Any) -> Any:
 
 
 def describe_method(method: Any) -> dict[str, Any]:
+    """Describe a fitting method by the name of its class and its options."""
     return {"name": type(method).__name__, **dataclasses.asdict(method)}
 
 
 def _describe_law(law: Distribution) -> dict[str, Any]:
+    """Describe a fitted law. The kinds and constants let `load` check that it was given the right family."""
     baseline = baseline_of(law)
     family = baseline._family
-    described = {
+    description = {
         "family": family.cls.__name__,
         "built_in": family.cls in FAMILIES.values(),
         "parameters": {name: None if value is None else float(value) for name, value in baseline._given.items()},
@@ -45,29 +53,47 @@ def _describe_law(law: Distribution) -> dict[str, Any]:
         "constants": {name: repr(value) for name, value in family.constants},
     }
     if isinstance(law, AbstractRegression):
-        coefficients = {name: float(value) for name, value in law.coefficients.items()}
-        described |= {
-            "link": law._link.name,
-            "coefficients": coefficients,
-            "reference": law.reference,
-            "origin": law.origin,
-        }
+        description |= _describe_regression(law)
+    return description
+
+
+def _describe_regression(law: AbstractRegression) -> dict[str, Any]:
+    """Describe what a regression adds to its baseline law."""
+    coefficients = {name: float(value) for name, value in law.coefficients.items()}
+    description: dict[str, Any] = {
+        "link": law._link.name,
+        "coefficients": coefficients,
+        "reference": law.reference,
+        "origin": law.origin,
         # Tools may reorder the keys of a JSON object, so the order is a list.
-        described["terms"] = list(coefficients)
-        described |= {name: value for name in ("stress", "shape_by") if (value := getattr(law, name))}
-    return described
+        "terms": list(coefficients),
+    }
+    if law.stress:
+        description["stress"] = law.stress
+    if law.shape_by:
+        description["shape_by"] = law.shape_by
+    return description
+
+
+def _oldest_version(law: Distribution, description: dict[str, Any]) -> int:
+    """Give the oldest version of the format that can hold a law, so that as many releases as possible can read it."""
+    has_newer_option = "stress" in description or "shape_by" in description
+    # The built-in families of version 1 are those that `compare` tries by default.
+    is_newer_family = description["built_in"] and type(baseline_of(law)) not in COMPARED.values()
+    return VERSION if has_newer_option or is_newer_family else 1
 
 
 def described(fit: AbstractFit) -> dict[str, Any]:
-    law, family = _describe_law(fit.distribution), type(baseline_of(fit.distribution))
-    newer = {"stress", "shape_by"} & law.keys() or (law["built_in"] and family not in COMPARED.values())
+    """Describe a fit as the dictionary that is saved."""
+    law = _describe_law(fit.distribution)
+    misfit = fit._misfit
     return {
         "format": FORMAT,
-        "version": VERSION if newer else 1,
+        "version": _oldest_version(fit.distribution, law),
         "distribution": law,
         "estimated": fit._names,
         "method": describe_method(fit.method),
-        "auto_tolerance": fit._auto and fit._auto.tolerance,
+        "auto_tolerance": fit._auto.tolerance if fit._auto else None,
         "loglik": fit.loglik,
         "exact": fit._exact,
         "status": fit.status,
@@ -80,12 +106,13 @@ def described(fit: AbstractFit) -> dict[str, Any]:
         "subsampling_covariance": fit._subsampling,
         "mode": fit._mode,
         "design_effect": fit._design_effect,
-        "misfit": fit._misfit and fit._misfit._asdict(),
-        "subsample": fit._subsample and fit._subsample._asdict(),
+        "misfit": misfit._asdict() if misfit else None,
+        "subsample": fit._subsample._asdict() if fit._subsample else None,
     }
 
 
 def save(content: dict[str, Any], path: str | os.PathLike[str]) -> None:
+    """Write a dictionary as JSON with one line for each key. The file is replaced whole or not at all."""
     lines = (f" {json.dumps(key)}: {json.dumps(jsonable(value), allow_nan=False)}" for key, value in content.items())
     with replacing(path) as scratch:
         scratch.write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")

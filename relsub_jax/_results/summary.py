@@ -1,4 +1,8 @@
-"""A fit in words and tables, as text and as HTML."""
+"""Summarise a fit in words and tables.
+
+`overview` and `sections` decide what is said, as `Sections`. `as_text` lays that out for a terminal, and `as_html` for
+a notebook. Other results and the command line use the same layout for their own tables.
+"""
 
 import html
 import textwrap
@@ -13,64 +17,38 @@ from relsub_jax._model.stress_laws import STRESS_LAWS
 from relsub_jax._results.estimates import AbstractFit
 
 TextTable = list[list[str]]
-"""Rows of cells, with the headings first."""
+"""A table is a list of rows of cells, with the header row first."""
 
 _FEW_FAILURES = 30
+"""With fewer failures than this, Wald bounds are too narrow, and the summary says so."""
+_NOTE_WIDTH = 100
 
 
-def number(value: float, digits: int = 5) -> str:
-    if np.isnan(value):
-        return "-"
-    return f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e10 else f"{value:.{digits}g}"
+class Sections(NamedTuple):
+    """The content of a summary, before it is laid out."""
 
-
-def aligned(table: TextTable, left: Sequence[int] = (0,)) -> str:
-    """A table as text, with numbers to the right. Control characters in users' labels are spelt out."""
-    table = [[cell if cell.isprintable() else repr(cell)[1:-1] for cell in row] for row in table]
-    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-    lines = (
-        "  ".join(
-            cell.ljust(w) if i in left else cell.rjust(w) for i, (cell, w) in enumerate(zip(row, widths, strict=True))
-        )
-        for row in table
-    )
-    return "\n".join(line.rstrip() for line in lines)
+    head: list[str]
+    """These lines open the summary. The first is its title."""
+    tables: list[TextTable]
+    notes: list[str]
+    """These paragraphs follow the tables."""
 
 
 def title(fit: AbstractFit) -> str:
+    """Name the fitted law, as in "Weibull" or "AFT(Weibull)"."""
     law = fit.distribution
     name = type(baseline_of(law)).__name__
     return f"{type(law).__name__}({name})" if isinstance(law, AbstractRegression) else name
 
 
-def _method_lines(fit: AbstractFit) -> list[str]:
-    name = "Full(), the exact maximum-likelihood estimate" if fit._exact and not vars(fit.method) else str(fit.method)
-    if bounded := isinstance(fit.method, Auto):
-        way = "from a subsample and exact passes" if fit._scoring_passes else "on a digest of the data"
-        lines = [f"Method: {name}, {way}"]
-    else:
-        lines = [f"Method: {name}" if fit._auto is None else f"Method: {fit._auto} chose {name}"]
-    if fit._exact or fit.status != "regular":
-        return lines
-    added = np.sqrt(np.diag(fit._subsampling) / np.diag(fit._sampling)).max()
-    if bounded:
-        return [*lines, f"The estimate is within {added:.1g} standard errors of the exact fit"]
-    passes = {0: "", 1: ", in 1 scoring pass"}.get(fit._scoring_passes, f", in {fit._scoring_passes} scoring passes")
-    return [*lines, f"Subsampling added up to {added:.2g} standard errors of the exact fit{passes}"]
-
-
-class Sections(NamedTuple):
-    head: list[str]
-    tables: list[TextTable]
-    notes: list[str]
-
-
 def overview(fit: AbstractFit) -> Sections:
-    """What a fit shows when nothing else is asked."""
-    plain = not isinstance(fit.distribution, AbstractRegression)
-    lives = {"MTTF": fit.mttf(), "B10 life": fit.quantile(0.1)} if plain else {}
+    """Give the summary that a printed fit shows. A regression has no lives in it, since they need covariates."""
+    lives = {}
+    if not isinstance(fit.distribution, AbstractRegression):
+        lives = {"MTTF": fit.mttf(), "B10 life": fit.quantile(0.1)}
     head, tables, notes = sections(fit, 0.95, fit.confint(), lives)
-    return Sections(head, tables, notes + [f"Warning: {message}" for message in fit.warnings])
+    warnings = [f"Warning: {message}" for message in fit.warnings]
+    return Sections(head, tables, notes + warnings)
 
 
 def sections(
@@ -81,70 +59,177 @@ def sections(
     about_bounds: Sequence[str] = (),
     for_few: bool = False,
 ) -> Sections:
-    censored, drew = 1 - fit.n_failed / fit.n_units, not fit._exact and not isinstance(fit.method, Auto)
-    head = [
-        *([] if fit._mode is None else [f"Mode {fit._mode[1]}"]),
-        f"{title(fit)} fit to {fit.n_units:,} units, {fit.n_failed:,} failed ({censored:.2%} censored)",
-        *_method_lines(fit),
-        f"Log-likelihood: {fit.loglik:.2f}{' (estimated from the subsample)' if drew else ''}",
-    ]
-    if fit._design_effect is not None:
-        head.append("Standard errors: robust (sandwich)")
-    if fit.status != "regular":
-        head.append(f"Status: {fit.status.upper()}, not an ordinary fit")
-    stderr = fit.stderr
-    rows = [["parameter", "estimate", "std. error", *_bounds(level)]]
-    for name, value in fit._all_values.items():
-        rest = [number(stderr[name], 3), *map(number, intervals[name])] if name in stderr else ["fixed", "", ""]
-        rows.append([name, number(value), *rest])
-    tables, notes, law = [rows], list(about_bounds), fit.distribution
-    if isinstance(law, AbstractRegression):
-        notes.append(_about_covariates(law))
+    """Summarise a fit, with intervals and predictions that the caller has worked out at the confidence `level`.
+
+    `about_bounds` holds notes on how the bounds were found, and `for_few` says that they are small-sample bounds.
+    """
+    head = _head(fit)
+
+    tables = [_parameter_table(fit, level, intervals)]
     if predictions:
         tables.append(prediction_table(level, predictions))
     if fit.other_maxima:
-        rows = [[m.status, f"{m.loglik:.2f}", *(number(v, 4) for v in m.params.values())] for m in fit.other_maxima]
-        tables.append([["other maxima", "log-likelihood", *fit.params], *rows])
-    if fit.n_failed < _FEW_FAILURES and fit.status == "regular" and not for_few:
-        remedy = "Use small_sample= (--small-sample) for bounds that hold." * (fit._design_effect is None)
+        tables.append(_maxima_table(fit))
+
+    notes = list(about_bounds)
+    if isinstance(fit.distribution, AbstractRegression):
+        notes.append(_about_covariates(fit.distribution))
+    bounds_are_too_narrow = fit.n_failed < _FEW_FAILURES and fit.status == "regular" and not for_few
+    if bounds_are_too_narrow:
+        # A fit with robust errors has no small-sample bounds to recommend.
+        is_robust = fit._design_effect is not None
+        remedy = "" if is_robust else "Use small_sample= (--small-sample) for bounds that hold."
         notes.append(f"With so few failures these bounds are too narrow. {remedy}")
     return Sections(head, tables, notes)
 
 
-def _bounds(level: float) -> list[str]:
-    return [f"{100 * level:g}% lower", f"{100 * level:g}% upper"]
+def _head(fit: AbstractFit) -> list[str]:
+    """Give the opening lines, which say what was fitted to which data, and how."""
+    lines = []
+    if fit._mode is not None:
+        _, label = fit._mode
+        lines.append(f"Mode {label}")
+
+    censored = 1 - fit.n_failed / fit.n_units
+    lines.append(f"{title(fit)} fit to {fit.n_units:,} units, {fit.n_failed:,} failed ({censored:.2%} censored)")
+    lines.append(_method_line(fit))
+    if not fit._exact and fit.status == "regular":
+        lines.append(_accuracy_line(fit))
+
+    is_from_subsample = not fit._exact and not isinstance(fit.method, Auto)
+    caveat = " (estimated from the subsample)" if is_from_subsample else ""
+    lines.append(f"Log-likelihood: {fit.loglik:.2f}{caveat}")
+    if fit._design_effect is not None:
+        lines.append("Standard errors: robust (sandwich)")
+    if fit.status != "regular":
+        lines.append(f"Status: {fit.status.upper()}, not an ordinary fit")
+    return lines
+
+
+def _method_line(fit: AbstractFit) -> str:
+    """Name the method that made the fit, and say so if `Auto` chose it."""
+    # `Full` is the only method without options.
+    is_full = fit._exact and not vars(fit.method)
+    name = "Full(), the exact maximum-likelihood estimate" if is_full else str(fit.method)
+    if isinstance(fit.method, Auto):
+        way = "from a subsample and exact passes" if fit._scoring_passes else "on a digest of the data"
+        return f"Method: {name}, {way}"
+    if fit._auto is not None:
+        return f"Method: {fit._auto} chose {name}"
+    return f"Method: {name}"
+
+
+def _accuracy_line(fit: AbstractFit) -> str:
+    """Say how far the worst parameter may be from the exact fit, in that fit's standard errors."""
+    added = np.sqrt(np.diag(fit._subsampling) / np.diag(fit._sampling)).max()
+    if isinstance(fit.method, Auto):
+        return f"The estimate is within {added:.1g} standard errors of the exact fit"
+    line = f"Subsampling added up to {added:.2g} standard errors of the exact fit"
+    if fit._scoring_passes == 0:
+        return line
+    passes = "pass" if fit._scoring_passes == 1 else "passes"
+    return f"{line}, in {fit._scoring_passes} scoring {passes}"
+
+
+def _parameter_table(fit: AbstractFit, level: float, intervals: Mapping[str, Sequence[float]]) -> TextTable:
+    """Tabulate every parameter, with the standard error and bounds of each that was estimated."""
+    stderr = fit.stderr
+    table = [["parameter", "estimate", "std. error", *_bound_headings(level)]]
+    for name, value in fit._all_values.items():
+        if name in stderr:
+            lower, upper = intervals[name]
+            table.append([name, number(value), number(stderr[name], 3), number(lower), number(upper)])
+        else:
+            table.append([name, number(value), "fixed", "", ""])
+    return table
 
 
 def prediction_table(level: float, predictions: Mapping[str, Sequence[float]]) -> TextTable:
-    return [["", "estimate", *_bounds(level)], *([name, *map(number, ends)] for name, ends in predictions.items())]
+    """Tabulate named predictions, each of which is a value with its lower and upper bound."""
+    table = [["", "estimate", *_bound_headings(level)]]
+    for name, estimate in predictions.items():
+        table.append([name, *(number(value) for value in estimate)])
+    return table
+
+
+def _maxima_table(fit: AbstractFit) -> TextTable:
+    """Tabulate the other maxima of the likelihood."""
+    table = [["other maxima", "log-likelihood", *fit.params]]
+    for maximum in fit.other_maxima:
+        values = [number(value, 4) for value in maximum.params.values()]
+        table.append([maximum.status, f"{maximum.loglik:.2f}", *values])
+    return table
+
+
+def _bound_headings(level: float) -> list[str]:
+    return [f"{100 * level:g}% lower", f"{100 * level:g}% upper"]
 
 
 def _about_covariates(law: AbstractRegression) -> str:
+    """Explain at which covariates a regression's baseline holds, and what its coefficients mean."""
     places = [f"{name} = {value}" for name, value in (*law.reference.items(), *law.origin.items())]
-    effect = law._link.multiplies
     where = f"{', '.join(places)}, with any other covariate at 0" if places else "covariates of 0"
+    effect = law._link.multiplies
     text = f"The baseline holds at {where}. A unit more of a covariate multiplies {effect} by exp(coefficient)."
     for name, stress in law.stress.items():
         covariate = f"log({name})" if stress == "power" else f"1 / (k T) for the temperature {name}"
-        meaning = f", so its coefficient is {STRESS_LAWS[stress].meaning}" * law._link.stretches_time
+        # A stress law is a law of life, so its coefficient has its physical meaning only if it acts on time.
+        meaning = f", so its coefficient is {STRESS_LAWS[stress].meaning}" if law._link.stretches_time else ""
         text += f" One covariate is {covariate}{meaning}."
     return text
 
 
+def number(value: float, digits: int = 5) -> str:
+    """Format a number to some significant digits, and NaN as a dash. A large one is written in full up to 1e10."""
+    if np.isnan(value):
+        return "-"
+    is_written_in_full = 10 ** (digits - 1) <= abs(value) < 1e10
+    return f"{value:,.0f}" if is_written_in_full else f"{value:.{digits}g}"
+
+
+def aligned(table: TextTable, left: Sequence[int] = (0,)) -> str:
+    """Lay out a table as text. The columns numbered in `left` are aligned to the left, and the others to the right."""
+    table = [[_printable(cell) for cell in row] for row in table]
+    columns = zip(*table, strict=True)
+    widths = [max(len(cell) for cell in column) for column in columns]
+    lines = []
+    for row in table:
+        cells = [cell.ljust(widths[at]) if at in left else cell.rjust(widths[at]) for at, cell in enumerate(row)]
+        lines.append("  ".join(cells).rstrip())
+    return "\n".join(lines)
+
+
+def _printable(cell: str) -> str:
+    """Spell out any control characters, which a user's label may hold, as Python's escapes."""
+    return cell if cell.isprintable() else repr(cell)[1:-1]
+
+
 def as_text(content: Sections) -> str:
-    head, tables, notes = content
-    return "\n\n".join(["\n".join(head), *map(aligned, tables), *(textwrap.fill(note, 100) for note in notes)])
+    """Lay out a summary as plain text, with a blank line between its parts."""
+    head = "\n".join(content.head)
+    tables = [aligned(table) for table in content.tables]
+    notes = [textwrap.fill(note, _NOTE_WIDTH) for note in content.notes]
+    return "\n\n".join([head, *tables, *notes])
 
 
 def as_html(content: Sections) -> str:
-    def cells(tag: str, row: list[str]) -> str:
-        return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row) + "</tr>"
-
-    (first, *head), tables, notes = content
-    parts = ["<p>" + "<br>".join([f"<b>{html.escape(first)}</b>", *map(html.escape, head)]) + "</p>"]
-    for headings, *rows in tables:
-        body = "".join(cells("td", row) for row in rows)
-        parts.append(f"<table><thead>{cells('th', headings)}</thead><tbody>{body}</tbody></table>")
-    parts += [f"<p>{html.escape(note)}</p>" for note in notes]
+    """Lay out a summary as HTML, with all its text escaped."""
+    heading, *lines = (html.escape(line) for line in content.head)
+    head = "<br>".join([f"<b>{heading}</b>", *lines])
+    tables = "".join(_html_table(table) for table in content.tables)
+    notes = "".join(f"<p>{html.escape(note)}</p>" for note in content.notes)
     # The classes keep a notebook from reading dollar signs in a label as mathematics.
-    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+    return f'<div class="tex2jax_ignore mathjax_ignore"><p>{head}</p>{tables}{notes}</div>'
+
+
+def _html_table(table: TextTable) -> str:
+    """Lay out a table as HTML."""
+    header, *rows = table
+    body = "".join(_html_row("td", row) for row in rows)
+    return f"<table><thead>{_html_row('th', header)}</thead><tbody>{body}</tbody></table>"
+
+
+def _html_row(tag: str, row: list[str]) -> str:
+    """Lay out one row as HTML, with each cell in the given tag."""
+    cells = "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row)
+    return f"<tr>{cells}</tr>"

@@ -1,4 +1,8 @@
-"""The fits of a unit's failure modes, and the life of the unit that follows from them."""
+"""The fits of a unit's failure modes, and the life of the unit that follows from them.
+
+The modes are independent and in series: a unit fails when the first of them strikes, so their hazards add up.
+`Series` is the law of such a unit, and `SystemFit` is the result that `fit_modes` gives to users.
+"""
 
 import os
 from collections.abc import Sequence
@@ -17,105 +21,144 @@ from relsub_jax._results.single_fit import Fit
 from relsub_jax._runtime.arrays import block_diagonal
 from relsub_jax._runtime.errors import DataError
 
-# Independent failure modes in series: a unit fails when the first of them strikes.
-
 _GRID = np.geomspace(1e-12, 700, 1000)
-"""Cumulative hazards, close enough that the modes' shares hardly change from one to the next."""
+"""These cumulative hazards are close enough that the modes' shares hardly change from one to the next."""
+_HUGE_HAZARD = 1e100
+"""This stands for an infinite cumulative hazard, so that the difference of two is not NaN."""
 
 
 @dataclass(frozen=True)
 class Series(Curve):
-    """The law of a unit with several modes. Its gradients are those of one mode's curve after another."""
+    """The law of a unit with several failure modes. Its gradients are those of one mode's curve after another."""
 
     parts: tuple[Curve, ...]
+    """These are the laws of the modes, each as if it acted alone."""
 
     @property
     def n_slopes(self) -> int:
+        """The length of a gradient, which is the sum of the modes' own lengths."""
         return sum(part.n_slopes for part in self.parts)
 
     def moved(self, change: np.ndarray) -> "Series":
+        """Give the law after each mode has taken its own stretch of a change."""
         ends = np.cumsum([part.n_slopes for part in self.parts])
-        return Series(tuple(part.moved(own) for part, own in zip(self.parts, np.split(change, ends[:-1]), strict=True)))
+        changes = np.split(change, ends[:-1])
+        return Series(tuple(part.moved(own) for part, own in zip(self.parts, changes, strict=True)))
 
     @np.errstate(all="ignore")
     def at(self, log_t: np.ndarray) -> CurvePoint:
-        cumulatives, log_hazards, slopes = zip(*(part.at(log_t) for part in self.parts), strict=True)
-        log_hazard = np.logaddexp.reduce([own.value for own in log_hazards])
-
-        shares = [np.exp(own.value - log_hazard)[..., None] for own in log_hazards]
-        weighted = [np.where(s > 0, s * own.gradient, 0.0) for s, own in zip(shares, log_hazards, strict=True)]
+        """Evaluate the law at some log ages, by adding up the modes' hazards and cumulative hazards."""
+        points = [part.at(log_t) for part in self.parts]
         cumulative = Sloped(
-            np.sum([own.value for own in cumulatives], axis=0),
-            np.concatenate([own.gradient for own in cumulatives], axis=-1),
+            np.sum([point.cumulative.value for point in points], axis=0),
+            np.concatenate([point.cumulative.gradient for point in points], axis=-1),
         )
-        return CurvePoint(cumulative, Sloped(log_hazard, np.concatenate(weighted, axis=-1)), np.sum(slopes, axis=0))
+        slope = np.sum([point.slope for point in points], axis=0)
+
+        # With h the sum of the modes' hazards h_k, the gradient of log h by mode k is h_k / h times that of log h_k.
+        log_hazard = np.logaddexp.reduce([point.log_hazard.value for point in points])
+        gradients = []
+        for point in points:
+            share = np.exp(point.log_hazard.value - log_hazard)[..., None]
+            # A mode with no hazard may have a gradient that is not finite.
+            gradients.append(np.where(share > 0, share * point.log_hazard.gradient, 0.0))
+        return CurvePoint(cumulative, Sloped(log_hazard, np.concatenate(gradients, axis=-1)), slope)
 
     @np.errstate(all="ignore")
     def coming_failures(self, ages: np.ndarray, units: np.ndarray, horizon: float) -> np.ndarray:
-        """How many of the units, which are running at these ages, each part will fail within a further time."""
+        """Give the expected failures by each mode within a further time, among `units` units running at each age.
+
+        A unit of age a fails by mode k with the probability ``integral(S * h_k, a, a + horizon) / S(a)``, where S is
+        the survival from all modes. The integral is summed over the steps of a grid of ages.
+        """
         grid = np.unique(np.concatenate([[0], np.exp(self._reach(_GRID)), ages, ages + horizon]))
-        own = np.minimum(np.nan_to_num([part.cumulative(grid).value for part in self.parts], nan=1e100), 1e100)
-        rises, survival = np.diff(own), np.exp(-own.sum(axis=0))
-        failing = survival[:-1] * -np.expm1(-rises.sum(axis=0)) * np.nan_to_num(rises / rises.sum(axis=0))
-        later = np.pad(np.cumsum(failing[:, ::-1], axis=1)[:, ::-1], [(0, 0), (0, 1)])
+        cumulatives = np.nan_to_num([part.cumulative(grid).value for part in self.parts], nan=_HUGE_HAZARD)
+        cumulatives = np.minimum(cumulatives, _HUGE_HAZARD)
+        survival = np.exp(-cumulatives.sum(axis=0))
+
+        # The chance of failing within a step is exact. The modes share it as they share the cumulative hazard's rise.
+        rises = np.diff(cumulatives)
+        total_rise = rises.sum(axis=0)
+        fails_in_step = survival[:-1] * -np.expm1(-total_rise) * np.nan_to_num(rises / total_rise)
+
+        # Summing from the oldest age down keeps the small probabilities of old units accurate.
+        fails_later = np.cumsum(fails_in_step[:, ::-1], axis=1)[:, ::-1]
+        fails_later = np.pad(fails_later, [(0, 0), (0, 1)])
         now, then = np.searchsorted(grid, [ages, ages + horizon])
-        return np.nan_to_num((later[:, now] - later[:, then]) / survival[now]) @ units
+        risks = np.nan_to_num((fails_later[:, now] - fails_later[:, then]) / survival[now])
+        return risks @ units
 
 
 def in_series(parts: Sequence[UncertainLaw]) -> UncertainLaw:
-    """The estimates of different parts are independent, since the likelihood is a product over them."""
+    """Combine the fitted laws of the modes into the unit's.
+
+    The likelihood is a product over the modes, so their estimates are independent and the covariance is block-diagonal.
+    """
     if any(part.curve.shape for part in parts):
         raise DataError("For several modes together, `covariates` takes one value of each. Call again for others.")
     jacobian = block_diagonal([part.chain(np.eye(part.curve.n_slopes)) for part in parts])
     covariance = block_diagonal([part.covariance for part in parts])
-    return UncertainLaw(Series(tuple(part.curve for part in parts)), CurveJacobian(jacobian), covariance)
+    curve = Series(tuple(part.curve for part in parts))
+    return UncertainLaw(curve, CurveJacobian(jacobian), covariance)
 
 
 @final
 @dataclass(frozen=True, eq=False, repr=False)
 class SystemFit(AbstractPredictions):
-    """What `fit_modes` returns. Its predictions are those of a `Fit`, for a unit that any mode may fail."""
+    """The result of `fit_modes`. It makes the predictions of a `Fit`, for a unit that may fail by any mode."""
 
     modes: dict[Any, Fit]
+    """This maps each mode's label to its own fit, in which failures by the other modes are censored."""
     _running: tuple[np.ndarray, np.ndarray]
-    """A hundred ages or so that stand for the fitted data's running units, and the number of units at each."""
+    """These are about a hundred ages that stand for the fitted data's running units, and the units at each."""
 
     @property
     def status(self) -> str:
-        """It is "regular" if every mode's is."""
+        """The first of the modes' statuses that is not "regular", or "regular" if they all are."""
         return next((fit.status for fit in self.modes.values() if fit.status != "regular"), "regular")
 
     @property
     def n_units(self) -> int:
+        """The number of units, which is the same in every mode's fit."""
         return next(iter(self.modes.values())).n_units
 
     @property
     def n_failed(self) -> int:
+        """The number of units that failed by any of the modes."""
         return sum(fit.n_failed for fit in self.modes.values())
 
     @property
     def loglik(self) -> float:
+        """The total log-likelihood, which is the sum of the modes' own."""
         return sum(fit.loglik for fit in self.modes.values())
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        return tuple(f"Mode {mode!r}: {text}" for mode, fit in self.modes.items() for text in fit.warnings)
+        """The warnings of every mode's fit, each with the mode's label."""
+        labelled: list[str] = []
+        for mode, fit in self.modes.items():
+            labelled.extend(f"Mode {mode!r}: {text}" for text in fit.warnings)
+        return tuple(labelled)
 
     def shares(
         self, horizon: float = np.inf, *, given: float | None = None, covariates: Covariates | None = None
     ) -> dict[Any, float]:
-        """Each mode's share of the failures to come within a further time.
+        """Give each mode's share of the failures to come within a further time.
 
         They are those of the units that were running in the data, or of a unit that is running at age `given`.
         """
-        ages, units = self._running if given is None else (as_ages(given, "given").reshape(1), np.ones(1))
+        if given is None:
+            ages, units = self._running
+        else:
+            ages = as_ages(given, "given").reshape(1)
+            units = np.ones(1)
         series = cast(Series, self._law_at(covariates).curve)
         failures = series.coming_failures(ages, units, float(as_ages(horizon, "horizon")))
         with np.errstate(invalid="ignore"):
             return dict(zip(self.modes, (failures / failures.sum()).tolist(), strict=True))
 
     def without(self, mode: Any) -> "SystemFit":
-        """The unit as it would be if a mode were designed out."""
+        """Give the result for the unit as it would be if a mode were designed out."""
         if mode not in self.modes or len(self.modes) == 1:
             raise DataError(f"Cannot remove {mode!r} from the modes {list(self.modes)}. Name one, and leave another.")
         return replace(self, modes={other: fit for other, fit in self.modes.items() if other != mode})
@@ -123,49 +166,68 @@ class SystemFit(AbstractPredictions):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fits as versioned JSON, whole or not at all. `load` reads it."""
         modes = {str(mode): storage.described(fit) for mode, fit in self.modes.items()}
-        running = dict(zip(("ages", "units"), self._running, strict=True))
-        storage.save({"format": storage.FORMAT, "version": storage.VERSION, "modes": modes, "running": running}, path)
+        ages, units = self._running
+        content = {
+            "format": storage.FORMAT,
+            "version": storage.VERSION,
+            "modes": modes,
+            "running": {"ages": ages, "units": units},
+        }
+        storage.save(content, path)
 
     @property
     def _regressions(self) -> list[AbstractRegression]:
+        """The fitted laws of the modes that depend on covariates."""
         return [fit.distribution for fit in self.modes.values() if isinstance(fit.distribution, AbstractRegression)]
 
     def _law_at(self, covariates: Covariates | None) -> UncertainLaw:
-        # A mode that does not depend on the covariates ignores them, provided that another takes them.
-        takes = [
-            isinstance(fit.distribution, AbstractRegression) or not self._regressions for fit in self.modes.values()
-        ]
-        return in_series(
-            [f._law_at(covariates if t else None) for f, t in zip(self.modes.values(), takes, strict=True)]
-        )
+        """Give the law of a unit with these covariates, under all the modes together."""
+        has_regression = bool(self._regressions)
+        laws = []
+        for fit in self.modes.values():
+            # A mode that does not depend on the covariates ignores them, provided that another takes them.
+            # If none does, they are passed on to be refused.
+            ignores_covariates = has_regression and not isinstance(fit.distribution, AbstractRegression)
+            laws.append(fit._law_at(None if ignores_covariates else covariates))
+        return in_series(laws)
 
     def _effects(self, covariates: Covariates | None) -> dict[Any, dict[str, float]]:
-        """For each mode: its share of the coming failures, and the unit's lives without it."""
-        found = {mode: {"share": share} for mode, share in self.shares(covariates=covariates).items()}
-        for mode in self.modes if len(self.modes) > 1 else ():
-            at = {"covariates": covariates if (rest := self.without(mode))._regressions else None}
-            found[mode] |= {"b10_without": rest.quantile(0.1, **at).value, "mttf_without": rest.mttf(**at).value}  # type: ignore[arg-type]
-        return found
+        """Give each mode's share of the coming failures and, unless it is the only one, the unit's lives without it."""
+        effects = {mode: {"share": share} for mode, share in self.shares(covariates=covariates).items()}
+        if len(self.modes) == 1:
+            return effects
+        for mode in self.modes:
+            rest = self.without(mode)
+            rest_covariates = covariates if rest._regressions else None
+            effects[mode]["b10_without"] = rest.quantile(0.1, covariates=rest_covariates).value
+            effects[mode]["mttf_without"] = rest.mttf(covariates=rest_covariates).value
+        return effects
 
     def _sections(self, level: float, lives: dict[str, Any], covariates: Covariates | None) -> summary.Sections:
-        """Of the whole unit, without the modes' own."""
+        """Summarise the whole unit, with the predictions `lives`. The modes' own summaries are not included."""
         head = [f"All modes together, on {self.n_units:,} units of which {self.n_failed:,} failed"]
         if not lives:
             return summary.Sections(head, [], ["For the unit's life, give a value of each covariate."])
-        effects = [["mode", "share of coming failures", "B10 life without it", "MTTF without it"]]
-        for mode, (share, *others) in ((mode, one.values()) for mode, one in self._effects(covariates).items()):
-            effects.append([str(mode), f"{share:.1%}", *map(summary.number, others or (np.inf, np.inf))])
-        return summary.Sections(head, [summary.prediction_table(level, lives), effects], [])
+        table = [["mode", "share of coming failures", "B10 life without it", "MTTF without it"]]
+        for mode, effect in self._effects(covariates).items():
+            # Without its only mode, a unit would never fail.
+            b10 = effect.get("b10_without", np.inf)
+            mttf = effect.get("mttf_without", np.inf)
+            table.append([str(mode), f"{effect['share']:.1%}", summary.number(b10), summary.number(mttf)])
+        return summary.Sections(head, [summary.prediction_table(level, lives), table], [])
 
     def _overviews(self) -> list[summary.Sections]:
+        """Give the summaries that are printed: one for each mode, and then the whole unit's."""
         lives = {} if self._regressions else {"MTTF": self.mttf(), "B10 life": self.quantile(0.1)}
-        return [*map(summary.overview, self.modes.values()), self._sections(0.95, lives, None)]
+        of_modes = [summary.overview(fit) for fit in self.modes.values()]
+        return [*of_modes, self._sections(0.95, lives, None)]
 
     def __repr__(self) -> str:
-        return f"<Fit of the modes {', '.join(f'{mode!r} ({summary.title(fit)})' for mode, fit in self.modes.items())}>"
+        modes = ", ".join(f"{mode!r} ({summary.title(fit)})" for mode, fit in self.modes.items())
+        return f"<Fit of the modes {modes}>"
 
     def __str__(self) -> str:
-        return "\n\n".join(map(summary.as_text, self._overviews()))
+        return "\n\n".join(summary.as_text(overview) for overview in self._overviews())
 
     def _repr_html_(self) -> str:
-        return "".join(map(summary.as_html, self._overviews()))
+        return "".join(summary.as_html(overview) for overview in self._overviews())
