@@ -61,9 +61,11 @@ class Lifetimes:
     (50, 2)
     """
 
-    __slots__ = ("__weakref__", "_n_dropped", "_table")
+    __slots__ = ("__weakref__", "_n_dropped", "_reading", "_table")
     _table: Table
     _n_dropped: int
+    _reading: str | None
+    """One line that says which column had which role. It is None for data from arrays."""
 
     def __init__(
         self,
@@ -153,11 +155,19 @@ class Lifetimes:
         return cls._from_table(table, dropped)
 
     @classmethod
-    def _from_table(cls, table: Table, dropped: Tally = _NONE_DROPPED) -> Self:
+    def _from_table(cls, table: Table, dropped: Tally = _NONE_DROPPED, reading: str | None = None) -> Self:
         """Wrap a table that is already checked, without copying it."""
         self = cls.__new__(cls)
         self._hold(table, dropped)
+        self._reading = reading
         return self
+
+    def __setstate__(self, state: tuple[dict[str, object] | None, dict[str, object]]) -> None:
+        """Restore a pickle, which holds a subclass's attributes and then the slots. An old one lacks `_reading`."""
+        attributes, slots = state
+        self._reading = None
+        for name, value in {**(attributes or {}), **slots}.items():
+            setattr(self, name, value)
 
     def _hold(self, table: Table, dropped: Tally) -> None:
         """Keep the table, after reporting the dropped rows and refusing data that have no units."""
@@ -168,6 +178,7 @@ class Lifetimes:
             raise DataError("Every count is 0, or its weight is, so the data have no units. Check those columns.")
         self._table = table
         self._n_dropped = dropped.rows
+        self._reading = None
 
     @property
     def time(self) -> np.ndarray:

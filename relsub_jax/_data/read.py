@@ -10,6 +10,7 @@ from collections.abc import Sequence
 
 from relsub_jax._data.dropped import Tally
 from relsub_jax._data.files.finding import find_parts
+from relsub_jax._data.files.reading import BACKBLAZE_READING, describe_reading
 from relsub_jax._data.files.request import Request, takes
 from relsub_jax._data.files.row_storage import join
 from relsub_jax._data.lifetimes import Lifetimes
@@ -117,7 +118,7 @@ def read(request: Request) -> Lifetimes:
                 budget.check(n_rows)
     if not n_rows and not all_dropped.rows:
         raise DataError(f"There are no rows in {parts[0].label}, only column names. Check the source.")
-    return Lifetimes._from_table(join(tables), all_dropped)
+    return Lifetimes._from_table(join(tables), all_dropped, describe_reading(request))
 
 
 def read_backblaze(
@@ -168,4 +169,4 @@ def read_backblaze(
         upper=None,
         covariates={"model": cohort.model},
     )
-    return Lifetimes._from_table(table)
+    return Lifetimes._from_table(table, reading=BACKBLAZE_READING)

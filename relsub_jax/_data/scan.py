@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 from relsub_jax._data.dropped import Tally, refuse_ruinous
 from relsub_jax._data.files.finding import find_parts
 from relsub_jax._data.files.parts import File, Frame
+from relsub_jax._data.files.reading import describe_reading
 from relsub_jax._data.files.request import Request, takes
 from relsub_jax._data.files.row_storage import Batch, Spool, rebatch
 from relsub_jax._runtime.errors import DataError
@@ -43,8 +44,12 @@ class Scan:
     0.5
     """
 
+    _reading: str | None = None
+    """One line that says which column had which role. A scan from an old pickle has none."""
+
     def __init__(self, request: Request) -> None:
         self._request = request
+        self._reading = describe_reading(request)
         # Processes that list the same files in different orders must still agree on each part's number.
         self._parts = sorted(find_parts(request.source), key=_sort_key)
         self._n_parts = len(self._parts)
