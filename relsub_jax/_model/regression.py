@@ -1,4 +1,8 @@
-"""Covariates on top of any family."""
+"""The regressions `AFT` and `PH`, which put covariates on top of any family.
+
+These are the objects that users hold, with coefficients under their display names. The functions at the end take any
+distribution, with covariates or without, and `at_law` turns one into the `Model` that the kernels work with.
+"""
 
 from collections.abc import Collection, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, TypeAlias, final
@@ -24,19 +28,27 @@ from relsub_jax._runtime.arrays import Array, is_traced, namespace
 from relsub_jax._runtime.errors import DataError
 
 Covariates: TypeAlias = Mapping[str, Any]
+"""The covariates at which a prediction is asked for: one value, or an array of them, under each name."""
 
 
 class AbstractRegression(eqx.Module):
-    """What `AFT` and `PH` share."""
+    """The base of `AFT` and `PH`, which differ only in their link.
+
+    The constructor's mappings are kept as tuples, since the static fields of a pytree must be hashable. Pickles hold
+    these fields by name.
+    """
 
     baseline: AbstractDistribution
     _values: tuple[Any, ...]
+    """The values of the given coefficients. They are leaves of the pytree, so that a law can be differentiated."""
     _terms: tuple[str, ...] = eqx.field(static=True)
+    """The names of those coefficients, in the same order."""
     _reference: tuple[tuple[str, str], ...] = eqx.field(static=True)
     _origin: tuple[tuple[str, float], ...] = eqx.field(static=True)
     _stress: tuple[tuple[str, str], ...] = eqx.field(static=True, default=())
     _shape_by: str | None = eqx.field(static=True, default=None)
     _link: ClassVar[Link]
+    """The link says whether the covariates act on time or on the hazard."""
 
     def __init__(
         self,
@@ -54,31 +66,34 @@ class AbstractRegression(eqx.Module):
         for name, given in mappings.items():
             if not isinstance(given, Mapping | None):
                 raise TypeError(f"`{name}` must map names to values, not be {given!r:.60}.")
+        # As for a family's parameters, a coefficient of None is left to be estimated.
         coefficients = {name: value for name, value in (coefficients or {}).items() if value is not None}
         for name, value in (*coefficients.items(), *(origin or {}).items()):
             check_value(name, "real", value)
         self.baseline = baseline
-        self._terms, self._values = tuple(coefficients), tuple(map(as_float, coefficients.values()))
+        self._terms = tuple(coefficients)
+        self._values = tuple(as_float(value) for value in coefficients.values())
         self._reference = tuple((name, str(level)) for name, level in (reference or {}).items())
         self._origin = tuple((name, float(value)) for name, value in (origin or {}).items())
-        self._stress, self._shape_by = tuple((stress or {}).items()), shape_by
+        self._stress = tuple((stress or {}).items())
+        self._shape_by = shape_by
 
     def __check_init__(self) -> None:
-        if unknown := [law for law in self.stress.values() if law not in STRESS_LAWS]:
+        unknown = [law for law in self.stress.values() if law not in STRESS_LAWS]
+        if unknown:
             raise DataError(f"Unknown life-stress law {unknown[0]!r}. Choose from {', '.join(STRESS_LAWS)}.")
         if not isinstance(self._shape_by, str | None):
             raise TypeError(f"`shape_by` takes the name of a covariate, not {self._shape_by!r:.60}.")
-        if (
-            self._shape_by is not None
-            and getattr(self.baseline, shape := shape_field(self.baseline._family)) is not None
-        ):
+        shape = self._shape_field
+        fixes_common_shape = shape is not None and getattr(self.baseline, shape) is not None
+        if fixes_common_shape:
             raise DataError(f"`shape_by` gives each level its own {shape}. To fix one, name it as '{shape}[level]'.")
         for name in self._shapes:
             check_value(name, "positive", self.coefficients[name])
 
     @property
     def stress(self) -> dict[str, str]:
-        """For covariates that are stresses, the life-stress law."""
+        """The life-stress law of each covariate that is a stress."""
         return dict(self._stress)
 
     @property
@@ -93,28 +108,28 @@ class AbstractRegression(eqx.Module):
 
     @property
     def reference(self) -> dict[str, str]:
-        """For covariates with labels, the level at which the baseline holds."""
+        """The level at which the baseline holds, for each covariate with labels."""
         return dict(self._reference)
 
     @property
     def origin(self) -> dict[str, float]:
-        """For numeric covariates, the value at which the baseline holds, where that is not 0."""
+        """The value at which the baseline holds, for each numeric covariate where that is not 0."""
         return dict(self._origin)
 
     def survival(self, t: ArrayLike, *, covariates: Covariates) -> Any:
-        """The probability of surviving to each age `t`. The covariates' values broadcast against the ages."""
+        """Return the probability of surviving to each age `t`. The covariates' values broadcast against the ages."""
         return self._curve(covariates).values(Curve.survival, as_ages(t, "t"))
 
     def hazard(self, t: ArrayLike, *, covariates: Covariates) -> Any:
-        """The failure rate at each age `t`, per unit of time."""
+        """Return the failure rate at each age `t`, per unit of time."""
         return self._curve(covariates).values(Curve.hazard, as_ages(t, "t"))
 
     def quantile(self, p: ArrayLike, *, covariates: Covariates) -> Any:
-        """The age by which each fraction `p` has failed."""
+        """Return the age by which each fraction `p` has failed."""
         return self._curve(covariates).values(Curve.quantile, as_probabilities(p))
 
     def mean(self, *, covariates: Covariates) -> Any:
-        """The mean life, which may be infinite."""
+        """Return the mean life, which may be infinite."""
         return float_if_scalar(self._curve(covariates).mean(np.zeros(())))
 
     def __repr__(self) -> str:
@@ -123,6 +138,7 @@ class AbstractRegression(eqx.Module):
 
     @property
     def _arguments(self) -> dict[str, Any]:
+        """The arguments, other than the baseline, from which the constructor would make this object again."""
         return {name: getattr(self, name) for name in ("coefficients", "reference", "origin", "stress", "shape_by")}
 
     def _shape_levels_among(self, names: Sequence[str], reference: Mapping[str, str]) -> dict[str, str]:
@@ -141,58 +157,34 @@ class AbstractRegression(eqx.Module):
 
     @property
     def _family(self) -> Family:
+        """The baseline's family, with a shape for each level if the coefficients name any."""
         levels = tuple(self._shapes.values())
         return with_levels(self.baseline._family, levels) if levels else self.baseline._family
 
     @property
     def _given(self) -> dict[str, Any]:
         """The family's parameters, each with its value or None, and then the coefficients."""
-        return (
-            dict.fromkeys(self._family.names)
-            | {k: v for k, v in self.baseline._given.items() if v is not None}
-            | self.coefficients
-        )
+        fixed_in_baseline = {name: value for name, value in self.baseline._given.items() if value is not None}
+        return dict.fromkeys(self._family.names) | fixed_in_baseline | self.coefficients
 
     def _working(self, traced: bool = False) -> list[Array]:
-        return self._family.working(self._given, self if self._shapes else self.baseline, traced)
+        """Give the family's parameters on their working scales, or refuse if any has no value."""
+        named_in_refusal = self if self._shapes else self.baseline
+        return self._family.working(self._given, named_in_refusal, traced)
 
     @property
     def _predictor(self) -> Predictor:
         """The terms that the given coefficients spell out."""
-        if len(self._terms) == len(self._shapes):
+        has_coefficients = len(self._terms) > len(self._shapes)
+        if not has_coefficients:
             raise DataError(f"{self!r} has no coefficients. Give them, or fit it first.")
         return predictor_of_names(self._terms, self.reference, self.stress, self._shape_by, self._shape_field)
 
     def _curve(self, covariates: Covariates) -> Curve:
         """Give the laws of units at these covariates."""
         model, theta, predictor = at_law(self)
-        return model_curve(model, theta, codes_at(predictor, covariates))[0]
-
-
-def codes_at(predictor: Predictor, covariates: Covariates | None) -> tuple[np.ndarray, ...]:
-    """Check the covariates that a prediction is asked for, and give each term's codes, all in one shape."""
-    if not predictor.terms:
-        return ()
-    if covariates is None or not (hasattr(covariates, "keys") or hasattr(covariates, "columns")):
-        raise DataError(f"Give covariates= with a value for each of {predictor.columns}.")
-    given = [name for name in predictor.columns if name in covariates]
-    codes = predictor.encode({name: as_column(name, covariates[name]) for name in given})
-    shapes = [np.shape(covariates[name]) for name in given]
-    single_values = {(), (1,)}
-    if len(set(shapes) - single_values) > 1:
-        raise DataError(f"The covariates {given} have the shapes {shapes}. Give one value each, or equally many.")
-    shape = np.broadcast_shapes(*shapes)
-    return tuple(own.reshape(shape) for own in np.broadcast_arrays(*codes))
-
-
-def as_column(name: str, values: Any) -> np.ndarray | Categorical:
-    label = f"covariate {name!r}"
-    column = as_covariate(values if np.ndim(values) else [values], label, Origin())
-    if any(fault.rows.any() for fault in covariate_faults(column, label)):
-        raise DataError(f"The {label} has a missing or infinite value. Fill it in.")
-    # Integers stay as they are, since a float cannot tell long ids apart.
-    is_exact = isinstance(column, Categorical) or column.dtype.kind in "iu"
-    return column if is_exact else np.asarray(column, float)
+        curve, _ = model_curve(model, theta, codes_at(predictor, covariates))
+        return curve
 
 
 @final
@@ -252,28 +244,32 @@ class PH(AbstractRegression):
 
 
 Distribution: TypeAlias = AbstractDistribution | AbstractRegression
+"""Anything that can be fitted: a family, with covariates or without."""
 
 
 def with_baseline(law: Distribution, baseline: AbstractDistribution, **changes: Any) -> Distribution:
-    """The same model on another baseline, and with any other arguments changed."""
+    """Give the same model on another baseline, and with any other arguments changed."""
     if not isinstance(law, AbstractRegression):
         return baseline
-    return type(law)(baseline, **law._arguments | changes)
+    return type(law)(baseline, **(law._arguments | changes))
 
 
 def with_free(law: Distribution, names: Collection[str]) -> Distribution:
-    """The law with some of its parameters left to be estimated."""
-    baseline, coefficients = baseline_of(law), law.coefficients if isinstance(law, AbstractRegression) else {}
+    """Give the same law, but with the named parameters and coefficients left to be estimated."""
+    baseline = baseline_of(law)
+    coefficients = law.coefficients if isinstance(law, AbstractRegression) else {}
     values = [None if name in names else getattr(baseline, name) for name in baseline._family.names]
     kept = {name: value for name, value in coefficients.items() if name not in names}
     return with_baseline(law, baseline._family.build(values), coefficients=kept)
 
 
 def baseline_of(distribution: Any) -> AbstractDistribution:
+    """Give a regression's baseline, or a family itself. Anything else is refused."""
     if isinstance(distribution, AbstractRegression):
         return distribution.baseline
     if isinstance(distribution, AbstractDistribution):
         return distribution
+    # The likely slip is to pass the class without calling it.
     call = f"{distribution.__name__}()" if isinstance(distribution, type) else "Weibull()"
     raise TypeError(f"Expected a distribution such as {call}, not {distribution!r:.60}.")
 
@@ -281,6 +277,34 @@ def baseline_of(distribution: Any) -> AbstractDistribution:
 def predictor_of(law: Distribution) -> Predictor:
     """Give the terms of a law with all its coefficients given. A law without covariates has none."""
     return law._predictor if isinstance(law, AbstractRegression) else NO_COVARIATES
+
+
+def codes_at(predictor: Predictor, covariates: Covariates | None) -> tuple[np.ndarray, ...]:
+    """Check the covariates that a prediction is asked for, and give each term's codes, all in one shape."""
+    if not predictor.terms:
+        return ()
+    is_mapping_or_table = hasattr(covariates, "keys") or hasattr(covariates, "columns")
+    if covariates is None or not is_mapping_or_table:
+        raise DataError(f"Give covariates= with a value for each of {predictor.columns}.")
+    given = [name for name in predictor.columns if name in covariates]
+    codes = predictor.encode({name: as_column(name, covariates[name]) for name in given})
+    shapes = [np.shape(covariates[name]) for name in given]
+    shapes_of_several_values = set(shapes) - {(), (1,)}
+    if len(shapes_of_several_values) > 1:
+        raise DataError(f"The covariates {given} have the shapes {shapes}. Give one value each, or equally many.")
+    shape = np.broadcast_shapes(*shapes)
+    return tuple(term_codes.reshape(shape) for term_codes in np.broadcast_arrays(*codes))
+
+
+def as_column(name: str, values: Any) -> np.ndarray | Categorical:
+    """Convert one value of a covariate, or several, to a column of numbers or labels. Missing values are refused."""
+    label = f"covariate {name!r}"
+    column = as_covariate(values if np.ndim(values) else [values], label, Origin())
+    if any(fault.rows.any() for fault in covariate_faults(column, label)):
+        raise DataError(f"The {label} has a missing or infinite value. Fill it in.")
+    # Integers stay as they are, since a float cannot tell long ids apart.
+    is_exact = isinstance(column, Categorical) or column.dtype.kind in "iu"
+    return column if is_exact else np.asarray(column, float)
 
 
 class LawAsModel(NamedTuple):
@@ -294,11 +318,11 @@ class LawAsModel(NamedTuple):
 
 def at_law(law: Distribution, free: Collection[str] | None = None) -> LawAsModel:
     """Turn a law with every parameter given into a model. `free` names the free parameters, by default all."""
-    baseline_of(law)
+    baseline_of(law)  # This refuses anything that is not a distribution.
     family = law._family
     values = law._working(traced=is_traced(law))
     xp = namespace(values)
-    anchor = _tame_log_age(family, values)
+    anchor = _safe_log_age(family, values)
     predictor = predictor_of(law)
     link = None
     origin = None
@@ -307,6 +331,7 @@ def at_law(law: Distribution, free: Collection[str] | None = None) -> LawAsModel
         coefficients = law.coefficients
         values += [xp.asarray(coefficients[coefficient.name], dtype=float) for coefficient in predictor.coefficients]
         link = law._link
+        # There are no data to centre and scale by, so the design is centred at the law's origin and left unscaled.
         origin = predictor.design_at(law.origin)
         spread = np.ones(len(origin))
 
@@ -315,10 +340,11 @@ def at_law(law: Distribution, free: Collection[str] | None = None) -> LawAsModel
     form = Form(family, is_free, link, predictor.blocks, conditioned=False)
     working = xp.stack(values)
     given = xp.where(np.array(is_free), 0.0, working)
-    return LawAsModel(Model(form, given, anchor, origin, origin, spread), working[form.positions], predictor)
+    model = Model(form, given, anchor, origin, origin, spread)
+    return LawAsModel(model, working[form.positions], predictor)
 
 
-def _tame_log_age(family: Family, working: Sequence[Array]) -> Array:
+def _safe_log_age(family: Family, working: Sequence[Array]) -> Array:
     """Find a log age at which a law's cumulative hazard cannot overflow: the least of its scales."""
     log_ages = [
         power * value
