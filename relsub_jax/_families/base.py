@@ -1,4 +1,9 @@
-"""The base of every lifetime family."""
+"""The base classes of every lifetime family, a user's or a built-in one.
+
+`AbstractDistribution` has two faces. Users call its public methods, which a `Curve` answers. The fit calls its private
+hooks through a `Family`, with the parameters on their working scales (see `parameters.py`). In the formulas of the
+families, H is the cumulative hazard and h is the hazard.
+"""
 
 import abc
 import dataclasses
@@ -21,7 +26,11 @@ from relsub_jax._families.sample_summary import SampleSummary
 from relsub_jax._families.traits import Traits
 from relsub_jax._runtime.arrays import Array, is_traced
 
-_SCATTERED_STARTS = 48
+_N_STARTS = 48
+"""A user's family gets this many starts, since nothing is known of where its likelihood has its maximum."""
+
+_N_PLAIN_STARTS = 2
+"""This many of them come first and have no random part."""
 
 
 class AbstractDistribution(eqx.Module):
@@ -46,26 +55,27 @@ class AbstractDistribution(eqx.Module):
 
     @abc.abstractmethod
     def cumulative_hazard(self, t: Any) -> Any:
-        """Minus the logarithm of the survival function, elementwise at the ages `t`."""
+        """Return minus the logarithm of the survival function, elementwise at the ages `t`."""
 
     def survival(self, t: ArrayLike) -> Any:
-        """The probability of surviving to each age `t`."""
+        """Return the probability of surviving to each age `t`."""
         if is_traced((self, t)):
             return jnp.exp(-self._evaluate(t))
         return self._curve().values(Curve.survival, as_ages(t, "t"))
 
     def hazard(self, t: ArrayLike) -> Any:
-        """The failure rate at each age `t`, per unit of time."""
+        """Return the failure rate at each age `t`, per unit of time."""
         if is_traced((self, t)):
-            return jnp.exp(self._hazards(self._working(traced=True), jnp.log(jnp.asarray(t, float)))[1])
+            _, log_hazard = self._hazards(self._working(traced=True), jnp.log(jnp.asarray(t, float)))
+            return jnp.exp(log_hazard)
         return self._curve().values(Curve.hazard, as_ages(t, "t"))
 
     def quantile(self, p: ArrayLike) -> Any:
-        """The age by which each fraction `p` has failed; infinite if that many never do."""
+        """Return the age by which each fraction `p` has failed. It is infinite if that many never do."""
         return self._curve().values(Curve.quantile, as_probabilities(p))
 
     def mean(self) -> float:
-        """The mean life, which may be infinite."""
+        """Return the mean life, which may be infinite."""
         return float_if_scalar(self._curve().mean(np.zeros(())))
 
     def __check_init__(self) -> None:
@@ -74,34 +84,47 @@ class AbstractDistribution(eqx.Module):
             parameters.check_value(name, kind, getattr(self, name))
 
     def __repr__(self) -> str:
-        given = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        shown = [f"{k}={v:.6g}" if isinstance(v, float) else f"{k}={v!r}" for k, v in given.items() if v is not None]
+        shown = []
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            if isinstance(value, float):
+                shown.append(f"{field.name}={value:.6g}")
+            elif value is not None:
+                shown.append(f"{field.name}={value!r}")
         return f"{type(self).__name__}({', '.join(shown)})"
 
     @property
     def _family(self) -> Family:
-        fields = dataclasses.fields(self)
-        return family_of(type(self), tuple((f.name, getattr(self, f.name)) for f in fields if f.metadata.get("static")))
+        """The family without the values of its parameters. Static fields are constants, and are part of it."""
+        static_names = [field.name for field in dataclasses.fields(self) if field.metadata.get("static")]
+        constants = tuple((name, getattr(self, name)) for name in static_names)
+        return family_of(type(self), constants)
 
     @property
     def _given(self) -> dict[str, Any]:
-        """Each parameter's value, or None."""
+        """Each parameter's value by name. It is None for a parameter that is left to be estimated."""
         return {name: getattr(self, name) for name in self._family.names}
 
     def _working(self, traced: bool = False) -> list[Array]:
+        """Give the parameters on their working scales, or refuse if any has no value."""
         return self._family.working(self._given, self, traced)
 
     def _curve(self) -> Curve:
+        """Give this law as a curve, from which predictions are read."""
         return FamilyCurve(self._family, np.array(self._working()))
 
     def _evaluate(self, t: Any) -> Any:
-        """The cumulative hazard: in NumPy for plain numbers, and in `jnp` under a trace."""
+        """Give the cumulative hazard: in NumPy for plain numbers, and in `jax.numpy` under a trace."""
         if not is_traced((self, t)):
             return self._curve().values(lambda curve, t: curve.cumulative(t).value, as_ages(t, "t"))
-        working, t = self._working(traced=True), jnp.asarray(t, float)
-        return jnp.where(t == 0, 0.0, self._cumulative(working, jnp.log(jnp.where(t == 0, 1.0, t))))
+        working = self._working(traced=True)
+        t = jnp.asarray(t, float)
+        # Age 0 is replaced before the logarithm is taken, or the gradient would be NaN there.
+        is_age_zero = t == 0
+        log_t = jnp.log(jnp.where(is_age_zero, 1.0, t))
+        return jnp.where(is_age_zero, 0.0, self._cumulative(working, log_t))
 
-    # The engine calls the hooks below on a blank instance. Built-in families override them to stay in logarithms.
+    # `Family` calls the hooks below on a blank instance. Built-in families override them to stay in logarithms.
 
     def _find_traits(self) -> Traits:
         """Say what the family is. The answer is kept in `Family.traits`."""
@@ -121,38 +144,48 @@ class AbstractDistribution(eqx.Module):
         return formula(log_t, *working)
 
     def _hazards(self, working: Working, log_t: Array) -> tuple[Array, Array]:
-        """The cumulative hazard and the log hazard, which share most of their work."""
+        """Give the cumulative hazard and the log hazard together, since they share most of their work."""
+        # h = dH/dt = (dH / d log(t)) / t.
         cumulative, slope = jax.jvp(lambda age: self._cumulative(working, age), (log_t,), (jnp.ones_like(log_t),))
         return cumulative, guarded_log(slope) - log_t
 
     def _starts(self, sample: SampleSummary, given: Sequence[Array | None]) -> Working:
-        """For each parameter, its working values in several starts, the most promising first.
+        """Give each parameter's working value in several starts, the most promising first.
 
-        `given` has the working value of each fixed parameter.
+        `given` has the working value of each fixed parameter, and None for the others.
+
+        Of a user's family only the kinds of its parameters are known. Each start puts a parameter that is an age at
+        some age of the sample, a rate at the reciprocal of one, and any other at the working value 0. All but the
+        plain starts are then scattered at random, with a fixed seed.
         """
         family = self._family
         rng = np.random.default_rng(0)
-        index = np.arange(_SCATTERED_STARTS)
-        is_scattered = index >= 2
+        index = np.arange(_N_STARTS)
+        is_scattered = index >= _N_PLAIN_STARTS
         starts = []
         for kind, time_power in zip(family.kinds, family.time_powers, strict=True):
-            # An age starts between the typical failure and the mean life that a constant hazard would give.
-            lateness = np.where(is_scattered, rng.uniform(-0.5, 1.0, len(index)), 1.0 - index)
-            age = sample.typical + lateness * (sample.log_scale(1.0) - sample.typical)
-            # Unless trials have shown the units, every other start takes a positive number for an age or a rate.
-            may_be_disguised = kind == "positive" and not family.traits.can_stretch
-            is_disguised = may_be_disguised & is_scattered & (index % 2 == 1)
-            power = np.where(is_disguised, rng.integers(-1, 2, len(index)), time_power)
-            starts.append(power * age + np.where(is_scattered, rng.normal(size=len(index)), 0.0))
+            # A lateness of 0 is the typical failure, and one of 1 is the mean life that a constant hazard would give.
+            # The first plain start has 1, and the second 0.
+            lateness = np.where(is_scattered, rng.uniform(-0.5, 1.0, _N_STARTS), 1.0 - index)
+            log_age = sample.typical + lateness * (sample.log_scale(1.0) - sample.typical)
+            # Unless trials have shown the units, every other start may take a positive number for an age or a rate.
+            has_unknown_unit = kind == "positive" and not family.traits.can_stretch
+            guesses_unit = has_unknown_unit & is_scattered & (index % 2 == 1)
+            power = np.where(guesses_unit, rng.integers(-1, 2, _N_STARTS), time_power)
+            scatter = np.where(is_scattered, rng.normal(size=_N_STARTS), 0.0)
+            starts.append(power * log_age + scatter)
         return starts
 
     def _cautions(self, estimates: Mapping[Parameter, float]) -> list[str]:
-        """Warnings on a regular fit with these estimates."""
+        """Give the warnings that a fit with these estimates needs, even though it has reached a proper maximum."""
         return []
 
 
 class AbstractBuiltIn(AbstractDistribution):
-    """A family that is written in the logarithm of age, through the hooks."""
+    """A built-in family. It states its traits, and writes its formulas in the hooks, in the logarithm of age.
+
+    The public `cumulative_hazard` then follows from the hooks. In a user's family it is the other way round.
+    """
 
     _traits: ClassVar[Traits]
 
@@ -160,5 +193,5 @@ class AbstractBuiltIn(AbstractDistribution):
         return self._traits
 
     def cumulative_hazard(self, t: Any) -> Any:
-        """Minus the logarithm of the survival function, at each age `t`."""
+        """Return minus the logarithm of the survival function, at each age `t`."""
         return self._evaluate(t)

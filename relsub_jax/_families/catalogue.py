@@ -15,7 +15,7 @@ from relsub_jax._families.weibull_mixture import WeibullMixture
 COMPARED: dict[str, type[AbstractDistribution]] = {
     family.__name__.lower(): family for family in (Exponential, Weibull, LogNormal, LogLogistic, Gamma, LFP, GLFP)
 }
-"""The default of `compare`. Programs rely on it, so it never grows."""
+"""`compare` fits these families by default. Programs rely on the list, so it never grows."""
 
 FAMILIES: dict[str, type[AbstractDistribution]] = COMPARED | {
     "weibull3": Weibull3,
@@ -23,3 +23,4 @@ FAMILIES: dict[str, type[AbstractDistribution]] = COMPARED | {
     "gompertz": Gompertz,
     "mixture": WeibullMixture,
 }
+"""These are all the built-in families, by name."""

@@ -1,10 +1,10 @@
-"""A law's cumulative hazard, hazard, quantiles and mean on the host, each with its gradient.
+"""Curves: a law's cumulative hazard, hazard, quantiles and mean in NumPy, each with its gradient.
 
-All come from one small compiled kernel for each family, so a summary compiles once whatever it asks for.
+Predictions are read from a `Curve`, and their confidence intervals from its gradients. Everything comes from one small
+compiled kernel for each family, so a summary compiles once whatever it asks for.
 """
 
 import abc
-import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -16,41 +16,52 @@ import numpy as np
 
 from relsub_jax._families.ages_and_fractions import float_if_scalar
 from relsub_jax._families.family import Family
+from relsub_jax._families.mean_life import PANEL_HAZARDS, integrate_survival
 from relsub_jax._families.roots import invert
 from relsub_jax._runtime.arrays import Array, pick
 from relsub_jax._runtime.errors import DataError
 from relsub_jax._runtime.kernels import kernel
 
 Index = tuple[Any, ...] | None
-"""Of some elements of an array, or None for all."""
+"""An index that picks some elements of an array. None stands for all of them."""
 
-_BLOCK = 512
-_CELLS_AT_ONCE = 2**13
 FAR = 690.0
-"""The greatest log age: a little short of overflow."""
-_PANEL_HAZARDS = np.concatenate([np.geomspace(1e-14, 1e-2, 13), np.geomspace(0.03, 700, 20)])
+"""The greatest log age at which a law is evaluated. It is a little short of where the age itself overflows."""
+
+_AGES_PER_CALL = 512
+"""The kernel always takes this many ages, since it would be compiled again for any other number."""
+
+_CELLS_AT_ONCE = 2**13
+"""A large result is worked out this many elements at a time, since each needs many times its own size in memory."""
+
+_ALL_FAILED = 40
+"""Past this cumulative hazard, survival is less than rounding. A law that stays below it may have lasting survivors."""
+
+_STEEP_LOG_POWER = 3
+"""Survival that falls by a power of age above ``exp(3)``, or 20, has a finite mean whatever the sampling error."""
+
+_LEVEL_LOG_POWER = -5
+"""Survival that falls by a power of age below ``exp(-5)`` at the greatest age is taken to have levelled off."""
+
+_LOG_ROUNDING = 1e-9
+"""Two logarithms that differ by no more than this are taken to be equal."""
 
 
 class Sloped(NamedTuple):
-    """Values, with their gradients along a last axis. `Curve.n_slopes` says what they are taken by."""
+    """Values, with their gradients along a last axis. `Curve.n_slopes` says what the gradients are taken by."""
 
     value: np.ndarray
     gradient: np.ndarray
 
 
 class CurvePoint(NamedTuple):
-    """A law at some log ages."""
+    """A law, evaluated at some log ages."""
 
     cumulative: Sloped
     """The cumulative hazard."""
     log_hazard: Sloped
     slope: np.ndarray
-    """The derivative of the cumulative hazard by log age."""
-
-
-@functools.cache
-def _gauss_legendre() -> tuple[np.ndarray, np.ndarray]:
-    return np.polynomial.legendre.leggauss(12)
+    """The derivative of the cumulative hazard by log age, which is the age times the hazard."""
 
 
 @kernel
@@ -60,16 +71,16 @@ def _hazards_with_slopes(law: Any, working: Array, log_t: Array, eta: Array | No
     They are by each working parameter, by the linear predictor `eta` if there is one, and lastly by log age.
     """
     n_working = len(working)
-    size = n_working + 1 if eta is None else n_working + 2
+    n_directions = n_working + 1 if eta is None else n_working + 2
 
-    def both(shift: jax.Array) -> jax.Array:
-        of_units = () if eta is None else (eta + shift[n_working], level)
-        return jnp.stack(law.hazards(list(working + shift[:n_working]), log_t + shift[-1], *of_units))
+    def shifted_hazards(shift: jax.Array) -> jax.Array:
+        unit_arguments = () if eta is None else (eta + shift[n_working], level)
+        return jnp.stack(law.hazards(list(working + shift[:n_working]), log_t + shift[-1], *unit_arguments))
 
     def along(direction: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return jax.jvp(both, (jnp.zeros(size),), (direction,))
+        return jax.jvp(shifted_hazards, (jnp.zeros(n_directions),), (direction,))
 
-    value, slopes = jax.vmap(along, out_axes=(None, -1))(jnp.eye(size))
+    value, slopes = jax.vmap(along, out_axes=(None, -1))(jnp.eye(n_directions))
     return jnp.concatenate([value[..., None], slopes], axis=-1)
 
 
@@ -86,12 +97,14 @@ def curve_point(
     `law` is a static pytree with the method ``hazards(working, log_t)``, which also takes `eta` and `level` if `eta`
     is given. Those two have the shape of the ages.
     """
-    n_blocks = max(math.ceil(log_t.size / _BLOCK), 1)
-    columns = jax.tree.map(lambda column: np.resize(column, (n_blocks, _BLOCK)), (log_t, eta, level))
+    n_blocks = max(math.ceil(log_t.size / _AGES_PER_CALL), 1)
+    # The last block is filled up with repeats of the first ages, whose results are dropped.
+    columns = jax.tree.map(lambda column: np.resize(column, (n_blocks, _AGES_PER_CALL)), (log_t, eta, level))
     blocks = [_hazards_with_slopes(law, working, *pick(columns, block)) for block in range(n_blocks)]
     stacked = np.concatenate(blocks, axis=1)[:, : log_t.size]
     cumulative, log_hazard = stacked.reshape(2, *log_t.shape, stacked.shape[-1])
     slope = cumulative[..., -1]
+    # A finite log age stood in for age 0, where the cumulative hazard and its gradient are exactly 0.
     cumulative = np.where(is_age_zero[..., None], 0.0, cumulative)
     return CurvePoint(
         Sloped(cumulative[..., 0], cumulative[..., 1:-1]),
@@ -114,7 +127,7 @@ class Curve(abc.ABC):
 
     @abc.abstractmethod
     def moved(self, change: np.ndarray) -> "Curve":
-        """Give a single law after a change in those quantities."""
+        """Give the law that results from a change in those quantities. The curve must be a single law."""
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -123,7 +136,7 @@ class Curve(abc.ABC):
 
     @property
     def identities(self) -> tuple[np.ndarray, ...]:
-        """Arrays of that shape, in which two elements are all equal only if their laws are the same."""
+        """Arrays of that shape that tell the laws apart. Two elements that agree in all of them have the same law."""
         return ()
 
     def element(self, shape: tuple[int, ...], index: Index) -> "Curve":
@@ -131,141 +144,161 @@ class Curve(abc.ABC):
         return self
 
     def in_blocks(self, function: Callable[..., Sequence[Any]], *arguments: np.ndarray) -> Sequence[Any]:
-        """Elementwise results, a few thousand at a time, since each takes many times its size to work out.
+        """Work out a function's elementwise results a few thousand at a time, to limit the memory in use.
 
         The function takes the arguments of `element`, as a pair, and then those elements of the other arguments.
         """
-        shapes = [self.shape, *(argument.shape for argument in arguments)]
-        try:
-            shape = np.broadcast_shapes(*shapes)
-        except ValueError:
-            raise DataError(f"Arguments of the shapes {[s for s in shapes if s]} do not broadcast together.") from None
-        if (size := math.prod(shape)) <= _CELLS_AT_ONCE:
+        shape = _broadcast_shape([self.shape, *(argument.shape for argument in arguments)])
+        size = math.prod(shape)
+        if size <= _CELLS_AT_ONCE:
             return function((shape, None), *arguments)
         results: list[np.ndarray] = []
-        for at in range(0, size, _CELLS_AT_ONCE):
-            index = np.unravel_index(np.arange(at, min(at + _CELLS_AT_ONCE, size)), shape)
-            parts = function((shape, index), *(np.broadcast_to(argument, shape)[index] for argument in arguments))
-            results = results or [np.empty(shape) for _ in parts]
+        for start in range(0, size, _CELLS_AT_ONCE):
+            stop = min(start + _CELLS_AT_ONCE, size)
+            index = np.unravel_index(np.arange(start, stop), shape)
+            block_arguments = [np.broadcast_to(argument, shape)[index] for argument in arguments]
+            parts = function((shape, index), *block_arguments)
+            if not results:
+                results = [np.empty(shape) for _ in parts]
             for result, part in zip(results, parts, strict=True):
                 result[index] = part
         return results
 
     def values(self, function: Callable[["Curve", np.ndarray], np.ndarray], argument: np.ndarray) -> Any:
-        """One elementwise result, worked out in blocks."""
-        return float_if_scalar(self.in_blocks(lambda index, own: [function(self.element(*index), own)], argument)[0])
+        """Apply a method such as `Curve.survival` in blocks. A single value comes back as a Python float."""
+
+        def of_block(place: tuple[tuple[int, ...], Index], block_argument: np.ndarray) -> list[np.ndarray]:
+            return [function(self.element(*place), block_argument)]
+
+        (result,) = self.in_blocks(of_block, argument)
+        return float_if_scalar(result)
+
+    @np.errstate(divide="ignore")
+    def cumulative(self, t: np.ndarray) -> Sloped:
+        """Give the cumulative hazard at each age."""
+        return self.at(np.log(t)).cumulative
 
     def survival(self, t: np.ndarray) -> np.ndarray:
+        """Give the probability of surviving to each age."""
         return np.exp(-self.cumulative(t).value)
-
-    def quantile(self, p: np.ndarray) -> np.ndarray:
-        return np.exp(self.log_quantile(p).value)
 
     @np.errstate(all="ignore")
     def log_rise(self, first: np.ndarray, last: np.ndarray) -> Sloped:
-        """The logarithm of the cumulative hazard from one age to another, which is 0 if the second is not later."""
+        """Give the logarithm of the cumulative hazard's rise between two ages. It is no rise unless `last` is later."""
         after = self.cumulative(np.maximum(first, last))
         before = self.cumulative(first) if first.any() else Sloped(np.zeros(()), np.zeros(()))
         rise = np.maximum(after.value - before.value, 0.0)
         return Sloped(np.log(rise), (after.gradient - before.gradient) / rise[..., None])
 
-    @np.errstate(divide="ignore")
-    def cumulative(self, t: np.ndarray) -> Sloped:
-        return self.at(np.log(t))[0]
-
     @np.errstate(all="ignore")
     def log_hazard(self, t: np.ndarray) -> Sloped:
-        value, gradient = self.at(np.log(t))[1]
-        if (t == 0).any():
-            # At age 0 the hazard is the limit of a power of age: 0, a constant or infinite.
-            rise = self.at(np.array(-FAR / 2))[1].value - value
-            value = np.where((t == 0) & (np.abs(rise) > 1e-9), -np.sign(rise) * np.inf, value)
+        """Give the logarithm of the hazard at each age. At age 0 it is the limit."""
+        value, gradient = self.at(np.log(t)).log_hazard
+        is_age_zero = t == 0
+        if is_age_zero.any():
+            # Near age 0 the hazard is a power of age, so its limit is 0, a constant or infinite. Age 0 was evaluated
+            # at the log age -FAR, and a second tiny age shows which way the hazard is going.
+            rise = self.at(np.array(-FAR / 2)).log_hazard.value - value
+            has_infinite_limit = is_age_zero & (np.abs(rise) > _LOG_ROUNDING)
+            value = np.where(has_infinite_limit, -np.sign(rise) * np.inf, value)
         return Sloped(value, gradient)
 
     def hazard(self, t: np.ndarray) -> np.ndarray:
+        """Give the failure rate at each age."""
         with np.errstate(over="ignore"):
             return np.exp(self.log_hazard(t).value)
 
     def _reach(self, target: np.ndarray) -> np.ndarray:
-        def curve(age: Array) -> tuple[Array, Array]:
-            cumulative, _, slope = self.at(np.asarray(age))
-            return cumulative.value, slope
+        """Find the log ages, from -FAR to FAR, at which the cumulative hazard reaches each target."""
+
+        def cumulative_and_slope(log_t: Array) -> tuple[Array, Array]:
+            point = self.at(np.asarray(log_t))
+            return point.cumulative.value, point.slope
 
         zeros = np.zeros(np.broadcast_shapes(target.shape, self.shape))
-        return np.asarray(invert(curve, target, zeros - FAR, zeros + FAR, zeros))
+        return np.asarray(invert(cumulative_and_slope, target, lower=zeros - FAR, upper=zeros + FAR, first=zeros))
 
     @np.errstate(all="ignore")
     def log_quantile(self, p: np.ndarray) -> Sloped:
-        age = self._reach(-np.log1p(-p))
-        cumulative, _, slope = self.at(age)
-        value = np.where((p == 0) | (age < 1 - FAR), -np.inf, np.where((p == 1) | (age > FAR - 1), np.inf, age))
-        return Sloped(value, np.where(np.isfinite(value)[..., None], -cumulative.gradient / slope[..., None], 0.0))
+        """Give the logarithm of the age by which each fraction has failed."""
+        log_t = self._reach(-np.log1p(-p))
+        point = self.at(log_t)
+        # A search that ends at a limit of its range has found no such age.
+        is_zero = (p == 0) | (log_t < 1 - FAR)
+        is_infinite = (p == 1) | (log_t > FAR - 1)
+        value = np.where(is_infinite, np.inf, log_t)
+        value = np.where(is_zero, -np.inf, value)
+        # The cumulative hazard at the quantile is fixed, so gradient(H) + slope * gradient(log_t) = 0.
+        gradient = -point.cumulative.gradient / point.slope[..., None]
+        return Sloped(value, np.where(np.isfinite(value)[..., None], gradient, 0.0))
+
+    def quantile(self, p: np.ndarray) -> np.ndarray:
+        """Give the age by which each fraction has failed."""
+        return np.exp(self.log_quantile(p).value)
 
     @np.errstate(all="ignore")
     def quantile_margin(self, p: np.ndarray) -> Sloped:
-        """Positive where the quantile is finite: the log of the last cumulative hazard over the one to reach."""
-        value, gradient = self.cumulative(np.full(p.shape, np.inf))
-        bounded = (value < 40)[..., None]
-        return Sloped(np.log(value / -np.log1p(-p)), np.where(bounded, gradient / value[..., None], 0.0))
+        """Give a number that is positive where the quantile is finite. Its gradient shows how sure that is.
+
+        It is the logarithm of the cumulative hazard at infinite age over the one that the quantile must reach.
+        """
+        final = self.cumulative(np.full(p.shape, np.inf))
+        has_survivors = final.value < _ALL_FAILED
+        margin = np.log(final.value / -np.log1p(-p))
+        return Sloped(margin, np.where(has_survivors[..., None], final.gradient / final.value[..., None], 0.0))
 
     @np.errstate(all="ignore")
     def mean_margin(self) -> Sloped:
-        """Positive where the mean is finite: the log of the power of age by which survival finally falls."""
-        age = self._reach(_PANEL_HAZARDS[-1])
-        cumulative, (value, gradient), _ = self.at(age)
-        never = cumulative.value < 40
-        gradient = np.where((never | (value + age > 3))[..., None], 0.0, gradient)
-        return Sloped(np.where(never & (value + age < -5), -np.inf, value + age - 1e-9), gradient)
+        """Give a number that is positive where the mean is finite. Its gradient shows how sure that is.
+
+        Far out, survival falls as ``t ** -a`` with ``a = t * hazard(t)``. The mean is finite if a is above 1, so the
+        margin is ``log(a)``, less a little so that rounding cannot give a power of exactly 1 a finite mean.
+        """
+        log_t = self._reach(PANEL_HAZARDS[-1])
+        point = self.at(log_t)
+        log_power = point.log_hazard.value + log_t
+        has_survivors = point.cumulative.value < _ALL_FAILED
+        has_levelled_off = has_survivors & (log_power < _LEVEL_LOG_POWER)
+        is_certain = has_survivors | (log_power > _STEEP_LOG_POWER)
+        margin = np.where(has_levelled_off, -np.inf, log_power - _LOG_ROUNDING)
+        return Sloped(margin, np.where(is_certain[..., None], 0.0, point.log_hazard.gradient))
 
     def mean(self, given: np.ndarray) -> np.ndarray:
+        """Give the mean life that remains at each age `given`."""
         with np.errstate(over="ignore"):
             return np.exp(self.log_mean(given).value)
 
     def log_mean(self, given: np.ndarray) -> Sloped:
-        """The logarithm of the mean life that remains at each age `given`."""
+        """Give the logarithm of the mean life that remains at each age `given`."""
+        # A quadrature is slow, so each distinct case of an age and a law is integrated only once.
         given, *identities = np.broadcast_arrays(given, *self.identities)
-        triples = np.reshape([given, *identities], (1 + len(identities), -1)).T
-        cases, first, back = np.unique(triples, return_index=True, return_inverse=True, axis=0)
-        places = (np.unravel_index(at, given.shape) for at in first)
-        rows = [self.element(given.shape, place)._integrate(given[place].item()) for place in places]
-        out = np.reshape(rows, (len(cases), self.n_slopes + 1))[back.ravel()].reshape(*given.shape, -1)
-        return Sloped(out[..., 0], out[..., 1:])
+        keys = np.reshape([given, *identities], (1 + len(identities), -1)).T
+        cases, first_of_case, case_of_element = np.unique(keys, return_index=True, return_inverse=True, axis=0)
+        rows = []
+        for position in first_of_case:
+            index = np.unravel_index(position, given.shape)
+            rows.append(self.element(given.shape, index)._single_log_mean(given[index].item()))
+        by_case = np.reshape(rows, (len(cases), self.n_slopes + 1))
+        by_element = by_case[case_of_element.ravel()].reshape(*given.shape, -1)
+        return Sloped(by_element[..., 0], by_element[..., 1:])
 
     @np.errstate(all="ignore")
-    def _integrate(self, given: float) -> np.ndarray:
-        """Adaptive Gauss-Legendre quadrature in log age, between quantiles, with a power law for the far tail."""
+    def _single_log_mean(self, given: float) -> np.ndarray:
+        """Give `log_mean` for a single law and age, as the value followed by its gradient."""
         if self.mean_margin().value <= 0:
             return np.array([np.inf, *np.zeros(self.n_slopes)])
-        first = self.cumulative(np.array(given))
-        edges = np.maximum.accumulate(self._reach(first.value + _PANEL_HAZARDS))
-        edges = np.concatenate([[np.log(given) if given else edges[0] - 40], edges])
-        shift = np.nanmax(edges - self.at(edges)[0].value + first.value)
+        at_given = self.cumulative(np.array(given))
+        panel_ends = self._reach(at_given.value + PANEL_HAZARDS)
+        return integrate_survival(self, given, at_given, panel_ends)
 
-        def integrand(age: np.ndarray) -> np.ndarray:
-            value, gradient = self.at(age)[0]
-            height = np.exp(age - value + first.value - shift)[..., None]
-            return np.where(height > 0, height * np.concatenate([height**0, first.gradient - gradient], axis=-1), 0.0)
 
-        def rule(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-            (nodes, weights), half = _gauss_legendre(), (right - left)[:, None] / 2
-            return half * np.einsum("j,ijk->ik", weights, integrand(left[:, None] + half * (1 + nodes)))
-
-        _, log_hazard, power = self.at(edges[-1])
-        total = integrand(edges[-1]) / (power - 1)
-        total[1:] -= total[0] * log_hazard.gradient * power / (power - 1)
-        left, right = edges[:-1], edges[1:]
-        coarse = rule(left, right)
-        for depth in range(12):
-            middle = (left + right) / 2
-            left, right = np.concatenate([left, middle]), np.concatenate([middle, right])
-            fine = rule(left, right)
-            change = fine[:, 0].reshape(2, -1).sum(axis=0) - coarse[:, 0]
-            rough = np.tile(np.abs(change) > 1e-12 * (total[0] + fine[:, 0].sum()), 2) & (depth < 11)
-            total += fine[~rough].sum(axis=0)
-            left, right, coarse = left[rough], right[rough], fine[rough]
-            if not rough.any():
-                break
-        return np.array([np.log(total[0]) + shift, *(total[1:] / total[0])])
+def _broadcast_shape(shapes: Sequence[tuple[int, ...]]) -> tuple[int, ...]:
+    """Give the shape of a result, or refuse arguments whose shapes do not go together."""
+    try:
+        return np.broadcast_shapes(*shapes)
+    except ValueError:
+        of_arrays = [shape for shape in shapes if shape]
+        raise DataError(f"Arguments of the shapes {of_arrays} do not broadcast together.") from None
 
 
 @dataclass(frozen=True)
@@ -277,7 +310,8 @@ class FamilyCurve(Curve):
 
     def at(self, log_t: np.ndarray) -> CurvePoint:
         log_t = np.asarray(log_t)
-        return curve_point(self.family, self.working, np.asarray(np.clip(log_t, -FAR, FAR)), np.isneginf(log_t))
+        finite_log_t = np.asarray(np.clip(log_t, -FAR, FAR))
+        return curve_point(self.family, self.working, finite_log_t, is_age_zero=np.isneginf(log_t))
 
     @property
     def n_slopes(self) -> int:

@@ -1,6 +1,10 @@
-"""Kinds of parameter, and the unconstrained working scale on which each is estimated and its interval formed."""
+"""Kinds of parameter, and the unconstrained working scale on which each is estimated and its interval formed.
 
-from typing import Any, Literal, get_args
+The natural value is the one that users see. The working value is the logit of a probability, the value itself for a
+kind that may have either sign, and the logarithm for every other kind.
+"""
+
+from typing import Any, Literal, cast, get_args
 
 import equinox as eqx
 import numpy as np
@@ -11,9 +15,10 @@ from relsub_jax._runtime.errors import DataError
 Kind = Literal["positive", "time", "rate", "probability", "real", "log_time"]
 
 TIME_POWER: dict[str, int] = {"time": 1, "log_time": 1, "rate": -1, "threshold": 1}
-"""How far a working value moves when the logarithm of every age rises by one."""
+"""This says how far a working value moves when the logarithm of every age rises by one. Other kinds are left out."""
 
 _UNBOUNDED = ("real", "log_time", "growth")
+"""These kinds may have either sign, so their working values are their natural ones."""
 
 
 def parameter(kind: Kind = "positive") -> Any:
@@ -32,59 +37,83 @@ def parameter(kind: Kind = "positive") -> Any:
 
 
 def declared(kind: str) -> Any:
-    """Built-in families have two more kinds: a "threshold" age, of 0 or more, and a "growth" rate of either sign."""
+    """Make the field for a parameter, without checking its kind.
+
+    Built-in families have two more kinds: a "threshold" age, of 0 or more, and a "growth" rate of either sign.
+    """
     return eqx.field(default=None, converter=as_float, metadata={"kind": kind})
 
 
 def as_float(value: Any) -> Any:
-    """Make integers floats, so that a law can be differentiated. `check_value` deals with all else."""
-    return float(value) if isinstance(value, int | np.integer | np.floating) and not isinstance(value, bool) else value
+    """Convert an integer or a NumPy scalar to a float, so that a law can be differentiated.
+
+    Anything else is left as it is, for `check_value` to judge.
+    """
+    is_number = isinstance(value, int | np.integer | np.floating) and not isinstance(value, bool)
+    return float(value) if is_number else value
 
 
 def check_value(name: str, kind: str, value: Any) -> None:
+    """Refuse a given value unless it is one number in the range of its kind. A traced value cannot be checked."""
     if value is None or is_traced(value):
         return
-    if np.ndim(value) or np.asarray(value).dtype.kind not in "iuf":
+    is_one_number = np.ndim(value) == 0 and np.asarray(value).dtype.kind in "iuf"
+    if not is_one_number:
         raise DataError(f"`{name}` must be one number, not {value!r:.60}. Leave it out to have it estimated.")
     number = float(value)
     if kind == "probability":
-        valid, wanted = 0 <= number <= 1, "between 0 and 1"
+        is_valid = 0 <= number <= 1
+        wanted = "between 0 and 1"
     elif kind in _UNBOUNDED:
-        valid, wanted = bool(np.isfinite(number)), "finite"
+        is_valid = bool(np.isfinite(number))
+        wanted = "finite"
     elif kind == "threshold":
-        valid, wanted = 0 <= number < np.inf, "0 or more, and finite"
+        is_valid = 0 <= number < np.inf
+        wanted = "0 or more, and finite"
     else:
-        valid, wanted = 0 < number < np.inf, "positive and finite"
-    if not valid:
+        is_valid = 0 < number < np.inf
+        wanted = "positive and finite"
+    if not is_valid:
         raise DataError(f"`{name}` must be {wanted}, not {number:g}. Correct it, or leave it out to have it estimated.")
 
 
 def to_working(kind: str, value: Array | float) -> Array:
+    """Convert a natural value to its working scale. A value at the end of its range, such as 0, becomes infinite."""
     if kind in _UNBOUNDED:
-        return value  # type: ignore[return-value]
+        return cast(Array, value)
     xp = namespace(value)
     with np.errstate(divide="ignore"):
-        return xp.log(value) - xp.log1p(-value) if kind == "probability" else xp.log(value)
+        if kind == "probability":
+            return xp.log(value) - xp.log1p(-value)
+        return xp.log(value)
 
 
 def to_natural(kind: str, working: Array | float) -> Array:
+    """Convert a working value to its natural scale."""
     if kind in _UNBOUNDED:
-        return working  # type: ignore[return-value]
+        return cast(Array, working)
     xp = namespace(working)
     with np.errstate(over="ignore"):
-        return 1 / (1 + xp.exp(-working)) if kind == "probability" else xp.exp(working)
+        if kind == "probability":
+            return 1 / (1 + xp.exp(-working))
+        return xp.exp(working)
 
 
 def slope(kind: str, working: Array) -> Array:
-    """The derivative of the natural value by the working one."""
+    """Give the derivative of the natural value by the working one."""
     if kind in _UNBOUNDED:
         return namespace(working).ones_like(working)
     natural = to_natural(kind, working)
-    return natural * to_natural(kind, -working) if kind == "probability" else natural
+    if kind == "probability":
+        # This is p * (1 - p), written so that it keeps its precision when p is near 1.
+        return natural * to_natural(kind, -working)
+    return natural
 
 
 def bend(kind: str, working: float) -> float:
-    """The derivative of the logarithm of `slope`."""
+    """Give the derivative of the logarithm of `slope` by the working value."""
     if kind in _UNBOUNDED:
         return 0.0
-    return 1 - 2 * float(to_natural(kind, working)) if kind == "probability" else 1.0
+    if kind == "probability":
+        return 1 - 2 * float(to_natural(kind, working))
+    return 1.0

@@ -1,4 +1,4 @@
-"""The Weibull family with a threshold."""
+"""The three-parameter Weibull family, in which no unit fails before a threshold age."""
 
 from collections.abc import Mapping, Sequence
 from typing import ClassVar, final
@@ -15,8 +15,17 @@ from relsub_jax._families.traits import STEEPEST, HazardFactor, LocationScale, T
 from relsub_jax._families.weibull import standardise
 from relsub_jax._runtime.arrays import Array
 
-_SHARES = np.array([0.5, 0.02, 0.25, 0.75, 0.9, 0.99])
-"""The starts of the threshold, as shares of the first failure's age."""
+_THRESHOLD_SHARES = np.array([0.5, 0.02, 0.25, 0.75, 0.9, 0.99])
+"""The threshold starts at these shares of the first failure's age."""
+
+_LEAST_STARTING_SHAPE = 1.5
+"""A search for the threshold starts well above a shape of 1, below which the likelihood has no bound."""
+
+_LEAST_LOG_RATIO = -800
+"""The logarithm of the threshold over the age is kept finite for a threshold of 0. Its exponential is still 0."""
+
+_GREATEST_IRREGULAR_SHAPE = 2
+"""Only above this shape is the estimate of a threshold asymptotically normal at the usual rate (Smith, 1985)."""
 
 
 @final
@@ -35,6 +44,7 @@ class Weibull3(AbstractBuiltIn):
     shape: float | None = parameter("positive")
     scale: float | None = parameter("time")
     threshold: float | None = declared("threshold")
+
     _traits: ClassVar = Traits(
         location_scales=(LocationScale("scale", "shape"),),
         hazard_factor=HazardFactor("scale", -1),
@@ -43,35 +53,58 @@ class Weibull3(AbstractBuiltIn):
     )
 
     def _cumulative(self, working: Working, log_t: Array) -> Array:
-        return self._hazards(working, log_t)[0]
+        cumulative, _ = self._hazards(working, log_t)
+        return cumulative
 
     def _hazards(self, working: Working, log_t: Array) -> tuple[Array, Array]:
-        begun = log_t > working[2]
-        log_since = jnp.where(
-            begun, log_t + log(-expm1(jnp.where(begun, jnp.maximum(working[2] - log_t, -800), -1.0))), working[1]
-        )
-        z = standardise(working[0], working[1], log_since)
-        return jnp.where(begun, jnp.exp(z), 0.0), jnp.where(begun, working[0] + z - log_since, -jnp.inf)
+        # Past the threshold, H = exp(z) and h = shape * H / (t - threshold), with z = shape * log((t - threshold) /
+        # scale). Before it both are 0, and harmless inputs keep NaN out of the gradient.
+        log_shape, log_scale, log_threshold = working
+        is_past = log_t > log_threshold
+        # log(t - threshold) = log(t) + log(1 - threshold / t).
+        log_ratio = jnp.where(is_past, jnp.maximum(log_threshold - log_t, _LEAST_LOG_RATIO), -1.0)
+        log_since = jnp.where(is_past, log_t + log(-expm1(log_ratio)), log_scale)
+        z = standardise(log_shape, log_scale, log_since)
+        cumulative = jnp.where(is_past, jnp.exp(z), 0.0)
+        log_hazard = jnp.where(is_past, log_shape + z - log_since, -jnp.inf)
+        return cumulative, log_hazard
 
     def _starts(self, sample: SampleSummary, given: Sequence[Array | None]) -> Working:
-        xp = sample.xp
-        threshold = sample.first + np.log(_SHARES) if given[2] is None else given[2] + np.zeros(2)
-        left = xp.maximum(-xp.expm1(threshold - sample.typical), 1e-3)
-        shape = xp.maximum(sample.shape * left, 1.5) / (1 if given[2] is None else np.array([1, 5]))
-        shape = shape if given[0] is None else xp.exp(given[0]) + 0 * left
+        """Start from several thresholds below the first failure, or from a steep and a flat shape if it is fixed.
 
-        def risen(age: Array) -> Array:
-            since = xp.exp(age - sample.last)[None] - xp.exp(threshold - sample.last)[:, None]
+        Each start has the scale at which as many failures are expected as were seen.
+        """
+        xp = sample.xp
+        given_log_shape, _, given_log_threshold = given
+        if given_log_threshold is None:
+            log_threshold = sample.first + np.log(_THRESHOLD_SHARES)
+            flattening = np.ones(len(_THRESHOLD_SHARES))
+        else:
+            log_threshold = given_log_threshold + np.zeros(2)
+            flattening = np.array([1, 5])
+
+        # Taking the threshold off the ages spreads their logarithms by t / (t - threshold), so the shape falls by that.
+        share_past_threshold = xp.maximum(-xp.expm1(log_threshold - sample.typical), 1e-3)
+        if given_log_shape is None:
+            shape = xp.maximum(sample.shape * share_past_threshold, _LEAST_STARTING_SHAPE) / flattening
+        else:
+            shape = xp.exp(given_log_shape) + xp.zeros_like(share_past_threshold)
+
+        def scaled_cumulative(log_t: Array) -> Array:
+            """Give H with the oldest age as the scale, so that no power overflows."""
+            since = xp.exp(log_t - sample.last)[None] - xp.exp(log_threshold - sample.last)[:, None]
             return xp.maximum(since, 0.0) ** shape[:, None]
 
-        log_scale = sample.last + xp.log(sample.exposure(risen) / xp.maximum(sample.n_failed, 1e-300)) / shape
-        return xp.log(shape), log_scale, threshold
+        log_scale = sample.last + xp.log(sample.exposure(scaled_cumulative) / sample.failures_or_tiny()) / shape
+        return xp.log(shape), log_scale, log_threshold
 
     def _cautions(self, estimates: Mapping[Parameter, float]) -> list[str]:
+        """Warn if the threshold was estimated under a shape for which the usual theory does not hold."""
+        # Under `shape_by` there are several shapes. A fixed shape is not among the estimates.
         shapes = [value for parameter, value in estimates.items() if parameter.field == "shape"]
         least = min(shapes, default=self.shape or 0.0)
         estimates_threshold = any(parameter.field == "threshold" for parameter in estimates)
-        if not estimates_threshold or least > 2:
+        if not estimates_threshold or least > _GREATEST_IRREGULAR_SHAPE:
             return []
         return [
             f"With a shape of {least:.3g}, not above 2, the usual standard errors and bounds do not hold for a "
