@@ -1,4 +1,12 @@
-"""A digest as weighted rows, on which a likelihood is summed, and the measure of that sum's error."""
+"""A digest as weighted rows, on which a likelihood is summed, and the measure of that sum's error.
+
+A quadrature rule replaces the units of each bin by a few weighted ages, its *nodes*, which have the bin's count and its
+first three moments. A sum over the nodes is then exact for any cubic in the age. Fits use Gauss's rule, and check it by
+Lobatto's. Where a function's fourth derivative keeps its sign within a bin, its true sum lies between those of the two
+rules, so the gap between them bounds the error of either.
+
+In the formulas, x is a unit's *offset*, ``age / mean - 1``. Over a bin it has mean 0, variance v and third moment m.
+"""
 
 import functools
 from collections.abc import Callable, Iterator, Mapping
@@ -19,85 +27,134 @@ from relsub_jax._model.predictor import Predictor
 from relsub_jax._model.rows import AnyRows, Rows
 from relsub_jax._runtime.arrays import Array
 
-# Quadrature rules: a few weighted ages for each bin, with the bin's count and its three moments.
-#
-# Both rules are exact for a cubic. Where a function's fourth derivative keeps its sign within a bin, its true sum lies
-# between Gauss's and Lobatto's, so the gap between the two bounds the error of either.
+Sums = TypeVar("Sums")
+
+_TINY = 1e-300
+"""This keeps a divisor above 0."""
+_EDGE_MARGIN = 1e-6
+"""Lobatto's inner node stays this fraction of a bin away from its edges, because the weights divide by the distance."""
+_WIDTH_REACH = 4
+"""A node's log width is predicted to lie within this many times a bin's relative size of the bin's mean log width."""
+
+_WORKING_BINS = 680
+"""A fit starts on this many bins for each of three kinds of age. At two nodes a bin, they fill one block."""
+_WORKING_BINS_A_CELL = 64
+"""With many combinations of the covariates' values, a fit starts on this many bins for each."""
+_SEARCH_BINS = {"failures": 128, "intervals": 64, "running": 64, "entries": 64, "windows": 64}
+"""A search for maxima uses about this many bins for each kind of age."""
+_SEARCH_BINS_A_CELL = 8
+"""With many combinations of the covariates' values, a search uses this many bins for each."""
+_SHARE_BY_UNITS = 0.75
+"""This share of a search's bins is spread according to the units, and the rest evenly over the digest's bins."""
+
+_SAFETY = 3.0
+"""The estimate's distance is multiplied by this, because the gaps of different bins may cancel where errors do not."""
+_LEAST_DISTANCE = 1e-5
+"""This is the solver's own precision, in standard errors."""
 
 
 class Points(NamedTuple):
-    """Each array has a row for each node of the rule, and a column for each bin."""
+    """These are the nodes of a rule. Each array has a row for each node, and a column for each bin."""
 
     age: Float[np.ndarray, "nodes bins"]
     weight: Float[np.ndarray, "nodes bins"]
+    """This is the number of units that the node stands for. A node that a bin does not need has weight 0."""
     width: Float[np.ndarray, "nodes bins"] | None
-    """Of an inspection interval."""
+    """For bins of intervals, this is the width of the interval that starts at the node's age."""
 
 
 def gauss(bins: Bins) -> Points:
-    """Two points inside each bin, or one if all its ages are equal. A bin of two distinct ages gets just those."""
+    """Put two nodes inside each bin, or one if all its ages are equal. A bin of two distinct ages gets just those.
+
+    The nodes are the roots of ``x**2 - (m / v) x - v``, the quadratic that is orthogonal to 1 and to x over the bin.
+    With ``c = m / (2 v)``, they are ``c - r`` and ``c + r``, where ``r = sqrt(v + c**2)``. The mean is 0 if the lower
+    node has the share ``(r + c) / (2 r)`` of the units.
+    """
     varies = bins.variance > 0
-    half = bins.third / np.where(varies, 2 * bins.variance, 1.0)
-    reach = np.sqrt(bins.variance + half * half)
-    low = np.where(varies, np.clip((reach + half) / np.where(varies, 2 * reach, 1.0), 0, 1), 1.0)
-    offset = np.stack([half - reach, half + reach])
-    return _points(bins, offset, np.stack([low, 1 - low]), skew=0.0)
+    centre = bins.third / np.where(varies, 2 * bins.variance, 1.0)
+    reach = np.sqrt(bins.variance + centre * centre)
+    lower_share = (reach + centre) / np.where(varies, 2 * reach, 1.0)
+    lower_share = np.where(varies, np.clip(lower_share, 0, 1), 1.0)
+
+    offsets = np.stack([centre - reach, centre + reach])
+    shares = np.stack([lower_share, 1 - lower_share])
+    return _points(bins, offsets, shares, width_skewness=0.0)
 
 
 def lobatto(bins: Bins) -> Points:
-    """Each bin's two edges and one point between them, or one point if all its ages are equal."""
+    """Put a node on each edge of a bin and one between them, or just one node if all its ages are equal.
+
+    Let a and b be the edges' offsets, and c the inner node's. Each unknown follows from the mean of a polynomial that
+    is 0 at the other nodes:
+
+    - ``(x - a)(b - x)`` has the mean ``-a b - v``, here called the room. So c has the share ``room / ((c-a)(b-c))``.
+    - ``x (x - a)(b - x)`` has the mean ``(a + b) v - m``, which must be c times the room.
+    - ``(x - a)(x - c)`` has the mean ``v + a c``. So b has the share ``(v + a c) / ((b-a)(b-c))``.
+    """
+    # For a bin of equal ages, edges of -1 and 1 give the inner node all the units.
     varies = bins.variance > 0
-    left, right = (
-        np.where(varies, edge / np.where(varies, bins.mean, 1.0) - 1, side)
-        for edge, side in zip(bins.edges(), (-1, 1), strict=True)
-    )
-    room, margin = np.maximum(-left * right - bins.variance, 1e-300), 1e-6 * (right - left)
-    inner = np.where(
-        varies, np.clip(((left + right) * bins.variance - bins.third) / room, left + margin, right - margin), 0
-    )
-    middle = room / ((inner - left) * (right - inner))
-    last = (bins.variance + left * inner) / ((right - left) * (right - inner))
-    return _points(bins, np.stack([left, inner, right]), np.stack([1 - middle - last, middle, last]), skew=1.0)
+    mean = np.where(varies, bins.mean, 1.0)
+    lower_edge, upper_edge = bins.edges()
+    left = np.where(varies, lower_edge / mean - 1, -1)
+    right = np.where(varies, upper_edge / mean - 1, 1)
+
+    room = np.maximum(-left * right - bins.variance, _TINY)
+    margin = _EDGE_MARGIN * (right - left)
+    inner = ((left + right) * bins.variance - bins.third) / room
+    inner = np.where(varies, np.clip(inner, left + margin, right - margin), 0)
+
+    inner_share = room / ((inner - left) * (right - inner))
+    right_share = (bins.variance + left * inner) / ((right - left) * (right - inner))
+    left_share = 1 - inner_share - right_share
+
+    offsets = np.stack([left, inner, right])
+    shares = np.stack([left_share, inner_share, right_share])
+    return _points(bins, offsets, shares, width_skewness=1.0)
 
 
-def _points(bins: Bins, offset: np.ndarray, share: np.ndarray, skew: float) -> Points:
-    """From the nodes' offsets from the mean, as fractions of it, and their shares of the units."""
-    age = np.minimum(bins.mean * (1 + offset), np.finfo(float).max)
-    age, weight = np.maximum(age, 0.0), share * bins.units
-    if bins.widths is None:
+def _points(bins: Bins, offsets: np.ndarray, shares: np.ndarray, width_skewness: float) -> Points:
+    """Make a rule's nodes from their offsets and their shares of the units.
+
+    In a bin of intervals, the log width follows the offset by linear regression. What is left of its variance splits
+    each node in two. A bin does not record the skewness of that residual, so the two rules assume different ones, and
+    the gap between them shows whether it matters.
+    """
+    age = np.clip(bins.mean * (1 + offsets), 0.0, np.finfo(float).max)
+    weight = shares * bins.units
+    widths = bins.widths
+    if widths is None:
         return Points(age, weight, None)
-    # The log width follows the age by regression, and what is left of its variance takes two points. A bin does not
-    # know the skewness of that, so the two rules assume different ones, and the gap between them shows if it matters.
-    slope = bins.widths.covariance / np.where(bins.variance > 0, bins.variance, np.inf)
-    spread = np.sqrt(np.maximum(bins.widths.variance - slope * bins.widths.covariance, 0.0))
-    below, above = skew / 2 + np.array([-1, 1]) * np.hypot(1, skew / 2)
-    first = np.where(spread > 0, above / (above - below), 1.0)
-    # A regression on a few units can be steep enough to lead far out of the bin.
-    reach = 2.0 ** (bins.shift - OCTAVE_SHIFT)
-    middle = bins.widths.mean + np.clip(slope * offset, -4 * reach, 4 * reach)
-    width = np.concatenate([np.exp(middle + z * spread) for z in (below, above)])
-    return Points(np.concatenate([age, age]), np.concatenate([weight * first, weight * (1 - first)]), width)
 
+    # A regression on a few units can be steep enough to lead far out of the bin, so its prediction is clipped.
+    slope = widths.covariance / np.where(bins.variance > 0, bins.variance, np.inf)
+    relative_size = 2.0 ** (bins.shift - OCTAVE_SHIFT)
+    reach = _WIDTH_REACH * relative_size
+    predicted = widths.mean + np.clip(slope * offsets, -reach, reach)
+    residual_sd = np.sqrt(np.maximum(widths.variance - slope * widths.covariance, 0.0))
 
-T = TypeVar("T")
-_WORKING_BINS = 680
-"""For each of three kinds of age. At two points a bin, they then fill one block."""
-_SEARCH_BINS = {"failures": 128, "intervals": 64, "running": 64, "entries": 64, "windows": 64}
-_SAFETY = 3.0
-"""The gaps of different bins may cancel where their errors do not."""
-_LEAST_DISTANCE = 1e-5
-"""The solver's own precision, in standard errors."""
+    # This is Gauss's rule again, for a residual with variance 1.
+    centre = width_skewness / 2
+    below = centre - np.hypot(1, centre)
+    above = centre + np.hypot(1, centre)
+    narrow_share = np.where(residual_sd > 0, above / (above - below), 1.0)
+    narrow = np.exp(predicted + below * residual_sd)
+    wide = np.exp(predicted + above * residual_sd)
+    return Points(
+        age=np.concatenate([age, age]),
+        weight=np.concatenate([weight * narrow_share, weight * (1 - narrow_share)]),
+        width=np.concatenate([narrow, wide]),
+    )
 
 
 class Error(NamedTuple):
-    """Bounds on how far a fit on a digest is from the exact one."""
+    """These are bounds on how far a fit on a digest is from the exact one."""
 
     distance: float
-    """Of the estimate, in standard errors."""
+    """This is the error of the estimate, in standard errors."""
     information: float
-    """As a fraction of it."""
+    """This is the error of the information, as a fraction of it."""
     value: float
-    """Of the log-likelihood."""
+    """This is the error of the log-likelihood."""
 
     def over(self, tolerance: float) -> float:
         """Give the error as a multiple of what a tolerance allows.
@@ -108,50 +165,34 @@ class Error(NamedTuple):
 
 
 class Quadrature:
-    """Some bins of a digest, as rows. An entry is a survivor of negative weight, since it adds ``H(entry)``."""
+    """A quadrature is some bins of a digest, as weighted rows on which a likelihood can be summed and maximised."""
 
     def __init__(self, bins: Mapping[AgeKind, Bins], covariates: tuple[np.ndarray, ...]) -> None:
-        """`covariates` has each one's codes for each cell."""
-        self._bins, self._covariates = bins, covariates
-
-    def _rows(self, rule: Callable[[Bins], Points]) -> Rows:
-        parts = [self._rows_of(kind, bins, rule(bins)) for kind, bins in self._bins.items()]
-        return jax.tree.map(lambda *columns: np.concatenate(columns), *parts)
-
-    @np.errstate(divide="ignore")
-    def _rows_of(self, kind: AgeKind, bins: Bins, points: Points) -> Rows:
-        present = points.weight != 0
-        age, weight, cell = points.age[present], points.weight[present], bins.cell[np.nonzero(present)[1]]
-        log_age, none = np.log(age), np.full(len(age), -np.inf)
-        end = log_age if points.width is None else np.log(age + points.width[present])
-        failed, covariates = np.full(len(age), kind in FAILED), tuple(codes[cell] for codes in self._covariates)
-        rows = Rows(log_age, failed, -weight if kind == "entries" else weight, None, None, covariates)
-        rows = rows._replace(log_upper=end) if "intervals" in self._bins else rows
-        if "windows" not in self._bins:
-            return rows
-        # A window is a survivor that leaves as it enters, so that only its limit counts.
-        entry, limit = (log_age, end) if kind == "windows" else (none, none)
-        return rows._replace(log_entry=entry, log_limit=limit)
+        """`covariates` has an array for each covariate, which holds its code in each of the digest's cells."""
+        self._bins = bins
+        self._covariates = covariates
 
     @functools.cached_property
     def rows(self) -> Rows:
+        """These are the nodes of Gauss's rule, in one piece."""
         return self._rows(gauss)
 
     @functools.cached_property
     def blocks(self) -> list[Rows]:
+        """These are the nodes of Gauss's rule, in blocks of a standard length."""
         return in_blocks(self.rows)
 
     @functools.cached_property
     def check_blocks(self) -> list[Rows]:
-        """By the second rule."""
+        """These are the nodes of Lobatto's rule, in blocks of a standard length."""
         return in_blocks(self._rows(lobatto))
 
-    def total(self, kernel: Callable[[AnyRows], T]) -> T:
+    def total(self, kernel: Callable[[AnyRows], Sums]) -> Sums:
         """Add up a kernel's results over the rows."""
         return sum_over(kernel, self.blocks)
 
-    def second_total(self, kernel: Callable[[AnyRows], T]) -> T:
-        """Add up a kernel's results by the second rule. The gap from `total` bounds the error of either."""
+    def second_total(self, kernel: Callable[[AnyRows], Sums]) -> Sums:
+        """Add up a kernel's results by Lobatto's rule. The gap from `total` bounds the error of either."""
         return sum_over(kernel, self.check_blocks)
 
     def typical_rows(self, model: Model) -> Rows:
@@ -159,71 +200,134 @@ class Quadrature:
         return self.rows
 
     def derivatives(self, model: Model, theta: Float[Array, " p"]) -> Derivatives:
+        """Give the log-likelihood of the rows, with its gradient and its information."""
         return self.total(functools.partial(evaluate, model, theta))
 
     def solve(self, model: Model, start: Float[Array, " p"], stopping: Stopping = Stopping(1e-6)) -> Solution:
-        # A search has compiled the whole climb already. For other models the derivatives alone compile sooner.
-        if (model.form.traits.needs_search and len(self.blocks) == 1) or model.form.solver == "lbfgs":
+        """Maximise the likelihood of the rows."""
+        # A search has compiled the whole climb already, and L-BFGS runs only inside a kernel. For other models the
+        # derivatives alone compile sooner, so the climb runs on the host.
+        climb_is_compiled = model.form.traits.needs_search and len(self.blocks) == 1
+        if climb_is_compiled or model.form.solver == "lbfgs":
             return solve(model, self.rows, start, stopping)
         return climb(model, functools.partial(self.derivatives, model), start, stopping)
 
     @np.errstate(all="ignore")
     def error(self, model: Model, at: Solution) -> Error:
-        second = self.second_total(functools.partial(evaluate, model, at.theta))
-        value, gradient, information = jax.tree.map(np.subtract, second, self.derivatives(model, at.theta))
-        # Along a flat direction there is no standard error to measure in.
-        root = inverse(at.information, 0.5, floor=1e-300 if at.status == Status.REGULAR else 1.0)
-        distance = max(_SAFETY * np.linalg.norm(root @ gradient), _LEAST_DISTANCE)
-        found = np.array([distance, np.linalg.norm(root @ information @ root), abs(value)])
-        return Error(*np.where(np.isfinite(value + gradient.sum() + information.sum()), found, np.inf).tolist())
+        """Bound the error of a solution by the gap between the two rules there.
 
+        With J the information, a gap g in the gradient would move the estimate by ``inverse(J) g``, which is
+        ``|J**-0.5 g|`` standard errors. A gap G in the information is the fraction ``|J**-0.5 G J**-0.5|`` of it.
+        """
+        by_lobatto = self.second_total(functools.partial(evaluate, model, at.theta))
+        by_gauss = self.derivatives(model, at.theta)
+        gap = jax.tree.map(np.subtract, by_lobatto, by_gauss)
+        if not np.isfinite(gap.value + gap.gradient.sum() + gap.information.sum()):
+            return Error(np.inf, np.inf, np.inf)
 
-def _likelihood_bins(digest: Digest) -> dict[AgeKind, Bins]:
-    return {kind: bins for kind, bins in digest._bins.items() if kind != "idle"}
+        # Along a flat direction there is no standard error to measure in, so the coordinate's own unit serves.
+        least_curvature = _TINY if at.status == Status.REGULAR else 1.0
+        root = inverse(at.information, 0.5, floor=least_curvature)
+        distance = _SAFETY * float(np.linalg.norm(root @ gap.gradient))
+        return Error(
+            distance=max(distance, _LEAST_DISTANCE),
+            information=float(np.linalg.norm(root @ gap.information @ root)),
+            value=float(abs(gap.value)),
+        )
+
+    def _rows(self, rule: Callable[[Bins], Points]) -> Rows:
+        """Apply a rule to the bins of every kind of age, and join the rows."""
+        parts = [self._rows_of(kind, bins, rule(bins)) for kind, bins in self._bins.items()]
+        return jax.tree.map(lambda *columns: np.concatenate(columns), *parts)
+
+    @np.errstate(divide="ignore")
+    def _rows_of(self, kind: AgeKind, bins: Bins, points: Points) -> Rows:
+        """Turn the nodes of one kind of age into rows. All kinds get the same columns, so that they can be joined."""
+        present = points.weight != 0
+        _, bin_of_row = np.nonzero(present)
+        cell = bins.cell[bin_of_row]
+        age = points.age[present]
+        weight = points.weight[present]
+        log_age = np.log(age)
+        log_end = log_age if points.width is None else np.log(age + points.width[present])
+
+        rows = Rows(
+            log_time=log_age,
+            failed=np.full(len(age), kind in FAILED),
+            # An entry adds H(entry) to the log-likelihood, as a survivor of negative weight does.
+            weight=-weight if kind == "entries" else weight,
+            log_entry=None,
+            log_upper=log_end if "intervals" in self._bins else None,
+            covariates=tuple(codes[cell] for codes in self._covariates),
+        )
+        if kind == "windows":
+            # A window of right truncation is a survivor that leaves as it enters, so that only its limit counts.
+            return rows._replace(log_entry=log_age, log_limit=log_end)
+        if "windows" in self._bins:
+            age_zero = np.full(len(age), -np.inf)
+            return rows._replace(log_entry=age_zero, log_limit=age_zero)
+        return rows
 
 
 def cell_codes(digest: Digest, predictor: Predictor) -> tuple[np.ndarray, ...]:
+    """Encode the covariates of each of a digest's cells, as the predictor takes them."""
     units = digest._units_by_cell(EXITS)
     return predictor.encode(digest._cells.columns(), units)
 
 
 def finest(digest: Digest, predictor: Predictor) -> Quadrature:
+    """Give the quadrature on the digest's own bins, which is the most accurate that it allows."""
     return Quadrature(_likelihood_bins(digest), cell_codes(digest, predictor))
 
 
 def ever_finer(digest: Digest, predictor: Predictor) -> Iterator[Quadrature]:
-    """Bins that serve nearly all data, and then the digest's own if they are finer."""
-    limit, own = max(_WORKING_BINS, 64 * len(digest._cells.values)), _likelihood_bins(digest)
-    # Ages that are kept as they are take one point each, not two.
-    fewer = {
-        kind: bins if bins.size <= limit * (2 - (bins.shift > 0)) else coarsened(bins, limit)
-        for kind, bins in own.items()
-    }
+    """Yield a quadrature on few bins, which serves nearly all data, and then the finest one if that is finer."""
+    limit = max(_WORKING_BINS, _WORKING_BINS_A_CELL * len(digest._cells.values))
+    own = _likelihood_bins(digest)
+    fewer = {kind: bins if _are_few_enough(bins, limit) else coarsened(bins, limit) for kind, bins in own.items()}
     yield Quadrature(fewer, cell_codes(digest, predictor))
     if any(fewer[kind] is not own[kind] for kind in own):
         yield finest(digest, predictor)
 
 
 def present_ages(digest: Digest, predictor: Predictor) -> Quadrature:
-    """Every unit at its last age, whether or not it has been watched."""
-    return Quadrature(
-        {kind: bins for kind, bins in digest._bins.items() if kind in EXITS}, cell_codes(digest, predictor)
-    )
+    """Give a quadrature of every unit at its last age, whether or not it has been watched."""
+    exits = {kind: bins for kind, bins in digest._bins.items() if kind in EXITS}
+    return Quadrature(exits, cell_codes(digest, predictor))
 
 
 def for_search(digest: Digest, predictor: Predictor, coarser: int = 1) -> Rows:
-    """A few hundred rows on which to look for maxima. Their bins are narrowest where the units are densest."""
-    fewer = {kind: _thinned(bins, _SEARCH_BINS[kind] // coarser) for kind, bins in _likelihood_bins(digest).items()}
+    """Give a few hundred rows on which to look for maxima. `coarser` divides the number of bins."""
+    own = _likelihood_bins(digest)
+    fewer = {kind: _thinned(bins, _SEARCH_BINS[kind] // coarser) for kind, bins in own.items()}
     return Quadrature(fewer, cell_codes(digest, predictor)).rows
 
 
+def _likelihood_bins(digest: Digest) -> dict[AgeKind, Bins]:
+    """Give the bins that add to the likelihood. Idle units have not been watched, so they add nothing."""
+    return {kind: bins for kind, bins in digest._bins.items() if kind != "idle"}
+
+
+def _are_few_enough(bins: Bins, limit: int) -> bool:
+    """Say whether bins take no more nodes than `limit` bins would. An age that is kept as it is takes one, not two."""
+    keeps_each_age = bins.shift == 0
+    return bins.size <= (2 * limit if keeps_each_age else limit)
+
+
 def _thinned(bins: Bins, limit: int) -> Bins:
-    limit = max(limit, 8 * len(np.unique(bins.cell)))
-    if bins.size <= limit * (2 - (bins.shift > 0)):
+    """Pool neighbouring bins into about `limit`, which are narrowest where the units are densest."""
+    limit = max(limit, _SEARCH_BINS_A_CELL * len(np.unique(bins.cell)))
+    if _are_few_enough(bins, limit):
         return bins
     if bins.widths is not None:
         return coarsened(bins, limit)
-    # The arcsine gives both tails more bins than their share of the units.
-    units = np.arcsin(np.sqrt(np.minimum((np.cumsum(bins.units) - bins.units / 2) / bins.units.sum(), 1))) * 2 / np.pi
-    group = np.floor(limit * (0.75 * units + 0.25 * np.arange(bins.size) / bins.size))
-    return pooled(bins, (np.diff(group) != 0) | (np.diff(bins.cell) != 0))
+
+    # Place each bin between 0 and 1, and pool those in the same one of `limit` equal steps, within each cell. The
+    # arcsine gives both tails more bins than their share of the units.
+    units_to_middle = np.cumsum(bins.units) - bins.units / 2
+    fraction = np.minimum(units_to_middle / bins.units.sum(), 1)
+    by_units = np.arcsin(np.sqrt(fraction)) * 2 / np.pi
+    place = _SHARE_BY_UNITS * by_units + (1 - _SHARE_BY_UNITS) * np.arange(bins.size) / bins.size
+    step = np.floor(limit * place)
+    starts_new_bin = (np.diff(step) != 0) | (np.diff(bins.cell) != 0)
+    return pooled(bins, starts_new_bin)

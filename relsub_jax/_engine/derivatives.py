@@ -1,4 +1,4 @@
-"""The log-likelihood of weighted rows, and its derivatives.
+"""The log-likelihood of weighted rows, and the two derivatives that Newton's method needs.
 
 Autodiff runs over the family's parameters and each row's linear predictor. The coefficients then follow by the chain
 rule as matrix products, so that a covariate costs no further evaluation of the likelihood.
@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from relsub_jax._engine.passes import total
 from relsub_jax._model.coordinates import Model
@@ -21,45 +21,79 @@ from relsub_jax._runtime.kernels import kernel
 
 
 class Derivatives(NamedTuple):
-    """A log-likelihood, with its gradient and its observed information in the solver's coordinates."""
+    """This is a log-likelihood, with its gradient and its observed information in the solver's coordinates."""
 
     value: Float[Array, ""]
     gradient: Float[Array, " p"]
     information: Float[Array, "p p"]
+    """This is minus the Hessian."""
 
 
 @kernel
 def log_likelihood(model: Model, theta: Float[Array, " p"], rows: AnyRows) -> Float[Array, ""]:
+    """Give the log-likelihood of the rows: the sum of each row's weight times that of one of its units."""
     return total(lambda tile: total_loglik(model, theta, tile), rows, model.form.tile)
 
 
 @kernel
 def derivatives(model: Model, theta: Float[Array, " p"], rows: AnyRows) -> Derivatives:
-    return total(lambda tile: _derivatives(model, theta, tile), rows, model.form.tile)
+    """Give the log-likelihood of the rows, its gradient and its information, in one pass."""
+    return total(lambda tile: _tile_derivatives(model, theta, tile), rows, model.form.tile)
 
 
-def _derivatives(model: Model, theta: Float[Array, " p"], rows: Rows) -> Derivatives:
-    """Forward mode over forward mode, for each pair of directions: that compiles and runs fastest."""
-    (eta, matrix), k = model.linear_predictor(theta, rows.covariates), model.form.n_free_base
-    size = k + (eta is not None)
+def _tile_derivatives(model: Model, theta: Float[Array, " p"], rows: Rows) -> Derivatives:
+    """Work out `derivatives` for one tile.
+
+    A unit's log-likelihood l depends on the family's parameters a, and on the coefficients b only through its linear
+    predictor ``eta = x.b``. So ``dl/db = x dl/deta``, ``d2l/da db = x d2l/da deta`` and ``d2l/db2 = x x' d2l/deta2``.
+    """
+    eta, design = model.linear_predictor(theta, rows.covariates)
+    n_family = model.form.n_free_base
+    # There is a direction for each of the family's free parameters, and a last one for the linear predictor.
+    n_directions = n_family if eta is None else n_family + 1
 
     def logliks(shift: jax.Array) -> Array:
-        baseline = model.baseline(theta[:k] + shift[:k])
-        laws = model.laws_at(baseline, None if eta is None else eta + shift[k], rows.covariates)
-        return unit_loglik(model, laws, rows)
+        baseline = model.baseline(theta[:n_family] + shift[:n_family])
+        shifted_eta = None if eta is None else eta + shift[n_family]
+        return unit_loglik(model, model.laws_at(baseline, shifted_eta, rows.covariates), rows)
 
-    def along(first: jax.Array, second: jax.Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-        return jax.jvp(lambda shift: jax.jvp(logliks, (shift,), (first,)), (jnp.zeros(size),), (second,))
+    def along(first: jax.Array, second: jax.Array) -> tuple[Array, Array, Array]:
+        """Give each unit's log-likelihood, its derivative along one direction, and its second along both."""
 
-    pairs = np.array([*zip(range(size), range(size), strict=True), *itertools.combinations(range(size), 2)])
-    place = np.zeros((size, size), int)
-    place[*pairs.T] = place[*pairs.T[::-1]] = np.arange(len(pairs))
-    (values, slopes), (_, bends) = jax.vmap(along, out_axes=((None, 0), 0))(*np.eye(size)[pairs.T])
+        def with_slopes(shift: jax.Array) -> tuple[Array, Array]:
+            return jax.jvp(logliks, (shift,), (first,))
+
+        # Forward mode over forward mode compiles and runs fastest.
+        (values, slopes), (_, second_slopes) = jax.jvp(with_slopes, (jnp.zeros(n_directions),), (second,))
+        return values, slopes, second_slopes
+
+    pairs, pair_index = _pairs(n_directions)
+    directions = np.eye(n_directions)
+    along_each_pair = jax.vmap(along, out_axes=(None, 0, 0))
+    values, slopes, second_slopes = along_each_pair(directions[pairs[:, 0]], directions[pairs[:, 1]])
+
     weight = rows.weight
-    gradient, hessian = slopes[:k] @ weight, (bends @ weight)[place[:k, :k]]
-    if matrix is not None:
-        by_eta = bends[place[k]] * weight[None]
-        mixed, own = by_eta[:k] @ matrix.T, (by_eta[k:] * matrix) @ matrix.T
-        gradient = jnp.concatenate([gradient, matrix @ (slopes[k] * weight)])
-        hessian = jnp.block([[hessian, mixed], [mixed.T, own]])
+    gradient = slopes[:n_family] @ weight
+    hessian = (second_slopes @ weight)[pair_index[:n_family, :n_family]]
+    if design is not None:
+        # These are the weighted second derivatives by the linear predictor and each direction in turn.
+        by_eta = second_slopes[pair_index[n_family]] * weight[None]
+        mixed_block = by_eta[:n_family] @ design.T
+        coefficient_block = (by_eta[n_family:] * design) @ design.T
+        gradient = jnp.concatenate([gradient, design @ (slopes[n_family] * weight)])
+        hessian = jnp.block([[hessian, mixed_block], [mixed_block.T, coefficient_block]])
     return Derivatives(values @ weight, gradient, -hessian)
+
+
+def _pairs(size: int) -> tuple[Int[np.ndarray, "pairs 2"], Int[np.ndarray, "size size"]]:
+    """List the distinct entries of a symmetric matrix, and give the matrix of each entry's place in that list.
+
+    The diagonal comes first, so the pair at place i starts with direction i.
+    """
+    diagonal = [(i, i) for i in range(size)]
+    pairs = diagonal + list(itertools.combinations(range(size), 2))
+    pair_index = np.zeros((size, size), int)
+    for place, (i, j) in enumerate(pairs):
+        pair_index[i, j] = place
+        pair_index[j, i] = place
+    return np.array(pairs), pair_index

@@ -1,4 +1,13 @@
-"""Newton's method with a trust region. It reports how it ended, and raises nothing."""
+"""Newton's method with a trust region, and the statuses with which an estimate can end.
+
+With gradient g and information J (minus the Hessian), a step s is predicted to gain ``g.s - s.J.s / 2``. Along the
+eigenvectors of J, the *principal axes*, this is a sum of separate terms ``slope * s - curvature * s**2 / 2``, each with
+its top at ``s = slope / curvature``. The trust region is a box around the present point, aligned with those axes, whose
+half-width is the *radius*. It grows while the prediction holds, and shrinks when a step fails.
+
+The same code runs in NumPy on the host and inside a JAX trace. So it chooses with `where`, not with `if`, and raises
+nothing. `solve.py` adds what is particular to a lifetime model.
+"""
 
 from collections.abc import Callable
 from enum import IntEnum
@@ -14,22 +23,73 @@ from relsub_jax._runtime.arrays import Array, namespace, select, while_loop
 FLAT = 1e-4
 """A curvature below this, a standard error above 100 in a logarithm, means that the data do not fix a direction."""
 
+# The radius of the trust region. The coordinates are mostly logarithms and logits, so one scale serves them all.
+_FIRST_RADIUS = 1.5
+_GROWTH = 2
+_SHRINKAGE = 4
+_BACKED_OFF_RADIUS = 1e-3
+"""With a radius this small, a small predicted gain may be due to the radius alone, and not to a level likelihood."""
+_LEAST_RADIUS = 1e-12
+"""The climb gives up once failed steps have shrunk the radius to this."""
+
+# An eigenvalue's rounding error is proportional to the largest eigenvalue, so these three are fractions of that.
+_LEAST_DIVISOR = 1e-15
+"""A step divides by no curvature less than this."""
+_CURVATURE_ROUNDING = 1e-13
+"""This much is added to `FLAT`, so that rounding cannot make a flat axis look curved."""
+_MEASURABLE_CURVATURE = 1e-12
+"""Below this curvature, the length of Newton's step is noise."""
+
+_TINY = 1e-300
+"""This keeps a divisor above 0."""
+
+# The tests for the end of a climb. The decrement is defined in `_propose`.
+_STATIONARY_DECREMENT = 1e-6
+"""Below this decrement, the log-likelihood counts as level."""
+_NEGLIGIBLE_DECREMENT = 1e-13
+_SHORT_STEP = 1e-4
+"""A step this short with a negligible decrement ends the climb, whatever the tolerance."""
+_LONG_STEP = 0.05
+"""A step this long at a level point shows that the climb is heading for a boundary."""
+
+# The test for accepting a step.
+_VALUE_ROUNDING = 1e-11
+"""A log-likelihood may seem to fall by this fraction of itself through rounding alone."""
+_UNMEASURABLE_GAIN = 1e-7
+_FORGIVEN_FALL = 1e-5
+"""A step whose predicted gain is too small to measure is taken on trust, unless the value falls by more than this."""
+
 
 class Status(IntEnum):
-    """How an estimate ended. Those up to `SINGULAR` are maxima. Users of `fit_arrays` see the numbers."""
+    """A status says how an estimate ended. The first four are maxima.
+
+    Users of `fit_arrays` see the numbers, and a study shows the names, so neither may change.
+    """
 
     REGULAR = 0
+    """The curvature is above `FLAT` along every axis, and Newton's step is within the tolerance."""
     BOUNDARY = 1
+    """The gain has died away while the steps stay long. The maximum is at an edge, such as a probability of 0."""
     SPIKE = 2
+    """This is a maximum at which one of two failure modes is very steep, and fits only a few close failures."""
     SINGULAR = 3
+    """The likelihood is level along some axis, so very different parameters fit equally well."""
     RAN_OFF = 4
+    """A coordinate passed its limit, or the climb ended at a point that the model does not allow."""
     UNFINISHED = 5
+    """The steps ran out, or the trust region shrank to nothing. A climb also has this status while it goes on."""
     NOT_FINITE = 6
+    """The log-likelihood or a derivative was not finite at the start, or the sampling probabilities were not."""
     EMPTY_PILOT = 7
+    """The pilot subsample held no failure."""
     EMPTY_SUBSAMPLE = 8
+    """The main subsample held no failure."""
     TOO_MANY_FAILURES = 9
+    """The method keeps every failure, and they leave too little room in the subsample for censored rows."""
     NO_FAILURES = 10
+    """The data hold no failure."""
     INVALID_DATA = 11
+    """The arrays given to `fit_arrays` are not valid lifetimes."""
 
 
 def is_maximum(status: Array) -> Array:
@@ -43,114 +103,178 @@ def is_answer(status: Array, traits: Traits) -> Array:
 
 
 class Solution(NamedTuple):
-    """Where a climb ended."""
+    """A solution is the point at which a climb ended, in the solver's coordinates, and what kind of point it is."""
 
     theta: Float[Array, " p"]
     value: Float[Array, ""]
+    """This is the log-likelihood at `theta`."""
     gradient: Float[Array, " p"]
-    """This and the information are from before any last, small step."""
+    """This and the information are from before the last, small step of a regular climb."""
     information: Float[Array, "p p"]
     status: Int[Array, ""]
 
     def unless(self, condition: Bool[Array, ""] | bool, status: Status) -> "Solution":
-        """The same, but with another status if a condition holds."""
-        return self._replace(status=namespace(self, condition).where(condition, status, self.status).astype(np.int64))
+        """Give the same solution, but with another status if a condition holds."""
+        xp = namespace(self, condition)
+        return self._replace(status=xp.where(condition, status, self.status).astype(np.int64))
 
 
 def unsolved(theta: Float[Array, " p"], status: Status = Status.UNFINISHED) -> Solution:
-    return Solution(theta, np.array(-np.inf), np.zeros(len(theta)), np.eye(len(theta)), np.array(status, np.int64))
+    """Make a placeholder for a climb that was not made. Its log-likelihood is minus infinity."""
+    return Solution(
+        theta=theta,
+        value=np.array(-np.inf),
+        gradient=np.zeros(len(theta)),
+        information=np.eye(len(theta)),
+        status=np.array(status, np.int64),
+    )
 
 
 class Stopping(NamedTuple):
+    """These settings say when a climb stops."""
+
     tolerance: float = 1e-4
     """The last step, which is taken unchecked, is at most this. The error left is about its square."""
     max_steps: int = 150
+    """Refused steps count too. The evaluation at the start does not."""
 
 
 class _Proposal(NamedTuple):
+    """A proposal is the next step to try."""
+
     step: Float[Array, " p"]
     gain: Float[Array, ""]
-    """As the quadratic approximation predicts it."""
+    """This is the rise in the value that the quadratic approximation predicts."""
     clipped: Bool[Array, ""]
-    """Whether the trust region cut the step short."""
+    """This says whether the trust region cut the step short."""
     status: Int[Array, ""]
-    """Of the point from which the step starts."""
+    """This is the status of the point from which the step starts."""
 
 
 class _State(NamedTuple):
+    """This is the last accepted point, the derivatives there, and the step to try from it."""
+
     theta: Float[Array, " p"]
     at: Derivatives
     proposal: _Proposal
     radius: Float[Array, ""]
-    steps: Int[Array, ""]
-
-
-def _propose(at: Derivatives, radius: Array, tolerance: float) -> _Proposal:
-    xp = namespace(at)
-    curvature, axes = xp.linalg.eigh(at.information)
-    slope, steepest = at.gradient @ axes, xp.abs(curvature).max()
-    newton = slope / xp.maximum(xp.abs(curvature), 1e-15 * steepest + 1e-300)
-    flat = FLAT + 1e-13 * steepest
-    # Each principal direction is cut to the radius by itself, so a flat one does not hold the others back.
-    step = xp.minimum(xp.maximum(newton, -radius), radius)
-    size, decrement = xp.abs(newton).max(), xp.abs(slope * step).sum()
-    stationary = (decrement < 1e-6) & (radius > 1e-3)
-    step = xp.where(stationary & (curvature < -flat), radius, step)
-    close = (size * xp.sqrt(xp.maximum(decrement, 1.0)) < tolerance) | ((decrement < 1e-13) & (size < 1e-4))
-    # Towards a boundary the gain dies away while the steps stay long; on a ridge of maxima they are short or noise.
-    onward = (xp.abs(newton) > 0.05) & (xp.abs(curvature) > 1e-12 * steepest)
-    status = xp.where(
-        curvature[0] > flat,
-        xp.where(close, Status.REGULAR, Status.UNFINISHED),
-        xp.where(
-            stationary & (curvature[0] > -flat),
-            xp.where(onward.any(), Status.BOUNDARY, Status.SINGULAR),
-            Status.UNFINISHED,
-        ),
-    )
-    step = xp.where(status == Status.REGULAR, newton, step)
-    return _Proposal(axes @ step, slope @ step - curvature @ step**2 / 2, size > radius, status)
-
-
-def _advance(state: _State, trial: Derivatives, tolerance: float, limits: Array | float) -> _State:
-    """Take the proposed step or refuse it, given the derivatives where it leads, and propose the next."""
-    xp, (step, gain, clipped, _) = namespace(state, trial), state.proposal
-    rise, noise = trial.value - state.at.value, 1e-11 * xp.abs(trial.value)
-    finite = xp.isfinite(trial.value + trial.gradient.sum() + trial.information.sum())
-    # A gain too small to measure is taken on trust.
-    accepted = finite & (rise >= -noise - xp.where(gain < 1e-7, 1e-5, 0.0))
-    theta, at = select(accepted, (state.theta + step, trial), (state.theta, state.at))
-    grown = xp.where(clipped & (rise > gain / 2), 2 * state.radius, state.radius)
-    radius = xp.where(accepted, grown, xp.minimum(state.radius, xp.abs(step).max()) / 4)
-    proposal = _propose(at, radius, tolerance)
-    status = xp.where((xp.abs(theta) > limits).any(), Status.RAN_OFF, proposal.status)
-    status = xp.where(at.value > -xp.inf, status, Status.NOT_FINITE).astype(np.int64)
-    return _State(theta, at, proposal._replace(status=status), radius, state.steps + 1)
+    evaluations: Int[Array, ""]
 
 
 def newton(
     evaluate: Callable[[Array], Derivatives], start: Float[Array, " p"], stopping: Stopping, limits: Array | float
 ) -> Solution:
-    """Maximise a function from a start. It has run off once a coordinate is beyond its limit."""
+    """Maximise a function from a start. The climb has run off once a coordinate is beyond its limit."""
 
     def go_on(state: _State) -> Array:
         unfinished = state.proposal.status == Status.UNFINISHED
-        return unfinished & (state.steps <= stopping.max_steps) & (state.radius > 1e-12)
+        has_steps_left = state.evaluations <= stopping.max_steps
+        return unfinished & has_steps_left & (state.radius > _LEAST_RADIUS)
 
-    def step(state: _State) -> _State:
-        return _advance(state, evaluate(state.theta + state.proposal.step), stopping.tolerance, limits)
+    def try_step(state: _State) -> _State:
+        trial = evaluate(state.theta + state.proposal.step)
+        return _advance(state, trial, stopping.tolerance, limits)
 
-    still = np.zeros(len(start))
-    nowhere = Derivatives(np.array(-np.inf), still, np.outer(still, still))
-    stay = _Proposal(still, np.array(0.0), np.array(False), np.array(Status.UNFINISHED, np.int64))
     with np.errstate(all="ignore"):
-        theta, at, last, *_ = while_loop(go_on, step, _State(start, nowhere, stay, np.array(1.5), np.array(0)))
-    theta, value = select(last.status == Status.REGULAR, (theta + last.step, at.value + last.gain), (theta, at.value))
-    return Solution(theta, value, at.gradient, at.information, last.status)
+        end = while_loop(go_on, try_step, _first_state(start))
+
+    # At a regular maximum the quadratic approximation is so close that the last step needs no evaluation.
+    last = end.proposal
+    after_last_step = (end.theta + last.step, end.at.value + last.gain)
+    theta, value = select(last.status == Status.REGULAR, after_last_step, (end.theta, end.at.value))
+    return Solution(theta, value, end.at.gradient, end.at.information, last.status)
 
 
-def inverse(information: Float[Array, "p p"], power: float = 1.0, floor: float = 1e-300) -> Float[Array, "p p"]:
-    """A negative power of a symmetric matrix, with its eigenvalues made positive."""
+def _first_state(start: Float[Array, " p"]) -> _State:
+    """Propose a step of length 0 from a value of minus infinity.
+
+    The loop's first turn then evaluates the start, so a kernel holds only one copy of the function.
+    """
+    size = len(start)
+    unknown = Derivatives(value=np.array(-np.inf), gradient=np.zeros(size), information=np.zeros((size, size)))
+    stay = _Proposal(
+        step=np.zeros(size), gain=np.array(0.0), clipped=np.array(False), status=np.array(Status.UNFINISHED, np.int64)
+    )
+    return _State(start, unknown, stay, radius=np.array(_FIRST_RADIUS), evaluations=np.array(0))
+
+
+def _advance(state: _State, trial: Derivatives, tolerance: float, limits: Array | float) -> _State:
+    """Take the proposed step or refuse it, given the derivatives where it leads, and propose the next."""
+    xp = namespace(state, trial)
+    tried = state.proposal
+
+    # A step is accepted if everything is finite where it leads, and the value has not measurably fallen.
+    rise = trial.value - state.at.value
+    rounding = _VALUE_ROUNDING * xp.abs(trial.value)
+    forgiven = xp.where(tried.gain < _UNMEASURABLE_GAIN, _FORGIVEN_FALL, 0.0)
+    finite = xp.isfinite(trial.value + trial.gradient.sum() + trial.information.sum())
+    accepted = finite & (rise >= -rounding - forgiven)
+    theta, at = select(accepted, (state.theta + tried.step, trial), (state.theta, state.at))
+
+    # The region grows if it held back a step that made over half its predicted gain. After a refusal it shrinks from
+    # the step's own length, if that is less than the radius, so that the same step is not tried again.
+    was_held_back = tried.clipped & (rise > tried.gain / 2)
+    radius_if_accepted = xp.where(was_held_back, _GROWTH * state.radius, state.radius)
+    radius_if_refused = xp.minimum(state.radius, xp.abs(tried.step).max()) / _SHRINKAGE
+    radius = xp.where(accepted, radius_if_accepted, radius_if_refused)
+
+    proposal = _propose(at, radius, tolerance)
+    ran_off = (xp.abs(theta) > limits).any()
+    status = xp.where(ran_off, Status.RAN_OFF, proposal.status)
+    # The value is still minus infinity only if the start itself was refused.
+    has_started = at.value > -xp.inf
+    status = xp.where(has_started, status, Status.NOT_FINITE).astype(np.int64)
+    return _State(theta, at, proposal._replace(status=status), radius, state.evaluations + 1)
+
+
+def _propose(at: Derivatives, radius: Array, tolerance: float) -> _Proposal:
+    """Judge the present point, and choose the next step from it. The work is done along the principal axes."""
+    xp = namespace(at)
+    curvature, axes = xp.linalg.eigh(at.information)
+    slope = at.gradient @ axes
+    least_curvature = curvature[0]
+    greatest_curvature = xp.abs(curvature).max()
+    flat = FLAT + _CURVATURE_ROUNDING * greatest_curvature
+
+    # Newton's step is slope / curvature. Dividing by the absolute value makes it go uphill along every axis.
+    full_step = slope / xp.maximum(xp.abs(curvature), _LEAST_DIVISOR * greatest_curvature + _TINY)
+    full_length = xp.abs(full_step).max()
+    # Each axis is cut to the radius by itself, so a flat one does not hold the others back.
+    step = xp.minimum(xp.maximum(full_step, -radius), radius)
+
+    # The decrement is the gain to first order. For a full step it is g.inverse(J).g, which is the square of the
+    # distance to the maximum in standard errors.
+    decrement = xp.abs(slope * step).sum()
+    is_level = (decrement < _STATIONARY_DECREMENT) & (radius > _BACKED_OFF_RADIUS)
+    # At a saddle there is no slope to follow, but the value rises both ways along an axis of negative curvature.
+    step = xp.where(is_level & (curvature < -flat), radius, step)
+
+    # With many units, even a short step may span many standard errors. It must then be shorter by that factor.
+    within_tolerance = full_length * xp.sqrt(xp.maximum(decrement, 1.0)) < tolerance
+    nothing_to_gain = (decrement < _NEGLIGIBLE_DECREMENT) & (full_length < _SHORT_STEP)
+    status_if_curved = xp.where(within_tolerance | nothing_to_gain, Status.REGULAR, Status.UNFINISHED)
+
+    # Towards a boundary the value is like -exp(-x), whose slope and curvature die away together while Newton's step
+    # stays 1. On a ridge of maxima, the steps are short or are noise.
+    has_measurable_curvature = xp.abs(curvature) > _MEASURABLE_CURVATURE * greatest_curvature
+    heads_for_boundary = ((xp.abs(full_step) > _LONG_STEP) & has_measurable_curvature).any()
+    kind_of_flat_maximum = xp.where(heads_for_boundary, Status.BOUNDARY, Status.SINGULAR)
+    is_flat_maximum = is_level & (least_curvature > -flat)
+    status_if_not_curved = xp.where(is_flat_maximum, kind_of_flat_maximum, Status.UNFINISHED)
+
+    status = xp.where(least_curvature > flat, status_if_curved, status_if_not_curved)
+    step = xp.where(status == Status.REGULAR, full_step, step)
+    gain = slope @ step - curvature @ step**2 / 2
+    return _Proposal(step=axes @ step, gain=gain, clipped=full_length > radius, status=status)
+
+
+def inverse(information: Float[Array, "p p"], power: float = 1.0, floor: float = _TINY) -> Float[Array, "p p"]:
+    """Raise a symmetric matrix to the power ``-power``, after making its eigenvalues positive and at least `floor`.
+
+    Entries that are not finite count as 0, because the eigenvalues could not be found otherwise.
+    """
     xp = namespace(information)
-    curvature, axes = xp.linalg.eigh(xp.where(xp.isfinite(information), information, 0.0))
-    return (axes * xp.maximum(xp.abs(curvature), floor)[None] ** -power) @ axes.T
+    finite_part = xp.where(xp.isfinite(information), information, 0.0)
+    curvature, axes = xp.linalg.eigh(finite_part)
+    positive_curvature = xp.maximum(xp.abs(curvature), floor)
+    return (axes * positive_curvature[None] ** -power) @ axes.T

@@ -1,4 +1,8 @@
-"""Each unit's score, the gradient of its log-likelihood: its norm, its total and its second moments."""
+"""Each unit's score, which is the gradient of its log-likelihood.
+
+The subsampling methods draw rows in proportion to the norms of their scores, and the sums of the scores' outer
+products give the variance of a weighted estimate.
+"""
 
 from typing import Any, NamedTuple
 
@@ -15,7 +19,7 @@ from relsub_jax._runtime.kernels import kernel
 
 
 class Scoring(NamedTuple):
-    """The norm ``|metric @ score|`` of a unit's score at `theta`."""
+    """This defines the norm ``|metric @ score|`` of a unit's score at `theta`."""
 
     model: Model
     theta: Float[Array, " p"]
@@ -23,85 +27,120 @@ class Scoring(NamedTuple):
 
 
 class Totals(NamedTuple):
-    """A log-likelihood and its gradient."""
+    """This is a log-likelihood and its gradient, which is the sum of the units' scores."""
 
     value: Float[Array, ""]
     gradient: Float[Array, " p"]
 
 
 class Moments(NamedTuple):
-    """The sums of weighted scores, and of their outer products."""
+    """These are two sums over the rows, each of which has a weight w and a score s."""
 
     first: Float[Array, " p"]
+    """This is the sum of ``w s``."""
     second: Float[Array, "p p"]
+    """This is the sum of ``w**2 s s'``."""
 
 
 class UnitScores:
-    """The scores of one unit of each row. They are held in factors, and never put together unless needed."""
+    """This holds the score of one unit of each row, in factors that are multiplied out only if they must be.
+
+    By the chain rule, a unit's score in the solver's coordinates is ``T @ [dl/da, x dl/deta]``. Here l is its
+    log-likelihood, a the working values of the family's free parameters, x its column of the design and eta its linear
+    predictor. The matrix T is the same for every unit, so it is applied to sums and small matrices, not to each row.
+    """
 
     def __init__(self, model: Model, theta: Float[Array, " p"], rows: Rows) -> None:
-        form, k = model.form, model.form.n_free_base
-        eta, self._matrix = model.linear_predictor(theta, rows.covariates)
-        point: list[Any] = [*model.baseline(theta), eta]
+        form = model.form
+        n_family = form.n_free_base
+        free_positions = form.positions[:n_family]
+        eta, self._design = model.linear_predictor(theta, rows.covariates)
+        # The likelihood's inputs are the working values of all the family's parameters, and then the linear predictor.
+        inputs: list[Any] = [*model.baseline(theta), eta]
 
-        def along(i: int) -> tuple[Array, Array]:
-            # One forward pass a parameter, with the others held, leaves no products with zero in the compiled loop.
-            def logliks(x: Array) -> Array:
-                moved = [*point[:i], x, *point[i + 1 :]]
-                return unit_loglik(model, model.laws_at(moved[:-1], moved[-1], rows.covariates), rows)
+        def values_and_slopes(position: int) -> tuple[Array, Array]:
+            # One forward pass an input, with the others held, leaves no products with zero in the compiled loop.
+            def logliks(varied: Array) -> Array:
+                moved = inputs.copy()
+                moved[position] = varied
+                *baseline, moved_eta = moved
+                return unit_loglik(model, model.laws_at(baseline, moved_eta, rows.covariates), rows)
 
-            return jax.jvp(logliks, (point[i],), (jnp.ones_like(point[i]),))
+            return jax.jvp(logliks, (inputs[position],), (jnp.ones_like(inputs[position]),))
 
-        def working(at: jax.Array) -> jax.Array:
-            return jnp.concatenate([jnp.stack(model.baseline(at))[form.positions[:k]], at[k:]])
+        def working(point: jax.Array) -> jax.Array:
+            of_family = jnp.stack(model.baseline(point))[free_positions]
+            return jnp.concatenate([of_family, point[n_family:]])
 
-        values, slopes = zip(*map(along, [*form.positions[:k], *([] if eta is None else [form.n_base])]), strict=True)
-        self._values, self._by_family, self._by_eta = values[0], slopes[:k], slopes[-1]
+        varied_positions = list(free_positions)
+        if eta is not None:
+            varied_positions.append(form.n_base)
+        passes = [values_and_slopes(position) for position in varied_positions]
+        slopes = [slope for _, slope in passes]
+
+        self._values, _ = passes[0]
+        self._by_family = slopes[:n_family]
+        # This is read only if there is a design.
+        self._by_eta = slopes[-1]
         self._to_solver = jax.jacfwd(working)(theta).T
 
     def times(self, left: Float[Array, "m p"]) -> Float[Array, "m n"]:
-        """A matrix times each unit's score, in the solver's coordinates."""
+        """Multiply each unit's score, in the solver's coordinates, by a matrix on its left."""
         left = left @ self._to_solver
         terms = [left[:, i, None] * slope[None] for i, slope in enumerate(self._by_family)]
-        if self._matrix is not None:
-            terms.append((left[:, len(terms) :] @ self._matrix) * self._by_eta[None])
+        if self._design is not None:
+            coefficient_columns = left[:, len(self._by_family) :]
+            terms.append((coefficient_columns @ self._design) * self._by_eta[None])
         return sum(terms[1:], terms[0])
 
     def norms(self, scoring: Scoring) -> Float[Array, " n"]:
-        if self._matrix is not None:
-            return jnp.sqrt(jnp.ones(len(scoring.metric)) @ self.times(scoring.metric) ** 2)
-        # Written out, the product fuses with the likelihood into one loop.
-        metric, base = scoring.metric @ self._to_solver, range(len(self._by_family))
-        squares = sum(sum(metric[i, j] * self._by_family[j] for j in base) ** 2 for i in base)
-        return jnp.sqrt(squares)
+        """Give ``|metric @ score|`` for each unit."""
+        if self._design is not None:
+            squares = self.times(scoring.metric) ** 2
+            return jnp.sqrt(jnp.ones(len(scoring.metric)) @ squares)
+
+        # Written out term by term, the product fuses with the likelihood into one loop.
+        metric = scoring.metric @ self._to_solver
+
+        def component(i: int) -> Array | int:
+            return sum(metric[i, j] * slope for j, slope in enumerate(self._by_family))
+
+        return jnp.sqrt(sum(component(i) ** 2 for i in range(len(self._by_family))))
 
     def totals(self, weight: Float[Array, " n"]) -> Totals:
+        """Add up the units' log-likelihoods and scores, with a weight for each row."""
         parts = [(weight @ slope)[None] for slope in self._by_family]
-        if self._matrix is not None:
-            parts.append(self._matrix @ (weight * self._by_eta))
+        if self._design is not None:
+            parts.append(self._design @ (weight * self._by_eta))
         return Totals(weight @ self._values, self._to_solver @ jnp.concatenate(parts))
 
 
 @kernel
 def totals(model: Model, theta: Float[Array, " p"], rows: AnyRows) -> Totals:
+    """Give the log-likelihood of the rows and its gradient, in one pass that needs no second derivatives."""
     return total(lambda tile: UnitScores(model, theta, tile).totals(tile.weight), rows, model.form.tile)
 
 
 @kernel
 def unit_scores(model: Model, theta: Float[Array, " p"], rows: AnyRows) -> Float[Array, "n p"]:
-    return UnitScores(model, theta, rows.logged()).times(jnp.eye(len(theta))).T
+    """Give the score of one unit of each row, in the solver's coordinates."""
+    scores = UnitScores(model, theta, rows.logged())
+    return scores.times(jnp.eye(len(theta))).T
 
 
 @kernel
 def moments(model: Model, theta: Float[Array, " p"], control: Float[Array, " p"] | None, rows: AnyRows) -> Moments:
-    """With a `control`, each score is less the score there."""
+    """Add up the rows' weighted scores at `theta`, and their outer products.
 
-    def of(tile: Rows) -> Moments:
+    For a control variate, `control` is a second point, and each unit's score there is subtracted first.
+    """
+
+    def of_tile(tile: Rows) -> Moments:
         identity = jnp.eye(len(theta))
         scores = UnitScores(model, theta, tile).times(identity)
         if control is not None:
             scores -= UnitScores(model, control, tile).times(identity)
-        scores *= tile.weight[None]
-        return Moments(scores @ jnp.ones_like(tile.weight), scores @ scores.T)
+        weighted = scores * tile.weight[None]
+        return Moments(first=weighted @ jnp.ones_like(tile.weight), second=weighted @ weighted.T)
 
-    return total(of, rows, model.form.tile)
+    return total(of_tile, rows, model.form.tile)

@@ -1,4 +1,9 @@
-"""Maximise a model's likelihood from a start."""
+"""Maximise a model's likelihood from a start.
+
+`climb` runs Newton's method on any objective, and then judges the end by what it knows of the model: its threshold,
+its probabilities and its failure modes. `solve` compiles a whole climb on rows as one kernel, and `solve_each` does so
+from several starts. L-BFGS is the fallback for a likelihood on which Newton's method does not settle.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -6,10 +11,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from relsub_jax._engine.derivatives import Derivatives, derivatives, log_likelihood
-from relsub_jax._engine.newton import FLAT, Solution, Status, Stopping, newton
+from relsub_jax._engine.newton import FLAT, Solution, Status, Stopping, is_maximum, newton
 from relsub_jax._engine.passes import BLOCK, in_standard_length
 from relsub_jax._model.coordinates import Form, Model
 from relsub_jax._model.rows import AnyRows
@@ -17,155 +22,241 @@ from relsub_jax._runtime.arrays import Array, is_traced, namespace, select, stac
 from relsub_jax._runtime.kernels import kernel
 from relsub_jax._runtime.threads import parallel_map
 
-_STEPS_AFTER_LBFGS = 3
-"""The Hessian is needed at the end in any case. It tells what kind of point was reached, and gives the last digits."""
-
+_THRESHOLD_TOLERANCE = 1e-8
+"""A threshold needs this tighter tolerance, because near the first failure a tiny step may be a long way."""
 _AT_THE_FIRST_FAILURE = 20.0
-"""The logit of a threshold that is within two parts in a billion of it."""
-_STEEP, _ROUGHLY_KNOWN = 20.0, 0.15
-"""The least shape of a spike, and the least standard error of its logarithm: that of about 30 failures."""
+"""A threshold with this logit is within two parts in a billion of the first failure."""
+_EXTREME_LOGIT = 12
+"""Beyond this logit, a fraction is within about six parts in a million of 0 or 1."""
+
+_SPIKE_SHAPE = 20.0
+"""A spike has a shape above this."""
+_SPIKE_SHAPE_RATIO = 4
+"""A spike's shape is more than this many times that of the other mode."""
+_SPIKE_STDERR = 0.15
+"""The logarithm of a spike's shape has a standard error above this, which is that of about 30 failures."""
+_LEAST_SPIKE_INFORMATION = 0.01
+"""A mode that no failure comes from has any shape, and no information about it. It is not a spike."""
+
+_MAX_LBFGS_STEPS = 500
+_LEAST_LBFGS_GAIN = 1e-15
+"""A gain below this fraction of the value is rounding."""
+_STEPS_AFTER_LBFGS = 3
+"""A few Newton steps follow L-BFGS. They tell what kind of point was reached, and give the last digits."""
 
 
 class Tilt(NamedTuple):
-    """The term ``constant + slope . theta``, to be added to a log-likelihood."""
+    """A tilt is the linear term ``constant + slope . theta``, to be added to a log-likelihood."""
 
     constant: Float[Array, ""]
     slope: Float[Array, " p"]
 
     def at(self, theta: Float[Array, " p"]) -> Float[Array, ""]:
+        """Give the term's value at a point."""
         return self.constant + self.slope @ theta
-
-
-def climb(model: Model, objective: Callable[[Array], Derivatives], start: Array, stopping: Stopping) -> Solution:
-    """Newton's method for a model, which knows where its coordinates end."""
-    form, xp = model.form, namespace(model, start, stopping)
-    if form.has_moving_threshold:
-        # Near the first failure, a tiny step may be a long way.
-        stopping = stopping._replace(tolerance=xp.minimum(stopping.tolerance, 1e-8))
-    found = _in_order(model, newton(objective, start, stopping, form.limits))
-    xp, threshold = namespace(found), np.array([kind == "threshold" and form.has_ceiling for kind in form.kinds])
-    found = found.unless((threshold & (found.theta > _AT_THE_FIRST_FAILURE)).any(), Status.RAN_OFF)
-    # One long step can take a probability so near 0 or 1 that no slope is left to show the way it came.
-    far = (np.array([kind == "probability" for kind in form.kinds]) | threshold) & (xp.abs(found.theta) > 12)
-    found = found.unless((found.status == Status.SINGULAR) & far.any(), Status.BOUNDARY)
-    return found.unless((found.status <= Status.SINGULAR) & _is_spike(model, found), Status.SPIKE)
-
-
-def _modes(form: Form) -> list[tuple[int, int]]:
-    """Give the positions of the scale and the shape of each of the family's modes."""
-    family = form.family
-    return [(family.position(pair.location), family.position(pair.shape)) for pair in form.traits.location_scales]
-
-
-def _in_order(model: Model, found: Solution) -> Solution:
-    """With the smaller scale in the first of two like parts. If fixed values forbid a swap, it is no maximum."""
-    form, mixture = model.form, model.form.traits.mixture
-    if mixture is None or not mixture.has_interchangeable_parts:
-        return found
-    modes = _modes(form)
-    if not any(form.free[scale] for scale, _ in modes):
-        return found
-    first, second = (model.baseline(found.theta)[scale] for scale, _ in modes)
-    if form.n_free_base < form.n_base:
-        return found.unless((first > second) & (found.status <= Status.SINGULAR), Status.RAN_OFF)
-    matrix = np.eye(form.size)
-    one, other = map(list, modes)
-    matrix[one + other] = matrix[other + one]
-    # The share of the one part becomes that of the other, which negates its logit.
-    matrix[form.kinds.index("probability")] *= -1
-    moved = {"theta": matrix @ found.theta, "gradient": matrix @ found.gradient}
-    return select(first > second, found._replace(**moved, information=matrix @ found.information @ matrix.T), found)
-
-
-def _is_spike(model: Model, found: Solution) -> Array:
-    """Whether one of two modes is steep, far steeper than the other, and rests on few failures."""
-    modes, spike = _modes(model.form), np.array(False)
-    if len(modes) != 2:
-        return spike
-    working, place = model.baseline(found.theta), {position: i for i, position in enumerate(model.form.positions)}
-    for (scale, shape), (_, other) in (modes, modes[::-1]):
-        if shape in place:
-            known = found.information[place[shape], place[shape]]
-            if scale in place:
-                mixed, own = (found.information[place[scale], place[i]] for i in (shape, scale))
-                known = known - mixed**2 / (own + FLAT)
-            steep = (working[shape] > np.log(_STEEP)) & (working[shape] - working[other] > np.log(4))
-            # A mode that no failure comes from has any shape, and no information.
-            spike = spike | (steep & (known > 0.01) & (known < _ROUGHLY_KNOWN**-2))
-    return spike
 
 
 def solve(
     model: Model, rows: AnyRows, start: Array, stopping: Stopping = Stopping(), tilt: Tilt | None = None
 ) -> Solution:
-    """The whole climb on rows in one piece, as one kernel."""
-    tilt = Tilt(np.array(0.0), np.zeros(len(start))) if tilt is None else tilt
+    """Maximise the log-likelihood of rows that are in one piece, plus any tilt. The whole climb is one kernel."""
+    if tilt is None:
+        # A tilt of 0 lets climbs with and without one share a kernel.
+        tilt = Tilt(np.array(0.0), np.zeros(len(start)))
     return _solve(model, in_standard_length(model, rows), start, stopping, tilt)
 
 
 @kernel
 def _solve(model: Model, rows: AnyRows, start: Array, stopping: Stopping, tilt: Tilt) -> Solution:
-    def tilted(theta: Array) -> Derivatives:
-        value, gradient, information = derivatives(model, theta, rows)
-        return Derivatives(value + tilt.at(theta), gradient + tilt.slope, information)
+    """Run the climb of `solve` on rows of a standard length."""
+
+    def tilted_value(theta: Array) -> Array:
+        return log_likelihood(model, theta, rows) + tilt.at(theta)
+
+    def tilted_derivatives(theta: Array) -> Derivatives:
+        plain = derivatives(model, theta, rows)
+        return Derivatives(plain.value + tilt.at(theta), plain.gradient + tilt.slope, plain.information)
 
     # Inside `shard_map`, a loop's state must differ between devices from the start if its data do.
     start = varying_like((model, rows, tilt), start)
     if model.form.solver == "lbfgs":
-        start = lbfgs(lambda theta: log_likelihood(model, theta, rows) + tilt.at(theta), start)
+        start = _lbfgs(tilted_value, start)
         stopping = stopping._replace(max_steps=_STEPS_AFTER_LBFGS)
-    return climb(model, tilted, start, stopping)
+    return climb(model, tilted_derivatives, start, stopping)
+
+
+def solve_each(model: Model, rows: AnyRows, starts: Float[Array, "starts p"], stopping: Stopping) -> Solution:
+    """Run `solve` from each start, and stack the solutions. A CPU takes one start to a core, and a GPU all at once."""
+    rows = in_standard_length(model, rows)
+    if not model.form.tiled:
+        return _solve_at_once(model, rows, starts, stopping)
+
+    def solve_from(start: Array) -> Solution:
+        return solve(model, rows, start, stopping)
+
+    if is_traced((model, rows, starts)):
+        return jax.lax.map(solve_from, starts)
+    return stacked(parallel_map(solve_from, list(starts)))
+
+
+@kernel
+def _solve_at_once(model: Model, rows: AnyRows, starts: Float[Array, "starts p"], stopping: Stopping) -> Solution:
+    """Climb from all the starts in step, until the slowest has ended."""
+    return jax.vmap(lambda start: solve(model, rows, start, stopping))(starts)
 
 
 def evaluate(model: Model, theta: Float[Array, " p"], rows: AnyRows) -> Derivatives:
-    """`derivatives` for the host. A search compiles the whole climb for a block, so a climb of no steps serves."""
-    if not (model.form.traits.needs_search and rows.length == BLOCK) or model.form.solver == "lbfgs":
+    """Give `derivatives` on the host, without compiling a new kernel if one that serves is there already.
+
+    A search for the highest maximum compiles the whole climb for a block, and a climb of no steps gives derivatives.
+    """
+    climb_is_compiled = model.form.traits.needs_search and rows.length == BLOCK
+    if not climb_is_compiled or model.form.solver == "lbfgs":
         return derivatives(model, theta, rows)
     at = solve(model, rows, theta, Stopping(tolerance=0.0, max_steps=0))
     return Derivatives(at.value, at.gradient, at.information)
 
 
-def solve_each(model: Model, rows: AnyRows, starts: Float[Array, "starts p"], stopping: Stopping) -> Solution:
-    """`solve` from each start: on a CPU one to a core, and elsewhere all at once."""
-    rows = in_standard_length(model, rows)
-    if not model.form.tiled:
-        return _solve_at_once(model, rows, starts, stopping)
-    if is_traced((model, rows, starts)):
-        return jax.lax.map(lambda start: solve(model, rows, start, stopping), starts)
-    return stacked(parallel_map(lambda start: solve(model, rows, start, stopping), list(starts)))
+def climb(model: Model, objective: Callable[[Array], Derivatives], start: Array, stopping: Stopping) -> Solution:
+    """Run Newton's method in a model's coordinates, and correct its status by what those coordinates mean."""
+    form = model.form
+    if form.has_moving_threshold:
+        xp = namespace(model, start, stopping)
+        stopping = stopping._replace(tolerance=xp.minimum(stopping.tolerance, _THRESHOLD_TOLERANCE))
+
+    found = newton(objective, start, stopping, form.limits)
+    found = _with_modes_in_order(model, found)
+    found = _with_logits_checked(form, found)
+    return found.unless(is_maximum(found.status) & _is_spike(model, found), Status.SPIKE)
 
 
-@kernel
-def _solve_at_once(model: Model, rows: AnyRows, starts: Float[Array, "starts p"], stopping: Stopping) -> Solution:
-    return jax.vmap(lambda start: solve(model, rows, start, stopping))(starts)
+def _with_logits_checked(form: Form, found: Solution) -> Solution:
+    """Correct the status of a climb that ended with a probability or a threshold at an end of its range."""
+    xp = namespace(found)
+    is_threshold = np.array([kind == "threshold" and form.has_ceiling for kind in form.kinds])
+    is_probability = np.array([kind == "probability" for kind in form.kinds])
+
+    # The likelihood can rise without bound as a threshold nears the first failure.
+    at_first_failure = is_threshold & (found.theta > _AT_THE_FIRST_FAILURE)
+    found = found.unless(at_first_failure.any(), Status.RAN_OFF)
+
+    # One long step can take a probability so near 0 or 1 that no slope is left to show the way it came.
+    is_extreme = (is_probability | is_threshold) & (xp.abs(found.theta) > _EXTREME_LOGIT)
+    return found.unless((found.status == Status.SINGULAR) & is_extreme.any(), Status.BOUNDARY)
 
 
-# L-BFGS from optax, which needs no second derivatives on its way.
+class _ModePositions(NamedTuple):
+    """These are the positions of one failure mode's scale and shape among its family's parameters."""
 
-_MAX_STEPS = 500
+    scale: int
+    shape: int
 
 
-def lbfgs(objective: Callable[[Array], Array], start: Float[Array, " p"]) -> Float[Array, " p"]:
-    """The point at which a climb stops gaining. It must be traced."""
+def _modes(form: Form) -> list[_ModePositions]:
+    """Find the scale and the shape of each of the family's failure modes."""
+    family = form.family
+    return [
+        _ModePositions(scale=family.position(pair.location), shape=family.position(pair.shape))
+        for pair in form.traits.location_scales
+    ]
+
+
+def _with_modes_in_order(model: Model, found: Solution) -> Solution:
+    """Put the smaller scale first in a mixture of two interchangeable parts, so that each law has one description.
+
+    If fixed parameters forbid the swap, a point in the wrong order does not count as a maximum.
+    """
+    form = model.form
+    mixture = form.traits.mixture
+    if mixture is None or not mixture.has_interchangeable_parts:
+        return found
+    modes = _modes(form)
+    if not any(form.free[mode.scale] for mode in modes):
+        return found
+
+    first, second = modes
+    working = model.baseline(found.theta)
+    out_of_order = working[first.scale] > working[second.scale]
+    if form.n_free_base < form.n_base:
+        return found.unless(out_of_order & is_maximum(found.status), Status.RAN_OFF)
+
+    # Every parameter is free here, so a position in the family is also a coordinate.
+    swap = np.eye(form.size)
+    swap[[*first, *second]] = swap[[*second, *first]]
+    # The share of the one part becomes that of the other, which negates its logit.
+    swap[form.kinds.index("probability")] *= -1
+    # The matrix is orthogonal, so the gradient transforms as the point does.
+    swapped = found._replace(
+        theta=swap @ found.theta, gradient=swap @ found.gradient, information=swap @ found.information @ swap.T
+    )
+    return select(out_of_order, swapped, found)
+
+
+def _is_spike(model: Model, found: Solution) -> Array:
+    """Say whether one of two failure modes is steep, far steeper than the other, and rests on few failures."""
+    modes = _modes(model.form)
+    any_spike: Array = np.array(False)
+    if len(modes) != 2:
+        return any_spike
+
+    working = model.baseline(found.theta)
+    coordinates = {position: i for i, position in enumerate(model.form.positions)}
+    first, second = modes
+    for mode, other in [(first, second), (second, first)]:
+        if mode.shape not in coordinates:
+            continue
+        log_shape = working[mode.shape]
+        is_steep = log_shape > np.log(_SPIKE_SHAPE)
+        is_far_steeper = log_shape - working[other.shape] > np.log(_SPIKE_SHAPE_RATIO)
+        information = _shape_information(found.information, coordinates[mode.shape], coordinates.get(mode.scale))
+        has_few_failures = (information > _LEAST_SPIKE_INFORMATION) & (information < _SPIKE_STDERR**-2)
+        any_spike = any_spike | (is_steep & is_far_steeper & has_few_failures)
+    return any_spike
+
+
+def _shape_information(information: Float[Array, "p p"], shape: int, scale: int | None) -> Float[Array, ""]:
+    """Give the information about a mode's log shape. `shape` and `scale` are coordinates, and a fixed scale is None.
+
+    Estimating the scale too leaves ``J[shape, shape] - J[scale, shape]**2 / J[scale, scale]``. `FLAT` keeps the divisor
+    away from 0.
+    """
+    if scale is None:
+        return information[shape, shape]
+    return information[shape, shape] - information[scale, shape] ** 2 / (information[scale, scale] + FLAT)
+
+
+class _LbfgsState(NamedTuple):
+    """This is what one step of L-BFGS hands to the next."""
+
+    theta: Float[Array, " p"]
+    optimiser: Any
+    """This is optax's own state, which holds the present loss and the number of steps."""
+    is_gaining: Bool[Array, ""]
+
+
+def _lbfgs(objective: Callable[[Array], Array], start: Float[Array, " p"]) -> Float[Array, " p"]:
+    """Climb by optax's L-BFGS, which needs no second derivatives, until it stops gaining. Call this inside a trace."""
     import optax
 
     def loss(theta: Array) -> Array:
+        # Optax minimises. An infinite loss in place of NaN makes its line search back off.
         value = -objective(theta)
         return jnp.where(jnp.isnan(value), jnp.inf, value)
 
-    solver, value_and_grad = optax.lbfgs(), optax.value_and_grad_from_state(loss)
+    solver = optax.lbfgs()
+    value_and_grad = optax.value_and_grad_from_state(loss)
 
-    def step(carry: tuple[Array, Any, Array]) -> tuple[Array, Any, Array]:
-        theta, state, _ = carry
-        value, gradient = value_and_grad(theta, state=state)
-        update, state = solver.update(gradient, state, theta, value=value, grad=gradient, value_fn=loss)
-        gain = value - optax.tree.get(state, "value")
-        return jnp.where(gain > 0, theta + update, theta), state, gain > 1e-15 * jnp.abs(value)
+    def step(state: _LbfgsState) -> _LbfgsState:
+        value, gradient = value_and_grad(state.theta, state=state.optimiser)
+        update, optimiser = solver.update(
+            gradient, state.optimiser, state.theta, value=value, grad=gradient, value_fn=loss
+        )
+        gain = value - optax.tree.get(optimiser, "value")
+        theta = jnp.where(gain > 0, state.theta + update, state.theta)
+        return _LbfgsState(theta, optimiser, is_gaining=gain > _LEAST_LBFGS_GAIN * jnp.abs(value))
 
-    def go_on(carry: tuple[Array, Any, Array]) -> Array:
-        _, state, gaining = carry
-        return gaining & (optax.tree.get(state, "count") < _MAX_STEPS)
+    def go_on(state: _LbfgsState) -> Array:
+        return state.is_gaining & (optax.tree.get(state.optimiser, "count") < _MAX_LBFGS_STEPS)
 
     first = jax.lax.stop_gradient(jnp.asarray(start))
-    carry: tuple[Array, Any, Array] = first, solver.init(first), jnp.array(True)
-    return while_loop(go_on, step, carry)[0]
+    return while_loop(go_on, step, _LbfgsState(first, solver.init(first), jnp.array(True))).theta

@@ -1,4 +1,9 @@
-"""A batch of replicates as one program: whole estimates under `vmap`, sharded over the devices."""
+"""The replicates of a simulation study, run in batches.
+
+A replicate is one whole estimate, with its own random key. A batch of them is one compiled program: `vmap` runs
+several on each device, and `shard_map` spreads them over the devices. `run` shares the batches among processes and
+cores. `simulate.py` prepares the `Job`, and collects the results.
+"""
 
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
@@ -13,7 +18,7 @@ from relsub_jax._data.lifetimes import Lifetimes
 from relsub_jax._engine.draws import GROUP_SIZE, Rarity
 from relsub_jax._engine.passes import rounded_up
 from relsub_jax._engine.population import ArrayPopulation, census_of
-from relsub_jax._estimators import traced as pure
+from relsub_jax._estimators import traced
 from relsub_jax._estimators.exact import PILOT
 from relsub_jax._estimators.methods import Auto, Full, Method, Plan, plan_of
 from relsub_jax._model.coordinates import Model
@@ -31,132 +36,192 @@ from relsub_jax._study.scenario import Mechanism, Scenario, generate
 _SLOTS = 2048
 """The room for a subsample is a multiple of this, so that a sweep over `r` seldom compiles again."""
 
+_CPU_BATCH = 8
+_LARGEST_GPU_BATCH = 128
+_GPU_BATCH_BYTES = 2**30
+"""By default, a batch on a GPU is as large as fits in about this much memory."""
+
+# These are rough counts of the 64-bit numbers that one replicate holds at once.
+_NUMBERS_A_FRESH_ROW = 12
+_NUMBERS_A_SHARED_ROW = 3
+_NUMBERS_A_DRAW_AND_PARAMETER = 32
+_BYTES_A_NUMBER = 8
+
 
 class Fresh(NamedTuple):
-    """What new data are made from in each replicate."""
+    """This is what each replicate of a scenario makes its own fresh data from."""
 
     mechanism: Mechanism
     law_codes: tuple[Array, ...]
+    """These are the covariates as the scenario's law encodes them, which may differ from how the fitted model does."""
     template: ArrayPopulation
-    """One sample, for its weights, its covariates and the columns that it has."""
+    """This is one sample of the scenario. Every other has its weights, its covariates and its set of columns."""
 
     def sample(self, key: PRNGKeyArray) -> ArrayPopulation:
-        rows = self.template.rows
-        assert isinstance(rows, Rows)
-        log_time, failed, log_entry = generate(
-            self.mechanism, jax.random.uniform(key, (3, rows.length)), self.law_codes
-        )
-        rows = rows._replace(log_time=log_time, failed=failed, log_entry=None if rows.log_entry is None else log_entry)
+        """Simulate one fleet, inside a trace."""
+        template = self.template.rows
+        assert isinstance(template, Rows)
+        uniforms = jax.random.uniform(key, (3, template.length))
+        log_time, failed, log_entry = generate(self.mechanism, uniforms, self.law_codes)
+        rows = template._replace(log_time=log_time, failed=failed)
+        if template.log_entry is not None:
+            rows = rows._replace(log_entry=log_entry)
+        # The padding was given lives too, and must become padding again.
         rows = rows.only(rows.weight > 0)
-        return ArrayPopulation(rows, census_of(rows), _rarity(rows, self.template.rarity))
+        return ArrayPopulation(rows, census_of(rows), _rarity(rows, like=self.template.rarity))
 
 
 def _rarity(rows: Rows, like: Rarity) -> Rarity:
-    def of(table: Array, codes: Array) -> Array:
+    """Work out the rarity of each level's survivors and failures in new rows, in tables shaped like those given."""
+
+    def recounted(table: Array, codes: Array) -> Array:
         units = jnp.zeros_like(table).at[codes.astype(int), rows.failed.astype(int)].add(rows.weight)
         return 1 / jnp.maximum(units, 1)
 
     return tuple(
-        None if table is None else of(table, codes) for table, codes in zip(like, rows.covariates, strict=True)
+        None if table is None else recounted(table, codes) for table, codes in zip(like, rows.covariates, strict=True)
     )
 
 
 def lay_out(data: Lifetimes | Scenario, source: Source, problem: Problem) -> ArrayPopulation | Fresh:
-    """`source` holds the data, or a sample of the scenario."""
+    """Put a study's data into the arrays that a batch takes. `source` holds the data, or a sample of the scenario."""
     assert source.table is not None
     length = rounded_up(source.table.n_rows, problem.model.form.tile or GROUP_SIZE)
     rows = as_columns(source.table, problem.predictor).logged().padded(length)
     population = ArrayPopulation(rows, source.census, ChunkPopulation(source, problem.predictor).rarity)
     if isinstance(data, Lifetimes):
         return population
-    return Fresh(data._mechanism, tuple(np.resize(codes, length) for codes in data._codes), population)
+    law_codes = tuple(np.resize(codes, length) for codes in data._codes)
+    return Fresh(data._mechanism, law_codes, population)
 
 
 def plan_for(method: Method) -> Plan | None:
-    """None for the exact fit."""
-    return None if isinstance(method, Auto | Full) else replace(plan_of(method), slots=rounded_up(method.r, _SLOTS))
+    """Give the plan by which a method subsamples, or None if the method is run as the exact fit."""
+    if isinstance(method, Auto | Full):
+        return None
+    return replace(plan_of(method), slots=rounded_up(method.r, _SLOTS))
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Job:
-    """All that the replicates of one method share."""
+    """A job holds all that the replicates of one method share."""
 
     model: Model
     start: Start | None
+    """This holds the user's starting values, if there are any."""
     data: ArrayPopulation | Fresh
     plan: Plan | None
+    """This is None for the exact fit."""
     seed: UInt[Array, ""]
     mesh: Mesh = field(metadata={"static": True})
+    """This lists the devices of this process, along one axis called "replicates"."""
 
 
 @exchanged
 class Replicate(NamedTuple):
+    """This is the result of one replicate. For several, each field has one more axis in front."""
+
     status: Int[Array, ""]
     params: Float[Array, " p"]
     working: Float[Array, " p"]
+    """These are the estimates on the working scale, on which confidence intervals are formed."""
     working_stderr: Float[Array, " p"]
     stderr: Float[Array, " p"]
+    """This and `working_stderr` cover the error of the data and that of subsampling together."""
     subsampling_stderr: Float[Array, " p"]
 
 
 def keys_of(seed: UInt[Array, ""], index: UInt[Array, ""]) -> PRNGKeyArray:
-    """A replicate's keys for its data and for its draws."""
-    return jax.random.split(jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), index))
+    """Give a replicate's two keys: one for its data, and one for its draws."""
+    # Naming the generator keeps the results the same if the user has changed JAX's default.
+    study_key = jax.random.key(seed, impl="threefry2x32")
+    return jax.random.split(jax.random.fold_in(study_key, index))
 
 
-def _one(job: Job, index: UInt[Array, ""]) -> Replicate:
+def _replicate(job: Job, index: UInt[Array, ""]) -> Replicate:
+    """Run the replicate with this index."""
     data_key, draw_key = keys_of(job.seed, index)
     data = job.data.sample(data_key) if isinstance(job.data, Fresh) else job.data
-    found = pure.reported(pure.estimate(draw_key, job.model, data, job.plan, job.start))
-    total, added = (jnp.sqrt(jnp.abs(jnp.diag(v))) for v in (found.sampling + found.subsampling, found.subsampling))
-    return Replicate(found.status, found.params, found.working, total, found.slopes * total, found.slopes * added)
+    found = traced.reported(traced.estimate(draw_key, job.model, data, job.plan, job.start))
+
+    # By the delta method, a parameter's standard error is that of its working value times its slope by that value.
+    working_stderr = _standard_errors(found.sampling + found.subsampling)
+    return Replicate(
+        status=found.status,
+        params=found.params,
+        working=found.working,
+        working_stderr=working_stderr,
+        stderr=found.slopes * working_stderr,
+        subsampling_stderr=found.slopes * _standard_errors(found.subsampling),
+    )
+
+
+def _standard_errors(covariance: Float[Array, "p p"]) -> Float[Array, " p"]:
+    """Give the roots of the variances. Rounding can make a variance of 0 slightly negative."""
+    return jnp.sqrt(jnp.abs(jnp.diag(covariance)))
 
 
 @device_kernel
 def batch(job: Job, indices: UInt[Array, " replicates"]) -> Replicate:
-    """The replicates with these indices. Each has a key of its own, so it does not matter which share a batch."""
-    everywhere, divided = jax.P(), jax.P("replicates")
-    shard = jax.vmap(_one, in_axes=(None, 0))
-    return jax.shard_map(shard, mesh=job.mesh, in_specs=(everywhere, divided), out_specs=divided, check_vma=False)(
-        job, indices
+    """Run the replicates with these indices. Each has a key of its own, so it does not matter which share a batch."""
+    on_every_device = jax.P()
+    divided = jax.P("replicates")
+    on_one_device = jax.vmap(_replicate, in_axes=(None, 0))
+    on_all_devices = jax.shard_map(
+        on_one_device, mesh=job.mesh, in_specs=(on_every_device, divided), out_specs=divided, check_vma=False
     )
-
-
-# Share a method's replicates among processes, cores and batches.
-
-_BATCH_BYTES = 2**30
-
-
-def _default_width(job: Job) -> int:
-    """The replicates that one device runs at once."""
-    form, fresh = job.model.form, isinstance(job.data, Fresh)
-    if form.tiled:
-        # A batch shares its passes over one data set. But it waits for its slowest replicate, and may spill the cache.
-        return 1 if fresh or form.traits.needs_search or form.link is not None else 8
-    n_rows = (job.data.template if isinstance(job.data, Fresh) else job.data).rows.length
-    drawn = PILOT if job.plan is None else job.plan.slots + job.plan.r0
-    each = (n_rows * (12 if fresh else 3) + (n_rows + 32 * drawn) * form.size) * 8
-    return max(1, min(128, _BATCH_BYTES // each))
+    return on_all_devices(job, indices)
 
 
 def run(job: Job, count: int, batch_size: int | None, team: Peers, name: str, progress: bool | None) -> Replicate:
+    """Run `count` replicates, shared among a team of processes, and give every process all the results in order.
+
+    `batch_size` is the number that one device runs at once, and `name` labels the progress bar.
+    """
     from tqdm.auto import tqdm
 
     n_devices = job.mesh.size
-    width = min(batch_size or _default_width(job), -(-count // n_devices)) * n_devices
-    share = np.array_split(np.arange(count, dtype=np.uint32), team.size)[team.rank]
-    mine = [share[at : at + width] for at in range(0, len(share), width)]
-    with tqdm(total=len(share), desc=name, unit="fit", disable=None if progress is None else not progress) as bar:
+    per_device = batch_size or _default_batch_size(job)
+    width = min(per_device * n_devices, rounded_up(count, n_devices))
+    own_indices = np.array_split(np.arange(count, dtype=np.uint32), team.size)[team.rank]
+    own_batches = [own_indices[start : start + width] for start in range(0, len(own_indices), width)]
 
-        def one(indices: np.ndarray) -> Replicate:
-            found = Replicate(*(np.asarray(part)[: len(indices)] for part in batch(job, np.resize(indices, width))))
+    # Given None, tqdm shows the bar only on a terminal or in a notebook.
+    hide_bar = None if progress is None else not progress
+    with tqdm(total=len(own_indices), desc=name, unit="fit", disable=hide_bar) as bar:
+
+        def run_batch(indices: np.ndarray) -> Replicate:
+            # A short last batch repeats its indices to fill the width, so that it needs no kernel of its own.
+            filled = batch(job, np.resize(indices, width))
+            found = Replicate(*(np.asarray(column)[: len(indices)] for column in filled))
             bar.update(len(indices))
             return found
 
-        def all_mine() -> list[Replicate]:
+        def run_own_batches() -> list[Replicate]:
             # One CPU device runs a batch on one core. Several devices are all busy with each batch already.
-            return parallel_map(one, mine) if n_devices == 1 and job.model.form.tiled else [*map(one, mine)]
+            if n_devices == 1 and job.model.form.tiled:
+                return parallel_map(run_batch, own_batches)
+            return [run_batch(indices) for indices in own_batches]
 
-        batches = [found for batches in team.gather(all_mine) for found in batches]
-    return Replicate(*map(np.concatenate, zip(*batches, strict=True)))
+        batches = [found for of_process in team.gather(run_own_batches) for found in of_process]
+    return jax.tree.map(lambda *columns: np.concatenate(columns), *batches)
+
+
+def _default_batch_size(job: Job) -> int:
+    """Choose how many replicates one device runs at once."""
+    form = job.model.form
+    is_fresh = isinstance(job.data, Fresh)
+    if form.tiled:
+        # On a CPU, a batch gains by sharing its passes over one data set. But it waits for its slowest replicate, and
+        # may spill the cache.
+        gains_nothing = is_fresh or form.traits.needs_search or form.link is not None
+        return 1 if gains_nothing else _CPU_BATCH
+
+    population = job.data.template if isinstance(job.data, Fresh) else job.data
+    n_rows = population.rows.length
+    n_drawn = PILOT if job.plan is None else job.plan.slots + job.plan.r0
+    for_data = n_rows * (_NUMBERS_A_FRESH_ROW if is_fresh else _NUMBERS_A_SHARED_ROW)
+    for_scores = (n_rows + _NUMBERS_A_DRAW_AND_PARAMETER * n_drawn) * form.size
+    bytes_a_replicate = (for_data + for_scores) * _BYTES_A_NUMBER
+    return max(1, min(_LARGEST_GPU_BATCH, _GPU_BATCH_BYTES // bytes_a_replicate))

@@ -1,4 +1,8 @@
-"""Repeat fits many times, in batches, over all devices and processes."""
+"""`simulate`, which repeats fits many times to compare methods.
+
+This module checks the call, finds the values that errors are measured from, and gathers the results into a `Study`.
+`replicates.py` runs the fits, in batches, over all devices and processes.
+"""
 
 import collections
 import time
@@ -75,6 +79,60 @@ def simulate(
     >>> simulate(data, Exponential(), methods={"uniform": Uniform(r=500)}, replicates=20).estimates["uniform"].shape
     (20, 1)
     """
+    _check_data_and_methods(data, methods)
+    replicates = whole_number("replicates", replicates, 1)
+    seed = whole_number("seed", seed, 0)
+    if batch_size is not None:
+        batch_size = whole_number("batch_size", batch_size, 1)
+    team = peers.all_processes()
+    _check_same_call(team, f"{data!r} {distribution!r} {dict(methods)} {replicates} {seed} {start}")
+
+    # For a scenario, one sample settles the model and the layout of the rows for all the others.
+    is_fresh = isinstance(data, Scenario)
+    sample = data.sample(seed) if isinstance(data, Scenario) else data
+    source = open_source(sample, "simulate")
+    if source.is_weighted:
+        raise DataError("A study does not work out the robust errors that sampling weights need. Use fit.")
+    problem = pose_on(source, distribution)
+    starting_values = problem.start(start)
+    if isinstance(data, Scenario):
+        target = _true_values(data._laws[0], problem)
+    else:
+        problem, target = _exact_values(source, problem, methods, start)
+
+    # The data go to every device once, and serve all the methods.
+    with own_settings():
+        mesh = jax.sharding.Mesh(np.array(devices()), ("replicates",))
+        on_devices = jax.device_put(lay_out(data, source, problem), jax.NamedSharding(mesh, jax.P()))
+
+    results = {}
+    seconds = {}
+    for name, method in methods.items():
+        began = time.perf_counter()
+        plan = plan_for(method)
+        job = Job(problem.model, starting_values, on_devices, plan, np.array(seed, np.uint64), mesh)
+        # Exact fits of one data set are all the same, so one is run and repeated.
+        n_distinct = 1 if plan is None and not is_fresh else replicates
+        distinct = run(job, n_distinct, batch_size, team, str(name), progress)
+        results[name] = Replicate(*(np.repeat(column, replicates // n_distinct, axis=0) for column in distinct))
+        seconds[name] = time.perf_counter() - began
+
+    status = {name: _status_labels(result) for name, result in results.items()}
+    for name, labels in status.items():
+        _warn_of_failures(name, labels)
+    return Study(
+        parameters=tuple(problem.names),
+        target=target,
+        status=status,
+        seconds=seconds,
+        _replicates=results,
+        _working_target=_on_working_scale(target, problem),
+        _fresh=is_fresh,
+    )
+
+
+def _check_data_and_methods(data: Lifetimes | Scenario, methods: Mapping[str, Method]) -> None:
+    """Refuse data or methods of a kind that a study cannot take."""
     if not isinstance(data, Lifetimes | Scenario):
         raise TypeError(f"`simulate` takes Lifetimes, such as from read, or a Scenario, not a {type(data).__name__}.")
     if isinstance(data, Scenario) and isinstance(data.law, Mapping):
@@ -85,57 +143,20 @@ def simulate(
         raise TypeError("`methods` must map names to methods, as in {'rds': RDS(r=1000)}.")
     for method in methods.values():
         check_method(method)
-    replicates, seed = whole_number("replicates", replicates, 1), whole_number("seed", seed, 0)
-    batch_size = None if batch_size is None else whole_number("batch_size", batch_size, 1)
-    team, call = peers.all_processes(), f"{data!r} {distribution!r} {dict(methods)} {replicates} {seed} {start}"
-    if len(set(calls := team.gather(lambda: call))) > 1:
+
+
+def _check_same_call(team: peers.Peers, call: str) -> None:
+    """Refuse a study whose processes were given different arguments, since their replicates would be pooled."""
+    calls = team.gather(lambda: call)
+    if len(set(calls)) > 1:
         raise DataError(f"Every process must make the same call, but they made these: {calls}.")
-    sample = data.sample(seed) if isinstance(data, Scenario) else data
-    source = open_source(sample, "simulate")
-    if source.is_weighted:
-        raise DataError("A study does not work out the robust errors that sampling weights need. Use fit.")
-    problem, found, seconds = pose_on(source, distribution), {}, {}
-    first = problem.start(start)
-    if isinstance(data, Scenario):
-        target = _true_values(data._laws[0], problem)
-    else:
-        problem, target = _exact_values(source, problem, methods, start)
-    with own_settings():
-        mesh = jax.sharding.Mesh(np.array(devices()), ("replicates",))
-        resident = jax.device_put(lay_out(data, source, problem), jax.NamedSharding(mesh, jax.P()))
-    for name, method in methods.items():
-        began, plan = time.perf_counter(), plan_for(method)
-        # Exact fits of one data set are all the same.
-        distinct = 1 if plan is None and sample is data else replicates
-        job = Job(problem.model, first, resident, plan, np.array(seed, np.uint64), mesh)
-        columns = run(job, distinct, batch_size, team, str(name), progress)
-        found[name] = Replicate(*(np.repeat(column, replicates // distinct, axis=0) for column in columns))
-        seconds[name] = time.perf_counter() - began
-    labels = np.array([status.name.lower().replace("_", " ") for status in Status])
-    status = {name: labels[own.status] for name, own in found.items()}
-    for name, ends in status.items():
-        if causes := collections.Counter(ends[ends != "regular"].tolist()):
-            warn(
-                f"{causes.total()} of {replicates} replicates of {name!r} failed, and are NaN: {dict(causes)}.",
-                FitWarning,
-            )
-    working = np.array(list(map(parameters.to_working, problem.model.form.kinds, target.values())))
-    return Study(
-        parameters=tuple(problem.names),
-        target=target,
-        status=status,
-        seconds=seconds,
-        _replicates=found,
-        _working_target=working,
-        _fresh=sample is not data,
-    )
 
 
 @doing("fitting exactly")
 def _exact_values(
     source: Source, problem: Problem, methods: Mapping[str, Method], start: Mapping[str, float] | None
 ) -> tuple[Problem, dict[str, float]]:
-    """The exact estimates of one data set, and the problem with its baseline reported where theirs is."""
+    """Fit one data set exactly. Give the problem, with its baseline reported where that fit's is, and the estimates."""
     for method in methods.values():
         check_counts(source, problem, method)
     exact = fit_source(source, problem.distribution, Full(), start=start)
@@ -145,6 +166,7 @@ def _exact_values(
 
 
 def _at_origin_of(law: Distribution, problem: Problem) -> Problem:
+    """Make a problem report its baseline at the same covariate values as a fitted law, so that the two compare."""
     if not isinstance(law, AbstractRegression):
         return problem
     origin = problem.predictor.design_at(law.origin)
@@ -152,15 +174,45 @@ def _at_origin_of(law: Distribution, problem: Problem) -> Problem:
 
 
 def _true_values(law: Distribution, problem: Problem) -> dict[str, float]:
-    """The law's values for the estimated parameters, or NaN if it is not a member of the fitted family."""
-    fitted, values = problem.distribution, law._given
-    member = type(law) is type(fitted) and law._family is problem.model.form.family
-    if member and isinstance(law, AbstractRegression) and isinstance(fitted, AbstractRegression):
-        member = (law.origin, law.reference, law.stress) == (fitted.origin, problem.predictor.reference, fitted.stress)
-    if not member:
-        warn(
-            f"The scenario's {law!r} does not have the parameters of {fitted!r}, so the table has no RMSE, bias or "
-            "coverage. For those, fit the same family, with the same reference and origin.",
-            FitWarning,
-        )
-    return {name: float(values.get(name, 0.0)) if member else np.nan for name in problem.names}
+    """Give a scenario's true value of each estimated parameter, or NaN if its law does not have those parameters."""
+    given = law._given
+    if _has_same_parameters(law, problem):
+        # A coefficient that the law does not mention has no effect.
+        return {name: float(given.get(name, 0.0)) for name in problem.names}
+    warn(
+        f"The scenario's {law!r} does not have the parameters of {problem.distribution!r}, so the table has no RMSE, "
+        "bias or coverage. For those, fit the same family, with the same reference and origin.",
+        FitWarning,
+    )
+    return dict.fromkeys(problem.names, np.nan)
+
+
+def _has_same_parameters(law: Distribution, problem: Problem) -> bool:
+    """Say whether a law's parameters mean the same as those that are fitted."""
+    fitted = problem.distribution
+    if type(law) is not type(fitted) or law._family is not problem.model.form.family:
+        return False
+    if isinstance(law, AbstractRegression) and isinstance(fitted, AbstractRegression):
+        same_baseline = law.origin == fitted.origin and law.reference == problem.predictor.reference
+        return same_baseline and law.stress == fitted.stress
+    return True
+
+
+def _on_working_scale(values: Mapping[str, float], problem: Problem) -> np.ndarray:
+    """Convert the estimated parameters' values to the scale on which confidence intervals are formed."""
+    kinds_and_values = zip(problem.model.form.kinds, values.values(), strict=False)
+    return np.array([parameters.to_working(kind, value) for kind, value in kinds_and_values])
+
+
+def _status_labels(result: Replicate) -> np.ndarray:
+    """Put each replicate's status into words, such as "regular" or "ran off"."""
+    labels = np.array([status.name.lower().replace("_", " ") for status in Status])
+    return labels[result.status]
+
+
+def _warn_of_failures(name: str, labels: np.ndarray) -> None:
+    """Warn if any replicates of a method did not end at a regular maximum, and count each cause."""
+    causes = collections.Counter(labels[labels != "regular"].tolist())
+    if causes:
+        message = f"{causes.total()} of {len(labels)} replicates of {name!r} failed, and are NaN: {dict(causes)}."
+        warn(message, FitWarning)
