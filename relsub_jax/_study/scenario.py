@@ -204,7 +204,7 @@ class Scenario:
         failed = np.any(failures, axis=0)
         code_of_running = len(names)
         mode_codes = np.where(failed, np.argmin(times, axis=0), code_of_running)
-        columns = self._columns | {"mode": sorted_categorical(mode_codes, [*names, RUNNING])}
+        columns: dict[str, Any] = self._columns | {"mode": sorted_categorical(mode_codes, [*names, RUNNING])}
         return Lifetimes(time, failed=failed, entry=entry if self.truncated else None, covariates=columns)
 
     def _lives(self, mechanism: Mechanism, seed: int, mode: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
