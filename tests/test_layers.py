@@ -1,6 +1,7 @@
 """The package's imports point down through its layers and form no circle, inside functions as well."""
 
 import ast
+import collections
 import graphlib
 from pathlib import Path
 
@@ -62,3 +63,14 @@ def test_a_circle_through_a_function_is_seen(tmp_path):
     (tmp_path / "b.py").write_text(f"def later():\n    from {tmp_path.name}.a import x")
     with pytest.raises(graphlib.CycleError):
         graphlib.TopologicalSorter(imports(tmp_path)).prepare()
+
+
+def repeated(names):
+    return [name for name, count in collections.Counter(names).items() if count > 1]
+
+
+def test_each_file_name_and_class_name_has_one_meaning():
+    paths = [path for path in PACKAGE.rglob("*.py") if path.name != "__init__.py"]
+    nodes = [node for path in paths for node in ast.parse(path.read_text(encoding="utf-8")).body]
+    assert repeated(path.name for path in paths) == []
+    assert repeated(node.name for node in nodes if isinstance(node, ast.ClassDef)) == []

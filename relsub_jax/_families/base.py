@@ -11,7 +11,6 @@ from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,11 +18,11 @@ from numpy.typing import ArrayLike
 from relsub_jax._families import parameters
 from relsub_jax._families.ages_and_fractions import as_ages, as_probabilities, float_if_scalar
 from relsub_jax._families.curve import Curve, FamilyCurve
-from relsub_jax._families.elementary import guarded_log
 from relsub_jax._families.family import Family, Parameter, Working, family_of
 from relsub_jax._families.probing import probed_traits
 from relsub_jax._families.sample_summary import SampleSummary
 from relsub_jax._families.traits import Traits
+from relsub_jax._families.user_formula import user_cumulative, user_hazards
 from relsub_jax._runtime.arrays import Array, is_traced
 
 _N_STARTS = 48
@@ -132,22 +131,11 @@ class AbstractDistribution(eqx.Module):
 
     def _cumulative(self, working: Working, log_t: Array) -> Array:
         """Give the cumulative hazard at some log ages, from the user's own formula."""
-        family = self._family
-
-        def formula(log_age: Array, *values: Array) -> Array:
-            natural = [parameters.to_natural(kind, value) for kind, value in zip(family.kinds, values, strict=True)]
-            return family.build(natural).cumulative_hazard(jnp.exp(log_age))
-
-        # With covariates each unit may have its own parameters, and the user's formula may expect single numbers.
-        if any(np.ndim(value) for value in working):
-            return jnp.vectorize(formula)(*jnp.broadcast_arrays(log_t, *working))
-        return formula(log_t, *working)
+        return user_cumulative(self._family, working, log_t)
 
     def _hazards(self, working: Working, log_t: Array) -> tuple[Array, Array]:
         """Give the cumulative hazard and the log hazard together, since they share most of their work."""
-        # h = dH/dt = (dH / d log(t)) / t.
-        cumulative, slope = jax.jvp(lambda age: self._cumulative(working, age), (log_t,), (jnp.ones_like(log_t),))
-        return cumulative, guarded_log(slope) - log_t
+        return user_hazards(self._family, working, log_t)
 
     def _starts(self, sample: SampleSummary, given: Sequence[Array | None]) -> Working:
         """Give each parameter's working value in several starts, the most promising first.

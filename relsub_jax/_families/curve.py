@@ -289,7 +289,7 @@ class Curve(abc.ABC):
             return np.array([np.inf, *np.zeros(self.n_slopes)])
         at_given = self.cumulative(np.array(given))
         panel_ends = self._reach(at_given.value + PANEL_HAZARDS)
-        return integrate_survival(self, given, at_given, panel_ends)
+        return integrate_survival(self, given, panel_ends)
 
 
 def _broadcast_shape(shapes: Sequence[tuple[int, ...]]) -> tuple[int, ...]:

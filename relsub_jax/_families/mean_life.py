@@ -10,12 +10,9 @@ on it. Beyond the last panel, survival is taken to fall as a power of age.
 
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import Any, Protocol
 
 import numpy as np
-
-if TYPE_CHECKING:
-    from relsub_jax._families.curve import Curve, Sloped
 
 PANEL_HAZARDS = np.concatenate([np.geomspace(1e-14, 1e-2, 13), np.geomspace(0.03, 700, 20)])
 """The panels end where the cumulative hazard has risen by these amounts. At the last, survival nearly underflows."""
@@ -32,12 +29,20 @@ Integrand = Callable[[np.ndarray], np.ndarray]
 """A function of log ages. The last axis of its result has the value, and then the gradient."""
 
 
-def integrate_survival(curve: "Curve", given: float, at_given: "Sloped", panel_ends: np.ndarray) -> np.ndarray:
+class SingleLaw(Protocol):
+    """What the quadrature needs of a `Curve`."""
+
+    def at(self, log_t: np.ndarray) -> Any:
+        """Evaluate the law at some log ages, as a `CurvePoint`."""
+
+
+def integrate_survival(curve: SingleLaw, given: float, panel_ends: np.ndarray) -> np.ndarray:
     """Give the logarithm of the mean life that remains at the age `given`, followed by its gradient.
 
-    `curve` is a single law with a finite mean, and `at_given` is its cumulative hazard at that age. `panel_ends` are
-    the log ages by which it has risen by `PANEL_HAZARDS` more. The caller silences NumPy's floating-point warnings.
+    `curve` is a single law with a finite mean. `panel_ends` are the log ages by which its cumulative hazard has risen
+    by `PANEL_HAZARDS` more than at that age. The caller silences NumPy's floating-point warnings.
     """
+    at_given = curve.at(np.log(np.array(given))).cumulative
     # Rounding in the search for the ends must not put them out of order.
     panel_ends = np.maximum.accumulate(panel_ends)
     first_edge = np.log(given) if given else panel_ends[0] - _FIRST_PANEL_WIDTH
@@ -59,7 +64,7 @@ def integrate_survival(curve: "Curve", given: float, at_given: "Sloped", panel_e
     return np.array([log_mean, *gradient])
 
 
-def _power_law_tail(curve: "Curve", integrand: Integrand, log_t: np.ndarray) -> np.ndarray:
+def _power_law_tail(curve: SingleLaw, integrand: Integrand, log_t: np.ndarray) -> np.ndarray:
     """Integrate from a log age on, as if survival went on falling by the same power of age as it does there.
 
     That power is ``a = t * hazard(t)``, and the integral is ``t * S(t) / (a - 1)``.

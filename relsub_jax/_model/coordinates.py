@@ -23,7 +23,7 @@ from relsub_jax._families.family import Family, Working
 from relsub_jax._families.traits import Traits
 from relsub_jax._model.links import Link, UnitLaws
 from relsub_jax._model.predictor import design_matrix
-from relsub_jax._model.terms import Block
+from relsub_jax._model.terms import DesignBlock
 from relsub_jax._runtime.arrays import Array, complex_step_jacobian, namespace
 from relsub_jax._runtime.devices import on_cpu
 
@@ -64,7 +64,7 @@ class Form:
     free: tuple[bool, ...]
     """For each of the family's parameters and then each coefficient, whether it is estimated."""
     link: Link | None = None
-    blocks: tuple[Block, ...] = ()
+    blocks: tuple[DesignBlock, ...] = ()
     """Each term's part of the design matrix."""
     conditioned: bool = True
     """Whether `theta` is in the solver's coordinates. If not, it holds the working values themselves."""

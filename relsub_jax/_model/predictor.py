@@ -14,7 +14,7 @@ from jaxtyping import Float
 
 from relsub_jax._data.table import Column
 from relsub_jax._model.stress_laws import STRESS_LAWS
-from relsub_jax._model.terms import Block, Coefficient, Label, Number, ShapeLevels, Stress, Term
+from relsub_jax._model.terms import DesignBlock, Coefficient, Label, Number, ShapeLevels, Stress, Term
 from relsub_jax._runtime.arrays import Array, namespace
 from relsub_jax._runtime.errors import DataError
 
@@ -36,7 +36,7 @@ class Predictor:
         return tuple(coefficient for term in self.terms for coefficient in term.coefficients)
 
     @property
-    def blocks(self) -> tuple[Block, ...]:
+    def blocks(self) -> tuple[DesignBlock, ...]:
         return tuple(term.block for term in self.terms)
 
     @property
@@ -86,7 +86,7 @@ class Predictor:
 NO_COVARIATES = Predictor()
 
 
-def design_matrix(blocks: Sequence[Block], codes: Sequence[Array]) -> Float[Array, "coefficients n"]:
+def design_matrix(blocks: Sequence[DesignBlock], codes: Sequence[Array]) -> Float[Array, "coefficients n"]:
     """Make the design matrix, with a row for each coefficient, from each term's block and codes."""
     rows = [block.rows(own_codes) for block, own_codes in zip(blocks, codes, strict=True)]
     return namespace(codes).concatenate(rows)

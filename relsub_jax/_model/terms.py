@@ -43,7 +43,7 @@ class Coefficient(NamedTuple):
         return "real"
 
 
-class Block(Protocol):
+class DesignBlock(Protocol):
     """What a kernel knows of a term. It holds no names, so renaming a column compiles nothing again."""
 
     @property
@@ -99,7 +99,7 @@ class Term(abc.ABC):
 
     @property
     @abc.abstractmethod
-    def block(self) -> Block: ...
+    def block(self) -> DesignBlock: ...
 
     @abc.abstractmethod
     def encode(self, columns: Mapping[str, Column], counts: np.ndarray | None) -> np.ndarray:
@@ -119,7 +119,7 @@ class Number(Term):
         return (Coefficient(self.column),)
 
     @property
-    def block(self) -> Block:
+    def block(self) -> DesignBlock:
         return NumberBlock()
 
     def encode(self, columns: Mapping[str, Column], counts: np.ndarray | None) -> np.ndarray:
@@ -174,7 +174,7 @@ class Label(Term):
         return tuple(Coefficient(self.column, level) for level in self.levels[1:])
 
     @property
-    def block(self) -> Block:
+    def block(self) -> DesignBlock:
         return IndicatorBlock(len(self.coefficients))
 
     def encode(self, columns: Mapping[str, Column], counts: np.ndarray | None) -> np.ndarray:

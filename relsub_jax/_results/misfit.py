@@ -14,6 +14,9 @@ from relsub_jax._data.table import Table
 from relsub_jax._digest.bins import Bins
 from relsub_jax._digest.digest import Digest
 from relsub_jax._engine.bands import BandSums, band_sums
+from relsub_jax._model.coordinates import Form
+from relsub_jax._model.predictor import Predictor
+from relsub_jax._model.problem import conditioned
 from relsub_jax._model.regression import Distribution, at_law
 from relsub_jax._sources.chunk_population import ChunkPopulation
 from relsub_jax._sources.source import Source
@@ -129,7 +132,21 @@ def bands_of(source: Source, law: Distribution, names: list[str], covariance: np
 
     # A band's score is its observed failures less its expected ones.
     expected = np.maximum(sums.observed - sums.score, 0.0)
-    return Bands(edges, np.asarray(sums.observed), expected, _score_test(sums, expected, n_base, covariance))
+    misfit = _score_test(sums, expected, _of_the_family(model.form, predictor), covariance)
+    return Bands(edges, np.asarray(sums.observed), expected, misfit)
+
+
+def _of_the_family(form: Form, predictor: Predictor) -> np.ndarray:
+    """Say which free parameters choose the member of the family, and so are projected out of the test.
+
+    Under `PH` with `shape_by`, the levels' coefficients are among them. A change in a level's shape also multiplies its
+    hazard, by a factor that depends on the covariates' origin, and the test must not.
+    """
+    of_family = np.arange(form.size) < form.n_free_base
+    centring = conditioned(form, predictor).centring
+    for level in () if centring is None else centring.other_levels:
+        of_family[form.coordinate(form.n_base + level.coefficient)] = True
+    return of_family
 
 
 def _n_bands(n_failed: int, n_parameters: int) -> int:
@@ -190,11 +207,11 @@ def _with_squared_weights(table: Table) -> Table:
 
 
 @np.errstate(all="ignore")
-def _score_test(sums: BandSums, expected: np.ndarray, n_base: int, covariance: np.ndarray) -> Misfit:
+def _score_test(sums: BandSums, expected: np.ndarray, of_family: np.ndarray, covariance: np.ndarray) -> Misfit:
     """Test the part of the differences between observed and expected failures that no member of the family removes.
 
     This is Dzhaparidze and Nikulin's form of the score test. Let d be the standardised differences, and let the
-    columns of C span the contrasts of the bands that the family's `n_base` free parameters cannot change. With V the
+    columns of C span the contrasts of the bands that the parameters `of_family` cannot change. With V the
     covariance of ``C' d``, the statistic ``d' C inv(V) C' d`` is chi-squared on the rank of V.
     """
     from scipy.special import chdtrc
@@ -211,12 +228,12 @@ def _score_test(sums: BandSums, expected: np.ndarray, n_base: int, covariance: n
 
     # The score's slopes are those of -E. The factor O / E gives their size if the law expected what was observed.
     slopes = np.nan_to_num(sums.slopes * (observed / expected / error)[:, None], posinf=0, neginf=0)
-    contrasts = _orthogonal_complement(slopes[:, :n_base])
+    contrasts = _orthogonal_complement(slopes[:, of_family])
 
     # Regression coefficients may outnumber the bands, so they are not projected out. Estimating them lowers the
     # covariance by S cov S' instead, where S holds the contrasts' slopes by those coefficients.
-    by_coefficient = (contrasts.T @ slopes)[:, n_base:]
-    explained = by_coefficient @ np.nan_to_num(covariance[n_base:, n_base:]) @ by_coefficient.T
+    by_coefficient = (contrasts.T @ slopes)[:, ~of_family]
+    explained = by_coefficient @ np.nan_to_num(covariance[np.ix_(~of_family, ~of_family)]) @ by_coefficient.T
     variances, axes = np.linalg.eigh(contrasts.T @ correlation @ contrasts - explained)
 
     informative = variances > _LEAST_VARIANCE

@@ -160,6 +160,9 @@ def test_the_two_links_of_a_weibull_and_a_users_weibull_give_the_same_results():
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The baseline is reported at")
         first, *others = (results(spelling, units, model, ["profile"]) for model in models)
+    # Each link has its own form of the test of fit, though they expect the same failures.
+    for found in (first, *others):
+        found["check"] = found["check"][1:]
     for other in others:
         for kind, value in first.items():
             np.testing.assert_allclose(other[kind], value, rtol=TOLERANCES.get(kind, 1e-6), err_msg=kind)
