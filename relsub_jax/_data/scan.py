@@ -9,6 +9,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from relsub_jax._data.dropped import Tally, refuse_ruinous
+from relsub_jax._data.files import fingerprints
 from relsub_jax._data.files.finding import find_parts
 from relsub_jax._data.files.parts import File, Frame
 from relsub_jax._data.files.reading import describe_reading
@@ -96,6 +97,18 @@ class Scan:
             if isinstance(source, Frame):
                 self._frame_failure = str(error) or type(error).__name__
             raise
+
+    def _fingerprint(self, rows: int) -> str:
+        """Summarise the data in a text that is the same in every process that has the same files or rows.
+
+        A data frame has to be read for this, in batches of `rows` rows. The later passes use the stored rows.
+        """
+        files = [part for part in self._parts if isinstance(part, File)]
+        pieces = [fingerprints.of_files(files)]
+        for position, part in enumerate(self._parts):
+            if isinstance(part, Frame):
+                pieces.append(fingerprints.of_rows(table for table, _ in self._batches(position, rows)))
+        return " ".join(pieces)
 
     @cached_property
     @doing("counting the units")

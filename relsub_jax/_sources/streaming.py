@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
 
 from relsub_jax._data.dropped import Tally, report_dropped
+from relsub_jax._data.files import fingerprints
 from relsub_jax._data.scan import Scan
 from relsub_jax._data.table import concatenate
 from relsub_jax._engine.passes import added_up
@@ -105,11 +106,36 @@ class FileSource(Source):
             return f"{call} on {self._scan._n_parts} parts"
 
         calls = self.peers.gather(check_and_describe)
+        if self.peers.size > 1:
+            self._check_same_data()
         if len(set(calls)) > 1:
             raise DataError(f"Every process must make the same call on the same files, but they made these: {calls}.")
         if self._row_counts is not None:
             # Only the first pass counts the dropped rows, but every call must tell the user of them.
             report_dropped(self._dropped, self._row_counts.kept)
+
+    @functools.cached_property
+    def _fingerprint(self) -> str:
+        """This summarises the files or the rows, which do not change while the scan is in use."""
+        return self._scan._fingerprint(CAPACITY)
+
+    def _check_same_data(self) -> None:
+        """Refuse processes whose scans differ. Each reads only its share of its own list, so rows would be lost."""
+        arguments = self.peers.gather(lambda: fingerprints.of_arguments(self._scan._request))
+        if len(set(arguments)) > 1:
+            raise DataError(
+                "The processes gave `scan` different arguments, so some rows would be lost or misread. Give all of "
+                "them the same columns, options and `where`: the work is shared out for you."
+            )
+        data = self.peers.gather(lambda: self._fingerprint)
+        differing = [rank for rank, fingerprint in enumerate(data) if fingerprint != data[0]]
+        if differing:
+            raise DataError(
+                f"Processes 0 and {differing[0]} gave `scan` different files or data frames, so some rows would be "
+                f"lost. This one has {self._scan!r}. Give every process the whole list of files, or the same frame: "
+                "the work is shared out for you. If each host has only its own data, make `digest(read(...))` on "
+                "each, and fit the sum of the digests."
+            )
 
     def sweep(self, step: Callable[[T, Sequence[Chunk]], T], state: T) -> list[T]:
         if self._row_counts is None:

@@ -1,6 +1,9 @@
 """Fits that stream files, in one process and in two."""
 
+import itertools
+import re
 import socket
+from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
@@ -131,3 +134,34 @@ def test_a_long_id_stays_exact_as_a_label_when_another_file_has_only_short_ones(
 
     # An array of labels, such as the index of a table of groups, would round them all if one were a float.
     assert np.array(values_of(open_source(scan, ""), "lot")).tolist() == lots
+
+
+def units_or_refusals(folder, rank):
+    """What one of two processes makes of sources that are the same as the other's, or differ."""
+    own = Path(folder, str(rank))
+    frame = pa.table({"t": [1.0, 2.0, 3.0], "f": [1, 0, 1], "site": ["a", "b", "a"]})
+    scans = {
+        "copies": rs.scan(own / "same*.csv", time="t", failed="f"),
+        "files": rs.scan(own / "own*.csv", time="t", failed="f"),
+        "where": rs.scan(own / "same*.csv", time="t", failed="f", where={"f": [1, rank]}),
+        "reordered": rs.scan(frame.take([rank, 1 - rank, 2]), time="t", failed="f", covariates=["site"]),
+        "frames": rs.scan(frame.take([rank, 2]), time="t", failed="f"),
+    }
+    found = {}
+    for name, scan in scans.items():
+        try:
+            found[name] = rs.digest(scan).n_units
+        except rs.DataError as error:
+            found[name] = re.search("different (files|arguments)", str(error))[1]
+    found["remedy"] = rs.digest(rs.read(own / "own*.csv", time="t", failed="f")).n_units
+    return found
+
+
+def test_processes_with_different_data_are_refused(tmp_path):
+    for rank, part in itertools.product(range(2), repeat=2):
+        (tmp_path / str(rank)).mkdir(exist_ok=True)
+        (tmp_path / f"{rank}/same{part}.csv").write_text(f"t,f\n{part + 1},1\n5,0\n")
+        (tmp_path / f"{rank}/own{part}.csv").write_text(f"t,f\n{rank + 1},1\n5,0\n")
+    expected = {"copies": 4, "files": "files", "where": "arguments", "reordered": 3, "frames": "files", "remedy": 4}
+    for process in two_processes("print(json.dumps(units_or_refusals(sys.argv[2], rank)))", tmp_path):
+        assert result_of(process) == expected
