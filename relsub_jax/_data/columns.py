@@ -149,6 +149,10 @@ def _parse_numbers(array: np.ndarray, name: str, origin: Origin) -> np.ndarray:
     numbers = np.full(len(cells), np.nan)
     bad = np.zeros(len(cells), bool)
     for row, cell in enumerate(cells):
+        # NumPy's dates and durations may convert to floats, as counts of their own unit.
+        if isinstance(cell, np.datetime64 | np.timedelta64) and not _is_missing(cell):
+            bad[row] = True
+            continue
         try:
             numbers[row] = np.nan if _is_missing(cell) else float(cell)
         except (TypeError, ValueError):

@@ -182,7 +182,7 @@ def test_units_that_ended_before_observation_may_all_be_dropped(read):
         ("12,5\n13,1\n", {"time": 1, "all_failed": True}, "one number or two"),
         ("120 1\n130 0\n", FLAGGED, "no header, give the columns' numbers"),
         ("t,f\n10³,1\n2,0\n", FLAGGED, "must hold numbers"),
-        ("in,out\n2015,2019\n", REGISTER, "must hold dates"),
+        ("in,out\n3015,4019\n", REGISTER, "must hold dates"),
         ("in,out,f\n2020-01-01,,F\n2020-01-01,,S\n", REGISTER | {"failed": "f"}, "has no date"),
         ("a,b,f\n1,,1\n2,3,1\n", {"lower": "a", "upper": "b", "failed": "f"}, "blank for a failed unit"),
         ("t,bad,good\n5,1,0\n9,1,5\n4,1,0\n", SIDES | {"layout": "readouts", "time": "t"}, "out of order at .* line 4"),

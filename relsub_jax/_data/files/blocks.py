@@ -42,6 +42,8 @@ class Block(NamedTuple):
     """For each column of a sheet, a mask of the cells that only continue a merged cell above them."""
     from_1904: bool = False
     """Whether a workbook numbers its days from 1904, not 1900."""
+    value_labels: dict[str, dict[int, str]] | None = None
+    """For each column of a Stata file whose cells hold labels in place of numbers, the label of each number."""
 
     def locate(self, row: int) -> str:
         """Say where a row of this block is in its source, as in "drives.csv line 12"."""

@@ -5,7 +5,7 @@ every possible convention at once, and a `Convention` keeps track of the ones th
 `dates` uses the same machinery for the order of day and month.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -54,14 +54,17 @@ class Convention:
     file therefore agrees with every row that has been handed on, and if none survives the file is refused.
 
     `choices` holds all the answers, and `open` those that no cell has ruled out. `question` and `remedy` are clauses
-    for error messages.
+    for error messages. `remedy_for`, if given, words a better remedy from the text of an ambiguous cell.
     """
 
-    def __init__(self, choices: Iterable[str], question: str, remedy: str) -> None:
+    def __init__(
+        self, choices: Iterable[str], question: str, remedy: str, remedy_for: Callable[[str], str] | None = None
+    ) -> None:
         self.choices = tuple(choices)
         self.open = list(self.choices)
         self._question = question
         self._remedy = remedy
+        self._remedy_for = remedy_for
         self._evidence: list[str] = []
 
     def same(self, reading: Reading) -> Readings:
@@ -107,9 +110,10 @@ class Convention:
 
     def ambiguity_error(self, block: Block, name: str, row: int) -> DataError:
         """Make the error for an ambiguous cell that no other cell has settled."""
+        remedy = self._remedy if self._remedy_for is None else self._remedy_for(block.cell(name, row))
         return DataError(
             f"The cell {describe(block, name, row)} is ambiguous, and no other shows {self._question}. "
-            f"To settle it, {self._remedy}."
+            f"To settle it, {remedy}."
         )
 
 
@@ -237,6 +241,26 @@ def flag_vocabularies(role: str, flag_words: str | None) -> Vocabularies:
         )
     failed_words, running_words = sides
     return {"given": words.meanings(failed_words, running_words)}
+
+
+def with_value_labels(vocabularies: Vocabularies, labels: Mapping[int, str], role: str) -> Vocabularies:
+    """Let the labels that a Stata file gives to 0 and 1, such as "alive" and "died", stand for those numbers.
+
+    They do not if they are known words already, or if one of them suggests that the flag is the other way round. The
+    file is then read by its words, or refused with the advice to name them.
+    """
+    if "answers" not in vocabularies or not set(labels) <= {0, 1}:
+        return vocabularies
+    meanings = {words.flag_word(label): bool(value) for value, label in labels.items()}
+    are_known = len(labels) == 2 and any(meanings.keys() <= known.keys() for known in vocabularies.values())
+    if are_known or len(meanings) < len(labels):
+        return vocabularies
+    for word, is_one in meanings.items():
+        suggested_role = words.role_by_name(word)
+        is_backwards = suggested_role is not None and (suggested_role == role) != is_one
+        if is_backwards or vocabularies["answers"].get(word, is_one) != is_one:
+            return vocabularies
+    return vocabularies | {"answers": vocabularies["answers"] | meanings}
 
 
 def flag_convention(vocabularies: Vocabularies) -> Convention:

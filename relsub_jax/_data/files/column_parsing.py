@@ -4,7 +4,8 @@ A parsed column holds its values under every convention that the part may follow
 waits until the conventions agree before it takes the values.
 """
 
-from collections.abc import Collection
+import functools
+from collections.abc import Callable, Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from relsub_jax._data.files import cell_values, dates, nevada
 from relsub_jax._data.files.blocks import Block
 from relsub_jax._data.files.cell_values import Convention, Reading, Readings, Vocabularies
 from relsub_jax._data.files.covariate_cells import CovariateKind, as_labels, labels_remedy
+from relsub_jax._data.files.date_columns import DateColumns
 from relsub_jax._data.files.margins import is_total
 from relsub_jax._data.files.parsed_rows import UNREADABLE
 from relsub_jax._data.files.parts import Part
@@ -38,8 +40,8 @@ class ParsedColumn(NamedTuple):
     readings: Readings
     expected: str
     """What the column must hold, such as "dates", for the message about cells that do not."""
-    remedy: str
-    """A clause of advice for that message. It may be empty."""
+    remedy: str | Callable[[list[int]], str]
+    """A clause of advice for that message, which may be empty, or a function that words one for the unreadable rows."""
 
     @property
     def reading(self) -> Reading:
@@ -64,11 +66,15 @@ class ParsedColumn(NamedTuple):
             shown += " and more"
 
         remedies = ["Correct these"]
-        if self.remedy:
-            remedies.append(self.remedy)
+        remedy = self.remedy if isinstance(self.remedy, str) else self.remedy(rows)
+        if remedy:
+            remedies.append(remedy)
         # The same word in many rows has a meaning, and leaving those rows out would ruin the fit.
         different_texts = {block.cell(self.name, row) for row in rows[:_CELLS_COMPARED]}
-        are_strays = len(different_texts) >= min(len(rows), _CELLS_SHOWN)
+        # Nor are cells strays if they are most of the column, or are dates in a format that could be given.
+        is_most_of_column = len(rows) >= _CELLS_SHOWN and 2 * len(rows) > len(bad)
+        has_a_format = "date_format" in remedy
+        are_strays = len(different_texts) >= min(len(rows), _CELLS_SHOWN) and not is_most_of_column and not has_a_format
         if are_strays:
             remedies.append(DROP_REMEDY)
         raise DataError(
@@ -92,17 +98,21 @@ class ColumnParser:
         self._named_columns = {*roles.values(), *request.covariate_names, *filtered}
 
         self.decimal = cell_values.decimal_convention(request.decimal)
-        self.date_order = dates.date_convention(request.date_format)
+        self._dates = DateColumns(request)
         self.flag_words = cell_values.flag_convention(vocabularies)
 
-        is_typed = part.kind in ("frame", "parquet")
+        is_typed = part.kind not in ("text", "workbook")
         undeclared = [name for name in request.covariate_names if name not in (request.categorical or ())]
         self._covariate_kinds = {name: CovariateKind(name, is_typed) for name in undeclared}
 
     def parse_roles(self, block: Block) -> dict[str, ParsedColumn]:
         """Parse the column of each role."""
         roles = self._chart_roles(block) if self._request.is_warranty_chart else self._roles
-        return {role: self._parse_role(role, name, block) for role, name in roles.items()}
+        parsed = self._parse_dates(block, {role: name for role, name in roles.items() if role.endswith("_date")})
+        for role, name in roles.items():
+            if role not in parsed:
+                parsed[role] = self._parse_role(role, name, block)
+        return parsed
 
     def parse_covariates(self, block: Block) -> dict[str, ParsedColumn | Categorical]:
         """Parse each covariate as numbers or as labels. The shipments of a warranty chart travel with them."""
@@ -111,10 +121,11 @@ class ColumnParser:
             covariates[nevada.SHIPMENTS] = as_labels(block.columns[self.shipments_column(block)])
         return covariates
 
-    def check_covariate_kinds(self) -> None:
-        """Confirm, at the end of the part, that each covariate was rightly taken for numbers or for labels."""
+    def check_whole_part(self) -> None:
+        """Confirm, at the end of the part, that each covariate is of the kind assumed, and warn of doubtful dates."""
         for kind in self._covariate_kinds.values():
             kind.check()
+        self._dates.warn()
 
     def shipments_column(self, block: Block) -> str:
         """Name the column of a warranty chart that has the periods of shipment: by default, the first free one."""
@@ -141,16 +152,28 @@ class ColumnParser:
                 roles[nevada.RETURNS + name] = name
         return roles
 
+    def _parse_dates(self, block: Block, names: dict[str, str]) -> dict[str, ParsedColumn]:
+        """Parse the columns of dates, which `names` gives by their roles."""
+        if not names:
+            return {}
+        parsed = {}
+        for role, readings in self._dates.read(block, names).items():
+            # One date that was given for all rows has no column, and no cell that a message could quote.
+            name = names.get(role, names["end_date"])
+            remedy = functools.partial(self._dates.remedy, block, names, name)
+            parsed[role] = ParsedColumn(name, self._dates.order, readings, "dates", remedy)
+        return parsed
+
     def _parse_role(self, role: str, name: str, block: Block) -> ParsedColumn:
         """Parse the column `name` in the way that its role demands."""
         column = block.columns[name]
         if role in FLAG_ROLES and self._request.layout is None:
-            readings = cell_values.read_flags(column, self._vocabularies)
+            vocabularies = self._vocabularies
+            if block.value_labels and name in block.value_labels:
+                vocabularies = cell_values.with_value_labels(vocabularies, block.value_labels[name], role)
+            readings = cell_values.read_flags(column, vocabularies)
             expected = "flags such as 1/0, yes/no or F/S"
             return ParsedColumn(name, self.flag_words, readings, expected, cell_values.FLAG_REMEDY)
-        if role.endswith("_date"):
-            readings = dates.read_dates(column, self.date_order, block.from_1904)
-            return ParsedColumn(name, self.date_order, readings, "dates", dates.DATE_REMEDY)
         if pa.types.is_duration(column.type) and role not in ("count", "weight"):
             readings = self._read_durations(name, column)
         else:

@@ -6,6 +6,7 @@ by their methods, so that pandas, polars and DuckDB need never be imported.
 """
 
 import base64
+import copy
 import json
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
@@ -17,6 +18,7 @@ import pyarrow as pa
 from relsub_jax._data.files import arrow
 from relsub_jax._data.files.blocks import Block
 from relsub_jax._data.files.header import WantedColumns, find_columns
+from relsub_jax._data.files.pandas_cells import pandas_column, periods_to_dates
 from relsub_jax._data.files.parts import File, Frame
 from relsub_jax._data.files.request import SECONDS
 from relsub_jax._runtime.errors import DataError
@@ -25,9 +27,22 @@ _BUFFER_BYTES = 2**20
 """A Parquet column is read from disk this many bytes at a time."""
 _INTERVAL_DTYPE = np.dtype([("months", "i4"), ("days", "i4"), ("nanoseconds", "i8")])
 """This is how Arrow stores one cell of its interval type."""
+_PERIOD_TYPE = "pandas.period"
 
 
-def parquet_blocks(file: File, wanted: WantedColumns, rows: int) -> Iterator[Block]:
+def typed_file_blocks(file: File, wanted: WantedColumns, rows: int, encoding: str | None) -> Iterator[Block]:
+    """Read the wanted columns of a Parquet, Stata or SAS file, at most `rows` rows at a time."""
+    if file.kind == "parquet":
+        return _parquet_blocks(file, wanted, rows)
+    # This imports pandas, which is slow to load.
+    from relsub_jax._data.files import stata_sas
+
+    if file.kind == "stata":
+        return stata_sas.stata_blocks(file, wanted, rows)
+    return stata_sas.sas_blocks(file, wanted, rows, encoding)
+
+
+def _parquet_blocks(file: File, wanted: WantedColumns, rows: int) -> Iterator[Block]:
     """Read the wanted columns of a Parquet file, at most `rows` rows at a time."""
     with open_parquet(file) as parquet:
         header = parquet.schema_arrow.names
@@ -49,8 +64,15 @@ def open_parquet(file: File) -> Iterator[Any]:
             # Parquet is not read from start to end, and seeking within a zip member is slow.
             with file.open() as stream:
                 source = pa.BufferReader(stream.read())
-        # Unbuffered or pre-buffered reads hold whole column chunks, so memory would follow the row groups' size.
-        with pyarrow.parquet.ParquetFile(source, buffer_size=_BUFFER_BYTES, pre_buffer=False) as parquet:
+        with pyarrow.parquet.ParquetFile(
+            source,
+            # Unbuffered or pre-buffered reads hold whole column chunks, so memory would follow the row groups' size.
+            buffer_size=_BUFFER_BYTES,
+            pre_buffer=False,
+            page_checksum_verification=True,
+            # Spark's timestamps would be read in nanoseconds, which wrap around outside the years 1677 to 2262.
+            coerce_int96_timestamp_unit="us",
+        ) as parquet:
             yield parquet
 
 
@@ -78,20 +100,11 @@ def _pandas_blocks(frame: Any, wanted: WantedColumns, rows: int) -> Iterator[Blo
     positions = find_columns(header, wanted, Frame.label)
     for start in range(0, len(frame), rows):
         piece = frame.iloc[start : start + rows]
-        columns = {name: _pandas_column(piece.iloc[:, position], name) for name, position in positions.items()}
+        columns = {}
+        for name, position in positions.items():
+            column = pandas_column(piece.iloc[:, position])
+            columns[name] = column if column.type == arrow.MIXED else _in_supported_type(column, name, Frame.label)
         yield Block(columns, "row", range(start, start + len(piece)), header=header)
-
-
-def _pandas_column(series: Any, name: str) -> pa.Array:
-    """Convert a pandas series. If no single Arrow type fits its values, it is treated as a column of a sheet."""
-    try:
-        array = pa.array(series, from_pandas=True)
-    except (pa.ArrowException, OverflowError):
-        cells = series.astype(object).where(series.notna(), None)
-        return arrow.from_cells(cells.tolist())
-    if isinstance(array, pa.ChunkedArray):
-        array = array.combine_chunks()
-    return _in_supported_type(array, name, Frame.label)
 
 
 def _polars_blocks(frame: Any, wanted: WantedColumns, rows: int) -> Iterator[Block]:
@@ -110,10 +123,61 @@ def _dataset_blocks(dataset: Any, wanted: WantedColumns, rows: int) -> Iterator[
     header = dataset.schema.names
     stored_names = _stored_names(header, wanted, Frame.label)
     needed = sorted(set(stored_names.values()))
-    batches = dataset.to_batches(columns=needed, batch_size=rows, batch_readahead=1, fragment_readahead=1)
+    batches = dataset.to_batches(
+        columns=needed,
+        batch_size=rows,
+        batch_readahead=1,
+        fragment_readahead=1,
+        fragment_scan_options=_options_with_checksums(dataset),
+    )
+    batches = _refusing_wrapped_timestamps(batches, _int96_columns(dataset))
     categorical = _categorical_columns(dataset.schema.metadata or {})
     pieces = (_pick_columns(batch, stored_names, categorical) for batch in _cut(batches, rows))
     yield from _numbered_blocks(pieces, Frame.label, "row", header)
+
+
+def _options_with_checksums(dataset: Any) -> Any:
+    """Copy the options of a Parquet dataset, with checksums verified. Returns None if its own must be used."""
+    options = getattr(getattr(dataset, "format", None), "default_fragment_scan_options", None)
+    if not hasattr(options, "page_checksum_verification"):
+        return None
+    # A copy would lose the keys of an encrypted dataset. pyarrow raises if it was built without encryption.
+    with suppress(NotImplementedError):
+        if any(getattr(options, name, None) for name in ("parquet_decryption_config", "decryption_properties")):
+            return None
+    verifying: Any = copy.copy(options)
+    verifying.page_checksum_verification = True
+    return verifying
+
+
+def _int96_columns(dataset: Any) -> set[str]:
+    """Name the columns that the first file of a Parquet dataset stores in Spark's type for timestamps."""
+    is_parquet = getattr(getattr(dataset, "format", None), "default_extname", None) == "parquet"
+    if not is_parquet or pa.timestamp("ns") not in dataset.schema.types:
+        return set()
+    # pyarrow does not list the fragments of a dataset that has a filter, so one is made from the file's path.
+    for path in dataset.files[:1]:
+        schema = dataset.format.make_fragment(path, dataset.filesystem).metadata.schema
+        return {column.name for column in schema if column.physical_type == "INT96"}
+    return set()
+
+
+def _refusing_wrapped_timestamps(batches: Iterable[pa.RecordBatch], names: Collection[str]) -> Iterator[pa.RecordBatch]:
+    """Pass batches on, but refuse a timestamp in the columns `names` that overflowed as pyarrow read it.
+
+    Spark keeps whole microseconds. An overflow takes away a multiple of 2**64 nanoseconds, which leaves a remainder.
+    """
+    for batch in batches:
+        for name in names:
+            if name in batch.schema.names and batch[name].type == pa.timestamp("ns"):
+                nanoseconds = arrow.to_numpy(batch[name].view(pa.int64()), missing=0)
+                if (nanoseconds % 1000).any():
+                    raise DataError(
+                        f"Column {name!r} of the dataset seems to have dates outside the years 1677 to 2262, which "
+                        "pyarrow turns into others. Give the files' paths as the source, or make the dataset with "
+                        'format=pyarrow.dataset.ParquetFileFormat(coerce_int96_timestamp_unit="us").'
+                    )
+        yield batch
 
 
 def _duckdb_blocks(relation: Any, wanted: WantedColumns, rows: int) -> Iterator[Block]:
@@ -140,7 +204,7 @@ def _stream_blocks(stream: Any, wanted: WantedColumns, rows: int) -> Iterator[Bl
         positions = find_columns(header, wanted, Frame.label)
 
         def pick_columns(batch: pa.RecordBatch) -> dict[str, pa.Array]:
-            return {name: batch.column(position) for name, position in positions.items()}
+            return {name: _column_of(batch, position) for name, position in positions.items()}
 
         pieces = (pick_columns(batch) for batch in _cut(reader, rows))
         yield from _numbered_blocks(pieces, Frame.label, "row", header)
@@ -176,9 +240,23 @@ def _pick_columns(
     """Take the wanted columns from a batch, and restore the type of those that were saved as categories."""
     columns = {}
     for name, stored_name in stored_names.items():
-        column = batch[stored_name]
+        column = _column_of(batch, stored_name)
         columns[name] = column.dictionary_encode() if stored_name in categorical else column
     return columns
+
+
+def _column_of(batch: pa.RecordBatch, key: str | int) -> pa.Array:
+    """Take a column by its name or position. pandas' periods become the dates on which they begin."""
+    column = batch.column(key)
+    if isinstance(column.type, pa.BaseExtensionType):
+        if column.type.extension_name == _PERIOD_TYPE:
+            return periods_to_dates(column.storage, column.type.freq)
+        return column
+    # Until pandas has registered its type, periods arrive as plain integers, and only the field says what they are.
+    metadata = batch.schema.field(key).metadata or {}
+    if metadata.get(b"ARROW:extension:name") == _PERIOD_TYPE.encode():
+        return periods_to_dates(column, json.loads(metadata[b"ARROW:extension:metadata"])["freq"])
+    return column
 
 
 def _cut(batches: Iterable[pa.RecordBatch], rows: int) -> Iterator[pa.RecordBatch]:

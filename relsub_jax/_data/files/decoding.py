@@ -97,7 +97,7 @@ class PartDecoder:
         if ambiguity is not None:
             column, row = ambiguity
             raise column.convention.ambiguity_error(waiting[0].block, column.name, row)
-        self._parser.check_covariate_kinds()
+        self._parser.check_whole_part()
 
     def take_malformed_count(self) -> int:
         """Count the malformed lines that have been left out since the last call."""

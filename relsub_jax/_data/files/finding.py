@@ -8,6 +8,7 @@ data but are passed over, and of files that look like copies.
 import fnmatch
 import glob
 import os
+import re
 import zipfile
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
@@ -25,6 +26,8 @@ _PARQUET_SUFFIXES = {".parquet", ".parq", ".pq"}
 _WORKBOOK_SUFFIXES = {".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"}
 _PACKED_SUFFIXES = {".gz", ".bz2", ".xz", ".zst", ".zip"}
 _TABLE_SUFFIXES = _TEXT_SUFFIXES | _PARQUET_SUFFIXES | _WORKBOOK_SUFFIXES | _PACKED_SUFFIXES
+_DATA_SET_KINDS: dict[str, FileKind] = {".dta": "stata", ".sas7bdat": "sas"}
+"""A folder's files with these suffixes are read only if it has no other tables, which are often exported from them."""
 _OTHER_DATA_FORMATS = """
     json jsonl ndjson feather arrow arrows ipc orc avro dat data psv prn asc sav dta sas7bdat xpt rds rda rdata h5 hdf5
     pkl pickle npy npz mat mtw mwx mpx jmp dbf db sqlite duckdb mdb accdb numbers lz4 snappy br zstd 7z rar tar tgz pqt
@@ -43,7 +46,16 @@ _VERSIONED_TABLES = {
 }
 """For a pattern that marks the folder of a versioned table, this gives the format's name and how to read it."""
 
-_KIND_BY_MAGIC: dict[bytes, FileKind] = {b"PAR1": "parquet", b"\xd0\xcf\x11\xe0": "workbook"}
+_KIND_BY_MAGIC: dict[bytes, FileKind] = {
+    rb"PAR1": "parquet",
+    rb"\xd0\xcf\x11\xe0": "workbook",
+    rb"<stata_dta>": "stata",
+    # Before Stata 13, a file began with its version (102 to 115), its byte order, a 1 and an unused byte.
+    rb"[\x66-\x73][\x01\x02]\x01": "stata",
+    rb"\x00{12}\xc2\xea\x81\x60": "sas",
+}
+"""For a pattern of a file's first bytes, this gives its format. Any other file is taken for text."""
+_MAGIC_BYTES = 16
 _ZIP_MAGICS = (b"PK\x03\x04", b"PK\x05\x06")
 """A zip archive begins with the first of these, or with the second if it is empty."""
 _WORKBOOK_MEMBERS = {"xl/workbook.xml", "xl/workbook.bin", "META-INF/manifest.xml"}
@@ -155,6 +167,7 @@ def _tables_among(names: Iterable[str], label: str) -> list[str]:
     """Pick the tables from the entries of the folder or archive `label`, and warn of others that look like data."""
     tables = []
     passed_over = []
+    data_sets = []
     for name in sorted(names):
         path = PurePosixPath(name.replace("\\", "/").lower())
         in_hidden_folder = any(folder.startswith(_HIDDEN_PREFIXES) for folder in path.parts[:-1])
@@ -169,6 +182,11 @@ def _tables_among(names: Iterable[str], label: str) -> list[str]:
             tables.append(name)
         elif path.suffix in ("", ".") or path.suffix in _OTHER_DATA_SUFFIXES:
             passed_over.append(name)
+            if path.suffix in _DATA_SET_KINDS:
+                data_sets.append(name)
+    if not tables:
+        tables = data_sets
+        passed_over = [name for name in passed_over if PurePosixPath(name).suffix.lower() not in _DATA_SET_KINDS]
     if passed_over:
         warn(
             f"Passed over {_first_few(passed_over)} in {label}. If they hold units, save them as CSV or Parquet under "
@@ -200,7 +218,7 @@ def _warn_of_copies(names: Sequence[str], label: str) -> None:
 
 def _without_table_suffixes(name: str) -> str:
     stem, suffix = os.path.splitext(name)
-    while suffix.lower() in _TABLE_SUFFIXES:
+    while suffix.lower() in _TABLE_SUFFIXES or suffix.lower() in _DATA_SET_KINDS:
         name = stem
         stem, suffix = os.path.splitext(name)
     return name
@@ -225,6 +243,18 @@ def _refuse_versioned_tables(paths: Iterable[str]) -> None:
                 )
 
 
+def _refuse_archived_versioned_tables(names: Iterable[str], label: str) -> None:
+    """Raise an error if the entries of the archive `label` include a Delta, Iceberg or Hudi table, at any depth."""
+    # Between slashes, one pattern finds a marker as a file or as a folder, at the top or further down.
+    paths = ["/" + name.replace("\\", "/") + "/" for name in names]
+    for marker, (kind, reader) in _VERSIONED_TABLES.items():
+        if fnmatch.filter(paths, f"*/{marker}/*"):
+            raise DataError(
+                f"{label} holds a {kind} table, whose files hold rows that were since replaced or deleted. Unpack it. "
+                f"Then in Python, give {reader} as the source. For the command line, export it to one Parquet file."
+            )
+
+
 def _identify(path: str) -> list[File]:
     """Describe the file at a path, or the tables in it if it is a zip archive.
 
@@ -232,17 +262,18 @@ def _identify(path: str) -> list[File]:
     """
     with explaining_read_errors(path), open(path, "rb") as stream:
         stamp = FileStamp.of(path)
-        magic = stream.read(4)
+        magic = stream.read(_MAGIC_BYTES)
+        kinds = [kind for pattern, kind in _KIND_BY_MAGIC.items() if re.match(pattern, magic)]
         is_gzip = magic.startswith(GZIP_MAGIC)
         file = File(
             path=os.path.abspath(path),
             label=path,
-            kind=_KIND_BY_MAGIC.get(magic, "text"),
+            kind=kinds[0] if kinds else "text",
             stamp=stamp,
             packed=stamp.size,
             unpacked=_gzip_content_size(stream, stamp.size) if is_gzip else stamp.size,
         )
-        if magic in _ZIP_MAGICS:
+        if magic.startswith(_ZIP_MAGICS):
             return _tables_in_archive(file)
         return [file]
 
@@ -264,6 +295,7 @@ def _tables_in_archive(archive: File) -> list[File]:
         entries = sorted(opened.infolist(), key=lambda entry: entry.filename)
     if any(entry.filename in _WORKBOOK_MEMBERS for entry in entries):
         return [replace(archive, kind="workbook")]
+    _refuse_archived_versioned_tables((entry.filename for entry in entries), archive.label)
     file_names = [entry.filename for entry in entries if not entry.is_dir()]
     table_names = set(_tables_among(file_names, archive.label))
     tables = [entry for entry in entries if entry.filename in table_names]
@@ -287,7 +319,7 @@ def _describe_member(archive: File, entry: zipfile.ZipInfo) -> File:
     elif suffix in _WORKBOOK_SUFFIXES:
         kind = "workbook"
     else:
-        kind = "text"
+        kind = _DATA_SET_KINDS.get(suffix, "text")
     return replace(
         archive, label=label, kind=kind, packed=entry.compress_size, unpacked=entry.file_size, member=entry.filename
     )

@@ -18,8 +18,11 @@ MAX_COLUMNS = 20_000
 """A table wider than this is taken to be something other than one row for each unit."""
 HEADER_ROWS = 100
 """The header row is looked for among this many rows at the top of a table."""
-MISSING = r"|\*|na|n/a|nan|nat|<na>|null|none|\\N"
-"""How programs write a missing value. A spreadsheet's #N/A is not among them: it is a formula that went wrong."""
+MISSING = r"|\*|\.[a-z_]?|na|n/a|nan|nat|<na>|null|none|\\N"
+"""How programs write a missing value. SAS and Stata write a point, which a letter may follow to give the reason.
+
+A spreadsheet's #N/A is not among them: it is a formula that went wrong.
+"""
 
 _ROWS_COMPARED = 5
 """A row that may be the header is compared with this many rows below it."""

@@ -6,6 +6,7 @@ refused if it changes while in use or unpacks to an absurd size.
 
 import bz2
 import gzip
+import io
 import lzma
 import os
 import urllib.parse
@@ -30,7 +31,7 @@ _HIVE_MISSING_VALUE = "__HIVE_DEFAULT_PARTITION__"
 # zipfile raises RuntimeError for a password, and its subclass NotImplementedError for an unknown compression.
 _READ_ERRORS = (OSError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error, lzma.LZMAError)
 
-FileKind = Literal["text", "parquet", "workbook"]
+FileKind = Literal["text", "parquet", "workbook", "stata", "sas"]
 
 
 class FileStamp(NamedTuple):
@@ -128,6 +129,12 @@ class File:
             if decompress is not None:
                 stream = stack.enter_context(decompress(stream))
             yield stream
+
+    @contextmanager
+    def open_seekable(self) -> Iterator[IO[bytes]]:
+        """Open the content for a reader that jumps about in it. That is slow in a zip member, so one is held whole."""
+        with self.open() as stream:
+            yield stream if self.member is None else io.BytesIO(stream.read())
 
 
 Part = File | Frame

@@ -15,7 +15,7 @@ from relsub_jax._data.dropped import Tally
 from relsub_jax._data.files import arrow, dates
 from relsub_jax._data.files.blocks import Block
 from relsub_jax._data.files.cell_values import flag_vocabularies
-from relsub_jax._data.files.columnar import frame_blocks, parquet_blocks
+from relsub_jax._data.files.columnar import frame_blocks, typed_file_blocks
 from relsub_jax._data.files.covariate_cells import labels_remedy
 from relsub_jax._data.files.decoding import PartDecoder, RequestState
 from relsub_jax._data.files.header import WantedColumns
@@ -47,8 +47,8 @@ def blocks_of(
     """
     if isinstance(part, Frame):
         return frame_blocks(part, wanted, n_rows)
-    if part.kind == "parquet":
-        return parquet_blocks(part, wanted, n_rows)
+    if part.kind in ("parquet", "stata", "sas"):
+        return typed_file_blocks(part, wanted, n_rows, encoding)
     if part.kind == "workbook":
         from relsub_jax._data.files.workbook import workbook_blocks
 

@@ -12,7 +12,7 @@ import threading
 import weakref
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import IO
+from typing import IO, NamedTuple
 
 import numpy as np
 
@@ -28,10 +28,29 @@ Batch = tuple[Table, Tally]
 
 _SAMPLE_BYTES = 2**16
 """The number of lines in a text file is estimated from this many bytes at its start."""
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
-"""Linux gives a container's memory limit in one of these files, for versions 2 and 1 of its control groups."""
 _FLAG_BYTES = 1
 _NUMBER_BYTES = 8
+
+
+class _GroupFiles(NamedTuple):
+    """These name the files in which Linux reports the memory of a control group, such as a container or a batch job."""
+
+    root: str
+    """The folder of the outermost group."""
+    membership: str
+    """A pattern for the line of `_OWN_GROUPS` that gives this process's group, as a path below the root."""
+    limit: str
+    usage: str
+    statistics_prefix: str
+    """What precedes a name in memory.stat, for the figure that includes the groups within this one."""
+
+
+_OWN_GROUPS = "/proc/self/cgroup"
+_GROUP_FILES = (
+    _GroupFiles("/sys/fs/cgroup", r"(?m)^0::/(.*)", "memory.max", "memory.current", ""),
+    _GroupFiles("/sys/fs/cgroup/memory", r":memory:/(.*)", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
+)
+"""The files of versions 2 and 1 of control groups."""
 
 
 class MemoryBudget:
@@ -63,29 +82,56 @@ class MemoryBudget:
 
 
 def available_bytes() -> float:
-    """Return the free memory, or a container's limit if that is less."""
-    limits = [_number_in(path, r"^(\d+)") for path in _CONTAINER_LIMITS]
+    """Return the free memory, or what is left under the limit of a container or a batch job if that is less."""
     # psutil knows every system, but takes longer to import than Linux takes to answer.
     free = 1024 * _number_in("/proc/meminfo", r"MemAvailable:\s*(\d+)")
     if math.isinf(free):
         import psutil
 
         free = psutil.virtual_memory().available
-    return min(*limits, free)
+    for files in _GROUP_FILES:
+        for folder in _own_groups(files):
+            free = min(free, _left_in_group(folder, files))
+    return free
+
+
+def _own_groups(files: _GroupFiles) -> list[Path]:
+    """List the folders of this process's control group and of those around it. The limits of all of them apply."""
+    membership = re.search(files.membership, _text_of(_OWN_GROUPS))
+    group = Path(membership[1] if membership else "")
+    return [Path(files.root, folder) for folder in (group, *group.parents)]
+
+
+def _left_in_group(folder: Path, files: _GroupFiles) -> float:
+    """Work out how many more bytes a control group may use. Returns infinity if it has no limit."""
+    limit = _number_in(str(folder / files.limit), r"^(\d+)")
+    usage = _number_in(str(folder / files.usage), r"^(\d+)")
+    if math.isinf(limit) or math.isinf(usage):
+        return limit
+    # The usage includes cached files, which Linux gives up when the memory is needed.
+    pattern = rf"(?m)^{files.statistics_prefix}(?:in)?active_file (\d+)"
+    cached = sum(int(n_bytes) for n_bytes in re.findall(pattern, _text_of(folder / "memory.stat")))
+    in_use = max(usage - cached, 0)
+    return max(limit - in_use, 0)
 
 
 def _number_in(path: str, pattern: str) -> float:
     """Read the number that a pattern captures in a system file. Returns infinity if there is no such file or number."""
-    try:
-        found = re.search(pattern, Path(path).read_text())
-    except OSError:
-        return math.inf
+    found = re.search(pattern, _text_of(path))
     return float(found[1]) if found else math.inf
 
 
+def _text_of(path: str | Path) -> str:
+    """Read a system file. Returns "" if this system does not have it."""
+    try:
+        return Path(path).read_text()
+    except OSError:
+        return ""
+
+
 def _estimate_rows(part: Part) -> float:
-    """Estimate a part's rows cheaply. That cannot be done for a data frame or a workbook, which count as 0."""
-    if not isinstance(part, File) or part.kind == "workbook":
+    """Estimate a part's rows cheaply. That is done only for text and Parquet. Other parts count as 0."""
+    if not isinstance(part, File) or part.kind not in ("text", "parquet"):
         return 0
     if part.kind == "parquet":
         from relsub_jax._data.files.columnar import open_parquet

@@ -7,6 +7,7 @@ quote that is never closed.
 """
 
 import csv
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -178,6 +179,9 @@ def _read_with_pyarrow(chunk: bytes, text_format: TextFormat) -> dict[str, pa.Ar
     if has_quotes and text_format.delimiter.encode() + b' "' in chunk:
         # pyarrow does not take a quote that follows a space to open a cell.
         return None
+    if has_quotes and _has_text_after_a_quote(chunk, text_format):
+        # pyarrow would join the pieces, and read "12"34 as 1234.
+        return None
     # The header's own names may be blank or repeated, so pyarrow is given the positions as names.
     names = [str(position) for position in range(len(text_format.header))]
     needed = sorted({names[position] for position in text_format.positions.values()})
@@ -202,6 +206,34 @@ def _read_with_pyarrow(chunk: bytes, text_format: TextFormat) -> dict[str, pa.Ar
     first_column = next(iter(columns.values()))
     came_in_one_piece = len(first_column) == n_lines
     return columns if came_in_one_piece else None
+
+
+def _has_text_after_a_quote(chunk: bytes, text_format: TextFormat) -> bool:
+    """Say whether a wanted cell goes on after its closing quote."""
+    if _quotes_enclose_cells(chunk, text_format.delimiter):
+        return False
+    delimiter = re.escape(text_format.delimiter)
+    quoted = r'"(?:[^"\n]|"")*+"'
+    # A quote that does not begin its cell is an ordinary character, as in 12" pipe.
+    any_cell = f"(?:{quoted})?+[^{delimiter}\\n]*+"
+    goes_on = f"{quoted} *+[^{delimiter}\\n]"
+    for position in set(text_format.positions.values()):
+        pattern = f"(?m)^(?:{any_cell}{delimiter}){{{position}}}{goes_on}"
+        if re.search(pattern.encode(), chunk):
+            return True
+    return False
+
+
+def _quotes_enclose_cells(chunk: bytes, delimiter: str) -> bool:
+    """Confirm quickly that quotes open and close whole cells by turns, as they do in nearly every file."""
+    text = np.frombuffer(chunk, np.uint8)
+    quotes = np.flatnonzero(text == ord('"'))
+    # A chunk ends in a newline, so every quote has a byte after it, and the index -1 serves for the first line.
+    before_opening = text[quotes[0::2] - 1]
+    after_closing = text.take(quotes[1::2] + 1, mode="clip")
+    # A doubled quote within a cell counts as one that closes and one that opens.
+    allowed = f'{delimiter}\n"'.encode()
+    return not (before_opening.tobytes() + after_closing.tobytes()).translate(None, delete=allowed)
 
 
 def _filled_lines(chunk: bytes, column: pa.Array, delimiter: str) -> np.ndarray:
@@ -255,8 +287,14 @@ def _parse_irregular(chunk: bytes, text_format: TextFormat, first_line: int, *, 
 def _describe_malformed(row: list[str], line: int, text_format: TextFormat) -> str:
     """Say what is wrong with a row that has too few or too many cells. The caller ends the sentence."""
     delimiter = text_format.delimiter
-    return (
+    problem = (
         f"{text_format.label} line {line} ({delimiter.join(row)!r:.80}) has {len(row)} where the header has "
-        f"{len(text_format.header)} cells. Complete or remove it, and put quotes around any cell that holds "
-        f"{delimiter!r}"
+        f"{len(text_format.header)} cells."
     )
+    if text_format.header_is_short:
+        return (
+            f"{problem} So have the rows around it. If they begin with row names, as R writes them, add a name at the "
+            "start of the header. Otherwise add the name that it lacks, or put quotes around any cell that holds "
+            f"{delimiter!r}"
+        )
+    return f"{problem} Complete or remove it, and put quotes around any cell that holds {delimiter!r}"

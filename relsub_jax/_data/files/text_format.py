@@ -9,7 +9,7 @@ import csv
 import io
 import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from relsub_jax._data.files.header import (
@@ -21,7 +21,7 @@ from relsub_jax._data.files.header import (
     warn_of_a_doubtful_header,
 )
 from relsub_jax._data.files.request import option
-from relsub_jax._runtime.errors import DataError
+from relsub_jax._runtime.errors import DataError, DataWarning, warn
 
 _SPACES = "spaces"
 """This stands in place of a delimiter for any run of spaces and tabs."""
@@ -34,6 +34,8 @@ _ONE_NUMBER_OR_TWO = {",": r"\d+,\d+", _SPACES: r"\d{1,3},\d{3}"}
 
 _ROWS_JUDGED = 20
 """A delimiter is judged by this many rows below the header."""
+_FEWEST_ROW_NUMBERS = 3
+"""Fewer cells than this too easily count from 1 by chance."""
 _BYTES_JUDGED = 1000
 """Control characters within this many bytes of its start show that a file is not text."""
 
@@ -54,6 +56,8 @@ class TextFormat(NamedTuple):
     """A row with fewer cells than this is malformed."""
     space_aligned: bool
     """Whether spaces line the columns up. Such text must pass through `spaces_to_tabs`, and its delimiter is a tab."""
+    header_is_short: bool
+    """Whether the first rows all have one cell more than the header, and it is not clear which name is missing."""
 
 
 class _DelimiterTrial(NamedTuple):
@@ -65,6 +69,8 @@ class _DelimiterTrial(NamedTuple):
     """The number of lines above the data. It exceeds the number of rows if a quoted cell has a line break."""
     rows: list[list[str]]
     """The first rows below the header, without the blank ones."""
+    has_row_names: bool
+    """Whether the rows begin with R's row names. The header has then been given a blank name for them."""
 
     @property
     def rows_fit_header(self) -> bool:
@@ -88,6 +94,8 @@ def detect_format(label: str, chunk: bytes, wanted: WantedColumns, delimiter: st
     if delimiter is None:
         _refuse_one_number_or_two(label, trial, wanted)
     warn_of_a_doubtful_header(header, wanted, f"{label} line {trial.n_lines_above}")
+    if trial.has_row_names and all(row[0].isdigit() for row in trial.rows):
+        positions = _without_row_numbers(label, positions, wanted)
 
     space_aligned = trial.delimiter == _SPACES
     # Where spaces line the columns up, a short row does not show which of its cells are blank.
@@ -100,7 +108,19 @@ def detect_format(label: str, chunk: bytes, wanted: WantedColumns, delimiter: st
         positions=positions,
         min_cells=1 if may_end_early else _cells_required(header.names, positions),
         space_aligned=space_aligned,
+        header_is_short=len(trial.rows) > 1 and _all_have_one_cell_more(trial.rows[:_ROWS_JUDGED], header.names),
     )
+
+
+def _without_row_numbers(label: str, positions: dict[str, int], wanted: WantedColumns) -> dict[str, int]:
+    """Leave R's row numbers out of the columns to read. If the user asked for them, keep them and warn."""
+    if any(positions[name] == 0 for name in wanted.names):
+        warn(
+            f"Column 1 of {label} holds the row numbers that R writes, not data. Give the columns by their names.",
+            DataWarning,
+        )
+        return positions
+    return {name: position for name, position in positions.items() if position != 0}
 
 
 def _choose_delimiter(chunk: bytes, wanted: WantedColumns, delimiter: str | None) -> _DelimiterTrial:
@@ -144,9 +164,58 @@ def _try_delimiter(chunk: bytes, wanted: WantedColumns, delimiter: str) -> _Deli
         for row in itertools.islice(reader, HEADER_ROWS):
             rows.append(row)
             lines_before_row.append(reader.line_num)
+    raw_lines = list(itertools.islice(io.BytesIO(chunk), lines_before_row[-1]))
+    first_lines = [raw_lines[start] for start in lines_before_row[:-1]]
+    short_header = _header_above_row_names(rows, first_lines, wanted)
+    if short_header is not None:
+        rows[short_header] = ["", *rows[short_header]]
     header = find_header(rows, wanted)
     below = [row for row in rows[header.n_above :] if "".join(row).strip()]
-    return _DelimiterTrial(delimiter, header, lines_before_row[header.n_above], below)
+    has_row_names = short_header == header.n_above - 1
+    return _DelimiterTrial(delimiter, header, lines_before_row[header.n_above], below, has_row_names)
+
+
+def _header_above_row_names(rows: Sequence[list[str]], lines: Sequence[bytes], wanted: WantedColumns) -> int | None:
+    """Find a header that has no cell for the row names below it, as R's `write.table` writes. Returns its index.
+
+    Rows are also one cell too long if the last name is missing, or if they have a decimal comma. So the first cells
+    must look like row names: they count from 1, or are quoted as R quotes them. `lines` has each row as it is written.
+    """
+    filled = [index for index, row in enumerate(rows) if "".join(row).strip()]
+    if not filled:
+        return None
+    n_cells = len(rows[filled[-1]])
+    shorter = [index for index in filled if len(rows[index]) != n_cells]
+    if not shorter:
+        return None
+    header = shorter[-1]
+    below = [index for index in filled if index > header]
+    if not _all_have_one_cell_more([rows[index] for index in below], rows[header]):
+        return None
+    if not all(name.strip() for name in rows[header]):
+        return None
+
+    def is_all_quoted(index: int) -> bool:
+        return lines[index].count(b'"') >= 2 * len(rows[index])
+
+    names = [rows[index][0] for index in below]
+    count_from_one = names == [str(number) for number in range(1, len(names) + 1)]
+    are_quoted = is_all_quoted(header) and all(lines[index].lstrip().startswith(b'"') for index in below)
+    if are_quoted:
+        # R quotes row names even if they are numbers, but no other numbers. Other programs may quote every cell.
+        has_bare_cells = not any(is_all_quoted(index) for index in below)
+        are_row_names = count_from_one or (has_bare_cells and len(set(names)) == len(names))
+    else:
+        # Columns that are given by number do not show that the short row is a header, and not a title.
+        may_be_title = bool(wanted.names) and wanted.by_number
+        are_row_names = count_from_one and len(names) >= _FEWEST_ROW_NUMBERS and not may_be_title
+    return header if are_row_names else None
+
+
+def _all_have_one_cell_more(rows: Sequence[list[str]], header: Sequence[str]) -> bool:
+    """Say whether each row has one cell more than the header, and not merely because it ends in a delimiter."""
+    are_longer = all(len(row) == len(header) + 1 for row in rows)
+    return are_longer and any(row[-1].strip() for row in rows)
 
 
 def _refuse_binary_file(label: str, chunk: bytes, header: Header, wanted: WantedColumns) -> None:
