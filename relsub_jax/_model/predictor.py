@@ -14,7 +14,7 @@ from jaxtyping import Float
 
 from relsub_jax._data.table import Column
 from relsub_jax._model.stress_laws import STRESS_LAWS
-from relsub_jax._model.terms import DesignBlock, Coefficient, Label, Number, ShapeLevels, Stress, Term
+from relsub_jax._model.terms import Coefficient, DesignBlock, Label, Number, ShapeLevels, Stress, Term
 from relsub_jax._runtime.arrays import Array, namespace
 from relsub_jax._runtime.errors import DataError
 
