@@ -13,6 +13,7 @@ import click
 
 from relsub_jax._data.files.layouts import LAYOUTS
 from relsub_jax._data.files.request import ROLES, SECONDS, Request
+from relsub_jax._data.modes import ModeColumn
 from relsub_jax._data.read import read
 from relsub_jax._data.scan import scan
 from relsub_jax._estimators.methods import METHODS, Method
@@ -98,9 +99,14 @@ data_options = _group(
     _column("--censored", "Flag that is 1 for a running unit."),
     click.option("--all-failed", is_flag=True, help="In place of a flag, if no unit is still running."),
     _column("--entry", "Age when observation began."),
-    _column("--count", "Number of identical units in a row."),
+    _column("--count", "Number of identical units in a row; for readouts, the units on test."),
     _column("--weight", "Sampling weight: the units that a sampled one stands for."),
-    _column("--truncated-at", "If only failed units are listed: the greatest age at which each would have been."),
+    click.option(
+        "--truncated-at",
+        metavar="COL|DATE",
+        help="If only failed units are listed: the greatest age at which each would have been, or the closing date.",
+    ),
+    click.option("--running", metavar="FILE|SHEET", help="The running units, if they are listed apart."),
     _column("--lower", "For inspections: last age seen running."),
     _column("--upper", "For inspections: first age seen failed; blank for a running unit."),
     _column("--start-date", "Date of entering service."),
@@ -108,6 +114,9 @@ data_options = _group(
     click.option("--entry-date", metavar="COL|DATE", help="Date when observation began."),
     click.option("--as-of", metavar="DATE", help="Date of a register: a unit with no end date was running then."),
     click.option("--layout", type=_choice(LAYOUTS), help="For a table that has no row for each unit."),
+    click.option(
+        "--returns", type=_choice(["within"]), help="A warranty return failed at some time within its period."
+    ),
     click.option("--unit", type=_choice(SECONDS), help="Unit of ages that come from dates.  [default: days]"),
     _repeatable("--where", "COL=VALUE", _as_pairs, "Keep matching rows. Repeat it for more values or columns."),
     _repeatable("--covariates", "COL,...", _as_names, "Covariates of a regression."),
@@ -187,6 +196,10 @@ def load_data(options: Options, *labels: str | None) -> Data:
     arguments["source"] = list(options["source"])
     arguments["where"] = _values_by_column(options["where"])
     arguments["categorical"] = [*options["categorical"], *(label for label in labels if label)]
+    if options.get("mode"):
+        # Readouts need to know that this column does not tell separate tests apart.
+        names = arguments["categorical"]
+        arguments["categorical"] = [ModeColumn(name) if name == options["mode"] else name for name in names]
     arguments["covariates"] = covariates_of(options)
 
     says_how_to_read = any(options[name] for name in (*ROLES, "layout"))

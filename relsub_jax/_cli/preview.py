@@ -71,8 +71,13 @@ def single_column(options: Mapping[str, Any]) -> str:
         raise _NoColumnsNamed(
             f"No columns are named. {label} begins:\n\n{_top_of_file(columns)}\n\n{_advice(options, columns)}"
         )
-    if not options["all_failed"]:
-        warn(f"{label} is one column of numbers, so all are taken as failures. No unit counts as running.", DataWarning)
+    if not options["all_failed"] and not options["running"]:
+        which = "all" if len(options["source"]) == 1 else f"those of all {len(options['source']):,} files"
+        warn(
+            f"{label} is one column of numbers, so {which} are taken as failures. No unit counts as running. If a file "
+            "or sheet lists the running units, name it with --running.",
+            DataWarning,
+        )
     return name
 
 

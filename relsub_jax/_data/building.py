@@ -23,7 +23,7 @@ from relsub_jax._data.columns import (
     each_column,
     holds_large_integers,
 )
-from relsub_jax._data.dropped import Tally, objection
+from relsub_jax._data.dropped import Tally, may_advise_dropping
 from relsub_jax._data.faults import ColumnsByRole, Fault, find_faults, flag_role
 from relsub_jax._data.modes import with_blank_modes_filled
 from relsub_jax._data.table import Column, Table
@@ -279,9 +279,10 @@ def _valid_rows(
     if drop_invalid:
         return valid, dropped
 
-    # Suggest drop_invalid=True only where it would be accepted. The counts are not yet multiplied by the weights.
+    # Suggest drop_invalid=True only where it would be accepted, and would do no harm.
+    # The counts are not yet multiplied by the weights.
     kept = valid._replace(weights=None).tally()
-    may_drop = valid.n_rows > 0 and not objection(dropped, kept)
+    may_drop = may_advise_dropping(dropped, kept) and not any(fault.may_be_running for fault in faults)
     raise faults[0].error(origin, may_drop=may_drop)
 
 
@@ -296,7 +297,10 @@ def _tally_invalid(table: Table, columns: ColumnsByRole, invalid: np.ndarray, fa
     observed_units = np.where(unobserved, 0.0, invalid_units)
 
     flag = flag_role(columns)
-    state_is_known = np.ones(table.n_rows, bool) if flag is None else np.isin(columns[flag], (0, 1))
+    if flag is None:
+        state_is_known = ~np.any([fault.rows & fault.may_be_running for fault in faults], axis=0)
+    else:
+        state_is_known = np.isin(columns[flag], (0, 1))
     return Tally(
         rows=int(np.count_nonzero(invalid)),
         failed=float(observed_units @ (state_is_known & table.failed)),

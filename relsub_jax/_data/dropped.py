@@ -10,6 +10,8 @@ from relsub_jax._runtime.errors import DataError, DataWarning, warn
 
 _FEWEST_FOR_A_CONVENTION = 3
 """Fewer invalid units than this may be mere mistakes, even if they outnumber the valid ones of their kind."""
+_HARMLESS_SHARE = 0.05
+"""Dropping rows is advised only if that loses no more than this share of the running units, or only a few."""
 
 
 class Tally(NamedTuple):
@@ -60,6 +62,14 @@ def refuse_ruinous(dropped: Tally, kept: Tally) -> None:
             f"Will not drop the {_share_of_rows(dropped, kept)}. {reason}, so they follow some convention, and a fit "
             "without them would be wrong. Run without drop_invalid=True (--drop-invalid) to see what is amiss."
         )
+
+
+def may_advise_dropping(dropped: Tally, kept: Tally) -> bool:
+    """Tell whether a message may suggest ``drop_invalid=True``: it must be accepted, and spare the running units."""
+    if not kept.rows or objection(dropped, kept) is not None:
+        return False
+    n_lost = dropped.running + dropped.unknown
+    return n_lost < _FEWEST_FOR_A_CONVENTION or n_lost <= _HARMLESS_SHARE * (n_lost + kept.running)
 
 
 def objection(dropped: Tally, kept: Tally) -> str | None:

@@ -17,6 +17,14 @@ from relsub_jax._runtime.errors import DataError
 ColumnsByRole = Mapping[str, np.ndarray]
 """The user's columns as arrays, under their roles: ``"time"``, ``"failed"``, ``"entry"`` and so on."""
 
+NEGATIVE_STAND_INS = (-1, -9, -99, -999, -9999, -99999)
+"""People and programs write these in place of an age that they do not have."""
+MINUS_ONE_REMEDY = (
+    "Say what -1 means. If it is SurPyval's flag for a unit that was found failed (left-censored), give failed= with "
+    'flag_words="0/1/-1" (--failed, --flag-words 0/1/-1), or give intervals as lower= and upper= (--lower, --upper). '
+    'If 1 is a failure and -1 a running unit, give failed= with flag_words="1/-1" (--flag-words 1/-1)'
+)
+
 
 class Fault(NamedTuple):
     """The rows that break one rule, and what to tell the user about them."""
@@ -31,6 +39,8 @@ class Fault(NamedTuple):
     """What to do, as a sentence without its full stop."""
     unobserved: bool = False
     """Whether the rows are correct, but their units ended before observation began and are no part of the sample."""
+    may_be_running: bool = False
+    """Whether the fault may be the file's way to mark running units. Leaving such rows out is never advised."""
 
     def error(self, origin: Origin, may_drop: bool) -> DataError:
         """Make the error that names the first few rows. With `may_drop`, it also suggests leaving them out."""
@@ -70,6 +80,7 @@ def find_faults(table: Table, columns: ColumnsByRole, origin: Origin, ages_are_v
 
     if table.upper is not None:
         upper_name = origin.name("upper")
+        yield _open_end_fault(columns["upper"], columns["lower"], upper_name)
         # The ends are checked both as they were given, and as the flag and the entry ages have changed them.
         yield _order_fault(columns["upper"], columns["lower"], upper_name, age_name)
         yield _order_fault(table.upper, table.time, upper_name, age_name)
@@ -135,11 +146,27 @@ def _flag_faults(flags: np.ndarray, name: str, in_file: bool) -> Iterator[Fault]
         return
     bad = (flags != 0) & (flags != 1)
     # Only the file readers have the option flag_words, and it does not help with blank cells.
+    if (flags == -1).any():
+        remedy = MINUS_ONE_REMEDY
+        if not in_file:
+            remedy = (
+                "Recode it as 0 and 1. If -1 is SurPyval's flag for a unit that was found failed, use "
+                "Lifetimes.from_intervals, with a lower age of 0 for those units"
+            )
+        yield Fault(bad, flags, f"{name} is neither 0 nor 1", remedy, may_be_running=True)
+        return
     if in_file and not np.isnan(flags[bad]).all():
         remedy = 'If it uses other codes, give them as flag_words="FAILED/RUNNING" (--flag-words) with failed='
     else:
         remedy = "Recode it as 0 and 1"
     yield Fault(bad, flags, f"{name} is neither 0 nor 1", remedy)
+
+
+def _open_end_fault(upper: np.ndarray, lower: np.ndarray, name: str) -> Fault:
+    """Require an open upper end to be blank, and not a stand-in such as -1 or 0."""
+    stands_in = (upper <= 0) & (upper > -np.inf) & (upper < lower)
+    remedy = "If it marks a unit that is still running, leave it blank or make it infinite"
+    return Fault(stands_in, upper, f"{name} is below the lower age, and is no age at all,", remedy, may_be_running=True)
 
 
 def _blank_upper_fault(upper: np.ndarray, failed: np.ndarray, name: str) -> Fault:

@@ -176,6 +176,9 @@ class Lifetimes:
         report_dropped(dropped, kept)
         if table.counts is not None and not table.counts.any():
             raise DataError("Every count is 0, or its weight is, so the data have no units. Check those columns.")
+        if table.limit is not None and not table.limit.any():
+            # No row has a limit, so the data are not truncated.
+            table = table._replace(limit=None)
         self._table = table
         self._n_dropped = dropped.rows
         self._reading = None

@@ -13,6 +13,13 @@ RUNNING = "(running)"
 """The label that running units get in a column of failure modes."""
 
 
+class ModeColumn(str):
+    """The name of a covariate that is known to hold failure modes, as the command line knows it of ``--mode``.
+
+    A reader that is given a plain name must judge that from the column itself.
+    """
+
+
 def with_blank_modes_filled(table: Table, are_modes: dict[str, bool]) -> Table:
     """Give the label `RUNNING` to the running units that are blank in a column of failure modes.
 

@@ -9,10 +9,10 @@ import os
 from collections.abc import Sequence
 
 from relsub_jax._data.dropped import Tally
-from relsub_jax._data.files.finding import find_parts
 from relsub_jax._data.files.reading import BACKBLAZE_READING, describe_reading
 from relsub_jax._data.files.request import Request, takes
 from relsub_jax._data.files.row_storage import join
+from relsub_jax._data.files.running_list import parts_of
 from relsub_jax._data.lifetimes import Lifetimes
 from relsub_jax._data.table import Table
 from relsub_jax._runtime.errors import DataError, DataWarning, warn
@@ -65,6 +65,7 @@ def read(request: Request) -> Lifetimes:
         hold most of the failures, or most of the running units.
     flag_words : str, optional
         The words in `failed` for a failure and for a running unit, such as ``"F/S"`` or ``"worn,cracked/good"``.
+        A third part has those for a unit that was found failed (left-censored), as in SurPyval's ``"0/1/-1"``.
     decimal : {".", ","}, optional
         The decimal mark. The other one may separate thousands.
     date_format : str, optional
@@ -81,9 +82,18 @@ def read(request: Request) -> Lifetimes:
     layout : {"columns", "counts", "readouts", "nevada"}, optional
         For a table that has no row for each unit. In "columns", `failed` and `censored` are two lists of ages. In
         "counts" they count the units at each `time`; in "readouts" too, but the failures came since the readout before.
-        "nevada" is a warranty chart: the period of each shipment, its `count`, and a column of returns for each period.
-    weight, truncated_at : str, optional
-        The columns of sampling weights and of right truncation, as in `Lifetimes`.
+        In both, `count` may take the place of `censored`: it has the units that entered each interval, or were left.
+        "nevada" is a warranty chart: the `count` of each shipment, and its returns in each period or at each age.
+    weight : str, optional
+        The column of sampling weights, as in `Lifetimes`.
+    truncated_at : str or date, optional
+        For a list of failures alone, the column of ages of right truncation, as in `Lifetimes`. With ages from dates,
+        it is the day on which the list was closed, or a column of such days.
+    running : str, path, list of paths or data frame, optional
+        The sheet, file or frame that lists the units that are still running, if `source` has only the failures. Neither
+        then needs a flag.
+    returns : {"within"}, optional
+        For a warranty chart: a return k periods after shipment failed in ``(k - 1, k]``. By default it failed at k.
 
     Returns
     -------
@@ -103,8 +113,8 @@ def read(request: Request) -> Lifetimes:
     from relsub_jax._data.files.reader import Reader
     from relsub_jax._data.files.row_storage import MemoryBudget
 
-    parts = find_parts(request.source)
-    reader = Reader(request, len(parts))
+    parts = parts_of(request)
+    reader = Reader(request, parts)
     budget = MemoryBudget(request, parts)
     tables = []
     n_rows = 0

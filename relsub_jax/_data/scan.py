@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any
 
 from relsub_jax._data.dropped import Tally, refuse_ruinous
 from relsub_jax._data.files import fingerprints
-from relsub_jax._data.files.finding import find_parts
 from relsub_jax._data.files.parts import File, Frame
 from relsub_jax._data.files.reading import describe_reading
 from relsub_jax._data.files.request import Request, takes
 from relsub_jax._data.files.row_storage import Batch, Spool, rebatch
+from relsub_jax._data.files.running_list import parts_of
 from relsub_jax._runtime.errors import DataError
 from relsub_jax._runtime.progress import doing
 
@@ -52,7 +52,7 @@ class Scan:
         self._request = request
         self._reading = describe_reading(request)
         # Processes that list the same files in different orders must still agree on each part's number.
-        self._parts = sorted(find_parts(request.source), key=_sort_key)
+        self._parts = sorted(parts_of(request), key=_sort_key)
         self._n_parts = len(self._parts)
         # Parsed rows are kept in a temporary file, so that text is parsed only on the first pass.
         self._spool = Spool()
@@ -64,13 +64,31 @@ class Scan:
         """The reader is made on first use, since importing it loads pyarrow."""
         from relsub_jax._data.files.reader import Reader
 
-        return Reader(self._request, self._n_parts)
+        return Reader(self._request, self._parts)
+
+    @cached_property
+    def _is_truncated(self) -> bool:
+        """Whether any row has a limit of right truncation. The search ends at the first that has."""
+        if self._request.truncated_at is None:
+            return False
+        for part in range(self._n_parts):
+            for table, _ in self._stored_batches(part, _COUNTING_ROWS):
+                if table.limit is not None and table.limit.any():
+                    return True
+        return False
 
     def _batches(self, part: int, rows: int) -> Iterator[Batch]:
         """Yield the valid rows of the part at this position, each batch with a tally of the rows dropped beside it.
 
         Every batch but the last has exactly `rows` rows, and every pass yields the same batches.
         """
+        # All the batches must have the same columns, so a column without limits can go only if it has none anywhere.
+        keeps_limits = self._is_truncated
+        for table, dropped in self._stored_batches(part, rows):
+            yield (table if keeps_limits else table._replace(limit=None)), dropped
+
+    def _stored_batches(self, part: int, rows: int) -> Iterator[Batch]:
+        """Yield a part's batches as they were parsed, from the source or from the temporary file."""
         source = self._parts[part]
         source.check_unchanged()
         with doing(f"reading file {part + 1:,} of {self._n_parts:,}"):

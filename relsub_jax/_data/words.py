@@ -27,6 +27,14 @@ _ROLE_IN_NAME = {
 """For each role of a flag, the words in a column's name that suggest it."""
 _NEGATION_IN_NAME = re.compile(r"\b(no|not|non|never)\b|\b(un|non)-?(cens|fail|susp)")
 _STATUS_IN_NAME = re.compile(r"\b(status|state|outcome|flag)\b")
+_CAUSES_IN_NAME = re.compile(r"\b(causes?|mechanisms?|defects?|faults?|reasons?)\b|\bfail\w* (mode|type|code)|^modes?$")
+_NO_CAUSE = re.compile(r"[-?.*]*|0|none|n/?a|nan|null|unknown|ok|good|pass(ed)?|removed|survivors?|no (failure|fault)")
+_ENTERING_IN_NAME = re.compile(r"enter|at ?risk|\bstart|\bbegin|\bbefore|\btested|\binspected|sample size|exposed")
+_LEFT_IN_NAME = re.compile(r"surviv|remain|\bleft\b|\bafter|\bstill\b|\balive\b|\bpassed\b|\bworking\b")
+_RUNNING_UNITS_IN_NAME = re.compile(
+    r"susp|cens|survivor|survived|surviving|\brunning|\balive\b|\bworking\b|\bactive\b|\bin ?service\b|\bruns? ?outs?\b"
+    r"|\b(un|no|not|non) ?fail"
+)
 _CAMEL_CASE_BOUNDARY = re.compile(r"(?<=[a-z])(?=[A-Z])")
 _NUMBER_WITH_DECIMALS_OR_EXPONENT = re.compile(r"[+-]?\d{1,20}([.,]\d+(e[+-]?\d\d?)?|e[+-]\d\d?)")
 
@@ -88,6 +96,33 @@ def names_a_flag(name: str) -> bool:
     """Tell whether a column's name suggests that it holds flags, in either sense."""
     phrase = _as_phrase(name)
     return any(pattern.search(phrase) for pattern in (_STATUS_IN_NAME, *_ROLE_IN_NAME.values()))
+
+
+def names_causes(name: str) -> bool:
+    """Tell whether a column's name suggests that it holds causes of failure."""
+    return _CAUSES_IN_NAME.search(_as_phrase(name)) is not None
+
+
+def means_no_cause(label: str) -> bool:
+    """Tell whether a label is one that a running unit would get in a column of causes, such as a blank or "none"."""
+    word = fold(label)
+    return word in RUNNING or _NO_CAUSE.fullmatch(word) is not None
+
+
+def names_units_entering(name: str) -> bool:
+    """Tell whether a column's name suggests that it counts the units that entered an interval."""
+    return _ENTERING_IN_NAME.search(_as_phrase(name)) is not None
+
+
+def names_units_left(name: str) -> bool:
+    """Tell whether a column's name suggests that it counts the units that were left after a readout."""
+    return _LEFT_IN_NAME.search(_as_phrase(name)) is not None
+
+
+def names_running_units(name: str) -> bool:
+    """Tell whether the name of a file, a sheet or a column of ages suggests that it lists running units."""
+    phrase = _as_phrase(name.replace("-", " "))
+    return _RUNNING_UNITS_IN_NAME.search(phrase) is not None and "uncens" not in phrase
 
 
 def _as_phrase(name: str) -> str:

@@ -95,7 +95,7 @@ class FileSource(Source):
 
     @property
     def is_truncated(self) -> bool:
-        return self._scan._request.truncated_at is not None
+        return self._scan._is_truncated
 
     def begin(self, call: str) -> None:
         """Check, before each use, that the files are unchanged and that every process is making the same call."""

@@ -8,6 +8,6 @@ The work has three stages.
 
 `reader` drives the last two stages for a `request`, and `row_storage` holds the tables that come out.
 
-Importing the library must not import pyarrow, which is slow to load. Only `request`, `finding`, `parts` and
-`row_storage` may therefore be imported at the top of a module that loads with the library.
+Importing the library must not import pyarrow, which is slow to load. Only `request`, `finding`, `parts`,
+`running_list` and `row_storage` may therefore be imported at the top of a module that loads with the library.
 """

@@ -44,6 +44,10 @@ class Block(NamedTuple):
     """Whether a workbook numbers its days from 1904, not 1900."""
     value_labels: dict[str, dict[int, str]] | None = None
     """For each column of a Stata file whose cells hold labels in place of numbers, the label of each number."""
+    sheet: str | None = None
+    """The name of the workbook's sheet that the rows come from."""
+    other_sheets: Sequence[str] = ()
+    """The names of that workbook's other sheets."""
 
     def locate(self, row: int) -> str:
         """Say where a row of this block is in its source, as in "drives.csv line 12"."""

@@ -117,7 +117,7 @@ class ColumnParser:
     def parse_covariates(self, block: Block) -> dict[str, ParsedColumn | Categorical]:
         """Parse each covariate as numbers or as labels. The shipments of a warranty chart travel with them."""
         covariates = {name: self._parse_covariate(name, block) for name in self._request.covariate_names}
-        if self._request.is_warranty_chart:
+        if self._request.is_warranty_chart and self.shipments_column(block) != self._roles["count"]:
             covariates[nevada.SHIPMENTS] = as_labels(block.columns[self.shipments_column(block)])
         return covariates
 
@@ -128,11 +128,19 @@ class ColumnParser:
         self._dates.warn()
 
     def shipments_column(self, block: Block) -> str:
-        """Name the column of a warranty chart that has the periods of shipment: by default, the first free one."""
+        """Name the column of a warranty chart that has the periods of shipment: by default, the first free one.
+
+        If the chart has no such column, this names the column of the numbers shipped.
+        """
         if self._request.time:
             return self._request.time
         free = self._free_columns(block)
-        return free[0] if free else self._roles["count"]
+        count = self._roles["count"]
+        names = list(block.columns)
+        if not free:
+            return count
+        follows_count = names.index(free[0]) > names.index(count)
+        return count if follows_count and nevada.begins_with_returns(free) else free[0]
 
     def _free_columns(self, block: Block) -> list[str]:
         """List the columns that no argument names."""

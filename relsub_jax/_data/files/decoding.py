@@ -13,7 +13,7 @@ import numpy as np
 
 from relsub_jax._data import words
 from relsub_jax._data.columns import Categorical
-from relsub_jax._data.files import margins
+from relsub_jax._data.files import found_failed, margins, stand_ins
 from relsub_jax._data.files.blocks import Block
 from relsub_jax._data.files.cell_values import Vocabularies, describe
 from relsub_jax._data.files.column_parsing import DROP_REMEDY, ColumnParser, ParsedColumn
@@ -42,6 +42,10 @@ class RequestState:
     row_filter: RowFilter
     outcome_checks: list[OutcomeFilterCheck]
     """For each column in `where`, a check that it does not select units by their outcome."""
+    found_failed_words: frozenset[str] = frozenset()
+    """The words in the flag's column for a unit that was found failed, and so is left-censored."""
+    lists_running_units: bool = False
+    """Whether every unit of the part is running, so that it has no flag."""
     flag_name_checked: bool = False
     """Whether the names of the columns have been checked for a misused flag, which is done only once."""
 
@@ -81,6 +85,7 @@ class PartDecoder:
         self._spellings: Spellings = {}
         self._totals = margins.ColumnTotals()
         self._warned_of_encoding = False
+        self._warned_of_open_ends = False
         self._n_malformed = 0
 
     def decode(self, blocks: Iterator[Block]) -> Iterator[ParsedRows]:
@@ -152,13 +157,39 @@ class PartDecoder:
             label = block.cell(self._parser.shipments_column(block), 0)
             return bool(label) and not margins.is_total(label)
         lenient = replace(self._request, drop_invalid=True)
-        values = {role: column.values() for role, column in roles.items()}
+        values = self._values(block, roles)
         try:
             (units,) = laid_out([ParsedRows(values, {}, block.numbers, block.place)], lenient)
         except DataError:
             return False
         table, dropped = valid_rows(units, lenient, self._state.roles, copy=False)
         return bool(table.n_rows) and not dropped.rows and not block.malformed
+
+    def _values(self, block: Block, parsed: dict[str, ParsedColumn]) -> dict[str, np.ndarray]:
+        """Take the values of each role, and complete what they say of each unit's state."""
+        roles = {role: column.values() for role, column in parsed.items()}
+        if self._state.lists_running_units:
+            roles["failed"] = np.zeros(len(block.numbers), bool)
+        if self._state.found_failed_words:
+            flag = next((parsed[role].name for role in FLAG_ROLES if role in parsed), None)
+            roles[found_failed.FOUND_FAILED] = found_failed.marked_rows(block, flag, self._state.found_failed_words)
+        if "upper" in roles:
+            self._open_the_ends(block, roles, parsed["upper"].name)
+        return roles
+
+    def _open_the_ends(self, block: Block, roles: dict[str, np.ndarray], name: str) -> None:
+        """Replace by a blank each upper age of -1, which is how WeibullR marks a running unit."""
+        is_open = roles["upper"] == -1
+        if not is_open.any():
+            return
+        roles["upper"] = np.where(is_open, np.nan, roles["upper"])
+        if not self._warned_of_open_ends:
+            self._warned_of_open_ends = True
+            warn(
+                f"A -1 in column {name!r}, as at {block.locate(int(is_open.argmax()))}, is read as a unit that is "
+                "still running at its lower age. To say so, leave those cells blank.",
+                DataWarning,
+            )
 
     def _numeric_columns(self, roles: dict[str, ParsedColumn]) -> dict[str, np.ndarray]:
         """Get the values of the roles that hold numbers, which are those that a row of totals would add up."""
@@ -232,17 +263,15 @@ class PartDecoder:
         block = parsed.block
         # With drop_invalid, an unreadable cell only makes its row invalid.
         if not self._request.drop_invalid:
-            for column in parsed.parsed_columns():
-                column.check_readable(block, parsed.keep)
-        roles = {role: column.values() for role, column in parsed.roles.items()}
+            self._check_readable(parsed)
+        roles = self._values(block, parsed.roles)
         covariates = {
             name: column if isinstance(column, Categorical) else column.values()
             for name, column in parsed.covariates.items()
         }
-        if self._request.layout is None:
-            if len(block.numbers) and not self._state.flag_name_checked:
-                self._check_flag_name(parsed)
-            self._observe_outcomes(parsed, roles)
+        if len(block.numbers) and not self._state.flag_name_checked:
+            self._check_flag_name(parsed)
+        self._observe_outcomes(parsed, roles)
 
         rows = ParsedRows(roles, covariates, block.numbers, block.place)
         kept = None
@@ -254,25 +283,36 @@ class PartDecoder:
                 rows.covariates[name] = with_exact_integers(covariate, name, block.columns[name], kept)
         return rows
 
+    def _check_readable(self, parsed: _ParsedBlock) -> None:
+        """Refuse unreadable cells. Those that are some program's code for a state get advice of their own."""
+        for role, column in parsed.roles.items():
+            bad = column.reading.bad
+            if bad is None or self._request.layout is not None:
+                continue
+            rows = np.flatnonzero(bad if parsed.keep is None else bad & parsed.keep)
+            if role == "time":
+                stand_ins.refuse_marked_ages(parsed.block, column.name, rows)
+            elif role in FLAG_ROLES and self._request.flag_words is None:
+                found_failed.refuse_minus_one(parsed.block, column.name, rows)
+        for column in parsed.parsed_columns():
+            column.check_readable(parsed.block, parsed.keep)
+
     def _observe_outcomes(self, parsed: _ParsedBlock, roles: dict[str, np.ndarray]) -> None:
-        """Show the flags of all the rows, kept or not, to the checks of the columns in `where`."""
-        if parsed.keep is None or not self._state.outcome_checks:
-            return
-        if "failed" in roles:
-            failed = roles["failed"]
-        elif "censored" in roles:
-            failed = 1 - roles["censored"]
-        else:
+        """Show the outcomes of all the rows, kept or not, to the checks of the columns in `where`."""
+        if parsed.keep is None or self._request.is_warranty_chart:
             return
         for check in self._state.outcome_checks:
             if check.name in parsed.block.columns:
-                check.observe(parsed.block, failed == 1, failed == 0, parsed.keep)
+                check.observe(parsed.block, roles, self._request, parsed.keep)
 
     def _check_flag_name(self, parsed: _ParsedBlock) -> None:
         """Warn if the name of the flag's column suggests that it is the wrong way round, or if a flag is not used."""
         self._state.flag_name_checked = True
         roles = self._state.roles
         role = next((role for role in FLAG_ROLES if role in roles), None)
+        if self._request.layout is not None:
+            self._warn_of_unused_survivors(parsed.block)
+            return
         if role is None:
             self._warn_of_unused_flag(parsed)
             return
@@ -280,6 +320,22 @@ class PartDecoder:
         vocabularies = self._parser.flag_words.open
         if "answers" in vocabularies or vocabularies == ["letters"]:
             words.warn_if_backwards(role, roles[role])
+
+    def _warn_of_unused_survivors(self, block: Block) -> None:
+        """Warn if a layout is said to have only failures, while a column that was not asked for may count the rest."""
+        if not self._request.all_failed:
+            return
+        used = {words.fold(name) for name in block.columns}
+        for name in block.header:
+            may_count_survivors = words.names_running_units(name) or words.names_units_left(name)
+            if words.fold(name) not in used and (may_count_survivors or words.names_units_entering(name)):
+                warn(
+                    f"Every unit counts as failed, but there is a column {name!r}. In place of all_failed=True "
+                    "(--all-failed), give it as censored= (--censored) if it has the units removed, or as count= "
+                    "(--count) if it has those on test.",
+                    DataWarning,
+                )
+                return
 
     def _warn_of_unused_flag(self, parsed: _ParsedBlock) -> None:
         """Warn if every unit counts as failed, while a column that was not asked for has the name of a flag."""
@@ -290,7 +346,7 @@ class PartDecoder:
             return
         end = parsed.roles.get("upper") or parsed.roles.get("end_date")
         every_unit_ends = end is not None and np.isfinite(end.reading.values).all()
-        if self._request.all_failed or every_unit_ends:
+        if self._request.assumes_failure or every_unit_ends:
             warn(
                 f"Every unit counts as failed, but there is a column {unused[0]!r}. If that says which are still "
                 "running, name it with failed= or censored= (--failed, --censored).",

@@ -30,6 +30,8 @@ def of_arguments(request: Request) -> str:
     """Summarise the arguments of a scan, other than its source."""
     arguments = {field.name: getattr(request, field.name) for field in dataclasses.fields(request)}
     del arguments["source"]
+    # The running units are a second source, whose path may differ from host to host. Its content is compared later.
+    arguments["running"] = request.running is not None
     # The values in `where` may have come from a set, whose order differs from process to process.
     arguments["where"] = sorted((name, sorted(map(str, values))) for name, values in (request.where or {}).items())
     return _hashed(repr({name: str(value) for name, value in arguments.items()}).encode())

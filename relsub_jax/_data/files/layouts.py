@@ -21,6 +21,8 @@ class TableLayout:
     """Whether a row depends on the others, so that a part is laid out whole. Such tables are short summaries."""
     flags_are_ages: bool = False
     """Whether the columns `failed` and `censored` hold ages. Otherwise they hold counts: in a layout, never flags."""
+    counts_by_age: bool = False
+    """Whether each row counts units at one age. Then `count`, the units on test, may stand in for "censored"."""
     is_warranty_chart: bool = False
     """Whether the table also has a column of returns for each period, which the user does not name."""
 
@@ -34,15 +36,17 @@ LAYOUTS = {
     "counts": TableLayout(
         required=("time", "failed", "censored"),
         optional=("entry", "weight"),
+        counts_by_age=True,
     ),
     "readouts": TableLayout(
         required=("time", "failed", "censored"),
         optional=("entry", "weight"),
         needs_all_rows=True,
+        counts_by_age=True,
     ),
     "nevada": TableLayout(
-        required=("count",),
-        optional=("time",),
+        required=(),
+        optional=("count", "time", "returns"),
         needs_all_rows=True,
         is_warranty_chart=True,
     ),

@@ -5,6 +5,8 @@ A column in the wrong role gives a fit that looks as sound as any other, so ever
 This module is imported with the package, so it must not import pyarrow.
 """
 
+import os
+
 from relsub_jax._data.files.request import Request
 
 BACKBLAZE_READING = "Read Backblaze's daily files as one row for each drive. Ages are in power-on hours."
@@ -25,8 +27,13 @@ _ROLE_NAMES = {
 """What each role means in a table with a row for each unit."""
 _ROLE_NAMES_IN_LAYOUT = {
     "columns": {"failed": "ages at failure", "censored": "ages of running units"},
-    "counts": {"failed": "number failed", "censored": "number removed"},
-    "readouts": {"time": "age at readout", "failed": "number found failed", "censored": "number removed"},
+    "counts": {"failed": "number failed", "censored": "number removed", "count": "number on test"},
+    "readouts": {
+        "time": "age at readout",
+        "failed": "number found failed",
+        "censored": "number removed",
+        "count": "number on test",
+    },
     "nevada": {"time": "period of shipment", "count": "number shipped"},
 }
 """The roles to which a layout gives another meaning."""
@@ -44,7 +51,16 @@ def describe_reading(request: Request) -> str:
     if request.flag_words is not None:
         failure_words, _, _ = request.flag_words.partition("/")
         clauses.append(f"with {failure_words} for a failure")
-    if request.all_failed:
+    if request.closing_date is not None:
+        clauses.append(f"as a list of failures closed on {request.closing_date}")
+    if request.is_warranty_chart and request.count is None:
+        clauses.append("the first row as number shipped")
+    if request.returns is not None:
+        clauses.append("with each return at some time within its period")
+    if request.running is not None:
+        is_named = isinstance(request.running, str | os.PathLike)
+        clauses.append(f"with the running units from {request.running if is_named else 'a second source'}")
+    elif request.all_failed:
         clauses.append("with every unit failed")
     for name, values in (request.where or {}).items():
         clauses.append(f"where {_column(name)} is {_alternatives(values)}")

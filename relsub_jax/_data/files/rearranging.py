@@ -8,11 +8,14 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from relsub_jax._data.columns import Categorical
+from relsub_jax._data.files import readouts
 from relsub_jax._data.files.nevada import chart_to_units
 from relsub_jax._data.files.parsed_rows import ParsedRows, end_to_end, has_units
 from relsub_jax._data.files.request import Request
 from relsub_jax._runtime.errors import DataError
+
+_MOST_ROWS_CHECKED = 1000
+"""A longer table of counts is no summary of a few tests, and searching it for units on test would be slow."""
 
 
 def laid_out(blocks: Iterable[ParsedRows], request: Request) -> Iterator[ParsedRows]:
@@ -21,7 +24,8 @@ def laid_out(blocks: Iterable[ParsedRows], request: Request) -> Iterator[ParsedR
     if layout is None:
         yield from blocks
         return
-    if layout.needs_all_rows:
+    counts_units_on_test = layout.counts_by_age and request.count is not None
+    if layout.needs_all_rows or counts_units_on_test:
         pieces = list(blocks)
         blocks = [end_to_end(pieces)] if pieces else []
     for rows in blocks:
@@ -53,6 +57,11 @@ def _from_columns(rows: ParsedRows, request: Request) -> ParsedRows:
 
 def _from_counts(rows: ParsedRows, request: Request) -> ParsedRows:
     """Lay out a table in which `failed` and `censored` count the units that failed, and that left, at each `time`."""
+    may_be_units_on_test = "censored" in rows.roles and 1 < rows.n_rows <= _MOST_ROWS_CHECKED
+    if "count" in rows.roles or may_be_units_on_test:
+        tests = readouts.number_tests(rows, request, has_intervals=False)
+        # A block need not be the whole table, so its column `censored` can be doubted but not repaired.
+        rows = _with_removals(rows, tests, request, may_repair=False)
     doubled, failed, count = _failures_then_running(rows)
     units = doubled.with_roles("time", "entry", "weight", failed=failed, count=count)
     return units.take(has_units(count))
@@ -60,7 +69,10 @@ def _from_counts(rows: ParsedRows, request: Request) -> ParsedRows:
 
 def _from_readouts(rows: ParsedRows, request: Request) -> ParsedRows:
     """Lay out a table of counts in which the failures came at some time since the readout before."""
-    previous = np.tile(_previous_readouts(rows), 2)
+    readouts.check_order(rows)
+    tests = readouts.number_tests(rows, request, has_intervals=True)
+    rows = _with_removals(rows, tests, request, may_repair=True)
+    previous = np.tile(readouts.previous_readouts(rows, tests), 2)
     doubled, failed, count = _failures_then_running(rows)
     last_seen_running = np.fmax(previous, doubled.column("entry"))
     lower = np.where(failed, last_seen_running, np.nan)
@@ -69,48 +81,16 @@ def _from_readouts(rows: ParsedRows, request: Request) -> ParsedRows:
     return units.take(has_units(count))
 
 
-def _previous_readouts(rows: ParsedRows) -> np.ndarray:
-    """Find for each row the age at the readout before it in the same test, or 0 for a test's first readout."""
-    time = rows.roles["time"]
-    tests = _test_numbers(rows)
-    previous = np.zeros(rows.n_rows)
-    for test in np.unique(tests):
-        members = np.flatnonzero((tests == test) & (time >= 0))
-        _check_readout_order(rows, members)
-        ages, ranks = np.unique(time[members], return_inverse=True)
-        previous[members] = np.append(0.0, ages)[ranks]
-    return previous
+def _with_removals(rows: ParsedRows, tests: np.ndarray, request: Request, may_repair: bool) -> ParsedRows:
+    """Make the role "censored" count the units removed at each row, where the table gives the units on test."""
+    if request.count is not None:
+        removed = readouts.removed_from_units_on_test(rows, tests, request.count)
+    elif request.censored is not None:
+        removed = readouts.checked_removals(rows, tests, request.censored, may_repair)
+    else:
+        return rows
+    return rows._replace(roles=rows.roles | {"censored": removed})
 
 
-def _test_numbers(rows: ParsedRows) -> np.ndarray:
-    """Number the tests in a table. Rows belong to one test if they have the same covariates and entry age."""
-    # Each column is ranked by itself, since stacking the values would turn long ids into floats.
-    ranks = []
-    for column in (*rows.covariates.values(), rows.column("entry")):
-        values = column.codes if isinstance(column, Categorical) else np.ma.filled(column, 0)
-        _, rank = np.unique(np.nan_to_num(values), return_inverse=True)
-        ranks.append(rank)
-    _, tests = np.unique(ranks, axis=1, return_inverse=True)
-    return tests.ravel()
-
-
-def _check_readout_order(rows: ParsedRows, members: np.ndarray) -> None:
-    """Refuse a test whose ages go both up and down, since it is probably several tests that were not told apart."""
-    directions = np.sign(np.diff(rows.roles["time"][members]))
-    if not ((directions > 0).any() and (directions < 0).any()):
-        return
-    first_direction = directions[directions != 0][0]
-    first_turn = members[1:][directions == -first_direction][0]
-    raise DataError(
-        f"The readouts are out of order at {rows.locate(first_turn)}. If the table holds several tests, name the "
-        "column that tells them apart: in covariates=, where= or --by. If it holds one, sort it by time."
-    )
-
-
-def _from_nevada(rows: ParsedRows, request: Request) -> ParsedRows:
-    """Lay out a warranty chart."""
-    return chart_to_units(rows, request.date_format)
-
-
-_TO_UNITS = {"columns": _from_columns, "counts": _from_counts, "readouts": _from_readouts, "nevada": _from_nevada}
+_TO_UNITS = {"columns": _from_columns, "counts": _from_counts, "readouts": _from_readouts, "nevada": chart_to_units}
 """For each layout, the function that makes rows of units, with the roles that `build_table` takes."""

@@ -48,7 +48,7 @@ ROLES = (
 """The arguments that name one column each."""
 FLAG_ROLES = ("failed", "censored")
 _WAYS_TO_GIVE_AGES = ({"time"}, {"lower", "upper"}, {"start_date", "end_date"})
-_TEXT_OPTIONS = ("unit", "flag_words", "decimal", "date_format", "delimiter", "encoding", "sheet", "layout")
+_TEXT_OPTIONS = ("unit", "flag_words", "decimal", "date_format", "delimiter", "encoding", "sheet", "layout", "returns")
 
 
 def option(name: str, value: str) -> str:
@@ -99,7 +99,9 @@ class Request:
     as_of: str | datetime.date | None = None
     layout: str | None = None
     weight: str | None = None
-    truncated_at: str | None = None
+    truncated_at: str | datetime.date | None = None
+    running: Any = None
+    returns: str | None = None
 
     def __post_init__(self) -> None:
         if self.where is not None and not isinstance(self.where, Mapping):
@@ -115,8 +117,24 @@ class Request:
 
     @property
     def roles(self) -> dict[str, str]:
-        """The column that is named for each role. `entry_date` is left out, since it need not be a column."""
-        return {role: getattr(self, role) for role in ROLES if getattr(self, role) is not None}
+        """The column that is named for each role. Arguments that may be dates instead are left out."""
+        roles = {role: getattr(self, role) for role in ROLES if getattr(self, role) is not None}
+        if self.closing_date is not None:
+            del roles["truncated_at"]
+        return roles
+
+    @property
+    def closing_date(self) -> str | datetime.date | None:
+        """With ages from dates, `truncated_at` is the day on which the list was closed, or a column of such."""
+        return None if self.start_date is None else self.truncated_at
+
+    @property
+    def assumes_failure(self) -> bool:
+        """Whether the units of the source count as failed, although no cell says so."""
+        has_flag = self.failed is not None or self.censored is not None
+        blanks_mark_running = self.lower is not None or self.as_of is not None
+        lists_failures = self.running is not None or self.closing_date is not None
+        return self.all_failed or (lists_failures and not has_flag and not blanks_mark_running)
 
     @property
     def covariate_names(self) -> list[str]:
@@ -152,6 +170,11 @@ class Request:
 
     def _check_types(self) -> None:
         """Check that the names of columns and the options are text."""
+        if isinstance(self.truncated_at, datetime.date) and self.start_date is None:
+            raise DataError(
+                "A date as truncated_at= (--truncated-at) needs start_date= and end_date= (--start-date, --end-date). "
+                "With ages, name a column that has each unit's age on that day."
+            )
         named = list(self.roles.items())
         named += [("where", name) for name in self.where or ()]
         named += [("covariates", name) for name in self.covariates or ()]
@@ -176,10 +199,13 @@ class Request:
             )
         n_flags = sum(["failed" in roles, "censored" in roles, bool(self.all_failed)])
         blanks_mark_running = "lower" in roles or self.as_of is not None
-        if n_flags > 1 or (n_flags == 0 and not blanks_mark_running):
-            hint = ""
+        if n_flags > 1 or (n_flags == 0 and not blanks_mark_running and not self.assumes_failure):
+            hint = " If another file or sheet lists the running units, name it with running= (--running)."
             if "end_date" in roles:
-                hint = " If a blank end date marks a running unit, give as_of= (--as-of)."
+                hint += (
+                    " If a blank end date marks a running unit, give as_of= (--as-of). If only the failures are on "
+                    "record, give the day on which their list was closed as truncated_at= (--truncated-at)."
+                )
             raise DataError(
                 "Name exactly one of failed= (--failed: 1 for a failure) and censored= (--censored: 1 for a "
                 f"running unit).{hint} Only if no unit is still running, give all_failed=True (--all-failed)."
@@ -190,8 +216,10 @@ class Request:
         has_dates = self.start_date is not None
         if self.as_of is not None and not has_dates:
             raise DataError("as_of= (--as-of) is for ages from dates. Name start_date= and end_date=, or leave it out.")
-        if has_dates and self.truncated_at is not None:
-            raise DataError("truncated_at= (--truncated-at) is an age, so give the failures' ages too, with time=.")
+        if self.truncated_at is not None and self.running is not None:
+            raise DataError(
+                "truncated_at= (--truncated-at) is for a list of failures alone. Leave out it or running= (--running)."
+            )
         if has_dates and self.entry is not None:
             raise DataError("With ages from dates, give the start of observation as entry_date= (--entry-date).")
         if self.entry_date is not None and not has_dates:
@@ -204,7 +232,14 @@ class Request:
         layout = LAYOUTS[name]
         required = set(layout.required)
         given = set(self.roles)
-        given.update(argument for argument in ("entry_date", "as_of", "flag_words") if getattr(self, argument))
+        given.update(
+            argument for argument in ("entry_date", "as_of", "flag_words", "returns") if getattr(self, argument)
+        )
+        if self.running is not None:
+            given.add("running")
+        if layout.counts_by_age and "count" in given and "censored" not in given:
+            required.remove("censored")
+            required.add("count")
         if self.all_failed:
             if "censored" in required:
                 required.remove("censored")
@@ -215,7 +250,9 @@ class Request:
         if missing:
             hint = ""
             if missing == ["censored"]:
-                hint = " Only if no unit outlived the test, give all_failed=True instead."
+                if layout.counts_by_age:
+                    hint = " If the table gives the units on test at each age, name that column with count= (--count)."
+                hint += " Only if no unit outlived the test, give all_failed=True instead."
             raise DataError(f"The layout {name!r} needs a column for {missing[0]}= (--{missing[0]}).{hint}")
         unused = sorted(given - required - set(layout.optional))
         if unused:
@@ -225,6 +262,10 @@ class Request:
         """Check the values of the options that say how cells are written."""
         if self.unit is not None and self.unit not in SECONDS:
             raise DataError(f"Unknown unit {self.unit!r}. Choose from {', '.join(SECONDS)}.")
+        if self.returns not in (None, "within"):
+            raise DataError(f"Unknown returns {self.returns!r}. Give {option('returns', 'within')}, or leave it out.")
+        if self.returns is not None and not self.is_warranty_chart:
+            raise DataError(f"returns= (--returns) is for a warranty chart. Add {option('layout', 'nevada')}.")
         if self.decimal not in (None, ".", ","):
             raise DataError(f"Unknown decimal mark. Give {option('decimal', '.')} or {option('decimal', ',')}.")
         mark = self.delimiter

@@ -13,8 +13,10 @@ from relsub_jax._data.columns import Origin
 from relsub_jax._data.dropped import Tally
 from relsub_jax._data.faults import Fault
 from relsub_jax._data.files.dates import EARLIEST, LATEST, one_date, required_date
+from relsub_jax._data.files.found_failed import FOUND_FAILED
 from relsub_jax._data.files.parsed_rows import UNREADABLE, ParsedRows
 from relsub_jax._data.files.request import SECONDS, Request
+from relsub_jax._data.files.stand_ins import missing_age_faults
 from relsub_jax._data.table import Table
 from relsub_jax._runtime.errors import DataWarning, warn
 
@@ -27,20 +29,34 @@ def valid_rows(
     `names` gives the user's column for each role, for messages. `copy` and `are_modes` are those of `build_table`.
     """
     columns = dict(rows.roles)
+    found_failed = columns.pop(FOUND_FAILED, None)
     faults: list[Fault] = []
-    if request.all_failed and "failed" not in columns:
+    is_assumed = request.assumes_failure and "failed" not in columns
+    if is_assumed:
         columns["failed"] = np.ones(rows.n_rows, bool)
 
     has_flag = "failed" in columns or "censored" in columns
     if "start_date" in columns:
         columns, faults = _with_ages_from_dates(columns, request, Origin(names, rows.locate))
         names = names | {"time": names["end_date"]}
+    elif "time" in columns and request.layout is None:
+        faults = list(missing_age_faults(columns, Origin(names).name("time"), is_assumed))
     elif "upper" in columns and not has_flag:
         # Without a flag, `upper` says whether a unit failed. Where it is unreadable, the state is unknown.
         unreadable = columns["upper"] == UNREADABLE
         if unreadable.any():
             columns["failed"] = np.where(unreadable, np.nan, columns["upper"] < np.inf)
 
+    if is_assumed:
+        # These rows are not known to be failures, so `drop_invalid` must count them as possible survivors.
+        for fault in faults:
+            if fault.may_be_running and fault.rows.any():
+                columns["failed"] = np.where(fault.rows, np.nan, columns["failed"])
+    if found_failed is not None:
+        # A unit that was found failed did so at some time before its age.
+        columns["upper"] = columns.pop("time")
+        columns["lower"] = np.where(found_failed, 0.0, columns["upper"])
+        names = names | {"lower": names["time"], "upper": names["time"]}
     if request.layout is not None:
         # A layout makes the other roles itself, so they no longer stand for the columns that the user named.
         names = {role: name for role, name in names.items() if role in ("time", "entry")}
@@ -57,6 +73,10 @@ def _with_ages_from_dates(
     if "entry_date" not in dates and request.entry_date is not None:
         entry_date = one_date(request.entry_date, "entry_date", request.date_format)
         dates["entry_date"] = np.full(len(dates["end_date"]), entry_date)
+
+    if "closing_date" not in dates and request.closing_date is not None:
+        closing_date = required_date(request.closing_date, "truncated_at", request.date_format)
+        dates["closing_date"] = np.full(len(dates["end_date"]), closing_date)
 
     as_of = None
     if request.as_of is not None:
@@ -111,7 +131,7 @@ def _is_out_of_range(seconds: np.ndarray) -> np.ndarray:
 
 
 def _date_faults(dates: Mapping[str, np.ndarray], as_of: float | None, origin: Origin) -> Iterator[Fault]:
-    """Apply the rules for the columns `start_date`, `end_date` and, if there is one, `entry_date`."""
+    """Apply the rules for the columns `start_date` and `end_date`, and for `entry_date` and `closing_date` if given."""
 
     def fault(rows: np.ndarray, role: str, problem: str, remedy: str, unobserved: bool = False) -> Fault:
         # Writing dates as text is slow, so it is done only if a message may need them.
@@ -120,12 +140,16 @@ def _date_faults(dates: Mapping[str, np.ndarray], as_of: float | None, origin: O
 
     for role, seconds in dates.items():
         remedy = "Fill these in"
-        if role == "end_date" and as_of is None:
+        marks_running = role == "end_date" and as_of is None
+        if marks_running:
             remedy = (
-                "For running units, give the date on which they were last seen: in these cells, or as as_of= (--as-of)"
+                "For running units, give the date on which they were last seen: in these cells, or as as_of= (--as-of) "
+                "without all_failed= (--all-failed)"
             )
-        yield fault(np.isnan(seconds), role, "has no date", remedy)
-        yield fault(_is_out_of_range(seconds), role, "has a stand-in for a date", remedy)
+        blank = fault(np.isnan(seconds), role, "has no date", remedy)
+        yield blank._replace(may_be_running=role == "end_date")
+        stand_in = fault(_is_out_of_range(seconds), role, "has a stand-in for a date", remedy)
+        yield stand_in._replace(may_be_running=role == "end_date" and np.isfinite(seconds[stand_in.rows]).any())
 
     start = dates["start_date"]
     end = dates["end_date"]
@@ -144,6 +168,11 @@ def _date_faults(dates: Mapping[str, np.ndarray], as_of: float | None, origin: O
         remedy = "Give an earlier start of observation only if every failure since then is on record"
         yield fault(ends_before_entry, "end_date", problem, remedy, unobserved=True)
 
+    if "closing_date" in dates:
+        ends_after_closing = end >= dates["closing_date"] + SECONDS["days"]
+        remedy = "Give as truncated_at= (--truncated-at) the last day on which a failure could have entered the list"
+        yield fault(ends_after_closing, "end_date", "is after the list was closed", remedy, unobserved=True)
+
 
 def _as_text(seconds: np.ndarray) -> np.ndarray:
     """Write dates as year-month-day."""
@@ -152,10 +181,13 @@ def _as_text(seconds: np.ndarray) -> np.ndarray:
 
 
 def _ages(dates: Mapping[str, np.ndarray], seconds_per_unit: float) -> dict[str, np.ndarray]:
-    """Work out the column `time` and, if there are entry dates, the column `entry`."""
+    """Work out the column `time`, and the columns `entry` and `truncated_at` if there are dates for them."""
     start = dates["start_date"]
     ages = {"time": (dates["end_date"] - start) / seconds_per_unit}
     if "entry_date" in dates:
         # A unit that was put in service after observation began enters at age 0.
         ages["entry"] = np.maximum(dates["entry_date"] - start, 0) / seconds_per_unit
+    if "closing_date" in dates:
+        # A time of day on the closing date is not after it.
+        ages["truncated_at"] = (np.maximum(dates["closing_date"], dates["end_date"]) - start) / seconds_per_unit
     return ages

@@ -24,6 +24,7 @@ from relsub_jax._data.files.header import (
     WantedColumns,
     find_columns,
     find_header,
+    is_value,
     listing,
     warn_of_a_doubtful_header,
 )
@@ -31,7 +32,7 @@ from relsub_jax._data.files.margins import closing_kind
 from relsub_jax._data.files.parts import File
 from relsub_jax._data.files.request import option
 from relsub_jax._data.files.sheet_details import CellPosition, MergedRange, column_number, is_zipped, read_details
-from relsub_jax._data.words import fold
+from relsub_jax._data.words import fold, names_running_units
 from relsub_jax._runtime.errors import DataError
 
 # The parser holds each sheet in memory whole, blank cells included, so larger workbooks are refused.
@@ -52,15 +53,19 @@ class _Sheet(NamedTuple):
     header: Header
 
 
-def workbook_blocks(file: File, wanted: WantedColumns, sheet: str | None) -> Iterator[Block]:
+def workbook_blocks(
+    file: File, wanted: WantedColumns, sheet: str | None, skipped: str | None = None
+) -> Iterator[Block]:
     """Read the wanted columns of a workbook. `sheet` is the name that the user gave, if any.
 
-    The last row may be a total, and so comes in a block by itself. An empty sheet gives no block.
+    The last row may be a total, and so comes in a block by itself. An empty sheet gives no block. The sheet
+    `skipped`, which lists the running units, is not chosen.
     """
     content = _load(file)
     try:
         with CalamineWorkbook.from_filelike(content) as book:
-            chosen = _choose_sheet(book, file.label, wanted, sheet)
+            chosen = _choose_sheet(book, file.label, wanted, sheet, skipped)
+            other_sheets = [name for name in book.sheet_names if name != chosen.name]
             if not chosen.header.names:
                 return
             rows = chosen.cells.to_python(skip_empty_area=False)
@@ -94,6 +99,8 @@ def workbook_blocks(file: File, wanted: WantedColumns, sheet: str | None) -> Ite
             header=header.names,
             merged=merged,
             from_1904=details.from_1904,
+            sheet=chosen.name,
+            other_sheets=other_sheets,
         )
 
     if not filled:
@@ -104,6 +111,26 @@ def workbook_blocks(file: File, wanted: WantedColumns, sheet: str | None) -> Ite
         yield block_of(body)
     closing = closing_kind(rows[last], (rows[index] for index in body))
     yield block_of([last])._replace(closing=closing)
+
+
+def sheet_names(file: File) -> list[str]:
+    """List a workbook's sheets. One that cannot be opened has none, and is refused when it is read."""
+    try:
+        with CalamineWorkbook.from_filelike(_load(file)) as book:
+            return book.sheet_names
+    except CalamineError:
+        return []
+
+
+def sheets_with_data(file: File, names: Sequence[str]) -> list[str]:
+    """Select the sheets that have a column of numbers or dates near their top, unlike a sheet of notes."""
+
+    def has_data(book: CalamineWorkbook, name: str) -> bool:
+        rows = _first_rows(book.get_sheet_by_name(name))
+        return any(sum(is_value(cell) for cell in column) > 1 for column in zip(*rows, strict=True))
+
+    with CalamineWorkbook.from_filelike(_load(file)) as book:
+        return [name for name in names if has_data(book, name)]
 
 
 def _load(file: File) -> io.BytesIO:
@@ -138,12 +165,14 @@ def _unpacks_too_large(content: io.BytesIO) -> bool:
     return False
 
 
-def _choose_sheet(book: CalamineWorkbook, label: str, wanted: WantedColumns, sheet: str | None) -> _Sheet:
-    """Choose the sheet that the user named, or else the one with the likeliest header.
+def _choose_sheet(
+    book: CalamineWorkbook, label: str, wanted: WantedColumns, sheet: str | None, skipped: str | None
+) -> _Sheet:
+    """Choose the sheet that the user named, or else the one with the likeliest header. It is never `skipped`.
 
     It is an error if several sheets have all the wanted columns.
     """
-    names = book.sheet_names
+    names = [name for name in book.sheet_names if name != skipped]
     if sheet is not None:
         names = [name for name in names if fold(name) == fold(sheet)]
     if not names:
@@ -152,18 +181,30 @@ def _choose_sheet(book: CalamineWorkbook, label: str, wanted: WantedColumns, she
     complete = [one.name for one in candidates if one.header.names and one.header.n_matched == len(wanted.names)]
     if len(complete) > 1:
         what = "these columns" if wanted.names else "tables"
-        raise DataError(
-            f"{label} has {what} on the sheets {listing(complete)}. Choose one, as in {option('sheet', complete[0])}."
-        )
+        raise DataError(f"{label} has {what} on the sheets {listing(complete)}. {_choice_of_sheets(complete)}")
     return max(candidates, key=lambda one: one.header.rank)
+
+
+def _choice_of_sheets(names: Sequence[str]) -> str:
+    """Advise on choosing among sheets, in a way that does not lose one of running units."""
+    running = next((name for name in names if names_running_units(name)), names[-1])
+    failures = next(name for name in names if name != running)
+    return (
+        f"Choose one, as in {option('sheet', failures)}. If that has only the failures, add the sheet of running "
+        f"units, as in {option('running', running)}."
+    )
 
 
 def _open_sheet(book: CalamineWorkbook, name: str, wanted: WantedColumns) -> _Sheet:
     """Open one sheet, and look for the header among its first rows."""
     cells = book.get_sheet_by_name(name)
-    first_rows = cells.to_python(skip_empty_area=False, nrows=HEADER_ROWS) if cells.height else []
-    texts = [[arrow.cell_text(cell) for cell in row] for row in first_rows]
-    return _Sheet(name, cells, find_header(texts, wanted))
+    return _Sheet(name, cells, find_header(_first_rows(cells), wanted))
+
+
+def _first_rows(cells: CalamineSheet) -> list[list[str]]:
+    """Read as text the rows of a sheet among which its header may be."""
+    rows = cells.to_python(skip_empty_area=False, nrows=HEADER_ROWS) if cells.height else []
+    return [[arrow.cell_text(cell) for cell in row] for row in rows]
 
 
 def _restore_errors(rows: list[list[Any]], errors: dict[CellPosition, str]) -> None:
