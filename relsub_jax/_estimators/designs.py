@@ -1,4 +1,9 @@
-"""The probabilities with which a pilot or a subsample is drawn."""
+"""Set the probabilities with which a pilot or a subsample is drawn.
+
+Each function returns a `SamplingDesign`, from which any `Population` can draw. Where a covariate has levels, some
+draws are set aside for them, since a subsample that misses a level cannot estimate its coefficient. The theorems are
+those of Ruan et al. (see docs/statistics.md).
+"""
 
 from dataclasses import replace
 
@@ -15,72 +20,116 @@ from relsub_jax._model.coordinates import Model
 from relsub_jax._runtime.arrays import Array, namespace
 
 _DRAWS_A_LEVEL = 16
-"""With this many draws expected from its failures and from its survivors, a level is lost about once in 1e7."""
-_FLOOR = 1e-2
-"""On a pilot's curvature, so that a direction that it leaves flat does not take every draw."""
-
-
-def _rare_draws(rarity: Rarity) -> int:
-    return _DRAWS_A_LEVEL * sum(len(table) for table in rarity if table is not None)
-
-
-def stratified(model: Model, data: Population, r0: int) -> SamplingDesign:
-    """Half failures and half survivors, and on top of those as many draws as the rare levels need."""
-    draws = {Component.FAILURES: r0 // 2, Component.SURVIVORS: r0 - r0 // 2}
-    if rare := _rare_draws(data.rarity):
-        draws |= {Component.RARE_FAILURES: rare, Component.RARE_SURVIVORS: rare}
-    size = sum(draws.values())
-    return SamplingDesign(
-        {c: np.array(n, float) for c, n in draws.items()}, size, model.form.tile, data.rarity, stratified=True
-    )
-
-
-def _mixture(
-    model: Model, data: Population, slots: int, n_draws: Array, shares: dict[Component, Array]
-) -> SamplingDesign:
-    """Independent draws in these shares, after as many as the rare levels need."""
-    xp, draws = namespace(n_draws, shares), {}
-    if rare := _rare_draws(data.rarity):
-        strata = [Component.RARE_SURVIVORS] + [Component.RARE_FAILURES] * (Component.UNITS in shares)
-        draws = dict.fromkeys(strata, xp.asarray(xp.minimum(rare, n_draws / 4)))
-    left = n_draws - sum(draws.values())
-    draws |= {component: xp.asarray(left * share) for component, share in shares.items()}
-    return SamplingDesign(draws, slots, model.form.tile, data.rarity)
-
-
-def uniform(model: Model, data: Population, r: int, slots: int) -> SamplingDesign:
-    return _mixture(model, data, slots, r * np.ones(()), {Component.UNITS: np.ones(())})
+"""A level expects this many draws of failures, and of survivors. It gets none with a chance of exp(-16), or 1e-7."""
+_MOST_RARE_SHARE = 0.25
+"""The levels' failures take at most this share of a subsample's draws, and so do their survivors."""
+_LEAST_CURVATURE = 1e-2
+"""A pilot's curvature is raised to at least this, so that a direction that it leaves flat does not take every draw."""
+_GREATEST_WORKING_VALUE = 300
+"""A working value is clipped to this size, so that neither its exponential nor the square of that overflows."""
 
 
 def pilot_probabilities(model: Model, data: Population, plan: Plan) -> SamplingDesign:
-    return stratified(model, data, plan.r0) if plan.pilot == "stratified" else uniform(model, data, plan.r0, plan.r0)
+    """Design the pilot that a plan asks for: stratified, or uniform as in the paper."""
+    if plan.pilot == "stratified":
+        return stratified(model, data, plan.r0)
+    return uniform(model, data, plan.r0, slots=plan.r0)
+
+
+def stratified(model: Model, data: Population, r0: int) -> SamplingDesign:
+    """Design `r0` draws, half from the failures and half from the survivors, and more on top for any rare levels."""
+    n_failures = r0 // 2
+    draws = {Component.FAILURES: n_failures, Component.SURVIVORS: r0 - n_failures}
+    n_rare = _rare_draws(data.rarity)
+    if n_rare:
+        draws[Component.RARE_FAILURES] = n_rare
+        draws[Component.RARE_SURVIVORS] = n_rare
+    return SamplingDesign(
+        draws={component: np.array(n_draws, float) for component, n_draws in draws.items()},
+        size=sum(draws.values()),
+        tile=model.form.tile,
+        rarity=data.rarity,
+        stratified=True,
+    )
+
+
+def uniform(model: Model, data: Population, r: int, slots: int) -> SamplingDesign:
+    """Design `r` draws that give every unit the same probability, in a subsample with room for `slots` rows."""
+    return _mixture(model, data, slots, _as_float_array(r), {Component.UNITS: np.ones(())})
 
 
 def optimal_probabilities(model: Model, pilot: Solution, data: Population, plan: Plan) -> SamplingDesign:
-    """In proportion to a norm of each unit's score at the pilot's estimate, with the share `xi` of equal ones.
+    """Design draws in proportion to a norm of each unit's score at the pilot's estimate.
 
-    RDS draws from all units (Theorem 4). RDCS keeps the failures, and draws the rest from the survivors (Theorem 5).
+    The share `xi` of the draws is uniform instead. RDS draws from all units (Theorem 4). RDCS keeps the failures, and
+    draws the rest of its `r` rows from the survivors (Theorem 5).
     """
-    n_draws, even = plan.r * np.ones(()), Component.UNITS
+    n_draws = _as_float_array(plan.r)
+    uniform_component = Component.UNITS
     if plan.keeps_failures:
         census = data.census
-        n_draws = namespace(census, plan).maximum(n_draws - census.failed_rows, 0.0) * (census.running_rows > 0)
-        even = Component.SURVIVORS
-    design = _mixture(model, data, plan.slots, n_draws, {Component.SCORE: 1 - plan.xi, even: plan.xi})  # type: ignore[dict-item]
+        xp = namespace(census, plan)
+        room_left = xp.maximum(n_draws - census.failed_rows, 0.0)
+        has_survivors = census.running_rows > 0
+        n_draws = room_left * has_survivors
+        uniform_component = Component.SURVIVORS
+
+    shares: dict[Component, Array | float] = {Component.SCORE: 1 - plan.xi, uniform_component: plan.xi}
+    design = _mixture(model, data, plan.slots, n_draws, shares)
     scoring = Scoring(model, pilot.theta, _metric(plan.criterion, model, pilot))
     return replace(design, scoring=scoring, keeps_failures=plan.keeps_failures, with_totals=plan.control_variate)
 
 
-def _metric(criterion: str, model: Model, at: Solution) -> Float[Array, "p p"]:
-    """The matrix whose product with a score, in the solver's coordinates, has the criterion's norm."""
-    xp, floor = namespace(model, at), _FLOOR if model.form.conditioned else 1e-300
+def _as_float_array(number: int) -> Float[Array, ""]:
+    """Convert a number of draws to a float. A study traces it, which rules out `np.array`."""
+    return number * np.ones(())
+
+
+def _rare_draws(rarity: Rarity) -> int:
+    """Count the draws that all the covariates' levels need from the failures, and again from the survivors."""
+    n_levels = sum(len(table) for table in rarity if table is not None)
+    return _DRAWS_A_LEVEL * n_levels
+
+
+def _mixture(
+    model: Model, data: Population, slots: int, n_draws: Array, shares: dict[Component, Array | float]
+) -> SamplingDesign:
+    """Design independent draws. The rare levels get theirs first, and the components share out the rest."""
+    xp = namespace(n_draws, shares)
+    draws = {}
+    n_rare = _rare_draws(data.rarity)
+    if n_rare:
+        n_set_aside = xp.asarray(xp.minimum(n_rare, n_draws * _MOST_RARE_SHARE))
+        draws[Component.RARE_SURVIVORS] = n_set_aside
+        # RDCS draws no failures, since it keeps them all.
+        draws_failures = Component.UNITS in shares
+        if draws_failures:
+            draws[Component.RARE_FAILURES] = n_set_aside
+
+    n_left = n_draws - sum(draws.values())
+    for component, share in shares.items():
+        draws[component] = xp.asarray(n_left * share)
+    return SamplingDesign(draws, slots, model.form.tile, data.rarity)
+
+
+def _metric(criterion: str, model: Model, pilot: Solution) -> Float[Array, "p p"]:
+    """Give the matrix M for which the criterion's norm of a score s, in the solver's coordinates, is ``|M s|``.
+
+    With the information J, and the derivative D of the natural parameters by the solver's, M is ``J ** -0.5`` for
+    "invariant", ``inv(D)'`` for "L", and ``D inv(J)`` for "A". Only ratios of norms matter, so M is scaled to size 1.
+    """
+    xp = namespace(model, pilot)
+    # Only in the solver's coordinates does a curvature have a known scale, on which to call it flat.
+    floor = _LEAST_CURVATURE if model.form.conditioned else 1e-300
     if criterion == "invariant":
-        metric = inverse(at.information, 0.5, floor)
+        metric = inverse(pilot.information, power=0.5, floor=floor)
     else:
-        working, jacobian = model.working(at.theta), model.jacobian(at.theta)
-        slopes = xp.stack([slope(kind, xp.clip(working[i], -300, 300)) for i, kind in enumerate(model.form.kinds)])
+        # D is diag(slopes) @ jacobian: from the solver's coordinates to the working values, and on to the natural ones.
+        jacobian = model.jacobian(pilot.theta)
+        working = xp.clip(model.working(pilot.theta), -_GREATEST_WORKING_VALUE, _GREATEST_WORKING_VALUE)
+        slopes = xp.stack([slope(kind, working[index]) for index, kind in enumerate(model.form.kinds)])
         if criterion == "L":
             metric = xp.linalg.inv(jacobian).T / slopes[:, None]
         else:
-            metric = slopes[:, None] * (jacobian @ inverse(at.information, 1.0, floor))
+            metric = slopes[:, None] * (jacobian @ inverse(pilot.information, power=1.0, floor=floor))
     return metric / xp.abs(metric).max()

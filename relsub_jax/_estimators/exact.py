@@ -1,4 +1,8 @@
-"""The exact maximum-likelihood estimate."""
+"""The exact maximum-likelihood estimate.
+
+Every step of a climb on the whole data is a pass over them. So the maxima are first found roughly on fewer rows that
+stand for the data, such as a pilot subsample, and only the last steps are taken on the data themselves.
+"""
 
 import jax
 import numpy as np
@@ -10,7 +14,7 @@ from relsub_jax._engine.population import Population
 from relsub_jax._estimators import designs
 from relsub_jax._estimators.methods import MOST_EXACT_ROWS
 from relsub_jax._estimators.result import Result, exact_result
-from relsub_jax._estimators.search import best_or_start, first_regular, maximise, refine
+from relsub_jax._estimators.search import best_or_start, first_regular, maximise, refine, with_first
 from relsub_jax._estimators.starts import calibrate, starts
 from relsub_jax._estimators.subsampling import value_error
 from relsub_jax._model.coordinates import Model
@@ -21,50 +25,66 @@ from relsub_jax._runtime.arrays import Array, namespace, stacked
 PILOT = 2**14
 """The size of the pilot from which an exact fit starts, where there is no digest."""
 
-
-def _stopping(data: Population) -> Stopping:
-    """Where passes are cheap, one more of them gives the last digits."""
-    xp = namespace(data.census)
-    tolerance = xp.where(data.census.rows <= MOST_EXACT_ROWS, 1e-7, 1e-4)
-    return Stopping(float(tolerance) if xp is np else tolerance)
-
-
-def finish_exactly(model: Model, data: Population, rough: Solution, margin: Array | float) -> Result:
-    """Climb on all the data from each rough maximum that may be the highest, or from all if the data are few."""
-    margin, stopping = (
-        namespace(data.census, margin).where(data.census.rows <= 2 * MOST_EXACT_ROWS, np.inf, margin),
-        _stopping(data),
-    )
-    return exact_result(model, refine(lambda theta: data.solve(model, theta, stopping), rough, margin))
-
-
-def exact_on_rows(model: Model, rows: Rows, data: Population, start: Start | None, margin: Array | float) -> Result:
-    """Search rows that stand for the data, and finish on the data."""
-    model = calibrate(model, rows)
-    if start is not None and model.form.traits.needs_search:
-        # The rows might lead away to another maximum than the one that lies uphill from the user's start.
-        return finish_exactly(model, data, stacked([unsolved(starts(model, rows, start)[0])]), margin)
-    maxima = maximise(model, rows, start)
-    first, xp = best_or_start(model, rows, start, maxima), namespace(maxima)
-    rough = jax.tree.map(lambda one, rest: xp.concatenate([xp.asarray(one)[None], rest[1:]]), first, maxima)
-    return finish_exactly(model, data, rough, margin)
-
-
-def pilot(model: Model, data: Population, size: int = PILOT) -> Subsample:
-    """Its key is fixed, so that an exact fit depends on no seed."""
-    return data.draw(jax.random.key(0, impl="threefry2x32"), designs.stratified(model, data, size))
+_TOLERANCE_ON_SMALL_DATA = 1e-7
+"""Where passes are cheap, one more of them is worth taking for the last digits."""
+_TOLERANCE_ON_LARGE_DATA = 1e-4
+"""This bounds the last step, and the error that is left is about its square."""
+_MOST_ROWS_TO_REFINE_ALL = 2 * MOST_EXACT_ROWS
+"""On up to this many rows, every rough maximum is refined, however far it lies below the best."""
+_LEAST_PILOT_MARGIN = 5
+"""A pilot's maximum is refined if its log-likelihood is within this of the best, beyond the pilot's own error."""
 
 
 def exact_from_pilot(model: Model, data: Population, start: Start | None) -> Result:
+    """Make the exact fit of a model that has no digest to give it a starting point."""
     drawn = pilot(model, data)
     if model.form.has_moving_threshold:
-        # The pilot's threshold would lie beyond some failure that it does not hold.
+        # The pilot's threshold would lie beyond some failure that it does not hold, so it gives only the first guesses.
         model = calibrate(model, drawn.rows)
         return exact_from_starts(model, data, starts(model, drawn.rows, start))
-    return exact_on_rows(model, drawn.rows, data, start, 5 + value_error(data.census, drawn.design.n_draws))
+    margin = _LEAST_PILOT_MARGIN + value_error(data.census, drawn.design.n_draws)
+    return exact_on_rows(model, drawn.rows, data, start, margin)
+
+
+def pilot(model: Model, data: Population, size: int = PILOT) -> Subsample:
+    """Draw a stratified pilot. Its key is fixed, so that an exact fit depends on no seed."""
+    key = jax.random.key(0, impl="threefry2x32")
+    return data.draw(key, designs.stratified(model, data, size))
+
+
+def exact_on_rows(model: Model, rows: Rows, data: Population, start: Start | None, margin: Array | float) -> Result:
+    """Search for maxima on rows that stand for the data, and finish on the data. `margin` is as in `finish_exactly`."""
+    model = calibrate(model, rows)
+    if start is not None and model.form.traits.needs_search:
+        # The rows might lead away to another maximum than the one that lies uphill from the user's start.
+        at_start = unsolved(starts(model, rows, start)[0])
+        return finish_exactly(model, data, stacked([at_start]), margin)
+    maxima = maximise(model, rows, start)
+    rough = with_first(maxima, best_or_start(model, rows, start, maxima))
+    return finish_exactly(model, data, rough, margin)
+
+
+def finish_exactly(model: Model, data: Population, rough: Solution, margin: Array | float) -> Result:
+    """Climb on all the data from each rough maximum whose log-likelihood is within `margin` of the best.
+
+    If the data are few, there is a climb from every rough maximum.
+    """
+    xp = namespace(data.census, margin)
+    margin = xp.where(data.census.rows <= _MOST_ROWS_TO_REFINE_ALL, np.inf, margin)
+    stopping = _stopping(data)
+    maxima = refine(lambda theta: data.solve(model, theta, stopping), rough, margin)
+    return exact_result(model, maxima)
 
 
 def exact_from_starts(model: Model, data: Population, points: Float[Array, "starts p"]) -> Result:
-    """For a likelihood with one maximum: climb on all the data, from each point in turn until it is reached."""
+    """Climb on all the data from each point in turn, until the likelihood's one maximum is reached."""
     stopping = _stopping(data)
-    return exact_result(model, stacked([first_regular(lambda theta: data.solve(model, theta, stopping), points)]))
+    maximum = first_regular(lambda theta: data.solve(model, theta, stopping), points)
+    return exact_result(model, stacked([maximum]))
+
+
+def _stopping(data: Population) -> Stopping:
+    """Choose when a climb on the whole data stops. The number of rows may be traced."""
+    xp = namespace(data.census)
+    tolerance = xp.where(data.census.rows <= MOST_EXACT_ROWS, _TOLERANCE_ON_SMALL_DATA, _TOLERANCE_ON_LARGE_DATA)
+    return Stopping(float(tolerance) if xp is np else tolerance)

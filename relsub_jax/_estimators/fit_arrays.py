@@ -1,4 +1,9 @@
-"""The estimators as one pure function of JAX arrays."""
+"""`fit_arrays`: the estimators as one pure function of JAX arrays.
+
+Whatever is known before tracing, such as shapes and the method, is checked here and raises an error if it is wrong. The
+values may be traced, so they are checked inside the compiled fit, and bad ones show in its status. `traced.py` makes
+the estimate, and `implicit.py` gives it derivatives.
+"""
 
 import collections
 from collections.abc import Mapping
@@ -11,13 +16,14 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
+from relsub_jax._data.columns import LARGEST_EXACT, Categorical, Origin, as_covariate
 from relsub_jax._engine.draws import GROUP_SIZE
-from relsub_jax._engine.newton import Status
+from relsub_jax._engine.newton import Status, is_answer
 from relsub_jax._engine.passes import rounded_up
 from relsub_jax._engine.population import ArrayPopulation, census_of
-from relsub_jax._estimators import implicit
-from relsub_jax._estimators import traced as pure
+from relsub_jax._estimators import implicit, traced
 from relsub_jax._estimators.methods import RDCS, RDS, Auto, Full, Plan, Uniform, check_method, plan_of
+from relsub_jax._estimators.result import Result
 from relsub_jax._model.coordinates import Model, Solver
 from relsub_jax._model.predictor import Predictor
 from relsub_jax._model.problem import Start, pose
@@ -31,7 +37,7 @@ from relsub_jax._runtime.errors import DataError
 
 
 class ArrayFit(NamedTuple):
-    """What `fit_arrays` returns: a pytree of JAX arrays."""
+    """What `fit_arrays` returns: a pytree of JAX arrays. That function describes the fields."""
 
     params: dict[str, Float[jax.Array, ""]]
     cov: Float[jax.Array, "p p"]
@@ -102,18 +108,29 @@ def fit_arrays(
     plan = _plan(method, key)
     if solver not in get_args(Solver):
         raise DataError(f"`solver` must be 'newton' or 'lbfgs', not {solver!r}.")
-    named = _named(covariates) if baseline_of(distribution) is not distribution else {}
-    columns = _columns(time, failed, entry, count, truncated_at, named)
-    problem = pose(distribution, dict.fromkeys(named), _shape_levels(distribution, named, count))
-    columns = _off_tpu(columns._replace(covariates=_coded(problem.predictor, named, columns.covariates)))
+
+    is_regression = baseline_of(distribution) is not distribution
+    named = _named_columns(covariates) if is_regression else {}
+    columns = _as_rows(time, failed, entry, count, truncated_at, named)
+
+    # Every covariate is a number here, so none has labels.
+    no_labels = dict.fromkeys(named)
+    problem = pose(distribution, no_labels, _shape_levels(distribution, named, count))
+    codes = _coded(problem.predictor, named, columns.covariates)
+    columns = _off_tpu(columns._replace(covariates=codes))
+
     # Tiles would cut across the shards of rows that lie on several devices.
-    form = replace(problem.model.form, solver=solver, tiled=problem.model.form.tiled and len(jax.devices()) == 1)
-    found = _fit(None if plan is None else key, replace(problem.model, form=form), columns, plan, problem.start(start))  # type: ignore[arg-type]
+    tiled = problem.model.form.tiled and len(jax.devices()) == 1
+    model = replace(problem.model, form=replace(problem.model.form, solver=solver, tiled=tiled))
+    found = _fit(None if plan is None else key, model, columns, plan, problem.start(start))  # type: ignore[arg-type]
+
     # JAX sorts the keys of a plain dict, which would part the estimates from the order of their covariance.
-    return found._replace(params=collections.OrderedDict(zip(problem.names, found.params, strict=True)))
+    params = collections.OrderedDict(zip(problem.names, found.params, strict=True))
+    return ArrayFit(params, found.cov, found.subsampling_cov, found.loglik, found.status, found.ok)
 
 
 def _plan(method: Any, key: Any) -> Plan | None:
+    """Check the method and its key. Returns the subsampling plan, or None for the exact fit."""
     check_method(method)
     if isinstance(method, Auto):
         raise TypeError("Auto looks at the data to choose its work, so it cannot be traced. Use Full(), or call fit.")
@@ -121,74 +138,120 @@ def _plan(method: Any, key: Any) -> Plan | None:
         return None
     if key is None:
         raise TypeError(f"{method} draws a subsample, so it needs a key, as in key=jax.random.key(0).")
-    dtype = getattr(key, "dtype", np.dtype(int))
-    if not (
-        key.ndim == 0 if jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) else dtype == np.uint32 and key.ndim == 1
-    ):
+    if not _is_one_key(key):
         raise TypeError("`key` must be one key, such as jax.random.key(0). For several, use jax.vmap.")
     return plan_of(method)
 
 
-def _named(covariates: Any) -> dict[str, ArrayLike]:
+def _is_one_key(key: Any) -> bool:
+    """Tell whether this is a single key from `jax.random.key`, or the vector that the older `PRNGKey` makes."""
+    dtype = getattr(key, "dtype", np.dtype(int))
+    if jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
+        return bool(key.ndim == 0)
+    return bool(dtype == np.uint32 and key.ndim == 1)
+
+
+def _named_columns(covariates: Any) -> dict[str, ArrayLike]:
+    """Check that the covariates are a mapping, and copy it."""
     if covariates is not None and not isinstance(covariates, Mapping):
         raise DataError("`covariates` must map names to columns, as in dict(zip(names, matrix.T)).")
     return dict(covariates or {})
 
 
+def _as_rows(time: Any, failed: Any, entry: Any, count: Any, limit: Any, covariates: Mapping[str, Any]) -> RawRows:
+    """Check the shapes of the user's columns, and convert all but `failed` to floats."""
+    ages = _as_column("`time`", time, like=None)
+
+    def floats(name: str, values: Any) -> jax.Array:
+        return _as_column(name, values, like=ages).astype(float)
+
+    return RawRows(
+        time=ages.astype(float),
+        failed=_as_column("`failed`", failed, like=ages),
+        entry=None if entry is None else floats("`entry`", entry),
+        counts=None if count is None else floats("`count`", count),
+        limit=None if limit is None else _coded_limit(floats("`truncated_at`", limit)),
+        upper=None,
+        covariates=tuple(floats(f"covariate {name!r}", column) for name, column in covariates.items()),
+    )
+
+
+def _as_column(name: str, values: Any, like: jax.Array | None) -> jax.Array:
+    """Convert one column to a JAX array, and check its shape. `like` is the column of times, or None for that one."""
+    import chex
+
+    try:
+        column = jnp.asarray(values)
+    except (TypeError, ValueError) as error:
+        raise DataError(f"{name} must be an array of numbers. For labels, use columns of 0 and 1.") from error
+    time = column if like is None else like
+    try:
+        chex.assert_rank(column, 1)
+        chex.assert_equal_shape([time, column])
+        chex.assert_axis_dimension_gt(column, 0, 0)
+    except AssertionError:
+        raise DataError(
+            f"{name} has shape {column.shape} and `time` has {time.shape}. Give columns of one shape (n,), "
+            "with a row or more. For several data sets, use jax.vmap."
+        ) from None
+    return column
+
+
+def _coded_limit(limit: jax.Array) -> jax.Array:
+    """Code the ages of right truncation as the engine takes them, with 0 for no limit.
+
+    The user writes no limit as infinity or NaN. A true limit of 0 or less becomes -1, which `_follows_rules` rejects.
+    """
+    positive_or_invalid = jnp.where(limit > 0, limit, -1.0)
+    return jnp.where(limit < jnp.inf, positive_or_invalid, 0.0)
+
+
 def _shape_levels(distribution: Distribution, named: Mapping[str, Any], count: Any) -> ShapeLevels | None:
-    if not isinstance(distribution, AbstractRegression) or (by := distribution.shape_by) is None:
+    """Find the levels of the covariate that sets the shape. Returns None if the model has no `shape_by`."""
+    if not isinstance(distribution, AbstractRegression) or distribution.shape_by is None:
         return None
+    by = distribution.shape_by
     if by not in named or is_traced(named[by]):
         raise DataError(
             f"The values of {by!r} decide how many parameters there are, so it must be among the covariates, and JAX "
             "must not trace it. Close over that column instead of passing it as an argument."
         )
-    counted = slice(None) if count is None or is_traced(count) else np.asarray(count) > 0
-    return shape_levels(by, np.unique(1 * np.asarray(named[by])[counted]).tolist())
+    values = _level_values(by, named[by])
+    # Rows of padding add no level, as far as they can be told before tracing.
+    if count is not None and not is_traced(count):
+        values = values[np.asarray(count) > 0]
+    return shape_levels(by, np.unique(values).tolist())
+
+
+def _level_values(name: str, column: Any) -> np.ndarray:
+    """Give the values of the column that sets the shape, as numbers. Long ids stay exact, and so stay apart."""
+    # Multiplying by 1 turns booleans into 0 and 1, and leaves any other type as it is.
+    values = 1 * np.asarray(column)
+    # NumPy makes floats of integers that are mixed with a float, or with a missing value in a row of padding.
+    may_be_rounded = values.dtype.kind == "f" and (np.abs(values) >= LARGEST_EXACT).any()
+    if not may_be_rounded:
+        return values
+    exact = as_covariate(column, f"Covariate {name!r}", Origin())
+    # Any number may stand for a missing value: its row is either padding, or makes the data invalid.
+    return values if isinstance(exact, Categorical) else np.ma.filled(exact, 0)
 
 
 def _coded(predictor: Predictor, named: Mapping[str, Any], columns: tuple[Array, ...]) -> tuple[Array, ...]:
-    """An impossible stress becomes NaN, and so invalid data."""
+    """Give the codes of each of the predictor's terms. An impossible stress becomes NaN, and so invalid data."""
     codes = tuple(term.transformed(columns[position]) for position, term in predictor.numbers.items())
-    if (by := predictor.shape_levels) is None:
+    by = predictor.shape_levels
+    if by is None:
         return codes
+
+    distinct, value_of_row = np.unique(_level_values(by.column, named[by.column]), return_inverse=True)
+    code_of_level = {level: code for code, level in enumerate(by.levels)}
     # A row of padding may have a value that is no level. It is given the first.
-    values, rows = np.unique(1 * np.asarray(named[by.column]), return_inverse=True)
-    position = {level: code for code, level in enumerate(by.levels)}
-    levels = np.array([position.get(level_name(value), 0) for value in values.tolist()])
-    return *codes, jnp.asarray(levels[rows])
-
-
-def _columns(time: Any, failed: Any, entry: Any, count: Any, limit: Any, covariates: Mapping[str, Any]) -> RawRows:
-    import chex
-
-    given = {"`time`": time, "`failed`": failed, "`entry`": entry, "`count`": count, "`truncated_at`": limit}
-    given |= {f"covariate {name!r}": column for name, column in covariates.items()}
-    arrays = {}
-    for name, values in given.items():
-        try:
-            arrays[name] = (
-                None if values is None and name in ("`entry`", "`count`", "`truncated_at`") else jnp.asarray(values)
-            )
-            if arrays[name] is not None:
-                chex.assert_rank(arrays[name], 1)
-                chex.assert_equal_shape([arrays["`time`"], arrays[name]])
-                chex.assert_axis_dimension_gt(arrays[name], 0, 0)
-        except (TypeError, ValueError) as error:
-            raise DataError(f"{name} must be an array of numbers. For labels, use columns of 0 and 1.") from error
-        except AssertionError:
-            raise DataError(
-                f"{name} has shape {np.shape(values)} and `time` has {np.shape(time)}. Give columns of one shape (n,), "
-                "with a row or more. For several data sets, use jax.vmap."
-            ) from None
-    time, _, entry, count, limit, *numbers = jax.tree.map(lambda column: column.astype(float), [*arrays.values()])
-    if limit is not None:
-        # The engine takes 0 for no limit, so a true limit of 0 must be made invalid.
-        limit = jnp.where(limit < jnp.inf, jnp.where(limit > 0, limit, -1.0), 0.0)
-    return RawRows(time, arrays["`failed`"], count, entry, None, tuple(numbers), limit)  # type: ignore[arg-type]
+    code_of_value = np.array([code_of_level.get(level_name(value), 0) for value in distinct.tolist()])
+    return *codes, jnp.asarray(code_of_value[value_of_row])
 
 
 def _off_tpu(columns: RawRows) -> RawRows:
+    """Move the columns off a TPU, which has no 64-bit arithmetic. On any other device they stay where they are."""
     if chosen_devices()[0].platform != "tpu":
         return columns
     if is_traced(columns):
@@ -199,32 +262,24 @@ def _off_tpu(columns: RawRows) -> RawRows:
     return jax.device_put(columns, devices()[0])
 
 
-def _is_valid(columns: RawRows) -> Bool[jax.Array, ""]:
-    """The rules of `Lifetimes`. A row with a count of 0 is exempt."""
-    time, failed, counts, entry, _, covariates, limit = columns
-    valid = jnp.isfinite(time) & jnp.where(failed == 0, time >= 0, (failed == 1) & (time > 0))
-    if entry is not None:
-        valid &= (entry >= 0) & (entry <= time)
-    if limit is not None:
-        valid &= (limit == 0) | ((failed == 1) & (time <= limit))
-    for column in covariates:
-        valid &= jnp.isfinite(column)
-    return (valid if counts is None else (counts == 0) | (valid & (counts > 0) & jnp.isfinite(counts))).all()
+class _UnnamedFit(NamedTuple):
+    """An `ArrayFit` whose parameters have no names yet, so that renaming a covariate compiles nothing again."""
 
-
-def _cleaned(columns: RawRows) -> RawRows:
-    """With harmless values in place of any that a row with a count of 0 may hold."""
-    if columns.counts is not None:
-        columns = jax.tree.map(
-            lambda c: jnp.where(jnp.isfinite(c) | (columns.counts != 0), c, 0).astype(c.dtype), columns
-        )
-    return columns._replace(failed=columns.failed != 0)
+    params: tuple[Float[jax.Array, ""], ...]
+    cov: Float[jax.Array, "p p"]
+    subsampling_cov: Float[jax.Array, "p p"]
+    loglik: Float[jax.Array, ""]
+    status: Int[jax.Array, ""]
+    ok: Bool[jax.Array, ""]
 
 
 @jax.jit
-def _fit(key: PRNGKeyArray | None, model: Model, columns: RawRows, plan: Plan | None, start: Start | None) -> ArrayFit:
-    """Its `params` are a tuple."""
-    if jax.sharding.AxisType.Explicit not in (mesh := jax.typeof(columns.time).sharding.mesh).axis_types:
+def _fit(
+    key: PRNGKeyArray | None, model: Model, columns: RawRows, plan: Plan | None, start: Start | None
+) -> _UnnamedFit:
+    """Run the compiled fit, on rows that may be sharded over a mesh of devices."""
+    mesh = jax.typeof(columns.time).sharding.mesh
+    if jax.sharding.AxisType.Explicit not in mesh.axis_types:
         return _fit_on_any_devices(key, model, columns, plan, start)
     # The compiler is left to share out the work on sharded rows, and every device gets the result.
     with jax.sharding.use_abstract_mesh(mesh):
@@ -233,24 +288,76 @@ def _fit(key: PRNGKeyArray | None, model: Model, columns: RawRows, plan: Plan | 
 
 def _fit_on_any_devices(
     key: PRNGKeyArray | None, model: Model, columns: RawRows, plan: Plan | None, start: Start | None
-) -> ArrayFit:
-    valid, columns = _is_valid(columns), _cleaned(columns)
+) -> _UnnamedFit:
+    """Check the values and estimate. The solver is not differentiated: the derivatives are added after it."""
     if plan is not None:
         model, columns = implicit.without_derivatives((model, columns))
-    held_model, rows, start = jax.lax.stop_gradient((model, columns, start))
+    held_model, rows, start = jax.lax.stop_gradient((model, _cleaned(columns), start))
     rows = rows.padded(rounded_up(rows.length, GROUP_SIZE))
-    result = pure.estimate(key, held_model, ArrayPopulation(rows, census_of(rows)), plan, start)
-    result = result.unless(~valid, Status.INVALID_DATA)
+    result = traced.estimate(key, held_model, ArrayPopulation(rows, census_of(rows)), plan, start)
+    result = result.unless(~_is_valid(columns), Status.INVALID_DATA)
+
     if plan is None:
+        # The model keeps the scaling that the solver used, and takes back the fixed values that have derivatives.
         model = replace(result.model, given=model.given)
-        result = result._replace(model=model, maxima=stacked([implicit.with_derivatives(result.best, model, columns)]))
-    params, _, slopes, sampling, subsampling, status = pure.reported(result)
-    ok, found = (
-        status == Status.REGULAR,
-        status <= (Status.SINGULAR if model.form.traits.may_end_on_edge else Status.REGULAR),
+        # The estimate has a derivative by a count of 0 too, so here such a row keeps its values if they are valid.
+        best = implicit.with_derivatives(result.best, model, _cleaned(columns, keep=_follows_rules(columns)))
+        result = result._replace(model=model, maxima=stacked([best]))
+    return _unnamed_fit(result)
+
+
+def _unnamed_fit(result: Result) -> _UnnamedFit:
+    """Report a result in the natural parameters, with NaN for whatever its status does not support."""
+    report = traced.reported(result)
+    is_regular = report.status == Status.REGULAR
+    has_estimate = is_answer(report.status, result.model.form.traits)
+
+    def of_natural_parameters(covariance: Array) -> jax.Array:
+        """Carry a covariance over from the working values, by the delta method."""
+        return jnp.where(is_regular, covariance * report.slopes[:, None] * report.slopes[None], jnp.nan)
+
+    return _UnnamedFit(
+        params=tuple(jnp.where(has_estimate, report.params, jnp.nan)),
+        cov=of_natural_parameters(report.sampling + report.subsampling),
+        subsampling_cov=of_natural_parameters(report.subsampling),
+        loglik=jnp.where(has_estimate, result.best.value, jnp.nan),
+        status=jnp.asarray(report.status),
+        ok=jnp.asarray(is_regular),
     )
-    cov, added = (
-        jnp.where(ok, v * slopes[:, None] * slopes[None], jnp.nan) for v in (sampling + subsampling, subsampling)
-    )
-    params, loglik = (jnp.where(found, value, jnp.nan) for value in (params, result.best.value))
-    return ArrayFit(tuple(params), cov, added, loglik, status, ok)  # type: ignore[arg-type]
+
+
+def _is_valid(columns: RawRows) -> Bool[jax.Array, ""]:
+    """Tell whether the data are valid. A row with a count of 0 is padding, and may hold anything."""
+    is_valid = _follows_rules(columns)
+    if columns.counts is not None:
+        has_valid_count = (columns.counts > 0) & jnp.isfinite(columns.counts)
+        is_valid = (columns.counts == 0) | (is_valid & has_valid_count)
+    return is_valid.all()
+
+
+def _follows_rules(columns: RawRows) -> Bool[jax.Array, " n"]:
+    """Tell for each row whether its ages, flag and covariates follow the rules of `Lifetimes`."""
+    time = columns.time
+    is_valid_survivor = (columns.failed == 0) & (time >= 0)
+    is_valid_failure = (columns.failed == 1) & (time > 0)
+    is_valid = jnp.isfinite(time) & (is_valid_survivor | is_valid_failure)
+    if columns.entry is not None:
+        is_valid &= (columns.entry >= 0) & (columns.entry <= time)
+    if columns.limit is not None:
+        failed_within_limit = (columns.failed == 1) & (time <= columns.limit)
+        is_valid &= (columns.limit == 0) | failed_within_limit
+    for covariate in columns.covariates:
+        is_valid &= jnp.isfinite(covariate)
+    return is_valid
+
+
+def _cleaned(columns: RawRows, keep: Bool[jax.Array, " n"] | bool = False) -> RawRows:
+    """Make `failed` boolean, and turn each row with a count of 0 into a survivor of age 0, unless `keep` marks it.
+
+    Even without weight, such a row's own values could do harm. NaN or an overflow would spread through the sums, and a
+    negative age would mark its whole tile as padding.
+    """
+    if columns.counts is not None:
+        is_kept = (columns.counts != 0) | keep
+        columns = jax.tree.map(lambda column: jnp.where(is_kept, column, 0).astype(column.dtype), columns)
+    return columns._replace(failed=columns.failed != 0)

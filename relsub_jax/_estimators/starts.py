@@ -1,4 +1,8 @@
-"""Scale a model to a sample, and find points from which to climb."""
+"""Prepare a model for the solver: scale it to a sample, and find points from which to climb.
+
+`calibrate` fixes the solver's coordinates, so that they are of about unit size whatever the units of the ages and the
+covariates. `starts` gives first guesses in those coordinates. `below_first_failure` adds what a threshold needs.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -19,31 +23,55 @@ from relsub_jax._model.rows import Rows
 from relsub_jax._runtime.arrays import Array, is_traced, namespace
 from relsub_jax._runtime.errors import DataError
 
-
-def _summary(rows: Rows) -> SampleSummary:
-    xp, age = namespace(rows), rows.log_time
-    if rows.log_upper is not None:
-        middle = xp.logaddexp(age, xp.where(rows.failed, rows.log_upper, age)) - np.log(2)
-        age = xp.where(rows.failed, middle, age)
-    return SampleSummary(age, rows.log_entry, rows.failed, rows.weight)
+_ROUNDING = 1e-14
+"""A relative difference as small as this is taken to be a rounding error."""
 
 
 def calibrate(model: Model, rows: Rows) -> Model:
-    """The model with ages measured from the sample's typical failure, and its covariates standardised."""
+    """Scale a model to a sample: measure ages from the sample's typical failure, and standardise the covariates."""
     xp = namespace(rows)
     model = replace(model, anchor=xp.asarray(_summary(rows).typical))
     if model.form.has_ceiling and model.ceiling is None:
         model = replace(model, ceiling=xp.asarray(rows.failure_ends().min()))
     if model.form.link is None or model.form.keeps_scaling:
         return model
-    # Failures and survivors count alike, since a coefficient is told by the contrast between them.
+    return _with_standardised_covariates(model, rows)
+
+
+def _summary(rows: Rows) -> SampleSummary:
+    """Give the rows as a family's guesses take them. A failure between inspections is put at the middle age."""
+    xp = namespace(rows)
+    log_age = rows.log_time
+    if rows.log_upper is not None:
+        log_upper = xp.where(rows.failed, rows.log_upper, log_age)
+        log_middle = xp.logaddexp(log_age, log_upper) - np.log(2)
+        log_age = xp.where(rows.failed, log_middle, log_age)
+    return SampleSummary(log_age, rows.log_entry, rows.failed, rows.weight)
+
+
+def _with_standardised_covariates(model: Model, rows: Rows) -> Model:
+    """Set the centre and the spread of each row of the design matrix, from their weighted values in a sample."""
+    xp = namespace(rows)
+    shares = _balanced_shares(rows)
+    design = design_matrix(model.form.blocks, rows.covariates)
+    centre = xp.where(_is_centred(model.form), design @ shares, model.origin)
+    spread = xp.sqrt((design - centre[:, None]) ** 2 @ shares)
+
+    is_label = np.concatenate([np.full(block.width, not block.is_standardised) for block in model.form.blocks])
+    is_constant = spread <= _ROUNDING * xp.abs(centre)
+    return replace(model, centre=centre, spread=xp.where(is_label | is_constant, 1.0, spread))
+
+
+def _balanced_shares(rows: Rows) -> Float[Array, " n"]:
+    """Scale the weights to add up to 1, with as much on the failures as on the survivors.
+
+    The two count alike, however few the failures are, since a coefficient is estimated from the contrast between them.
+    """
+    xp = namespace(rows)
     weights = xp.stack([rows.failed, ~rows.failed]) * xp.maximum(rows.weight, 0.0)[None]
-    share = (weights / xp.maximum(weights.sum(axis=1, keepdims=True), 1e-300)).sum(axis=0)
-    share, matrix = share / xp.maximum(share.sum(), 1e-300), design_matrix(model.form.blocks, rows.covariates)
-    centre = xp.where(_is_centred(model.form), matrix @ share, model.origin)
-    spread = xp.sqrt((matrix - centre[:, None]) ** 2 @ share)
-    labels = np.concatenate([np.full(block.width, not block.is_standardised) for block in model.form.blocks])
-    return replace(model, centre=centre, spread=xp.where(labels | (spread <= 1e-14 * xp.abs(centre)), 1.0, spread))
+    within_stratum = weights / xp.maximum(weights.sum(axis=1, keepdims=True), 1e-300)
+    shares = within_stratum.sum(axis=0)
+    return shares / xp.maximum(shares.sum(), 1e-300)
 
 
 def _is_centred(form: Form) -> np.ndarray:
@@ -56,33 +84,55 @@ def _is_centred(form: Form) -> np.ndarray:
 
 
 def starts(model: Model, rows: Rows, start: Start | None, most: int | None = None) -> Float[Array, "starts p"]:
-    """Starts in the solver's coordinates: the family's own, or the user's completed from the first of those."""
-    form, xp = model.form, namespace(model, rows)
-    given = [None if form.free[i] else model.given[i] for i in range(form.n_base)]
-    guesses = xp.stack(form.family.starts(_summary(rows), given), axis=1)[:most]
-    guesses = xp.concatenate([guesses, xp.zeros((len(guesses), len(form.free) - form.n_base))], axis=1)
+    """Give points to climb from, in the solver's coordinates.
+
+    They are the family's own guesses, up to `most` of them. If the user gave a start there is only that one, with the
+    values that it leaves out taken from the first guess.
+    """
+    form = model.form
+    xp = namespace(model, rows)
+    n_values = len(form.free)
+
+    # A guess holds the working values of the baseline's parameters, and then a 0 for each coefficient.
+    fixed = [None if form.free[index] else model.given[index] for index in range(form.n_base)]
+    baselines = xp.stack(form.family.starts(_summary(rows), fixed), axis=1)[:most]
+    no_effects = xp.zeros((len(baselines), n_values - form.n_base))
+    guesses = xp.concatenate([baselines, no_effects], axis=1)
+
+    # A guess for the baseline holds at the centre of the covariates, and the user's values hold at their origin.
     at_centre = replace(model, origin=model.centre)
     if start is None:
-        return (
-            jax.vmap(at_centre.coordinates)(guesses)
-            if is_traced(guesses)
-            else np.stack([*map(at_centre.coordinates, guesses)])
-        )
-    # The guess for the baseline holds at the centre of the covariates, and the user's values at their origin.
-    coefficients = start.given & (np.arange(len(form.free)) >= form.n_base)
-    theta = at_centre.coordinates(xp.where(coefficients, start.values, guesses[0]))
-    moved = model.working(theta) @ np.eye(len(form.free))[form.positions]
-    return model.coordinates(xp.where(start.given, start.values, moved))[None]
+        if is_traced(guesses):
+            return jax.vmap(at_centre.coordinates)(guesses)
+        return np.stack([at_centre.coordinates(guess) for guess in guesses])
+
+    # So the user's coefficients carry the first guess to the origin, and only then do the user's other values go in.
+    is_given_coefficient = start.given & (np.arange(n_values) >= form.n_base)
+    theta = at_centre.coordinates(xp.where(is_given_coefficient, start.values, guesses[0]))
+    free_to_all = np.eye(n_values)[form.positions]
+    guess_at_origin = model.working(theta) @ free_to_all
+    return model.coordinates(xp.where(start.given, start.values, guess_at_origin))[None]
 
 
-# A threshold lies below the first failure of the whole data, which a subsample or a digest need not hold.
+def below_first_failure(model: Model, data: Population) -> tuple[Model, Population]:
+    """Keep an estimated threshold below the first failure of the whole data, which a subsample or a digest may lack.
+
+    The model gets that failure's age as its ceiling, and the population adds the failure to every subsample. Where the
+    threshold has no such ceiling, or there is none to estimate, both are returned as they are.
+    """
+    if not model.form.has_ceiling:
+        return model, data
+    first = data.first_failure()
+    ceiling = namespace(first).asarray(first.failure_ends()[0])
+    return replace(model, ceiling=ceiling), _WithFirstFailure(data, first)
 
 
 class _WithFirstFailure(NamedTuple):
-    """A population whose every subsample holds its first failure."""
+    """A `Population` whose every subsample holds its first failure."""
 
     data: Population
     first: Rows
+    """The one row of the first failure."""
 
     @property
     def census(self) -> Census:
@@ -93,11 +143,13 @@ class _WithFirstFailure(NamedTuple):
         return self.data.rarity
 
     def draw(self, key: PRNGKeyArray, design: SamplingDesign) -> Subsample:
+        """Draw a subsample, and append a row: the first failure as one unit if the draw missed it, or else padding."""
         drawn = self.data.draw(key, design)
         xp = namespace(drawn.rows, self.first)
-        missed = drawn.rows.failure_ends().min() > self.first.failure_ends() + 1e-14
-        first = self.first._replace(weight=xp.ones(1)).only(missed)
-        return drawn._replace(rows=jax.tree.map(lambda a, b: xp.concatenate([a, b]), drawn.rows, first))
+        was_missed = drawn.rows.failure_ends().min() > self.first.failure_ends() + _ROUNDING
+        extra_row = self.first._replace(weight=xp.ones(1)).only(was_missed)
+        rows = jax.tree.map(lambda column, extra: xp.concatenate([column, extra]), drawn.rows, extra_row)
+        return drawn._replace(rows=rows)
 
     def first_failure(self) -> Rows:
         return self.first
@@ -109,15 +161,8 @@ class _WithFirstFailure(NamedTuple):
         return self.data.solve(model, start, stopping)
 
 
-def below_first_failure(model: Model, data: Population) -> tuple[Model, Population]:
-    """The model and the population as they are, unless a threshold is estimated."""
-    if not model.form.has_ceiling:
-        return model, data
-    first = data.first_failure()
-    return replace(model, ceiling=namespace(first).asarray(first.failure_ends()[0])), _WithFirstFailure(data, first)
-
-
 def check_subsampling(model: Model) -> None:
+    """Raise `DataError` if no subsample can estimate the model, because each unit has a threshold of its own."""
     if model.form.has_moving_threshold:
         raise DataError(
             "Under AFT, which failure bounds the threshold depends on the coefficients, so no subsample can be sure "

@@ -1,4 +1,9 @@
-"""The estimators of Ruan et al.: uniform subsampling, RDS and RDCS."""
+"""The estimators of Ruan et al.: uniform subsampling, RDS and RDCS.
+
+`two_step` follows the paper's two algorithms, and docs/statistics.md maps the paper's symbols to the names here.
+`subsampled` runs any `Plan`, with the control variate that may follow the paper's estimator. All of this works alike on
+chunks of rows and on arrays that JAX traces, so a failure is a status and not an error.
+"""
 
 import jax
 import numpy as np
@@ -14,66 +19,114 @@ from relsub_jax._estimators import designs
 from relsub_jax._estimators.designs import optimal_probabilities, pilot_probabilities
 from relsub_jax._estimators.methods import Plan
 from relsub_jax._estimators.result import Result
-from relsub_jax._estimators.search import best_or_start, has_failures, maximise
+from relsub_jax._estimators.search import best_or_start, has_failures, maximise, with_first
 from relsub_jax._estimators.starts import calibrate, check_subsampling
 from relsub_jax._families.exponential import Exponential
 from relsub_jax._model.coordinates import Model
 from relsub_jax._model.problem import Start
 from relsub_jax._runtime.arrays import Array, namespace, pick, select
 
+_UNIFORM_SHARE_OF_BOUND = 1 / 2
+"""A uniform subsample's result reports this share of the generous bound that `value_error` gives."""
+_OPTIMAL_SHARE_OF_BOUND = 1 / 8
+"""RDS and RDCS are more precise, and report this share."""
+_FEWEST_DRAWS = 2
+"""No variance can be estimated from fewer draws."""
+_SHORT_CLIMB = Stopping(tolerance=1e-3, max_steps=30)
+"""The control variate's climb starts next to its maximum."""
+
+
+def subsampled(key: PRNGKeyArray, model: Model, data: Population, plan: Plan, start: Start | None) -> Result:
+    """Run a subsampling plan: one of the paper's estimators, and then the control variate if the plan has one."""
+    check_subsampling(model)
+    has_pilot = plan.r0 > 0
+    if not has_pilot:
+        return uniform(key, model, data, plan, start)
+    result, subsample = two_step(key, model, data, plan, start)
+    # The pass that draws the subsample adds up the whole data's totals only if the plan asks for a control variate.
+    scoring = subsample.design.scoring
+    if scoring is not None and subsample.totals is not None:
+        return corrected(result, subsample, scoring.theta, subsample.totals)
+    return result
+
 
 def two_step(
     key: PRNGKeyArray, model: Model, data: Population, plan: Plan, start: Start | None
 ) -> tuple[Result, Subsample]:
-    """Algorithm 1 (RDS) and Algorithm 2 (RDCS), which differ only in their probabilities."""
+    """Run Algorithm 1 (RDS) or Algorithm 2 (RDCS), which differ only in their probabilities."""
     pilot_key, draw_key = jax.random.split(key)
+
     # Step 1: draw a pilot of r0 units, and estimate from it.
     pilot = data.draw(pilot_key, pilot_probabilities(model, data, plan))
     model, pilot_estimate = _fit_pilot(model, pilot, plan, start)
+
     # Step 2: draw r units with the optimal probabilities at that estimate, and maximise their weighted likelihood.
     subsample = data.draw(draw_key, optimal_probabilities(model, pilot_estimate, data, plan))
     maxima = maximise(model, subsample.rows, start, hint=pilot_estimate.theta)
+
     covariance = subsampling_covariance(model, pick(maxima, 0), subsample)
-    return _checked(model, maxima, covariance, subsample, data.census, pilot_estimate), subsample
+    return _checked_result(model, maxima, covariance, subsample, data.census, pilot_estimate), subsample
 
 
 def uniform(key: PRNGKeyArray, model: Model, data: Population, plan: Plan, start: Start | None) -> Result:
+    """Draw r units with equal probabilities, and maximise their weighted likelihood."""
     subsample = data.draw(key, designs.uniform(model, data, plan.r, plan.slots))
     model = calibrate(model, subsample.rows)
     maxima = maximise(model, subsample.rows, start)
-    return _checked(model, maxima, subsampling_covariance(model, pick(maxima, 0), subsample), subsample, data.census)
+    covariance = subsampling_covariance(model, pick(maxima, 0), subsample)
+    return _checked_result(model, maxima, covariance, subsample, data.census)
 
 
 def _fit_pilot(model: Model, pilot: Subsample, plan: Plan, start: Start | None) -> tuple[Model, Solution]:
-    """The model scaled to the pilot, and an estimate. Any point gives valid probabilities, if not the best ones."""
+    """Scale the model to the pilot, and estimate from it.
+
+    If the pilot has no maximum, its starting point serves: any point gives valid probabilities, if not the best ones.
+    """
     model = calibrate(model, pilot.rows)
-    estimate = best_or_start(model, pilot.rows, start, maximise(model, pilot.rows, start))
-    # An exponential survivor's score is its time under observation, whatever the rate.
-    needless = plan.keeps_failures and model.form.family.cls is Exponential and model.form.link is None
-    return model, estimate if needless else estimate.unless(~has_failures(pilot.rows), Status.EMPTY_PILOT)
+    maxima = maximise(model, pilot.rows, start)
+    estimate = best_or_start(model, pilot.rows, start, maxima)
+
+    # An exponential survivor's score is in proportion to its time under observation, whatever the rate. RDCS scores
+    # only survivors, so its probabilities are then right even if the pilot has no failure.
+    is_plain_exponential = model.form.family.cls is Exponential and model.form.link is None
+    if plan.keeps_failures and is_plain_exponential:
+        return model, estimate
+    return model, estimate.unless(~has_failures(pilot.rows), Status.EMPTY_PILOT)
 
 
 def subsampling_covariance(
     model: Model, estimate: Solution, subsample: Subsample, control: Float[Array, " p"] | None = None
 ) -> Float[Array, "p p"]:
-    """``inv(J) Cov(x) inv(J) / m``, over the m draws of ``x = score / probability``, less that at any `control`."""
-    rows, design = subsample.rows, subsample.design
-    xp, m = namespace(rows), design.n_draws
-    drawn = rows.only(~rows.failed) if design.keeps_failures else rows
+    """Estimate the covariance of a subsample's estimate about the exact one.
+
+    It is the sandwich ``inv(J) Cov(x) inv(J) / m``, with the information J, over the m draws of
+    ``x = score / probability``. With a `control` point, each score is less the same unit's score there.
+    """
+    rows = subsample.rows
+    xp = namespace(rows)
+    m = subsample.design.n_draws
+    # The failures that RDCS keeps are the same in every subsample, so they add no variance.
+    drawn = rows.only(~rows.failed) if subsample.design.keeps_failures else rows
+
+    # A draw's weight is 1 / (m probability). So these are the sums of x / m and of its outer square, and the
+    # variance of the first sum is Cov(x) / m.
     first, second = moments(model, estimate.theta, control, in_standard_length(model, drawn))
-    variance = (second - xp.outer(first, first) / xp.maximum(m, 1.0)) * m / xp.maximum(m - 1, 1.0)
-    bread = inverse(estimate.information, floor=1e-100)
-    return bread @ variance @ bread
+    about_the_mean = second - xp.outer(first, first) / xp.maximum(m, 1.0)
+    variance = about_the_mean * m / xp.maximum(m - 1, 1.0)
+
+    inverse_information = inverse(estimate.information, floor=1e-100)
+    return inverse_information @ variance @ inverse_information
 
 
 def value_error(census: Census, n_draws: Array) -> Float[Array, ""]:
-    """A generous bound on a uniform subsample's error in the difference between the log-likelihoods of two maxima."""
+    """Bound, generously, a uniform subsample's error in the difference between the log-likelihoods of two maxima."""
     xp = namespace(census, n_draws)
+    # The error grows with the number of the data's failures for each draw. With no draws, the fit is exact.
     inflation = xp.where(n_draws > 0, 2 * census.failed_units / xp.maximum(n_draws, 1.0), 0.0)
     return 5 * inflation + xp.sqrt(census.failed_units * inflation) / 2
 
 
-def _checked(
+def _checked_result(
     model: Model,
     maxima: Solution,
     covariance: Array,
@@ -81,46 +134,56 @@ def _checked(
     census: Census,
     pilot: Solution | None = None,
 ) -> Result:
-    """The result, with a status that says so if the subsample could not give an estimate."""
-    n_draws, optimal = subsample.design.n_draws, pilot is not None
-    error = value_error(census, n_draws) / (8 if optimal else 2)
-    result = Result(model, maxima, covariance, n_draws == 0, error, np.array(int(optimal)), subsample.rows)
+    """Make the result, with a status that says why if the subsample could not give an estimate.
+
+    `pilot` is the pilot's estimate, or None for uniform subsampling. Of two reasons, the later one below is reported.
+    """
+    design = subsample.design
+    is_optimal = pilot is not None
+    share_of_bound = _OPTIMAL_SHARE_OF_BOUND if is_optimal else _UNIFORM_SHARE_OF_BOUND
+    result = Result(
+        model,
+        maxima,
+        covariance,
+        # RDCS draws nothing from data without survivors, and its subsample is then the whole data.
+        exact=design.n_draws == 0,
+        value_error=value_error(census, design.n_draws) * share_of_bound,
+        passes=np.array(1 if is_optimal else 0),
+        rows=subsample.rows,
+    )
+
     result = result.unless(~has_failures(subsample.rows), Status.EMPTY_SUBSAMPLE)
     result = result.unless(~subsample.finite, Status.NOT_FINITE)
-    if subsample.design.keeps_failures:
-        crowded = (n_draws < 2) & (census.running_rows > 0) | (census.failed_rows > subsample.design.size)
-        result = result.unless(crowded, Status.TOO_MANY_FAILURES)
-    return result if pilot is None else result.unless(pilot.status == Status.EMPTY_PILOT, Status.EMPTY_PILOT)
-
-
-# Correct a subsample's estimate by the whole data's exact gradient at a point nearby.
+    if design.keeps_failures:
+        no_room_for_survivors = (design.n_draws < _FEWEST_DRAWS) & (census.running_rows > 0)
+        no_room_for_failures = census.failed_rows > design.size
+        result = result.unless(no_room_for_survivors | no_room_for_failures, Status.TOO_MANY_FAILURES)
+    if pilot is not None:
+        result = result.unless(pilot.status == Status.EMPTY_PILOT, Status.EMPTY_PILOT)
+    return result
 
 
 def corrected(result: Result, subsample: Subsample, control: Float[Array, " p"], whole: Totals) -> Result:
-    """Maximise again, with the subsample's value and gradient at `control` replaced by the whole data's.
+    """Correct a subsample's estimate by a control variate: the whole data's exact totals at the point `control`.
 
-    The correction is unbounded along a flat direction, so unless both estimates are regular the first one stands.
+    A linear term is added to the subsample's log-likelihood, so that its value and gradient at `control` become those
+    of the whole data, and the sum is maximised. The correction is unbounded along a flat direction, so unless both
+    estimates are regular the first one stands.
     """
-    model, before, xp = result.model, result.best, namespace(result)
+    xp = namespace(result)
+    model = result.model
+    before = result.best
+
     own = totals(model, control, in_standard_length(model, subsample.rows))
     slope = whole.gradient - own.gradient
-    tilt = Tilt(xp.asarray(whole.value - own.value - slope @ control), slope)
-    after = solve(model, subsample.rows, before.theta, Stopping(tolerance=1e-3, max_steps=30), tilt)
+    intercept = xp.asarray(whole.value - own.value - slope @ control)
+    after = solve(model, subsample.rows, before.theta, _SHORT_CLIMB, Tilt(intercept, slope))
+
     # The other maxima keep their distance from the first.
-    others = result.maxima._replace(value=result.maxima.value + after.value - before.value)
-    maxima = jax.tree.map(lambda first, rest: xp.concatenate([first[None], rest[1:]]), after, others)
-    better = result._replace(maxima=maxima, covariance=subsampling_covariance(model, after, subsample, control))
-    return select((before.status == Status.REGULAR) & (after.status == Status.REGULAR), better, result)
-
-
-# Run a subsampling plan: the paper's estimator, and the control variate that may follow it.
-
-
-def subsampled(key: PRNGKeyArray, model: Model, data: Population, plan: Plan, start: Start | None) -> Result:
-    check_subsampling(model)
-    if not plan.r0:
-        return uniform(key, model, data, plan, start)
-    result, subsample = two_step(key, model, data, plan, start)
-    if subsample.design.scoring is not None and subsample.totals is not None:
-        result = corrected(result, subsample, subsample.design.scoring.theta, subsample.totals)
-    return result
+    shifted = result.maxima._replace(value=result.maxima.value + after.value - before.value)
+    improved = result._replace(
+        maxima=with_first(shifted, after),
+        covariance=subsampling_covariance(model, after, subsample, control),
+    )
+    both_are_regular = (before.status == Status.REGULAR) & (after.status == Status.REGULAR)
+    return select(both_are_regular, improved, result)

@@ -228,3 +228,44 @@ def test_misuse_is_refused_at_trace_time(error, message, call):
 def test_32_bit_mode_is_refused():
     with jax.enable_x64(False), pytest.raises(RuntimeError, match="64-bit"):
         weibull(COLUMNS)
+
+
+def test_a_row_with_no_units_may_hold_any_values():
+    # A pass skips a tile of 4,096 rows whose first age is negative, so these data fill more than one.
+    n = 10_000
+    rng = np.random.default_rng(0)
+    time, failed, count = rng.exponential(size=n), rng.random(n) < 0.5, np.ones(n)
+    empty_rows = [0, 4096, 5000, 8192]
+    time[empty_rows] = [-1.0, -np.inf, np.nan, -5.0]
+    count[empty_rows] = 0
+    counted = count > 0
+
+    found = rs.fit_arrays(rs.Exponential(), time, failed, count=count)
+    assert found.ok
+    assert float(found.params["rate"]) == pytest.approx(failed[counted].sum() / time[counted].sum(), rel=1e-10)
+
+
+def test_a_count_of_zero_has_a_derivative():
+    time, failed = np.array([2.0, 3.0, 5.0, 4.0, -1.0]), np.array([True, True, False, True, True])
+
+    def rate(count):
+        return rs.fit_arrays(rs.Exponential(), time, failed, count=count).params["rate"]
+
+    # The rate is failures over exposure, 2 / 10. The last row is not valid, so it is taken as a survivor of age 0.
+    expected = np.where(time > 0, (failed - 0.2 * time) / 10, 0.0)
+    np.testing.assert_allclose(jax.grad(rate)(np.array([1.0, 1.0, 1.0, 0.0, 0.0])), expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("padding", [1, np.nan], ids=["integers", "with a missing value"])
+def test_long_ids_that_round_to_one_float_have_shapes_of_their_own(padding):
+    rng = np.random.default_rng(0)
+    is_second = np.arange(400) % 2
+    time = rng.weibull(np.where(is_second, 4.0, 1.0))
+    model = rs.AFT(rs.Weibull(), coefficients={"lot": 0.0}, shape_by="lot")
+    expected = rs.fit(rs.Lifetimes(time, failed=np.ones(400), covariates={"lot": is_second}), model, method=rs.Full())
+
+    lots = [*(2**53 + is_second).tolist(), padding]
+    count = np.append(np.ones(400), 0.0)
+    found = rs.fit_arrays(model, np.append(time, 1.0), np.ones(401, bool), count=count, covariates={"lot": lots})
+    assert list(found.params) == [f"shape[{2**53}]", f"shape[{2**53 + 1}]", "scale"]
+    np.testing.assert_allclose(vector(found.params), vector(expected.params), rtol=1e-6)
