@@ -1,88 +1,103 @@
-"""Estimate, try again in other ways if that fails, and look for rows that ruin the fit."""
+"""What comes before and after the estimator: pose the problem, and judge the first attempt at it.
 
-import contextlib
-from collections.abc import Mapping
+Nearly every first attempt ends at a regular maximum, and is accepted as it is. If it does not, there are two further
+attempts: from the fit of the rows without extreme covariates, and with another solver.
+"""
+
 from dataclasses import replace
-from typing import NamedTuple
 
-from relsub_jax._engine.newton import Status
-from relsub_jax._estimators.methods import Auto, Full, Method
-from relsub_jax._estimators.result import Result
-from relsub_jax._fitting import refusals as checks
-from relsub_jax._fitting import refusals as diagnosis
-from relsub_jax._fitting.estimate import Outcome, digest_for, estimate
-from relsub_jax._fitting.outliers import far_suspects, ruinous_rows, without
-from relsub_jax._fitting.report import report
+from relsub_jax._engine.newton import Status, is_maximum
+from relsub_jax._fitting.diagnosis import degeneracy
+from relsub_jax._fitting.estimate import Call, Outcome, Task, digest_for, draws_rows, estimate
+from relsub_jax._fitting.outliers import covariate_suspects, without
+from relsub_jax._fitting.refusals import check_columns, check_counts
 from relsub_jax._model.problem import Problem, pose
 from relsub_jax._model.regression import AbstractRegression, Distribution
 from relsub_jax._model.shape_by import shape_levels
-from relsub_jax._results.single_fit import Fit
 from relsub_jax._runtime.errors import DataError, FitError
 from relsub_jax._sources.chunks import labels_of
 from relsub_jax._sources.source import Source
 from relsub_jax._sources.subsets import values_of
 
 
-class Call(NamedTuple):
-    distribution: Distribution
-    method: Method
-    seed: int
-    start: Mapping[str, float] | None
-
-
-def checked_fit(source: Source, call: Call) -> tuple[Fit, Outcome]:
-    """With a word on any rows that ruin it, or that leave it without an estimate."""
-
-    def refit(rest: Source) -> Fit:
-        return report(rest, call.method, _estimate(rest, call))
-
-    outcome = _estimate(source, call)
-    messages = ruinous_rows(source, outcome, refit) if isinstance(call.method, Auto | Full) else []
-    try:
-        found = report(source, call.method, outcome)
-    except FitError as error:
-        raise FitError(" ".join([*messages, str(error)])) from None
-    return replace(found, warnings=(*messages, *found.warnings)), outcome
-
-
-def _estimate(source: Source, call: Call, may_retry: bool = True) -> Outcome:
-    distribution, method, seed, start = call
+def pose_task(source: Source, call: Call) -> Task:
+    """Gather what an estimator needs, and refuse data whose counts already show that there is no estimate."""
     # The pass that makes a digest of files also finds their labels, so it comes first.
-    digest = digest_for(source, distribution, method)
-    problem = pose_on(source, distribution)
-    first, counted = problem.start(start), source.is_counted
-    if counted:
-        checks.check_counts(source, problem, method)
-    ran, result = estimate(source, digest, problem, method, seed, first)
-    if not counted:
-        checks.check_counts(source, problem, method)
-    if result.best.status != Status.REGULAR and isinstance(method, Auto | Full) and may_retry:
-        ran, result = _from_the_bulk(source, call, Outcome(problem, digest, ran, result)) or (ran, result)
-    # A constant or collinear covariate leaves the likelihood flat, provided that the baseline can absorb a shift.
-    if result.best.status != Status.REGULAR or problem.model.form.centring is None:
-        checks.check_columns(source, digest, problem)
-    if result.best.status == Status.UNFINISHED and not diagnosis.degeneracy(source):
-        model = replace(problem.model, form=replace(problem.model.form, solver="lbfgs"))
-        again = estimate(source, digest, problem._replace(model=model), method, seed, first)
-        ran, result = again if again[1].best.status <= Status.SINGULAR else (ran, result)
-    return Outcome(problem._replace(model=result.model), digest, ran, result.with_proven_spike())
-
-
-def _from_the_bulk(source: Source, call: Call, failed: Outcome) -> tuple[Method, Result] | None:
-    """A huge value spoils its covariate's scale. So fit the other rows, and then all from there and on their scale."""
-    for cutoffs in far_suspects(source, failed)[:1]:
-        with contextlib.suppress(FitError, DataError):
-            problem, _, _, bulk = _estimate(without(source, cutoffs), call, may_retry=False)
-            start = problem.start(problem.natural(bulk.model.working(bulk.best.theta)))
-            model = replace(bulk.model, form=replace(bulk.model.form, keeps_scaling=True))
-            if bulk.best.status == Status.REGULAR and problem.predictor == failed.problem.predictor:
-                again = estimate(source, failed.digest, problem._replace(model=model), call.method, call.seed, start)
-                return again if again[1].best.status == Status.REGULAR else None
-    return None
+    digest = digest_for(source, call.distribution, call.method)
+    problem = pose_on(source, call.distribution)
+    start = problem.start(call.start)
+    # Files that are not yet counted will be by the estimator's own pass. `judge` checks those, which saves a read.
+    is_counted = source.is_counted
+    if is_counted:
+        check_counts(source, problem, call.method)
+    return Task(source, call, digest, problem, start, counts_are_checked=is_counted)
 
 
 def pose_on(source: Source, distribution: Distribution) -> Problem:
+    """Pose the problem of fitting a distribution, with the covariates and labels that these data have."""
     if not isinstance(distribution, AbstractRegression):
         return pose(distribution, {})
-    by = distribution.shape_by
-    return pose(distribution, labels_of(source.levels), None if by is None else shape_levels(by, values_of(source, by)))
+    labels = labels_of(source.levels)
+    column = distribution.shape_by
+    if column is None:
+        return pose(distribution, labels)
+    return pose(distribution, labels, shape_levels(column, values_of(source, column)))
+
+
+def judge(task: Task, outcome: Outcome, *, may_leave_rows_out: bool = True) -> Outcome:
+    """Accept the first attempt, or replace it by a better one, or refuse the data that spoiled it.
+
+    The outcome may still be no maximum. It is for `report` to raise that, once outliers have been looked for.
+    """
+    source = task.source
+    method = task.call.method
+    if not task.counts_are_checked:
+        check_counts(source, task.problem, method)
+
+    if not outcome.is_regular and may_leave_rows_out and not draws_rows(method):
+        outcome = _retry_from_the_bulk(task, outcome)
+
+    # A constant or collinear covariate leaves the likelihood flat, provided that the baseline can absorb a shift. In
+    # that case a regular maximum proves the covariates sound.
+    absorbs_a_shift = task.problem.model.form.centring is not None
+    if not (outcome.is_regular and absorbs_a_shift):
+        check_columns(source, task.digest, task.problem)
+
+    if outcome.result.best.status == Status.UNFINISHED and not degeneracy(source):
+        outcome = _retry_with_lbfgs(task, outcome)
+
+    problem = task.problem._replace(model=outcome.result.model)
+    return Outcome(problem, task.digest, outcome.ran, outcome.result.with_proven_spike())
+
+
+def _retry_from_the_bulk(task: Task, failed: Outcome) -> Outcome:
+    """Fit the rows without extreme covariates, and then all the rows from there. Return `failed` if that is no help.
+
+    One huge value spoils the centre and spread by which its covariate is scaled, so the second fit keeps the scaling
+    of the first.
+    """
+    suspects = covariate_suspects(task.source, failed)
+    if not suspects:
+        return failed
+    try:
+        bulk_task = pose_task(without(task.source, suspects[0]), task.call)
+        bulk = judge(bulk_task, estimate(bulk_task), may_leave_rows_out=False)
+        model = bulk.result.model
+        start = bulk.problem.start(bulk.problem.natural(model.working(bulk.result.best.theta)))
+        # A label that only the extreme rows have is missing from the bulk's predictor.
+        has_same_terms = bulk.problem.predictor == task.problem.predictor
+        if not (bulk.is_regular and has_same_terms):
+            return failed
+        model = replace(model, form=replace(model.form, keeps_scaling=True))
+        again = estimate(task._replace(problem=bulk.problem._replace(model=model), start=start))
+    except (FitError, DataError):
+        return failed
+    return again if again.is_regular else failed
+
+
+def _retry_with_lbfgs(task: Task, failed: Outcome) -> Outcome:
+    """Try L-BFGS where Newton's method did not settle. Return `failed` if it finds no maximum either."""
+    model = task.problem.model
+    model = replace(model, form=replace(model.form, solver="lbfgs"))
+    again = estimate(task._replace(problem=task.problem._replace(model=model)))
+    return again if is_maximum(again.result.best.status) else failed

@@ -1,155 +1,161 @@
-"""Choose the estimator that suits a method and the data, and run it."""
+"""Choose the estimator that suits the method and the data, and run it.
 
-import functools
-import itertools
+The first line of this table that applies is taken. `_run_estimator` is the same table in code.
+
+| when                                 | estimator                                   | where                        |
+|--------------------------------------|---------------------------------------------|------------------------------|
+| the method is Uniform, RDS or RDCS   | fit a random subsample                      | `_estimators/subsampling.py` |
+| there is a digest                    | fit it, and finish on the rows if need be   | `from_digest.py`             |
+| the rows are few                     | climb on all of them                        | `_estimators/exact.py`       |
+| a search or L-BFGS is needed         | search a pilot sample, and finish exactly   | `_estimators/exact.py`       |
+| otherwise, as in a large regression  | correct a pilot's estimate by exact passes  | `from_pilot.py`              |
+"""
+
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from relsub_jax._digest.digest import Digest
-from relsub_jax._digest.quadrature import Quadrature, ever_finer, for_search
-from relsub_jax._engine.newton import Solution, Status, inverse, unsolved
+from relsub_jax._engine.newton import Status
 from relsub_jax._engine.population import Population
-from relsub_jax._estimators import exact, search
+from relsub_jax._estimators import exact
 from relsub_jax._estimators.methods import Auto, Full, Method, plan_of
 from relsub_jax._estimators.result import Result
 from relsub_jax._estimators.starts import below_first_failure, calibrate, starts
 from relsub_jax._estimators.subsampling import subsampled
+from relsub_jax._fitting.from_digest import exact_from_digest, on_digest
 from relsub_jax._fitting.from_pilot import from_pilot
 from relsub_jax._model.coordinates import Model
-from relsub_jax._model.predictor import Predictor
 from relsub_jax._model.problem import Problem, Start
-from relsub_jax._model.regression import Distribution, baseline_of
-from relsub_jax._runtime.arrays import Array, pick, stacked
+from relsub_jax._model.regression import AbstractRegression, Distribution, baseline_of
+from relsub_jax._model.rows import Rows
 from relsub_jax._runtime.errors import DataError
-from relsub_jax._runtime.threads import parallel_map
 from relsub_jax._sources.chunk_population import ChunkPopulation
 from relsub_jax._sources.source import Source
 from relsub_jax._sources.weighted_rows import digest_to_fit
 
 
+class Call(NamedTuple):
+    """The user's arguments to `fit` that say what to estimate, and how."""
+
+    distribution: Distribution
+    method: Method
+    seed: int
+    start: Mapping[str, float] | None
+
+
+class Task(NamedTuple):
+    """Everything that an estimator needs: the data, and the problem that the call poses on them."""
+
+    source: Source
+    call: Call
+    digest: Digest | None
+    """The digest to start from. It is None if the fit starts from the rows."""
+    problem: Problem
+    start: Start | None
+    """The starting values, checked and on the working scale."""
+    counts_are_checked: bool
+    """Whether the data are already known to have enough failures."""
+
+
 class Outcome(NamedTuple):
-    """An estimate, before it is judged and reported."""
+    """What an estimator found, before it is made into a `Fit`."""
 
     problem: Problem
+    """The problem, with the model in whose coordinates the result is."""
     digest: Digest | None
     ran: Method
+    """The method that was run. It is `Full` where `Auto` was asked for and the exact estimate was found."""
     result: Result
 
+    @property
+    def is_regular(self) -> bool:
+        """Whether the estimate is an ordinary maximum, which has standard errors."""
+        return bool(self.result.best.status == Status.REGULAR)
 
-def check_rows_for(source: Source, method: Method) -> None:
-    if not source.has_rows and not isinstance(method, Auto | Full):
-        raise DataError(f"{method} draws rows, and a digest has none. Leave the method out, or give the data.")
+
+def estimate(task: Task) -> Outcome:
+    """Make one attempt at a task. A failure to converge is not raised, but left in the result's status."""
+    ran, result = _run_estimator(task)
+    return Outcome(task.problem._replace(model=result.model), task.digest, ran, result)
 
 
-def digest_for(source: Source, distribution: Distribution, method: Method) -> Digest | None:
-    """The digest that the method starts from, if any."""
-    check_rows_for(source, method)
+def _run_estimator(task: Task) -> tuple[Method, Result]:
+    """Run the estimator that the table above chooses. Return the method that it amounts to, and its result."""
+    method = task.call.method
+    model = task.problem.model
+    chunks = ChunkPopulation(task.source, task.problem.predictor)
+    data: Population = chunks
+    if task.source.has_rows:
+        # This changes only a family with a threshold, which must stay below the first failure.
+        model, data = below_first_failure(model, chunks)
+
     if not isinstance(method, Auto | Full):
-        return None
-    baseline = baseline_of(distribution)
-    names = () if baseline is distribution else source.covariates
-    return digest_to_fit(source, names, baseline._family.traits)
+        key = jax.random.key(np.uint64(task.call.seed), impl="threefry2x32")
+        return method, subsampled(key, model, data, plan_of(method), task.start)
+    if task.digest is not None:
+        return _with_digest(task, task.digest, model, data)
+    if task.source.is_small:
+        return Full(), _on_few_rows(model, chunks.typical_rows(model), data, task.start)
+    if _needs_general_search(model):
+        return Full(), exact.exact_from_pilot(model, data, task.start)
+    return _with_pilot(task, model, chunks)
 
 
-def estimate(
-    source: Source, digest: Digest | None, problem: Problem, method: Method, seed: int, start: Start | None
-) -> tuple[Method, Result]:
-    """The method that was run, and its result."""
-    model, chunks = problem.model, ChunkPopulation(source, problem.predictor)
-    model, data = below_first_failure(model, chunks) if source.has_rows else (model, chunks)
-    if digest is not None:
-        auto = method if isinstance(method, Auto) else Auto()
-        result = on_digest(model, digest, problem.predictor, start, auto.tolerance)
-        if not source.has_rows or (method is auto and result.within_tolerance and not source.is_small):
-            return auto, result
-        return Full(), exact_from_digest(result, data, start)._replace(rows=result.rows)
-    if not isinstance(method, Auto | Full):
-        key = jax.random.key(np.uint64(seed), impl="threefry2x32")
-        return method, subsampled(key, model, data, plan_of(method), start)
-    form = model.form
-    if source.is_small or form.traits.needs_search or form.solver == "lbfgs":
-        return Full(), _exact(model, chunks, data, start)
-    result = from_pilot(model, chunks, start, method.tolerance if isinstance(method, Auto) else None)
-    return Full() if result.exact else method, result
+def _needs_general_search(model: Model) -> bool:
+    """Say whether the fit needs more than Newton's method from a good start: many starts, or another solver."""
+    return model.form.traits.needs_search or model.form.solver == "lbfgs"
 
 
-def _exact(model: Model, chunks: ChunkPopulation, data: Population, start: Start | None) -> Result:
-    """Without a digest to start from."""
-    if not chunks.source.is_small:
-        return exact.exact_from_pilot(model, data, start)
-    rows = chunks.typical_rows(model)
-    if model.form.traits.needs_search or model.form.solver == "lbfgs":
+def _with_digest(task: Task, digest: Digest, model: Model, data: Population) -> tuple[Method, Result]:
+    """Fit the digest. Go on to the rows if the exact estimate is asked for, is needed or is cheap."""
+    method = task.call.method
+    auto = method if isinstance(method, Auto) else Auto()
+    rough = on_digest(model, digest, task.problem.predictor, task.start, auto.tolerance)
+    if not task.source.has_rows:
+        return auto, rough
+    is_good_enough = isinstance(method, Auto) and rough.within_tolerance
+    if is_good_enough and not task.source.is_small:
+        return auto, rough
+    finished = exact_from_digest(rough, data, task.start)
+    # The digest's weighted rows are kept, because outliers are looked for among them.
+    return Full(), finished._replace(rows=rough.rows)
+
+
+def _on_few_rows(model: Model, rows: Rows, data: Population, start: Start | None) -> Result:
+    """Find the exact estimate of data that are small enough to be held as one set of `rows`."""
+    if _needs_general_search(model):
         return exact.exact_on_rows(model, rows, data, start, np.inf)
     model = calibrate(model, rows)
     return exact.exact_from_starts(model, data, starts(model, rows, start))
 
 
-# Maximise a likelihood on a digest, and measure how near that comes to the exact estimate.
-
-_CANDIDATES = 8
-
-
-def on_digest(model: Model, digest: Digest, predictor: Predictor, start: Start | None, tolerance: float) -> Result:
-    """On ever finer bins, until the error is within the tolerance or the digest has none finer."""
-    levels = ever_finer(digest, predictor)
-    first = next(levels)
-    model = calibrate(model, first.rows)
-    points, climb = starts(model, first.rows, start), _to_first_maximum
-    if model.form.traits.needs_search and start is None:
-        rough = search.candidates(model, for_search(digest, predictor), points, _CANDIDATES)
-        points, climb = _distinct(rough), _from_each
-    for quadrature in itertools.chain([first], levels):
-        maxima = climb(model, quadrature, points)
-        points, result = _distinct(maxima), _measured(model, quadrature, maxima, tolerance)
-        if result.within_tolerance:
-            break
-    return result
+def _with_pilot(task: Task, model: Model, chunks: ChunkPopulation) -> tuple[Method, Result]:
+    """Fit large data that have no digest: to the tolerance of `Auto`, or else exactly."""
+    method = task.call.method
+    tolerance = method.tolerance if isinstance(method, Auto) else None
+    result = from_pilot(model, chunks, task.start, tolerance)
+    ran = Full() if result.exact else method
+    return ran, result
 
 
-def _distinct(maxima: Solution) -> Array:
-    return maxima.theta[(maxima.status <= Status.SINGULAR) | (np.arange(len(maxima.status)) == 0)]
+def draws_rows(method: Method) -> bool:
+    """Say whether a method fits a random subsample, as `Uniform`, `RDS` and `RDCS` do."""
+    return not isinstance(method, Auto | Full)
 
 
-def _to_first_maximum(model: Model, quadrature: Quadrature, points: Array) -> Solution:
-    return stacked([search.first_regular(functools.partial(quadrature.solve, model), points)])
+def check_rows_for(source: Source, method: Method) -> None:
+    """Refuse a subsampling method if the data are a digest alone."""
+    if draws_rows(method) and not source.has_rows:
+        raise DataError(f"{method} draws rows, and a digest has none. Leave the method out, or give the data.")
 
 
-def _from_each(model: Model, quadrature: Quadrature, points: Array) -> Solution:
-    return search.ranked(stacked(parallel_map(functools.partial(quadrature.solve, model), list(points))))
-
-
-def _measured(model: Model, quadrature: Quadrature, maxima: Solution, tolerance: float) -> Result:
-    best = pick(maxima, 0)
-    error = quadrature.error(model, best)
-    # That there is no estimate is for the rows themselves to show.
-    found = best.status <= (Status.SINGULAR if model.form.traits.may_end_on_edge else Status.REGULAR)
-    return Result(
-        model,
-        maxima,
-        covariance=error.distance**2 * inverse(best.information),
-        exact=np.array(False),
-        value_error=np.array(error.value),
-        passes=np.array(0),
-        rows=quadrature.rows,
-        within_tolerance=bool(found and error.over(tolerance) <= 1),
-    )
-
-
-def exact_from_digest(rough: Result, data: Population, start: Start | None) -> Result:
-    """Climb on all the data from the digest's maximum, which one pass usually confirms."""
-    model, best = rough.model, rough.best
-    assert rough.rows is not None
-    if not model.form.traits.needs_search:
-        points = starts(model, rough.rows, start)
-        if best.status == Status.REGULAR:
-            points = np.vstack([best.theta, points])
-        elif best.status <= Status.SINGULAR and rough.value_error < 0.01:
-            # Every start has been tried on a digest that is accurate, so the rows need only confirm where they led.
-            points = best.theta[None]
-        return exact.exact_from_starts(model, data, points)
-    if start is not None and not rough.within_tolerance:
-        # The digest may have led away from the maximum that lies uphill from the user's start.
-        return exact.finish_exactly(model, data, stacked([unsolved(starts(model, rough.rows, start)[0])]), np.inf)
-    return exact.finish_exactly(model, data, rough.maxima, 0.01 + 10 * rough.value_error)
+def digest_for(source: Source, distribution: Distribution, method: Method) -> Digest | None:
+    """Make the digest that the method starts from. Return None if it starts from the rows."""
+    check_rows_for(source, method)
+    if draws_rows(method):
+        return None
+    columns = source.covariates if isinstance(distribution, AbstractRegression) else ()
+    return digest_to_fit(source, columns, baseline_of(distribution)._family.traits)

@@ -1,20 +1,34 @@
-"""Fit a distribution to data."""
+"""Fit a distribution to data. This file holds the steps of a fit, in order.
+
+1. Open the data as a `Source`, which hides whether they are in memory, in files or a digest (`_sources/opening.py`).
+2. Pose the problem: make the digest, and set the distribution against the data's covariates (`attempts.py`).
+3. Choose the estimator and run it (`estimate.py`). Up to here, a failure to converge is only a `Status`.
+4. Judge the result: try again in other ways if it is no maximum (`attempts.py`), and look for outliers (`outliers.py`).
+5. Report: build the `Fit` with its warnings, or raise the reason why there is none (`report.py`).
+
+Robust errors, if they are wanted, then take the place of the usual ones (`robust.py`).
+"""
 
 import contextlib
+import functools
 from collections.abc import Mapping
+from dataclasses import replace
 
 import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
 from relsub_jax._estimators.methods import Auto, Method, check_method, whole_number
-from relsub_jax._fitting.attempts import Call, checked_fit
-from relsub_jax._fitting.robust import robust_fit
+from relsub_jax._fitting.attempts import judge, pose_task
+from relsub_jax._fitting.estimate import Call, Outcome, draws_rows, estimate
+from relsub_jax._fitting.outliers import outlier_warnings
+from relsub_jax._fitting.report import report
+from relsub_jax._fitting.robust import prepare_robust, with_robust_errors
 from relsub_jax._model.regression import AbstractRegression, Distribution
 from relsub_jax._results.single_fit import Fit
 from relsub_jax._runtime.arrays import is_traced
 from relsub_jax._runtime.devices import own_settings
-from relsub_jax._runtime.errors import FitWarning, warn
+from relsub_jax._runtime.errors import FitError, FitWarning, warn
 from relsub_jax._runtime.progress import doing
 from relsub_jax._runtime.threads import one_blas_thread
 from relsub_jax._sources.opening import Data, open_source
@@ -75,6 +89,7 @@ def fit(
     """
     check_method(method)
     seed = whole_number("seed", seed, 0)
+    # Step 1: open the data.
     source = open_source(data, f"{distribution!r} {method} {seed} {start} {robust}")
     with doing(f"fitting {distribution!r}"):
         result = fit_source(source, distribution, method, seed, start, robust, cluster)
@@ -92,11 +107,53 @@ def fit_source(
     robust: bool = False,
     cluster: ArrayLike | str | None = None,
 ) -> Fit:
-    """`fit`, with its warnings left in the result."""
-    has_matrices = isinstance(distribution, AbstractRegression)
-    with own_settings(), np.errstate(all="ignore"), one_blas_thread() if has_matrices else contextlib.nullcontext():
-        if is_traced((jax.device_put(0), distribution, start)):
-            raise TypeError("`fit` checks its data and raises errors, so JAX cannot trace it. Use fit_arrays here.")
-        if not (robust or cluster is not None or source.is_weighted):
-            return checked_fit(source, Call(distribution, method, seed, start))[0]
-        return robust_fit(source, Call(distribution, method, seed, start), cluster)
+    """Fit data that are already open. This is `fit`, except that the warnings are only kept in the result."""
+    call = Call(distribution, method, seed, start)
+    multiplies_matrices = isinstance(distribution, AbstractRegression)
+    thread_limit = one_blas_thread if multiplies_matrices else contextlib.nullcontext
+    with own_settings(), np.errstate(all="ignore"), thread_limit():
+        _refuse_tracing(call)
+        wants_robust_errors = robust or cluster is not None or source.is_weighted
+        if not wants_robust_errors:
+            found, _ = _run_steps(source, call)
+            return found
+        prepared = prepare_robust(source, cluster)
+        found, outcome = _run_steps(prepared.source_to_fit, call)
+        return with_robust_errors(found, outcome, prepared)
+
+
+def _run_steps(source: Source, call: Call, *, looks_for_outliers: bool = True) -> tuple[Fit, Outcome]:
+    """Take open data through the remaining steps. Return the fit, and the estimator's outcome that it reports."""
+    # Step 2: pose the problem.
+    task = pose_task(source, call)
+
+    # Step 3: choose the estimator and run it.
+    outcome = estimate(task)
+
+    # Step 4: judge the result.
+    outcome = judge(task, outcome)
+    of_outliers = []
+    if looks_for_outliers and not draws_rows(call.method):
+        of_outliers = outlier_warnings(source, outcome, refit=functools.partial(_refit, call))
+
+    # Step 5: report.
+    try:
+        found = report(source, call.method, outcome)
+    except FitError as error:
+        # Outliers may be the very reason why there is no estimate, so the error names them first.
+        raise FitError(" ".join([*of_outliers, str(error)])) from None
+    return replace(found, warnings=(*of_outliers, *found.warnings)), outcome
+
+
+def _refit(call: Call, rest: Source) -> Fit:
+    """Fit the rows that are left when suspected outliers are taken out."""
+    found, _ = _run_steps(rest, call, looks_for_outliers=False)
+    return found
+
+
+def _refuse_tracing(call: Call) -> None:
+    """Refuse to run inside a JAX transformation, such as `jit` or `grad`."""
+    # Under `jit` even a new array is a tracer, which shows the transformation when no argument does.
+    new_array = jax.device_put(0)
+    if is_traced((new_array, call.distribution, call.start)):
+        raise TypeError("`fit` checks its data and raises errors, so JAX cannot trace it. Use fit_arrays here.")

@@ -1,7 +1,7 @@
-"""Fit large data that have no digest: a subsample gives the start and the curvature, and exact passes the accuracy.
+"""Fit large data that have no digest: a pilot sample gives the start and the curvature, and exact passes the accuracy.
 
 A gradient over all rows costs two products with a vector, and only the Hessian is dear. So exact gradients correct the
-subsample's estimate until it is so near that one exact Newton step ends the fit. That step's Hessian gives the errors.
+pilot's estimate until it is so near that one exact Newton step ends the fit. That step's Hessian gives the errors.
 """
 
 import functools
@@ -28,87 +28,156 @@ from relsub_jax._sources.chunk_population import ChunkPopulation
 from relsub_jax._sources.chunks import as_columns
 from relsub_jax._sources.picking import MOST_FAR_ROWS, fences_of, ranges
 
-_DRAWS_A_PARAMETER, _MOST_DRAWS = 1024, 2**17
+_DRAWS_A_PARAMETER = 1024
+_MOST_DRAWS = 2**17
 _FEW_PARAMETERS = 8
-"""Up to this many, a Hessian costs little more than a gradient."""
+"""Up to this many parameters, a Hessian costs little more than a gradient, so Newton's method is used at once."""
 _MOST_GRADIENTS = 5
+_MOST_PASSES = 50
 _SHRINKAGE = 0.15
-"""About what each exact gradient leaves of the error."""
+"""Each step with an exact gradient leaves about this fraction of the error."""
 _ROUGHLY = Stopping(tolerance=1.0)
+"""The pilot's estimate is only a start, so its climb stops early."""
 _EXACT = 2e-4
+"""An estimate within this many standard errors of the maximum counts as exact."""
+_LOOSEST_TOLERANCE = 0.1
 _SAFETY = 3.0
+"""The error that is left is only estimated, so it is taken to be this many times the estimate."""
 
 
 def from_pilot(model: Model, data: ChunkPopulation, start: Start | None, tolerance: float | None) -> Result:
-    """To within a tolerance in standard errors, or exactly if there is none."""
-    rows, aim = _pilot(model, data), _EXACT if tolerance is None else max(min(tolerance, 0.1) / _SAFETY, _EXACT)
-    model, blocks = calibrate(model, rows), in_blocks(rows)
-
-    def on_pilot(theta: Array) -> Derivatives:
-        return sum_over(functools.partial(evaluate, model, theta), blocks)
-
+    """Find the estimate to within a tolerance in standard errors, or exactly if the tolerance is None."""
+    aim = _aim(tolerance)
+    rows = _pilot(model, data)
+    model = calibrate(model, rows)
     points = starts(model, rows, start)
-    rough = first_regular(lambda point: climb(model, on_pilot, point, _ROUGHLY), points)
-    theta, passes = rough.theta if rough.status == Status.REGULAR else points[0], 0
-    if rough.status == Status.REGULAR and model.form.size > _FEW_PARAMETERS and not data.source.streamed:
-        theta, passes = _approach(functools.partial(data.totals, model), rough, aim)
+    rough = _fit_pilot(model, rows, points)
+
+    theta = points[0]
+    passes = 0
+    if rough.status == Status.REGULAR:
+        theta = rough.theta
+        # A pass over files costs a read whatever it computes, so there a gradient alone saves little.
+        gradients_are_cheaper = model.form.size > _FEW_PARAMETERS and not data.source.streamed
+        if gradients_are_cheaper:
+            theta, passes = _approach(functools.partial(data.totals, model), rough, aim)
+
     found = data.solve(model, theta, Stopping(aim))
-    # The Hessian is from before the last step, which may be short and still change a row of high leverage.
-    while found.status == Status.REGULAR and _greatest_change(model, data, found) > 0.2 * aim**0.5 and passes < 50:
-        found, passes = data.solve(model, found.theta, Stopping(aim)), passes + 1
+    while _has_stale_hessian(model, data, found, aim) and passes < _MOST_PASSES:
+        found = data.solve(model, found.theta, Stopping(aim))
+        passes += 1
+
     result = exact_result(model, stacked([found]))._replace(rows=rows)
-    if tolerance is None or aim == _EXACT or found.status != Status.REGULAR:
+    if aim == _EXACT or found.status != Status.REGULAR:
         return result
-    bound = max(_SAFETY * _error_left(found.gradient, found.information), _EXACT)
-    covariance = bound**2 * inverse(found.information)
+    error_bound = max(_SAFETY * _error_left(found.gradient, found.information), _EXACT)
     return result._replace(
-        covariance=covariance, exact=np.array(False), passes=np.array(passes + 1), within_tolerance=True
+        covariance=error_bound**2 * inverse(found.information),
+        exact=np.array(False),
+        passes=np.array(passes + 1),
+        within_tolerance=True,
     )
 
 
+def _aim(tolerance: float | None) -> float:
+    """Give the error to aim for, in standard errors, so as to be safely within the tolerance."""
+    if tolerance is None:
+        return _EXACT
+    return max(min(tolerance, _LOOSEST_TOLERANCE) / _SAFETY, _EXACT)
+
+
 def _pilot(model: Model, data: ChunkPopulation) -> Rows:
-    """Half failures and half survivors, and every row of high leverage. Files get the largest, to save reads."""
+    """Draw the pilot sample: half failures and half survivors, and also every row of high leverage."""
+    # Files get the largest pilot, because a better start saves reads.
     size = _MOST_DRAWS if data.source.streamed else min(_DRAWS_A_PARAMETER * model.form.size, _MOST_DRAWS)
-    rows = data.typical_rows(model, max(size, exact.PILOT))
-    if (fences := fences_of(data.source, data.predictor, rows)) is None:
-        return rows
+    drawn = data.typical_rows(model, max(size, exact.PILOT))
+    fences = fences_of(data.source, data.predictor, drawn)
+    if fences is None:
+        return drawn
+
+    # Beyond some distance every row stands for itself, and up to it the drawn rows stand for the rest. That distance
+    # is the fence, at 1, unless more rows lie beyond the fence than were picked.
     far = fences.far_rows(data.source)
-    least = far.merit.min() if len(far.merit) == MOST_FAR_ROWS else 1.0
-    near = take(rows, fences.distances(rows.covariates).max(axis=0) <= least)
-    kept = as_columns(far.table.take(far.merit > least), data.predictor).logged()
-    return jax.tree.map(lambda *columns: np.concatenate(columns), near, kept)
+    boundary = far.merit.min() if len(far.merit) == MOST_FAR_ROWS else 1.0
+    near_rows = take(drawn, fences.distances(drawn.covariates).max(axis=0) <= boundary)
+    far_rows = as_columns(far.table.take(far.merit > boundary), data.predictor).logged()
+    return jax.tree.map(lambda *columns: np.concatenate(columns), near_rows, far_rows)
+
+
+def _fit_pilot(model: Model, rows: Rows, points: Array) -> Solution:
+    """Climb roughly on the pilot, from each point in turn until a regular maximum is reached."""
+    blocks = in_blocks(rows)
+
+    def derivatives(theta: Array) -> Derivatives:
+        return sum_over(functools.partial(evaluate, model, theta), blocks)
+
+    return first_regular(lambda point: climb(model, derivatives, point, _ROUGHLY), points)
 
 
 def _approach(totals: Callable[[Array], Totals], rough: Solution, aim: float) -> tuple[Array, int]:
-    """A point near the maximum, by Newton steps with the pilot's curvature, and the exact gradients that it took."""
-    best, theta, value, steps = rough.theta, rough.theta, -np.inf, inverse(rough.information)
+    """Move towards the maximum by Newton steps with exact gradients and the pilot's curvature.
+
+    Return the point that was reached, and the number of passes that it took.
+    """
+    pilot_covariance = inverse(rough.information)
+    theta = rough.theta
+    best_theta = theta
+    best_value = -np.inf
     for passes in range(1, _MOST_GRADIENTS + 1):
         whole = totals(theta)
-        if not whole.value > value:
-            return best, passes
-        best, value, theta = theta, float(whole.value), theta + steps @ whole.gradient
+        has_risen = whole.value > best_value
+        if not has_risen:
+            return best_theta, passes
+        best_theta = theta
+        best_value = float(whole.value)
+        theta = theta + pilot_covariance @ whole.gradient
+        # The next gradient is only foreseen, so stop with a third of the aim to spare.
         if _error_left(_SHRINKAGE * whole.gradient, rough.information) < aim * 2 / 3:
             break
     return theta, passes
 
 
 def _error_left(gradient: Float[Array, " p"], information: Float[Array, "p p"]) -> float:
-    """By a Newton step, in standard errors: about its length in those, times its length in the solver's coordinates."""
+    """Estimate the error that a Newton step leaves, in standard errors.
+
+    Newton's method converges quadratically, so this is about the step's length in standard errors times its length in
+    the solver's coordinates.
+    """
     step = inverse(information) @ gradient
-    return float(np.abs(step).max() * np.sqrt(max(step @ gradient, 1.0)))
+    in_standard_errors = np.sqrt(max(step @ gradient, 1.0))
+    return float(np.abs(step).max() * in_standard_errors)
+
+
+def _has_stale_hessian(model: Model, data: ChunkPopulation, found: Solution, aim: float) -> bool:
+    """Say whether the last step changed some row so much that the Hessian must be found again.
+
+    The Hessian is from before that step, which may be short and still change a row of high leverage.
+    """
+    return bool(found.status == Status.REGULAR and _greatest_change(model, data, found) > 0.2 * aim**0.5)
 
 
 def _greatest_change(model: Model, data: ChunkPopulation, found: Solution) -> float:
-    """In any row's log hazard, by the last step's change in any one numeric covariate's coefficient."""
-    form, before = model.form, found.theta - inverse(found.information) @ found.gradient
-    if form.link is None or not (ends := ranges(data.source, data.predictor)):
+    """Give the most that the last step changed any row's log hazard, through any one numeric covariate."""
+    form = model.form
+    if form.link is None:
         return 0.0
-    terms = [data.predictor.row_of(data.predictor.numbers[position]) for position in ends]
-    reach = np.abs(np.array(list(ends.values())) - np.asarray(model.centre)[terms, None]).max(axis=1)
-    change = np.abs(model.coefficients(found.theta) - model.coefficients(before))[terms] * reach
+    predictor = data.predictor
+    ends = ranges(data.source, predictor)
+    if not ends:
+        return 0.0
+
+    design_rows = [predictor.row_of(predictor.numbers[position]) for position in ends]
+    centres = np.asarray(model.centre)[design_rows, None]
+    farthest_from_centre = np.abs(np.array(list(ends.values())) - centres).max(axis=1)
+    theta_before = found.theta - inverse(found.information) @ found.gradient
+    coefficient_change = np.abs(model.coefficients(found.theta) - model.coefficients(theta_before))[design_rows]
+    change = (coefficient_change * farthest_from_centre).max()
     if not form.link.stretches_time:
-        return float(change.max())
+        return float(change)
+
     # A change in log life moves the log hazard by that change times the slope.
     working = model.baseline(found.theta)
-    shapes = [(at, pair.power) for pair in form.traits.location_scales for at in form.family.positions(pair.shape)]
-    return float(change.max() * max((np.exp(power * working[at]) for at, power in shapes), default=1.0))
+    slopes = []
+    for pair in form.traits.location_scales:
+        slopes += [np.exp(pair.power * working[position]) for position in form.family.positions(pair.shape)]
+    return float(change * max(slopes, default=1.0))

@@ -1,0 +1,151 @@
+"""Word the warnings of a fit that has an estimate, but one that needs care.
+
+Each function looks for one cause, and returns a list of messages, which is empty if all is well. `report.py` puts them
+in the `Fit`. The warnings of outliers and of few clusters are worded where those are found.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from relsub_jax._engine.newton import Status
+from relsub_jax._estimators.methods import RDCS, Auto, Full
+from relsub_jax._estimators.result import Result
+from relsub_jax._families.family import Parameter
+from relsub_jax._fitting.diagnosis import is_of_subsample, loose_parameters
+from relsub_jax._fitting.estimate import Outcome
+from relsub_jax._model.problem import Problem
+from relsub_jax._model.regression import AbstractRegression, baseline_of
+from relsub_jax._results.estimates import Maximum
+from relsub_jax._sources.picking import ranges
+from relsub_jax._sources.source import Source
+
+_CLOSE_RIVAL = 3.0
+"""Maxima that differ by less than this in log-likelihood are about equally supported."""
+_FEW_DRAWS = 30
+"""Fewer draws than this give a poor estimate of the subsampling error."""
+_FEW_FAILURES = 10
+"""A subsample should hold this many failures, or all that there are."""
+_FAR_ORIGIN = 10.0
+"""An origin is far outside the data if it lies this many times their range away from them."""
+
+
+def cautions(
+    source: Source, outcome: Outcome, params: Mapping[str, float], other_maxima: tuple[Maximum, ...]
+) -> list[str]:
+    """Give the warnings about an estimate, in the order in which users see them."""
+    return [
+        *_irregular_maximum(outcome, params),
+        *_family_cautions(outcome, params),
+        *_origin_matters(source, outcome.problem),
+        *_close_rival(outcome.result, other_maxima),
+        *_coarse_digest(outcome),
+        *_small_subsample(source, outcome),
+    ]
+
+
+def _irregular_maximum(outcome: Outcome, params: Mapping[str, float]) -> list[str]:
+    """Warn if the maximum is a spike, on a boundary or flat, so that it has no standard errors."""
+    if outcome.is_regular:
+        return []
+    solution = outcome.result.best
+    if solution.status == Status.SPIKE:
+        return [
+            "One mode is a spike on a few close failures, which chance often gives. There are no standard errors or "
+            "intervals. Fit a simpler family or, if you know of such a mode, hold its shape fixed."
+        ]
+    loose = ", ".join(f"{name} (at {params[name]:.4g})" for name in loose_parameters(outcome.problem, solution))
+    if solution.status == Status.BOUNDARY:
+        message = f"The estimate is on a boundary: the likelihood keeps rising to the edge of the range of {loose}."
+    else:
+        message = f"The Hessian is singular: the likelihood is flat in {loose}, so other values fit as well."
+    message += " There are no standard errors or intervals. Hold a parameter fixed, or fit a simpler family."
+    if is_of_subsample(outcome):
+        message += f" This may be a fault of the subsample of {outcome.ran}: try Auto or Full."
+    return [message]
+
+
+def _family_cautions(outcome: Outcome, params: Mapping[str, float]) -> list[str]:
+    """Ask the family for any warnings of its own about a regular estimate of its parameters."""
+    if not outcome.is_regular:
+        return []
+    problem = outcome.problem
+    own = {parameter: params[parameter.name] for parameter in problem.estimated if isinstance(parameter, Parameter)}
+    return list(baseline_of(problem.distribution)._cautions(own))
+
+
+def _origin_matters(source: Source, problem: Problem) -> list[str]:
+    """Warn if the family holds only at the covariates' origin, and that origin lies far outside the data."""
+    form = problem.model.form
+    law = problem.distribution
+    if form.centring is not None or not isinstance(law, AbstractRegression):
+        return []
+    # A user who fixes the baseline's scale, or gives an origin, has said where the baseline is.
+    if not all(form.free[position] for position in law._link.absorbing_positions(form.family)):
+        return []
+    far_columns = []
+    for position, (least, greatest) in ranges(source, problem.predictor).items():
+        column = problem.predictor.terms[position].column
+        is_on_one_side = least * greatest > 0
+        distance = min(abs(least), abs(greatest)) if is_on_one_side else 0.0
+        if column not in law.origin and distance > _FAR_ORIGIN * abs(greatest - least):
+            far_columns.append(column)
+    if not far_columns:
+        return []
+    return [
+        f"This model is a {form.family.cls.__name__} only where {', '.join(far_columns)} is 0, far outside the data, "
+        "and another origin would give another fit. Give typical values as origin= (--origin)."
+    ]
+
+
+def _close_rival(result: Result, other_maxima: tuple[Maximum, ...]) -> list[str]:
+    """Warn if another maximum, other than a spike, fits about as well as the estimate."""
+    rival = next((maximum for maximum in other_maxima if maximum.status != "spike"), None)
+    if rival is None:
+        return []
+    gap = result.best.value - rival.loglik
+    if gap >= _CLOSE_RIVAL + result.value_error:
+        return []
+    values = ", ".join(f"{name} = {value:.4g}" for name, value in rival.params.items())
+    unsure = ", which is within this method's error" if gap > _CLOSE_RIVAL else ""
+    return [
+        f"Another maximum ({values}) is only {gap:.2f} lower in log-likelihood{unsure}. The intervals do not allow "
+        "for it. See other_maxima, and compare their predictions by fitting with Full() from start=."
+    ]
+
+
+def _coarse_digest(outcome: Outcome) -> list[str]:
+    """Warn if `Auto` missed its tolerance, which happens only on a digest that comes without its rows."""
+    result = outcome.result
+    if not isinstance(outcome.ran, Auto) or result.within_tolerance:
+        return []
+    return [
+        f"The digest is too coarse for this law: the estimate may be {result.added_error:.2g} standard errors, and "
+        f"the log-likelihood {result.value_error:.2g}, from the exact ones. Fit the data that it was made from."
+    ]
+
+
+def _small_subsample(source: Source, outcome: Outcome) -> list[str]:
+    """Warn if a subsample has too few draws, or too few failures, to stand for the data."""
+    method = outcome.ran
+    result = outcome.result
+    if isinstance(method, Auto | Full) or result.exact or not outcome.is_regular:
+        return []
+    census = source.census
+    messages = []
+
+    n_draws = method.r
+    if isinstance(method, RDCS):
+        # RDCS keeps every failure, and draws only the rest of its r rows.
+        n_draws -= int(census.failed_rows)
+    if n_draws < _FEW_DRAWS:
+        messages.append(f"Only {n_draws} units were drawn, too few to judge the subsampling error well. Raise r.")
+
+    assert result.rows is not None
+    n_failures = np.count_nonzero(result.rows.failed)
+    if n_failures < min(_FEW_FAILURES, census.failed_rows):
+        messages.append(
+            f"The subsample holds only {n_failures} of the {census.failed_units:,.0f} failures, too few for the "
+            "estimate or its standard errors to be trusted. Use Auto or RDCS, or raise r."
+        )
+    return messages
