@@ -136,7 +136,7 @@ def _scatter(matrix: Array) -> _Scatter:
 
 
 def _pooled(first: _Scatter, second: _Scatter) -> _Scatter:
-    """Join the scatters of two sets of rows. The gap d between their means adds ``n1 n2 / n * d d'`` to the products."""
+    """Join the scatters of two sets of rows. A gap d between their means adds ``n1 n2 / n * d d'`` to the products."""
     n = first.n + second.n
     gap = second.mean - first.mean
     share = second.n / max(n, 1)

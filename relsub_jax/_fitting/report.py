@@ -78,7 +78,7 @@ def report(source: Source, asked: Method, outcome: Outcome) -> Fit:
 
 
 def _is_reportable(source: Source, outcome: Outcome) -> bool:
-    """Say whether there is an estimate. A mixture's may lie on a boundary or a ridge, unless the data are degenerate."""
+    """Say whether there is an estimate. A mixture's may be on a boundary or ridge, unless the data are degenerate."""
     if outcome.is_regular:
         return True
     if not is_answer(outcome.result.best.status, outcome.result.model.form.traits):

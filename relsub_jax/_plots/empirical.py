@@ -1,7 +1,10 @@
-"""What the data say without a family: a survival curve and binned failure rates, each of a bounded size."""
+"""What the data say without a family: a survival curve and binned failure rates, each of a bounded size.
+
+The plots draw these beside the fitted curve. Units with different covariates have no common curve of age, so their
+ages are first turned into Cox-Snell residuals.
+"""
 
 import functools
-from functools import cached_property
 from typing import NamedTuple
 
 import jax
@@ -19,11 +22,16 @@ from relsub_jax._runtime.kernels import kernel
 from relsub_jax._sources.chunks import Chunk
 
 _THIN_RISK_SET = 10
+"""The curve starts once this many units are at risk, or a tenth of the most that ever are, if that is fewer."""
 _MAX_BINS = 20
+_ROUNDING = 1e-12
+"""Running time below this fraction of the age is taken to be rounding error."""
+_LEAST_RESIDUAL = 1e-300
+"""A residual serves as an age, so it must stay above 0 even if the cumulative hazard underflows."""
 
 
 class Stretch(NamedTuple):
-    """The drops of the curve between two ages, through which somebody was always at risk."""
+    """A range of ages through which some unit was always at risk, with the drops of the survival curve in it."""
 
     first: float
     last: float
@@ -31,11 +39,15 @@ class Stretch(NamedTuple):
 
 
 class RateBins(NamedTuple):
+    """Ranges of age, with what is needed for the failure rate in each: `failed` divided by `exposure`."""
+
     left: np.ndarray
     right: np.ndarray
     centre: np.ndarray
+    """The age at which the rate is drawn: the mean age of the running time or, for inspections, the middle."""
     failed: np.ndarray
     exposure: np.ndarray
+    """The running time of all the units within the bin."""
 
 
 class Empirical:
@@ -44,91 +56,131 @@ class Empirical:
     def __init__(self, table: Table) -> None:
         self.table = observed(table)
         self.inspected = has_intervals(self.table)
+        """Whether some failures are known only to lie between inspections."""
         self.watch = Watch(self.table)
         self.steps = steps_of(self.table, self.watch)
 
-    @cached_property
+    @functools.cached_property
     def stretch(self) -> Stretch:
         """The unbroken stretch with the most failures. The data do not link the curve across an empty risk set."""
-        emptied, filled = self.watch.breaks(self.steps)
-        which = np.searchsorted(emptied, self.steps.time)
-        best = int(np.argmax(np.bincount(which, self.steps.failed, minlength=1)))
-        first, last = np.append(self.watch.first, filled)[best], np.append(emptied, self.watch.last)[best]
-        steps = self.steps.take(which == best)
+        emptied, refilled = self.watch.breaks(self.steps)
+        stretch_of_step = np.searchsorted(emptied, self.steps.time)
+        failures_by_stretch = np.bincount(stretch_of_step, self.steps.failed, minlength=1)
+        best = int(np.argmax(failures_by_stretch))
+        first = np.append(self.watch.first, refilled)[best]
+        last = np.append(emptied, self.watch.last)[best]
+        steps = self.steps.take(stretch_of_step == best)
+
         if len(steps.time):
-            # One failure among the first few entrants would shift every later point.
-            enough = steps.at_risk >= min(_THIN_RISK_SET, steps.at_risk.max() / 10)
-            if skipped := int(np.argmax(enough)):
-                first, steps = steps.time[skipped - 1], steps.take(slice(skipped, None))
+            # One failure among the first few entrants would shift every later point, so those steps are skipped.
+            has_enough_at_risk = steps.at_risk >= min(_THIN_RISK_SET, steps.at_risk.max() / 10)
+            n_skipped = int(np.argmax(has_enough_at_risk))
+            if n_skipped:
+                first = steps.time[n_skipped - 1]
+                steps = steps.take(slice(n_skipped, None))
         return Stretch(float(first), float(last), steps)
 
     def bins(self) -> RateBins:
-        """Ranges of age with about equally many failures, and the running time observed in each."""
-        steps, first = self.steps, self.watch.first
+        """Divide the ages into ranges with about equally many failures, and find the running time in each."""
+        steps = self.steps
+        first = self.watch.first
         if self.inspected:
-            first, _, steps = self.stretch
+            first = self.stretch.first
+            steps = self.stretch.steps
+            # A step in which every unit at risk fails has an infinite rate.
             steps = steps.take(steps.failed < steps.at_risk)
         if not len(steps.time):
-            return RateBins(*np.empty((5, 0)))
-        total = np.cumsum(steps.failed)
-        n_bins = min(round((total[-1] if self.table.weights is None else len(total)) ** 0.5), _MAX_BINS) or 1
-        closing = np.unique(np.searchsorted(total, total[-1] * (np.arange(1, n_bins + 1) / n_bins)))
-        edges, failed = np.append(first, steps.time[closing]), np.diff(total[closing], prepend=0)
-        if self.inspected:
-            # Running time is unknown between inspections: use the exposure that gives Turnbull's mean hazard.
-            rate = -np.diff(steps.log_survival[closing], prepend=0) / np.diff(edges)
-            return RateBins(edges[:-1], edges[1:], (edges[:-1] + edges[1:]) / 2, failed, failed / rate)
-        edges[-1] = self.watch.last
-        sums = self._run_up_to(self.table.time, edges)
-        if self.table.entry is not None:
-            sums -= self._run_up_to(self.table.entry, edges)
-        exposure, moment = np.diff(sums)
-        # Failures at their very entry can fill a bin that has no running time but rounding.
-        run = exposure > 1e-12 * edges[1:]
-        left, right = edges[:-1][run], edges[1:][run]
-        return RateBins(left, right, np.clip(moment[run] / exposure[run] / 2, left, right), failed[run], exposure[run])
+            return RateBins(*np.empty((len(RateBins._fields), 0)))
 
-    def _run_up_to(self, ages: np.ndarray, edges: np.ndarray) -> np.ndarray:
-        """For each edge, the sums over the units of min(age, edge) and of its square."""
-        place, counts = np.searchsorted(edges, ages), 1.0 if self.table.counts is None else self.table.counts
-        units, first, second = (np.bincount(place, counts * ages**k, len(edges) + 1).cumsum() for k in range(3))
-        beyond = units[-1] - units[:-1]
-        return np.stack([first[:-1] + beyond * edges, second[:-1] + beyond * edges**2])
+        failed_so_far = np.cumsum(steps.failed)
+        last_steps = self._last_step_of_each_bin(failed_so_far)
+        edges = np.append(first, steps.time[last_steps])
+        failed = np.diff(failed_so_far[last_steps], prepend=0)
+        if not self.inspected:
+            edges[-1] = self.watch.last
+            return self._with_running_time(edges, failed)
+
+        # Running time is unknown between inspections: use the exposure that gives Turnbull's mean hazard.
+        rate = -np.diff(steps.log_survival[last_steps], prepend=0) / np.diff(edges)
+        left = edges[:-1]
+        right = edges[1:]
+        return RateBins(left, right, centre=(left + right) / 2, failed=failed, exposure=failed / rate)
+
+    def _last_step_of_each_bin(self, failed_so_far: np.ndarray) -> np.ndarray:
+        """Share the steps out among bins, whose number is the square root of the number of failures, up to a limit."""
+        total = failed_so_far[-1]
+        # Sampling weights add no information, so with them the steps are counted instead.
+        n_seen = total if self.table.weights is None else len(failed_so_far)
+        n_bins = max(min(round(n_seen**0.5), _MAX_BINS), 1)
+        shares = np.arange(1, n_bins + 1) / n_bins
+        return np.unique(np.searchsorted(failed_so_far, total * shares))
+
+    def _with_running_time(self, edges: np.ndarray, failed: np.ndarray) -> RateBins:
+        """Complete the bins between these edges from the units' own ages."""
+        sums = self._sums_up_to(self.table.time, edges)
+        if self.table.entry is not None:
+            sums -= self._sums_up_to(self.table.entry, edges)
+        # A unit that runs from a to b within a bin adds b - a to the first, and b**2 - a**2 to the second. That is
+        # twice the integral of age over its running time.
+        exposure, twice_moment = np.diff(sums)
+        # Failures at their very entry can fill a bin that has no running time but rounding.
+        kept = exposure > _ROUNDING * edges[1:]
+        left = edges[:-1][kept]
+        right = edges[1:][kept]
+        mean_age = twice_moment[kept] / exposure[kept] / 2
+        return RateBins(left, right, np.clip(mean_age, left, right), failed[kept], exposure[kept])
+
+    def _sums_up_to(self, ages: np.ndarray, edges: np.ndarray) -> np.ndarray:
+        """Give, for each edge, the sums over the units of min(age, edge) and of its square."""
+        next_edge = np.searchsorted(edges, ages)
+        counts = 1.0 if self.table.counts is None else self.table.counts
+
+        def running_sum(power: int) -> np.ndarray:
+            return np.bincount(next_edge, counts * ages**power, len(edges) + 1).cumsum()
+
+        units = running_sum(0)
+        units_beyond = units[-1] - units[:-1]
+        of_ages = running_sum(1)[:-1] + units_beyond * edges
+        of_squares = running_sum(2)[:-1] + units_beyond * edges**2
+        return np.stack([of_ages, of_squares])
 
 
 def spaced(x: np.ndarray, y: np.ndarray, limit: int) -> np.ndarray:
-    """The positions of at most `limit` points that are evenly spread along a curve, with both of its ends."""
+    """Give the positions of at most `limit` points that are evenly spread along a curve, with both of its ends."""
     if len(x) <= limit:
         return np.arange(len(x))
-    length = np.append(0, np.cumsum(np.abs(np.diff(x)) / (np.ptp(x) or 1) + np.abs(np.diff(y)) / (np.ptp(y) or 1)))
+    # Each move is measured as a fraction of its axis, as it would be on the page.
+    across = np.abs(np.diff(x)) / (np.ptp(x) or 1)
+    up = np.abs(np.diff(y)) / (np.ptp(y) or 1)
+    length = np.append(0, np.cumsum(across + up))
     return np.unique(np.searchsorted(length, np.linspace(0, length[-1], limit)))
 
 
-# Cox-Snell residuals, which put units with different covariates on one scale.
-
-_TINY = 1e-300
-
-
 def cox_snell(law: AbstractRegression, table: Table) -> Table:
-    """The rows with every age, entries too, replaced by the unit's own cumulative hazard at that age.
+    """Replace every age in a table, entries too, by the unit's own cumulative hazard at that age.
 
-    If the law is right, these are censored and truncated lifetimes from the exponential law of rate 1.
+    These Cox-Snell residuals put units with different covariates on one scale. If the law is right, they are censored
+    and truncated lifetimes from the exponential law of rate 1.
     """
     model, theta, predictor = at_law(law)
     hazards = functools.partial(_cumulative_hazards, model, theta)
 
     def residuals(ages: np.ndarray) -> np.ndarray:
-        is_finite = (ages > 0) & (ages < np.inf)
-        chunk = Chunk(table._replace(time=np.where(is_finite, ages, 1.0)), (0, 0))
+        # Ages of 0 and of infinity stay as they are.
+        is_ordinary = (ages > 0) & (ages < np.inf)
+        chunk = Chunk(table._replace(time=np.where(is_ordinary, ages, 1.0)), (0, 0))
         found = np.concatenate([part for _, part in chunk.by_row(hazards, predictor)])
-        return np.where(is_finite, np.maximum(found, _TINY), ages)
+        return np.where(is_ordinary, np.maximum(found, _LEAST_RESIDUAL), ages)
 
+    # A column that is None stays None.
     time, entry, upper, limit = jax.tree.map(residuals, (table.time, table.entry, table.upper, table.limit))
-    # Rounding must not put a unit's entry after its exit.
-    entry = None if entry is None else np.minimum(entry, time)
+    if entry is not None:
+        # Rounding must not put a unit's entry after its exit.
+        entry = np.minimum(entry, time)
     return table._replace(time=time, entry=entry, upper=upper, limit=limit, covariates={})
 
 
 @kernel
 def _cumulative_hazards(model: Model, theta: Array, rows: RawRows) -> Array:
+    """Give each row's cumulative hazard at its age, under its own covariates."""
     return model.laws(theta, rows.covariates).cumulative(jnp.log(rows.time))

@@ -1,4 +1,7 @@
-"""The life-stress plot of an accelerated test."""
+"""The life-stress plot of an accelerated test.
+
+It shows the fitted lives against one stress, with the tested units' ages, and extends the lines to the use condition.
+"""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, cast
@@ -22,6 +25,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MAX_POINTS = 600
+_POINTS_ON_A_LINE = 60
 
 
 def plot_life_stress(
@@ -62,44 +66,95 @@ def plot_life_stress(
     from relsub_jax._plots.scales import logarithmic
 
     check_fit(fit)
-    law = getattr(fit, "distribution", None)
-    if not isinstance(law, AbstractRegression) or (name := stress or next(iter(law.stress), "")) not in law.stress:
-        raise DataError("A life-stress plot needs one of a fit's stresses, as in AFT(Weibull(), stress={...}).")
-    table, use = pick_rows(fit._fitted_source(data, "data"), _chance, _MAX_POINTS).table, dict(covariates or {})
-    tested, scale = np.asarray(table.covariates[name]), STRESS_LAWS[law.stress[name]]
-    stresses = np.unique([*tested, *([use[name]] if name in use else [])])
-    # Shapes that go by the stress are known only where it was tested.
-    stresses = np.unique(tested) if law.shape_by == name else np.linspace(stresses[0], stresses[-1], 60)
+    law, name = _law_and_stress(fit, stress)
+    table = pick_rows(fit._fitted_source(data, "data"), _failures_first, _MAX_POINTS).table
+    use_condition = dict(covariates or {})
+    tested = np.asarray(table.covariates[name])
+    stresses = _stresses_to_draw(law, name, tested, use_condition)
+
     ax = drawing.axes(ax)
     logarithmic(ax, "y")
-    sign = 1 if law.stress[name] == "power" else -1
-    ax.set_xscale(
-        "function", functions=(lambda x: sign * scale.transformed(x), lambda x: scale.inverse(sign * x) + scale.least)
-    )
+    _straighten_stress_axis(ax, law.stress[name])
     for fraction in np.atleast_1d(p):
-        life = fit.quantile(fraction, level=level, covariates=use | {name: stresses})
+        life = fit.quantile(fraction, level=level, covariates=use_condition | {name: stresses})
         (line,) = ax.plot(stresses, life.value, label=f"B{100 * fraction:g} life, with its {100 * level:g}% band")
         ax.fill_between(stresses, life.lower, life.upper, color=line.get_color(), alpha=0.2, linewidth=0)
-    ages = ends_of(table) * _conversion(law, table, use | {name: tested})
-    for rows, marker, label in ((table.failed, "o", "Failed"), (~table.failed, "^", "Running")):
-        style: dict[str, Any] = drawing.DATA_STYLE | {"fillstyle": "full" if marker == "o" else "none"}
-        ax.plot(tested[rows], ages[rows], marker, label=label if rows.any() else None, **style)
-    if name in use:
-        ax.axvline(use[name], color="0.5", linestyle=":", label="Use condition")
+    ages = ends_of(table) * _life_factor(law, table, use_condition | {name: tested})
+    _draw_units(ax, tested, ages, table.failed)
+    if name in use_condition:
+        ax.axvline(use_condition[name], color="0.5", linestyle=":", label="Use condition")
     return drawing.finish(ax, "Life against stress", drawing.literal(f"{name} ({law.stress[name]} law)"), "Age")
 
 
-def _chance(chunk: Chunk) -> np.ndarray:
-    """A merit by which to pick rows at random, with every failure before any running unit."""
+def _law_and_stress(fit: Fit, stress: str | None) -> tuple[AbstractRegression, str]:
+    """Give the fitted regression and the name of the stress to draw. Refuse a fit that has no such stress."""
+    # A fit of several failure modes has no single distribution.
+    law = getattr(fit, "distribution", None)
+    if isinstance(law, AbstractRegression):
+        name = stress or next(iter(law.stress), "")
+        if name in law.stress:
+            return law, name
+    raise DataError("A life-stress plot needs one of a fit's stresses, as in AFT(Weibull(), stress={...}).")
+
+
+def _failures_first(chunk: Chunk) -> np.ndarray:
+    """Give each row a merit by which to pick rows at random, with every failure before any running unit."""
     table = chunk.table
     merit = 1 + table.failed + np.random.default_rng(chunk.key).random(table.n_rows)
-    return merit if table.counts is None else merit * (table.counts > 0)
+    return merit if table.counts is None else np.where(table.counts > 0, merit, 0.0)
 
 
-def _conversion(law: AbstractRegression, table: Table, shown: dict[str, Any]) -> np.ndarray | float:
-    """The factor on each row's life from its own covariates to those that are shown."""
-    own = {name: c.labels() if isinstance(c, Categorical) else c for name, c in table.covariates.items()}
+def _stresses_to_draw(
+    law: AbstractRegression, name: str, tested: np.ndarray, use_condition: dict[str, Any]
+) -> np.ndarray:
+    """Choose the stresses at which the lines are evaluated. They span those of the test and of the use condition."""
+    if law.shape_by == name:
+        # Shapes that go by the stress are known only where it was tested.
+        return np.unique(tested)
+    to_span = list(tested)
+    if name in use_condition:
+        to_span.append(use_condition[name])
+    ascending = np.unique(to_span)
+    return np.linspace(ascending[0], ascending[-1], _POINTS_ON_A_LINE)
+
+
+def _straighten_stress_axis(ax: "Axes", law_name: str) -> None:
+    """Scale the horizontal axis by a life-stress law's own transformation, so that the law is a straight line."""
+    stress_law = STRESS_LAWS[law_name]
+    # The axis must rise with the stress, and the other laws' transformations fall with it.
+    sign = 1 if law_name == "power" else -1
+
+    def to_axis(stress: Any) -> Any:
+        return sign * stress_law.transformed(stress)
+
+    def from_axis(position: Any) -> Any:
+        return stress_law.inverse(sign * position) + stress_law.least
+
+    ax.set_xscale("function", functions=(to_axis, from_axis))
+
+
+def _draw_units(ax: "Axes", stresses: np.ndarray, ages: np.ndarray, failed: np.ndarray) -> None:
+    """Draw the failures as filled circles, and the running units as open triangles."""
+
+    def draw(rows: np.ndarray, marker: str, fill: str, label: str) -> None:
+        style: dict[str, Any] = drawing.DATA_STYLE | {"fillstyle": fill}
+        ax.plot(stresses[rows], ages[rows], marker, label=label if rows.any() else None, **style)
+
+    draw(failed, "o", "full", "Failed")
+    draw(~failed, "^", "none", "Running")
+
+
+def _life_factor(law: AbstractRegression, table: Table, shown: dict[str, Any]) -> np.ndarray | float:
+    """Give the factor that converts each row's age from its own covariates to those that are shown.
+
+    Only where covariates stretch time is there such a factor. Otherwise the ages are drawn as they are.
+    """
     if not law._link.stretches_time:
         return 1.0
-    at_shown, at_own = (cast(RegressionCurve, law._curve(covariates)) for covariates in (shown, own))
+    own = {
+        name: column.labels() if isinstance(column, Categorical) else column
+        for name, column in table.covariates.items()
+    }
+    at_shown = cast(RegressionCurve, law._curve(shown))
+    at_own = cast(RegressionCurve, law._curve(own))
     return np.exp(at_shown.eta - at_own.eta)

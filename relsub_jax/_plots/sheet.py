@@ -1,5 +1,9 @@
-"""All of a fit's plots in one file, for the command line."""
+"""Draw all the plots that apply to a fit as the panels of one figure, and write it to a file.
 
+This is the command line's `--plot`.
+"""
+
+import math
 import os
 from collections.abc import Callable
 from functools import partial
@@ -19,8 +23,13 @@ from relsub_jax._runtime.output_files import replacing
 from relsub_jax._runtime.progress import doing
 from relsub_jax._sources.opening import Data
 
+Panel = Callable[..., object]
+"""A function that draws one plot on the axes that it is given as `ax`."""
+
 _SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
-_PANEL_INCHES = (5.5, 4.0)
+_PANEL_WIDTH_INCHES = 5.5
+_PANEL_HEIGHT_INCHES = 4.0
+_MOST_IN_ONE_ROW = 3
 
 
 def check_plot_path(path: str | os.PathLike[str]) -> None:
@@ -30,29 +39,6 @@ def check_plot_path(path: str | os.PathLike[str]) -> None:
         raise DataError(f"Cannot tell a plot's format from the name {path}. End it in one of {', '.join(_SUFFIXES)}.")
     if not target.parent.is_dir():
         raise DataError(f"Cannot write the plot {path}: the folder {target.parent} does not exist. Create it first.")
-
-
-def _panels(
-    fit: Fit | SystemFit, data: Data | None, level: float, covariates: Covariates | None
-) -> list[Callable[..., object]]:
-    panels: list[Callable[..., object]] = []
-    if isinstance(fit, SystemFit) and data is not None:
-        panels.append(partial(plot_probability, fit, data, level=level, covariates=covariates))
-        if covariates is None and fit._regressions:
-            return panels
-    view = View(fit, data, level, covariates)
-    if isinstance(fit, SystemFit):
-        return [*panels, partial(draw_survival, view), partial(draw_hazard, view)]
-    law = fit.distribution
-    if (
-        data is not None
-        and isinstance(law, AbstractRegression)
-        and law.stress
-        and (covariates or len(law._predictor.columns) == 1)
-    ):
-        panels.append(partial(plot_life_stress, fit, data, level=level, covariates=covariates))
-    panels += [partial(draw, view) for draw in (draw_probability, draw_survival, draw_hazard)[data is None :]]
-    return panels if fit._subsample is None else [*panels, partial(plot_weights, fit)]
 
 
 @doing("drawing the plots")
@@ -67,12 +53,55 @@ def write_sheet(
     check_plot_path(path)
     from matplotlib.figure import Figure
 
-    panels = _panels(fit, data, level, covariates)
-    n_rows, n_columns = (2, (len(panels) + 1) // 2) if len(panels) > 3 else (1, len(panels))
-    figure = Figure(figsize=(n_columns * _PANEL_INCHES[0], n_rows * _PANEL_INCHES[1]), layout="constrained")
-    for index, panel in enumerate(panels, 1):
-        panel(ax=figure.add_subplot(n_rows, n_columns, index))
-    what = f"{summary.title(fit)} fit by {type(fit.method).__name__}" if isinstance(fit, Fit) else "Modes fitted"
+    if isinstance(fit, SystemFit):
+        panels = _panels_of_modes(fit, data, level, covariates)
+        what = "Modes fitted"
+    else:
+        panels = _panels_of_fit(fit, data, level, covariates)
+        what = f"{summary.title(fit)} fit by {type(fit.method).__name__}"
+
+    n_rows = 1 if len(panels) <= _MOST_IN_ONE_ROW else 2
+    n_columns = math.ceil(len(panels) / n_rows)
+    figure = Figure(figsize=(n_columns * _PANEL_WIDTH_INCHES, n_rows * _PANEL_HEIGHT_INCHES), layout="constrained")
+    for number, panel in enumerate(panels, start=1):
+        panel(ax=figure.add_subplot(n_rows, n_columns, number))
     figure.suptitle(literal(f"{what} to {fit.n_units:,} units, {fit.n_failed:,} failed"))
+
+    file_format = Path(path).suffix.removeprefix(".").lower()
     with replacing(path) as scratch:
-        figure.savefig(scratch, format=Path(path).suffix[1:].lower(), dpi=100)
+        figure.savefig(scratch, format=file_format, dpi=100)
+
+
+def _panels_of_fit(fit: Fit, data: Data | None, level: float, covariates: Covariates | None) -> list[Panel]:
+    """Choose the plots for a fit of one distribution."""
+    view = View(fit, data, level, covariates)
+    panels: list[Panel] = []
+    if data is not None:
+        if _has_life_stress_plot(fit, covariates):
+            panels.append(partial(plot_life_stress, fit, data, level=level, covariates=covariates))
+        panels.append(partial(draw_probability, view))
+    panels.append(partial(draw_survival, view))
+    panels.append(partial(draw_hazard, view))
+    if fit._subsample is not None:
+        panels.append(partial(plot_weights, fit))
+    return panels
+
+
+def _has_life_stress_plot(fit: Fit, covariates: Covariates | None) -> bool:
+    """Say whether the fit has a stress, and either covariates were given or the stress is the only one."""
+    law = fit.distribution
+    if not isinstance(law, AbstractRegression) or not law.stress:
+        return False
+    return bool(covariates) or len(law._predictor.columns) == 1
+
+
+def _panels_of_modes(fit: SystemFit, data: Data | None, level: float, covariates: Covariates | None) -> list[Panel]:
+    """Choose the plots for a fit of several failure modes."""
+    panels: list[Panel] = []
+    if data is not None:
+        panels.append(partial(plot_probability, fit, data, level=level, covariates=covariates))
+        if fit._regressions and covariates is None:
+            # The curves of all the modes together exist only at given covariates.
+            return panels
+    view = View(fit, data, level, covariates)
+    return [*panels, partial(draw_survival, view), partial(draw_hazard, view)]
