@@ -176,12 +176,11 @@ def _parse_regular(chunk: bytes, text_format: TextFormat, first_line: int) -> _P
 def _read_with_pyarrow(chunk: bytes, text_format: TextFormat) -> dict[str, pa.Array] | None:
     """Read the wanted columns, with one cell for each line. Returns None if lines and rows do not correspond."""
     has_quotes = b'"' in chunk
-    if has_quotes and text_format.delimiter.encode() + b' "' in chunk:
-        # pyarrow does not take a quote that follows a space to open a cell.
-        return None
-    if has_quotes and _has_text_after_a_quote(chunk, text_format):
-        # pyarrow would join the pieces, and read "12"34 as 1234.
-        return None
+    if has_quotes and not _quotes_enclose_cells(chunk, text_format.delimiter):
+        # pyarrow does not take a quote that follows a space to open a cell, and would read "12"34 as 1234.
+        has_space_before_quote = text_format.delimiter.encode() + b' "' in chunk
+        if has_space_before_quote or _has_text_after_a_quote(chunk, text_format):
+            return None
     # The header's own names may be blank or repeated, so pyarrow is given the positions as names.
     names = [str(position) for position in range(len(text_format.header))]
     needed = sorted({names[position] for position in text_format.positions.values()})
@@ -210,8 +209,6 @@ def _read_with_pyarrow(chunk: bytes, text_format: TextFormat) -> dict[str, pa.Ar
 
 def _has_text_after_a_quote(chunk: bytes, text_format: TextFormat) -> bool:
     """Say whether a wanted cell goes on after its closing quote."""
-    if _quotes_enclose_cells(chunk, text_format.delimiter):
-        return False
     delimiter = re.escape(text_format.delimiter)
     quoted = r'"(?:[^"\n]|"")*+"'
     # A quote that does not begin its cell is an ordinary character, as in 12" pipe.
