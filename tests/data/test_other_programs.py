@@ -116,14 +116,14 @@ def test_stata(tmp_path, monkeypatch, version):
 
 def test_statas_labels_outrank_its_numbers(tmp_path):
     path = tmp_path / "units.dta"
-    frame = pd.DataFrame({"t": [5, 999], "f": [0, 1]})
+    frame = pd.DataFrame({"t": [5, 8], "f": [0, 1]})
     frame.to_stata(path, value_labels={"f": {0: "failed", 1: "running"}})
     assert rows(path, **AGES)[1] == [True, False]
     frame.to_stata(path, value_labels={"f": {0: "died", 1: "alive"}})
     with pytest.raises(rs.DataError, match="--flag-words"):
         rs.read(path, **AGES)
     assert rows(path, **AGES, flag_words="died/alive")[1] == [True, False]
-    frame.to_stata(path, value_labels={"t": {999: "unknown"}})
+    frame.to_stata(path, value_labels={"t": {8: "unknown"}})
     with pytest.raises(rs.DataError, match=r"row 1 \('unknown'\)"):
         rs.read(path, **AGES)
 

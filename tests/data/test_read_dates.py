@@ -197,3 +197,16 @@ def test_zones_keep_elapsed_time_and_a_given_instant():
 def test_times_with_and_without_a_zone_bring_a_warning(read):
     with pytest.warns(rs.DataWarning, match="has no time zone"):
         assert read([("2020-01-01 06:00", "2020-01-01T08:00+02:00")], unit="hours").time.tolist() == [2]
+
+
+def test_the_closing_date_of_a_list_of_failures_is_local():
+    def frame(end):
+        return pd.DataFrame({"s": ["2020-12-01"], "e": [end]}).apply(
+            lambda cells: pd.to_datetime(cells).dt.tz_localize("America/Los_Angeles")
+        )
+
+    options = {"start_date": "s", "end_date": "e", "truncated_at": "2020-12-31"}
+    assert rs.read(frame("2020-12-31 23:00"), **options).n_failed == 1
+    assert rs.read(frame("2020-12-11"), **options).truncated_at.tolist() == [30]
+    with pytest.raises(rs.DataError, match="after the list was closed"):
+        rs.read(frame("2021-01-01"), **options)

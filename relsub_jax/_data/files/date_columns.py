@@ -53,7 +53,7 @@ class DateColumns:
         self._latest_day_number = -np.inf
 
     def read(self, block: Block, names: Mapping[str, str]) -> dict[str, Readings]:
-        """Read the column that `names` gives for each role. An `entry_date` for all rows may be added as a column."""
+        """Read the column that `names` gives for each role. A date given for all rows may be added as a column."""
         columns = {
             role: dates.read_dates(block.columns[name], self.order, block.from_1904) for role, name in names.items()
         }
@@ -115,17 +115,17 @@ class DateColumns:
     ) -> dict[str, np.ndarray]:
         """Convert the dates so that those without a time zone, in the rows and the arguments, are local ones."""
         request = self._request
-        closing = None
+        as_of = None
         if request.as_of is not None and not dates.has_zone(request.as_of, request.date_format):
-            closing = dates.required_date(request.as_of, "as_of", request.date_format)
-        clocks = RowClocks(seconds, zones, closing)
+            as_of = dates.required_date(request.as_of, "as_of", request.date_format)
+        clocks = RowClocks(seconds, zones, as_of)
         converted = {role: clocks.column(role) for role in seconds}
 
-        if request.entry_date is not None and "entry_date" not in seconds:
-            entry_date = dates.one_date(request.entry_date, "entry_date", request.date_format)
-            assert entry_date is not None
-            is_local = not dates.has_zone(request.entry_date, request.date_format)
-            converted["entry_date"] = clocks.for_all_rows(entry_date, is_local)
+        for role, given in self._dates_for_all_rows().items():
+            date = dates.one_date(given, role, request.date_format)
+            assert date is not None
+            is_local = not dates.has_zone(given, request.date_format)
+            converted[role] = clocks.for_all_rows(date, is_local)
 
         for role, values in seconds.items():
             lacks_zone = clocks.lacks_zone(role)
@@ -136,6 +136,14 @@ class DateColumns:
                     block, names[role], lacks_zone & has_time_of_day
                 )
         return converted
+
+    def _dates_for_all_rows(self) -> dict[str, object]:
+        """Find, by role, the entry and closing dates that were given as one date and not as a column."""
+        found: dict[str, object] = {}
+        for role, given in (("entry_date", self._request.entry_date), ("closing_date", self._request.closing_date)):
+            if given is not None and dates.one_date(given, role, self._request.date_format) is not None:
+                found[role] = given
+        return found
 
     def _note_signs(self, block: Block, name: str, column: dates.DateColumn) -> None:
         """Record what one more block shows of a column."""
@@ -209,8 +217,7 @@ class DateColumns:
         if not examples or self._latest_day_number >= 0:
             return
         has_true_dates = any(signs.has_full_dates and not signs.day_number for signs in self._signs.values())
-        has_one_entry_date = self._request.entry_date is not None and str(self._request.entry_date) not in self._signs
-        if has_true_dates or has_one_entry_date or self._request.as_of is not None:
+        if has_true_dates or self._dates_for_all_rows() or self._request.as_of is not None:
             warn(
                 f"Numbers such as {examples[0]} were read as Excel's days since 1900, which puts them all before 1970. "
                 "If they count from 1960 (SAS, Stata), add 21916 to them; if from 1970 (R, pandas), add 25569. Or "

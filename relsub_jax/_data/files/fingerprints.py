@@ -16,6 +16,7 @@ import numpy as np
 from relsub_jax._data.columns import Categorical
 from relsub_jax._data.files.parts import File, explaining_read_errors
 from relsub_jax._data.files.request import Request
+from relsub_jax._data.files.running_list import RunningFile
 from relsub_jax._data.table import Column, Table
 
 # To read every file whole in every process would undo the gain of sharing them out, so a large file is sampled.
@@ -41,7 +42,12 @@ def of_files(files: Sequence[File]) -> str:
     """Summarise a list of files by their order, sizes and samples of content, and the columns in their folders."""
     # The members of an archive all have its path.
     of_path = functools.cache(_of_content)
-    descriptions = [(of_path(file.path, file.stamp.size), file.member, file.partitions) for file in files]
+    descriptions = []
+    for file in files:
+        content = of_path(file.path, file.stamp.size)
+        is_running = isinstance(file, RunningFile)
+        running_sheet = file.sheet if isinstance(file, RunningFile) else None
+        descriptions.append((content, file.member, file.partitions, is_running, running_sheet))
     return _hashed(repr(descriptions).encode())
 
 

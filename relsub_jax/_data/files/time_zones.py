@@ -38,17 +38,17 @@ def named_zone(name: str) -> datetime.tzinfo:
 class RowClocks:
     """This converts the dates of one block. `seconds` has each column by its role, and `zones` those with a zone.
 
-    Later steps compare the rows with the closing date, `closing`, as if that were in UTC. Each row is therefore moved
+    Later steps compare the rows with the date `as_of` as if that were in UTC. Each row is therefore moved
     as a whole to its local time at the end of that day, which changes none of the ages within it.
     """
 
-    def __init__(self, seconds: Mapping[str, np.ndarray], zones: Mapping[str, Zone], closing: float | None) -> None:
+    def __init__(self, seconds: Mapping[str, np.ndarray], zones: Mapping[str, Zone], as_of: float | None) -> None:
         self._seconds = seconds
         self._zones = zones
         self._n_rows = len(next(iter(seconds.values())))
-        # The end date is the one that is compared with the closing date, so its zone comes first.
+        # The end date is the one that is compared with `as_of`, so its zone comes first.
         self._roles_with_zones = sorted(zones, key=lambda role: role != "end_date")
-        self._shift = 0.0 if closing is None else self._offsets_at(closing + SECONDS["days"])
+        self._shift = 0.0 if as_of is None else self._offsets_at(as_of + SECONDS["days"])
 
     def column(self, role: str) -> np.ndarray:
         """Convert one column."""
