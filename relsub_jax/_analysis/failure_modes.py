@@ -14,6 +14,7 @@ from relsub_jax._digest.bins import merged
 from relsub_jax._digest.digest import RUNNING
 from relsub_jax._estimators.methods import Auto, Method, check_method, whole_number
 from relsub_jax._fitting.fit import fit_source
+from relsub_jax._model.combinations import Feature, refuse_clashes
 from relsub_jax._model.regression import Distribution
 from relsub_jax._results.system_fit import SystemFit
 from relsub_jax._runtime.errors import DataError, FitError, FitWarning, warn
@@ -65,13 +66,7 @@ def fit_modes(
     call = f"{distribution!r} modes {by} {method} {seed}"
     seed = whole_number("seed", seed, 0)
     source = open_source(data, call)
-    if not source.has_rows:
-        raise DataError("`fit_modes` needs the rows, and a digest has none. Give the data that it was made from.")
-    if source.is_truncated:
-        raise DataError(
-            "Under right truncation, whether a unit is listed depends on all modes at once, so they cannot be fitted "
-            "one by one. Add the running units, or fit all the failures together."
-        )
+    refuse_clashes({*source.features, Feature.MODES})
 
     fits = {}
     distributions = _distribution_by_mode(distribution, modes_of(source, by))

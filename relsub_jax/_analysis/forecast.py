@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from relsub_jax._analysis.fleet import Fleet
 from relsub_jax._analysis.prediction_interval import expected_with_bounds
 from relsub_jax._families.ages_and_fractions import as_ages, float_if_scalar
+from relsub_jax._model.combinations import Feature, refuse_clashes
 from relsub_jax._model.regression import Covariates
 from relsub_jax._results.misfit import SIGNIFICANT, Misfit, bands_of, in_words
 from relsub_jax._results.predictions import Estimate, critical_z
@@ -76,8 +77,7 @@ def forecast(
     if not np.isfinite(spans).all():
         raise DataError("A horizon is infinite. Give a finite running time.")
     source = open_source(data, f"forecast {fit!r} {spans.tolist()} {covariates}")
-    if source.is_truncated:
-        raise DataError("Right-truncated data leave out the running units. Give the fleet's units as the data.")
+    refuse_clashes({*source.features, Feature.FORECAST})
 
     # The three rows are the expected counts, the lower bounds and the upper bounds. All are 0 for a horizon of 0.
     counts = np.zeros((3, spans.size))

@@ -3,26 +3,27 @@
 Every group gets its counts and a constant failure rate, which need no fit. So a group without failures has a row too.
 """
 
-from collections.abc import Iterable
-from typing import TYPE_CHECKING
+from collections.abc import Collection, Iterable, Mapping
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from relsub_jax._analysis.compare import Row, outcome
 from relsub_jax._data.columns import LARGEST_EXACT
 from relsub_jax._data.modes import advice
 from relsub_jax._estimators.methods import Auto, Full, Method, check_method, whole_number
-from relsub_jax._fitting.estimate import check_rows_for
-from relsub_jax._fitting.fit import fit_source
-from relsub_jax._model.regression import AbstractRegression, Distribution, baseline_of, with_baseline
-from relsub_jax._results.predictions import critical_z
+from relsub_jax._fitting.fit import features_of_fit, fit_source
+from relsub_jax._model.combinations import Feature, refuse_clashes
+from relsub_jax._model.regression import AbstractRegression, Distribution, as_column, baseline_of, with_baseline
+from relsub_jax._results.predictions import Estimate, critical_z
 from relsub_jax._results.single_fit import Fit
 from relsub_jax._runtime.errors import DataError, FitError, FitWarning, warn
 from relsub_jax._runtime.progress import doing
 from relsub_jax._sources.chunks import labels_of
 from relsub_jax._sources.opening import Data, open_source
 from relsub_jax._sources.source import Source
-from relsub_jax._sources.subsets import Label, groups
+from relsub_jax._sources.subsets import Label, check_covariate, groups
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -34,7 +35,16 @@ _OUTCOME_COLUMNS = ["loglik", "status", "note", "fit"]
 
 @doing("fitting each group")
 def fit_groups(
-    data: Data, distribution: Distribution, *, by: str, method: Method = Auto(), seed: int = 0, level: float = 0.95
+    data: Data,
+    distribution: Distribution,
+    *,
+    by: str,
+    method: Method = Auto(),
+    seed: int = 0,
+    level: float = 0.95,
+    robust: bool = False,
+    cluster: ArrayLike | str | None = None,
+    small_sample: bool = False,
 ) -> "pd.DataFrame":
     """Fit each group by itself.
 
@@ -43,12 +53,15 @@ def fit_groups(
     data : Lifetimes, Scan or Digest
         A large scan is read once, into a digest for each group, on which `Auto` keeps to its tolerance. Any other
         method reads the files again for each group.
-    distribution, method, seed
+    distribution, method, seed, robust, cluster
         As for `fit`.
     by : str
         The covariate whose values name the groups.
     level : float
         The confidence of the bounds.
+    small_sample : bool
+        Give the B10 life bounds that hold with few failures, and add such bounds for each parameter, as its `_lower`
+        and `_upper`. A group with too few failures even for those has NaN, and a note.
 
     Returns
     -------
@@ -72,13 +85,16 @@ def fit_groups(
     critical_z(level)  # This refuses a level that is not between 0 and 1.
     seed = whole_number("seed", seed, 0)
     is_regression = baseline_of(distribution) is not distribution
-    source = open_source(data, f"{distribution!r} by {by} {method} {seed}")
-    check_rows_for(source, method)
+    source = open_source(data, f"{distribution!r} by {by} {method} {seed} {robust} {small_sample}")
+    features = features_of_fit(source, method, robust, cluster)
+    refuse_clashes(features | {Feature.SMALL_SAMPLE} if small_sample else features)
+    if cluster is not None:
+        source, cluster = _with_cluster_column(source, cluster, by)
 
     # Only `Auto` and `Full` use a group's digest, and it needs the other covariates only for a regression.
     digest_covariates = None
     if isinstance(method, Auto | Full):
-        digest_covariates = source.covariates if is_regression else ()
+        digest_covariates = [name for name in source.covariates if name != cluster] if is_regression else []
 
     rows: dict[Label, Row] = {}
     estimate_columns: list[str] = []
@@ -90,14 +106,28 @@ def fit_groups(
             continue
         try:
             with doing(f"{by} = {label}"):
-                fit = fit_source(group, _with_common_reference(distribution, source, by), method, seed)
+                fit = fit_source(
+                    group,
+                    _with_common_reference(distribution, source, (by, cluster)),
+                    method,
+                    seed,
+                    None,
+                    robust,
+                    cluster,
+                )
         except (FitError, DataError) as error:
             errors.append(error)
             rows[label] = counts | outcome(error)
             continue
-        estimates = _estimates(fit, level)
+        ending = outcome(fit)
+        if small_sample:
+            bounds, note = _small_sample_bounds(fit, group, level)
+            ending["note"] = f"{ending['note']} {note}".strip()
+        else:
+            bounds = _wald_bounds(fit, level)
+        estimates = _estimates(fit, bounds)
         estimate_columns += [name for name in estimates if name not in estimate_columns]
-        rows[label] = counts | outcome(fit) | estimates
+        rows[label] = counts | ending | estimates
 
     # A column that parts the failures from the running units is a failure mode, not a grouping.
     if _separates_failures_from_running(rows.values()):
@@ -126,7 +156,25 @@ def _index_of_labels(labels: list[Label], name: str) -> "pd.Index":
     return index if index.dtype.kind in "iu" else pd.Index(exact, dtype=object, name=name)
 
 
-def _with_common_reference(distribution: Distribution, source: Source, by: str) -> Distribution:
+def _with_cluster_column(source: Source, cluster: ArrayLike | str, by: str) -> tuple[Source, str]:
+    """Make the clusters a covariate, if they are not one, so that each group takes its rows' labels with it."""
+    if isinstance(cluster, str):
+        check_covariate(source, cluster)
+        if cluster == by:
+            raise DataError(
+                f"Each group would be a single cluster of {by!r}. Cluster by another column, or not at all."
+            )
+        return source, cluster
+    if source.table is None or np.shape(cluster) != (source.table.n_rows,):
+        raise DataError("Give `cluster` the name of a covariate or, for data in memory, a label for each row.")
+    name = "cluster"
+    while name in source.covariates:
+        name += "_"
+    covariates = source.table.covariates | {name: as_column("cluster", cluster)}
+    return Source(source.table._replace(covariates=covariates), source.reading), name
+
+
+def _with_common_reference(distribution: Distribution, source: Source, left_out: Collection[object]) -> Distribution:
     """Give a regression the reference levels of the whole data, unless the user chose others.
 
     A column of coefficients then means the same in every group, whichever levels the group has.
@@ -134,7 +182,7 @@ def _with_common_reference(distribution: Distribution, source: Source, by: str) 
     if not isinstance(distribution, AbstractRegression):
         return distribution
     labels = labels_of(source.levels)
-    first_levels = {name: min(levels) for name, levels in labels.items() if levels and name != by}
+    first_levels = {name: min(levels) for name, levels in labels.items() if levels and name not in left_out}
     return with_baseline(distribution, distribution.baseline, reference=first_levels | distribution.reference)
 
 
@@ -184,20 +232,52 @@ def _exposure(group: Source) -> float:
 
 def _outcome_without_failures(upper_rate: float, level: float) -> Row:
     """Give the last cells of the row of a group that has no failures, and so no fit."""
-    note = f"No failures. A constant failure rate is below {upper_rate:.3g}, with {100 * level:g}% confidence."
+    note = "No failures."
+    # There is no such bound with sampling weights, or if no unit was watched for any time.
+    if np.isfinite(upper_rate):
+        note += f" A constant failure rate is below {upper_rate:.3g}, with {100 * level:g}% confidence."
     return {"status": "no failures", "note": note, "fit": None}
 
 
-def _estimates(fit: Fit, level: float) -> Row:
-    """Give each parameter with its standard error and, if there are no covariates, the B10 life with its bounds."""
+class _Bounds(NamedTuple):
+    """The confidence bounds in one group's row."""
+
+    b10: Estimate | None
+    """It is None for a regression, which has no single B10 life."""
+    parameters: Mapping[str, tuple[float, float]]
+
+
+def _wald_bounds(fit: Fit, level: float) -> _Bounds:
+    """Give the default bounds. The parameters have their standard errors instead."""
+    is_regression = isinstance(fit.distribution, AbstractRegression)
+    return _Bounds(None if is_regression else fit.quantile(0.1, level=level), {})
+
+
+def _small_sample_bounds(fit: Fit, group: Source, level: float) -> tuple[_Bounds, str]:
+    """Give a group's small-sample bounds. If it has none, give NaN for them, and the reason."""
+    b10 = _wald_bounds(fit, level).b10
+    # A source serves wherever the data do, though users never hold one.
+    data = cast(Data, group)
+    try:
+        parameters = fit.confint(level, small_sample=data)
+        return _Bounds(b10 and fit.quantile(0.1, level=level, small_sample=data), parameters), ""
+    except (FitError, DataError) as error:
+        unknown = (np.nan, np.nan)
+        return _Bounds(b10 and Estimate(b10.value, *unknown), dict.fromkeys(fit.params, unknown)), str(error)
+
+
+def _estimates(fit: Fit, bounds: _Bounds) -> Row:
+    """Give each parameter with its standard error and any bounds, and then any B10 life with its bounds."""
     stderr = fit.stderr
     cells = []
     for name, value in fit.params.items():
         cells.append((name, value))
         cells.append((f"{name}_stderr", stderr[name]))
-    if not isinstance(fit.distribution, AbstractRegression):
-        b10 = fit.quantile(0.1, level=level)
-        cells += [("b10", b10.value), ("b10_lower", b10.lower), ("b10_upper", b10.upper)]
+        if name in bounds.parameters:
+            lower, upper = bounds.parameters[name]
+            cells += [(f"{name}_lower", lower), (f"{name}_upper", upper)]
+    if bounds.b10 is not None:
+        cells += [("b10", bounds.b10.value), ("b10_lower", bounds.b10.lower), ("b10_upper", bounds.b10.upper)]
 
     # The user names the covariates, and the parameters of a family of their own.
     columns = [*_COUNT_COLUMNS, *(name for name, _ in cells), *_OUTCOME_COLUMNS]

@@ -12,6 +12,7 @@ from relsub_jax._analysis.stand_in import table_of
 from relsub_jax._analysis.turnbull import turnbull
 from relsub_jax._data.table import Table
 from relsub_jax._families.ages_and_fractions import as_ages
+from relsub_jax._model.combinations import Feature, refuse_clashes
 from relsub_jax._results.predictions import critical_z
 from relsub_jax._runtime.errors import DataError, FitWarning, warn
 from relsub_jax._runtime.progress import doing
@@ -71,12 +72,9 @@ def kaplan_meier(data: Data, *, given: float = 0, level: float = 0.95) -> "pd.Da
         raise DataError("`given` must be a single age. Call kaplan_meier once for each.")
     start = float(age)
 
-    table = observed(table_of(open_source(data, "rows")))
-    if table.limit is not None:
-        raise DataError(
-            "Right-truncated data do not show how many units survive, so they have no Kaplan-Meier curve. Fit a "
-            "family, and set it beside them with plot_probability."
-        )
+    source = open_source(data, "rows")
+    refuse_clashes({*source.features, Feature.KAPLAN_MEIER})
+    table = observed(table_of(source))
     watch = Watch(table)
     if start >= watch.last:
         raise DataError(f"No unit was observed after given={start:g}. Give an age below {watch.last:g}.")

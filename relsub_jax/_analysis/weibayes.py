@@ -9,6 +9,7 @@ import numpy as np
 
 from relsub_jax._digest.quadrature import finest
 from relsub_jax._families.weibull import Weibull
+from relsub_jax._model.combinations import Feature, refuse_clashes
 from relsub_jax._model.predictor import NO_COVARIATES
 from relsub_jax._results.predictions import critical_z
 from relsub_jax._runtime.arrays import Array
@@ -47,8 +48,7 @@ def weibayes(data: Data, shape: float, *, level: float = 0.9) -> Weibull:
         raise DataError("`weibayes` needs a shape to assume, such as 2. To estimate it, use fit.")
     shape = checked_shape
     source = open_source(data, f"weibayes {shape} {level}")
-    if source.is_weighted or source.is_truncated:
-        raise DataError("This bound needs every unit that was watched. With weights or right truncation, use fit.")
+    refuse_clashes({*source.features, Feature.WEIBAYES})
 
     log_exposure = _log_exposure_of_rows(source, shape) if source.has_rows else _log_exposure_of_digest(source, shape)
     if not np.isfinite(log_exposure):

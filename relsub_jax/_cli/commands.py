@@ -10,7 +10,7 @@ from typing import Any
 
 import click
 
-from relsub_jax._analysis.compare import COLUMNS, ranking
+from relsub_jax._analysis.compare import COLUMNS, Row, ranking
 from relsub_jax._analysis.failure_modes import fit_modes
 from relsub_jax._analysis.groups import fit_groups
 from relsub_jax._cli.answers import assumed_shape, covariates_at, report, report_bounds
@@ -34,6 +34,7 @@ from relsub_jax._estimators.methods import Method
 from relsub_jax._families.catalogue import COMPARED, FAMILIES
 from relsub_jax._fitting.fit import fit as fit_data
 from relsub_jax._model.regression import Distribution
+from relsub_jax._model.shape_by import find_shape_field
 from relsub_jax._plots.sheet import check_plot_path, write_sheet
 from relsub_jax._results.loading import load
 from relsub_jax._results.predictions import critical_z
@@ -42,9 +43,7 @@ from relsub_jax._results.system_fit import SystemFit
 from relsub_jax._runtime.errors import FitError
 from relsub_jax._sources.opening import Data, open_source
 
-_FROM_THE_DATA = ("profile", "small_sample", "check", "forecast", "robust", "cluster")
-"""These options ask for something that is worked out from the data as well as from the fit."""
-_ONE_FIT_ONLY = ("start", "quantile", "age", "year", "at", "plot", "save", "mode", *_FROM_THE_DATA)
+_ONE_FIT_ONLY = ("start", "quantile", "age", "year", "at", "plot", "save", "mode", "profile", "check", "forecast")
 """These options have no meaning for the table of fits that `--by` prints."""
 
 
@@ -89,7 +88,8 @@ def fit(**options: Any) -> None:
     data = _load_while_compiling(options, [distribution], by, mode, options["cluster"])
 
     if by is not None:
-        table = fit_groups(data, distribution, by=by, method=method, seed=seed, level=options["level"])
+        about_bounds = {name: options[name] for name in ("level", "robust", "cluster", "small_sample")}
+        table = fit_groups(data, distribution, by=by, method=method, seed=seed, **about_bounds)
         print_table(by, list(table.columns), table.to_dict("index"), options["json"], options["csv"])
         return
 
@@ -162,25 +162,36 @@ def compare(**options: Any) -> None:
     A parameter named in --fix is held in each family that has it.
     """
     _check_outputs(options, options["source"])
-    distributions = _distributions_to_compare(options)
+    distributions, passed_over = _distributions_to_compare(options)
     data = _load_while_compiling(options, distributions)
-    rows = ranking(data, distributions)
+    rows = ranking(data, distributions) | passed_over
     print_table("distribution", COLUMNS, rows, options["json"], options["csv"])
 
 
-def _distributions_to_compare(options: Options) -> list[Distribution]:
-    """Build each family that is to be compared, with the values of `--fix` that apply to it."""
+def _distributions_to_compare(options: Options) -> tuple[list[Distribution], dict[str, Row]]:
+    """Build each family that is to be compared, with the values of `--fix` that apply to it.
+
+    Under `--shape-by`, a family without a shape is passed over. It gets a row of the table that says so.
+    """
     families = options["dist"] or COMPARED
     parameters_of = {family: FAMILIES[family]()._family.names for family in families}
     all_parameters = set().union(*parameters_of.values())
 
     distributions = []
+    passed_over: dict[str, Row] = {}
     for family, own_parameters in parameters_of.items():
+        baseline = FAMILIES[family]()
+        if options["shape_by"] and find_shape_field(baseline._family) is None:
+            note = "It has no single shape for --shape-by to vary."
+            passed_over[repr(baseline)] = {"status": "passed over", "note": note}
+            continue
         # A name that no family has is a coefficient or a mistake. Every family gets it, and holds it or refuses it.
         parameters_of_others = all_parameters - set(own_parameters)
         fixed = {name: value for name, value in options["fix"].items() if name not in parameters_of_others}
         distributions.append(build_distribution(family, options, fixed))
-    return distributions
+    if not distributions:
+        raise click.UsageError("None of these families has a single shape for --shape-by to vary. Try --dist weibull.")
+    return distributions, passed_over
 
 
 @click.command()

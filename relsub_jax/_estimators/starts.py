@@ -21,7 +21,6 @@ from relsub_jax._model.predictor import design_matrix
 from relsub_jax._model.problem import Start
 from relsub_jax._model.rows import Rows
 from relsub_jax._runtime.arrays import Array, is_traced, namespace
-from relsub_jax._runtime.errors import DataError
 
 _ROUNDING = 1e-14
 """A relative difference as small as this is taken to be a rounding error."""
@@ -159,12 +158,3 @@ class _WithFirstFailure(NamedTuple):
 
     def solve(self, model: Model, start: Float[Array, " p"], stopping: Stopping) -> Solution:
         return self.data.solve(model, start, stopping)
-
-
-def check_subsampling(model: Model) -> None:
-    """Raise `DataError` if no subsample can estimate the model, because each unit has a threshold of its own."""
-    if model.form.has_moving_threshold:
-        raise DataError(
-            "Under AFT, which failure bounds the threshold depends on the coefficients, so no subsample can be sure "
-            "to hold it. Use Auto or Full."
-        )

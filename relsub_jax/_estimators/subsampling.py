@@ -20,8 +20,9 @@ from relsub_jax._estimators.designs import optimal_probabilities, pilot_probabil
 from relsub_jax._estimators.methods import Plan
 from relsub_jax._estimators.result import Result
 from relsub_jax._estimators.search import best_or_start, has_failures, maximise, with_first
-from relsub_jax._estimators.starts import calibrate, check_subsampling
+from relsub_jax._estimators.starts import calibrate
 from relsub_jax._families.exponential import Exponential
+from relsub_jax._model.combinations import Feature, refuse_clashes
 from relsub_jax._model.coordinates import Model
 from relsub_jax._model.problem import Start
 from relsub_jax._runtime.arrays import Array, namespace, pick, select
@@ -38,7 +39,8 @@ _SHORT_CLIMB = Stopping(tolerance=1e-3, max_steps=30)
 
 def subsampled(key: PRNGKeyArray, model: Model, data: Population, plan: Plan, start: Start | None) -> Result:
     """Run a subsampling plan: one of the paper's estimators, and then the control variate if the plan has one."""
-    check_subsampling(model)
+    if model.form.has_moving_threshold:
+        refuse_clashes({Feature.AFT, Feature.THRESHOLD, Feature.SUBSAMPLING})
     has_pilot = plan.r0 > 0
     if not has_pilot:
         return uniform(key, model, data, plan, start)

@@ -31,7 +31,6 @@ from relsub_jax._model.coordinates import Model
 from relsub_jax._model.problem import Problem, Start
 from relsub_jax._model.regression import AbstractRegression, Distribution, baseline_of
 from relsub_jax._model.rows import Rows
-from relsub_jax._runtime.errors import DataError
 from relsub_jax._sources.chunk_population import ChunkPopulation
 from relsub_jax._sources.source import Source
 from relsub_jax._sources.weighted_rows import digest_to_fit
@@ -146,15 +145,8 @@ def draws_rows(method: Method) -> bool:
     return not isinstance(method, Auto | Full)
 
 
-def check_rows_for(source: Source, method: Method) -> None:
-    """Refuse a subsampling method if the data are a digest alone."""
-    if draws_rows(method) and not source.has_rows:
-        raise DataError(f"{method} draws rows, and a digest has none. Leave the method out, or give the data.")
-
-
 def digest_for(source: Source, distribution: Distribution, method: Method) -> Digest | None:
     """Make the digest that the method starts from. Return None if it starts from the rows."""
-    check_rows_for(source, method)
     if draws_rows(method):
         return None
     columns = source.covariates if isinstance(distribution, AbstractRegression) else ()

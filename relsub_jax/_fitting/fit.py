@@ -24,6 +24,7 @@ from relsub_jax._fitting.estimate import Call, Outcome, draws_rows, estimate
 from relsub_jax._fitting.outliers import outlier_warnings
 from relsub_jax._fitting.report import report
 from relsub_jax._fitting.robust import prepare_robust, with_robust_errors
+from relsub_jax._model.combinations import Feature, refuse_clashes
 from relsub_jax._model.regression import AbstractRegression, Distribution
 from relsub_jax._results.single_fit import Fit
 from relsub_jax._runtime.arrays import is_traced
@@ -113,6 +114,7 @@ def fit_source(
     thread_limit = one_blas_thread if multiplies_matrices else contextlib.nullcontext
     with own_settings(), np.errstate(all="ignore"), thread_limit():
         _refuse_tracing(call)
+        refuse_clashes(features_of_fit(source, method, robust, cluster))
         wants_robust_errors = robust or cluster is not None or source.is_weighted
         if not wants_robust_errors:
             found, _ = _run_steps(source, call)
@@ -120,6 +122,12 @@ def fit_source(
         prepared = prepare_robust(source, cluster)
         found, outcome = _run_steps(prepared.source_to_fit, call)
         return with_robust_errors(found, outcome, prepared)
+
+
+def features_of_fit(source: Source, method: Method, robust: bool, cluster: object) -> set[Feature]:
+    """List the features of the data and of the way to fit them, for `refuse_clashes`."""
+    asked = {Feature.SUBSAMPLING: draws_rows(method), Feature.ROBUST: robust, Feature.CLUSTER: cluster is not None}
+    return source.features | {feature for feature, is_asked in asked.items() if is_asked}
 
 
 def _run_steps(source: Source, call: Call, *, looks_for_outliers: bool = True) -> tuple[Fit, Outcome]:

@@ -67,6 +67,7 @@ def report(source: Source, asked: Method, outcome: Outcome) -> Fit:
         other_maxima=other_maxima,
         warnings=warnings,
         _names=tuple(problem.names),
+        _reading=source.reading,
         _sampling=sampling,
         _subsampling=subsampling,
         _exact=bool(result.exact),

@@ -60,8 +60,6 @@ class _ClusterScores(NamedTuple):
 
 def prepare_robust(source: Source, cluster: ArrayLike | str | None) -> RobustData:
     """Check the user's `cluster`, keep it out of the regression, and rescale any sampling weights."""
-    if not source.has_rows:
-        raise DataError("Robust errors need the rows, and a digest has none. Give the data that it was made from.")
     clusters = None if cluster is None else _clusters_of(source, cluster)
 
     weight_factor = 1.0

@@ -21,12 +21,18 @@ _MOST_LEVELS = 16
 """Each level adds a direction to the derivatives, so that their cost grows with the square of the number."""
 
 
+def find_shape_field(family: Family) -> str | None:
+    """Find the name of the parameter that `shape_by` would vary. Return None if the family has no single shape."""
+    return next((field for field in ("shape", "sigma") if family.positions(field)), None)
+
+
 def shape_field(family: Family) -> str:
     """Give the name of the parameter that `shape_by` varies, or refuse a family that has none."""
-    for field in ("shape", "sigma"):
-        if family.positions(field):
-            return field
-    raise DataError(f"`shape_by` needs a family with one shape or sigma, such as Weibull, not {family.cls.__name__}.")
+    field = find_shape_field(family)
+    if field is None:
+        name = family.cls.__name__
+        raise DataError(f"`shape_by` needs a family with one shape or sigma, such as Weibull, not {name}.")
+    return field
 
 
 def shape_levels(column: str, values: Sequence[str | float]) -> ShapeLevels:

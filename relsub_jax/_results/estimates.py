@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike
 from relsub_jax._estimators.methods import Auto, Method
 from relsub_jax._families import parameters
 from relsub_jax._families.ages_and_fractions import as_ages, as_probabilities
+from relsub_jax._model.combinations import Feature, refuse_clashes
 from relsub_jax._model.regression import Covariates, Distribution, LawAsModel, at_law, codes_at
 from relsub_jax._model.regression_curve import model_curve
 from relsub_jax._results.fitted_likelihood import FittedLikelihood
@@ -78,6 +79,8 @@ class AbstractFit(AbstractPredictions):
     """This gives the result of the goodness-of-fit test on the fitted data."""
     _mode: tuple[str, str | float] | None = None
     """For the fit of one failure mode, this holds the covariate that names the modes and this mode's label."""
+    _reading: str | None = None
+    """For data from files, a line that says which column had which role."""
 
     @property
     def params(self) -> dict[str, float]:
@@ -287,10 +290,7 @@ class AbstractFit(AbstractPredictions):
         if self.status != "regular":
             raise FitError(f"A {self.status} fit has no intervals. Hold a parameter fixed, or fit a simpler family.")
         if self._design_effect is not None:
-            raise FitError(
-                f"The bounds of `{argument}` assume a right family and independent rows without weights, and this fit "
-                "has robust errors. Use its default bounds."
-            )
+            refuse_clashes({Feature.ROBUST, Feature.SMALL_SAMPLE if profile is None else Feature.PROFILE})
 
         # If these are the fitted data, their exact maximum is within about 10 standard errors of subsampling of this
         # fit. A tenth of a standard error of sampling is added in quadrature, so that an exact fit has some room too.

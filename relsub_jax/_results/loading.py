@@ -96,6 +96,7 @@ def _build_fit(content: dict[str, Any], own_family: AbstractDistribution | None)
     sampling = _build_covariance(content["sampling_covariance"], len(names))
     subsampling = _build_covariance(content["subsampling_covariance"], len(names))
     mode = content.get("mode")
+    reading = content.get("reading")
     design_effect = content.get("design_effect")
 
     fit = Fit(
@@ -108,6 +109,7 @@ def _build_fit(content: dict[str, Any], own_family: AbstractDistribution | None)
         other_maxima=tuple(_build_maximum(saved, names) for saved in content["other_maxima"]),
         warnings=tuple(str(warning) for warning in content["warnings"]),
         _names=names,
+        _reading=None if reading is None else str(reading),
         _sampling=sampling,
         _subsampling=subsampling,
         _exact=bool(content["exact"]),

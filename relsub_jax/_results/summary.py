@@ -79,7 +79,7 @@ def sections(
         # A fit with robust errors has no small-sample bounds to recommend.
         is_robust = fit._design_effect is not None
         remedy = "" if is_robust else "Use small_sample= (--small-sample) for bounds that hold."
-        notes.append(f"With so few failures these bounds are too narrow. {remedy}")
+        notes.append(f"With so few failures these bounds are too narrow. {remedy}".strip())
     return Sections(head, tables, notes)
 
 
@@ -92,6 +92,8 @@ def _head(fit: AbstractFit) -> list[str]:
 
     censored = 1 - fit.n_failed / fit.n_units
     lines.append(f"{title(fit)} fit to {fit.n_units:,} units, {fit.n_failed:,} failed ({censored:.2%} censored)")
+    if fit._reading is not None:
+        lines.append(fit._reading)
     lines.append(_method_line(fit))
     if not fit._exact and fit.status == "regular":
         lines.append(_accuracy_line(fit))

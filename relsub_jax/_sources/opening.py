@@ -12,7 +12,7 @@ import jax
 from relsub_jax._data.lifetimes import Lifetimes
 from relsub_jax._data.scan import Scan
 from relsub_jax._digest.digest import Digest, too_many_cells
-from relsub_jax._runtime.errors import DataError
+from relsub_jax._model.combinations import Feature, refuse_clashes
 from relsub_jax._runtime.progress import doing
 from relsub_jax._sources.source import DigestSource, Source
 from relsub_jax._sources.streaming import FileSource
@@ -33,16 +33,18 @@ def check_data(data: Any) -> None:
     raise TypeError(message)
 
 
-def open_source(data: Data, call: str) -> Source:
+def open_source(data: Data | Source, call: str) -> Source:
     """Give the source of some data, ready for use.
 
     `call` describes what is being asked, which must be the same in every process of a distributed run.
     """
+    if isinstance(data, Source):
+        return data
     check_data(data)
     if isinstance(data, Digest):
         return DigestSource(data)
     if data not in _sources:
-        _sources[data] = Source(data._table) if isinstance(data, Lifetimes) else FileSource(data)
+        _sources[data] = Source(data._table, data._reading) if isinstance(data, Lifetimes) else FileSource(data)
     source = _sources[data]
     if isinstance(source, FileSource):
         source.begin(call)
@@ -73,8 +75,7 @@ def digest(data: Lifetimes | Scan) -> Digest:
     <Fit of Exponential: rate=0.02>
     """
     source = open_source(data, "digest")
-    if source.is_weighted:
-        raise DataError("A digest cannot give the errors of a fit with sampling weights. Fit the data themselves.")
+    refuse_clashes({*source.features, Feature.DIGEST})
     found = source.digest(source.covariates)
     if found is None:
         raise too_many_cells(source.covariates)

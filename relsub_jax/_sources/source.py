@@ -18,6 +18,7 @@ from relsub_jax._digest.digest import FAILED, RUNNING, Digest, added
 from relsub_jax._engine.passes import added_up
 from relsub_jax._engine.population import Census
 from relsub_jax._estimators.methods import MOST_EXACT_ROWS
+from relsub_jax._model.combinations import Feature
 from relsub_jax._runtime.devices import devices
 from relsub_jax._runtime.errors import DataError
 from relsub_jax._runtime.threads import parallel_map
@@ -47,7 +48,9 @@ class Source:
     has_rows = True
     """Whether there are rows to pass over. A digest has none."""
 
-    def __init__(self, table: Table | None) -> None:
+    def __init__(self, table: Table | None, reading: str | None = None) -> None:
+        self.reading = reading
+        """For data from files, a line that says which column had which role."""
         self.table = table
         """All the rows, if this process holds them in one piece."""
         self._chunks: list[Chunk] = []
@@ -94,6 +97,16 @@ class Source:
     def is_truncated(self) -> bool:
         """Whether the data are right-truncated."""
         return self.table is not None and self.table.limit is not None
+
+    @property
+    def features(self) -> set[Feature]:
+        """Those of the data's features that rule out some other feature. See `_model/combinations.py`."""
+        present = {
+            Feature.WEIGHTS: self.is_weighted,
+            Feature.RIGHT_TRUNCATION: self.is_truncated,
+            Feature.DIGEST: not self.has_rows,
+        }
+        return {feature for feature, is_present in present.items() if is_present}
 
     @functools.cached_property
     def sampled(self) -> tuple[int, int]:

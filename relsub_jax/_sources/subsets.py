@@ -29,7 +29,7 @@ class Derived(Source):
 
     def __init__(self, whole: Source, change: Callable[[Chunk], Table], without: Collection[str] = ()) -> None:
         """`change` gives the new rows of a chunk, and `without` names the covariates that it removes."""
-        super().__init__(None)
+        super().__init__(None, whole.reading)
         self._whole = whole
         self._change = change
         self._without = without
@@ -64,7 +64,7 @@ def derived(source: Source, change: Callable[[Table], Table], without: Collectio
     """Give the source after a change that treats each row by itself. `without` names the covariates that it removes."""
     # The census comes first: counting small files keeps their rows in a table, so that they are changed only once.
     if source.census.rows and source.table is not None:
-        return Source(change(source.table))
+        return Source(change(source.table), source.reading)
     return Derived(source, lambda chunk: change(chunk.table), without)
 
 
@@ -162,7 +162,7 @@ def groups(source: Source, by: str, others: Sequence[str] | None) -> Iterator[tu
     # The first pass over small files keeps their rows, so there may be a table by now.
     if source.table is not None:
         for label, table in _split(source.table, by):
-            yield label, Source(table)
+            yield label, Source(table, source.reading)
         return
 
     labels = values_of(source, by) if digest is None else digest._values(by)

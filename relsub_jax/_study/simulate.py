@@ -19,6 +19,7 @@ from relsub_jax._families import parameters
 from relsub_jax._fitting.attempts import pose_on
 from relsub_jax._fitting.fit import fit_source
 from relsub_jax._fitting.refusals import check_counts
+from relsub_jax._model.combinations import Feature, refuse_clashes
 from relsub_jax._model.problem import Problem
 from relsub_jax._model.regression import AbstractRegression, Distribution
 from relsub_jax._runtime.devices import devices, own_settings
@@ -91,8 +92,7 @@ def simulate(
     is_fresh = isinstance(data, Scenario)
     sample = data.sample(seed) if isinstance(data, Scenario) else data
     source = open_source(sample, "simulate")
-    if source.is_weighted:
-        raise DataError("A study does not work out the robust errors that sampling weights need. Use fit.")
+    refuse_clashes({*source.features, Feature.SIMULATE})
     problem = pose_on(source, distribution)
     starting_values = problem.start(start)
     if isinstance(data, Scenario):

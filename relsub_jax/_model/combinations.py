@@ -1,0 +1,153 @@
+"""What goes with what: the one table of the features that cannot be used together.
+
+A feature is a kind of data, a kind of model, a method, or something that follows a fit. Each public call lists the
+features that it has been given, and `refuse_clashes` raises the reason if some of them clash. Any combination that is
+not listed here is allowed, and must be right.
+
+The manual's table is written from this one, and `tests/test_combinations.py` tries every pair. So a new feature is
+added to `Feature`, to `CLASHES` if it needs to be, and to that test, which fails until it is.
+"""
+
+import enum
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from relsub_jax._runtime.errors import DataError, FitError
+
+
+class Feature(enum.Enum):
+    """Each value is the feature's name in the manual."""
+
+    # Kinds of data.
+    LATE_ENTRY = "late entry"
+    INTERVALS = "intervals"
+    COUNTS = "counts"
+    WEIGHTS = "sampling weights"
+    RIGHT_TRUNCATION = "right truncation"
+    DIGEST = "a digest"
+    SCAN = "a scan"
+
+    # Models.
+    AFT = "`AFT`"
+    PH = "`PH`"
+    SHAPE_BY = "`shape_by`"
+    MIXTURE = "a mixture"
+    THRESHOLD = "a threshold"
+    OWN_FAMILY = "your own family"
+
+    # Ways to fit.
+    SUBSAMPLING = "`Uniform`, `RDS`, `RDCS`"
+    ROBUST = "`robust`"
+    CLUSTER = "`cluster`"
+    GROUPS = "`fit_groups`"
+    MODES = "`fit_modes`"
+    COMPARE = "`compare`"
+    SIMULATE = "`simulate`"
+
+    # What follows a fit, or takes the data without one.
+    PROFILE = "`profile`"
+    SMALL_SAMPLE = "`small_sample`"
+    CHECK = "`check`"
+    FORECAST = "`forecast`"
+    PLOTS = "plots"
+    SAVE = "`save`"
+    KAPLAN_MEIER = "`kaplan_meier`"
+    WEIBAYES = "`weibayes`"
+
+
+class Clash(NamedTuple):
+    """Some features that cannot all be used together."""
+
+    features: frozenset[Feature]
+    message: str
+    """The reason, and what to do instead."""
+    error: type[Exception]
+
+
+def _clash(*features: Feature, message: str, error: type[Exception] = DataError) -> Clash:
+    return Clash(frozenset(features), message, error)
+
+
+_GIVE_THE_ROWS = "Give the data that it was made from."
+
+CLASHES: tuple[Clash, ...] = (
+    _clash(
+        Feature.DIGEST,
+        Feature.WEIGHTS,
+        message="A digest cannot give the errors of a fit with sampling weights. Fit the data themselves.",
+    ),
+    _clash(
+        Feature.DIGEST,
+        Feature.SUBSAMPLING,
+        message="A subsampling method draws rows, and a digest has none. Leave the method out, or give the data.",
+    ),
+    *(
+        _clash(Feature.DIGEST, errors, message=f"Robust errors need the rows, and a digest has none. {_GIVE_THE_ROWS}")
+        for errors in (Feature.ROBUST, Feature.CLUSTER)
+    ),
+    _clash(
+        Feature.DIGEST,
+        Feature.MODES,
+        message=f"`fit_modes` needs the rows, and a digest has none. {_GIVE_THE_ROWS}",
+    ),
+    _clash(
+        Feature.RIGHT_TRUNCATION,
+        Feature.MODES,
+        message="Under right truncation, whether a unit is listed depends on all modes at once, so they cannot be "
+        "fitted one by one. Add the running units, or fit all the failures together.",
+    ),
+    _clash(
+        Feature.RIGHT_TRUNCATION,
+        Feature.FORECAST,
+        message="Right-truncated data leave out the running units. Give the fleet's units as the data.",
+    ),
+    _clash(
+        Feature.RIGHT_TRUNCATION,
+        Feature.KAPLAN_MEIER,
+        message="Right-truncated data do not show how many units survive, so they have no Kaplan-Meier curve. Fit a "
+        "family, and set it beside them with plot_probability.",
+    ),
+    _clash(
+        Feature.RIGHT_TRUNCATION,
+        Feature.WEIBAYES,
+        message="This bound needs every unit that was watched, and right truncation leaves out the running ones. "
+        "Use fit.",
+    ),
+    _clash(
+        Feature.WEIGHTS,
+        Feature.WEIBAYES,
+        message="This bound needs every unit that was watched, and data with sampling weights are only a sample of "
+        "them. Use fit.",
+    ),
+    _clash(
+        Feature.WEIGHTS,
+        Feature.SIMULATE,
+        message="A study does not work out the robust errors that sampling weights need. Use fit.",
+    ),
+    *(
+        _clash(
+            errors,
+            bounds,
+            message=f"The bounds of {bounds.value} assume a right family and independent rows without weights, and "
+            "this fit has robust errors. Use its default bounds.",
+            error=FitError,
+        )
+        for errors in (Feature.WEIGHTS, Feature.ROBUST, Feature.CLUSTER)
+        for bounds in (Feature.PROFILE, Feature.SMALL_SAMPLE)
+    ),
+    _clash(
+        Feature.AFT,
+        Feature.THRESHOLD,
+        Feature.SUBSAMPLING,
+        message="Under AFT, which failure bounds the threshold depends on the coefficients, so no subsample can be "
+        "sure to hold it. Use Auto or Full.",
+    ),
+)
+
+
+def refuse_clashes(features: Iterable[Feature]) -> None:
+    """Raise the first reason why some of these features cannot be used together, if there is one."""
+    present = frozenset(features)
+    for clash in CLASHES:
+        if clash.features <= present:
+            raise clash.error(clash.message)
