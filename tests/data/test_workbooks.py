@@ -1,8 +1,10 @@
 """Merged cells, formulas and errors, in every format of workbook."""
 
+import re
 import struct
 import zipfile
 
+import openpyxl
 import pandas as pd
 import pytest
 import xlsxwriter
@@ -106,3 +108,40 @@ def test_day_numbers_follow_the_workbooks_own_epoch(tmp_path, from_1904, new_yea
     with pytest.warns(rs.DataWarning, match="Skipped") as notes:
         assert rs.read(path, start_date="in", end_date="out", as_of="2020-01-31").time.tolist() == [30]
     assert len(notes) == 2
+
+
+def write_rows(path, rows, change=lambda sheet: None):
+    book = openpyxl.Workbook()
+    for row in rows:
+        book.active.append(row)
+    change(book.active)
+    book.save(path)
+
+
+@pytest.mark.parametrize("cell", ["#REF!", "=A1+1"])
+@pytest.mark.parametrize(
+    ("pattern", "replacement"),
+    [(rb'<c r="\w+"', b"<c"), (rb'<(c|row) r="\w+"', rb"<\1"), (b'"', b"'"), (b"><(?!/)", b">\n  <")],
+)
+def test_bad_cells_are_found_however_the_xml_is_written(tmp_path, cell, pattern, replacement):
+    path = tmp_path / "units.xlsx"
+    write_rows(path, [["lower", "upper"], [5, 9], [6, cell], [7, 10]])
+    with zipfile.ZipFile(path) as archive:
+        members = {name: archive.read(name) for name in archive.namelist()}
+    sheet = "xl/worksheets/sheet1.xml"
+    members[sheet] = re.sub(pattern, replacement, members[sheet])
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, content in members.items():
+            archive.writestr(name, content)
+    with pytest.raises(rs.DataError, match=r"'upper' must hold numbers.* row 3 "):
+        rs.read(path, **COLUMNS)
+
+
+def test_only_filled_cells_count_towards_a_sheets_size(tmp_path):
+    path = tmp_path / "units.xlsx"
+    rows = [["lower", "upper"], [5, 9], [6, None]]
+    write_rows(path, rows, lambda sheet: setattr(sheet["CZ1048576"], "number_format", "0.0"))
+    assert rs.read(path, **COLUMNS).time.tolist() == [5, 6]
+    write_rows(path, rows, lambda sheet: setattr(sheet["CZ1048576"], "value", 1))
+    with pytest.raises(rs.DataError, match="spans over"):
+        rs.read(path, **COLUMNS)

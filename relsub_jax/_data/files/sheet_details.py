@@ -14,6 +14,8 @@ from collections.abc import Iterator
 from typing import NamedTuple
 from xml.etree import ElementTree
 
+from relsub_jax._data.files.cell_addresses import as_excel_writes, column_number
+
 CellPosition = tuple[int, int]
 """A cell's position is its row and its column, both counted from 0."""
 
@@ -81,14 +83,6 @@ def is_zipped(content: io.BytesIO) -> bool:
     return content.getbuffer()[:2] == b"PK"
 
 
-def column_number(letters: bytes) -> int:
-    """Convert a column's letters to its number: A is 1, Z is 26 and AA is 27."""
-    number = 0
-    for letter in letters:
-        number = 26 * number + (letter - ord("A") + 1)
-    return number
-
-
 def _read_linked(archive: zipfile.ZipFile, workbook: str, link_id: str) -> bytes:
     """Read the member that holds a sheet. An xlsx or xlsb workbook refers to it through a table of links."""
     links = ElementTree.fromstring(archive.read(f"xl/_rels/{workbook}.rels"))
@@ -103,7 +97,7 @@ def _xlsx_details(archive: zipfile.ZipFile, sheet: str) -> SheetDetails:
     entries = ElementTree.fromstring(book).iterfind("{*}sheets/{*}sheet")
     entry = next(entry for entry in entries if entry.get("name") == sheet)
     link_id = next(value for name, value in entry.attrib.items() if name.endswith("}id"))
-    xml = _read_linked(archive, "workbook.xml", link_id)
+    xml = as_excel_writes(_read_linked(archive, "workbook.xml", link_id))
 
     calculates_on_load = bool(re.search(rb'fullCalcOnLoad="(1|true)"', book))
     errors = dict.fromkeys(_uncalculated_formulas(xml, calculates_on_load), _UNCALCULATED)

@@ -18,6 +18,7 @@ from python_calamine import CalamineError, CalamineSheet, CalamineWorkbook
 
 from relsub_jax._data.files import arrow
 from relsub_jax._data.files.blocks import Block
+from relsub_jax._data.files.cell_addresses import cells_spanned, column_number
 from relsub_jax._data.files.header import (
     HEADER_ROWS,
     Header,
@@ -31,7 +32,7 @@ from relsub_jax._data.files.header import (
 from relsub_jax._data.files.margins import closing_kind
 from relsub_jax._data.files.parts import File
 from relsub_jax._data.files.request import option
-from relsub_jax._data.files.sheet_details import CellPosition, MergedRange, column_number, is_zipped, read_details
+from relsub_jax._data.files.sheet_details import CellPosition, MergedRange, is_zipped, read_details
 from relsub_jax._data.words import fold, names_running_units
 from relsub_jax._runtime.errors import DataError
 
@@ -151,7 +152,7 @@ def _load(file: File) -> io.BytesIO:
 
 
 def _unpacks_too_large(content: io.BytesIO) -> bool:
-    """Say whether a zipped workbook declares too many bytes, or a sheet of too many cells."""
+    """Say whether a zipped workbook declares too many bytes, or has a sheet of too many cells."""
     with zipfile.ZipFile(content) as archive:
         if sum(entry.file_size for entry in archive.infolist()) > MAX_WORKBOOK_BYTES:
             return True
@@ -160,7 +161,9 @@ def _unpacks_too_large(content: io.BytesIO) -> bool:
                 continue
             with archive.open(name) as sheet:
                 last_cell = _LAST_CELL.search(sheet.read(_SHEET_HEAD_BYTES))
-            if last_cell and column_number(last_cell[1]) * int(last_cell[2]) > MAX_CELLS:
+            declares_too_many = last_cell and column_number(last_cell[1]) * int(last_cell[2]) > MAX_CELLS
+            # The declared extent includes empty cells that have a format, which the parser does not hold.
+            if declares_too_many and cells_spanned(archive.read(name)) > MAX_CELLS:
                 return True
     return False
 
