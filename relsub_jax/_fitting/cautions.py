@@ -16,6 +16,7 @@ from relsub_jax._fitting.diagnosis import is_of_subsample, loose_parameters
 from relsub_jax._fitting.estimate import Outcome
 from relsub_jax._model.problem import Problem
 from relsub_jax._model.regression import AbstractRegression, baseline_of
+from relsub_jax._model.terms import Stress
 from relsub_jax._results.estimates import Maximum
 from relsub_jax._sources.picking import ranges
 from relsub_jax._sources.source import Source
@@ -38,6 +39,7 @@ def cautions(
         *_irregular_maximum(outcome, params),
         *_family_cautions(outcome, params),
         *_origin_matters(source, outcome.problem),
+        *_wrong_temperature_scale(source, outcome.problem),
         *_close_rival(outcome.result, other_maxima),
         *_coarse_digest(outcome),
         *_small_subsample(source, outcome),
@@ -96,6 +98,18 @@ def _origin_matters(source: Source, problem: Problem) -> list[str]:
         f"This model is a {form.family.cls.__name__} only where {', '.join(far_columns)} is 0, far outside the data, "
         "and another origin would give another fit. Give typical values as origin= (--origin)."
     ]
+
+
+def _wrong_temperature_scale(source: Source, problem: Problem) -> list[str]:
+    """Warn of each stress that is plainly in kelvins under a law for degrees Celsius, or the reverse."""
+    messages = []
+    for term in problem.predictor.terms:
+        if not isinstance(term, Stress):
+            continue
+        ends = source.levels[term.column].ends
+        if ends is not None:
+            messages += term.law.scale_warnings(term.column, *ends)
+    return messages
 
 
 def _close_rival(result: Result, other_maxima: tuple[Maximum, ...]) -> list[str]:

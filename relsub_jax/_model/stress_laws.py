@@ -4,16 +4,26 @@ Under the Arrhenius law, life is proportional to ``exp(E / (k * T))`` at the abs
 ``1 / (k * T)``. Under the power law it is proportional to ``stress ** n``, so the covariate is ``log(stress)``.
 """
 
+import re
+import shlex
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from relsub_jax._data.words import fold
 from relsub_jax._runtime.arrays import Array, namespace
 from relsub_jax._runtime.errors import DataError
 
 KELVINS_PER_EV = 11604.51812
 """One over Boltzmann's constant (CODATA 2018), so that an Arrhenius coefficient is an activation energy in eV."""
+
+_FREEZING_IN_KELVINS = 273.0
+_COLDEST_TEST_IN_KELVINS = 200.0
+_HOTTEST_TEST_IN_KELVINS = 600.0
+"""Nearly all life tests are run between these two, which are about -73 and 327 degrees Celsius."""
+KELVINS_IN_NAME = re.compile(r"kelvin|\b(deg ?)?k\b")
+CELSIUS_IN_NAME = re.compile(r"celsius|centigrade|\b(deg ?)?c\b")
 
 
 class StressLaw(NamedTuple):
@@ -29,6 +39,8 @@ class StressLaw(NamedTuple):
     """This maps the covariate back to that excess."""
     meaning: str
     """This says what the coefficient is in an accelerated-failure-time model."""
+    in_other_scale: str | None = None
+    """For a law of temperature, this names the same law in kelvins if this one is in Celsius, and the reverse."""
 
     def transformed(self, stress: Array) -> Array:
         """Give the covariate for each stress, or NaN where the stress is impossible. The stresses may be traced."""
@@ -41,8 +53,38 @@ class StressLaw(NamedTuple):
         """Give the covariate for each stress in the column `name`, and refuse an impossible stress."""
         are_all_possible = stress.size == 0 or stress.min() > self.least
         if not are_all_possible:
-            raise DataError(f"The stress {name!r} holds {stress.min():g}. Give {self.unit} above {self.least:g}.")
+            hint = f" For degrees Celsius, use the law {self.in_other_scale!r}." if self._takes_kelvins else ""
+            raise DataError(f"The stress {name!r} holds {stress.min():g}. Give {self.unit} above {self.least:g}.{hint}")
         return np.asarray(self.transformed(stress))
+
+    @property
+    def _takes_kelvins(self) -> bool:
+        return self.in_other_scale is not None and self.least == 0
+
+    def scale_warnings(self, name: str, lowest: float, highest: float) -> list[str]:
+        """Warn if the temperatures in the column `name`, from `lowest` to `highest`, are plainly in the other scale.
+
+        Where the values suit both scales, as 300 to 400 do, a name such as "celsius" is believed.
+        """
+        if self.in_other_scale is None:
+            return []
+        says_kelvins = KELVINS_IN_NAME.search(fold(name)) is not None
+        says_celsius = CELSIUS_IN_NAME.search(fold(name)) is not None
+        could_be_kelvins = lowest >= _COLDEST_TEST_IN_KELVINS
+        if self._takes_kelvins:
+            is_all_frozen = highest < _FREEZING_IN_KELVINS
+            is_mistaken = not could_be_kelvins or (is_all_frozen and not says_kelvins) or says_celsius
+        else:
+            are_usual_kelvins = lowest >= _FREEZING_IN_KELVINS and highest <= _HOTTEST_TEST_IN_KELVINS
+            is_mistaken = (are_usual_kelvins and not says_celsius) or (could_be_kelvins and says_kelvins)
+        if not is_mistaken:
+            return []
+        other_unit = STRESS_LAWS[self.in_other_scale].unit
+        return [
+            f"The stress {name!r} runs from {lowest:g} to {highest:g}, and its law takes {self.unit}. If these are "
+            f"{other_unit}, as they seem to be, the fit is wrong: use the law {self.in_other_scale!r} "
+            f"(--stress {shlex.quote(f'{name}={self.in_other_scale}')})."
+        ]
 
     def raw(self, covariate: float) -> float:
         """Give the stress that has this covariate. It is rounded to 12 digits, so that 85 comes back as 85."""
@@ -62,8 +104,17 @@ def _log(stress: Array) -> Array:
 _ENERGY = "the activation energy in eV"
 
 STRESS_LAWS = {
-    "arrhenius": StressLaw(least=-273.15, unit="degrees Celsius", covariate=_per_ev, inverse=_per_ev, meaning=_ENERGY),
-    "arrhenius_kelvin": StressLaw(least=0.0, unit="kelvins", covariate=_per_ev, inverse=_per_ev, meaning=_ENERGY),
+    "arrhenius": StressLaw(
+        least=-273.15,
+        unit="degrees Celsius",
+        covariate=_per_ev,
+        inverse=_per_ev,
+        meaning=_ENERGY,
+        in_other_scale="arrhenius_kelvin",
+    ),
+    "arrhenius_kelvin": StressLaw(
+        least=0.0, unit="kelvins", covariate=_per_ev, inverse=_per_ev, meaning=_ENERGY, in_other_scale="arrhenius"
+    ),
     "power": StressLaw(least=0.0, unit="values", covariate=_log, inverse=np.exp, meaning="the power of the stress"),
 }
 """These are the laws that the argument `stress` may name."""
