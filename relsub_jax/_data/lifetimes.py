@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from relsub_jax._data.building import build_table
 from relsub_jax._data.columns import Categorical, Origin, as_numbers
 from relsub_jax._data.dropped import Tally, report_dropped
+from relsub_jax._data.labels import warn_of_doubtful_labels
 from relsub_jax._data.table import Table
 from relsub_jax._runtime.errors import DataError
 
@@ -95,6 +96,7 @@ class Lifetimes:
         }
         table, dropped = build_table(given, covariates, Origin(), drop_invalid)
         self._hold(table, dropped)
+        warn_of_doubtful_labels(table)
 
     @classmethod
     def from_times(cls, failures: ArrayLike, running: ArrayLike = ()) -> Self:
@@ -152,6 +154,7 @@ class Lifetimes:
             "truncated_at": truncated_at,
         }
         table, dropped = build_table(given, covariates, Origin(), drop_invalid)
+        warn_of_doubtful_labels(table)
         return cls._from_table(table, dropped)
 
     @classmethod

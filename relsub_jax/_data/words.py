@@ -85,7 +85,7 @@ def vocabularies(role: str) -> dict[str, dict[str, bool]]:
 
 def role_by_name(name: str) -> str | None:
     """Tell from a column's name what a 1 in it means, "failed" or "censored". Returns None if the name is unclear."""
-    phrase = _as_phrase(name)
+    phrase = as_phrase(name)
     roles = [role for role, pattern in _ROLE_IN_NAME.items() if pattern.search(phrase)]
     if len(roles) != 1 or _NEGATION_IN_NAME.search(phrase):
         return None
@@ -94,13 +94,13 @@ def role_by_name(name: str) -> str | None:
 
 def names_a_flag(name: str) -> bool:
     """Tell whether a column's name suggests that it holds flags, in either sense."""
-    phrase = _as_phrase(name)
+    phrase = as_phrase(name)
     return any(pattern.search(phrase) for pattern in (_STATUS_IN_NAME, *_ROLE_IN_NAME.values()))
 
 
 def names_causes(name: str) -> bool:
     """Tell whether a column's name suggests that it holds causes of failure."""
-    return _CAUSES_IN_NAME.search(_as_phrase(name)) is not None
+    return _CAUSES_IN_NAME.search(as_phrase(name)) is not None
 
 
 def means_no_cause(label: str) -> bool:
@@ -111,21 +111,21 @@ def means_no_cause(label: str) -> bool:
 
 def names_units_entering(name: str) -> bool:
     """Tell whether a column's name suggests that it counts the units that entered an interval."""
-    return _ENTERING_IN_NAME.search(_as_phrase(name)) is not None
+    return _ENTERING_IN_NAME.search(as_phrase(name)) is not None
 
 
 def names_units_left(name: str) -> bool:
     """Tell whether a column's name suggests that it counts the units that were left after a readout."""
-    return _LEFT_IN_NAME.search(_as_phrase(name)) is not None
+    return _LEFT_IN_NAME.search(as_phrase(name)) is not None
 
 
 def names_running_units(name: str) -> bool:
     """Tell whether the name of a file, a sheet or a column of ages suggests that it lists running units."""
-    phrase = _as_phrase(name.replace("-", " "))
+    phrase = as_phrase(name.replace("-", " "))
     return _RUNNING_UNITS_IN_NAME.search(phrase) is not None and "uncens" not in phrase
 
 
-def _as_phrase(name: str) -> str:
+def as_phrase(name: str) -> str:
     """Split a column's name into lower-case words, so that "isFailed" and "IS_FAILED" both become "is failed"."""
     return fold(_CAMEL_CASE_BOUNDARY.sub(" ", name))
 

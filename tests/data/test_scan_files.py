@@ -84,7 +84,8 @@ def test_parquet_memory_does_not_follow_the_size_of_a_row_group(tmp_path):
 @pytest.mark.parametrize("kind", ["csv", "parquet"])
 def test_a_file_that_changes_between_passes_is_refused(kind, tmp_path):
     scan = rs.scan(source_of(kind, fleet(10), tmp_path), **COLUMNS)
-    assert scan.n_units == 10
+    with pytest.warns(rs.DataWarning, match="column 'units' was not used"):
+        assert scan.n_units == 10
     source_of(kind, fleet(20), tmp_path)
     with pytest.raises(rs.DataError, match="changed or removed"):
         list(scan._batches(0, 5))

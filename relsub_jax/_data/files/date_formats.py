@@ -29,7 +29,7 @@ def remedy_for_unread(unread: Sequence[str], cells: Sequence[str]) -> str:
     step = len(cells) // _CELLS_TRIED + 1
     sample = [*unread[:_CELLS_TRIED], *cells[::step]]
     example = unread[0]
-    n_unfit = {form: sum(moment(cell, form) is None for cell in sample) for form in _formats_of(example)}
+    n_unfit = {form: sum(moment(cell, form) is None for cell in sample) for form in formats_of(example)}
     fewest = min(n_unfit.values(), default=len(sample))
     # A stray cell such as "unknown" fits no format, and must not hide the one that fits the rest.
     if 4 * fewest > len(sample):
@@ -39,7 +39,7 @@ def remedy_for_unread(unread: Sequence[str], cells: Sequence[str]) -> str:
 
 def remedy_for_ambiguous(cell: str) -> str:
     """Word the advice for a date such as 03.04.2020, in which either the day or the month may come first."""
-    formats = [form for form in _formats_of(cell) if "%Y" in form]
+    formats = [form for form in formats_of(cell) if "%Y" in form]
     return _give_one_of(formats or ["%d/%m/%Y", "%m/%d/%Y"], cell)
 
 
@@ -53,7 +53,7 @@ def _give_one_of(formats: Sequence[str], example: str) -> str:
     return f"give their form: {', or '.join(choices)}"
 
 
-def _formats_of(cell: str) -> list[str]:
+def formats_of(cell: str) -> list[str]:
     """List the usual formats that read a cell. A time of day needs no codes, since it may follow any format."""
     with_clock = DATE_AND_CLOCK.fullmatch(cell)
     date = with_clock["date"] if with_clock else cell

@@ -8,10 +8,12 @@ Each part, which is a file or a data frame, goes through four steps:
 4. `unit_rows` works out ages from dates, and checks the rows.
 """
 
+import functools
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
+from relsub_jax._data.appearances import ROWS_JUDGED
 from relsub_jax._data.columns import Categorical
 from relsub_jax._data.dropped import Tally
 from relsub_jax._data.files import arrow, dates, found_failed
@@ -22,6 +24,7 @@ from relsub_jax._data.files.covariate_cells import labels_remedy
 from relsub_jax._data.files.decoding import PartDecoder, RequestState
 from relsub_jax._data.files.header import WantedColumns
 from relsub_jax._data.files.missing_survivors import SurvivorCheck
+from relsub_jax._data.files.mistaken_roles import RoleCheck
 from relsub_jax._data.files.outcome_filter import OutcomeFilterCheck
 from relsub_jax._data.files.paired_columns import paired_blocks
 from relsub_jax._data.files.parts import File, Frame, Part
@@ -33,6 +36,7 @@ from relsub_jax._data.files.text import text_blocks
 from relsub_jax._data.files.transposed_chart import SHIPPED, chart_blocks
 from relsub_jax._data.files.unit_rows import valid_rows
 from relsub_jax._data.files.where import RowFilter
+from relsub_jax._data.labels import LabelCheck
 from relsub_jax._data.table import Table
 from relsub_jax._data.words import fold
 from relsub_jax._runtime.errors import DataError
@@ -84,6 +88,9 @@ class Reader:
         self._running_sheets = {(part.path, part.member): part.sheet for part in parts if isinstance(part, RunningFile)}
         self._survivor_check = SurvivorCheck(request, parts)
         self._stand_in_check = StandInCheck(request)
+        self._label_check = LabelCheck()
+        # The columns have the same roles in every part, so only the first part that is read has them questioned.
+        self._questioned_part: Part | None = None
         self._finished: set[Part] = set()
         self._has_warned = False
         # `build_table` records here which covariates are failure modes, so that it treats all the blocks alike.
@@ -108,30 +115,31 @@ class Reader:
         folders = {fold(name): value for name, value in part.partitions}
         return {name: folders[fold(name)] for name in self._column_names if fold(name) in folders}
 
-    def _blocks(self, part: Part, constants: dict[str, str], n_rows: int) -> Iterator[Block]:
-        """Cut a part into blocks of raw cells, and add the columns that its folders give."""
+    def _raw_blocks(self, part: Part, n_rows: int, wanted: WantedColumns) -> Iterator[Block]:
+        """Cut some columns of a part into blocks of raw cells."""
         request = self._request
-        stored_names = [name for name in self._column_names if name not in constants]
-        labels = self._state.row_filter.wanted_labels
         sheet = request.sheet
         skipped_sheet = None
         if isinstance(part, RunningFile):
             sheet = part.sheet
         elif isinstance(part, File):
             skipped_sheet = self._running_sheets.get((part.path, part.member))
+        return blocks_of(
+            part,
+            wanted,
+            n_rows,
+            self._state.row_filter.wanted_labels,
+            sheet=sheet,
+            delimiter=request.delimiter,
+            encoding=request.encoding,
+            skipped_sheet=skipped_sheet,
+        )
 
-        def read(wanted: WantedColumns) -> Iterator[Block]:
-            return blocks_of(
-                part,
-                wanted,
-                n_rows,
-                labels,
-                sheet=sheet,
-                delimiter=request.delimiter,
-                encoding=request.encoding,
-                skipped_sheet=skipped_sheet,
-            )
-
+    def _blocks(self, part: Part, constants: dict[str, str], n_rows: int) -> Iterator[Block]:
+        """Cut a part into blocks of raw cells, and add the columns that its folders give."""
+        request = self._request
+        stored_names = [name for name in self._column_names if name not in constants]
+        read = functools.partial(self._raw_blocks, part, n_rows)
         blocks: Iterable[Block]
         if request.is_warranty_chart:
             blocks = chart_blocks(read, stored_names, self._state.roles["count"], part.label)
@@ -156,7 +164,12 @@ class Reader:
         decoder = PartDecoder(state, part)
         # The columns of a data frame are the user's own memory, which may change later.
         must_copy = isinstance(part, Frame)
-        for units in laid_out(decoder.decode(blocks), self._request):
+        parsed = decoder.decode(blocks)
+        if first_block is not None and is_first_pass and self._questioned_part in (None, part):
+            self._questioned_part = part
+            read_again = functools.partial(self._raw_blocks, part, ROWS_JUDGED)
+            parsed = RoleCheck(self._request, part, first_block.header, read_again).watching(parsed)
+        for units in laid_out(parsed, self._request):
             table, dropped = valid_rows(units, self._request, state.roles, must_copy, self._are_modes)
             part.check_unchanged()
             if table.n_rows:
@@ -164,6 +177,7 @@ class Reader:
             if table.n_rows and is_first_pass:
                 self._survivor_check.observe_rows(units, table)
                 self._stand_in_check.observe(table)
+                self._label_check.observe(table)
             yield table, dropped.plus(self._malformed_tally(decoder.take_malformed_count()))
 
     def _state_for(self, part: Part, first_block: Block) -> RequestState:
@@ -209,6 +223,8 @@ class Reader:
             self._has_warned = True
             self._survivor_check.warn()
             self._stand_in_check.warn()
+            self._label_check.warn()
+            self._state.row_filter.near_misses.warn()
 
 
 def _roles_with_dates(request: Request) -> dict[str, str]:

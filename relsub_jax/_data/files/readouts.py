@@ -192,6 +192,10 @@ class _Reading(NamedTuple):
     def is_possible(self) -> bool:
         return bool((self.removed >= 0).all())
 
+    @property
+    def is_proved(self) -> bool:
+        return self.n_matches >= _MATCHES_FOR_PROOF and not self.n_removals
+
 
 def _readings(rows: ParsedRows, tests: np.ndarray, role: str) -> tuple[_Reading, _Reading]:
     """Read a column as the units that entered each interval, and as those that were left after it."""
@@ -215,6 +219,15 @@ def _readings(rows: ParsedRows, tests: np.ndarray, role: str) -> tuple[_Reading,
         return _Reading(removed, n_matches, n_removals)
 
     return reading(is_entering=True), reading(is_entering=False)
+
+
+def weigh_as_units_on_test(
+    time: np.ndarray, failed: np.ndarray, good: np.ndarray, tests: np.ndarray
+) -> tuple[bool, bool]:
+    """Tell whether the column `good` could count the units on test at each age, and whether its values prove that."""
+    rows = ParsedRows({"time": time, "failed": failed, "count": good}, {}, range(len(time)), place="row")
+    possible = [reading for reading in _readings(rows, tests, "count") if reading.is_possible]
+    return bool(possible), any(reading.is_proved for reading in possible)
 
 
 def removed_from_units_on_test(rows: ParsedRows, tests: np.ndarray, name: str) -> np.ndarray:
@@ -251,9 +264,8 @@ def checked_removals(rows: ParsedRows, tests: np.ndarray, name: str, may_repair:
     if not possible:
         return rows.roles["censored"]
     best = max(possible, key=lambda reading: reading.n_matches)
-    is_proved = best.n_matches >= _MATCHES_FOR_PROOF and not best.n_removals
     is_the_only_proved = sum(reading.n_matches == best.n_matches for reading in possible) == 1
-    if may_repair and is_proved and is_the_only_proved:
+    if may_repair and best.is_proved and is_the_only_proved:
         warn(
             f"Column {name!r} falls by exactly the failures from each row to the next, so it is read as the units "
             "still on test (at risk), and not as units removed. To say so, give it as count= (--count) in place of "

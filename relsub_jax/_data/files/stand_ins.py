@@ -29,7 +29,7 @@ _FEWEST_BLANKS = 3
 _LEAST_SHARE_OF_BLANKS = 0.01
 """In a list without flags, ages that are missing in fewer rows than these may be mere omissions."""
 
-_LARGE_STAND_INS = [*(10.0**digits - 1 for digits in range(3, 11)), 999.9, 9999.9, 99999.9, 2.0**15 - 1, 2.0**31 - 1]
+LARGE_STAND_INS = [*(10.0**digits - 1 for digits in range(3, 11)), 999.9, 9999.9, 99999.9, 2.0**15 - 1, 2.0**31 - 1]
 """These are runs of nines, and the greatest signed integers of 16 and 32 bits."""
 _ROWS_SAMPLED = 4096
 """A convention shows in many rows, so a long table is only sampled."""
@@ -96,7 +96,7 @@ class StandInCheck:
         ages = ends_of(sample)
         counts = sample.sampled()
         units = np.ones(sample.n_rows) if counts is None else counts
-        is_suspect = np.isin(ages, _LARGE_STAND_INS)
+        is_suspect = np.isin(ages, LARGE_STAND_INS)
         for age in np.unique(ages[is_suspect]).tolist():
             self._failed[age] += units[(ages == age) & sample.failed].sum()
             self._running[age] += units[(ages == age) & ~sample.failed].sum()

@@ -15,6 +15,7 @@ from relsub_jax._data.files import arrow
 from relsub_jax._data.files.blocks import Block
 from relsub_jax._data.files.header import listing
 from relsub_jax._data.files.request import option
+from relsub_jax._data.labels import NearMissCheck
 from relsub_jax._data.words import tidy
 from relsub_jax._runtime.errors import DataError
 
@@ -46,6 +47,9 @@ class RowFilter:
         self._other_labels: dict[str, set[str]] = {name: set() for name in where}
         self._matched_columns: set[str] = set()
         self._kept_any_row = False
+        # Numbers, true and false already match in any spelling.
+        as_words = {name: labels for name, labels in self.wanted.items() if not self._wanted_numbers[name]}
+        self.near_misses = NearMissCheck(as_words)
 
     @property
     def wanted_labels(self) -> list[str]:
@@ -59,6 +63,7 @@ class RowFilter:
             is_wanted = label in self.wanted[name] or _as_number(label) in self._wanted_numbers[name]
             if not is_wanted:
                 self._other_labels[name].add(label)
+                self.near_misses.observe(name, [label])
                 return False
             self._matched_columns.add(name)
         return True
@@ -90,6 +95,7 @@ class RowFilter:
     def _matching_rows(self, block: Block, name: str, spellings: Spellings) -> np.ndarray:
         """Mask the rows that meet the condition on one column."""
         codes, labels = arrow.distinct(block.columns[name])
+        self.near_misses.observe(name, labels)
         wanted = set(self.wanted[name])
         label_matches = np.array([label in wanted for label in labels], bool)
         if self._wanted_numbers[name]:
