@@ -301,6 +301,11 @@ def assumed_shape(distribution: Distribution) -> float | None:
     return None
 
 
+def reading_of(data: Data) -> str | None:
+    """Give the line that says which column had which role. Returns None for data that were not read from a table."""
+    return getattr(data, "_reading", None)
+
+
 def report_bounds(data: Data, n_units: int, shape: float, options: Options) -> None:
     """Print one-sided lower bounds on life for data with no failures, at an assumed Weibull shape (Weibayes)."""
     refuse(options, _NEED_A_FIT, "needs a fit, and with no failures there is only a bound")
@@ -333,5 +338,7 @@ def report_bounds(data: Data, n_units: int, shape: float, options: Options) -> N
     rows = [[label, summary.number(bound)] for label, bound in bounds.items()]
     headline = f"None of the {n_units:,} units has failed, so there is no estimate, only a bound (Weibayes)."
     note = f"It assumes a Weibull with shape {shape:g}, and is only as good as that assumption."
-    sections = summary.Sections([headline], [[header_row, *rows]], [note])
+    reading = reading_of(data)
+    notes = [note] if reading is None else [note, reading]
+    sections = summary.Sections([headline], [[header_row, *rows]], notes)
     click.echo(summary.as_text(sections))

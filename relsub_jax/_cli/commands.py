@@ -13,7 +13,7 @@ import click
 from relsub_jax._analysis.compare import COLUMNS, Row, ranking
 from relsub_jax._analysis.failure_modes import fit_modes
 from relsub_jax._analysis.groups import fit_groups
-from relsub_jax._cli.answers import assumed_shape, covariates_at, report, report_bounds
+from relsub_jax._cli.answers import assumed_shape, covariates_at, reading_of, report, report_bounds
 from relsub_jax._cli.compiling import compiling_meanwhile
 from relsub_jax._cli.options import (
     Options,
@@ -90,7 +90,7 @@ def fit(**options: Any) -> None:
     if by is not None:
         about_bounds = {name: options[name] for name in ("level", "robust", "cluster", "small_sample")}
         table = fit_groups(data, distribution, by=by, method=method, seed=seed, **about_bounds)
-        print_table(by, list(table.columns), table.to_dict("index"), options["json"], options["csv"])
+        print_table(by, list(table.columns), table.to_dict("index"), options["json"], options["csv"], reading_of(data))
         return
 
     result: Fit | SystemFit | None
@@ -165,7 +165,7 @@ def compare(**options: Any) -> None:
     distributions, passed_over = _distributions_to_compare(options)
     data = _load_while_compiling(options, distributions)
     rows = ranking(data, distributions) | passed_over
-    print_table("distribution", COLUMNS, rows, options["json"], options["csv"])
+    print_table("distribution", COLUMNS, rows, options["json"], options["csv"], reading_of(data))
 
 
 def _distributions_to_compare(options: Options) -> tuple[list[Distribution], dict[str, Row]]:

@@ -15,6 +15,7 @@ from relsub_jax._cli.backblaze import backblaze
 from relsub_jax._cli.commands import compare, fit, show
 from relsub_jax._cli.compiling import cached_kernels
 from relsub_jax._cli.demo import demo
+from relsub_jax._cli.output import keeping_data_warnings
 from relsub_jax._runtime.errors import DataError, FitError
 from relsub_jax._runtime.importing import BEGAN
 from relsub_jax._runtime.progress import status_line
@@ -26,8 +27,10 @@ _ALLOCATIONS_BETWEEN_COLLECTIONS = 50_000
 
 @click.group(commands=[fit, compare, show, backblaze, demo], context_settings={"max_content_width": 110})
 @click.version_option(__version__, prog_name="relsub")
-def relsub() -> None:
+@click.pass_context
+def relsub(context: click.Context) -> None:
     """Fit lifetime distributions to massive, heavily censored, left-truncated reliability data."""
+    context.with_resource(keeping_data_warnings(context))
 
 
 def _reduce_garbage_collection() -> None:

@@ -204,7 +204,7 @@ def load_data(options: Options, *labels: str | None) -> Data:
 
     says_how_to_read = any(options[name] for name in (*ROLES, "layout"))
     if not says_how_to_read:
-        from relsub_jax._cli.preview import single_column
+        from relsub_jax._cli.preview.showing import single_column
 
         # A file of one column is a list of failure times. For any other file this raises an error, with a preview.
         arguments["time"] = single_column(options)

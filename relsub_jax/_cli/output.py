@@ -5,18 +5,50 @@ import io
 import json
 import math
 import sys
-from collections.abc import Mapping, Sequence
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import click
 
 from relsub_jax._results.storage import jsonable
 from relsub_jax._results.summary import aligned, number
+from relsub_jax._runtime.errors import DataWarning
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
 """A spreadsheet runs a cell that begins with one of these as a formula."""
 _LIKELIHOOD_COLUMNS = ("loglik", "aic", "bic")
 """These are compared by their differences, so they are printed to fixed decimals and not to significant digits."""
+_DATA_WARNINGS = "relsub.data_warnings"
+"""Under this key, Click's context holds the warnings about the data that the command has given so far."""
+
+
+@contextmanager
+def keeping_data_warnings(context: click.Context) -> Iterator[None]:
+    """Keep each warning about the data as it is shown, so that JSON can carry it to a program that reads no stderr."""
+    messages = context.meta[_DATA_WARNINGS] = []
+    show = warnings.showwarning
+
+    def keep_and_show(message: Warning | str, category: type[Warning], *args: Any, **kwargs: Any) -> None:
+        if issubclass(category, DataWarning):
+            messages.append(str(message))
+        show(message, category, *args, **kwargs)
+
+    warnings.showwarning = keep_and_show
+    try:
+        yield
+    finally:
+        warnings.showwarning = show
+
+
+def _with_data_warnings(content: Mapping[str, Any]) -> Mapping[str, Any]:
+    """Put the warnings about the data before an object's own. If there are none, it stays as it is."""
+    context = click.get_current_context(silent=True)
+    messages = [] if context is None else context.meta.get(_DATA_WARNINGS, [])
+    if not messages:
+        return content
+    return {**content, "warnings": list(dict.fromkeys([*messages, *content.get("warnings", ())]))}
 
 
 def spreadsheet_safe(label: str) -> str:
@@ -25,15 +57,28 @@ def spreadsheet_safe(label: str) -> str:
     return f"'{label}" if looks_like_formula else label
 
 
-def print_json(content: Any) -> None:
-    """Print strict JSON, which has no NaN or infinity."""
-    click.echo(json.dumps(jsonable(content), indent=2, allow_nan=False))
+def print_json(content: Mapping[str, Any] | Sequence[Mapping[str, Any]]) -> None:
+    """Print strict JSON, which has no NaN or infinity. The object, or each row of a table, gets the data's warnings."""
+    complete: object
+    if isinstance(content, Mapping):
+        complete = _with_data_warnings(content)
+    else:
+        complete = [_with_data_warnings(row) for row in content]
+    click.echo(json.dumps(jsonable(complete), indent=2, allow_nan=False))
 
 
 def print_table(
-    key: str, columns: Sequence[str], records: Mapping[Any, Mapping[str, Any]], as_json: bool, as_csv: bool
+    key: str,
+    columns: Sequence[str],
+    records: Mapping[Any, Mapping[str, Any]],
+    as_json: bool,
+    as_csv: bool,
+    reading: str | None = None,
 ) -> None:
-    """Print a row for each record, with its name under the heading `key`. The column of `Fit` objects is left out."""
+    """Print a row for each record, with its name under the heading `key`. The column of `Fit` objects is left out.
+
+    `reading` says what was read. It follows a table of text, and has no place in CSV or JSON.
+    """
     printable = [column for column in columns if column != "fit"]
     headings = [key, *printable]
     rows = []
@@ -47,6 +92,8 @@ def print_table(
         _print_csv([headings, *rows])
     else:
         _print_text(headings, rows)
+        if reading is not None:
+            click.echo(f"\n{reading}")
 
 
 def _nan_to_none(value: Any) -> Any:

@@ -80,7 +80,9 @@ def test_tables_keep_labels_as_text(relsub, pumps):
     assert [row["site"] for row in rows] == ["'=A1", "B", "C"]
     assert float(rows[1]["shape"]) == rs.fit_groups(pumps[1], rs.Weibull(), by="site").loc["B", "shape"]
     out = relsub("compare", pumps[0], *COLUMNS, "--dist", "exponential", "--dist", "weibull", "--fix", "shape=2")[1]
-    assert [line.split()[0] for line in out.splitlines()] == ["distribution", "Weibull(shape=2)", "Exponential()"]
+    table, reading = out.split("\n\n")
+    assert [line.split()[0] for line in table.splitlines()] == ["distribution", "Weibull(shape=2)", "Exponential()"]
+    assert reading == "Read 'time' as age, 'failed' as failure flag, 'entry' as entry age.\n"
 
 
 @pytest.mark.parametrize(

@@ -36,7 +36,10 @@ def suggested(tmp_path, text):
         ("120 1\n130 0\n", ["--time 1 --failed 2", "--time 1 --censored 2"]),
         ("Start,End,Frequency\n*,10,20\n10,*,50\n", ["--lower Start --upper End --count Frequency"]),
         ("in,out\n2020-01-01,\n2020-01-01,2021-01-01\n", ["--start-date in --end-date out --as-of YYYY-MM-DD"]),
-        ("Month,Sold,Jul 2010,Aug 2010\nJun 2010,90,3,3\nJul 2010,80,-,2\n", ["--layout nevada --count Sold"]),
+        (
+            "Month,Sold,Jul 2010,Aug 2010\nJun 2010,90,3,3\nJul 2010,80,-,2\n",
+            ["--layout nevada --count Sold", "--layout nevada --count Sold --returns within"],
+        ),
         ("failures,suspensions\n5,9\n6,\n", ["--layout columns --failed failures --censored suspensions"]),
     ],
 )
