@@ -100,6 +100,9 @@ def test_blanks_in_a_sparse_chart_are_zeros(load):
 def test_what_is_doubtful_in_a_chart_is_said(load):
     with pytest.warns(rs.DataWarning, match="only zeros after age 2"):
         load("m,n,2,3,4,5\n1,100,8,9,0,0\n2,100,,4,7,0\n3,100,,,3,8\n", layout="nevada", count="n")
+    with pytest.warns(rs.DataWarning, match="had to be inferred"):
+        sparse = load("m,n,MIS 1,MIS 2,MIS 3\n1,100,,,1\n2,100,1,,\n3,100,,,\n", layout="nevada", count="n")
+    assert units(sparse) == {(1, 1): 1, (3, 3): 1, (3, INF): 99, (2, INF): 99, (1, INF): 100}
     header = "m,n,MIS 1,MIS 2,MIS 3,MIS 4,MIS 5\n"
     with pytest.warns(rs.DataWarning, match="running totals"):
         load(header + "1,99,1,3,4,6,9\n2,99,2,2,5,7,\n3,99,1,4,6,,\n4,99,2,3,,,\n", layout="nevada", count="n")

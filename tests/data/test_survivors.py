@@ -66,6 +66,7 @@ def workbook(**sheets):
     [
         ("5\n7\n", "8\n9\n", {"time": 1}),
         ("to failure\n5\n7\n", "so far\n8\n9\n", {"time": "to failure"}),
+        ("hours\n5\n7\n", "hours so far\n8\n9\n", {"time": "hours"}),
         ("t\n5\n7\n", "t\n8\n9\n", {"time": "t", "all_failed": True}),
         ("t,state\n5,failed\n7,failed\n", "id,t\na,8\nb,9\n", {"time": "t", "failed": "state"}),
         ("t,c\n5,0\n8,1\n", "t,c\n7,0\n9,1\n", {"time": "t", "censored": "c"}),
@@ -81,6 +82,16 @@ def workbook(**sheets):
 )
 def test_a_second_file_of_running_units(load, failures, running, options):
     assert rows(load(failures, running=write("rest.csv", running), **options)) == BOTH_LISTS
+
+
+def test_an_empty_list_of_running_units_brings_a_warning(load):
+    with pytest.warns(rs.DataWarning, match="although running="):
+        load("t\n5\n7\n", running=write("rest.csv", "t\n"), time="t")
+
+
+def test_a_bad_first_cell_under_another_heading_is_not_skipped(load):
+    with pytest.raises(rs.DataError, match="must hold numbers"):
+        load("t\n5\n7\n", running=write("rest.csv", "age\nabout 8\n9\n10\n"), time="t")
 
 
 def test_a_second_frame_of_running_units(load):
@@ -130,6 +141,11 @@ def test_a_dated_list_of_failures_is_truncated_at_its_closing_date(load):
     assert load("sold,back,end\n2020-01-01,2020-01-03,2020-01-09\n", **DATED, truncated_at="end").truncated_at[0] == 8
     with pytest.raises(rs.DataError, match=r"after the list was closed at units.csv line 6"):
         load(CLAIMS, **DATED, truncated_at="2020-01-29")
+
+
+def test_a_closing_date_is_local_to_the_rows(load):
+    text = "sold,back\n2020-01-01T00:00+09:00,2020-01-03T00:00+09:00\n"
+    assert load(text, **DATED, truncated_at="2020-01-11").truncated_at.tolist() == [10]
 
 
 def test_a_dated_test_that_ran_to_the_end_is_quiet(load):

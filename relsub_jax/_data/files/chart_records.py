@@ -91,13 +91,13 @@ def ends_in_service(cells: ChartCells, shipped_in: np.ndarray) -> np.ndarray:
         and cells.expected_between(last_filled, reached) < _TOO_MANY_FOR_BLANKS
     )
     ends = reached if blanks_are_zeros else last_filled
-    is_extended = ends > last_filled
-    if is_extended.any():
-        row = int(is_extended.argmax())
+    has_blanks_inside = np.isnan(cells.returns[cells.up_to(last_filled)]).any()
+    if has_blanks_inside or (ends > last_filled).any():
+        row = int(shipped_in.argmax())
         warn(
-            f"The returns are blank after age {last_filled[row]:g} at {cells.locate(row)}, but by the other shipments "
-            f"it has reached age {ends[row]:g}, so these blanks count as no returns. To be sure, write 0 for every "
-            "period without returns, and leave blank only what lies ahead.",
+            "The chart has blanks both for no returns and for ages that lie ahead, so the shipments' ages had to be "
+            f"inferred: the latest, at {cells.locate(row)}, counts as of age {ends[row]:g}. To be sure, write 0 for "
+            "every period without returns, and leave blank only what lies ahead.",
             DataWarning,
         )
     _refuse_zeros_ahead(cells, ends, shipped_in)
@@ -132,7 +132,8 @@ def _record_ends(cells: ChartCells, chart_ends: np.ndarray) -> np.ndarray:
 
 def _ages_reached(cells: ChartCells, seen_at: np.ndarray, shipped_in: np.ndarray) -> np.ndarray:
     """Find the last age in the chart that each shipment must have reached, given the ages `seen_at` of all."""
-    latest_period = (shipped_in + seen_at)[seen_at > 0].max(initial=0)
+    # A shipment is in the chart only once it is a period old.
+    latest_period = (shipped_in + np.maximum(seen_at, 1)).max(initial=0)
     return cells.last_age(cells.up_to(latest_period - shipped_in))
 
 

@@ -86,7 +86,7 @@ class SurvivorCheck:
         if message is None and self._misnamed:
             message = self._counted_as_failed(self._misnamed[0])
         if message is None and self._n_failure_rows and not self._has_running:
-            message = self._unread_file() or self._field_failures_alone()
+            message = self._empty_running_list() or self._unread_file() or self._field_failures_alone()
         if message is not None:
             warn(message, DataWarning)
 
@@ -127,6 +127,12 @@ class SurvivorCheck:
                     f"that are still running, a fit without them is wrong: add {option('running', suspects[0])}."
                 )
         return None
+
+    def _empty_running_list(self) -> str | None:
+        """Point out that `running` gave no running units. Returns None if it was not given."""
+        if self._request.running is None:
+            return None
+        return "No unit counts as running, although running= (--running) is given. Check that list, and any where=."
 
     def _unread_file(self) -> str | None:
         """Name a file beside the source that differs from it only in saying "suspensions" or the like."""

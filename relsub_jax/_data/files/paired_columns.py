@@ -14,7 +14,7 @@ from relsub_jax._data import words
 from relsub_jax._data.files import arrow
 from relsub_jax._data.files.blocks import Block
 from relsub_jax._data.files.header import WantedColumns, find_columns
-from relsub_jax._data.files.parts import Part
+from relsub_jax._data.files.parts import File, Part
 from relsub_jax._data.files.request import Request
 from relsub_jax._data.files.running_list import lists_running_units
 from relsub_jax._data.modes import RUNNING, ModeColumn
@@ -34,6 +34,9 @@ def paired_blocks(
     except DataError as error:
         # A missing column is noticed before any row is read, so even a stream can be read again.
         return _adapted_blocks(read, names, request, part, error)
+    if any(block.malformed and not len(block.numbers) for block in first_blocks):
+        # The name "hours" is found in the heading "hours so far" if that is split at its spaces, but then no row fits.
+        return _adapted_blocks(read, names, request, part, DataError(f"{first_blocks[0].malformed[0]}."))
     return itertools.chain(first_blocks, blocks)
 
 
@@ -55,7 +58,12 @@ def _adapted_blocks(
         first_blocks.extend(itertools.islice(blocks, 1))
     present, constants = _match(first_blocks[-1], names, request, part)
 
-    for block in itertools.chain(first_blocks, blocks):
+    if isinstance(part, File):
+        # Without names to look for, a bad cell in the first row would have been passed over as part of the header.
+        blocks = read(WantedColumns(list(present.values())))
+    else:
+        blocks = itertools.chain(first_blocks, blocks)
+    for block in blocks:
         n_rows = len(block.numbers)
         columns = {name: block.columns[own_name] for name, own_name in present.items()}
         columns |= {name: arrow.repeated(cell, n_rows) for name, cell in constants.items()}

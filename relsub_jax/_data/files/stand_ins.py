@@ -31,7 +31,7 @@ _LEAST_SHARE_OF_BLANKS = 0.01
 
 LARGE_STAND_INS = [*(10.0**digits - 1 for digits in range(3, 11)), 999.9, 9999.9, 99999.9, 2.0**15 - 1, 2.0**31 - 1]
 """These are runs of nines, and the greatest signed integers of 16 and 32 bits."""
-_ROWS_SAMPLED = 4096
+_ROWS_SAMPLED = 1024
 """A convention shows in many rows, so a long table is only sampled."""
 _FAR_BEYOND = 1.5
 """An age that is this many times the next greatest stands apart from the rest."""
@@ -93,15 +93,17 @@ class StandInCheck:
             return
         step = 1 + table.n_rows // _ROWS_SAMPLED
         sample = table._replace(covariates={}).take(slice(None, None, step))
-        ages = ends_of(sample)
+        ages = np.ascontiguousarray(ends_of(sample))
+        is_suspect = np.isin(ages, LARGE_STAND_INS)
+        self._greatest_other = max(self._greatest_other, ages[~is_suspect].max(initial=0))
+        if step > 1 and not is_suspect.any():
+            return
         counts = sample.sampled()
         units = np.ones(sample.n_rows) if counts is None else counts
-        is_suspect = np.isin(ages, LARGE_STAND_INS)
         for age in np.unique(ages[is_suspect]).tolist():
             self._failed[age] += units[(ages == age) & sample.failed].sum()
             self._running[age] += units[(ages == age) & ~sample.failed].sum()
 
-        self._greatest_other = max(self._greatest_other, ages[~is_suspect].max(initial=0))
         other_failures = sample.failed & ~is_suspect
         _, ranks = np.unique(ages[other_failures], return_inverse=True)
         self._most_tied += np.bincount(ranks, units[other_failures]).max(initial=0)
@@ -125,6 +127,9 @@ class StandInCheck:
         if not self._greatest_other:
             return False
         n_failed = self._failed[age]
+        # The shortest run of nines may well be the true age of one unit that outlives the rest.
+        if age == LARGE_STAND_INS[0] and not n_failed and self._running[age] <= 1:
+            return False
         is_far_beyond = age > _FAR_BEYOND * self._greatest_other
         is_repeated_maximum = age > self._greatest_other and n_failed > 1
         is_a_spike = n_failed > 2 * max(self._most_tied, 1)
