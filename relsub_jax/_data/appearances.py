@@ -158,17 +158,21 @@ def follow_the_ages(values: np.ndarray, spans: np.ndarray) -> bool:
     return bool(np.corrcoef(values[known], spans[known])[0, 1] > 0.9)
 
 
+def could_be_a_summary(ages: np.ndarray, failed: np.ndarray) -> bool:
+    """Tell whether a table has both failures and running units, in one row for each age and state."""
+    if failed.all() or not failed.any():
+        return False
+    return all(len(np.unique(ages[rows])) == rows.sum() for rows in (failed, ~failed))
+
+
 def have_the_pattern_of_counts(values: np.ndarray, ages: np.ndarray, failed: np.ndarray) -> bool:
     """Tell whether whole numbers look like counts of units, whatever their name.
 
-    A table with counts has one row for each age and state. Its failures come a few at a time, and its running units
-    in batches.
+    In a table with counts, the failures come a few at a time, and the running units in batches.
     """
-    if failed.all() or not failed.any() or values.min() < 1 or values[failed].min() > 2:
+    if not could_be_a_summary(ages, failed) or values.min() < 1 or values[failed].min() > 2:
         return False
-    is_one_row_each = all(len(np.unique(ages[rows])) == rows.sum() for rows in (failed, ~failed))
-    running_come_in_batches = np.median(values[~failed]) >= _RUNNING_TO_FAILED * values[failed].mean()
-    return bool(is_one_row_each and running_come_in_batches)
+    return bool(np.median(values[~failed]) >= _RUNNING_TO_FAILED * values[failed].mean())
 
 
 def are_mostly_ones(values: np.ndarray) -> bool:

@@ -12,7 +12,7 @@ from relsub_jax._data import appearances
 from relsub_jax._data.appearances import ROWS_JUDGED
 from relsub_jax._data.files.blocks import Block
 from relsub_jax._data.files.cell_values import decimal_convention, read_numbers
-from relsub_jax._data.files.header import WantedColumns, find_columns
+from relsub_jax._data.files.header import WantedColumns, find_columns, is_value
 from relsub_jax._data.files.parsed_rows import ParsedRows
 from relsub_jax._data.files.parts import Frame, Part
 from relsub_jax._data.files.request import Request, option
@@ -134,23 +134,25 @@ class RoleCheck:
         if request.count is not None or request.weight is not None or not _can_be_read_twice(self._part):
             return None
         # `where` has thinned the rows that were read, so they no longer line up with the other columns.
-        may_be_a_summary = self._n_rows <= _MOST_SUMMARY_ROWS and not request.where
+        is_short = self._n_rows <= _MOST_SUMMARY_ROWS and not request.where and request.start_date is None
+        ages, failed = self._ages_and_failures()
+        may_be_a_summary = is_short and appearances.could_be_a_summary(ages, failed)
         suspects = [name for name in self._other_columns() if may_be_a_summary or appearances.names_counts(name)]
         for name, values in self._read_numbers(suspects[:_MOST_COLUMNS_SEARCHED]).items():
             if not appearances.could_be_counts(name, values) or values.max() <= 1:
                 continue
-            if appearances.are_plainly_counts(name, values) or (may_be_a_summary and self._count_these_rows(values)):
+            lines_up = may_be_a_summary and len(values) == self._n_rows
+            has_the_pattern = lines_up and appearances.have_the_pattern_of_counts(values, ages, failed)
+            if has_the_pattern or appearances.are_plainly_counts(name, values):
                 return (
                     f"Each row counts as one unit, but column {name!r} was not used, and looks like counts of units. "
                     f"If it is, add {option('count', name)}."
                 )
         return None
 
-    def _count_these_rows(self, values: np.ndarray) -> bool:
-        """Tell whether a column has the pattern of counts, beside the ages and flags that were read."""
+    def _ages_and_failures(self) -> tuple[np.ndarray, np.ndarray]:
+        """Give the first rows' ages at failure or last sight, and a mask of the failures among them."""
         roles = self._request.roles
-        if len(values) != self._n_rows or not ("time" in roles or "lower" in roles):
-            return False
         if "failed" in roles:
             failed = self._values("failed") == 1
         elif "censored" in roles:
@@ -160,22 +162,25 @@ class RoleCheck:
         ages = np.fmax(self._values("time"), np.fmax(self._values("lower"), self._values("upper")))
         if "lower" in roles:
             ages = np.where(failed, ages, np.nan_to_num(self._values("lower")))
-        return appearances.have_the_pattern_of_counts(values, ages, failed)
+        return ages, failed
 
     def _read_numbers(self, names: list[str]) -> dict[str, np.ndarray]:
-        """Read the first rows of some columns. A cell that is no number becomes NaN."""
+        """Read the first rows of those of some columns that begin with a number. Any other cell becomes NaN."""
         if not names:
             return {}
         # With the request's own columns among them, the same header row and sheet are found again.
         own = [name for name in self._request.roles.values() if name in self._header]
         wanted = WantedColumns([*own, *names], ragged=True)
-        pieces: dict[str, list[np.ndarray]] = {name: [] for name in names}
+        pieces: dict[str, list[np.ndarray]] = {}
         n_rows = 0
         try:
             for block in self._read(wanted):
-                if block.closing == "total":
+                if block.closing == "total" or not len(block.numbers):
                     continue
-                for name in names:
+                if not n_rows:
+                    # Text is slow to read as numbers.
+                    pieces = {name: [] for name in names if is_value(block.cell(name, 0))}
+                for name in pieces:
                     readings = read_numbers(block.columns[name][:ROWS_JUDGED], decimal_convention("."))
                     pieces[name].append(readings["."].values)
                 n_rows += len(block.numbers)
@@ -184,7 +189,7 @@ class RoleCheck:
         except DataError:
             # A column that the user did not ask for must not stop the reading.
             return {}
-        return {name: np.concatenate(found).astype(float) for name, found in pieces.items() if n_rows}
+        return {name: np.concatenate(found).astype(float) for name, found in pieces.items()}
 
 
 def _can_be_read_twice(part: Part) -> bool:
