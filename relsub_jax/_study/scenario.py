@@ -3,6 +3,8 @@
 A `Scenario` is the user's recipe. It solves for the window of observation that gives the censoring rate, and hands a
 `Mechanism` to the kernel `generate`, which turns uniform random numbers into lifetimes. `Scenario.sample` takes those
 numbers from NumPy, and the replicates of a study take them from JAX.
+
+The *window* here is the greatest age at which a unit can be censored. It is not a window of right truncation.
 """
 
 import functools
@@ -53,11 +55,14 @@ _LEAST_LOG_AGE = -700.0
 
 _UNITS_FOR_WINDOW = 2**16
 _PREDICTORS_FOR_WINDOW = 512
-"""With covariates, the window is solved for this many linear predictors, which stand for a sample of the units."""
+"""With covariates, the window is solved for this many linear predictors, which stand for a sample of the units.
+
+Both sizes were chosen by trial.
+"""
 _NODES = 48
 """The censoring rate is integrated over the ages at entry and at exit with this many Gauss-Legendre nodes each."""
-_SLOPE_STEP = 1e-6
-"""This is the step in the log window for a finite difference."""
+_DIFFERENCE_STEP = 1e-6
+"""The step in the log window for a finite difference."""
 _FARTHEST_LOG_WINDOW = 650.0
 _FARTHEST_FIRST_LOG_WINDOW = 600
 """The search for the window keeps clear of overflow, and starts well inside its range."""
@@ -70,11 +75,11 @@ class Mechanism(NamedTuple):
 
     model: Model
     theta: Array
-    """These are the true law's parameters, in the model's coordinates."""
+    """The true law's parameters, in the model's coordinates."""
     log_window: Array
-    """This is the logarithm of the greatest age at which a unit can be censored."""
+    """The logarithm of the greatest age at which a unit can be censored."""
     truncated: Array
-    """This says whether units enter late."""
+    """Whether units enter late."""
 
     def lives(self, uniforms: Array, covariates: tuple[Array, ...]) -> tuple[Array, Array, Array]:
         """Give each unit's log age at exit, whether that was a failure, and its log age at entry.
@@ -87,28 +92,28 @@ class Mechanism(NamedTuple):
         log_censoring = self.log_window + log(_FIRST_EXIT + (1 - _FIRST_EXIT) * for_censoring)
         laws = self.model.laws(self.theta, covariates)
 
-        def with_slope(log_age: Array) -> tuple[Array, Array]:
+        def with_derivative(log_age: Array) -> tuple[Array, Array]:
             return jax.jvp(laws.cumulative, (log_age,), (jnp.ones_like(log_age),))
 
-        # A unit that is watched from new is given a harmless age, and its result is then masked.
+        # A unit that is observed from age 0 is given a harmless age, and its result is then masked.
         entered_late = log_entry > -jnp.inf
-        at_entry, _ = with_slope(jnp.where(entered_late, log_entry, log_censoring))
+        at_entry, _ = with_derivative(jnp.where(entered_late, log_entry, log_censoring))
         at_entry = jnp.where(entered_late, at_entry, 0.0)
         at_failure = at_entry - log1p(-jnp.maximum(for_life, _LEAST_UNIFORM))
 
         # Put this way, a cumulative hazard that has overflowed to NaN counts as a failure.
-        at_censoring, _ = with_slope(log_censoring)
+        at_censoring, _ = with_derivative(log_censoring)
         failed = ~(at_censoring <= at_failure)
 
         # For a survivor the bracket has no width, so the search gives its age at censoring.
         lower = jnp.where(failed, jnp.maximum(log_entry, _LEAST_LOG_AGE), log_censoring)
-        log_time = invert(with_slope, at_failure, lower, log_censoring, log_censoring)
+        log_time = invert(with_derivative, at_failure, lower, log_censoring, log_censoring)
         return log_time, failed, log_entry
 
 
 @kernel
 def generate(mechanism: Mechanism, uniforms: Array, covariates: tuple[Array, ...]) -> tuple[Array, Array, Array]:
-    """Run `Mechanism.lives` as a kernel, a tile at a time on a CPU. `uniforms` has three rows and a column a unit."""
+    """Run `Mechanism.lives` as a kernel, a tile at a time on a CPU. `uniforms` has three rows and a column per unit."""
     n = uniforms.shape[1]
     if not mechanism.model.form.tiled or n <= _TILE:
         return mechanism.lives(uniforms, covariates)
@@ -140,7 +145,7 @@ class Scenario:
     censoring_rate : float
         The expected fraction of them that does not fail.
     truncated : bool
-        If false, every unit is watched from age 0.
+        If false, every unit is observed from age 0.
     covariates : mapping, optional
         For an `AFT` or `PH` law, a column of `n` values for each covariate. They are the same in every sample.
 
@@ -163,9 +168,18 @@ class Scenario:
         object.__setattr__(self, "n", whole_number("n", self.n, 1))
         if not isinstance(self.censoring_rate, numbers.Real) or not 0 < float(self.censoring_rate) < 1:
             raise DataError(f"`censoring_rate` must be between 0 and 1, such as 0.9, not {self.censoring_rate!r}.")
+        if not self._laws:
+            raise DataError(
+                "`law` is an empty dict. Give a law for each failure mode, or one law in place of the dict."
+            )
         has_covariates = any(baseline_of(law) is not law for law in self._laws)
         if has_covariates and isinstance(self.law, Mapping):
             raise DataError("A scenario of several modes takes laws without covariates. Give each mode's baseline.")
+        if isinstance(self.law, Mapping) and "mode" in self._columns:
+            raise DataError(
+                "A scenario of several modes names each unit's failure mode in the covariate 'mode', "
+                "and `covariates` has that name too. Rename your covariate."
+            )
         self._mechanism  # noqa: B018 - so that an impossible scenario is refused now
 
     def __repr__(self) -> str:
@@ -215,8 +229,8 @@ class Scenario:
         codes = self._codes
 
         def fill(part: slice) -> None:
-            # Each part has a generator of its own, so the threads' order does not matter. All modes share its first
-            # two rows of numbers, for entry and censoring, and each takes a further row for its lives.
+            # Each part has a generator of its own, so the threads' order does not matter. All modes share its first two
+            # sets of `n_units` numbers, for entry and censoring, and each takes a further set for its lives.
             n_units = len(time[part])
             generator = np.random.default_rng([seed, part.start])
             uniforms = generator.random((3 + mode, n_units))[[0, 1, -1]]
@@ -235,12 +249,12 @@ class Scenario:
 
     @property
     def _laws(self) -> list[Distribution]:
-        """These are the laws of the failure modes, or the one law."""
+        """The laws of the failure modes, or the one law."""
         return list(self.law.values()) if isinstance(self.law, Mapping) else [self.law]
 
     @functools.cached_property
     def _columns(self) -> dict[str, Any]:
-        """These are the covariates, checked and converted as those of any table of `n` units are."""
+        """The covariates, checked and converted as those of any table of `n` units are."""
         if self.covariates is None:
             return {}
         placeholders = {"time": np.ones(self.n), "failed": False}
@@ -249,12 +263,12 @@ class Scenario:
 
     @property
     def _codes(self) -> tuple[np.ndarray, ...]:
-        """These are the covariates as the law's predictor encodes them."""
+        """The covariates as the law's predictor encodes them."""
         return at_law(self._laws[0]).predictor.encode(self._columns)
 
     @functools.cached_property
     def _mechanism(self) -> Mechanism:
-        """This is the scenario as a kernel takes it. With several modes it has the first one's law."""
+        """The scenario as a kernel takes it. With several modes it has the first one's law."""
         model, theta, _ = at_law(self._laws[0])
         log_window = self._log_window(typical_log_age=model.anchor)
         return Mechanism(model, theta, np.array(log_window), np.array(self.truncated, bool))
@@ -265,9 +279,9 @@ class Scenario:
         fleet_hazard = _fleet_hazard(curve, self.truncated)
         target = -np.log(np.float64(self.censoring_rate))
 
-        def with_slope(log_window: Array) -> tuple[Array, Array]:
+        def with_derivative(log_window: Array) -> tuple[Array, Array]:
             value = fleet_hazard(log_window)
-            return value, (fleet_hazard(log_window + _SLOPE_STEP) - value) / _SLOPE_STEP
+            return value, (fleet_hazard(log_window + _DIFFERENCE_STEP) - value) / _DIFFERENCE_STEP
 
         with np.errstate(all="ignore"):
             # The search starts at the age by which the wanted fraction has failed, if the law has such an age.
@@ -276,7 +290,7 @@ class Scenario:
             first = np.clip(first, -_FARTHEST_FIRST_LOG_WINDOW, _FARTHEST_FIRST_LOG_WINDOW)
             lower = np.array(-_FARTHEST_LOG_WINDOW)
             upper = np.array(_FARTHEST_LOG_WINDOW)
-            log_window = invert(with_slope, target, lower, upper, first)
+            log_window = invert(with_derivative, target, lower, upper, first)
             is_solved = abs(fleet_hazard(log_window) / target - 1) < _WINDOW_TOLERANCE
         if not is_solved:
             raise DataError(
@@ -319,8 +333,8 @@ def _fleet_hazard(curve: Curve, truncated: bool) -> Callable[[Array], Array]:
     """Make the function that gives minus the log of the censoring rate, for a log window.
 
     It rises with the window as a cumulative hazard does with age, so `invert` can solve it. A unit is censored with
-    probability ``exp(H(entry) - H(exit))``. Its entry and exit are independent, so the mean of that is the mean of
-    ``exp(H(entry))`` times that of ``exp(-H(exit))``. The censoring rate is the mean of this product over the units.
+    probability ``exp(H(entry) - H(exit))``. Its entry and exit are independent, so the mean probability is
+    ``mean(exp(H(entry))) * mean(exp(-H(exit)))``. The censoring rate is the mean of this product over the units.
     """
     nodes, weights = np.polynomial.legendre.leggauss(_NODES)
     # Move the rule from (-1, 1) to (0, 1).

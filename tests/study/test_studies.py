@@ -31,6 +31,16 @@ def test_an_impossible_scenario_is_refused():
         rs.Scenario(rs.LFP(0.01, 1, 1), n=10, censoring_rate=0.9)
 
 
+def test_a_scenario_without_any_mode_is_refused():
+    with pytest.raises(rs.DataError, match="Give a law for each failure mode"):
+        rs.Scenario({}, n=10, censoring_rate=0.9)
+
+
+def test_a_covariate_that_the_failure_modes_would_overwrite_is_refused():
+    with pytest.raises(rs.DataError, match="Rename your covariate"):
+        rs.Scenario({"wear": LAW, "shock": LAW}, n=2, censoring_rate=0.9, covariates={"mode": ["eco", "sport"]})
+
+
 def test_replicates_of_one_data_set_have_the_papers_asymptotic_error():
     exact, methods = (
         rs.fit(moderate(), rs.Weibull(), method=rs.Full()),
