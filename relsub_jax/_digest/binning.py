@@ -32,9 +32,9 @@ class Piece(NamedTuple):
 
     table: Table
     on_device: Callable[[], RawRows] | None
-    """This returns the columns for the kernel. It is None if the rows are too few to be worth sending to a device."""
+    """A function that gives the kernel's columns. It is None if the rows are too few to send to a device."""
     cell: np.ndarray | None = None
-    """This is the number of each row's cell, which `digest_of` fills in. It stays None without covariates."""
+    """The number of each row's cell, which `digest_of` fills in. It stays None without covariates."""
 
 
 def digest_of(pieces: Sequence[Piece], census: Census) -> Digest | None:
@@ -76,24 +76,24 @@ def _assign_cells(pieces: Sequence[Piece]) -> tuple[Cells, list[Piece]] | None:
     found = [search for search in searches if search is not None]
     if len(found) < len(pieces):
         return None
-    cells, renumberings = union([own_cells for own_cells, _ in found])
+    cells, renumberings = union([piece_cells for piece_cells, _ in found])
     if len(cells.values) > MOST_CELLS:
         return None
 
     assigned = []
-    for piece, (_, own_cell), new_number in zip(pieces, found, renumberings, strict=True):
-        cell = None if own_cell is None else new_number[own_cell]
+    for piece, (_, cell_in_piece), new_number in zip(pieces, found, renumberings, strict=True):
+        cell = None if cell_in_piece is None else new_number[cell_in_piece]
         assigned.append(piece._replace(cell=cell))
     return cells, assigned
 
 
 class _AgeRanges(NamedTuple):
-    """These are the ranges of a piece's exit ages and entry ages, as `histogram.bit_range` gives them."""
+    """The ranges of a piece's exit ages and entry ages, as `histogram.bit_range` gives them."""
 
     exits: tuple[int, int]
     entries: tuple[int, int]
     any_idle: bool
-    """This says whether any running unit has not aged since it entered."""
+    """Whether any running unit has not aged since it entered."""
 
 
 def _age_ranges(piece: Piece) -> _AgeRanges:
@@ -162,13 +162,13 @@ def _bin_for_each_row(piece: Piece, kind: AgeKind) -> Bins | None:
 
 
 class _AgeSelection(NamedTuple):
-    """This says where a table keeps its ages of one kind. Each array has an element for every row."""
+    """The columns in which a table keeps its ages of one kind. Each array has an element for every row."""
 
     chosen: np.ndarray
-    """This is true for the rows that have such an age."""
+    """Whether each row has such an age."""
     ages: np.ndarray
     ends: np.ndarray | None = None
-    """For intervals, these are the upper ends, and `ages` are the lower ends."""
+    """The upper ends of intervals, whose lower ends are `ages`."""
 
 
 def _select_ages(table: Table, kind: AgeKind) -> _AgeSelection | None:

@@ -14,10 +14,10 @@ import numpy as np
 from jaxtyping import Float, Int
 
 OCTAVE_SHIFT = 52
-"""This is the greatest shift. It drops all 52 bits of a float's fraction, so a bin is an octave: a factor of two."""
+"""The greatest shift. It drops all 52 bits of a float's fraction, so a bin is an octave: a factor of two."""
 
 _DIFFERENT_CELLS = 1 << 62
-"""This stands for the differing bits of neighbours in different cells. No shift drops it, so they never merge."""
+"""A stand-in for the differing bits of neighbours in different cells. No shift drops it, so they never merge."""
 
 _FIRST_HASH_FACTOR = 0x3C6EF372FE94F82B
 _SECOND_HASH_FACTOR = 0x2545F4914F6CDD1D
@@ -25,7 +25,7 @@ _SECOND_HASH_FACTOR = 0x2545F4914F6CDD1D
 
 
 class Widths(NamedTuple):
-    """These are the moments of the log widths of the intervals in each bin.
+    """The moments of the log widths of the intervals in each bin.
 
     A failure between two inspections is known only to lie in an interval. Its age is the interval's lower end.
     """
@@ -33,30 +33,30 @@ class Widths(NamedTuple):
     mean: Float[np.ndarray, " bins"]
     variance: Float[np.ndarray, " bins"]
     covariance: Float[np.ndarray, " bins"]
-    """This is the covariance of the log width with the relative age, which is the age over the bin's mean age."""
+    """The covariance of the log width with the relative age, which is the age over the bin's mean age."""
 
 
 class Bins(NamedTuple):
-    """These are the bins that hold any units, in order of cell and then of age."""
+    """The bins that hold any units, in order of cell and then of age."""
 
     shift: int
     """This many trailing bits of an age are dropped to find its bin. At 0, every age is kept as it is."""
     cell: Int[np.ndarray, " bins"]
-    """This is the number of the bin's cell, which is a combination of the covariates' values."""
+    """The number of the bin's cell, which is a combination of the covariates' values."""
     units: Float[np.ndarray, " bins"]
-    """This is the number of units in the bin."""
+    """The number of units in the bin."""
     mean: Float[np.ndarray, " bins"]
-    """This is their mean age."""
+    """The mean age of the bin's units."""
     variance: Float[np.ndarray, " bins"]
-    """This is the variance of the relative age, age / mean. Unlike that of the age itself, it cannot overflow."""
+    """The variance of the relative age, age / mean. Unlike the variance of the age, it cannot overflow."""
     third: Float[np.ndarray, " bins"]
-    """This is the third central moment of the relative age."""
+    """The third central moment of the relative age."""
     widths: Widths | None = None
-    """These are present if the bins hold intervals of age, and not single ages."""
+    """The moments of the widths, if the bins hold intervals of age. It is None for single ages."""
 
     @property
     def size(self) -> int:
-        """This is the number of bins."""
+        """The number of bins."""
         return len(self.units)
 
     def take(self, index: np.ndarray) -> "Bins":
@@ -99,7 +99,8 @@ def merged(parts: Sequence[Bins], limit: int) -> Bins:
         return _merged_intervals(bins, limit)
     order = np.argsort(bins.mean)
     if bins.cell.any():
-        # A stable sort by cell keeps each cell's ages in order. For 16-bit integers, NumPy uses a fast radix sort.
+        # A stable sort by cell keeps each cell's ages in order. For 16-bit integers, NumPy uses a fast radix sort. The
+        # cast is safe because a digest has at most `cells.MOST_CELLS` (1,024) cells, far below 2**16.
         cells = bins.cell[order].astype(np.uint16)
         order = order[np.argsort(cells, kind="stable")]
     return coarsened(bins.take(order), limit)

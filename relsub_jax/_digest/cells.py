@@ -25,10 +25,10 @@ _CellValues = tuple[str | float, ...]
 
 
 class Cells(NamedTuple):
-    """These are the cells of a digest. A cell's number is its position in `values`."""
+    """The cells of a digest. A cell's number is its position in `values`."""
 
     names: tuple[str, ...]
-    """These are the names of the covariates. Without any, there is a single cell, which has no values."""
+    """The names of the covariates. Without any, there is a single cell, which has no values."""
     values: tuple[_CellValues, ...]
     """Each cell has a value of each covariate: a label, a float, or an int from a column of large integers."""
 
@@ -53,7 +53,7 @@ class Cells(NamedTuple):
 def find_cells(covariates: Mapping[str, np.ndarray | Categorical]) -> tuple[Cells, np.ndarray | None] | None:
     """Find the cells that occur in some rows, and the number of each row's cell.
 
-    Without covariates, the rows' numbers are None. If there are too many cells, the whole result is None.
+    Without covariates, the second result is None. If there are too many cells, the whole result is None.
     """
     # Start from a single cell, and split the cells by one covariate after another.
     cell_values: list[_CellValues] = [()]

@@ -22,7 +22,8 @@ AgeKind = Literal["failures", "intervals", "running", "entries", "idle", "window
 - "failures" are the ages of failures that are known exactly.
 - "intervals" are the ranges of age of failures between inspections (interval censoring).
 - "running" are the last ages of units that still run (right censoring).
-- "entries" are the ages above 0 at which those failed and running units entered observation (left truncation).
+- "entries" are the ages above 0 at which failed and running units, other than idle ones, entered observation (left
+  truncation).
 - "idle" are the ages of running units that have not aged since they entered. They matter to a forecast, but not to the
   likelihood.
 - "windows" are the ranges of age in which units had to fail in order to be listed (right truncation).
@@ -35,14 +36,14 @@ EXITS = FAILED + RUNNING
 """Every unit has exactly one age of these kinds."""
 
 _FORMAT = 1
-"""This is the version of the layout of a pickled digest."""
+"""The version of the layout of a pickled digest."""
 
 _MOST_AGE_BINS = 4096
 _MOST_INTERVAL_BINS = 2**15
 """Intervals are binned in two dimensions, by lower end and by width, so they need more bins than single ages do."""
 
 _BINS_PER_CELL = 512
-"""With many cells, those limits grow, so that the cells have this many bins each on average."""
+"""With many cells, the two limits above grow to this many bins per cell. All three were chosen by trial."""
 
 
 def most_bins(kind: AgeKind, n_cells: int) -> int:
@@ -221,8 +222,8 @@ def added(parts: Sequence[Digest]) -> Digest | None:
         renumbered = []
         for part, new_number in zip(parts, renumberings, strict=True):
             if kind in part._bins:
-                own_bins = part._bins[kind]
-                renumbered.append(own_bins._replace(cell=new_number[own_bins.cell]))
+                part_bins = part._bins[kind]
+                renumbered.append(part_bins._replace(cell=new_number[part_bins.cell]))
         if renumbered:
             bins[kind] = merged(renumbered, most_bins(kind, n_cells))
 

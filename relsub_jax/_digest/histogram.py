@@ -42,24 +42,27 @@ _ROUNDING_VARIANCE = 1e-11
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Tiles:
-    """This tells the kernel how many rows to work on at a time. The number is compiled in."""
+    """The number of rows that the kernel works on at a time, which is compiled in."""
 
     rows: int
 
 
 class BinRange(NamedTuple):
-    """A window is a run of consecutive bins that covers some ages. Every cell has the same run."""
+    """A run of consecutive bins that covers some ages. Every cell has the same run.
+
+    This file calls it a *window*. It has nothing to do with a window of right truncation.
+    """
 
     shift: int
     """This many trailing bits of an age are dropped to find its bin."""
     first: int
-    """These are the leading bits of the ages in the first bin."""
+    """The leading bits of the ages in the first bin."""
     length: int
-    """This is the number of bins for each cell."""
+    """The number of bins for each cell."""
 
 
 class MomentSums(NamedTuple):
-    """These are the kernel's sums for three kinds of age.
+    """The kernel's sums for three kinds of age.
 
     Each array has a row for each bin, one cell after another, and a column for each power in `_bins_and_terms`.
     """
@@ -107,7 +110,8 @@ def histogram(
     """Add up the powers of the ages in each bin, for failures, running units and late entries.
 
     `cell` is each row's cell, or None without covariates. `exits` is the window for failures and running units, and
-    `entries` is that for entry ages. Idle units, which still run and have not aged since they entered, are left out.
+    `entries` is the window for entry ages. Idle units, which still run and have not aged since they entered, are left
+    out.
     """
     room = BINS if cell is None else _ROOM_FOR_CELLS
 

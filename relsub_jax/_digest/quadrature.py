@@ -6,6 +6,8 @@ Lobatto's. Where a function's fourth derivative keeps its sign within a bin, its
 rules, so the gap between them bounds the error of either.
 
 In the formulas, x is a unit's *offset*, ``age / mean - 1``. Over a bin it has mean 0, variance v and third moment m.
+
+Where a constant below gives no derivation, its value was chosen by trial.
 """
 
 import functools
@@ -30,19 +32,19 @@ from relsub_jax._runtime.arrays import Array
 Sums = TypeVar("Sums")
 
 _TINY = 1e-300
-"""This keeps a divisor above 0."""
+"""A floor that keeps a divisor above 0."""
 _EDGE_MARGIN = 1e-6
 """Lobatto's inner node stays this fraction of a bin away from its edges, because the weights divide by the distance."""
 _WIDTH_REACH = 4
-"""A node's log width is predicted to lie within this many times a bin's relative size of the bin's mean log width."""
+"""A node's predicted log width is clipped to ``mean log width +- _WIDTH_REACH * relative size of the bin``."""
 
 _WORKING_BINS = 680
-"""A fit starts on this many bins for each of three kinds of age. At two nodes a bin, they fill one block."""
-_WORKING_BINS_A_CELL = 64
+"""A fit starts on this many bins for each of three kinds of age. At two nodes per bin, they fill one block."""
+_WORKING_BINS_PER_CELL = 64
 """With many combinations of the covariates' values, a fit starts on this many bins for each."""
 _SEARCH_BINS = {"failures": 128, "intervals": 64, "running": 64, "entries": 64, "windows": 64}
 """A search for maxima uses about this many bins for each kind of age."""
-_SEARCH_BINS_A_CELL = 8
+_SEARCH_BINS_PER_CELL = 8
 """With many combinations of the covariates' values, a search uses this many bins for each."""
 _SHARE_BY_UNITS = 0.75
 """This share of a search's bins is spread according to the units, and the rest evenly over the digest's bins."""
@@ -50,15 +52,15 @@ _SHARE_BY_UNITS = 0.75
 _SAFETY = 3.0
 """The estimate's distance is multiplied by this, because the gaps of different bins may cancel where errors do not."""
 _LEAST_DISTANCE = 1e-5
-"""This is the solver's own precision, in standard errors."""
+"""The solver's precision, in standard errors."""
 
 
 class Points(NamedTuple):
-    """These are the nodes of a rule. Each array has a row for each node, and a column for each bin."""
+    """The nodes of a rule. Each array has a row for each node, and a column for each bin."""
 
     age: Float[np.ndarray, "nodes bins"]
     weight: Float[np.ndarray, "nodes bins"]
-    """This is the number of units that the node stands for. A node that a bin does not need has weight 0."""
+    """The number of units that the node stands for. A node that a bin does not need has weight 0."""
     width: Float[np.ndarray, "nodes bins"] | None
     """For bins of intervals, this is the width of the interval that starts at the node's age."""
 
@@ -147,19 +149,20 @@ def _points(bins: Bins, offsets: np.ndarray, shares: np.ndarray, width_skewness:
 
 
 class Error(NamedTuple):
-    """These are bounds on how far a fit on a digest is from the exact one."""
+    """Bounds on how far a fit on a digest is from the exact one."""
 
     distance: float
-    """This is the error of the estimate, in standard errors."""
+    """The error of the estimate, in standard errors."""
     information: float
-    """This is the error of the information, as a fraction of it."""
+    """The error of the information, as a fraction of it."""
     value: float
-    """This is the error of the log-likelihood."""
+    """The error of the log-likelihood."""
 
     def over(self, tolerance: float) -> float:
         """Give the error as a multiple of what a tolerance allows.
 
-        The default tolerance of 0.1 allows 0.01 standard errors, 0.5% of those errors, and 0.05 in log-likelihood.
+        The default tolerance of 0.1 allows 0.01 standard errors in the estimate, 1% in the information (which is 0.5%
+        in the standard errors), and 0.05 in the log-likelihood.
         """
         return max(10 * self.distance, 10 * self.information, 2 * self.value) / tolerance
 
@@ -174,17 +177,17 @@ class Quadrature:
 
     @functools.cached_property
     def rows(self) -> Rows:
-        """These are the nodes of Gauss's rule, in one piece."""
+        """The nodes of Gauss's rule, in one piece."""
         return self._rows(gauss)
 
     @functools.cached_property
     def blocks(self) -> list[Rows]:
-        """These are the nodes of Gauss's rule, in blocks of a standard length."""
+        """The nodes of Gauss's rule, in blocks of a standard length."""
         return in_blocks(self.rows)
 
     @functools.cached_property
     def check_blocks(self) -> list[Rows]:
-        """These are the nodes of Lobatto's rule, in blocks of a standard length."""
+        """The nodes of Lobatto's rule, in blocks of a standard length."""
         return in_blocks(self._rows(lobatto))
 
     def total(self, kernel: Callable[[AnyRows], Sums]) -> Sums:
@@ -205,8 +208,8 @@ class Quadrature:
 
     def solve(self, model: Model, start: Float[Array, " p"], stopping: Stopping = Stopping(1e-6)) -> Solution:
         """Maximise the likelihood of the rows."""
-        # A search has compiled the whole climb already, and L-BFGS runs only inside a kernel. For other models the
-        # derivatives alone compile sooner, so the climb runs on the host.
+        # A search has compiled the whole climb (a run of Newton's method) already, and L-BFGS runs only inside a
+        # kernel. For other models the derivatives alone compile sooner, so the climb runs on the host.
         climb_is_compiled = model.form.traits.needs_search and len(self.blocks) == 1
         if climb_is_compiled or model.form.solver == "lbfgs":
             return solve(model, self.rows, start, stopping)
@@ -225,7 +228,7 @@ class Quadrature:
         if not np.isfinite(gap.value + gap.gradient.sum() + gap.information.sum()):
             return Error(np.inf, np.inf, np.inf)
 
-        # Along a flat direction there is no standard error to measure in, so the coordinate's own unit serves.
+        # Along a flat direction there is no standard error to measure in, so the gap is measured in `theta`.
         least_curvature = _TINY if at.status == Status.REGULAR else 1.0
         root = inverse(at.information, 0.5, floor=least_curvature)
         distance = _SAFETY * float(np.linalg.norm(root @ gap.gradient))
@@ -261,7 +264,8 @@ class Quadrature:
             covariates=tuple(codes[cell] for codes in self._covariates),
         )
         if kind == "windows":
-            # A window of right truncation is a survivor that leaves as it enters, so that only its limit counts.
+            # Right truncation adds -log(1 - exp(H(entry) - H(limit))) to the log-likelihood. A survivor whose exit
+            # equals its entry adds just that term, because its -H(exit) + H(entry) is 0.
             return rows._replace(log_entry=log_age, log_limit=log_end)
         if "windows" in self._bins:
             age_zero = np.full(len(age), -np.inf)
@@ -276,35 +280,35 @@ def cell_codes(digest: Digest, predictor: Predictor) -> tuple[np.ndarray, ...]:
 
 
 def finest(digest: Digest, predictor: Predictor) -> Quadrature:
-    """Give the quadrature on the digest's own bins, which is the most accurate that it allows."""
+    """Give the quadrature on the digest's bins as they are, with none merged. No other is more accurate."""
     return Quadrature(_likelihood_bins(digest), cell_codes(digest, predictor))
 
 
 def ever_finer(digest: Digest, predictor: Predictor) -> Iterator[Quadrature]:
     """Yield a quadrature on few bins, which serves nearly all data, and then the finest one if that is finer."""
-    limit = max(_WORKING_BINS, _WORKING_BINS_A_CELL * len(digest._cells.values))
-    own = _likelihood_bins(digest)
-    fewer = {kind: bins if _are_few_enough(bins, limit) else coarsened(bins, limit) for kind, bins in own.items()}
+    limit = max(_WORKING_BINS, _WORKING_BINS_PER_CELL * len(digest._cells.values))
+    unmerged = _likelihood_bins(digest)
+    fewer = {kind: bins if _are_few_enough(bins, limit) else coarsened(bins, limit) for kind, bins in unmerged.items()}
     yield Quadrature(fewer, cell_codes(digest, predictor))
-    if any(fewer[kind] is not own[kind] for kind in own):
+    if any(fewer[kind] is not unmerged[kind] for kind in unmerged):
         yield finest(digest, predictor)
 
 
 def present_ages(digest: Digest, predictor: Predictor) -> Quadrature:
-    """Give a quadrature of every unit at its last age, whether or not it has been watched."""
+    """Give a quadrature of every unit at its last age, including idle units, whose exit equals their entry."""
     exits = {kind: bins for kind, bins in digest._bins.items() if kind in EXITS}
     return Quadrature(exits, cell_codes(digest, predictor))
 
 
 def for_search(digest: Digest, predictor: Predictor, coarser: int = 1) -> Rows:
     """Give a few hundred rows on which to look for maxima. `coarser` divides the number of bins."""
-    own = _likelihood_bins(digest)
-    fewer = {kind: _thinned(bins, _SEARCH_BINS[kind] // coarser) for kind, bins in own.items()}
+    unmerged = _likelihood_bins(digest)
+    fewer = {kind: _thinned(bins, _SEARCH_BINS[kind] // coarser) for kind, bins in unmerged.items()}
     return Quadrature(fewer, cell_codes(digest, predictor)).rows
 
 
 def _likelihood_bins(digest: Digest) -> dict[AgeKind, Bins]:
-    """Give the bins that add to the likelihood. Idle units have not been watched, so they add nothing."""
+    """Give the bins that add to the likelihood. An idle unit's exit equals its entry, so it adds nothing."""
     return {kind: bins for kind, bins in digest._bins.items() if kind != "idle"}
 
 
@@ -316,7 +320,7 @@ def _are_few_enough(bins: Bins, limit: int) -> bool:
 
 def _thinned(bins: Bins, limit: int) -> Bins:
     """Pool neighbouring bins into about `limit`, which are narrowest where the units are densest."""
-    limit = max(limit, _SEARCH_BINS_A_CELL * len(np.unique(bins.cell)))
+    limit = max(limit, _SEARCH_BINS_PER_CELL * len(np.unique(bins.cell)))
     if _are_few_enough(bins, limit):
         return bins
     if bins.widths is not None:

@@ -1,7 +1,7 @@
 """The log-likelihood of weighted rows, and the two derivatives that Newton's method needs.
 
-Autodiff runs over the family's parameters and each row's linear predictor. The coefficients then follow by the chain
-rule as matrix products, so that a covariate costs no further evaluation of the likelihood.
+Autodiff runs over the family's parameters and each data row's linear predictor. The coefficients then follow by the
+chain rule as matrix products, so that a covariate costs no further evaluation of the likelihood.
 """
 
 import itertools
@@ -21,17 +21,17 @@ from relsub_jax._runtime.kernels import kernel
 
 
 class Derivatives(NamedTuple):
-    """This is a log-likelihood, with its gradient and its observed information in the solver's coordinates."""
+    """A log-likelihood, with its gradient and its observed information in the solver's coordinates."""
 
     value: Float[Array, ""]
     gradient: Float[Array, " p"]
     information: Float[Array, "p p"]
-    """This is minus the Hessian."""
+    """Minus the Hessian."""
 
 
 @kernel
 def log_likelihood(model: Model, theta: Float[Array, " p"], rows: AnyRows) -> Float[Array, ""]:
-    """Give the log-likelihood of the rows: the sum of each row's weight times that of one of its units."""
+    """Give the log-likelihood of the rows: ``sum(weight * log-likelihood of one unit of the row)``."""
     return total(lambda tile: total_loglik(model, theta, tile), rows, model.form.tile)
 
 

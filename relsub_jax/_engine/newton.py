@@ -1,12 +1,17 @@
 """Newton's method with a trust region, and the statuses with which an estimate can end.
 
+A *climb* is one run of the method, from a start to a local maximum.
+
 With gradient g and information J (minus the Hessian), a step s is predicted to gain ``g.s - s.J.s / 2``. Along the
-eigenvectors of J, the *principal axes*, this is a sum of separate terms ``slope * s - curvature * s**2 / 2``, each with
-its top at ``s = slope / curvature``. The trust region is a box around the present point, aligned with those axes, whose
-half-width is the *radius*. It grows while the prediction holds, and shrinks when a step fails.
+eigenvectors of J, the *principal axes*, this is a sum of separate terms ``slope * s - curvature * s**2 / 2``, where
+`slope` is the gradient along the axis. Each has its maximum at ``s = slope / curvature``. The trust region is a box
+around the present point, aligned with those axes, whose half-width is the *radius*. It grows while the prediction
+holds, and shrinks when a step fails.
 
 The same code runs in NumPy on the host and inside a JAX trace. So it chooses with `where`, not with `if`, and raises
 nothing. `solve.py` adds what is particular to a lifetime model.
+
+Where a constant below gives no derivation, its value was chosen by trial.
 """
 
 from collections.abc import Callable
@@ -28,11 +33,11 @@ _FIRST_RADIUS = 1.5
 _GROWTH = 2
 _SHRINKAGE = 4
 _BACKED_OFF_RADIUS = 1e-3
-"""With a radius this small, a small predicted gain may be due to the radius alone, and not to a level likelihood."""
+"""With a radius this small, a small predicted gain may be due to the radius alone, and not to a zero gradient."""
 _LEAST_RADIUS = 1e-12
 """The climb gives up once failed steps have shrunk the radius to this."""
 
-# An eigenvalue's rounding error is proportional to the largest eigenvalue, so these three are fractions of that.
+# An eigenvalue's rounding error is proportional to the largest eigenvalue, so these three are fractions of the largest.
 _LEAST_DIVISOR = 1e-15
 """A step divides by no curvature less than this."""
 _CURVATURE_ROUNDING = 1e-13
@@ -41,16 +46,16 @@ _MEASURABLE_CURVATURE = 1e-12
 """Below this curvature, the length of Newton's step is noise."""
 
 _TINY = 1e-300
-"""This keeps a divisor above 0."""
+"""A floor that keeps a divisor above 0."""
 
 # The tests for the end of a climb. The decrement is defined in `_propose`.
 _STATIONARY_DECREMENT = 1e-6
-"""Below this decrement, the log-likelihood counts as level."""
+"""Below this decrement, the point counts as stationary: its gradient is taken to be 0."""
 _NEGLIGIBLE_DECREMENT = 1e-13
 _SHORT_STEP = 1e-4
 """A step this short with a negligible decrement ends the climb, whatever the tolerance."""
 _LONG_STEP = 0.05
-"""A step this long at a level point shows that the climb is heading for a boundary."""
+"""A step this long at a stationary point shows that the climb is heading for a boundary."""
 
 # The test for accepting a step.
 _VALUE_ROUNDING = 1e-11
@@ -71,11 +76,11 @@ class Status(IntEnum):
     BOUNDARY = 1
     """The gain has died away while the steps stay long. The maximum is at an edge, such as a probability of 0."""
     SPIKE = 2
-    """This is a maximum at which one of two failure modes is very steep, and fits only a few close failures."""
+    """A maximum at which one of two failure modes is very steep, and fits only a few close failures."""
     SINGULAR = 3
-    """The likelihood is level along some axis, so very different parameters fit equally well."""
+    """The likelihood is flat along some axis, so very different parameters fit equally well."""
     RAN_OFF = 4
-    """A coordinate passed its limit, or the climb ended at a point that the model does not allow."""
+    """The climb diverged: a coordinate passed its limit, or the end point is one that the model does not allow."""
     UNFINISHED = 5
     """The steps ran out, or the trust region shrank to nothing. A climb also has this status while it goes on."""
     NOT_FINITE = 6
@@ -107,9 +112,9 @@ class Solution(NamedTuple):
 
     theta: Float[Array, " p"]
     value: Float[Array, ""]
-    """This is the log-likelihood at `theta`."""
+    """The log-likelihood at `theta`."""
     gradient: Float[Array, " p"]
-    """This and the information are from before the last, small step of a regular climb."""
+    """The gradient. Like the information, it is from before the last, small step of a regular climb."""
     information: Float[Array, "p p"]
     status: Int[Array, ""]
 
@@ -131,10 +136,10 @@ def unsolved(theta: Float[Array, " p"], status: Status = Status.UNFINISHED) -> S
 
 
 class Stopping(NamedTuple):
-    """These settings say when a climb stops."""
+    """The settings that say when a climb stops."""
 
     tolerance: float = 1e-4
-    """The last step, which is taken unchecked, is at most this. The error left is about its square."""
+    """The greatest length of the last step, which is taken unchecked. The error left is about its square."""
     max_steps: int = 150
     """Refused steps count too. The evaluation at the start does not."""
 
@@ -144,15 +149,15 @@ class _Proposal(NamedTuple):
 
     step: Float[Array, " p"]
     gain: Float[Array, ""]
-    """This is the rise in the value that the quadratic approximation predicts."""
+    """The rise in the value that the quadratic approximation predicts."""
     clipped: Bool[Array, ""]
-    """This says whether the trust region cut the step short."""
+    """Whether the trust region cut the step short."""
     status: Int[Array, ""]
-    """This is the status of the point from which the step starts."""
+    """The status of the point from which the step starts."""
 
 
 class _State(NamedTuple):
-    """This is the last accepted point, the derivatives there, and the step to try from it."""
+    """The last accepted point, the derivatives there, and the step to try from it."""
 
     theta: Float[Array, " p"]
     at: Derivatives
@@ -211,10 +216,10 @@ def _advance(state: _State, trial: Derivatives, tolerance: float, limits: Array 
     accepted = finite & (rise >= -rounding - forgiven)
     theta, at = select(accepted, (state.theta + tried.step, trial), (state.theta, state.at))
 
-    # The region grows if it held back a step that made over half its predicted gain. After a refusal it shrinks from
+    # The region grows if it clipped a step that made over half its predicted gain. After a refusal it shrinks from
     # the step's own length, if that is less than the radius, so that the same step is not tried again.
-    was_held_back = tried.clipped & (rise > tried.gain / 2)
-    radius_if_accepted = xp.where(was_held_back, _GROWTH * state.radius, state.radius)
+    was_clipped_and_good = tried.clipped & (rise > tried.gain / 2)
+    radius_if_accepted = xp.where(was_clipped_and_good, _GROWTH * state.radius, state.radius)
     radius_if_refused = xp.minimum(state.radius, xp.abs(tried.step).max()) / _SHRINKAGE
     radius = xp.where(accepted, radius_if_accepted, radius_if_refused)
 
@@ -228,7 +233,7 @@ def _advance(state: _State, trial: Derivatives, tolerance: float, limits: Array 
 
 
 def _propose(at: Derivatives, radius: Array, tolerance: float) -> _Proposal:
-    """Judge the present point, and choose the next step from it. The work is done along the principal axes."""
+    """Find the status of the present point, and choose the next step from it, along the principal axes."""
     xp = namespace(at)
     curvature, axes = xp.linalg.eigh(at.information)
     slope = at.gradient @ axes
@@ -245,9 +250,9 @@ def _propose(at: Derivatives, radius: Array, tolerance: float) -> _Proposal:
     # The decrement is the gain to first order. For a full step it is g.inverse(J).g, which is the square of the
     # distance to the maximum in standard errors.
     decrement = xp.abs(slope * step).sum()
-    is_level = (decrement < _STATIONARY_DECREMENT) & (radius > _BACKED_OFF_RADIUS)
+    is_stationary = (decrement < _STATIONARY_DECREMENT) & (radius > _BACKED_OFF_RADIUS)
     # At a saddle there is no slope to follow, but the value rises both ways along an axis of negative curvature.
-    step = xp.where(is_level & (curvature < -flat), radius, step)
+    step = xp.where(is_stationary & (curvature < -flat), radius, step)
 
     # With many units, even a short step may span many standard errors. It must then be shorter by that factor.
     within_tolerance = full_length * xp.sqrt(xp.maximum(decrement, 1.0)) < tolerance
@@ -259,7 +264,7 @@ def _propose(at: Derivatives, radius: Array, tolerance: float) -> _Proposal:
     has_measurable_curvature = xp.abs(curvature) > _MEASURABLE_CURVATURE * greatest_curvature
     heads_for_boundary = ((xp.abs(full_step) > _LONG_STEP) & has_measurable_curvature).any()
     kind_of_flat_maximum = xp.where(heads_for_boundary, Status.BOUNDARY, Status.SINGULAR)
-    is_flat_maximum = is_level & (least_curvature > -flat)
+    is_flat_maximum = is_stationary & (least_curvature > -flat)
     status_if_not_curved = xp.where(is_flat_maximum, kind_of_flat_maximum, Status.UNFINISHED)
 
     status = xp.where(least_curvature > flat, status_if_curved, status_if_not_curved)

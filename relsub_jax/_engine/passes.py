@@ -93,7 +93,7 @@ def _with_entries_as_survivors(rows: Rows) -> Rows:
     late = take(rows, rows.log_entry > -np.inf)
     assert late.log_entry is not None
     entries = late._replace(log_time=late.log_entry, failed=np.zeros_like(late.failed), weight=-late.weight)
-    joined = jax.tree.map(lambda own, added: np.concatenate([own, added]), rows, entries)
+    joined = jax.tree.map(lambda exits, added: np.concatenate([exits, added]), rows, entries)
     return joined._replace(log_entry=None)
 
 
@@ -101,7 +101,7 @@ def in_standard_length(model: Model, rows: AnyRows) -> AnyRows:
     """Pad rows on the host, in one piece, to the next standard length. Traced rows are left as they are."""
     if is_traced(rows):
         return rows
-    # A family that needs a search starts at a whole block, so that one compiled climb serves blocks as well.
+    # A family that needs a search starts at a whole block, so that one compiled solver serves blocks as well.
     length = BLOCK if model.form.traits.needs_search else BLOCK // 2
     while length < rows.length:
         length *= _LENGTH_RATIO

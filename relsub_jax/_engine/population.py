@@ -21,7 +21,10 @@ from relsub_jax._model.rows import AnyRows, Rows, take
 from relsub_jax._runtime.arrays import Array
 
 _GROUP_WITH_COVARIATES = draws.GROUP_SIZE // 4
-"""Each draw works out the masses of its group of rows again. Covariates make that dearer, so the groups are smaller."""
+"""Each draw works out the sampling masses of its group of rows again.
+
+Covariates make the masses dearer, so the groups are smaller. The factor was chosen by trial.
+"""
 
 
 class Census(NamedTuple):
@@ -34,12 +37,12 @@ class Census(NamedTuple):
 
     @property
     def rows(self) -> Float[Array, ""]:
-        """This is the number of all rows."""
+        """The number of all rows."""
         return self.failed_rows + self.running_rows
 
     @property
     def units(self) -> Float[Array, ""]:
-        """This is the number of all units."""
+        """The number of all units."""
         return self.failed_units + self.running_units
 
 
@@ -56,15 +59,15 @@ def census_of(rows: AnyRows) -> Census:
 
 
 class Population(Protocol):
-    """This is all that an estimator may ask of the whole data."""
+    """The questions that an estimator may ask of the whole data."""
 
     @property
     def census(self) -> Census:
-        """These are the numbers of failed and of running rows and units."""
+        """The numbers of failed and of running rows and units."""
 
     @property
     def rarity(self) -> Rarity:
-        """These tables say how rare the survivors and the failures of each level of a categorical covariate are."""
+        """Tables of how rare the survivors and the failures of each level of a categorical covariate are."""
 
     def draw(self, key: PRNGKeyArray, design: SamplingDesign) -> Subsample:
         """Draw a weighted subsample. The same key gives the same subsample."""
@@ -80,10 +83,10 @@ class Population(Protocol):
 
 
 class ArrayPopulation(NamedTuple):
-    """This is a `Population` in one piece, so that whole estimates can run under `jit`, `vmap` and `shard_map`."""
+    """A `Population` in one piece, so that whole estimates can run under `jit`, `vmap` and `shard_map`."""
 
     rows: AnyRows
-    """Their length is a multiple of `draws.GROUP_SIZE`."""
+    """The rows, padded to a multiple of `draws.GROUP_SIZE`."""
     census: Census
     rarity: Rarity = ()
 

@@ -19,7 +19,7 @@ from relsub_jax._runtime.kernels import kernel
 
 
 class Scoring(NamedTuple):
-    """This defines the norm ``|metric @ score|`` of a unit's score at `theta`."""
+    """The definition of the norm ``|metric @ score|`` of a unit's score at `theta`."""
 
     model: Model
     theta: Float[Array, " p"]
@@ -27,27 +27,28 @@ class Scoring(NamedTuple):
 
 
 class Totals(NamedTuple):
-    """This is a log-likelihood and its gradient, which is the sum of the units' scores."""
+    """A log-likelihood and its gradient, which is the sum of the units' scores."""
 
     value: Float[Array, ""]
     gradient: Float[Array, " p"]
 
 
 class Moments(NamedTuple):
-    """These are two sums over the rows, each of which has a weight w and a score s."""
+    """Two sums over the rows, each of which has a weight w and a score s."""
 
     first: Float[Array, " p"]
-    """This is the sum of ``w s``."""
+    """The sum of ``w s``."""
     second: Float[Array, "p p"]
-    """This is the sum of ``w**2 s s'``."""
+    """The sum of ``w**2 s s'``."""
 
 
 class UnitScores:
-    """This holds the score of one unit of each row, in factors that are multiplied out only if they must be.
+    """The score of one unit of each row, in factors that are multiplied out only if they must be.
 
     By the chain rule, a unit's score in the solver's coordinates is ``T @ [dl/da, x dl/deta]``. Here l is its
-    log-likelihood, a the working values of the family's free parameters, x its column of the design and eta its linear
-    predictor. The matrix T is the same for every unit, so it is applied to sums and small matrices, not to each row.
+    log-likelihood, a the working values of the family's free parameters, x its column of the design matrix and eta its
+    linear predictor. The matrix T is the same for every unit, so it is applied to sums and small matrices, not to each
+    data row.
     """
 
     def __init__(self, model: Model, theta: Float[Array, " p"], rows: Rows) -> None:
@@ -58,8 +59,8 @@ class UnitScores:
         # The likelihood's inputs are the working values of all the family's parameters, and then the linear predictor.
         inputs: list[Any] = [*model.baseline(theta), eta]
 
-        def values_and_slopes(position: int) -> tuple[Array, Array]:
-            # One forward pass an input, with the others held, leaves no products with zero in the compiled loop.
+        def values_and_derivatives(position: int) -> tuple[Array, Array]:
+            # One forward pass per input, with the others constant, leaves no products with zero in the compiled loop.
             def logliks(varied: Array) -> Array:
                 moved = inputs.copy()
                 moved[position] = varied
@@ -75,12 +76,12 @@ class UnitScores:
         varied_positions = list(free_positions)
         if eta is not None:
             varied_positions.append(form.n_base)
-        passes = [values_and_slopes(position) for position in varied_positions]
+        passes = [values_and_derivatives(position) for position in varied_positions]
         slopes = [slope for _, slope in passes]
 
         self._values, _ = passes[0]
         self._by_family = slopes[:n_family]
-        # This is read only if there is a design.
+        # This is read only if there are covariates.
         self._by_eta = slopes[-1]
         self._to_solver = jax.jacfwd(working)(theta).T
 

@@ -1,8 +1,12 @@
 """Maximise a model's likelihood from a start.
 
-`climb` runs Newton's method on any objective, and then judges the end by what it knows of the model: its threshold,
-its probabilities and its failure modes. `solve` compiles a whole climb on rows as one kernel, and `solve_each` does so
-from several starts. L-BFGS is the fallback for a likelihood on which Newton's method does not settle.
+A *climb* is one run of an optimiser to a local maximum. `climb` runs Newton's method on any objective, and then sets
+the end point's status by what it knows of the model: its threshold, its probabilities and its failure modes. `solve`
+compiles a whole climb on rows as one kernel, and `solve_each` does so from several starts. L-BFGS is the fallback for a
+likelihood on which Newton's method does not converge.
+
+A *spike* is a maximum of a mixture, usually spurious, at which one failure mode fits only a few close failures. The
+limits that define it, and the other constants below that give no derivation, were chosen by trial.
 """
 
 from collections.abc import Callable
@@ -32,11 +36,11 @@ _EXTREME_LOGIT = 12
 _SPIKE_SHAPE = 20.0
 """A spike has a shape above this."""
 _SPIKE_SHAPE_RATIO = 4
-"""A spike's shape is more than this many times that of the other mode."""
+"""A spike's shape is more than this many times the other failure mode's shape."""
 _SPIKE_STDERR = 0.15
-"""The logarithm of a spike's shape has a standard error above this, which is that of about 30 failures."""
+"""The logarithm of a spike's shape has a standard error above this, which is what about 30 failures give."""
 _LEAST_SPIKE_INFORMATION = 0.01
-"""A mode that no failure comes from has any shape, and no information about it. It is not a spike."""
+"""The least information about a spike's log shape. A failure mode that causes no failure has less, and is no spike."""
 
 _MAX_LBFGS_STEPS = 500
 _LEAST_LBFGS_GAIN = 1e-15
@@ -140,13 +144,13 @@ def _with_logits_checked(form: Form, found: Solution) -> Solution:
     at_first_failure = is_threshold & (found.theta > _AT_THE_FIRST_FAILURE)
     found = found.unless(at_first_failure.any(), Status.RAN_OFF)
 
-    # One long step can take a probability so near 0 or 1 that no slope is left to show the way it came.
+    # One long step can take a probability so near 0 or 1 that no gradient is left to show the way it came.
     is_extreme = (is_probability | is_threshold) & (xp.abs(found.theta) > _EXTREME_LOGIT)
     return found.unless((found.status == Status.SINGULAR) & is_extreme.any(), Status.BOUNDARY)
 
 
 class _ModePositions(NamedTuple):
-    """These are the positions of one failure mode's scale and shape among its family's parameters."""
+    """The positions of one failure mode's scale and shape among its family's parameters."""
 
     scale: int
     shape: int
@@ -226,11 +230,11 @@ def _shape_information(information: Float[Array, "p p"], shape: int, scale: int 
 
 
 class _LbfgsState(NamedTuple):
-    """This is what one step of L-BFGS hands to the next."""
+    """The state that one step of L-BFGS hands to the next."""
 
     theta: Float[Array, " p"]
     optimiser: Any
-    """This is optax's own state, which holds the present loss and the number of steps."""
+    """Optax's own state, which holds the present loss and the number of steps."""
     is_gaining: Bool[Array, ""]
 
 

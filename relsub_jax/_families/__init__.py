@@ -1,1 +1,1 @@
-"""Lifetime families: one law a file, each with its traits."""
+"""Lifetime families: one family per file, each with its traits."""

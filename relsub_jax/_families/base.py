@@ -26,10 +26,13 @@ from relsub_jax._families.user_formula import user_cumulative, user_hazards
 from relsub_jax._runtime.arrays import Array, is_traced
 
 _N_STARTS = 48
-"""A user's family gets this many starts, since nothing is known of where its likelihood has its maximum."""
+"""A user's family gets this many starts, since nothing is known of where its likelihood has its maximum.
+
+The number was chosen by trial.
+"""
 
 _N_PLAIN_STARTS = 2
-"""This many of them come first and have no random part."""
+"""This many of the starts come first and have no random part."""
 
 
 class AbstractDistribution(eqx.Module):
@@ -156,10 +159,11 @@ class AbstractDistribution(eqx.Module):
             # The first plain start has 1, and the second 0.
             lateness = np.where(is_scattered, rng.uniform(-0.5, 1.0, _N_STARTS), 1.0 - index)
             log_age = sample.typical + lateness * (sample.log_scale(1.0) - sample.typical)
-            # Unless trials have shown the units, every other start may take a positive number for an age or a rate.
-            has_unknown_unit = kind == "positive" and not family.traits.can_stretch
-            guesses_unit = has_unknown_unit & is_scattered & (index % 2 == 1)
-            power = np.where(guesses_unit, rng.integers(-1, 2, _N_STARTS), time_power)
+            # Unless `probing.py` has found which parameters have a unit of time, every second start may take a positive
+            # number for an age or a rate.
+            has_unknown_time_power = kind == "positive" and not family.traits.can_stretch
+            guesses_time_power = has_unknown_time_power & is_scattered & (index % 2 == 1)
+            power = np.where(guesses_time_power, rng.integers(-1, 2, _N_STARTS), time_power)
             scatter = np.where(is_scattered, rng.normal(size=_N_STARTS), 0.0)
             starts.append(power * log_age + scatter)
         return starts

@@ -23,4 +23,4 @@ FAMILIES: dict[str, type[AbstractDistribution]] = COMPARED | {
     "gompertz": Gompertz,
     "mixture": WeibullMixture,
 }
-"""These are all the built-in families, by name."""
+"""All the built-in families, by name."""

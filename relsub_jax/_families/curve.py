@@ -31,7 +31,7 @@ FAR = 690.0
 _AGES_PER_CALL = 512
 """The kernel always takes this many ages, since it would be compiled again for any other number."""
 
-_CELLS_AT_ONCE = 2**13
+_ELEMENTS_AT_ONCE = 2**13
 """A large result is worked out this many elements at a time, since each needs many times its own size in memory."""
 
 _ALL_FAILED = 40
@@ -40,8 +40,8 @@ _ALL_FAILED = 40
 _STEEP_LOG_POWER = 3
 """Survival that falls by a power of age above ``exp(3)``, or 20, has a finite mean whatever the sampling error."""
 
-_LEVEL_LOG_POWER = -5
-"""Survival that falls by a power of age below ``exp(-5)`` at the greatest age is taken to have levelled off."""
+_PLATEAU_LOG_POWER = -5
+"""Survival that falls by a power of age below ``exp(-5)`` at the greatest age is taken to have reached a plateau."""
 
 _LOG_ROUNDING = 1e-9
 """Two logarithms that differ by no more than this are taken to be equal."""
@@ -65,10 +65,10 @@ class CurvePoint(NamedTuple):
 
 
 @kernel
-def _hazards_with_slopes(law: Any, working: Array, log_t: Array, eta: Array | None, level: Array | None) -> Array:
+def _hazards_with_derivatives(law: Any, working: Array, log_t: Array, eta: Array | None, level: Array | None) -> Array:
     """Stack the cumulative hazard and the log hazard. The last axis has the value, and then its derivatives.
 
-    They are by each working parameter, by the linear predictor `eta` if there is one, and lastly by log age.
+    The derivatives are by each working parameter, by the linear predictor `eta` if there is one, and lastly by log age.
     """
     n_working = len(working)
     n_directions = n_working + 1 if eta is None else n_working + 2
@@ -95,12 +95,13 @@ def curve_point(
     """Evaluate a law at finite log ages, in blocks of one length so that its kernel is compiled only once.
 
     `law` is a static pytree with the method ``hazards(working, log_t)``, which also takes `eta` and `level` if `eta`
-    is given. Those two have the shape of the ages.
+    is given. `level` is each unit's level of the covariate of `shape_by`. Both arrays have the same dimensions as
+    `log_t`.
     """
     n_blocks = max(math.ceil(log_t.size / _AGES_PER_CALL), 1)
     # The last block is filled up with repeats of the first ages, whose results are dropped.
     columns = jax.tree.map(lambda column: np.resize(column, (n_blocks, _AGES_PER_CALL)), (log_t, eta, level))
-    blocks = [_hazards_with_slopes(law, working, *pick(columns, block)) for block in range(n_blocks)]
+    blocks = [_hazards_with_derivatives(law, working, *pick(columns, block)) for block in range(n_blocks)]
     stacked = np.concatenate(blocks, axis=1)[:, : log_t.size]
     cumulative, log_hazard = stacked.reshape(2, *log_t.shape, stacked.shape[-1])
     slope = cumulative[..., -1]
@@ -127,34 +128,34 @@ class Curve(abc.ABC):
 
     @abc.abstractmethod
     def moved(self, change: np.ndarray) -> "Curve":
-        """Give the law that results from a change in those quantities. The curve must be a single law."""
+        """Give the law after a change in the quantities that `n_slopes` counts. The curve must be a single law."""
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """The shape of the array of laws."""
+        """The NumPy shape of the array of laws. It has nothing to do with a shape parameter."""
         return ()
 
     @property
     def identities(self) -> tuple[np.ndarray, ...]:
-        """Arrays of that shape that tell the laws apart. Two elements that agree in all of them have the same law."""
+        """Arrays, with an element for each law, that tell the laws apart. Laws that agree in all are the same."""
         return ()
 
     def element(self, shape: tuple[int, ...], index: Index) -> "Curve":
-        """Give the laws for some elements of a result of this shape."""
+        """Give the laws for some elements of a result with this array shape."""
         return self
 
     def in_blocks(self, function: Callable[..., Sequence[Any]], *arguments: np.ndarray) -> Sequence[Any]:
         """Work out a function's elementwise results a few thousand at a time, to limit the memory in use.
 
-        The function takes the arguments of `element`, as a pair, and then those elements of the other arguments.
+        The function takes the arguments of `element`, as a pair, and then the chosen elements of each of `arguments`.
         """
         shape = _broadcast_shape([self.shape, *(argument.shape for argument in arguments)])
         size = math.prod(shape)
-        if size <= _CELLS_AT_ONCE:
+        if size <= _ELEMENTS_AT_ONCE:
             return function((shape, None), *arguments)
         results: list[np.ndarray] = []
-        for start in range(0, size, _CELLS_AT_ONCE):
-            stop = min(start + _CELLS_AT_ONCE, size)
+        for start in range(0, size, _ELEMENTS_AT_ONCE):
+            stop = min(start + _ELEMENTS_AT_ONCE, size)
             index = np.unravel_index(np.arange(start, stop), shape)
             block_arguments = [np.broadcast_to(argument, shape)[index] for argument in arguments]
             parts = function((shape, index), *block_arguments)
@@ -238,9 +239,9 @@ class Curve(abc.ABC):
 
     @np.errstate(all="ignore")
     def quantile_margin(self, p: np.ndarray) -> Sloped:
-        """Give a number that is positive where the quantile is finite. Its gradient shows how sure that is.
+        """Give a number that is positive where the quantile is finite, with its gradient for a standard error.
 
-        It is the logarithm of the cumulative hazard at infinite age over the one that the quantile must reach.
+        The number is ``log(H(infinity) / -log(1 - p))``, since the quantile is the age at which H is ``-log(1 - p)``.
         """
         final = self.cumulative(np.full(p.shape, np.inf))
         has_survivors = final.value < _ALL_FAILED
@@ -249,18 +250,18 @@ class Curve(abc.ABC):
 
     @np.errstate(all="ignore")
     def mean_margin(self) -> Sloped:
-        """Give a number that is positive where the mean is finite. Its gradient shows how sure that is.
+        """Give a number that is positive where the mean is finite, with its gradient for a standard error.
 
         Far out, survival falls as ``t ** -a`` with ``a = t * hazard(t)``. The mean is finite if a is above 1, so the
-        margin is ``log(a)``, less a little so that rounding cannot give a power of exactly 1 a finite mean.
+        number is ``log(a)``, less a little so that rounding cannot give a power of exactly 1 a finite mean.
         """
         log_t = self._reach(PANEL_HAZARDS[-1])
         point = self.at(log_t)
         log_power = point.log_hazard.value + log_t
         has_survivors = point.cumulative.value < _ALL_FAILED
-        has_levelled_off = has_survivors & (log_power < _LEVEL_LOG_POWER)
+        has_plateau = has_survivors & (log_power < _PLATEAU_LOG_POWER)
         is_certain = has_survivors | (log_power > _STEEP_LOG_POWER)
-        margin = np.where(has_levelled_off, -np.inf, log_power - _LOG_ROUNDING)
+        margin = np.where(has_plateau, -np.inf, log_power - _LOG_ROUNDING)
         return Sloped(margin, np.where(is_certain[..., None], 0.0, point.log_hazard.gradient))
 
     def mean(self, given: np.ndarray) -> np.ndarray:
@@ -293,7 +294,7 @@ class Curve(abc.ABC):
 
 
 def _broadcast_shape(shapes: Sequence[tuple[int, ...]]) -> tuple[int, ...]:
-    """Give the shape of a result, or refuse arguments whose shapes do not go together."""
+    """Give the array shape of a result, or refuse arguments that do not broadcast together."""
     try:
         return np.broadcast_shapes(*shapes)
     except ValueError:

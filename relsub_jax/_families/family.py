@@ -63,7 +63,11 @@ class Family:
 
     @property
     def base(self) -> "Family":
-        """The family that a single unit's law belongs to. Only `shape_by` makes it another than this one."""
+        """The family that a single unit's law belongs to.
+
+        Under `shape_by` it is the wrapped family, with one shape. Otherwise it is this same object, so
+        ``family.base is family`` tests that all units share a shape.
+        """
         return self
 
     def positions(self, field: str) -> list[int]:
@@ -132,7 +136,10 @@ class Family:
         return next((pair for pair in self.traits.location_scales if pair.location == field), None)
 
     def slope(self, working: Working, pair: LocationScale) -> Array:
-        """Give the slope of a location-scale pair. Under `shape_by` it is that of the first level."""
+        """Give the slope in ``z = slope * (log(age) - location)``: a Weibull's shape, or a lognormal's ``1 / sigma``.
+
+        Under `shape_by` it is the first level's slope.
+        """
         log_shape = working[self.position(pair.shape)]
         return namespace(log_shape).exp(pair.power * log_shape)
 

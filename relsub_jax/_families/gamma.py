@@ -16,7 +16,7 @@ from relsub_jax._families.weibull import weibull_starts
 from relsub_jax._runtime.arrays import Array
 
 _GREATEST_LOG_SHAPE = 11.0
-"""Beyond this log shape, which is a shape of about 60,000, the solver is taken to have run off."""
+"""Beyond this log shape, which is a shape of about 60,000, the solver is taken to have diverged."""
 
 
 @final

@@ -45,7 +45,7 @@ _GREATEST_EXPONENT = 200
 """``q * w`` is capped here, which keeps infinity times zero out of the derivatives."""
 
 
-def _log_density_at_mode(q: Array) -> Array:
+def _log_density_at_peak(q: Array) -> Array:
     """Give ``log(f(0))``. It is the standard normal's, less the error of Stirling's formula for ``log(gamma(k))``."""
     is_small = q * q < _STIRLING_RANGE
     k = 1 / jnp.where(is_small, 1.0, q * q)
@@ -56,7 +56,7 @@ def _log_density_at_mode(q: Array) -> Array:
 
 
 def _fall(q: Array, w: Array) -> Array:
-    """Give the fall of the log density from its mode at 0 to `w`."""
+    """Give the fall of the log density from its peak at 0 to `w`."""
     return w * w * exp_remainder(q * w, 2)
 
 
@@ -108,7 +108,7 @@ def _log_ratio(q: Array, w: Array) -> jax.Array:
 
 
 def _expansion(q: jax.Array, w: jax.Array) -> Expansion:
-    """Give `_log_ratio` with its first and second derivatives. Only those by `q` alone need integrals of their own.
+    """Give `_log_ratio` with its first and second derivatives. Only the derivatives by `q` alone need more integrals.
 
     The ratio is one over the hazard of w, so the derivative of its logarithm by w is the fall's slope less that
     hazard. The other two follow by differentiating that again.
@@ -155,14 +155,15 @@ class GeneralizedGamma(AbstractBuiltIn):
         w = standardise(-log_sigma, mu, log_t)
         is_below_cap = q * w < _GREATEST_EXPONENT
         w = jnp.where(is_below_cap, w, _GREATEST_EXPONENT / jnp.where(is_below_cap, 1.0, q))
-        log_density = _log_density_at_mode(q) - _fall(q, w)
+        log_density = _log_density_at_peak(q) - _fall(q, w)
 
-        # The tail that leads away from the mode is integrated. The lower tail of (q, w) is the upper one of (-q, -w).
+        # The tail that leads away from the density's peak is integrated. The lower tail of (q, w) is the upper one of
+        # (-q, -w).
         is_late = w > 0
         side = jnp.where(is_late, 1.0, -1.0)
         log_ratio = _log_tail_over_density(side * q, side * w)
 
-        # Before the mode the tail is the fraction failed, so H = -log(1 - tail), and the hazard of w is f * exp(H).
+        # Before the peak the tail is the fraction failed, so H = -log(1 - tail), and the hazard of w is f * exp(H).
         # After it the tail is the survival, so the hazard of w is f / tail, and H = log(hazard / f).
         early_cumulative = -log1p(-jnp.where(is_late, 0.0, jnp.exp(log_density + log_ratio)))
         log_hazard_of_w = jnp.where(is_late, -log_ratio, log_density + early_cumulative)

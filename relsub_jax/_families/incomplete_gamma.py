@@ -26,7 +26,7 @@ _NEGLIGIBLE_TERM = 1e-18
 
 
 class Expansion(NamedTuple):
-    """This holds the value of a function of `a` and `x`, and its first and second partial derivatives.
+    """The value of a function of `a` and `x`, and its first and second partial derivatives.
 
     For example, `by_ax` is the derivative once by `a` and once by `x`.
     """
@@ -43,10 +43,10 @@ def twice_differentiated(function: Callable[[Array], Array], a: Array) -> tuple[
     """Return an elementwise function's value and its first two derivatives, by forward mode, which can follow loops."""
     direction = jnp.ones_like(a)
 
-    def value_and_slope(at: Array) -> tuple[Array, Array]:
+    def value_and_derivative(at: Array) -> tuple[Array, Array]:
         return jax.jvp(function, (at,), (direction,))
 
-    (value, first), (_, second) = jax.jvp(value_and_slope, (a,), (direction,))
+    (value, first), (_, second) = jax.jvp(value_and_derivative, (a,), (direction,))
     return value, first, second
 
 
@@ -173,7 +173,7 @@ def _log_q(a: Array, log_x: Array) -> Array:
 
 
 def _log_q_expansion(a: Array, log_x: Array) -> Expansion:
-    """Return ``log Q`` with its derivatives by `a` and by `log_x`. Only those by `a` alone have to follow the loops."""
+    """Return ``log Q`` with its derivatives by `a` and by `log_x`. Only `by_a` and `by_aa` have to follow the loops."""
     value, by_a, by_aa = twice_differentiated(lambda shape: _log_q(shape, log_x), a)
     x = jnp.exp(log_x)
     # The derivative of Q by log x is -x**a exp(-x) / Gamma(a). Dividing by Q gives that of log Q.
@@ -185,4 +185,4 @@ def _log_q_expansion(a: Array, log_x: Array) -> Expansion:
 
 
 log_upper_gamma = with_expansion(_log_q, _log_q_expansion)
-"""This returns ``log Q(a, x)``, given `a` and ``log(x)``. It can be differentiated twice in both."""
+"""The function ``log Q(a, x)``, of `a` and ``log(x)``. It can be differentiated twice in both."""

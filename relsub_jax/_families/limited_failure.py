@@ -23,12 +23,18 @@ from relsub_jax._families.weibull import standardise
 from relsub_jax._runtime.arrays import Array
 
 NARROWEST = 6.5
-"""The greatest log shape of a mode. The likelihood grows without bound as a mode narrows on to one failure, and a
-steeper shape is taken for that."""
+"""The greatest log shape of a failure mode, which is a shape of about 665. It was chosen by trial.
+
+The likelihood grows without bound as a failure mode narrows on to one failure. A solver that passes this limit is
+assumed to be doing so, and is stopped as diverged.
+"""
 
 GREATEST_Z = 300.0
-"""A mode's log cumulative hazard is capped here. Its units have all failed long before, and the cap keeps infinity
-times zero out of the derivatives."""
+"""The cap on ``z = shape * log(t / scale)`` for a defect, and for each part of a `WeibullMixture`.
+
+The units concerned have all failed long before, and the cap keeps infinity times zero out of the derivatives. The wear
+mode of `GLFP` is not capped.
+"""
 
 _GREATEST_STARTING_FRACTION = 0.8
 """No start gives the defect to more of the units than this, since near 1 the likelihood is flat in the logit."""
@@ -44,32 +50,32 @@ _GLFP_STARTS = np.array(
     ]
 )
 """Each row is a start. The columns are the share of the failures that come before the defect's scale, the defect's
-shape, the wear's shape, and the share of the failures that the wear causes."""
+shape, the wear's shape, and the share of the failures that the wear causes. The values were chosen by trial."""
 
 
 class _Defect:
-    """A Weibull mode that the fraction ``pi`` of the units has, evaluated at some log ages."""
+    """A Weibull failure mode that the fraction ``pi`` of the units has, evaluated at some log ages."""
 
     z: Array
-    """The logarithm of `own_cumulative`."""
-    own_cumulative: Array
+    """The logarithm of `weibull_cumulative`."""
+    weibull_cumulative: Array
     """The cumulative hazard of a unit that has the defect, which is ``(t / scale) ** shape``."""
     defective_survivors: Array
     """The fraction of all units that have the defect and have not yet failed of it."""
     survival: Array
-    """The fraction of all units that have not failed of the defect: ``1 - pi + pi * exp(-own_cumulative)``."""
+    """The fraction of all units that have not failed of the defect: ``1 - pi + pi * exp(-weibull_cumulative)``."""
     cumulative: Array
     """The defect's cumulative hazard in the whole population, which is ``-log(survival)``."""
 
     def __init__(self, logit_pi: Array, log_shape: Array, log_scale: Array, log_t: Array) -> None:
         z = standardise(log_shape, log_scale, log_t)
         self.z = jnp.where(z < GREATEST_Z, z, GREATEST_Z)
-        self.own_cumulative = jnp.exp(self.z)
+        self.weibull_cumulative = jnp.exp(self.z)
         pi = jax.nn.sigmoid(logit_pi)
-        self.defective_survivors = pi * jnp.exp(-self.own_cumulative)
+        self.defective_survivors = pi * jnp.exp(-self.weibull_cumulative)
         self.survival = jax.nn.sigmoid(-logit_pi) + self.defective_survivors
         # This keeps the logarithm precise while few have failed. Derivatives flow through the survival alone.
-        survival_minus_one = stop_gradient(pi) * expm1(-stop_gradient(self.own_cumulative))
+        survival_minus_one = stop_gradient(pi) * expm1(-stop_gradient(self.weibull_cumulative))
         self.cumulative = -log_near_one(self.survival, survival_minus_one)
 
 
@@ -91,7 +97,7 @@ def defect_starts(
         z = shape[:, None] * (log_t[None] - log_scale[:, None])
         return -xp.expm1(-xp.exp(xp.minimum(z, 50.0)))
 
-    # The fraction is the defect's failures over those that would be expected if every unit had it.
+    # The fraction is the defect's failures over the number that would be expected if every unit had it.
     pi = xp.maximum(share * sample.n_failed, 1e-9) / xp.maximum(sample.exposure(fraction_struck), 1e-9)
     if given_logit_pi is not None:
         # A fixed fraction that is too large for the failures seen must strike later. Early on, the fraction failed is
@@ -130,7 +136,7 @@ class LFP(AbstractBuiltIn):
         # h = density * exp(H), where the density is pi times the Weibull's: pi * shape * exp(z - exp(z)) / t.
         logit_pi, log_shape, log_scale = working
         defect = _Defect(logit_pi, log_shape, log_scale, log_t)
-        log_density = jax.nn.log_sigmoid(logit_pi) + log_shape + defect.z - defect.own_cumulative - log_t
+        log_density = jax.nn.log_sigmoid(logit_pi) + log_shape + defect.z - defect.weibull_cumulative - log_t
         return defect.cumulative, log_density + defect.cumulative
 
     def _starts(self, sample: SampleSummary, given: Sequence[Array | None]) -> Working:
@@ -183,7 +189,7 @@ class GLFP(AbstractBuiltIn):
         logit_pi, log_shape1, log_scale1, log_shape2, log_scale2 = working
         defect = _Defect(logit_pi, log_shape1, log_scale1, log_t)
         wear_cumulative = jnp.exp(standardise(log_shape2, log_scale2, log_t))
-        diluted_cumulative = defect.own_cumulative * defect.defective_survivors / defect.survival
+        diluted_cumulative = defect.weibull_cumulative * defect.defective_survivors / defect.survival
         cumulative = defect.cumulative + wear_cumulative
         age_times_hazard = jnp.exp(log_shape1) * diluted_cumulative + jnp.exp(log_shape2) * wear_cumulative
         return cumulative, guarded_log(age_times_hazard) - log_t

@@ -41,6 +41,6 @@ class LogLogistic(AbstractBuiltIn):
         return cumulative, log_shape + z - cumulative - log_t
 
     def _starts(self, sample: SampleSummary, given: Sequence[Array | None]) -> Working:
-        """Start as a Weibull does. With the same shape and scale, the two laws agree while few units have failed."""
+        """Start as a Weibull does. With the same shape and scale, the two agree while few units have failed."""
         given_log_shape, _ = given
         return weibull_starts(sample, given_log_shape)

@@ -15,7 +15,7 @@ from relsub_jax._runtime.errors import DataError
 Kind = Literal["positive", "time", "rate", "probability", "real", "log_time"]
 
 TIME_POWER: dict[str, int] = {"time": 1, "log_time": 1, "rate": -1, "threshold": 1}
-"""This says how far a working value moves when the logarithm of every age rises by one. Other kinds are left out."""
+"""How far a working value moves when the logarithm of every age rises by one. Other kinds are left out."""
 
 _UNBOUNDED = ("real", "log_time", "growth")
 """These kinds may have either sign, so their working values are their natural ones."""
@@ -47,7 +47,7 @@ def declared(kind: str) -> Any:
 def as_float(value: Any) -> Any:
     """Convert an integer or a NumPy scalar to a float, so that a law can be differentiated.
 
-    Anything else is left as it is, for `check_value` to judge.
+    Anything else is left as it is, for `check_value` to accept or refuse.
     """
     is_number = isinstance(value, int | np.integer | np.floating) and not isinstance(value, bool)
     return float(value) if is_number else value

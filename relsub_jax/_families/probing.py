@@ -43,7 +43,7 @@ def probed_traits(family: Family) -> Traits:
             traits,
             hazard_factor=_hazard_factor(family, traits),
             shape_limits={pair.shape: STEEPEST for pair in traits.location_scales},
-            may_hide_modes=not _has_one_mode(family, traits),
+            may_hide_modes=not _has_one_maximum(family, traits),
         )
 
 
@@ -71,7 +71,7 @@ def _holds(family: Family, trial: _Trial) -> bool:
 
 
 def _possible_time_powers(family: Family) -> Iterator[np.ndarray]:
-    """Give the declared powers of time first, and then those in which a pure number is really an age or a rate."""
+    """Give the declared powers of time first, and then each way to read pure numbers as ages or rates."""
     choices = [(0, 1, -1) if kind in ("positive", "real") else (TIME_POWER.get(kind, 0),) for kind in family.kinds]
     n_undeclared = sum(len(choice) > 1 for choice in choices)
     if n_undeclared > _MOST_UNDECLARED:
@@ -95,7 +95,7 @@ def _time_powers(family: Family) -> np.ndarray | None:
 
 
 def _location_scales(family: Family, powers: np.ndarray) -> tuple[LocationScale, ...]:
-    """If one parameter alone has a unit of time, find the shape that sets the slope of log age about it."""
+    """If one parameter alone has a unit of time, find the shape that sets `slope` in a `LocationScale`."""
     if np.count_nonzero(powers) != 1:
         return ()
     location = int(np.flatnonzero(powers)[0])
@@ -136,11 +136,11 @@ def _hazard_factor(family: Family, traits: Traits) -> HazardFactor | None:
     return None
 
 
-def _has_one_mode(family: Family, traits: Traits) -> bool:
+def _has_one_maximum(family: Family, traits: Traits) -> bool:
     """Say whether the family is a location or location-scale family in log life, with a log-concave density.
 
-    The likelihood of censored data from such a family has a single maximum (Pratt 1981, Burridge 1981). That is the
-    ground on which the built-in Weibull, lognormal and loglogistic are fitted without a search.
+    The likelihood of censored data from such a family has a single maximum (Pratt 1981, Burridge 1981). For the same
+    reason, the built-in Weibull, lognormal and loglogistic are fitted without a search.
     """
     n_location_and_scale = 1 + len(traits.location_scales)
     if not traits.can_stretch or len(family.names) != n_location_and_scale:

@@ -14,7 +14,7 @@ _FREE_NEWTON_STEPS = 8
 """Newton's method usually arrives within this many steps, so no bisection is forced during them."""
 
 _BISECT_EVERY = 3
-"""After that, one step in this many is a bisection, in case Newton's method is creeping."""
+"""After that, one step in this many is a bisection, in case Newton's method is converging slowly."""
 
 _AGE_TOLERANCE = 1e-14
 _HAZARD_TOLERANCE = 1e-13
@@ -22,10 +22,10 @@ _HAZARD_TOLERANCE = 1e-13
 
 
 class _Search(NamedTuple):
-    """This is the state of the search. Each array has an element for each target."""
+    """The state of the search. Each array has an element for each target."""
 
     log_age: Array
-    """This is the present guess."""
+    """The present guess."""
     lower: Array
     upper: Array
     """The root lies between `lower` and `upper`, which are log ages too."""

@@ -1,7 +1,8 @@
 """A rough picture of a sample, from which the families take their starting values.
 
 Most starts rest on one fact. If the cumulative hazard is ``c * g(t)`` for a known curve g, then the estimate of c from
-exact ages is the number of failures over the exposure, which is the total rise of g while the units were watched.
+exact ages is the number of failures over the exposure, which is the total rise of g while the units were under
+observation: ``sum(g(exit) - g(entry))``.
 """
 
 from collections.abc import Callable, Sequence
@@ -9,13 +10,16 @@ from collections.abc import Callable, Sequence
 from relsub_jax._runtime.arrays import Array, namespace
 
 _TINY = 1e-300
-"""This stands in for a total of 0, so that a ratio or a logarithm stays finite."""
+"""A stand-in for a total of 0, so that a ratio or a logarithm stays finite."""
 
 _DEVIATION_TIMES_SHAPE = 1.3
 """The standard deviation of a Weibull's log life is ``pi / sqrt(6)``, or about 1.3, over its shape."""
 
 _GREATEST_LOG_RISE = 4
-"""Under the starting shape, the log cumulative hazard rises at most this much from the typical failure to the end."""
+"""Under the starting shape, the log cumulative hazard rises at most this much from the typical failure to the end.
+
+This limit and the next were chosen by trial.
+"""
 
 _LEAST_INVERSE_SHAPE = 0.1
 """The starting shape is at most 10, even if all the failures are at one age."""
@@ -61,7 +65,7 @@ class SampleSummary:
         self.shape = 1 / xp.maximum(inverse_shape, _LEAST_INVERSE_SHAPE)
 
     def exposure(self, curve: Callable[[Array], Array]) -> Array:
-        """Sum the rise of a curve of log age over the time that each unit was watched.
+        """Sum the rise of a curve of log age from each unit's entry to its exit.
 
         The function may give several curves at once, along the first axis.
         """
@@ -86,10 +90,10 @@ class SampleSummary:
 
         return self.last + xp.log(self.exposure(power_of_age) / self.failures_or_tiny(share)) / shape
 
-    def failure_quantiles(self, levels: Sequence[float] | Array) -> Array:
+    def failure_quantiles(self, shares: Sequence[float] | Array) -> Array:
         """Give the log ages by which these shares of the failures in the sample had occurred."""
         xp = self.xp
         order = xp.argsort(self._log_time)
         failed_so_far = xp.cumsum(self._failure_weight[order])
-        positions = xp.searchsorted(failed_so_far, xp.asarray(levels) * self.n_failed)
+        positions = xp.searchsorted(failed_so_far, xp.asarray(shares) * self.n_failed)
         return self._log_time[order][xp.minimum(positions, len(order) - 1)]

@@ -15,7 +15,8 @@ STEEPEST = 22.0
 class LocationScale(NamedTuple):
     """Two parameters that enter the law only through the standardised log age ``slope * (log(age) - location)``.
 
-    A Weibull's location is the logarithm of its scale, and its slope is its shape. A mixture has a pair for each mode.
+    A Weibull's location is the logarithm of its scale, and its slope is its shape. A mixture has a pair for each
+    failure mode.
     """
 
     location: str
@@ -54,18 +55,18 @@ class Traits:
     threshold: str | None = None
     """The parameter that is an age below which no unit fails."""
     shape_limits: Mapping[str, float] = field(default_factory=dict)
-    """For a shape, the size of its working value beyond which the solver is taken to have run off."""
+    """For a shape, the size of its working value beyond which the solver is taken to have diverged."""
     can_stretch: bool = True
     """Whether multiplying every life by a factor gives another member of the family."""
     time_powers: Mapping[str, int] = field(default_factory=dict)
     """For a parameter whose kind does not say so: 1 if it is really an age, and -1 if it is really a rate."""
     is_built_in: bool = True
     may_hide_modes: bool = False
-    """Whether the family is a user's that trials could not show to have a single mode of failure."""
+    """Whether the family is a user's whose likelihood `probing.py` could not show to have a single maximum."""
 
     @property
     def needs_search(self) -> bool:
-        """Whether the likelihood may have several maxima, so that a fit must climb from many starts."""
+        """Whether the likelihood may have several maxima, so that a fit must run the solver from many starts."""
         return self.mixture is not None or self.threshold is not None or self.may_hide_modes
 
     @property

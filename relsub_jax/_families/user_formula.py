@@ -1,7 +1,7 @@
 """Evaluate the cumulative hazard that a user wrote, and derive the hazard from it.
 
 The engine holds ages and positive parameters as logarithms, and a user's formula gets their exponentials. A term such
-as ``(t / scale) ** shape`` then calls the C library's `pow` and `log` several times a row for the derivatives, which
+as ``(t / scale) ** shape`` then calls the C library's `pow` and `log` several times per row for the derivatives, which
 costs more than all the rest of a fit. But the logarithm of ``t / scale`` is just ``log(t) - log(scale)``.
 
 So the formula is traced, and its operations are run one by one. Each value that is positive by construction carries its
@@ -43,11 +43,11 @@ def user_cumulative(family: Family, working: Working, log_t: Array) -> Array:
 
 
 def user_hazards(family: Family, working: Working, log_t: Array) -> tuple[Array, Array]:
-    """Give the cumulative hazard H and the log hazard. The hazard is the slope of H in log age, over the age."""
+    """Give the cumulative hazard H and the log hazard. The hazard is ``dH/dlog(t) / t``."""
     cumulative, slope = jax.jvp(lambda age: _evaluate(family, working, age), (log_t,), (jnp.ones_like(log_t),))
     if cumulative.log is None:
         return cumulative.value, guarded_log(slope.value) - log_t
-    # The slope of H is H times the slope of log H. In this form it cannot underflow.
+    # The derivative of H is H times the derivative of log H. In this form it cannot underflow.
     return cumulative.value, cumulative.log + guarded_log(slope.log) - log_t
 
 
@@ -112,7 +112,7 @@ def _run(traced: Any, arguments: Sequence[_Value]) -> list[_Value]:
 
 
 def _apply(operation: Any, operands: Sequence[_Value]) -> _Value:
-    """Run one operation, by the laws of logarithms where they apply."""
+    """Run one operation, by the rules of logarithms where they apply."""
     name = operation.primitive.name
     first, last = operands[0], operands[-1]
     is_double = operation.outvars[0].aval.dtype == np.float64

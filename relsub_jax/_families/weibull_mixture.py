@@ -30,7 +30,8 @@ _STARTS = np.array(
     ]
 )
 """Each row is a start. The columns are the share of the failures that come before the first part's scale, and a factor
-for each part's shape, which multiplies the shape of a single Weibull for the whole sample."""
+for each part's shape, which multiplies the shape of a single Weibull for the whole sample. The values were chosen by
+trial."""
 
 _LEAST_LOG_SCALE_GAP = 0.05
 """In every start, the second part's log scale is at least this far above the first's."""

@@ -1,4 +1,4 @@
-"""What comes before and after the estimator: pose the problem, and judge the first attempt at it.
+"""What comes before and after the estimator: set up the problem (`pose_task`), and validate the result (`judge`).
 
 Nearly every first attempt ends at a regular maximum, and is accepted as it is. If it does not, there are two further
 attempts: from the fit of the rows without extreme covariates, and with another solver.
@@ -26,7 +26,8 @@ def pose_task(source: Source, call: Call) -> Task:
     digest = digest_for(source, call.distribution, call.method)
     problem = pose_on(source, call.distribution)
     start = problem.start(call.start)
-    # Files that are not yet counted will be by the estimator's own pass. `judge` checks those, which saves a read.
+    # Files that are not yet counted will be by the estimator's own pass. `judge` checks their counts afterwards, which
+    # saves a read.
     is_counted = source.is_counted
     if is_counted:
         check_counts(source, problem, call.method)
@@ -34,7 +35,7 @@ def pose_task(source: Source, call: Call) -> Task:
 
 
 def pose_on(source: Source, distribution: Distribution) -> Problem:
-    """Pose the problem of fitting a distribution, with the covariates and labels that these data have."""
+    """Set up the problem of fitting a distribution, with the covariates and labels that these data have."""
     if not isinstance(distribution, AbstractRegression):
         return pose(distribution, {})
     labels = labels_of(source.levels)
@@ -47,7 +48,7 @@ def pose_on(source: Source, distribution: Distribution) -> Problem:
 def judge(task: Task, outcome: Outcome, *, may_leave_rows_out: bool = True) -> Outcome:
     """Accept the first attempt, or replace it by a better one, or refuse the data that spoiled it.
 
-    The outcome may still be no maximum. It is for `report` to raise that, once outliers have been looked for.
+    The outcome may still be no maximum. `report` raises the error for it, once outliers have been looked for.
     """
     source = task.source
     method = task.call.method
@@ -55,22 +56,26 @@ def judge(task: Task, outcome: Outcome, *, may_leave_rows_out: bool = True) -> O
         check_counts(source, task.problem, method)
 
     if not outcome.is_regular and may_leave_rows_out and not draws_rows(method):
-        outcome = _retry_from_the_bulk(task, outcome)
+        outcome = _retry_without_outliers(task, outcome)
 
-    # A constant or collinear covariate leaves the likelihood flat, provided that the baseline can absorb a shift. In
-    # that case a regular maximum proves the covariates sound.
-    absorbs_a_shift = task.problem.model.form.centring is not None
-    if not (outcome.is_regular and absorbs_a_shift):
+    # With a free intercept, such as a Weibull's scale, a constant or collinear covariate leaves the likelihood flat. A
+    # regular maximum then rules out both faults, and the check can be skipped.
+    has_free_intercept = task.problem.model.form.centring is not None
+    if not (outcome.is_regular and has_free_intercept):
         check_columns(source, task.digest, task.problem)
 
+    # `degeneracy` names a fault of the data, such as all times tied, that lets the likelihood rise without end.
+    # Another solver could not help then.
     if outcome.result.best.status == Status.UNFINISHED and not degeneracy(source):
         outcome = _retry_with_lbfgs(task, outcome)
 
     problem = task.problem._replace(model=outcome.result.model)
+    # A mixture's spike, a very steep failure mode, counts as a regular maximum if it beats a maximum of another kind
+    # by more than chance would give.
     return Outcome(problem, task.digest, outcome.ran, outcome.result.with_proven_spike())
 
 
-def _retry_from_the_bulk(task: Task, failed: Outcome) -> Outcome:
+def _retry_without_outliers(task: Task, failed: Outcome) -> Outcome:
     """Fit the rows without extreme covariates, and then all the rows from there. Return `failed` if that is no help.
 
     One huge value spoils the centre and spread by which its covariate is scaled, so the second fit keeps the scaling
@@ -80,23 +85,23 @@ def _retry_from_the_bulk(task: Task, failed: Outcome) -> Outcome:
     if not suspects:
         return failed
     try:
-        bulk_task = pose_task(without(task.source, suspects[0]), task.call)
-        bulk = judge(bulk_task, estimate(bulk_task), may_leave_rows_out=False)
-        model = bulk.result.model
-        start = bulk.problem.start(bulk.problem.natural(model.working(bulk.result.best.theta)))
-        # A label that only the extreme rows have is missing from the bulk's predictor.
-        has_same_terms = bulk.problem.predictor == task.problem.predictor
-        if not (bulk.is_regular and has_same_terms):
+        trimmed_task = pose_task(without(task.source, suspects[0]), task.call)
+        trimmed = judge(trimmed_task, estimate(trimmed_task), may_leave_rows_out=False)
+        model = trimmed.result.model
+        start = trimmed.problem.start(trimmed.problem.natural(model.working(trimmed.result.best.theta)))
+        # A label that only the extreme rows have is missing from the trimmed fit's predictor.
+        has_same_terms = trimmed.problem.predictor == task.problem.predictor
+        if not (trimmed.is_regular and has_same_terms):
             return failed
         model = replace(model, form=replace(model.form, keeps_scaling=True))
-        again = estimate(task._replace(problem=bulk.problem._replace(model=model), start=start))
+        again = estimate(task._replace(problem=trimmed.problem._replace(model=model), start=start))
     except (FitError, DataError):
         return failed
     return again if again.is_regular else failed
 
 
 def _retry_with_lbfgs(task: Task, failed: Outcome) -> Outcome:
-    """Try L-BFGS where Newton's method did not settle. Return `failed` if it finds no maximum either."""
+    """Try L-BFGS where Newton's method did not converge. Return `failed` if it finds no maximum either."""
     model = task.problem.model
     model = replace(model, form=replace(model.form, solver="lbfgs"))
     again = estimate(task._replace(problem=task.problem._replace(model=model)))

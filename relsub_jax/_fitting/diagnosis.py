@@ -17,7 +17,11 @@ from relsub_jax._sources.peers import exchanged
 from relsub_jax._sources.source import Source
 
 _LOOSE_SHARE = 0.2
-"""A parameter is loose if a step of length 1 in the flat directions can move its coordinate by more than this."""
+"""A parameter is *loose*, or poorly identified, if the likelihood is flat in a direction that moves it.
+
+A step of length 1 in the flat directions must be able to move its coordinate by more than this limit, which was chosen
+by trial.
+"""
 
 
 def refusal(source: Source, outcome: Outcome) -> FitError:
@@ -145,7 +149,7 @@ def _extremes(chunk: Chunk) -> _Extremes:
 
 
 def degeneracy(source: Source) -> str | None:
-    """Say what in the data themselves lets a likelihood rise without end. Return None if nothing is seen to."""
+    """Say what in the data themselves lets a likelihood rise without end. Return None if no cause is found."""
     if not source.has_rows:
         return None
     extremes = source.total(_extremes, lambda first, second: _Extremes(*np.maximum(first, second)))

@@ -6,7 +6,7 @@ The first line of this table that applies is taken. `_run_estimator` is the same
 |--------------------------------------|---------------------------------------------|------------------------------|
 | the method is Uniform, RDS or RDCS   | fit a random subsample                      | `_estimators/subsampling.py` |
 | there is a digest                    | fit it, and finish on the rows if need be   | `from_digest.py`             |
-| the rows are few                     | climb on all of them                        | `_estimators/exact.py`       |
+| the rows are few                     | maximise on all of them                     | `_estimators/exact.py`       |
 | a search or L-BFGS is needed         | search a pilot sample, and finish exactly   | `_estimators/exact.py`       |
 | otherwise, as in a large regression  | correct a pilot's estimate by exact passes  | `from_pilot.py`              |
 """
@@ -46,7 +46,7 @@ class Call(NamedTuple):
 
 
 class Task(NamedTuple):
-    """Everything that an estimator needs: the data, and the problem that the call poses on them."""
+    """Everything that an estimator needs: the data, and the estimation problem that the call sets up."""
 
     source: Source
     call: Call
@@ -82,7 +82,11 @@ def estimate(task: Task) -> Outcome:
 
 
 def _run_estimator(task: Task) -> tuple[Method, Result]:
-    """Run the estimator that the table above chooses. Return the method that it amounts to, and its result."""
+    """Run the estimator that the table above chooses. Return the method to report, and the result.
+
+    The method is the one asked for, except that `Auto` becomes `Full` if the exact estimate was found, and a fit of a
+    digest alone is always `Auto`.
+    """
     method = task.call.method
     model = task.problem.model
     chunks = ChunkPopulation(task.source, task.problem.predictor)
@@ -112,19 +116,19 @@ def _with_digest(task: Task, digest: Digest, model: Model, data: Population) -> 
     """Fit the digest. Go on to the rows if the exact estimate is asked for, is needed or is cheap."""
     method = task.call.method
     auto = method if isinstance(method, Auto) else Auto()
-    rough = on_digest(model, digest, task.problem.predictor, task.start, auto.tolerance)
+    digest_fit = on_digest(model, digest, task.problem.predictor, task.start, auto.tolerance)
     if not task.source.has_rows:
-        return auto, rough
-    is_good_enough = isinstance(method, Auto) and rough.within_tolerance
+        return auto, digest_fit
+    is_good_enough = isinstance(method, Auto) and digest_fit.within_tolerance
     if is_good_enough and not task.source.is_small:
-        return auto, rough
-    finished = exact_from_digest(rough, data, task.start)
+        return auto, digest_fit
+    finished = exact_from_digest(digest_fit, data, task.start)
     # The digest's weighted rows are kept, because outliers are looked for among them.
-    return Full(), finished._replace(rows=rough.rows)
+    return Full(), finished._replace(rows=digest_fit.rows)
 
 
 def _on_few_rows(model: Model, rows: Rows, data: Population, start: Start | None) -> Result:
-    """Find the exact estimate of data that are small enough to be held as one set of `rows`."""
+    """Find the exact estimate of data that are small enough to be kept in memory as one set of `rows`."""
     if _needs_general_search(model):
         return exact.exact_on_rows(model, rows, data, start, np.inf)
     model = calibrate(model, rows)

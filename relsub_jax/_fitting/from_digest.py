@@ -1,7 +1,9 @@
-"""Fit a digest, measure how near that comes to the exact estimate, and finish on the rows where it is not enough.
+"""Fit a digest, measure how near that comes to the exact estimate, and finish on the data's rows if need be.
 
 A digest's bins become a few weighted rows, a `Quadrature`, whose likelihood is very nearly that of the data. This is
-how a default fit of large data is made. `estimate.py` decides whether to go on to the rows.
+how a default fit of large data is made. `estimate.py` decides whether to go on to the data's rows.
+
+To *climb* is to run Newton's method from a start to a local maximum. The constants below were chosen by trial.
 """
 
 import functools
@@ -73,7 +75,7 @@ def _with_measured_error(model: Model, quadrature: Quadrature, maxima: Solution,
     """Make a result of the maxima on a quadrature, with the distance that the best may be from the exact estimate."""
     best = pick(maxima, 0)
     error = quadrature.error(model, best)
-    # A digest is never trusted to show that there is no estimate. That is for the rows themselves.
+    # A digest is never trusted to show that there is no estimate. Only the data's rows can show that.
     is_found = is_answer(best.status, model.form.traits)
     return Result(
         model,
@@ -87,25 +89,26 @@ def _with_measured_error(model: Model, quadrature: Quadrature, maxima: Solution,
     )
 
 
-def exact_from_digest(rough: Result, data: Population, start: Start | None) -> Result:
+def exact_from_digest(digest_fit: Result, data: Population, start: Start | None) -> Result:
     """Climb on all the data from the digest's maximum, which one pass usually confirms."""
-    model = rough.model
-    best = rough.best
-    assert rough.rows is not None
+    model = digest_fit.model
+    best = digest_fit.best
+    assert digest_fit.rows is not None
 
     if not model.form.traits.needs_search:
-        points = starts(model, rough.rows, start)
+        points = starts(model, digest_fit.rows, start)
         if best.status == Status.REGULAR:
             points = np.vstack([best.theta, points])
-        elif is_maximum(best.status) and rough.value_error < _NEGLIGIBLE_LOGLIK:
+        elif is_maximum(best.status) and digest_fit.value_error < _NEGLIGIBLE_LOGLIK:
             # Every start has been tried on a digest that is accurate, so the rows need only confirm where they led.
             points = best.theta[None]
         return exact.exact_from_starts(model, data, points)
 
-    if start is not None and not rough.within_tolerance:
+    if start is not None and not digest_fit.within_tolerance:
         # The digest may have led away from the maximum that lies uphill from the user's start.
-        users_start = starts(model, rough.rows, start)[0]
+        users_start = starts(model, digest_fit.rows, start)[0]
         return exact.finish_exactly(model, data, stacked([unsolved(users_start)]), np.inf)
 
-    margin = _NEGLIGIBLE_LOGLIK + _ERROR_MARGIN * rough.value_error
-    return exact.finish_exactly(model, data, rough.maxima, margin)
+    margin = _NEGLIGIBLE_LOGLIK + _ERROR_MARGIN * digest_fit.value_error
+    # Every maximum whose log-likelihood is within this margin of the best is tried on the data's rows.
+    return exact.finish_exactly(model, data, digest_fit.maxima, margin)

@@ -1,6 +1,8 @@
 """Refuse data that can be seen to have no estimate: from their counts of failures, or from their covariates.
 
 These checks need no estimate. Where an estimator has run and found no maximum, `diagnosis.py` says why.
+
+The limits below were chosen by trial.
 """
 
 from typing import NamedTuple
@@ -124,11 +126,11 @@ def check_columns(source: Source, digest: Digest | None, problem: Problem) -> No
 
 
 def _scatter(matrix: Array) -> _Scatter:
-    """Measure the scatter of a design matrix, which has a line for each covariate and a column for each data row."""
+    """Measure the scatter of a design matrix, which has a row per coefficient and a column per data row."""
     n_covariates, n = matrix.shape
     if not n:
         return _Scatter(0, np.zeros(n_covariates), matrix @ matrix.T)
-    # Measured from one row, a constant covariate is exactly 0 and a huge offset costs no precision.
+    # Measured from the first data row, a constant covariate is exactly 0 and a huge offset costs no precision.
     shifted = matrix - matrix[:, :1]
     mean = shifted.mean(axis=1)
     shifted -= mean[:, None]

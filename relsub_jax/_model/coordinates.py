@@ -5,10 +5,14 @@ A parameter has three scales:
 - Its *natural* value is what users see.
 - Its *working* value is the logarithm or logit of that, which has no limits. Intervals are formed there.
 - Its *coordinate* in `theta` is the working value made well-conditioned. Ages are measured from a typical age, the
-  baseline is taken at the centre of the covariates, and each location is multiplied by its slope.
+  baseline is taken at the centre of the covariates, and each location is multiplied by the slope in
+  ``z = slope * (log(age) - location)``.
 
-For a Weibull the last step turns the long curved ridge of heavily censored data into a nearly quadratic bowl. It also
-makes the fit the same in any unit of time, and wherever a covariate has its zero.
+  For a Weibull, the coordinates are ``log(shape)`` and ``shape * (log(scale) - anchor)``, where the *anchor* is the
+  typical log age.
+
+With heavy censoring, the log-likelihood has a long curved ridge in the working values, and is nearly quadratic in these
+coordinates. They also make the fit the same in any unit of time, and wherever a covariate has its zero.
 """
 
 from dataclasses import dataclass, field
@@ -31,13 +35,17 @@ Solver = Literal["newton", "lbfgs"]
 
 _TILE = 4096
 _MIXTURE_TILE = 512
-"""A mixture's derivatives have many more intermediate arrays, which must all stay in a CPU's cache."""
+"""A mixture's derivatives have many more intermediate arrays, which must all stay in a CPU's cache.
+
+Both lengths were chosen by trial.
+"""
 _GREATEST_LOGARITHM = 700.0
 _GREATEST_REAL = 1e9
+"""A coordinate beyond these has diverged. The first is a little short of where `exp` overflows, at about 709."""
 
 
 class LevelShift(NamedTuple):
-    """The coefficient and the shape that one level of `shape_by` has, by their positions."""
+    """For one level of `shape_by`, the positions of its coefficient and of its shape parameter."""
 
     coefficient: int
     shape: int
@@ -82,7 +90,10 @@ class Form:
 
     @property
     def n_base(self) -> int:
-        """The number of the family's parameters, free or fixed."""
+        """The number of the baseline's parameters, free or fixed: all but the coefficients.
+
+        "Base" here is short for baseline, and is not `Family.base`. Under `shape_by`, every level's shape counts.
+        """
         return len(self.family.parameters)
 
     @property
@@ -111,12 +122,12 @@ class Form:
 
     @property
     def has_ceiling(self) -> bool:
-        """Whether the solver moves a threshold as the logit of its share of the first failure's age."""
+        """Whether a threshold's coordinate is ``logit(threshold / age of the first failure)``."""
         return self.conditioned and "threshold" in self.kinds and not self.has_moving_threshold
 
     @property
     def has_moving_threshold(self) -> bool:
-        """Whether each unit has its own threshold, so that no one failure is known to bound it."""
+        """Whether covariates scale the threshold, as under `AFT`, so that the first failure need not bound it."""
         return self.link is not None and self.link.stretches_time and self.traits.threshold is not None
 
     @property
@@ -128,7 +139,7 @@ class Form:
 
     @property
     def limits(self) -> np.ndarray:
-        """How far each coordinate may go before the solver counts as having run off."""
+        """How far each coordinate may go before the solver counts as having diverged (`Status.RAN_OFF`)."""
         limits = np.array([_GREATEST_REAL if kind == "real" else _GREATEST_LOGARITHM for kind in self.kinds])
         for shape, limit in self.traits.shape_limits.items():
             free_shapes = [position for position in self.family.positions(shape) if self.free[position]]
@@ -137,7 +148,7 @@ class Form:
 
 
 class LinearPredictor(NamedTuple):
-    """The linear predictor of some rows. Both fields are None if there are no covariates."""
+    """The linear predictor of some data rows. Both fields are None if there are no covariates."""
 
     eta: Float[Array, " n"] | None
     matrix: Float[Array, "coefficients n"] | None
@@ -167,7 +178,7 @@ class Model:
     centre: Float[Array, " coefficients"] | None = None
     """The point of the design at which the solver takes the baseline."""
     spread: Float[Array, " coefficients"] | None = None
-    """The solver's unit for each row of the design."""
+    """For each coefficient, the number by which the solver divides its row of the design matrix."""
     ceiling: Float[Array, ""] | None = None
     """The log age of the first failure, which a threshold stays below."""
 
@@ -176,12 +187,13 @@ class Model:
         return self.laws_at(self.baseline(theta), self.linear_predictor(theta, covariates).eta, covariates)
 
     def laws_at(self, baseline: Working, eta: Array | None, covariates: tuple[Array, ...]) -> UnitLaws:
-        """Give the law of each unit from the two halves of `laws`, for kernels that differentiate by each half."""
+        """Give the law of each unit from the baseline and `eta`, for kernels that differentiate by each separately."""
         return UnitLaws.of(self.form.family, baseline, self.form.link, eta, self.shape_level(covariates))
 
     def shape_level(self, covariates: tuple[Array, ...]) -> Array | None:
         """Give each unit's level of the covariate that sets the shape, or None if all units have one shape."""
         family = self.form.family
+        # A family is its own `base` unless `shape_by` wraps it. The covariate of `shape_by` is always the last.
         return None if family.base is family else covariates[-1]
 
     def baseline(self, theta: Float[Array, " p"]) -> list[Array]:
@@ -198,7 +210,7 @@ class Model:
         return working
 
     def coefficients(self, theta: Float[Array, " p"]) -> Array:
-        """Give all the coefficients, free and fixed, in the covariates' own units."""
+        """Give all the coefficients, free and fixed, per unit of each covariate as the user gave it."""
         form = self.form
         assert self.spread is not None
         is_free = list(form.free[form.n_base :])
@@ -206,7 +218,7 @@ class Model:
         return theta[form.n_free_base :] @ placement.T / self.spread + self.given[form.n_base :]
 
     def linear_predictor(self, theta: Float[Array, " p"], covariates: tuple[Array, ...]) -> LinearPredictor:
-        """Give each row's linear predictor, measured from the centre of the covariates."""
+        """Give each data row's linear predictor, measured from the centre of the covariates."""
         form = self.form
         if form.link is None:
             return LinearPredictor(None, None)
@@ -292,7 +304,8 @@ class Model:
         location = family.base.position(pair.location)
         moved = list(baseline)
         moved[family.position(pair.location)] = form.link.absorb(family.base, of_reference, shift)[location]
-        # That has multiplied each level's hazard by exp(shift * its slope / the reference level's slope).
+        # Moving the scale has multiplied each level's hazard by exp(shift * slope_ratio). For a Weibull, the ratio is
+        # the level's shape over the reference level's. The level's coefficient makes up the rest of exp(shift).
         xp = namespace(baseline, coefficients)
         for coefficient, shape in form.centring.other_levels:
             slope_ratio = xp.exp(pair.power * baseline[shape]) / family.base.slope(of_reference, pair)

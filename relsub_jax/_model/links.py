@@ -4,7 +4,8 @@ This is the only place that says how covariates change a law. The likelihood, pr
 all come here, through `UnitLaws`. To add a link, subclass `Link`, and give it a public class beside `AFT` and `PH`.
 
 Under some links a unit's law is again a member of the baseline's family, with other parameters. The family is then said
-to *absorb* the predictor. That is what makes a covariate's origin a mere convention.
+to *absorb* the predictor. For example, a Weibull under `AFT` has the scale ``scale * exp(eta)``. Moving a covariate's
+origin then changes only the baseline's parameters, and not the model.
 """
 
 import abc
@@ -19,7 +20,7 @@ from relsub_jax._runtime.arrays import Array
 
 @dataclass(frozen=True)
 class Link(abc.ABC):
-    """A way in which a linear predictor changes a family's law."""
+    """A way in which a linear predictor changes the baseline law."""
 
     name: ClassVar[str]
     """The name in saved fits."""
@@ -129,7 +130,8 @@ class UnitLaws:
     def absorbed(self) -> "UnitLaws":
         """Give the same laws as members of the family, with no link, if they are such members.
 
-        Those parameters are the unit's own, and do not depend on how the covariates are measured or coded.
+        A member's parameters, such as a Weibull's ``scale * exp(eta)`` under `AFT`, do not depend on how the covariates
+        are measured or coded.
         """
         if self.link is None or self.eta is None or not self.link.absorbing_positions(self.family):
             return self

@@ -64,7 +64,7 @@ class Predictor:
         return self.coefficients.index(term.coefficients[0])
 
     def encode(self, columns: Mapping[str, Column], counts: np.ndarray | None = None) -> tuple[np.ndarray, ...]:
-        """Give each term's codes for some rows. A row with a count of 0 may have any label."""
+        """Give each term's codes for some data rows. A data row with a count of 0 may have any label."""
         missing = [name for name in self.columns if name not in columns]
         if missing:
             raise DataError(
@@ -87,8 +87,11 @@ NO_COVARIATES = Predictor()
 
 
 def design_matrix(blocks: Sequence[DesignBlock], codes: Sequence[Array]) -> Float[Array, "coefficients n"]:
-    """Make the design matrix, with a row for each coefficient, from each term's block and codes."""
-    rows = [block.rows(own_codes) for block, own_codes in zip(blocks, codes, strict=True)]
+    """Make the design matrix from each term's block and codes.
+
+    It is the transpose of the usual layout, with a row for each coefficient and a column for each data row.
+    """
+    rows = [block.rows(term_codes) for block, term_codes in zip(blocks, codes, strict=True)]
     return namespace(codes).concatenate(rows)
 
 
@@ -134,7 +137,8 @@ def predictor_of_names(
 ) -> Predictor:
     """Build the predictor that the names in a law's `coefficients` spell out.
 
-    Under `shape_by`, those include each level's shape. `shape_field` is then the family's word for it: shape or sigma.
+    Under `shape_by`, the names include each level's shape. `shape_field` is then the family's word for it: shape or
+    sigma.
     """
     shapes = shapes_among(names, reference, shape_by, shape_field)
     levels: dict[str, list[str] | None] = {}

@@ -1,7 +1,7 @@
 """A problem: the user's distribution, set against the covariates that the data have.
 
-`pose` turns the two into a `Model` for the solver. The problem then turns the solver's estimate back into named
-values and a fitted law.
+`pose` sets up the estimation problem: it turns the two into a `Model` for the solver. The problem then turns the
+solver's estimate back into named values and a fitted law.
 """
 
 import collections
@@ -63,14 +63,16 @@ class Problem(NamedTuple):
     def law(self, params: Mapping[str, float]) -> Distribution:
         """Fill in the distribution's free parameters with their estimates."""
         asked = self.distribution
-        own_values = baseline_of(asked)._given
-        baseline = self.model.form.family.base.build([params.get(name, value) for name, value in own_values.items()])
+        baseline_values = baseline_of(asked)._given
+        filled_in = [params.get(name, value) for name, value in baseline_values.items()]
+        baseline = self.model.form.family.base.build(filled_in)
         if not isinstance(asked, AbstractRegression):
             return baseline
         assert self.model.origin is not None
-        # The levels' shapes have no field of their own in the baseline, so they stand among the coefficients.
+        # A Weibull has a single field `shape`. So under `shape_by`, "shape[A]" and "shape[B]" are stored in the
+        # regression's `coefficients`, beside the true coefficients.
         values = asked.coefficients | dict(params)
-        others = [parameter.name for parameter in self.all_parameters if parameter.name not in own_values]
+        others = [parameter.name for parameter in self.all_parameters if parameter.name not in baseline_values]
         return with_baseline(
             asked,
             baseline,
@@ -109,7 +111,7 @@ def _as_float64(value: Any) -> Float[Array, ""]:
 def pose(
     distribution: Distribution, labels: Mapping[str, Iterable[str] | None], shape_levels: ShapeLevels | None = None
 ) -> Problem:
-    """Pose the problem of fitting a distribution. `labels` has each covariate's labels, or None for a number."""
+    """Set up the problem of fitting a distribution. `labels` has each covariate's labels, or None for a number."""
     family = baseline_of(distribution)._family
     predictor = NO_COVARIATES
     link = None

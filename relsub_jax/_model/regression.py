@@ -98,7 +98,7 @@ class AbstractRegression(eqx.Module):
 
     @property
     def shape_by(self) -> str | None:
-        """The covariate whose levels each have a shape of their own."""
+        """The covariate whose levels each have a separate shape parameter."""
         return self._shape_by
 
     @property
@@ -280,7 +280,7 @@ def predictor_of(law: Distribution) -> Predictor:
 
 
 def codes_at(predictor: Predictor, covariates: Covariates | None) -> tuple[np.ndarray, ...]:
-    """Check the covariates that a prediction is asked for, and give each term's codes, all in one shape."""
+    """Check the covariates that a prediction is asked for, and give each term's codes, broadcast together."""
     if not predictor.terms:
         return ()
     is_mapping_or_table = hasattr(covariates, "keys") or hasattr(covariates, "columns")
@@ -289,8 +289,8 @@ def codes_at(predictor: Predictor, covariates: Covariates | None) -> tuple[np.nd
     given = [name for name in predictor.columns if name in covariates]
     codes = predictor.encode({name: as_column(name, covariates[name]) for name in given})
     shapes = [np.shape(covariates[name]) for name in given]
-    shapes_of_several_values = set(shapes) - {(), (1,)}
-    if len(shapes_of_several_values) > 1:
+    dimensions_of_several_values = set(shapes) - {(), (1,)}
+    if len(dimensions_of_several_values) > 1:
         raise DataError(f"The covariates {given} have the shapes {shapes}. Give one value each, or equally many.")
     shape = np.broadcast_shapes(*shapes)
     return tuple(term_codes.reshape(shape) for term_codes in np.broadcast_arrays(*codes))

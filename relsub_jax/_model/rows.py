@@ -1,4 +1,4 @@
-"""Rows as the kernels see them.
+"""Rows of data as the kernels see them.
 
 `Rows` holds ages as logarithms, which is what the likelihood takes. `RawRows` holds them as the user gave them, and a
 pass (see `_engine/passes.py`) turns it into `Rows` one tile at a time. Both are pytrees of equally long columns, in
@@ -20,7 +20,7 @@ Columns = TypeVar("Columns")
 _LOG_OF_AGE_ZERO = -math.inf
 
 _PADDING_AGE = -1.0
-"""This marks the padding in `RawRows`. No real age is negative."""
+"""The age that marks padding in `RawRows`. No real age is negative."""
 
 
 class Rows(NamedTuple):
@@ -119,7 +119,7 @@ class RawRows(NamedTuple):
         return namespace(self).where(self.time < 0, 0.0, counts)
 
     def logged(self) -> Rows:
-        """Convert to `Rows`. Rows with no units, and survivors that leave as they enter, are set to age 0."""
+        """Convert to `Rows`. Rows with no units, and survivors whose exit equals their entry, are set to age 0."""
         xp = namespace(self)
         logarithm = np.log if xp is np else log
         weight = self.weight

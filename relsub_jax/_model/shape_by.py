@@ -48,7 +48,10 @@ def shape_levels(column: str, values: Sequence[str | float]) -> ShapeLevels:
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True, eq=False)
 class ShapeByLevel(Family):
-    """A family in which the levels' shapes stand in a row, where the base family has its one shape."""
+    """A family with a shape parameter for each level, in place of the one shape of its `base` family.
+
+    For a Weibull and the levels A and B, the parameters are ``shape[A], shape[B], scale``.
+    """
 
     one_shape: Family
     levels: tuple[str, ...]

@@ -1,8 +1,8 @@
 """Terms: the ways in which a column of the data enters a regression.
 
-A term does its work in two steps. On the host it turns a column into *codes*, one for each row: a number, or the
-position of a label. Inside a kernel its *block* turns the codes into rows of the design matrix. So a label travels as
-one small integer, however many levels it has.
+A term does its work in two steps. On the host it turns a column into *codes*, one for each data row: a number, or the
+position of a label. Inside a kernel its *block* turns the codes into rows of the design matrix, which has a row for
+each coefficient and a column for each data row. A label thus travels as one small integer, however many levels it has.
 
 To add a kind of term, subclass `Term` in a file of its own, and build it in `predictor.py`.
 """
@@ -52,7 +52,7 @@ class DesignBlock(Protocol):
 
     @property
     def is_standardised(self) -> bool:
-        """Whether the solver divides the rows by their standard deviations."""
+        """Whether the solver divides the term's rows of the design matrix by their standard deviations."""
 
     def rows(self, codes: Array) -> Float[Array, "width n"]:
         """Make the term's rows of the design matrix, one for each coefficient."""
@@ -103,7 +103,7 @@ class Term(abc.ABC):
 
     @abc.abstractmethod
     def encode(self, columns: Mapping[str, Column], counts: np.ndarray | None) -> np.ndarray:
-        """Check the term's columns, and give each row's code. A row with a count of 0 may have any label."""
+        """Check the term's columns, and give each data row's code. A row with a count of 0 may have any label."""
 
     def design_at(self, origin: Mapping[str, float]) -> list[float]:
         """Give the term's values in the design matrix at which the baseline holds, from the user's `origin`."""

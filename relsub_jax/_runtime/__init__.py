@@ -1,1 +1,1 @@
-"""This is the lowest layer, which all others use: compiled kernels, devices, threads, progress and errors."""
+"""The lowest layer, which all others use: compiled kernels, devices, threads, progress and errors."""

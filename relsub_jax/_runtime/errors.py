@@ -1,4 +1,4 @@
-"""These are the errors and warnings that users meet. Each message says what is wrong, where, and what to try."""
+"""The errors and warnings that users meet. Each message says what is wrong, where, and what to try."""
 
 import os
 import sys

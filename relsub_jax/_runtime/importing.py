@@ -6,7 +6,7 @@ import time
 from collections.abc import Iterator
 
 BEGAN = time.monotonic()
-"""This is when the package began to load. The command line's status line counts its seconds from here."""
+"""The time at which the package began to load. The command line's status line counts its seconds from here."""
 
 
 @contextlib.contextmanager

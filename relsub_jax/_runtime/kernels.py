@@ -1,7 +1,13 @@
-"""Turn pure functions into kernels, which are compiled when the host calls them and inlined when a JAX trace does.
+"""Turn pure functions into kernels, which are compiled for concrete arguments, and inlined for traced ones.
 
 The same function thus serves `fit`, which calls it with the library's own settings and compiler options, and a user's
 `jit` or `vmap`, where the user's settings apply.
+
+Only the arguments decide between the two. A call with concrete arguments gets our compiler options even inside a user's
+`jit`, and JAX refuses options on a nested `jit`. So code that may make such a call wraps it in
+`jax.ensure_compile_time_eval()`, which runs it at once, as the public `log_likelihood` does.
+
+A *hasty* kernel is compiled with options that cut the compile time, at the cost of slower code on long arrays.
 """
 
 import contextlib
@@ -21,10 +27,10 @@ Compiler = Callable[[Callable[..., Any], bool, tuple[Any, ...]], Callable[..., A
 """A compiler takes a function, the flag `hasty` of `jitted`, and arguments. It returns code for such arguments."""
 
 _FAST_CODE_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-"""These use AVX-512 where the CPU has it, and keep each loop on one core, since every core has a chunk of its own."""
+"""Options to use AVX-512 where the CPU has it, and to keep each loop on one core, since every core has a chunk."""
 
 _HASTY_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
-"""This selects XLA's older code generator, which compiles in half the time.
+"""This option selects XLA's older code generator, which compiles in half the time.
 
 Its code is just as fast on a few thousand rows, and far slower on a whole chunk.
 """
@@ -47,14 +53,14 @@ def device_kernel(function: Callable[P, T]) -> Callable[P, T]:
 
 
 def _as_kernel(function: Callable[..., T], to_host: bool) -> Callable[..., T]:
-    """Wrap a function so that each call finds out whether it is inside a trace, and acts accordingly."""
+    """Wrap a function so that each call is inlined if any argument is traced, and is compiled otherwise."""
     inlined = jax.jit(function)
 
     @functools.wraps(function)
     def call(*args: Any) -> T:
         leaves = jax.tree.leaves(args)
-        inside_trace = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
-        if inside_trace:
+        has_traced_argument = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+        if has_traced_argument:
             return inlined(*args)
         hasty = to_host and all(getattr(leaf, "size", 1) <= _LARGEST_HASTY_ARRAY for leaf in leaves)
         compiler = _compilers[-1]
@@ -67,7 +73,11 @@ def _as_kernel(function: Callable[..., T], to_host: bool) -> Callable[..., T]:
 
 
 def _on_host(leaf: jax.Array) -> jax.Array | np.ndarray:
-    """Convert a result to NumPy. Inside a user's `jit`, a result may be traced though no argument was: it stays so."""
+    """Convert a result to NumPy, or leave it as it is if it is traced.
+
+    A result can be traced though no argument was, if a user's `jit` took the call in. JAX allows that only for a call
+    without compiler options, as when XLA has refused ours.
+    """
     return leaf if isinstance(leaf, jax.core.Tracer) else np.asarray(leaf)
 
 
@@ -75,7 +85,7 @@ def _on_host(leaf: jax.Array) -> jax.Array | np.ndarray:
 def jitted(function: Callable[..., Any], hasty: bool) -> Any:
     """Return `jax.jit` of a function, with our compiler options. `hasty` prefers quick compiling to quick code.
 
-    JAX allows compiler options only on a call that is outside every trace.
+    JAX allows compiler options only on a top-level `jit`, so a kernel with traced arguments does without them.
     """
     return jax.jit(function, compiler_options=_compiler_options(hasty))
 

@@ -27,9 +27,9 @@ class _StatusLine:
         """If this is set, the elapsed time counts from it, and not from the start of the first task."""
         self._tasks: list[str] = []
         self._changed = threading.Condition()
-        """This guards the other fields, and wakes the ticker when the last task ends."""
+        """This lock guards the other fields, and wakes the ticker when the last task ends."""
         self._width = 0
-        """This is the length of the text now on the screen, which the next text must cover."""
+        """The length of the text now on the screen, which the next text must cover."""
         self._ticker = threading.Thread()
 
     def add(self, task: str) -> None:

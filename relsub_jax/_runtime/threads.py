@@ -22,7 +22,7 @@ _MAX_THREADS = 16
 """The shared pool has at most this many threads, however many cores there are."""
 
 _this_thread = threading.local()
-"""Its attribute `busy` is true while the thread works on the items of a `parallel_map`."""
+"""The attribute `busy` is true while the thread works on the items of a `parallel_map`."""
 
 
 @functools.cache
@@ -47,7 +47,7 @@ if hasattr(os, "register_at_fork"):
 def with_settings(function: Callable[[], R]) -> Callable[[], R]:
     """Wrap a function so that any thread runs it with this thread's default device and NumPy error handling.
 
-    JAX and NumPy keep those settings for each thread, so another thread would not otherwise see them.
+    JAX and NumPy keep both settings for each thread, so another thread would not otherwise see them.
     """
     device = jax.config.jax_default_device  # type: ignore[attr-defined]
     error_handling = np.geterr()

@@ -30,12 +30,12 @@ CAPACITY = 2**18
 _FEW_ROWS = 2**16
 """The data's first chunk, which may be their only one, counts as small with up to this many rows."""
 _FEW_ROWS_OF_MANY = 2**13
-"""Any later chunk counts as small only with up to this many rows."""
+"""Any later chunk counts as small only with up to this many rows. Both limits were chosen by trial."""
 _PADDING_AGE = -1.0
 """`RawRows` tells padding by its negative age."""
 
 _BINARY_LEVELS = ("0", "1")
-"""These are the levels of a numeric covariate that has no values but 0 and 1."""
+"""The levels of a numeric covariate that has no values but 0 and 1."""
 _FIRST_LOOK = 64
 """This many values are enough to show, for most numeric columns, that they hold more than 0 and 1."""
 

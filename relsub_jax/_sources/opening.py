@@ -20,7 +20,7 @@ from relsub_jax._sources.streaming import FileSource
 Data: TypeAlias = Lifetimes | Scan | Digest
 
 _sources: weakref.WeakKeyDictionary[Lifetimes | Scan, Source] = weakref.WeakKeyDictionary()
-"""This holds the source of each data set that has been opened, until the user lets go of the data."""
+"""The source of each data set that has been opened, until the user lets go of the data."""
 
 
 def check_data(data: Any) -> None:
@@ -36,7 +36,9 @@ def check_data(data: Any) -> None:
 def open_source(data: Data | Source, call: str) -> Source:
     """Give the source of some data, ready for use.
 
-    `call` describes what is being asked, which must be the same in every process of a distributed run.
+    `call` is a short description of the analysis and its arguments, such as "weibayes 2 0.95". It matters only for a
+    `Scan` in a distributed run. The processes compare their descriptions, and raise `DataError` if they differ, since
+    they would otherwise add up sums from different analyses.
     """
     if isinstance(data, Source):
         return data

@@ -34,12 +34,12 @@ C = TypeVar("C", bound=type)
 
 
 class Peers(NamedTuple):
-    """These are the processes that share a piece of work. By default, this process works alone."""
+    """The processes that share a piece of work. By default, this process works alone."""
 
     rank: int = 0
-    """This is the number of this process, from 0."""
+    """The number of this process, from 0."""
     size: int = 1
-    """This is the number of processes."""
+    """The number of processes."""
 
     def gather(self, compute: Callable[[], T]) -> list[T]:
         """Run `compute` here, and return every process's result, in the order of their ranks.

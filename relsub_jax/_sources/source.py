@@ -27,8 +27,8 @@ from relsub_jax._sources.peers import Peers
 
 T = TypeVar("T")
 
-_CHUNKS_A_DIGEST = 32
-"""A pass makes one partial digest from up to this many chunks."""
+_CHUNKS_PER_DIGEST = 32
+"""A pass makes one partial digest from up to this many chunks. This limit and the next were chosen by trial."""
 _MOST_PARTIAL_DIGESTS = 32
 """Once a pass holds this many partial digests, it adds them up, so that its memory stays bounded."""
 
@@ -66,7 +66,7 @@ class Source:
     @property
     def is_small(self) -> bool:
         """Whether exact passes cost so little that no digest need stand in for them."""
-        # The census comes before `streamed`, since counting files may show that they are small enough to be held.
+        # The census comes before `streamed`, since counting files may show that they fit in memory.
         return self.has_rows and bool(self.census.rows <= MOST_EXACT_ROWS) and not self.streamed
 
     @functools.cached_property
@@ -100,7 +100,7 @@ class Source:
 
     @property
     def features(self) -> set[Feature]:
-        """Those of the data's features that rule out some other feature. See `_model/combinations.py`."""
+        """The data's features, such as sampling weights, that rule out others. See `_model/combinations.py`."""
         present = {
             Feature.WEIGHTS: self.is_weighted,
             Feature.RIGHT_TRUNCATION: self.is_truncated,
@@ -155,10 +155,10 @@ class Source:
         """
 
         def add_batch(parts: list[Digest], batch: Sequence[Chunk]) -> list[Digest]:
-            for first in range(0, len(batch), _CHUNKS_A_DIGEST):
+            for first in range(0, len(batch), _CHUNKS_PER_DIGEST):
                 # Once a part has had to drop the covariates, the later parts do not try them again.
                 names_left = parts[-1]._cells.names if parts else names
-                parts = [*parts, _partial_digest(batch[first : first + _CHUNKS_A_DIGEST], names_left)]
+                parts = [*parts, _partial_digest(batch[first : first + _CHUNKS_PER_DIGEST], names_left)]
                 if len(parts) >= _MOST_PARTIAL_DIGESTS:
                     parts = [_sum_of_digests(parts)]
             return parts

@@ -21,7 +21,7 @@ from relsub_jax._sources.source import DigestSource, Source
 T = TypeVar("T")
 
 Label = str | float
-"""This is a covariate's value as the name of a group or a failure mode. An id beyond 2**53 is an exact `int`."""
+"""A covariate's value as the name of a group or a failure mode. An id beyond 2**53 is an exact `int`."""
 
 
 class Derived(Source):
@@ -191,10 +191,10 @@ class _Group(Derived):
     """The rows of one group in some files. As long as its share of the files' digest is enough, it reads nothing."""
 
     def __init__(self, whole: Source, by: str, label: Label, digest: Digest | None) -> None:
-        def own_rows(chunk: Chunk) -> Table:
+        def rows_of_group(chunk: Chunk) -> Table:
             return chunk.table.without(by).take(has_label(chunk.table, by, label))
 
-        super().__init__(whole, own_rows, without=[by])
+        super().__init__(whole, rows_of_group, without=[by])
         if digest is not None:
             self._digests = {digest._cells.names: digest, (): digest._with_covariates(())}
             from_digest = DigestSource(digest)
@@ -217,7 +217,8 @@ def as_mode(table: Table, by: str, mode: Label) -> Table:
     """Censor a table's failures of every other mode, and drop the covariate that names the modes."""
     failed = table.failed & has_label(table, by, mode)
     if table.upper is not None:
-        # As in the actuarial estimate, a unit that another mode failed between inspections ran for half of that time.
+        # As in the actuarial estimate, a unit that failed by another mode between inspections is censored at the middle
+        # of the interval.
         failed_otherwise = table.failed & ~failed
         time = np.where(failed_otherwise, (table.time + table.upper) / 2, table.time)
         upper = np.where(failed, table.upper, np.inf)

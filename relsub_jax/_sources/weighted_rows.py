@@ -1,7 +1,10 @@
 """Choose the weighted rows that stand for the data: the rows themselves, or the far fewer ages of their digest.
 
-This is the only place where that choice is made. Fits, bounds, checks, forecasts and plots say what they need, and how
-to measure the error that a digest would cause them. They get the cheapest rows that are accurate enough.
+Bounds, checks, forecasts and plots say what they need, and how to measure the error that a digest would cause them.
+They get the cheapest rows that are accurate enough.
+
+A fit asks here only whether to start from a digest (`digest_to_fit`). Whether it then finishes on the data's rows is
+decided in `_fitting/estimate.py`.
 """
 
 from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
@@ -39,7 +42,7 @@ class WeightedRows(Hashable, Protocol):
         """Give the log-likelihood, with its gradient and information."""
 
     def solve(self, model: Model, start: Float[Array, " p"]) -> Solution:
-        """Climb from a start to a maximum of the likelihood."""
+        """Maximise the likelihood from a start."""
 
     def typical_rows(self, model: Model) -> Rows:
         """Give a few thousand rows in one piece, from which to scale the model."""
@@ -50,8 +53,11 @@ class Choice(NamedTuple):
 
     rows: WeightedRows
     error: float
-    """The error as a multiple of the tolerable one. It is 0 for the data's own rows, and above 1 only if the data
-    are a digest alone, so that there is nothing better. The caller must then warn or refuse."""
+    """The result of `error_of`: the error as a multiple of the tolerable one.
+
+    It is 0 for the data's rows, or without `error_of`. It is above 1 only if the data are a digest alone, so that there
+    is nothing better. Each caller decides by its own threshold whether to warn or refuse.
+    """
 
 
 def weighted_rows(
@@ -72,9 +78,11 @@ def weighted_rows(
         Measures the error of working on some of a digest's ages, as a multiple of the tolerable error. Without it, the
         digest's finest ages are taken to be good enough.
     at_present_ages : bool
-        Take every unit at its last age, without its entry, even if it has never been watched. A forecast needs this.
+        Take every unit at its last age, without its entry. This includes idle units, whose exit equals their entry, and
+        which a likelihood leaves out. A forecast needs them.
     needs_whole_rows : bool
-        Rule out a digest, which keeps exits, entries and limits apart, and does not keep sampling weights.
+        Rule out a digest. It bins exit ages, entry ages and truncation limits separately, so it cannot say which belong
+        to the same unit. Nor does it keep sampling weights.
     """
     digest = None if needs_whole_rows else digest_if_large(source, predictor.columns)
     if digest is not None:
@@ -101,7 +109,7 @@ def _without_history(table: Table) -> Table:
 
 
 def digest_if_large(source: Source, columns: Collection[str]) -> Digest | None:
-    """Give the digest with those of these columns that the data have.
+    """Give the digest whose covariates are `columns`, leaving out any that the data lack.
 
     Return None if the rows are so few that they serve as well, or if the columns have too many values for a digest.
     """
@@ -128,7 +136,8 @@ def digest_to_fit(source: Source, columns: Sequence[str], traits: Traits) -> Dig
 def ever_more_rows(source: Source, predictor: Predictor, model: Model) -> Iterator[Rows]:
     """Give sets of very few rows in one piece, the fewest first, for work that takes thousands of passes.
 
-    They are a digest's coarsest ages, and then the data's own rows if those are few. The caller must check each set.
+    They are a digest's coarsest ages, and then the data's rows if the source is small. No error is measured here, so
+    the caller must check each set.
     """
     digest = source.digest([name for name in source.covariates if name in predictor.columns])
     if digest is not None:

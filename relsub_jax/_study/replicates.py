@@ -39,23 +39,23 @@ _SLOTS = 2048
 _CPU_BATCH = 8
 _LARGEST_GPU_BATCH = 128
 _GPU_BATCH_BYTES = 2**30
-"""By default, a batch on a GPU is as large as fits in about this much memory."""
+"""By default, a batch on a GPU is as large as fits in about this much memory. The sizes were chosen by trial."""
 
 # These are rough counts of the 64-bit numbers that one replicate holds at once.
-_NUMBERS_A_FRESH_ROW = 12
-_NUMBERS_A_SHARED_ROW = 3
-_NUMBERS_A_DRAW_AND_PARAMETER = 32
-_BYTES_A_NUMBER = 8
+_NUMBERS_PER_FRESH_ROW = 12
+_NUMBERS_PER_SHARED_ROW = 3
+_NUMBERS_PER_DRAW_AND_PARAMETER = 32
+_BYTES_PER_NUMBER = 8
 
 
 class Fresh(NamedTuple):
-    """This is what each replicate of a scenario makes its own fresh data from."""
+    """The recipe from which each replicate of a scenario makes fresh data."""
 
     mechanism: Mechanism
     law_codes: tuple[Array, ...]
-    """These are the covariates as the scenario's law encodes them, which may differ from how the fitted model does."""
+    """The covariates as the scenario's law encodes them, which may differ from how the fitted model does."""
     template: ArrayPopulation
-    """This is one sample of the scenario. Every other has its weights, its covariates and its set of columns."""
+    """One sample of the scenario. Every other sample copies its weights, its covariates and its set of columns."""
 
     def sample(self, key: PRNGKeyArray) -> ArrayPopulation:
         """Simulate one fleet, inside a trace."""
@@ -109,26 +109,26 @@ class Job:
 
     model: Model
     start: Start | None
-    """This holds the user's starting values, if there are any."""
+    """The user's starting values, if there are any."""
     data: ArrayPopulation | Fresh
     plan: Plan | None
-    """This is None for the exact fit."""
+    """The plan for subsampling, or None for the exact fit."""
     seed: UInt[Array, ""]
     mesh: Mesh = field(metadata={"static": True})
-    """This lists the devices of this process, along one axis called "replicates"."""
+    """The devices of this process, along one axis called "replicates"."""
 
 
 @exchanged
 class Replicate(NamedTuple):
-    """This is the result of one replicate. For several, each field has one more axis in front."""
+    """The result of one replicate. For several, each field has one more axis in front."""
 
     status: Int[Array, ""]
     params: Float[Array, " p"]
     working: Float[Array, " p"]
-    """These are the estimates on the working scale, on which confidence intervals are formed."""
+    """The estimates on the working scale, on which confidence intervals are formed."""
     working_stderr: Float[Array, " p"]
     stderr: Float[Array, " p"]
-    """This and `working_stderr` cover the error of the data and that of subsampling together."""
+    """The standard errors. Like `working_stderr`, they cover the data's sampling error and subsampling together."""
     subsampling_stderr: Float[Array, " p"]
 
 
@@ -145,7 +145,7 @@ def _replicate(job: Job, index: UInt[Array, ""]) -> Replicate:
     data = job.data.sample(data_key) if isinstance(job.data, Fresh) else job.data
     found = traced.reported(traced.estimate(draw_key, job.model, data, job.plan, job.start))
 
-    # By the delta method, a parameter's standard error is that of its working value times its slope by that value.
+    # By the delta method, stderr = working_stderr * d(natural value) / d(working value).
     working_stderr = _standard_errors(found.sampling + found.subsampling)
     return Replicate(
         status=found.status,
@@ -221,7 +221,7 @@ def _default_batch_size(job: Job) -> int:
     population = job.data.template if isinstance(job.data, Fresh) else job.data
     n_rows = population.rows.length
     n_drawn = PILOT if job.plan is None else job.plan.slots + job.plan.r0
-    for_data = n_rows * (_NUMBERS_A_FRESH_ROW if is_fresh else _NUMBERS_A_SHARED_ROW)
-    for_scores = (n_rows + _NUMBERS_A_DRAW_AND_PARAMETER * n_drawn) * form.size
-    bytes_a_replicate = (for_data + for_scores) * _BYTES_A_NUMBER
-    return max(1, min(_LARGEST_GPU_BATCH, _GPU_BATCH_BYTES // bytes_a_replicate))
+    for_data = n_rows * (_NUMBERS_PER_FRESH_ROW if is_fresh else _NUMBERS_PER_SHARED_ROW)
+    for_scores = (n_rows + _NUMBERS_PER_DRAW_AND_PARAMETER * n_drawn) * form.size
+    bytes_per_replicate = (for_data + for_scores) * _BYTES_PER_NUMBER
+    return max(1, min(_LARGEST_GPU_BATCH, _GPU_BATCH_BYTES // bytes_per_replicate))

@@ -72,8 +72,8 @@ class Study:
 
         `rmse` and `bias` are about `target`. `coverage` is the share of intervals that hold it: those of
         `Fit.confint` with fresh data, and the estimate plus or minus a multiple of `subsampling_stderr` with one data
-        set. `se` is the estimates' standard deviation, and `mean_stderr` the mean of their own estimates of it.
-        `failed` counts the replicates left out, and `seconds` is the time for all.
+        set. `se` is the estimates' standard deviation, and `mean_stderr` is the mean of the standard errors that the
+        replicates report. `failed` counts the replicates left out, and `seconds` is the time for all.
         """
         import pandas as pd
 
