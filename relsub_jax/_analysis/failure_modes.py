@@ -2,6 +2,7 @@
 
 If the modes are independent, the likelihood is a product with one factor for each. So each mode is fitted by itself,
 with the failures of the other modes as censored units. `SystemFit` puts the fits together again.
+With robust errors the modes' estimates are correlated, and one more pass over the data finds by how much.
 """
 
 from collections.abc import Mapping
@@ -9,11 +10,14 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from relsub_jax._digest.bins import merged
 from relsub_jax._digest.digest import RUNNING
 from relsub_jax._estimators.methods import Auto, Method, check_method, whole_number
-from relsub_jax._fitting.fit import fit_source
+from relsub_jax._fitting.estimate import Call
+from relsub_jax._fitting.fit import fit_with_bread
+from relsub_jax._fitting.robust import clusters_of, cross_covariances
 from relsub_jax._model.combinations import Feature, refuse_clashes
 from relsub_jax._model.regression import Distribution
 from relsub_jax._results.system_fit import SystemFit
@@ -35,6 +39,8 @@ def fit_modes(
     by: str,
     method: Method = Auto(),
     seed: int = 0,
+    robust: bool = False,
+    cluster: ArrayLike | str | None = None,
 ) -> SystemFit:
     """Fit independent failure modes. For each, a unit that failed in another way counts as running until then.
 
@@ -46,6 +52,8 @@ def fit_modes(
         The covariate that names each failure's mode. The running units may have any label, or all be blank.
     method, seed
         As for `fit`.
+    robust, cluster
+        As for `fit`. The sandwich errors are then those of all the modes jointly, as they are with sampling weights.
 
     Returns
     -------
@@ -63,25 +71,38 @@ def fit_modes(
     (50, 0.75, 200)
     """
     check_method(method)
-    call = f"{distribution!r} modes {by} {method} {seed}"
+    call = f"{distribution!r} modes {by} {method} {seed} {robust}"
     seed = whole_number("seed", seed, 0)
     source = open_source(data, call)
     refuse_clashes({*source.features, Feature.MODES})
+    if cluster is not None:
+        _check_cluster(source, cluster, by)
 
     fits = {}
+    breads = {}
     distributions = _distribution_by_mode(distribution, modes_of(source, by))
     for mode, own_distribution in distributions.items():
         try:
-            fit = fit_source(of_mode(source, by, mode), own_distribution, method, seed)
+            own_call = Call(own_distribution, method, seed, None)
+            fit, bread = fit_with_bread(of_mode(source, by, mode), own_call, robust, cluster)
         except FitError as error:
             remedy = "To give this mode a model of its own, pass a dict of distributions by mode."
             raise FitError(f"Mode {mode!r}: {error} {remedy}") from None
         fits[mode] = replace(fit, _mode=(by, mode))
+        if bread is not None:
+            breads[mode] = bread
 
-    system = SystemFit(fits, _running_ages(source))
+    system = SystemFit(fits, _running_ages(source), cross_covariances(source, by, breads, cluster))
     for message in system.warnings:
         warn(message, FitWarning)
     return system
+
+
+def _check_cluster(source: Source, cluster: ArrayLike | str, by: str) -> None:
+    """Refuse a `cluster` that does not suit the data as the user gave them, before any mode is fitted."""
+    if isinstance(cluster, str) and cluster == by:
+        raise DataError(f"{by!r} cannot name both the modes and the clusters. Give `cluster` another column.")
+    clusters_of(source, cluster)
 
 
 def _distribution_by_mode(

@@ -14,7 +14,8 @@ from relsub_jax._model.regression import Covariates, as_column
 from relsub_jax._model.rows import AnyRows
 from relsub_jax._model.terms import Term
 from relsub_jax._results.single_fit import Fit
-from relsub_jax._runtime.arrays import Array, block_diagonal, stacked
+from relsub_jax._results.system_fit import SystemFit
+from relsub_jax._runtime.arrays import Array, stacked
 from relsub_jax._runtime.errors import DataError, FitWarning, warn
 from relsub_jax._sources.source import Source
 from relsub_jax._sources.weighted_rows import weighted_rows
@@ -37,15 +38,18 @@ class Move(NamedTuple):
 class Fleet:
     """Running units that any of some independent failure modes may fail. An ordinary fit is a single mode."""
 
+    _has_costly_rows = False
+    """Whether each row takes so much work that a digest pays for itself even on small data."""
+
     def __init__(
-        self, fits: Sequence[Fit], source: Source, covariates: Covariates | None, horizons: list[float]
+        self, result: Fit | SystemFit, source: Source, covariates: Covariates | None, horizons: list[float]
     ) -> None:
         """`covariates` are values that all units are given, in place of their own."""
         self.horizons = horizons
         self.n_running = float(source.census.running_units)
-        # The likelihood is a product over the modes, so their estimates are independent.
-        self.covariance = block_diagonal([fit._covariance for fit in fits])
+        self.covariance = result._covariance
 
+        fits = [result] if isinstance(result, Fit) else list(result.modes.values())
         laws = [fit._as_model for fit in fits]
         terms = [term for law in laws for term in law.predictor.terms]
         held = _held_columns(Predictor(tuple(terms)).columns, covariates)
@@ -55,7 +59,7 @@ class Fleet:
         )
         own = Predictor(tuple(term for term in terms if not _is_held(term, held)))
         error_of = functools.partial(self._error_of_digest, has_rows=source.has_rows)
-        self._rows = weighted_rows(source, own, error_of, at_present_ages=True).rows
+        self._rows = weighted_rows(source, own, error_of, at_present_ages=True, is_costly=self._has_costly_rows).rows
 
     def at_estimate(self) -> SlopedRisks:
         """Sum the risks within each horizon, in one pass."""
@@ -63,10 +67,16 @@ class Fleet:
 
     def after(self, moves: Sequence[Move]) -> Risks:
         """Sum the risks after each move, in one pass."""
-        ends = np.cumsum([len(mode.theta) for mode in self._modes])[:-1]
-        kernels = [
-            functools.partial(moved_risks, self._modes, np.split(step, ends), horizon) for step, horizon in moves
-        ]
+        kernels = [functools.partial(moved_risks, self._modes, self._by_mode(step), horizon) for step, horizon in moves]
+        return self._total_of_each(kernels)
+
+    def _by_mode(self, step: Array) -> list[np.ndarray]:
+        """Cut a step in all the parameters into each mode's own part."""
+        ends = np.cumsum([len(mode.theta) for mode in self._modes])
+        return np.split(step, ends[:-1])
+
+    def _total_of_each(self, kernels: Sequence[Callable[[AnyRows], T]]) -> T:
+        """Add up each kernel's results over the fleet, in one pass, and stack them."""
         return self._rows.total(functools.partial(_each, kernels))
 
     def _at_each_horizon(self, rows: AnyRows) -> SlopedRisks:

@@ -1,15 +1,18 @@
 """Predict the failures to come among the units that are still running.
 
 This module checks the request, and decides whether to allow for a family that fits badly. `fleet.py` sums the units'
-risks, and `prediction_interval.py` turns those sums into an interval for the count.
+risks, `one_cause.py` does so for one of several failure modes, and `prediction_interval.py` turns those sums into an
+interval for the count.
 """
 
 import contextlib
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from relsub_jax._analysis.fleet import Fleet
+from relsub_jax._analysis.one_cause import OneCause
 from relsub_jax._analysis.prediction_interval import expected_with_bounds
 from relsub_jax._families.ages_and_fractions import as_ages, float_if_scalar
 from relsub_jax._model.combinations import Feature, refuse_clashes
@@ -36,6 +39,7 @@ def forecast(
     level: float = 0.95,
     covariates: Covariates | None = None,
     overdispersed: bool = False,
+    mode: Any = None,
 ) -> Estimate:
     """Give the failures expected among the surviving units within each horizon, with a prediction interval.
 
@@ -53,15 +57,19 @@ def forecast(
     level : float
         The probability that the interval holds the count.
     covariates : mapping, optional
-        One value for every unit, in place of the data's own column.
+        One value for every unit, in place of the data's own column. For any other covariate, each unit has its own.
     overdispersed : bool
         Allow also for a family that is not quite right: widen the interval by the misfit that `check` finds in the
         fitted data.
+    mode : label, optional
+        For the result of `fit_modes`, count only the failures by this mode. The other modes still take their units, so
+        the expected counts of all the modes add up to the whole's.
 
     Warns
     -----
     FitWarning
-        If `check` would reject the fit, and the interval does not allow for that.
+        If `check` would reject the fit, and the interval does not allow for that. Also if the fit is one of the
+        `modes` of `fit_modes`, since it does not know that the others take units too.
 
     Examples
     --------
@@ -72,31 +80,62 @@ def forecast(
     """
     if not isinstance(fit, Fit | SystemFit):
         raise TypeError(f"`forecast` takes a Fit and then the data, not a {type(fit).__name__} first.")
+    _check_mode(fit, mode)
     spans = as_ages(horizons, "horizons")
     critical_z(level)  # This refuses a level that is not between 0 and 1.
     if not np.isfinite(spans).all():
         raise DataError("A horizon is infinite. Give a finite running time.")
-    source = open_source(data, f"forecast {fit!r} {spans.tolist()} {covariates}")
+    source = open_source(data, f"forecast {fit!r} {spans.tolist()} {covariates} {mode}")
     refuse_clashes({*source.features, Feature.FORECAST})
 
     # The three rows are the expected counts, the lower bounds and the upper bounds. All are 0 for a horizon of 0.
     counts = np.zeros((3, spans.size))
     positive = np.flatnonzero(spans.ravel())
     if len(positive):
-        fits = [fit] if isinstance(fit, Fit) else list(fit.modes.values())
-        fleet = Fleet(fits, source, _covariates_in_use(fit, covariates), spans.ravel()[positive].tolist())
+        fleet = _fleet(fit, mode, source, _covariates_in_use(fit, covariates), spans.ravel()[positive].tolist())
         misfit = _misfit_to_allow_for(_known_misfit(fit, source), overdispersed)
         counts[:, positive] = expected_with_bounds(fleet, level, misfit)
     expected, lower, upper = (float_if_scalar(row.reshape(spans.shape)) for row in counts)
     return Estimate(expected, lower, upper)
 
 
+def _check_mode(fit: Fit | SystemFit, mode: Any) -> None:
+    """Refuse a `mode` that the fit does not have, and warn of what the forecast from one mode's own fit means."""
+    if isinstance(fit, SystemFit):
+        if mode is not None and mode not in list(fit.modes):
+            raise DataError(f"There is no mode {mode!r}. Name one of {list(fit.modes)}.")
+    elif mode is not None:
+        raise DataError("`mode` needs the whole result of fit_modes, as in forecast(system, data, horizons, mode=...).")
+    elif fit._mode is not None:
+        _, label = fit._mode
+        warn(
+            f"This forecast is of the failures if {label!r} were the only mode. Other modes will take some of those "
+            f"units first, so fewer will fail by it. For that count, give the whole result of fit_modes, as in "
+            f"forecast(system, data, horizons, mode={label!r}).",
+            FitWarning,
+        )
+
+
+def _fleet(
+    fit: Fit | SystemFit, mode: Any, source: Source, covariates: Covariates | None, horizons: list[float]
+) -> Fleet:
+    """Set up the sums of the risks: of any failure, or of failure by one mode that has others to compete with."""
+    if isinstance(fit, SystemFit) and mode is not None and len(fit.modes) > 1:
+        return OneCause(fit, mode, source, covariates, horizons)
+    return Fleet(fit, source, covariates, horizons)
+
+
 def _covariates_in_use(fit: Fit | SystemFit, covariates: Covariates | None) -> Covariates | None:
-    """For several modes, leave out any covariate that none of them takes, as their other predictions do."""
+    """For several modes, leave out any covariate that none of them takes, as their other predictions do.
+
+    If one that they do take is missing, the stray name may be a misspelling of it, and is kept to be refused.
+    """
     if isinstance(fit, Fit) or covariates is None or not fit._regressions:
         return covariates
-    in_use = {column for law in fit._regressions for column in law._predictor.columns}
-    return {name: value for name, value in dict(covariates).items() if name in in_use}
+    given = dict(covariates)
+    if not all(name in given for name in fit._columns):
+        return given
+    return {name: given[name] for name in fit._columns}
 
 
 def _known_misfit(fit: Fit | SystemFit, source: Source) -> Misfit | None:

@@ -34,6 +34,17 @@ _NOTES_ON_BOUNDS = {
     "small_sample": "The bounds of the parameters, B-lives and survival are small-sample bounds, and others Wald's.",
 }
 """Each kind of confidence bounds other than Wald's, by the name of its option, has a note that is printed with it."""
+_NOTES_ON_BOUNDS_OF_MODES = {
+    "profile": "The bounds for all modes together are Wald's.",
+    "small_sample": (
+        "The bounds for all modes together are Wald's. They are not small-sample bounds, and with few failures they "
+        "are too narrow."
+    ),
+}
+"""Each mode has the bounds that were asked for, and the whole unit has one of these notes."""
+_NOTE_ON_FORECAST_OF_MODE = (
+    "The forecast is of failures by this mode while the others compete, so the modes' forecasts add up to the whole's."
+)
 _NEED_A_FIT = ("plot", "save", "profile", "small_sample", "check", "forecast", "robust", "cluster", "year", "at")
 """These options cannot be answered from data with no failures."""
 
@@ -59,16 +70,24 @@ def report(fit: Fit | SystemFit, options: Options, data: Data | None) -> None:
         print_json(content)
 
 
-def _describe_fit(fit: Fit, options: Options, data: Data | None) -> str | dict[str, Any]:
-    """Describe one fit as text or, with `--json`, as a dict."""
+def _describe_fit(
+    fit: Fit, options: Options, data: Data | None, forecasts_of_mode: list[Answer] | None = None
+) -> str | dict[str, Any]:
+    """Describe one fit as text or, with `--json`, as a dict.
+
+    The fit of a failure mode cannot forecast without the other modes, so it is given its `forecasts_of_mode`.
+    """
     level = options["level"]
     bounds = _bounds_arguments(options, data)
     intervals = fit.confint(level, **bounds)
     answers = _answers(fit, options, data)
+    answers += _forecasts(fit, options, data) if forecasts_of_mode is None else forecasts_of_mode
     checked = check(fit, data) if data is not None and options["check"] else None
 
     if not options["json"]:
         notes = [_NOTES_ON_BOUNDS[kind] for kind in bounds]
+        if forecasts_of_mode:
+            notes.append(_NOTE_ON_FORECAST_OF_MODE)
         sections = summary.sections(fit, level, intervals, _by_label(answers), notes, "small_sample" in bounds)
         text = summary.as_text(sections)
         return text if checked is None else f"{text}\n\n{checked}"
@@ -110,21 +129,20 @@ def _describe_system(system: SystemFit, options: Options, data: Data | None) -> 
     for mode, fit in system.modes.items():
         # A mode without covariates would refuse the --at that is meant for the other modes.
         own_at = options["at"] if _regression(fit) else {}
-        modes[mode] = _describe_fit(fit, {**options, "at": own_at}, data)
+        modes[mode] = _describe_fit(fit, {**options, "at": own_at}, data, _forecasts(system, options, data, mode))
 
     # All modes together have only Wald's bounds.
     wald_options = {**options, "profile": None, "small_sample": None}
-    answers = _answers(system, wald_options, data)
+    answers = _answers(system, wald_options, data) + _forecasts(system, options, data)
 
     if not options["json"]:
         sections = system._sections(level, _by_label(answers), covariates)
         notes = list(sections.notes)
-        if _bounds_arguments(options, data):
-            notes.append("The bounds for all modes together are Wald's.")
+        notes += [_NOTES_ON_BOUNDS_OF_MODES[kind] for kind in _bounds_arguments(options, data)]
         system_text = summary.as_text(sections._replace(notes=notes))
         return "\n\n".join([*modes.values(), system_text])
 
-    effects = system._effects(covariates) if answers else {mode: {} for mode in modes}
+    effects = system._effects(covariates) if system._has_each_covariate(covariates) else {mode: {} for mode in modes}
     return {
         "n_units": system.n_units,
         "n_failed": system.n_failed,
@@ -133,6 +151,9 @@ def _describe_system(system: SystemFit, options: Options, data: Data | None) -> 
         "warnings": system.warnings,
         "modes": {str(mode): {**described, **effects[mode]} for mode, described in modes.items()},
         "level": level,
+        "profile": False,
+        "small_sample": False,
+        "robust": all(described["robust"] for described in modes.values()),
         **_by_key(answers),
     }
 
@@ -197,7 +218,7 @@ def _fractions_failed(options: Options) -> list[float]:
 
 @doing("working out the predictions")
 def _answers(fit: Fit | SystemFit, options: Options, data: Data | None) -> list[Answer]:
-    """Work out every prediction that is to be printed, in the order of printing."""
+    """Work out every prediction that is to be printed, but for the forecasts, in the order of printing."""
     covariates = covariates_at(fit, options)
     regression = _regression(fit)
     columns = [] if regression is None else regression._predictor.columns
@@ -206,8 +227,9 @@ def _answers(fit: Fit | SystemFit, options: Options, data: Data | None) -> list[
     answers: list[Answer] = []
     if lacks_a_covariate:
         unanswerable = ["quantile", "age", "year"]
-        # A forecast can use a partial --at, because it takes the other covariates from each unit's row.
-        if not options.get("forecast"):
+        # A forecast or a plot of modes can use a partial --at, by taking the other covariates from each unit's row.
+        plots_modes = options.get("mode") and options["plot"]
+        if not (options.get("forecast") or plots_modes):
             unanswerable.append("at")
         needed = " ".join(f"--at {name}=VALUE" for name in columns)
         refuse(options, unanswerable, f"needs {needed}")
@@ -216,8 +238,6 @@ def _answers(fit: Fit | SystemFit, options: Options, data: Data | None) -> list[
         answers += _at_ages(fit, options, data, covariates)
         if isinstance(fit, Fit) and data is not None and covariates is not None:
             answers += _acceleration_factors(fit, data, covariates, options["level"])
-    if data is not None and options["forecast"]:
-        answers += _forecasts(fit, options, data, covariates)
     return answers
 
 
@@ -276,11 +296,20 @@ def _acceleration_factors(fit: Fit, data: Data, use: dict[str, Any], level: floa
     return answers
 
 
-def _forecasts(fit: Fit | SystemFit, options: Options, data: Data, covariates: dict[str, Any] | None) -> list[Answer]:
-    """Predict the failures among the running units within each horizon of `--forecast`."""
+def _forecasts(fit: Fit | SystemFit, options: Options, data: Data | None, mode: Any = None) -> list[Answer]:
+    """Predict the running units' failures, by any mode or by this one, within each horizon of `--forecast`."""
+    if data is None or not options["forecast"]:
+        return []
+    covariates = covariates_at(fit, options)
     horizons = options["forecast"]
     counts = forecast(
-        fit, data, horizons, level=options["level"], covariates=covariates, overdispersed=options["overdispersed"]
+        fit,
+        data,
+        horizons,
+        level=options["level"],
+        covariates=covariates,
+        overdispersed=options["overdispersed"],
+        mode=mode,
     )
     answers = []
     for horizon, expected, lower, upper in zip(horizons, counts.value, counts.lower, counts.upper, strict=True):

@@ -95,7 +95,9 @@ def fit(**options: Any) -> None:
 
     result: Fit | SystemFit | None
     if mode:
-        result = fit_modes(data, distribution, by=mode, method=method, seed=seed)
+        result = fit_modes(
+            data, distribution, by=mode, method=method, seed=seed, robust=options["robust"], cluster=options["cluster"]
+        )
     else:
         result = _fit_or_print_bounds(data, distribution, method, options)
     if result is None:
@@ -114,7 +116,7 @@ def _check_fit_options(options: Options) -> None:
     else:
         refuse(options, ["csv"], "prints the table of --by. For one fit, use --json")
     if options["mode"] is not None:
-        refuse(options, ["start", "robust", "cluster"], "does not go with --mode")
+        refuse(options, ["start"], "does not go with --mode")
     if not options["forecast"]:
         refuse(options, ["overdispersed"], "needs --forecast")
 

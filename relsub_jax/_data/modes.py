@@ -1,13 +1,17 @@
 """Recognise a covariate that names each failure's mode.
 
 A running unit has no failure mode, so such a column is blank for it. Those blanks get a label here, before the rules
-in `faults` would take them for missing values.
+in `faults` would take them for missing values. The label means nothing in any other use of the column, so
+whatever else reads labels passes them through `refuse_filled_blanks`.
 """
+
+from collections.abc import Iterable
 
 import numpy as np
 
 from relsub_jax._data.columns import Categorical, sorted_categorical
 from relsub_jax._data.table import Table
+from relsub_jax._runtime.errors import DataError
 
 RUNNING = "(running)"
 """The label that running units get in a column of failure modes."""
@@ -45,6 +49,18 @@ def _names_modes(column: Categorical, table: Table) -> bool:
     running = ~table.failed
     n_running = running.sum() if table.counts is None else table.counts[running].sum()
     return bool(n_running > 1 and column.codes[running].max() < 0)
+
+
+def refuse_filled_blanks(name: str, labels: Iterable[str], use: str) -> None:
+    """Refuse a column whose blanks were filled in as if it named failure modes, when it is put to another use.
+
+    `labels` are those that the units have. `use` completes the sentence "It cannot ...".
+    """
+    if RUNNING in labels:
+        raise DataError(
+            f"{name!r} is blank for the running units, as a column of failure modes is, so it cannot {use}. Fill in "
+            "its value for every unit, or leave it out. If it names the modes, give it to fit_modes as by= (--mode)."
+        )
 
 
 def advice(name: str) -> str:

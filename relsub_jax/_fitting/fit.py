@@ -23,7 +23,7 @@ from relsub_jax._fitting.attempts import judge, pose_task
 from relsub_jax._fitting.estimate import Call, Outcome, draws_rows, estimate
 from relsub_jax._fitting.outliers import outlier_warnings
 from relsub_jax._fitting.report import report
-from relsub_jax._fitting.robust import prepare_robust, with_robust_errors
+from relsub_jax._fitting.robust import Bread, prepare_robust, with_robust_errors
 from relsub_jax._model.combinations import Feature, refuse_clashes
 from relsub_jax._model.regression import AbstractRegression, Distribution
 from relsub_jax._results.single_fit import Fit
@@ -109,16 +109,23 @@ def fit_source(
     cluster: ArrayLike | str | None = None,
 ) -> Fit:
     """Fit data that are already open. This is `fit`, except that the warnings are only kept in the result."""
-    call = Call(distribution, method, seed, start)
-    multiplies_matrices = isinstance(distribution, AbstractRegression)
+    found, _ = fit_with_bread(source, Call(distribution, method, seed, start), robust, cluster)
+    return found
+
+
+def fit_with_bread(
+    source: Source, call: Call, robust: bool, cluster: ArrayLike | str | None
+) -> tuple[Fit, Bread | None]:
+    """Fit open data. If the fit has a sandwich covariance, give its bread too, for a sandwich of several fits."""
+    multiplies_matrices = isinstance(call.distribution, AbstractRegression)
     thread_limit = one_blas_thread if multiplies_matrices else contextlib.nullcontext
     with own_settings(), np.errstate(all="ignore"), thread_limit():
         _refuse_tracing(call)
-        refuse_clashes(features_of_fit(source, method, robust, cluster))
+        refuse_clashes(features_of_fit(source, call.method, robust, cluster))
         wants_robust_errors = robust or cluster is not None or source.is_weighted
         if not wants_robust_errors:
             found, _ = _run_steps(source, call)
-            return found
+            return found, None
         prepared = prepare_robust(source, cluster)
         found, outcome = _run_steps(prepared.source_to_fit, call)
         return with_robust_errors(found, outcome, prepared)

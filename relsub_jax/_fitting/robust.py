@@ -2,11 +2,13 @@
 
 The estimate is the usual one. `prepare_robust` readies the data before the fit, and `with_robust_errors` replaces the
 fit's covariance afterwards by ``inv(J) K inv(J)``. J is the information, and its inverse is the bread. The meat K
-adds up the outer products of the scores of the units, or of each cluster's total score.
+adds up the outer products of the scores of the units, or of each cluster's total score. For several
+failure modes, `cross_covariances` gives the blocks of their joint sandwich that lie between the modes.
 """
 
 import functools
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -14,14 +16,18 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
+from relsub_jax._data.columns import Categorical
+from relsub_jax._data.modes import refuse_filled_blanks
 from relsub_jax._data.table import Column, rows_of
 from relsub_jax._engine.newton import inverse
 from relsub_jax._engine.scores import unit_scores
 from relsub_jax._fitting.estimate import Outcome
 from relsub_jax._fitting.report import with_usable_origin
 from relsub_jax._model.coordinates import Model
+from relsub_jax._model.predictor import Predictor
 from relsub_jax._model.regression import as_column
 from relsub_jax._results.single_fit import Fit
+from relsub_jax._results.system_fit import CrossCovariance
 from relsub_jax._runtime.arrays import Array
 from relsub_jax._runtime.errors import DataError, FitError
 from relsub_jax._sources.chunk_population import ChunkPopulation
@@ -29,10 +35,12 @@ from relsub_jax._sources.chunks import CAPACITY, Chunk
 from relsub_jax._sources.peers import exchanged
 from relsub_jax._sources.source import Source
 from relsub_jax._sources.streaming import FileSource
-from relsub_jax._sources.subsets import check_covariate, coded, rescaled, with_covariates
+from relsub_jax._sources.subsets import Label, as_mode, check_covariate, coded, rescaled, with_covariates
 
 Clusters = Callable[[Chunk], Column]
 """A function that gives the cluster of each row of a chunk."""
+Scores = Callable[[Chunk], Iterator[tuple[slice, Array]]]
+"""A function that yields each block of a chunk's rows, with the score of one unit of each row."""
 
 _FEW_CLUSTERS = 20
 """With fewer clusters than this, the fit warns that its errors tend to be too small."""
@@ -50,6 +58,15 @@ class RobustData(NamedTuple):
     """The factor by which the sampling weights were multiplied."""
 
 
+class Bread(NamedTuple):
+    """What a fit brings to a sandwich that it shares with other fits of the same units."""
+
+    scores_of: Scores
+    """The scores are at the estimate, in the solver's coordinates."""
+    matrix: Float[np.ndarray, "p p"]
+    """This turns a score, times the user's own weight, into the change that it makes in the working values."""
+
+
 @exchanged
 class _ClusterScores(NamedTuple):
     """The total score of each cluster, over some of the rows."""
@@ -60,7 +77,7 @@ class _ClusterScores(NamedTuple):
 
 def prepare_robust(source: Source, cluster: ArrayLike | str | None) -> RobustData:
     """Check the user's `cluster`, keep it out of the regression, and rescale any sampling weights."""
-    clusters = None if cluster is None else _clusters_of(source, cluster)
+    clusters = None if cluster is None else clusters_of(source, cluster)
 
     weight_factor = 1.0
     if source.is_weighted:
@@ -76,11 +93,11 @@ def prepare_robust(source: Source, cluster: ArrayLike | str | None) -> RobustDat
     return RobustData(source, source_to_fit, clusters, weight_factor)
 
 
-def _clusters_of(source: Source, cluster: Any) -> Clusters:
+def clusters_of(source: Source, cluster: Any) -> Clusters:
     """Read the user's `cluster`, which is the name of a covariate or a label for each row."""
     if isinstance(cluster, str):
         check_covariate(source, cluster)
-        return lambda chunk: chunk.table.covariates[cluster]
+        return lambda chunk: _without_blanks(cluster, chunk.table.covariates[cluster])
     if isinstance(source, FileSource) or source.table is None:
         raise DataError("On a scan, give `cluster` the name of a column that is among the covariates.")
     if np.shape(cluster) != (source.table.n_rows,):
@@ -88,7 +105,7 @@ def _clusters_of(source: Source, cluster: Any) -> Clusters:
             f"`cluster` has shape {np.shape(cluster)}, and the data have {source.table.n_rows:,} rows. Give a label "
             "for each row, or the name of a covariate, which stays with its rows when some are left out."
         )
-    column = as_column("cluster", cluster)
+    column = _without_blanks("cluster", as_column("cluster", cluster))
 
     def of_chunk(chunk: Chunk) -> Column:
         _, chunk_number = chunk.key
@@ -98,25 +115,37 @@ def _clusters_of(source: Source, cluster: Any) -> Clusters:
     return of_chunk
 
 
-def with_robust_errors(found: Fit, outcome: Outcome, prepared: RobustData) -> Fit:
-    """Give a fit the sandwich covariance, and put its log-likelihoods back on the scale of the user's weights."""
+def _without_blanks(name: str, column: Column) -> Column:
+    """Give a column of clusters as it is, unless its blanks would make one cluster of all the running units."""
+    if isinstance(column, Categorical):
+        is_used = np.bincount(column.codes, minlength=len(column.levels)) > 0
+        refuse_filled_blanks(name, itertools.compress(column.levels, is_used), "name the clusters")
+    return column
+
+
+def with_robust_errors(found: Fit, outcome: Outcome, prepared: RobustData) -> tuple[Fit, Bread | None]:
+    """Give a fit the sandwich covariance, and put its log-likelihoods back on the scale of the user's weights.
+
+    The sandwich's bread is returned too. A fit that is not regular has neither.
+    """
     factor = prepared.weight_factor
     other_maxima = tuple(maximum._replace(loglik=maximum.loglik / factor) for maximum in found.other_maxima)
     found = replace(found, loglik=found.loglik / factor, other_maxima=other_maxima, _design_effect=1 / factor)
     if found.status != "regular":
-        return found
+        return found, None
 
     model = outcome.result.model
     theta = outcome.result.best.theta
-    data = ChunkPopulation(prepared.source, outcome.problem.predictor)
+    predictor = outcome.problem.predictor
+    scores_of = functools.partial(_scores_by_block, model, theta, predictor)
     warnings = found.warnings
     if prepared.clusters is None:
-        meat = _meat_of_units(data, model, theta)
+        meat = _meat_of_units(prepared.source, scores_of, len(theta))
     else:
-        totals = _scores_of_clusters(data, model, theta, prepared.clusters)
+        totals = _scores_of_clusters(prepared.source, scores_of, len(theta), prepared.clusters)
         warnings = (*warnings, *_judge_clusters(len(totals), len(theta)))
         meat = totals.T @ totals
-    bread = inverse(data.derivatives(model, theta).information)
+    bread = inverse(ChunkPopulation(prepared.source, predictor).derivatives(model, theta).information)
     covariance = bread @ meat @ bread
     # The design effect is the ratio of the robust variance to the usual one, on average over the directions.
     design_effect = float(np.trace(bread @ meat)) / len(theta)
@@ -125,12 +154,52 @@ def with_robust_errors(found: Fit, outcome: Outcome, prepared: RobustData) -> Fi
     reported_problem, _ = with_usable_origin(outcome.problem, theta)
     jacobian = reported_problem.model.jacobian(theta)
     sampling = np.asarray(jacobian @ covariance @ jacobian.T)
-    return replace(found, _sampling=sampling, _design_effect=design_effect / factor, warnings=warnings)
+    found = replace(found, _sampling=sampling, _design_effect=design_effect / factor, warnings=warnings)
+    return found, Bread(scores_of, np.asarray(factor * jacobian @ bread))
 
 
-def _meat_of_units(data: ChunkPopulation, model: Model, theta: Array) -> Float[Array, "p p"]:
+def cross_covariances(
+    source: Source, by: str, breads: Mapping[Label, Bread], cluster: ArrayLike | str | None
+) -> tuple[CrossCovariance, ...]:
+    """Give the sandwich covariance between each pair of failure modes, in one pass over the data of all the modes.
+
+    The modes' estimates together solve one set of equations, whose scores are the modes' own, end to end. No mode's
+    score depends on another's parameters, so J is block-diagonal. But the same units give all the scores, so K is not.
+    The block for the modes a and b is ``inv(J_a) K_ab inv(J_b)``.
+    """
+    if len(breads) < 2:
+        return ()
+
+    def scores_of(chunk: Chunk) -> Iterator[tuple[slice, Array]]:
+        by_mode = [bread.scores_of(Chunk(as_mode(chunk.table, by, mode), chunk.key)) for mode, bread in breads.items()]
+        for of_one_block in zip(*by_mode, strict=True):
+            rows, _ = of_one_block[0]
+            yield rows, np.concatenate([scores for _, scores in of_one_block], axis=1)
+
+    places = {}
+    n_parameters = 0
+    for mode, bread in breads.items():
+        places[mode] = slice(n_parameters, n_parameters + len(bread.matrix))
+        n_parameters += len(bread.matrix)
+
+    if cluster is None:
+        meat = _meat_of_units(source, scores_of, n_parameters)
+    else:
+        totals = _scores_of_clusters(source, scores_of, n_parameters, clusters_of(source, cluster))
+        meat = totals.T @ totals
+    return tuple(
+        CrossCovariance(a, b, breads[a].matrix @ meat[places[a], places[b]] @ breads[b].matrix.T)
+        for a, b in itertools.combinations(breads, 2)
+    )
+
+
+def _scores_by_block(model: Model, theta: Array, predictor: Predictor, chunk: Chunk) -> Iterator[tuple[slice, Array]]:
+    """Yield each block of a chunk's rows, with the score of one unit of each row."""
+    return chunk.by_row(functools.partial(unit_scores, model, theta), predictor)
+
+
+def _meat_of_units(source: Source, scores_of: Scores, n_parameters: int) -> Float[Array, "p p"]:
     """Add up the outer product of each unit's weighted score."""
-    score_kernel = functools.partial(unit_scores, model, theta)
 
     def of_chunk(chunk: Chunk) -> Array:
         table = chunk.table
@@ -138,32 +207,31 @@ def _meat_of_units(data: ChunkPopulation, model: Model, theta: Array) -> Float[A
         multiples = np.ones(table.n_rows) if table.counts is None else table.counts
         if table.weights is not None:
             multiples = multiples * table.weights
-        meat = np.zeros((len(theta), len(theta)))
-        for rows, scores in chunk.by_row(score_kernel, data.predictor):
+        meat = np.zeros((n_parameters, n_parameters))
+        for rows, scores in scores_of(chunk):
             meat += (scores.T * multiples[rows]) @ scores
         return meat
 
-    return data.source.total(of_chunk)
+    return source.total(of_chunk)
 
 
 def _scores_of_clusters(
-    data: ChunkPopulation, model: Model, theta: Array, clusters: Clusters
+    source: Source, scores_of: Scores, n_parameters: int, clusters: Clusters
 ) -> Float[np.ndarray, "clusters p"]:
     """Add up the units' weighted scores within each cluster."""
-    score_kernel = functools.partial(unit_scores, model, theta)
 
     def of_chunk(chunk: Chunk) -> _ClusterScores:
         labels, codes = coded(clusters(chunk))
         counts = chunk.table.counts
-        totals = np.zeros((len(labels), len(theta)))
-        for rows, scores in chunk.by_row(score_kernel, data.predictor):
+        totals = np.zeros((len(labels), n_parameters))
+        for rows, scores in scores_of(chunk):
             weighted = scores if counts is None else scores * counts[rows, None]
             np.add.at(totals, codes[rows], weighted)
         # A label without any units must not count as a cluster.
         is_present = totals.any(axis=1)
         return _ClusterScores(np.array(labels)[is_present], totals[is_present])
 
-    return data.source.total(of_chunk, _pooled).scores
+    return source.total(of_chunk, _pooled).scores
 
 
 def _pooled(first: _ClusterScores, second: _ClusterScores) -> _ClusterScores:

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float
 
+from relsub_jax._data.modes import refuse_filled_blanks
 from relsub_jax._data.table import Column
 from relsub_jax._model.stress_laws import STRESS_LAWS
 from relsub_jax._model.terms import Coefficient, DesignBlock, Label, Number, ShapeLevels, Stress, Term
@@ -121,6 +122,7 @@ def predictor_of_data(
 def _reference_first(column: str, labels: Iterable[str], reference: str | None) -> list[str]:
     """Sort a column's labels, with the reference level first. By default that is the first in sorted order."""
     ordered = sorted(labels)
+    refuse_filled_blanks(column, ordered, "be a covariate")
     if reference is None:
         return ordered
     if reference not in ordered:

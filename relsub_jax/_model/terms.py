@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Float
 
 from relsub_jax._data.columns import Categorical
+from relsub_jax._data.modes import refuse_filled_blanks
 from relsub_jax._data.table import Column
 from relsub_jax._model.stress_laws import StressLaw
 from relsub_jax._runtime.arrays import Array, namespace
@@ -186,6 +187,7 @@ class Label(Term):
             codes[counts == 0] = 0
         if codes.size and codes.min() < 0:
             unknown = labels.levels[labels.codes.ravel()[np.argmin(codes)]]
+            refuse_filled_blanks(self.column, [unknown], "be a covariate")
             raise DataError(f"The model has no level {unknown!r} of {self.column!r}. Use one of {list(self.levels)}.")
         return codes
 

@@ -5,6 +5,7 @@ ages are first turned into Cox-Snell residuals.
 """
 
 import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -15,7 +16,7 @@ from relsub_jax._analysis.kaplan_meier import observed, steps_of
 from relsub_jax._analysis.risk_sets import Steps, Watch, has_intervals
 from relsub_jax._data.table import Table
 from relsub_jax._model.coordinates import Model
-from relsub_jax._model.regression import AbstractRegression, at_law
+from relsub_jax._model.regression import Distribution, at_law
 from relsub_jax._model.rows import RawRows
 from relsub_jax._runtime.arrays import Array
 from relsub_jax._runtime.kernels import kernel
@@ -156,20 +157,24 @@ def spaced(x: np.ndarray, y: np.ndarray, limit: int) -> np.ndarray:
     return np.unique(np.searchsorted(length, np.linspace(0, length[-1], limit)))
 
 
-def cox_snell(law: AbstractRegression, table: Table) -> Table:
+def cox_snell(laws: Sequence[Distribution], table: Table) -> Table:
     """Replace every age in a table, entries too, by the unit's own cumulative hazard at that age.
 
     These Cox-Snell residuals put units with different covariates on one scale. If the law is right, they are censored
-    and truncated lifetimes from the exponential law of rate 1.
+    and truncated lifetimes from the exponential law of rate 1. `laws` has the law of each of the unit's failure modes,
+    whose cumulative hazards add up. An ordinary fit has just one.
     """
-    model, theta, predictor = at_law(law)
-    hazards = functools.partial(_cumulative_hazards, model, theta)
+    models = [at_law(law) for law in laws]
 
     def residuals(ages: np.ndarray) -> np.ndarray:
         # Ages of 0 and of infinity stay as they are.
         is_ordinary = (ages > 0) & (ages < np.inf)
         chunk = Chunk(table._replace(time=np.where(is_ordinary, ages, 1.0)), (0, 0))
-        found = np.concatenate([part for _, part in chunk.by_row(hazards, predictor)])
+        found = np.zeros(table.n_rows)
+        for model, theta, predictor in models:
+            hazards = functools.partial(_cumulative_hazards, model, theta)
+            for rows, part in chunk.by_row(hazards, predictor):
+                found[rows] += part
         return np.where(is_ordinary, np.maximum(found, _LEAST_RESIDUAL), ages)
 
     # A column that is None stays None.

@@ -51,7 +51,8 @@ def plot_probability(
     Parameters
     ----------
     fit : Fit, or the result of `fit_modes`
-        Each mode gets its own line and points, and all together a line.
+        Each mode gets its own line and points, and all together a line. If `covariates` gives only some of their
+        covariates, the lines are averaged over the units' own values of the others.
     data : Lifetimes, Scan or Digest
         See `kaplan_meier` for the resolution on a large scan.
     paper : {"weibull", "lognormal"}, optional
@@ -85,13 +86,12 @@ def _plot_modes(
     fit: SystemFit, data: Data, paper: str, level: float, covariates: Covariates | None, ax: "Axes | None"
 ) -> "Axes":
     """Plot each failure mode with its own points, and a dashed line for all the modes together."""
+    if covariates is None and fit._regressions:
+        return _plot_residuals_of_modes(fit, data, paper, level, ax)
     for mode_fit in fit.modes.values():
         mode_covariates = covariates if isinstance(mode_fit.distribution, AbstractRegression) else None
         ax = draw_probability(View(mode_fit, data, level, mode_covariates), ax, paper, among_modes=True)
     assert ax is not None
-    # Without covariates a regression is drawn as residuals, and those of different modes cannot be combined.
-    if covariates is None and fit._regressions:
-        return ax
 
     # The modes' own points leave no room for those of all failures, so only the line is drawn.
     system = View(fit, data, level, covariates)
@@ -100,6 +100,19 @@ def _plot_modes(
     failed = 1 - system.survival(ages).value
     ax.plot(ages, failed, "k--", label=drawing.literal(system.label))
     drawing.show_heights(ax, failed[0], min(failed[-1], _GREATEST_FRACTION), shared=True)
+    ax.legend(loc="upper left", fontsize="small")
+    return ax
+
+
+def _plot_residuals_of_modes(fit: SystemFit, data: Data, name: str, level: float, ax: "Axes | None") -> "Axes":
+    """Plot the Cox-Snell residuals of the whole unit and of each mode, all of which should follow the same line."""
+    whole = View(fit, data, level, None)
+    ax = draw_probability(whole, ax, name)
+    paper = _choose_paper(whole, name)
+    for number, (mode, mode_fit) in enumerate(fit.modes.items(), start=1):
+        view = View(mode_fit, data, level, None, as_residuals=True)
+        style = {"label": drawing.literal(f"Mode {mode}"), "color": f"C{number}", "markerfacecolor": "none"}
+        _draw_points(ax, view, paper, style)
     ax.legend(loc="upper left", fontsize="small")
     return ax
 
@@ -123,7 +136,8 @@ def draw_probability(view: View, ax: "Axes | None", name: str | None = None, amo
     line_ends = np.clip(failed.value[[0, -1]], _LEAST_FRACTION, _GREATEST_FRACTION)
     bottom, top = paper.height(line_ends)
 
-    points = np.empty(0) if view.evidence is None else _draw_points(ax, view, paper, among_modes)
+    style = {"label": None, "color": ax.lines[-1].get_color()} if among_modes else {}
+    points = np.empty(0) if view.evidence is None else _draw_points(ax, view, paper, style)
     if len(points):
         lowest_point, highest_point = paper.height(points[[0, -1]])
         # A line that dives far below the first point must not squash the points, so it is followed for one unit only.
@@ -150,8 +164,11 @@ def _choose_paper(view: View, name: str | None) -> "Paper":
     return paper
 
 
-def _draw_points(ax: "Axes", view: View, paper: "Paper", among_modes: bool) -> np.ndarray:
-    """Draw the data as points. Returns the fractions failed, in order, including those that are thinned out."""
+def _draw_points(ax: "Axes", view: View, paper: "Paper", own_style: dict[str, Any]) -> np.ndarray:
+    """Draw the data as points, in the usual style of data but for what `own_style` changes.
+
+    Returns the fractions failed, in order, including those that are thinned out.
+    """
     assert view.evidence is not None
     time, survival, label = view.empirical()
     # The curve's first element is its starting point, and each of the others ends a step.
@@ -162,9 +179,7 @@ def _draw_points(ax: "Axes", view: View, paper: "Paper", among_modes: bool) -> n
     time = time[1:][is_on_paper]
     failed = failed[is_on_paper]
 
-    style: dict[str, Any] = drawing.DATA_STYLE | {"label": label}
-    if among_modes:
-        style |= {"label": None, "color": ax.lines[-1].get_color()}
+    style: dict[str, Any] = drawing.DATA_STYLE | {"label": label} | own_style
     shown = spaced(np.log(time), paper.height(failed), _MAX_POINTS)
     ax.plot(time[shown], failed[shown], "o", **style)
     return failed

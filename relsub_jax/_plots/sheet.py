@@ -100,8 +100,5 @@ def _panels_of_modes(fit: SystemFit, data: Data | None, level: float, covariates
     panels: list[Panel] = []
     if data is not None:
         panels.append(partial(plot_probability, fit, data, level=level, covariates=covariates))
-        if fit._regressions and covariates is None:
-            # The curves of all the modes together exist only at given covariates.
-            return panels
     view = View(fit, data, level, covariates)
     return [*panels, partial(draw_survival, view), partial(draw_hazard, view)]

@@ -5,12 +5,13 @@ Each plot of a curve starts from a `View`, which settles once what is to be show
 | the fit and the call                    | the curve                  | the data beside it         |
 |-----------------------------------------|----------------------------|----------------------------|
 | covariates are given                    | the fit at those values    | none                       |
+| failure modes, data and some covariates | the mean over the units    | none                       |
 | no regression                           | the fit                    | their ages, if given       |
 | a regression, without data              | its baseline               | none                       |
 | a regression, with data                 | the exponential of rate 1  | their Cox-Snell residuals  |
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cached_property, partial
 from typing import Any
 
@@ -18,7 +19,8 @@ import numpy as np
 
 from relsub_jax._analysis.stand_in import table_of, without_truncation
 from relsub_jax._data.table import Table, ends_of
-from relsub_jax._model.regression import AbstractRegression, Covariates, Distribution
+from relsub_jax._model.regression import AbstractRegression, Covariates
+from relsub_jax._plots.averaged import Averaged
 from relsub_jax._plots.empirical import Empirical, cox_snell
 from relsub_jax._results import summary
 from relsub_jax._results.predictions import Estimate, critical_z
@@ -27,10 +29,13 @@ from relsub_jax._results.system_fit import SystemFit
 from relsub_jax._runtime.errors import DataError
 from relsub_jax._runtime.progress import doing
 from relsub_jax._sources.opening import Data, open_source
+from relsub_jax._sources.source import Source
 from relsub_jax._sources.subsets import of_mode
 
 _FRACTIONS_SHOWN = (0.001, 0.99)
 """Where no data give a range of ages, it runs between these fractions of the units that ever fail."""
+_AGES_SEARCHED = np.geomspace(1e-6, 1e9, 300)
+"""For a curve that is averaged over the units, those fractions are sought at these multiples of the oldest age."""
 
 
 def check_fit(fit: Any) -> None:
@@ -43,7 +48,15 @@ class View:
     """A fit with its data, on the scale of age or, where covariates differ between units, of Cox-Snell residuals."""
 
     @doing("preparing the plot")
-    def __init__(self, fit: Fit | SystemFit, data: Data | None, level: float, covariates: Covariates | None) -> None:
+    def __init__(
+        self,
+        fit: Fit | SystemFit,
+        data: Data | None,
+        level: float,
+        covariates: Covariates | None,
+        as_residuals: bool = False,
+    ) -> None:
+        """`as_residuals` asks for residuals even of a fit without covariates, to go beside those of a regression."""
         check_fit(fit)
         critical_z(level)  # This refuses an impossible level before any work is done.
         self.fit = fit
@@ -56,27 +69,28 @@ class View:
         """Whether the horizontal axis holds Cox-Snell residuals, and not ages."""
         self._data = data
         self._is_right_truncated = False
+        self._averaged: Averaged | None = None
 
-        law: Distribution | None
-        if isinstance(fit, SystemFit):
-            self.label = "All modes"
-            self._mode = None
-            law = next(iter(fit._regressions), None)
-        else:
-            self.label = f"Fitted {summary.title(fit)}"
-            self._mode = fit._mode
-            law = fit.distribution
+        fits = [fit] if isinstance(fit, Fit) else list(fit.modes.values())
+        self._laws = [own.distribution for own in fits]
+        self._regressions = [law for law in self._laws if isinstance(law, AbstractRegression)]
+        self._mode = fit._mode if isinstance(fit, Fit) else None
+        self._is_of_modes = fits[0]._mode is not None
+        self.label = f"Fitted {summary.title(fit)}" if isinstance(fit, Fit) else "All modes"
 
-        # Regressions of several modes have no baseline or residuals in common.
-        needs_covariates = isinstance(fit, SystemFit) and law is not None
-        if covariates is not None or needs_covariates:
-            self._show_at(covariates, law)
-        elif not isinstance(law, AbstractRegression):
+        if covariates is not None:
+            self._show_at(covariates)
+        elif data is not None and (self._regressions or as_residuals):
+            self._show_residuals(data)
+        elif not self._regressions:
             self.evidence = None if data is None else self._evidence(data)
-        elif data is None:
-            self._show_baseline(law)
+        elif isinstance(fit, Fit):
+            self._show_baseline(self._regressions[0])
         else:
-            self._show_residuals(law, data)
+            raise DataError(
+                "The modes have no baseline in common. Say which curve to draw with covariates= (--at), or give the "
+                "data."
+            )
 
         if self._mode is not None:
             _, mode_name = self._mode
@@ -84,16 +98,36 @@ class View:
         if fit.status != "regular":
             self.label += f" ({fit.status} fit)"
 
-    def _show_at(self, covariates: Covariates | None, law: Distribution | None) -> None:
-        """Show a regression's curve at one value of each covariate."""
-        # The fit itself refuses covariates that are missing, or that it has no use for.
-        n_curves = np.prod(self.fit._law_at(covariates).curve.shape)
-        if n_curves != 1:
+    def _show_at(self, covariates: Covariates) -> None:
+        """Show a regression's curve at one value of each covariate. Failure modes may leave some to the units."""
+        columns = list(dict.fromkeys(column for law in self._regressions for column in law._predictor.columns))
+        own = self._left_to_the_units(covariates, columns)
+        if own:
+            has_one_value_of_each = all(np.size(covariates[name]) == 1 for name in columns if name not in own)
+        else:
+            # The fit itself refuses covariates that are missing, or that it has no use for.
+            has_one_value_of_each = np.prod(self.fit._law_at(covariates).curve.shape) == 1
+        if not has_one_value_of_each:
             raise DataError("`covariates` takes one value of each. For several curves, call again with ax=.")
-        assert isinstance(law, AbstractRegression) and covariates is not None
-        values = {name: np.asarray(covariates[name]).item() for name in law._predictor.columns}
+
+        values = {name: np.asarray(covariates[name]).item() for name in columns if name not in own}
         self.covariates = values
-        self.label += " at " + ", ".join(f"{name} = {_as_text(value)}" for name, value in values.items())
+        if values:
+            self.label += " at " + ", ".join(f"{name} = {_as_text(value)}" for name, value in values.items())
+        if own:
+            assert self._data is not None
+            self._averaged = Averaged(self.fit, open_source(self._data, "rows"), values, own)
+            self.label += f", averaged over {', '.join(own)}"
+
+    def _left_to_the_units(self, covariates: Covariates, columns: list[str]) -> list[str]:
+        """List the covariates of failure modes that were not given, and that the data can supply for each unit."""
+        if not self._is_of_modes or self._data is None or not isinstance(covariates, Mapping):
+            return []
+        missing = [name for name in columns if name not in covariates]
+        strays = [name for name in covariates if name not in columns]
+        if missing and strays:
+            raise DataError(f"`covariates` takes one value for any of {columns}, not {strays[0]!r}.")
+        return missing
 
     def _show_baseline(self, law: AbstractRegression) -> None:
         """Show a regression's curve with every number at its origin, and every label at its reference level."""
@@ -103,29 +137,41 @@ class View:
         self.covariates = zeros | law.origin | law.reference
         self.label += ", baseline"
 
-    def _show_residuals(self, law: AbstractRegression, data: Data) -> None:
+    def _show_residuals(self, data: Data) -> None:
         """Show the data's Cox-Snell residuals beside the law that they follow if the regression is right."""
         self.residual = True
-        self.label = f"Expected if {self.label.removeprefix('Fitted ')} is right"
-        self.evidence = self._evidence(data, partial(cox_snell, law))
+        if isinstance(self.fit, Fit):
+            self.label = f"Expected if {summary.title(self.fit)} is right"
+        else:
+            self.label = "Expected if the fits of all modes are right"
+        self.evidence = self._evidence(data, partial(cox_snell, self._laws))
 
     def _evidence(self, data: Data, transform: Callable[[Table], Table] | None = None) -> Empirical:
         """Make the nonparametric estimates from the data, after any `transform` of their ages."""
-        source = open_source(data, "rows")
-        if self._mode is not None:
-            source = of_mode(source, *self._mode)
-        table = table_of(source, transform)
+        table = table_of(self._as_fitted(open_source(data, "rows")), transform)
         if table.limit is not None:
             # Right-truncated data do not show how many units outlive their limits, so that is taken from the fit.
             self._is_right_truncated = True
             table = without_truncation(table, lambda ages: self.survival(ages).value)
         return Empirical(table)
 
+    def _as_fitted(self, source: Source) -> Source:
+        """Censor the failures by any mode that the fit leaves out, as one mode's does, or the result of `without`."""
+        if isinstance(self.fit, Fit):
+            return source if self._mode is None else of_mode(source, *self._mode)
+        first_mode = next(iter(self.fit.modes.values()))._mode
+        assert first_mode is not None
+        by, _ = first_mode
+        if by not in source.covariates:
+            return source
+        _, n_failed = source.sampled
+        # Data with just the fit's own failures need no change, and so can keep any digest that they have.
+        return source if n_failed == self.fit.n_failed else of_mode(source, by, *self.fit.modes)
+
     @property
     def _is_accelerated(self) -> bool:
         """Whether the fit is of an accelerated test, whose ages say nothing of those at the covariates shown."""
-        laws = self.fit._regressions if isinstance(self.fit, SystemFit) else [self.fit.distribution]
-        return any(isinstance(law, AbstractRegression) and law.stress for law in laws)
+        return any(law.stress for law in self._regressions)
 
     @property
     def age_label(self) -> str:
@@ -136,12 +182,16 @@ class View:
         """Give the curve's survival with its bounds. The law of residuals is not estimated, so it has no bounds."""
         if self.residual:
             return Estimate(np.exp(-ages), ages * np.nan, ages * np.nan)
+        if self._averaged is not None:
+            return self._averaged.survival(ages, self.level)
         return self.fit.survival(ages, level=self.level, covariates=self.covariates)
 
     def hazard(self, ages: np.ndarray) -> Estimate:
         """Give the curve's hazard with its bounds. That of residuals is 1, without bounds."""
         if self.residual:
             return Estimate(np.ones_like(ages), ages * np.nan, ages * np.nan)
+        if self._averaged is not None:
+            return self._averaged.hazard(ages, self.level)
         return self.fit.hazard(ages, level=self.level, covariates=self.covariates)
 
     @cached_property
@@ -162,6 +212,11 @@ class View:
             table = table_of(open_source(self._data, "rows"))
             ends = ends_of(table)
             return ends.min(where=table.failed, initial=np.inf), ends.max()
+        if self._data is not None and self._averaged is not None:
+            ages = ends_of(table_of(open_source(self._data, "rows"))).max() * _AGES_SEARCHED
+            failed = 1 - self.survival(ages).value
+            first, last = ages[np.searchsorted(failed, failed[-1] * np.array(_FRACTIONS_SHOWN))]
+            return first, last
         kept = self.fit._subsample if isinstance(self.fit, Fit) else None
         if kept is not None and self.covariates is None:
             return kept.time.min(where=kept.failed > 0, initial=np.inf), kept.time.max()

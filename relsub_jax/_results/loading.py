@@ -22,7 +22,7 @@ from relsub_jax._results.estimates import Maximum, RememberedRows
 from relsub_jax._results.misfit import DeferredMisfit, Misfit
 from relsub_jax._results.single_fit import Fit
 from relsub_jax._results.storage import FORMAT, VERSION
-from relsub_jax._results.system_fit import SystemFit
+from relsub_jax._results.system_fit import CrossCovariance, SystemFit
 from relsub_jax._runtime.errors import DataError
 
 
@@ -83,7 +83,15 @@ def _build_system(content: dict[str, Any], own_family: AbstractDistribution | No
         raise ValueError("there are no modes")
     ages = np.array(content["running"]["ages"], float)
     units = np.array(content["running"]["units"], float)
-    return SystemFit(fits, (ages, units))
+    cross_covariances = []
+    for saved in content.get("cross_covariances", ()):
+        row_mode = saved["row_mode"]
+        column_mode = saved["column_mode"]
+        shape = (len(fits[row_mode]._names), len(fits[column_mode]._names))
+        cross_covariances.append(
+            CrossCovariance(row_mode, column_mode, np.array(saved["matrix"], float).reshape(shape))
+        )
+    return SystemFit(fits, (ages, units), tuple(cross_covariances))
 
 
 def _build_fit(content: dict[str, Any], own_family: AbstractDistribution | None) -> Fit:

@@ -7,7 +7,7 @@ The modes are independent and in series: a unit fails when the first of them str
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, cast, final
+from typing import Any, NamedTuple, cast, final
 
 import numpy as np
 
@@ -89,17 +89,22 @@ class Series(Curve):
         return risks @ units
 
 
-def in_series(parts: Sequence[UncertainLaw]) -> UncertainLaw:
-    """Combine the fitted laws of the modes into the unit's.
-
-    The likelihood is a product over the modes, so their estimates are independent and the covariance is block-diagonal.
-    """
+def in_series(parts: Sequence[UncertainLaw], covariance: np.ndarray) -> UncertainLaw:
+    """Combine the fitted laws of the modes into the unit's. `covariance` is that of all their parameters together."""
     if any(part.curve.shape for part in parts):
         raise DataError("For several modes together, `covariates` takes one value of each. Call again for others.")
     jacobian = block_diagonal([part.chain(np.eye(part.curve.n_slopes)) for part in parts])
-    covariance = block_diagonal([part.covariance for part in parts])
     curve = Series(tuple(part.curve for part in parts))
     return UncertainLaw(curve, CurveJacobian(jacobian), covariance)
+
+
+class CrossCovariance(NamedTuple):
+    """The covariance between the estimates of two modes, on the working scale. Pickles hold this class by name."""
+
+    row_mode: Any
+    column_mode: Any
+    matrix: np.ndarray
+    """This has a row for each estimated parameter of the one mode, and a column for each of the other."""
 
 
 @final
@@ -111,6 +116,8 @@ class SystemFit(AbstractPredictions):
     """This maps each mode's label to its own fit, in which failures by the other modes are censored."""
     _running: tuple[np.ndarray, np.ndarray]
     """These are about a hundred ages that stand for the fitted data's running units, and the units at each."""
+    _cross_covariances: tuple[CrossCovariance, ...] = ()
+    """With robust errors, there is one of these for each pair of modes whose fits are regular."""
 
     @property
     def status(self) -> str:
@@ -161,7 +168,9 @@ class SystemFit(AbstractPredictions):
         """Give the result for the unit as it would be if a mode were designed out."""
         if mode not in self.modes or len(self.modes) == 1:
             raise DataError(f"Cannot remove {mode!r} from the modes {list(self.modes)}. Name one, and leave another.")
-        return replace(self, modes={other: fit for other, fit in self.modes.items() if other != mode})
+        others = {other: fit for other, fit in self.modes.items() if other != mode}
+        between_others = [cross for cross in self._cross_covariances if mode not in (cross.row_mode, cross.column_mode)]
+        return replace(self, modes=others, _cross_covariances=tuple(between_others))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fits as versioned JSON, whole or not at all. `load` reads it."""
@@ -173,12 +182,43 @@ class SystemFit(AbstractPredictions):
             "modes": modes,
             "running": {"ages": ages, "units": units},
         }
+        if self._cross_covariances:
+            content["cross_covariances"] = [cross._asdict() for cross in self._cross_covariances]
         storage.save(content, path)
+
+    @property
+    def _covariance(self) -> np.ndarray:
+        """The covariance of the estimates of one mode after another, on the working scale.
+
+        The likelihood is a product over the modes, so the inverse of its information is block-diagonal. Robust errors
+        add blocks between the modes, since one heavily weighted unit, or one cluster, moves all the estimates at once.
+        """
+        covariance = block_diagonal([fit._covariance for fit in self.modes.values()])
+        places = {}
+        start = 0
+        for mode, fit in self.modes.items():
+            places[mode] = slice(start, start + len(fit._names))
+            start += len(fit._names)
+        for cross in self._cross_covariances:
+            rows = places[cross.row_mode]
+            columns = places[cross.column_mode]
+            covariance[rows, columns] = cross.matrix
+            covariance[columns, rows] = cross.matrix.T
+        return covariance
 
     @property
     def _regressions(self) -> list[AbstractRegression]:
         """The fitted laws of the modes that depend on covariates."""
         return [fit.distribution for fit in self.modes.values() if isinstance(fit.distribution, AbstractRegression)]
+
+    @property
+    def _columns(self) -> list[str]:
+        """The covariates that any of the modes depends on, each once."""
+        return list(dict.fromkeys(column for law in self._regressions for column in law._predictor.columns))
+
+    def _has_each_covariate(self, covariates: Covariates | None) -> bool:
+        """Say whether these values are enough to give the law of a unit."""
+        return all(covariates is not None and name in covariates for name in self._columns)
 
     def _law_at(self, covariates: Covariates | None) -> UncertainLaw:
         """Give the law of a unit with these covariates, under all the modes together."""
@@ -189,7 +229,7 @@ class SystemFit(AbstractPredictions):
             # If none does, they are passed on to be refused.
             ignores_covariates = has_regression and not isinstance(fit.distribution, AbstractRegression)
             laws.append(fit._law_at(None if ignores_covariates else covariates))
-        return in_series(laws)
+        return in_series(laws, self._covariance)
 
     def _effects(self, covariates: Covariates | None) -> dict[Any, dict[str, float]]:
         """Give each mode's share of the coming failures and, unless it is the only one, the unit's lives without it."""
@@ -206,8 +246,10 @@ class SystemFit(AbstractPredictions):
     def _sections(self, level: float, lives: dict[str, Any], covariates: Covariates | None) -> summary.Sections:
         """Summarise the whole unit, with the predictions `lives`. The modes' own summaries are not included."""
         head = [f"All modes together, on {self.n_units:,} units of which {self.n_failed:,} failed"]
-        if not lives:
-            return summary.Sections(head, [], ["For the unit's life, give a value of each covariate."])
+        if not self._has_each_covariate(covariates):
+            # A forecast can take each unit's covariates from its row, so there may still be something to print.
+            tables = [summary.prediction_table(level, lives)] if lives else []
+            return summary.Sections(head, tables, ["For the unit's life, give a value of each covariate."])
         table = [["mode", "share of coming failures", "B10 life without it", "MTTF without it"]]
         for mode, effect in self._effects(covariates).items():
             # Without its only mode, a unit would never fail.

@@ -207,15 +207,16 @@ def modes_of(source: Source, by: str) -> list[Label]:
     return values_of(source, by, only_failed=True)
 
 
-def of_mode(source: Source, by: str, mode: Label) -> Source:
-    """Give the data as one failure mode sees them: a unit that failed in another way is censored at that age."""
+def of_mode(source: Source, by: str, *modes: Label) -> Source:
+    """Give the data as one or more failure modes see them: a unit that failed in another way is censored then."""
     check_covariate(source, by)
-    return derived(source, functools.partial(as_mode, by=by, mode=mode), without=[by])
+    return derived(source, lambda table: as_mode(table, by, *modes), without=[by])
 
 
-def as_mode(table: Table, by: str, mode: Label) -> Table:
+def as_mode(table: Table, by: str, *modes: Label) -> Table:
     """Censor a table's failures of every other mode, and drop the covariate that names the modes."""
-    failed = table.failed & has_label(table, by, mode)
+    is_own = functools.reduce(np.logical_or, (has_label(table, by, mode) for mode in modes))
+    failed = table.failed & is_own
     if table.upper is not None:
         # As in the actuarial estimate, a unit that failed by another mode between inspections is censored at the middle
         # of the interval.

@@ -67,6 +67,7 @@ def weighted_rows(
     *,
     at_present_ages: bool = False,
     needs_whole_rows: bool = False,
+    is_costly: bool = False,
 ) -> Choice:
     """Choose the cheapest weighted rows that are accurate enough.
 
@@ -83,8 +84,12 @@ def weighted_rows(
     needs_whole_rows : bool
         Rule out a digest. It bins exit ages, entry ages and truncation limits separately, so it cannot say which belong
         to the same unit. Nor does it keep sampling weights.
+    is_costly : bool
+        The work on each row is hundreds of times a likelihood's, so try a digest wherever it is smaller than the rows.
     """
     digest = None if needs_whole_rows else digest_if_large(source, predictor.columns)
+    if digest is None and is_costly and not needs_whole_rows and source.census.rows > _FEWEST_ROWS_TO_DIGEST:
+        digest = source.digest([name for name in source.covariates if name in predictor.columns])
     if digest is not None:
         candidates: Iterator[Quadrature]
         if at_present_ages:

@@ -80,7 +80,7 @@ def results(spelling, units, model, kinds):
     fit = rs.fit(data, model)
     assert fit.status == "regular"
     checked = rs.check(fit, data)
-    residuals = cox_snell(fit.distribution, data._table).time
+    residuals = cox_snell([fit.distribution], data._table).time
     found = {
         "loglik": fit.loglik + data.n_failed * np.log(unit),
         "log_likelihood": rs.log_likelihood(fit.distribution, data) + data.n_failed * np.log(unit),

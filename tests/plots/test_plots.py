@@ -157,7 +157,7 @@ def test_the_least_data_can_be_drawn(data):
 @pytest.mark.parametrize("link", [rs.AFT, rs.PH])
 def test_pooled_data_are_shown_as_cox_snell_residuals(link, ax):
     fit, data = two_sites(link)
-    table = cox_snell(fit.distribution, data._table)
+    table = cox_snell([fit.distribution], data._table)
     for residuals, ages in ((table.time, data.time), (table.entry, data.entry)):
         assert_allclose(np.exp(-residuals), fit.distribution.survival(ages, covariates=data.covariates))
     residuals, survival = rs.plot_survival(fit, data, ax=ax).lines[1].get_data()
