@@ -119,6 +119,15 @@ CLASHES: tuple[Clash, ...] = (
         message="This bound needs every unit that was watched, and data with sampling weights are only a sample of "
         "them. Use fit.",
     ),
+    *(
+        _clash(
+            kind,
+            Feature.SIMULATE,
+            message="`simulate` takes Lifetimes, such as from read, or a Scenario: a study needs all rows in memory.",
+            error=TypeError,
+        )
+        for kind in (Feature.SCAN, Feature.DIGEST)
+    ),
     _clash(
         Feature.WEIGHTS,
         Feature.SIMULATE,

@@ -13,6 +13,8 @@ import jax
 import numpy as np
 
 from relsub_jax._data.lifetimes import Lifetimes
+from relsub_jax._data.scan import Scan
+from relsub_jax._digest.digest import Digest
 from relsub_jax._engine.newton import Status
 from relsub_jax._estimators.methods import Full, Method, check_method, whole_number
 from relsub_jax._families import parameters
@@ -133,6 +135,8 @@ def simulate(
 
 def _check_data_and_methods(data: Lifetimes | Scenario, methods: Mapping[str, Method]) -> None:
     """Refuse data or methods of a kind that a study cannot take."""
+    if isinstance(data, Scan | Digest):
+        refuse_clashes({Feature.SCAN if isinstance(data, Scan) else Feature.DIGEST, Feature.SIMULATE})
     if not isinstance(data, Lifetimes | Scenario):
         raise TypeError(f"`simulate` takes Lifetimes, such as from read, or a Scenario, not a {type(data).__name__}.")
     if isinstance(data, Scenario) and isinstance(data.law, Mapping):

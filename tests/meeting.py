@@ -1,0 +1,168 @@
+"""Simulated data, a model and a fit that have any set of features, and an independent likelihood to judge them by."""
+
+import numpy as np
+import pandas as pd
+from support import OwnWeibull, differences
+
+import relsub_jax as rs
+from relsub_jax._model.combinations import Feature
+
+GRID = 0.25
+"""Entries, inspections and removals all fall on multiples of this age."""
+MODES = ("wear", "surge")
+
+
+def simulated(features, n=1200):
+    """A row has failed within (lower, upper], or was running at `lower`."""
+    rng = np.random.default_rng(0)
+
+    def on_grid(least, most):
+        return GRID * rng.integers(least / GRID, most / GRID + 1, n)
+
+    lot = rng.choice(["A", "B"], n)
+    life = 4 * rng.weibull(3, n)
+    if Feature.THRESHOLD in features:
+        life += 1
+    if features & {Feature.AFT, Feature.PH, Feature.SHAPE_BY}:
+        life *= np.where(lot == "B", 1.05, 1)
+    if Feature.MIXTURE in features:
+        life[rng.uniform(size=n) < 0.4] = np.inf
+    end = on_grid(3, 7)
+    failed = life < end
+    lower = upper = life
+    if Feature.INTERVALS in features:
+        lower, upper = GRID * np.floor(life / GRID), GRID * np.ceil(life / GRID)
+    frame = pd.DataFrame(
+        {
+            "lower": np.where(failed, lower, end),
+            "upper": np.where(failed, upper, np.inf),
+            "failed": failed,
+            "entry": on_grid(0, 2) * (Feature.LATE_ENTRY in features),
+            "count": rng.integers(1, 3, n) if Feature.COUNTS in features else 1,
+            "weight": rng.uniform(1, 5, n) if Feature.WEIGHTS in features else 1.0,
+            "limit": end if Feature.RIGHT_TRUNCATION in features else np.inf,
+            "lot": lot,
+            "site": rng.choice(["north", "south"], n),
+            "shop": rng.integers(60, size=n).astype(str),
+            "cause": np.where(failed, rng.choice(MODES, n, p=[0.6, 0.4]), "none"),
+        }
+    )
+    return frame[(life > frame.entry) & (failed | (Feature.RIGHT_TRUNCATION not in features))]
+
+
+def as_data(frame, features, path):
+    """The rows as the library takes them."""
+    by_feature = {
+        Feature.LATE_ENTRY: {"entry": "entry"},
+        Feature.COUNTS: {"count": "count"},
+        Feature.WEIGHTS: {"weight": "weight"},
+        Feature.RIGHT_TRUNCATION: {"truncated_at": "limit"},
+    }
+    roles = {"lower": "lower", "upper": "upper"}
+    if Feature.INTERVALS not in features:
+        roles = {"time": "lower", "failed": "failed"}
+    for feature in features & by_feature.keys():
+        roles |= by_feature[feature]
+    columns = {"lot": is_regression(features), "site": Feature.GROUPS in features}
+    columns |= {"shop": Feature.CLUSTER in features, "cause": Feature.MODES in features}
+    frame.to_parquet(path)
+    reader = rs.scan if Feature.SCAN in features else rs.read
+    data = reader(path, **roles, categorical=[name for name, is_used in columns.items() if is_used])
+    return rs.digest(data) if Feature.DIGEST in features else data
+
+
+def is_regression(features):
+    return bool(features & {Feature.AFT, Feature.PH, Feature.SHAPE_BY})
+
+
+def model(features):
+    family = rs.Weibull()
+    if Feature.MIXTURE in features:
+        # A list of failures alone says nothing of the units that never fail.
+        family = rs.LFP(pi=0.6 if Feature.RIGHT_TRUNCATION in features else None)
+    if Feature.THRESHOLD in features:
+        family = rs.Weibull3()
+    if Feature.OWN_FAMILY in features:
+        family = OwnWeibull()
+    if not is_regression(features):
+        return family
+    link = rs.PH if Feature.PH in features else rs.AFT
+    return link(family, shape_by="lot" if Feature.SHAPE_BY in features else None)
+
+
+def as_mode_sees(frame, mode):
+    """A failure of another mode is a removal: at its age, or halfway between its inspections."""
+    other = frame.failed & (frame.cause != mode)
+    lower = np.where(other, (frame.lower + frame.upper) / 2, frame.lower)
+    return frame.assign(lower=lower, upper=np.where(other, np.inf, frame.upper), failed=frame.failed & ~other)
+
+
+class Oracle:
+    """The likelihood of some rows in plain NumPy, with derivatives by differences in the natural parameters."""
+
+    def __init__(self, frame, features):
+        self.frame, self.features = frame, features
+        self.units = (frame["count"] * frame.weight).to_numpy()
+
+    def cumulative(self, params, t, lot=None):
+        is_b = (self.frame.lot.to_numpy() if lot is None else np.array(lot)) == "B"
+        factor = np.exp(params.get("lot[B]", 0.0) * is_b)
+        stretch, multiple = (1.0, factor) if Feature.PH in self.features else (factor, 1.0)
+        shape = params["shape"] if "shape" in params else np.where(is_b, params["shape[B]"], params["shape[A]"])
+        own = (np.maximum(np.asarray(t) / stretch - params.get("threshold", 0.0), 0) / params["scale"]) ** shape
+        if Feature.MIXTURE in self.features:
+            own = -np.log1p(params.get("pi", 0.6) * np.expm1(-own))
+        return own * multiple * params.get("hazard factor", 1.0)
+
+    @np.errstate(all="ignore")
+    def logliks(self, params):
+        rows = self.frame
+        lower, upper, entry, limit = (
+            self.cumulative(params, rows[age]) for age in ("lower", "upper", "entry", "limit")
+        )
+        # Five-point differences give the hazard to about ten digits.
+        near = [self.cumulative(params, rows.lower + 1e-3 * k) for k in (-2, -1, 1, 2)]
+        hazard = np.array([1, -8, 8, -1]) @ near / 12e-3
+        failure = np.where(rows.upper == rows.lower, np.log(hazard), np.log(-np.expm1(lower - upper)))
+        listed = np.where(np.isfinite(rows.limit), np.log(-np.expm1(entry - limit)), 0.0)
+        return np.where(rows.failed, failure, 0.0) - lower + entry - listed
+
+    def loglik(self, params):
+        return self.logliks(params) @ self.units
+
+    def gradient(self, params):
+        return differences(self.loglik, params, 1e-3)
+
+    def inverse_information(self, params):
+        return np.linalg.inv(-differences(self.gradient, params, 1e-3))
+
+    def stderr(self, params):
+        covariance = self.inverse_information(params)
+        if self.features & {Feature.WEIGHTS, Feature.ROBUST, Feature.CLUSTER}:
+            scores = differences(self.logliks, params, 1e-3).T * self.units[:, None]
+            if Feature.CLUSTER in self.features:
+                scores = pd.DataFrame(scores).groupby(self.frame.shop.to_numpy()).sum().to_numpy()
+            else:
+                scores = scores / np.sqrt(self.frame["count"].to_numpy())[:, None]
+            covariance = covariance @ scores.T @ scores @ covariance
+        return np.sqrt(np.diag(covariance))
+
+    def maximum(self, start, held=None):
+        """Newton's method from a point nearby, with some parameters held."""
+        held = held or {}
+        free = {name: value for name, value in start.items() if name not in held}
+
+        def gradient(at):
+            return differences(lambda point: self.loglik(point | held), at, 1e-3)
+
+        for _ in range(20):
+            step = np.linalg.solve(-differences(gradient, free, 1e-3), gradient(free))
+            while True:
+                moved = dict(zip(free, np.add(list(free.values()), step), strict=True))
+                if self.loglik(moved | held) >= self.loglik(free | held) - 1e-6:
+                    break
+                step = step / 2
+            free = moved
+            if np.abs(step).max() < 1e-6:
+                break
+        return start | free | held
