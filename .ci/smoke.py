@@ -31,6 +31,19 @@ table = rs.simulate(data, rs.Weibull(), methods={"rds": rs.RDS(r=1000)}, replica
 assert not table["failed"].any() and (table["rmse"] < 2 * table["mean_stderr"]).all(), table
 assert abs(rs.log_likelihood(rs.fit(data, rs.Weibull()).distribution, data) - rs.fit(data, rs.Weibull()).loglik) < 1e-6
 
+
+class OwnWeibull(rs.AbstractDistribution):
+    """A user's formula is run from its trace, whose form may change with JAX."""
+
+    shape: float | None = None
+    scale: float | None = None
+
+    def cumulative_hazard(self, t):
+        return (t / self.scale) ** self.shape
+
+
+assert abs(rs.fit(data, OwnWeibull()).loglik - rs.fit(data, rs.Weibull()).loglik) < 1e-6
+
 jax.config.update("jax_enable_x64", True)
 for solver in ("newton", "lbfgs"):
 

@@ -12,7 +12,7 @@ import numpy as np
 
 import relsub_jax as rs
 from benchmarks import contenders, fleets
-from benchmarks.regression import regression_in_turns
+from benchmarks.regression import own_family_in_turns, regression_in_turns
 from benchmarks.reporting import peak_megabytes, seconds
 
 LAW = fleets.law("Weibull", 0.9)
@@ -98,5 +98,7 @@ def groups(path: str) -> dict[str, float]:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    probe: Any = {f.__name__: f for f in (in_turns, regression_in_turns, study, streamed, groups)}[sys.argv[1]]
+    probe: Any = {f.__name__: f for f in (in_turns, own_family_in_turns, regression_in_turns, study, streamed, groups)}[
+        sys.argv[1]
+    ]
     print(json.dumps(probe(*sys.argv[2:])))

@@ -86,3 +86,38 @@ def many_covariates(folder: Path, big: int, page: Page) -> None:
     )
     page.table(["rows", "covariates", "`Auto()`", "`Full()`", "`Auto()` in products", "`Full()` in products"], rows)
     page.add(_survreg(folder, big, found[cases[1]]))
+
+
+class OwnWeibull(rs.AbstractDistribution):
+    """A Weibull as a user would write it."""
+
+    shape: float | None = rs.parameter("positive")
+    scale: float | None = rs.parameter("time")
+
+    def cumulative_hazard(self, t: Any) -> Any:
+        return (t / self.scale) ** self.shape
+
+
+def own_family_in_turns(n: str, p: str, link: str) -> dict[str, list[float]]:
+    """Give the warm seconds of a regression on the built-in Weibull and on a user's, in each of five rounds."""
+    time, failed, matrix, _ = arrays(int(n), int(p))
+    columns = {f"x{j}": column for j, column in enumerate(matrix)}
+
+    def fit(family: rs.AbstractDistribution) -> rs.Fit:
+        return rs.fit(rs.Lifetimes(time, failed=failed, covariates=columns), getattr(rs, link)(family))
+
+    calls = {"built-in": functools.partial(fit, rs.Weibull()), "own": functools.partial(fit, OwnWeibull())}
+    rounds = [{name: seconds(call, 3) for name, call in calls.items()} for _ in range(5)]
+    return {name: [times[name] for times in rounds] for name in calls}
+
+
+def own_family(big: int, page: Page) -> None:
+    rows = []
+    for case in [(big // 50, 3, "AFT"), (big, 3, "AFT"), (big, 3, "PH"), (big, 30, "AFT")]:
+        times = run("benchmarks.probes", "own_family_in_turns", *case)
+        ratio = float(np.median(np.divide(times["own"], times["built-in"])))
+        rows.append(
+            [*case, float(np.median(times["built-in"])), float(np.median(times["own"])), against(ratio, "≤", 1.5)]
+        )
+    page.add("## How fast is a family of your own?", "A Weibull regression on simulated units, in warm seconds.")
+    page.table(["rows", "covariates", "link", "built-in", "your own", "ratio"], rows)

@@ -15,7 +15,7 @@ from benchmarks.few_failures import interval_times
 from benchmarks.gain import error_against_time
 from benchmarks.grid import CENSORING, Case, Grid, against_rows
 from benchmarks.processes import whole_processes
-from benchmarks.regression import many_covariates
+from benchmarks.regression import many_covariates, own_family
 from benchmarks.reporting import Page, against, cell, options, real_data, run
 
 _TARGETS = {"Auto": (300, 500), "Full": (150, 250), "compare": (8, 8)}
@@ -89,6 +89,7 @@ def main() -> None:
             "warm": partial(warm_fits, grid, big, page),
             "cold": partial(whole_processes, folder, 1 if given.quick else 5, page),
             "regression": partial(many_covariates, folder, 10 * big if given.quick else big, page),
+            "own": partial(own_family, big, page),
             "files": partial(streamed_files, folder, 10 * big, page),
             "many": partial(many_fits, big, 10 if given.quick else 500, page),
             "bounds": partial(interval_times, page),
