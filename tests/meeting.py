@@ -65,9 +65,10 @@ def as_data(frame, features, path):
         roles |= by_feature[feature]
     columns = {"lot": is_regression(features), "site": Feature.GROUPS in features}
     columns |= {"shop": Feature.CLUSTER in features, "cause": Feature.MODES in features}
-    frame.to_parquet(path)
+    labels = [name for name, is_used in columns.items() if is_used]
+    frame[[*roles.values(), *labels]].to_parquet(path)
     reader = rs.scan if Feature.SCAN in features else rs.read
-    data = reader(path, **roles, categorical=[name for name, is_used in columns.items() if is_used])
+    data = reader(path, **roles, categorical=labels)
     return rs.digest(data) if Feature.DIGEST in features else data
 
 

@@ -54,7 +54,7 @@ def assert_fit_is_right(fit, oracle):
 
 
 def assert_bound_is_right(fit, data, oracle, kind):
-    """The profile's loss at a bound is that of chi-squared. With over 100 failures, a small sample's is a little more."""
+    """The profile's loss at a bound is that of chi-squared. With so many failures, a small sample's is little more."""
     shape = next(name for name in fit.params if name.startswith("shape"))
     _, upper = fit.confint(**{kind: data})[shape]
     exact = oracle.maximum(fit.params)
