@@ -10,15 +10,18 @@ from typing import TYPE_CHECKING, final
 
 import numpy as np
 
+from relsub_jax._engine.newton import inverse
 from relsub_jax._engine.scores import unit_scores
 from relsub_jax._estimators.methods import Auto
 from relsub_jax._fitting.fit import fit_source
-from relsub_jax._model.regression import with_free
+from relsub_jax._model.regression import LawAsModel, with_free
 from relsub_jax._results import summary
+from relsub_jax._results.fitted_likelihood import in_solver_coordinates
 from relsub_jax._results.misfit import SIGNIFICANT, Bands, bands_of, in_words
 from relsub_jax._results.single_fit import Fit
 from relsub_jax._runtime.errors import DataError, FitError
 from relsub_jax._runtime.progress import doing
+from relsub_jax._sources.chunk_population import ChunkPopulation
 from relsub_jax._sources.chunks import Chunk
 from relsub_jax._sources.opening import Data
 from relsub_jax._sources.picking import pick_rows, without_a_unit
@@ -93,8 +96,8 @@ def _cell_text(value: object) -> str:
 def check(fit: Fit, data: Data) -> Check:
     """Compare a fit's expected failures with the observed ones, and find the rows that influence it most.
 
-    The test holds under censoring, late entry, inspections and covariates. On a large fleet it rejects every family,
-    so judge by `misfit` too.
+    The test holds under censoring, late entry, inspections, covariates and sampling weights. It takes units to be
+    independent, even if the fit has clusters. On a large fleet it rejects every family, so judge by `misfit` too.
 
     Parameters
     ----------
@@ -160,12 +163,11 @@ def _influential_rows(fit: Fit, source: Source) -> "pd.DataFrame":
     if not source.has_rows or fit.status != "regular":
         return pd.DataFrame([], index=pd.Index([], int, name="row"), columns=_INFLUENCE_COLUMNS)
 
-    model, theta, predictor = fit._as_model
-    scores_of = functools.partial(unit_scores, model, theta)
+    (model, point, predictor), move_per_score = _move_per_score(fit, source)
+    scores_of = functools.partial(unit_scores, model, point)
+    theta = fit._as_model.theta
     stderr = np.sqrt(np.diag(fit._sampling))
-    # A robust covariance is, on average, the inverse information times the design effect.
-    inverse_information = fit._sampling / (fit._design_effect or 1.0)
-    shift_per_score = inverse_information / stderr
+    shift_per_score = move_per_score / stderr
 
     def first_order_shifts(chunk: Chunk) -> np.ndarray:
         """Give each row's shift of each parameter, in standard errors. A row with no units has a score of 0."""
@@ -203,6 +205,19 @@ def _influential_rows(fit: Fit, source: Source) -> "pd.DataFrame":
     }
     table = pd.DataFrame(columns, index=pd.Index(picked.positions, name="row"))
     return table.sort_values("influence", ascending=False, kind="stable")
+
+
+def _move_per_score(fit: Fit, source: Source) -> tuple[LawAsModel, np.ndarray]:
+    """Give the fitted law as a model, and the matrix that turns a row of scores in it into a move of the estimates.
+
+    That matrix is the inverse information. A fit holds it as its covariance, unless that is a robust one.
+    """
+    if fit._design_effect is None:
+        return fit._as_model, fit._sampling
+    as_model = in_solver_coordinates(source, fit.distribution, list(fit._names))
+    model, theta, predictor = as_model
+    information = ChunkPopulation(source, predictor).derivatives(model, theta).information
+    return as_model, inverse(information) @ np.asarray(model.jacobian(theta)).T
 
 
 def _fit_again(fit: Fit, source: Source) -> Fit | None:

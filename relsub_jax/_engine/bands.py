@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Bool, Float
 
 from relsub_jax._engine.passes import total
+from relsub_jax._engine.scores import UnitScores
 from relsub_jax._families.elementary import expm1
 from relsub_jax._model.coordinates import Model
 from relsub_jax._model.likelihood import cumulative_where
@@ -60,6 +61,24 @@ def band_sums(model: Model, theta: Float[Array, " p"], log_edges: Float[Array, "
     """
     tile = _TILE if model.form.tiled else None
     return total(lambda part: _tile_sums(model, theta, log_edges, part), rows, tile)
+
+
+@kernel
+def band_products(model: Model, theta: Float[Array, " p"], log_edges: Float[Array, " edges"], rows: AnyRows) -> Array:
+    """Add up the outer products of the units' terms, from which the variance due to sampling weights is found.
+
+    A unit's terms are its observed failures in each band, then its expected failures in each band, and last its score
+    for each of the model's free parameters. Each row must hold its own entry, which `in_blocks` does not leave it.
+    """
+
+    def of_tile(tile: Rows) -> Array:
+        eta = model.linear_predictor(theta, tile.covariates).eta
+        terms = _unit_terms(model, theta, eta, log_edges, tile)
+        scores = UnitScores(model, theta, tile).times(jnp.eye(len(theta)))
+        stacked = jnp.concatenate([terms.observed, terms.observed - terms.score, scores])
+        return (stacked * tile.weight[None]) @ stacked.T
+
+    return total(of_tile, rows, _TILE if model.form.tiled else None)
 
 
 def _tile_sums(model: Model, theta: Array, log_edges: Array, rows: Rows) -> BandSums:

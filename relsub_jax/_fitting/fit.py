@@ -22,7 +22,7 @@ from relsub_jax._estimators.methods import Auto, Method, check_method, whole_num
 from relsub_jax._fitting.attempts import judge, pose_task
 from relsub_jax._fitting.estimate import Call, Outcome, draws_rows, estimate
 from relsub_jax._fitting.outliers import outlier_warnings
-from relsub_jax._fitting.report import report
+from relsub_jax._fitting.report import report, with_known_misfit
 from relsub_jax._fitting.robust import Bread, prepare_robust, with_robust_errors
 from relsub_jax._model.combinations import Feature, refuse_clashes
 from relsub_jax._model.regression import AbstractRegression, Distribution
@@ -125,9 +125,13 @@ def fit_with_bread(
         wants_robust_errors = robust or cluster is not None or source.is_weighted
         if not wants_robust_errors:
             found, _ = _run_steps(source, call)
+            # A digest cannot give the misfit of right-truncated data. A subsample's point is to spare passes.
+            if source.is_truncated and not draws_rows(call.method):
+                found = with_known_misfit(found, source)
             return found, None
         prepared = prepare_robust(source, cluster)
         found, outcome = _run_steps(prepared.source_to_fit, call)
+        found = with_known_misfit(found, prepared.source_to_fit)
         return with_robust_errors(found, outcome, prepared)
 
 

@@ -177,11 +177,19 @@ def _remembered_rows(outcome: Outcome) -> RememberedRows | None:
     return RememberedRows(np.exp(kept.log_time), np.asarray(kept.failed), np.asarray(kept.weight))
 
 
+def with_known_misfit(found: Fit, source: Source) -> Fit:
+    """Test a fit on its rows now, if `report` has left its misfit unknown because they are many."""
+    if found._evidence is not UNKNOWN or not source.has_rows:
+        return found
+    bands = bands_of(source, found.distribution, list(found._names), found._sampling)
+    return replace(found, _evidence=DeferredMisfit(bands.misfit))
+
+
 def _misfit(source: Source, outcome: Outcome, law: Distribution, covariance: np.ndarray) -> DeferredMisfit:
     """Arrange for the fit to know its misfit, which a forecast warns of, without holding on to the data.
 
     Most fits are never asked, so the work is put off if a digest or a small copy of the model's own columns will do.
-    Otherwise it is done now if the data are small, and is left unknown if they are large.
+    Otherwise it is done now if the data are small, and is left unknown if they are large. See `with_known_misfit`.
     """
     # The functions below outlive this call, so they must not refer to `source` or `outcome`.
     names = outcome.problem.names

@@ -2,6 +2,7 @@
 
 `bands_of` chooses the bands, sums over the data with `_engine/bands.py`, and makes the test. `check` reports the
 result. A fit also remembers it, as a `DeferredMisfit`, so that a forecast can warn of a poor fit or allow for it.
+The variance of the sums under sampling weights is worked out in `band_variance.py`.
 """
 
 import functools
@@ -10,7 +11,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from relsub_jax._data.table import Table
 from relsub_jax._digest.bins import Bins
 from relsub_jax._digest.digest import Digest
 from relsub_jax._engine.bands import BandSums, band_sums
@@ -18,9 +18,10 @@ from relsub_jax._model.coordinates import Form
 from relsub_jax._model.predictor import Predictor
 from relsub_jax._model.problem import conditioned
 from relsub_jax._model.regression import Distribution, at_law
-from relsub_jax._sources.chunk_population import ChunkPopulation
+from relsub_jax._results import band_variance
+from relsub_jax._results.band_variance import BandVariance
+from relsub_jax._results.fitted_likelihood import in_solver_coordinates
 from relsub_jax._sources.source import Source
-from relsub_jax._sources.subsets import derived
 from relsub_jax._sources.weighted_rows import digest_if_large, weighted_rows
 
 SIGNIFICANT = 0.05
@@ -108,9 +109,11 @@ class Bands(NamedTuple):
 def bands_of(source: Source, law: Distribution, names: list[str], covariance: np.ndarray) -> Bands:
     """Compare a fitted law with data in bands of age.
 
-    `names` are the parameters that were estimated, and `covariance` is theirs on the working scale.
+    `names` are the parameters that were estimated, and `covariance` is theirs on the working scale. With sampling
+    weights it is not used, since the test then needs more than a covariance can tell.
     """
-    model, theta, predictor = at_law(law, names)
+    as_model = in_solver_coordinates(source, law, names) if source.is_weighted else at_law(law, names)
+    model, theta, predictor = as_model
     n_base = model.form.n_free_base
     needs_whole_rows = source.is_weighted or source.is_truncated
     rows = weighted_rows(source, predictor, needs_whole_rows=needs_whole_rows).rows
@@ -122,17 +125,22 @@ def bands_of(source: Source, law: Distribution, names: list[str], covariance: np
     _, n_failed = source.sampled
     edges = _edges(digest, _n_bands(n_failed, n_base))
 
-    sum_bands = functools.partial(band_sums, model, theta, _padded_log_edges(edges, model.anchor))
-    sums = rows.total(sum_bands)
+    log_edges = _padded_log_edges(edges, model.anchor)
+    join = _joining_padding(len(edges) + 1)
+    padded_sums = rows.total(functools.partial(band_sums, model, theta, log_edges))
     if source.is_weighted:
-        # The variance of a weighted sum has each weight squared.
-        squared = ChunkPopulation(derived(source, _with_squared_weights), predictor)
-        sums = sums._replace(information=squared.total(sum_bands).information)
-    sums = _without_padding(sums, len(edges) + 1)
+        noise = band_variance.sampling_noise(source, as_model, log_edges)
+        most_bands = band_variance.most_bands(band_variance.joined(padded_sums, join), noise.joined(join))
+        edges, join = _merged_evenly(edges, join, max(n_base + 1, most_bands))
+        sums = band_variance.joined(padded_sums, join)
+        variance = band_variance.with_weights(sums, noise.joined(join))
+    else:
+        sums = band_variance.joined(padded_sums, join)
+        variance = band_variance.without_weights(sums, covariance)
 
     # A band's score is its observed failures less its expected ones.
     expected = np.maximum(sums.observed - sums.score, 0.0)
-    misfit = _score_test(sums, expected, _of_the_family(model.form, predictor), covariance)
+    misfit = _score_test(sums, expected, _of_the_family(model.form, predictor), variance)
     return Bands(edges, np.asarray(sums.observed), expected, misfit)
 
 
@@ -160,7 +168,7 @@ def _n_bands(n_failed: int, n_parameters: int) -> int:
 def _edges(digest: Digest, n_bands: int) -> np.ndarray:
     """Find ages that divide the failures about equally, and cut through no bin. Ties may leave fewer bands."""
     failures = [bins for kind, bins in digest._bins.items() if kind in ("failures", "intervals")]
-    ends = np.concatenate([_upper_ends(bins) for bins in failures])
+    ends = np.concatenate([upper_ends(bins) for bins in failures])
     units = np.concatenate([bins.units for bins in failures])
     ages, age_of_bin = np.unique(ends, return_inverse=True)
     failed_by_age = np.cumsum(np.bincount(age_of_bin, units))
@@ -171,7 +179,7 @@ def _edges(digest: Digest, n_bands: int) -> np.ndarray:
     return edges[edges < ages[-1] * (1 - _ROUNDING)]
 
 
-def _upper_ends(bins: Bins) -> np.ndarray:
+def upper_ends(bins: Bins) -> np.ndarray:
     """Give the age by which each bin's units had failed: its upper edge, or the end of its typical interval."""
     if bins.widths is None:
         return bins.edges()[1]
@@ -186,73 +194,92 @@ def _padded_log_edges(edges: np.ndarray, any_log_age: Any) -> np.ndarray:
     return np.append(np.full(n_spare, repeated), log_edges)
 
 
-def _without_padding(sums: BandSums, n_bands: int) -> BandSums:
-    """Undo `_padded_log_edges`, by adding the kernel's leading bands together into the first real band."""
+def _joining_padding(n_bands: int) -> np.ndarray:
+    """Give the matrix that undoes `_padded_log_edges`, by adding the kernel's leading bands into the first real one."""
     n_spare = _MOST_BANDS - n_bands
     real_band = np.maximum(np.arange(_MOST_BANDS) - n_spare, 0)
-    join = np.eye(n_bands)[:, real_band]
-    return BandSums(
-        observed=join @ sums.observed,
-        score=join @ sums.score,
-        slopes=join @ sums.slopes,
-        information=join @ sums.information @ join.T,
-    )
+    return np.eye(n_bands)[:, real_band]
 
 
-def _with_squared_weights(table: Table) -> Table:
-    """Multiply the counts, which already include the sampling weights, by those weights once more."""
-    assert table.counts is not None
-    assert table.weights is not None
-    return table._replace(counts=table.counts * table.weights)
+def _merged_evenly(edges: np.ndarray, join: np.ndarray, most_bands: float) -> tuple[np.ndarray, np.ndarray]:
+    """Merge neighbouring bands until there are at most `most_bands`. Give the new edges and joining matrix."""
+    n_bands = len(join)
+    n_merged = int(min(n_bands, most_bands))
+    merged_band = np.arange(n_bands) * n_merged // n_bands
+    return edges[np.diff(merged_band) > 0], np.eye(n_merged)[:, merged_band] @ join
 
 
 @np.errstate(all="ignore")
-def _score_test(sums: BandSums, expected: np.ndarray, of_family: np.ndarray, covariance: np.ndarray) -> Misfit:
-    """Test the part of the differences between observed and expected failures that no member of the family removes.
-
-    This is Dzhaparidze and Nikulin's form of the score test. Let d be the standardised differences, and let the
-    columns of C span the contrasts of the bands that the parameters `of_family` cannot change. With V the
-    covariance of ``C' d``, the statistic ``d' C inv(V) C' d`` is chi-squared on the rank of V.
-    """
+def _score_test(sums: BandSums, expected: np.ndarray, of_family: np.ndarray, variance: BandVariance) -> Misfit:
+    """Test the part of the differences between observed and expected failures that no member of the family removes."""
     from scipy.special import chdtrc
 
     if not np.isfinite(sums.score).all():
         return Misfit(p_value=0.0, size=np.inf, dispersion=np.inf, allowance=np.inf)
 
-    # With O observed and E expected, 3 O (1 - (E / O)**(1/3)) equals O - E to first order. This is Wilson and
-    # Hilferty's cube root, which makes the differences nearly normal even for a few failures.
-    observed = sums.observed
-    error = np.sqrt(np.maximum(np.diag(sums.information), 1e-300))
-    differences = np.nan_to_num(3 * observed * (1 - np.cbrt(expected / observed)) / error)
-    correlation = sums.information / np.outer(error, error)
-
-    # The score's slopes are those of -E. The factor O / E gives their size if the law expected what was observed.
-    slopes = np.nan_to_num(sums.slopes * (observed / expected / error)[:, None], posinf=0, neginf=0)
-    contrasts = _orthogonal_complement(slopes[:, of_family])
-
-    # Regression coefficients may outnumber the bands, so they are not projected out. Estimating them lowers the
-    # covariance by S cov S' instead, where S holds the contrasts' slopes by those coefficients.
-    by_coefficient = (contrasts.T @ slopes)[:, ~of_family]
-    explained = by_coefficient @ np.nan_to_num(covariance[np.ix_(~of_family, ~of_family)]) @ by_coefficient.T
-    variances, axes = np.linalg.eigh(contrasts.T @ correlation @ contrasts - explained)
-
-    informative = variances > _LEAST_VARIANCE
-    freedom = int(np.count_nonzero(informative))
+    # The size of a misfit is measured alike with and without weights, so that a sample gives that of its fleet.
+    statistic, freedom = _chi_squared(sums, expected, of_family, variance, cube_root_share=1.0)
     if freedom == 0:
         return Misfit(p_value=np.nan, size=np.nan, dispersion=np.nan, allowance=np.nan)
-    components = differences @ contrasts @ axes
-    statistic = (components**2 / variances)[informative].sum()
     p_value = chdtrc(freedom, statistic)
-
     dispersion = _median_dispersion(statistic, freedom, p_value)
-    # For plain counts the error is sqrt(O), so this is the mean of O. Weights and inspections make it an effective one.
-    failures_in_a_band = np.mean((observed / error) ** 2)
+
+    # The cube root undoes the skew of a count of failures. The noise of sampling is mostly in the expected failures,
+    # which skews a difference the other way, and its variance is estimated for the plain difference.
+    if (variance.counting_share < 1).any():
+        tested, tested_freedom = _chi_squared(sums, expected, of_family, variance, variance.counting_share)
+        p_value = chdtrc(tested_freedom, tested)
+
+    # For plain counts the variance is O, so this is the mean of O. Weights and inspections make it an effective one.
+    failures_in_a_band = np.mean((sums.observed / variance.errors) ** 2)
     return Misfit(
         p_value=float(p_value),
         size=_relative_size(statistic / freedom, failures_in_a_band),
         dispersion=float(dispersion),
         allowance=_relative_size(dispersion, failures_in_a_band),
     )
+
+
+def _chi_squared(
+    sums: BandSums,
+    expected: np.ndarray,
+    of_family: np.ndarray,
+    variance: BandVariance,
+    cube_root_share: np.ndarray | float,
+) -> tuple[float, int]:
+    """Give Dzhaparidze and Nikulin's form of the score statistic, and its degrees of freedom.
+
+    Let d be the standardised differences, and let the columns of C span the contrasts of the bands that the parameters
+    `of_family` cannot change. With V the covariance of ``C' d``, the statistic ``d' C inv(V) C' d`` is chi-squared on
+    the rank of V. Each difference is taken on the cube-root scale for `cube_root_share`, and plainly for the rest.
+    """
+    # With O observed and E expected, 3 O (1 - (E / O)**(1/3)) equals O - E to first order. This is Wilson and
+    # Hilferty's cube root, which makes the differences nearly normal even for a few failures.
+    observed = sums.observed
+    error = variance.errors
+    by_cube_root = 3 * observed * (1 - np.cbrt(expected / observed))
+    plain_share = 1 - cube_root_share
+    differences = np.nan_to_num((cube_root_share * by_cube_root + plain_share * sums.score) / error)
+    correlation = variance.of_bands / np.outer(error, error)
+
+    # The score's slopes are those of -E. The factor O / E gives their size if the law expected what was observed.
+    factor = cube_root_share * observed / expected + plain_share
+    slopes = np.nan_to_num(sums.slopes * (factor / error)[:, None], posinf=0, neginf=0)
+    contrasts = _orthogonal_complement(slopes[:, of_family])
+
+    # Regression coefficients may outnumber the bands, so they are not projected out. Estimating them lowers the
+    # covariance instead, as `BandVariance` describes.
+    is_coefficient = ~of_family
+    by_coefficient = (contrasts.T @ slopes)[:, is_coefficient]
+    covariance = np.nan_to_num(variance.of_estimates[np.ix_(is_coefficient, is_coefficient)])
+    explained = by_coefficient @ covariance @ by_coefficient.T
+    shared = contrasts.T @ (variance.shared[:, is_coefficient] / error[:, None]) @ by_coefficient.T
+    variances, axes = np.linalg.eigh(contrasts.T @ correlation @ contrasts - explained + shared + shared.T)
+
+    # Noise that the bands have in common leaves their contrasts small, without the fit having used them up.
+    informative = variances > _LEAST_VARIANCE * variance.counting_share.min()
+    components = differences @ contrasts @ axes
+    return (components**2 / variances)[informative].sum(), int(np.count_nonzero(informative))
 
 
 def _orthogonal_complement(columns: np.ndarray) -> np.ndarray:

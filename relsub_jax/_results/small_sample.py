@@ -5,10 +5,12 @@ quantity are its quantiles under the normalised product of the two. For a locati
 conditional bounds, which are exact when a test stops at its r-th failure.
 
 The integral is taken by importance sampling at quasi-random points, which are the same on every call. Where it cannot
-be taken, the likelihood-ratio bounds are used instead, with the larger critical value of `widened`.
+be taken, a regression's is approximated by `adjusted_profile.py`, with the same measure. Other fits then get
+likelihood-ratio bounds, with the larger critical value of `widened`.
 """
 
 import functools
+from collections.abc import Callable
 
 import numpy as np
 
@@ -18,6 +20,7 @@ from relsub_jax._engine.passes import in_blocks, rounded_up, sum_over
 from relsub_jax._engine.solve import evaluate
 from relsub_jax._model.coordinates import Form, Model
 from relsub_jax._model.rows import Rows, take
+from relsub_jax._results.exposure import Exposure, exposure_of
 from relsub_jax._results.fitted_likelihood import FittedLikelihood
 from relsub_jax._results.predictions import critical_z
 from relsub_jax._runtime.arrays import Array
@@ -35,6 +38,8 @@ _ROUNDS = (_BATCH, _BATCH, _POINTS)
 
 _MOST_FAILURES = 100
 """With more failures than this, the likelihood ratio is accurate enough."""
+_RARE_LEVEL = 30
+"""A level that shares its shape with many other failures needs only this many of its own for that."""
 _MOST_ROWS = 4096
 """Every row is evaluated at every point, so the data must be summed up in at most this many rows."""
 _LOGLIK_TOLERANCE = 0.01
@@ -42,10 +47,12 @@ _LOGLIK_TOLERANCE = 0.01
 _LEAST_KEPT = 0.25
 """If capping the weights leaves less than this share, a few points dominate, and the integral does not converge."""
 _NEGLIGIBLE_WEIGHT = 1e-12
-_SAME_LOG_AGE = 1e-9
-"""Log ages that differ by less than this differ only by rounding."""
-_RISK_BANDS = 12
-"""Under late entry, the units at risk are counted in this many bands of age."""
+_SET_TIME_POWER = 0.5
+"""If a test stopped at a set time, the measure is multiplied by the shape to this power.
+
+A test that stops at a failure spends it on setting the end. One that stops at a set time does not, which is worth up to
+one more failure's information on the shape, or one more power of the shape. Half of that is within reach of both.
+"""
 
 _HUGE = 1e300
 """This stands for infinity in an interpolation, where infinity itself would give NaN."""
@@ -55,13 +62,17 @@ _FARTHEST_GUESS = 600
 """The search for a log quantile starts no farther out than this, which is well within the range of floats."""
 
 
-def check_failures(n_failed: int, n_parameters: int) -> None:
-    """Refuse data with fewer failures than parameters."""
-    if n_failed < n_parameters:
+def check_failures(n_failed: int, n_parameters: int, level_name: str | None = None) -> None:
+    """Refuse data with fewer failures than parameters. `level_name` names the level of `shape_by` that they are."""
+    if n_failed >= n_parameters:
+        return
+    need = f"Small-sample bounds on {n_parameters} parameters need as many failures"
+    if level_name is not None:
         raise FitError(
-            f"Small-sample bounds on {n_parameters} parameters need as many failures, and there are {n_failed}. "
-            "Hold the shape fixed, as in Weibull(shape=2) (--fix shape=2)."
+            f"{need}, and the level {level_name!r} has {n_failed}. Give all levels one shape, by leaving out shape_by "
+            "(--shape-by)."
         )
+    raise FitError(f"{need}, and there are {n_failed}. Hold the shape fixed, as in Weibull(shape=2) (--fix shape=2).")
 
 
 def widened(level: float, n_failed: int, n_parameters: int) -> float:
@@ -137,7 +148,7 @@ def integral(likelihood: FittedLikelihood) -> Integral | None:
 
     model = likelihood.model
     top = likelihood.top
-    integrand = _Integrand(model, rows, top.value)
+    integrand = _Integrand(model, rows, top.value, exposure_of(likelihood.source))
     deviates, log_density = _deviates(len(top.theta))
 
     # `spread` is the symmetric square root of the covariance. `inverse(matrix, a)` is the matrix to the power -a.
@@ -162,12 +173,57 @@ def integral(likelihood: FittedLikelihood) -> Integral | None:
     return Integral(model, thetas, working, weights)
 
 
-def _is_integrated(likelihood: FittedLikelihood) -> bool:
-    """Say whether the integral applies: to a simple family, with few failures and no right truncation."""
+def _has_measure(likelihood: FittedLikelihood) -> bool:
+    """Say whether the measure applies: to a family of at most two parameters, without right truncation."""
     form = likelihood.model.form
+    is_simple_family = not form.traits.needs_search and len(form.family.base.parameters) <= 2
+    return is_simple_family and not likelihood.source.is_truncated
+
+
+def _is_integrated(likelihood: FittedLikelihood) -> bool:
+    """Say whether to take the integral, which needs few failures, and one shape for the solver's coordinates."""
+    has_few_failures = bool(likelihood.source.census.failed_units <= _MOST_FAILURES)
+    return _has_measure(likelihood) and has_few_failures and likelihood.predictor.shape_levels is None
+
+
+def is_approximated(likelihood: FittedLikelihood) -> bool:
+    """Say whether to approximate an integral that was not taken.
+
+    In a regression, a quantity may rest on a few failures however many there are in all, as for a rare level.
+    """
+    if not _has_measure(likelihood) or not likelihood.predictor.terms:
+        return False
     source = likelihood.source
-    is_simple_family = not form.traits.needs_search and form.n_base <= 2
-    return is_simple_family and bool(source.census.failed_units <= _MOST_FAILURES) and not source.is_truncated
+    if source.census.failed_units <= _MOST_FAILURES:
+        return True
+    if likelihood.predictor.shape_levels is not None:
+        return any(own.census.failed_units <= _MOST_FAILURES for _, own in likelihood.shape_groups)
+    for column in likelihood.predictor.columns:
+        units_by_level = source.levels[column].units or {}
+        if any(n_failed < _RARE_LEVEL for _, n_failed in units_by_level.values()):
+            return True
+    return False
+
+
+def log_measure(likelihood: FittedLikelihood) -> Callable[[Array], float]:
+    """Make the function that gives the measure's log density at one point in the solver's coordinates.
+
+    It lacks the integral's factor for late entry, since an approximation from the profile need not converge far out.
+    """
+    model = likelihood.model
+    if likelihood.predictor.shape_levels is None:
+        sources = [likelihood.source]
+    else:
+        sources = [source for _, source in likelihood.shape_groups]
+    stopping_powers = np.array([_stopping_power(exposure_of(source)) for source in sources])
+    powers = stopping_powers - _scaled_coefficients_by_level(likelihood)
+
+    def at(theta: Array) -> float:
+        flat = np.linalg.slogdet(model.jacobian(theta)).logabsdet
+        working = np.asarray(model.working(theta))
+        return float(flat + _log_steepness(model.form, working[None], powers)[0])
+
+    return at
 
 
 def _few_rows(likelihood: FittedLikelihood) -> Rows | None:
@@ -217,18 +273,12 @@ def _capped_weights(log_ratios: np.ndarray) -> np.ndarray | None:
 class _Integrand:
     """The likelihood over its maximum, times the density of the measure in the solver's coordinates."""
 
-    def __init__(self, model: Model, rows: Rows, highest_loglik: Array) -> None:
+    def __init__(self, model: Model, rows: Rows, highest_loglik: Array, exposure: Exposure) -> None:
         self._model = model
         self._highest_loglik = highest_loglik
         self._tiles = [take(rows, slice(at, at + _TILE)) for at in range(0, rows.length, _TILE)]
-        self._at_risk = _risk_sets(rows)
-
-        # A test that stops at a failure spends it on setting the end. One that stops at a set time does not, which is
-        # worth up to one more failure's information on the shape, or one more power of the shape in the measure. Half
-        # of that is within reach of both extremes. Late entry has its own correction instead.
-        stopped_at_a_set_time = self._at_risk is None and _outlives_every_failure(rows)
-        stopping_power = 0.5 if stopped_at_a_set_time else 0.0
-        self._steepness_power = stopping_power - _n_scaled_coefficients(model.form)
+        self._at_risk = exposure.late_entry
+        self._steepness_powers = np.array([_stopping_power(exposure) - _n_scaled_coefficients(model.form)])
 
     def at(self, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Give the working values and the log of the integrand at each point. The points make whole batches."""
@@ -240,24 +290,25 @@ class _Integrand:
     def _at_batch(self, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Do the work of `at` for one batch. A point at which the arithmetic fails gets an integrand of 0."""
         model = self._model
-        working, log_measure = integration.working_values(model, thetas)
+        working, log_density = integration.working_values(model, thetas)
         # Every tile is sent to the device before the first result is waited for.
         by_tile = [integration.log_likelihoods(model, thetas, tile) for tile in self._tiles]
         logliks = sum(np.asarray(part) for part in by_tile)
         if self._at_risk is not None:
-            log_measure = log_measure + np.asarray(integration.information_left(model, thetas, self._at_risk))
+            # With late entry, very different parameters can fit equally well, so that a flat measure has no finite
+            # integral. It is multiplied by sqrt(det(information) / det(information if watched from new)).
+            log_density = log_density + np.asarray(integration.information_left(model, thetas, self._at_risk))
 
         # Only rounding can lift a point above the maximum.
         is_credible = logliks < self._highest_loglik + 1
-        logs = np.where(is_credible, logliks - self._highest_loglik + log_measure, -np.inf)
-        logs = logs + self._steepness_power * _log_steepness(model.form, working)
+        logs = np.where(is_credible, logliks - self._highest_loglik + log_density, -np.inf)
+        logs = logs + _log_steepness(model.form, np.asarray(working), self._steepness_powers)
         return np.asarray(working), np.nan_to_num(logs, nan=-np.inf)
 
 
-def _outlives_every_failure(rows: Rows) -> bool:
-    """Say whether some unit ran beyond the last failure, which shows that the test did not stop at one."""
-    last_failure = rows.failure_ends()[rows.failed].max()
-    return bool(rows.log_time.max() > last_failure + _SAME_LOG_AGE)
+def _stopping_power(exposure: Exposure) -> float:
+    """Give the power of the shape by which the way that a test stopped multiplies the measure."""
+    return _SET_TIME_POWER if exposure.stopped_at_a_set_time else 0.0
 
 
 def _n_scaled_coefficients(form: Form) -> int:
@@ -270,44 +321,34 @@ def _n_scaled_coefficients(form: Form) -> int:
     return form.size - form.n_free_base if acts_through_slope else 0
 
 
-def _log_steepness(form: Form, working: Array) -> Array | float:
-    """Give the log of one over the scale of log life at each point, which for a Weibull is the log of its shape.
+def _scaled_coefficients_by_level(likelihood: FittedLikelihood) -> np.ndarray:
+    """Share out `_n_scaled_coefficients` among the shapes, of which `shape_by` gives one to each level.
 
-    It is 0 if the family has no such scale, or if that is held fixed.
+    A level's own coefficient is multiplied by that level's shape. Any other is shared in proportion to the levels'
+    failures, which are what fix it.
     """
-    total: Array | float = 0.0
+    form = likelihood.model.form
+    n_scaled = _n_scaled_coefficients(form)
+    shape_levels = likelihood.predictor.shape_levels
+    if shape_levels is None:
+        return np.array([n_scaled])
+    own = np.zeros(len(shape_levels.levels))
+    if form.centring is not None and form.centring.other_levels:
+        own[:] = 1
+        own[form.centring.reference_level] = 0
+    failures = np.array([source.census.failed_units for _, source in likelihood.shape_groups])
+    return own + (n_scaled - own.sum()) * failures / failures.sum()
+
+
+def _log_steepness(form: Form, working: np.ndarray, powers: np.ndarray) -> np.ndarray:
+    """Give the log of the product of each level's steepness to its power, at each point.
+
+    The steepness is one over the scale of log life, which for a Weibull is its shape. It is left out if the family has
+    no such scale, or if that is held fixed.
+    """
+    total = np.zeros(len(working))
     for pair in form.traits.location_scales:
-        shape = form.family.position(pair.shape)
-        if form.free[shape]:
-            total = total + pair.power * working[:, form.coordinate(shape)]
+        for shape, power in zip(form.family.positions(pair.shape), powers, strict=True):
+            if form.free[shape]:
+                total = total + power * pair.power * working[:, form.coordinate(shape)]
     return total
-
-
-def _risk_sets(rows: Rows) -> integration.RiskSets | None:
-    """Count the units at risk in bands of log age, as they were watched and as if watched from new.
-
-    With late entry, very different parameters can fit equally well, so that a flat measure has no finite integral.
-    The measure is therefore multiplied by ``sqrt(det(information) / det(information if watched from new))``, which
-    `integration.information_left` works out from these counts. The result is None if no unit entered late.
-    """
-    # The number at risk at an age is the exits after it less the entries after it. So an entry counts negatively.
-    log_ages = rows.log_time
-    units = rows.weight
-    if rows.log_upper is not None:
-        log_ages = np.where(rows.failed, rows.log_upper, rows.log_time)
-    if rows.log_entry is not None:
-        log_ages = np.append(log_ages, rows.log_entry)
-        units = np.append(units, -units)
-    after_age_zero = log_ages > -np.inf
-    log_ages = log_ages[after_age_zero]
-    units = units[after_age_zero]
-    if (units >= 0).all():
-        return None
-
-    # One further band lies before the first exit or entry.
-    edges = np.append(log_ages.min() - 1, np.quantile(log_ages, np.linspace(0, 1, _RISK_BANDS + 1)))
-    widths = np.maximum(np.diff(edges), 1e-300)
-    share_of_band_before = np.diff(np.minimum(log_ages[:, None], edges)) / widths
-    watched = np.maximum(units @ share_of_band_before, 0.0)
-    from_new = np.maximum(units, 0.0) @ share_of_band_before
-    return integration.RiskSets(edges[1:], watched, from_new)
