@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 import relsub_jax as rs
-from benchmarks import few_failures, fleets, trust
+from benchmarks import few_failures, fleets, forecast_coverage, trust, weighted_checks
 from benchmarks.fleets import distance, vector
 from benchmarks.maxima import against_brute_force
 from benchmarks.reporting import Page, options, real_data
@@ -170,10 +170,12 @@ def main() -> None:
         "control": partial(control_variate, page, 20_000 if given.quick else 10**6, int(500 * share)),
         "coverage": partial(coverage, page, 20_000 if given.quick else 250_000, int(300 * share)),
         "forecasts": partial(forecasts, page, int(1000 * share)),
+        "covariates": partial(forecast_coverage.with_covariates, int(500 * share), page),
         "few": partial(few_failures.location_scale, int(1000 * share), page),
         "others": partial(few_failures.other_models, int(300 * share), page),
         "mixtures": partial(trust.spurious_mixtures, int(100 * share), page),
         "alarms": partial(trust.false_alarms, int(1000 * share), page),
+        "weights": partial(weighted_checks.false_alarms, int(400 * share), page),
     }
     if folder := real_data():
         parts["back-test"] = partial(trust.back_test, folder, page)
