@@ -217,7 +217,7 @@ def _move_per_score(fit: Fit, source: Source) -> tuple[LawAsModel, np.ndarray]:
     as_model = in_solver_coordinates(source, fit.distribution, list(fit._names))
     model, theta, predictor = as_model
     information = ChunkPopulation(source, predictor).derivatives(model, theta).information
-    return as_model, inverse(information) @ np.asarray(model.jacobian(theta)).T
+    return as_model, np.asarray(inverse(information) @ model.jacobian(theta).T)
 
 
 def _fit_again(fit: Fit, source: Source) -> Fit | None:

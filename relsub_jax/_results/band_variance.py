@@ -38,11 +38,11 @@ class BandVariance(NamedTuple):
     With S the scores' slopes by the parameters, it is ``of_bands - S of_estimates S' + shared S' + S shared'``.
     """
 
-    of_bands: np.ndarray
+    of_bands: Array
     """This is the covariance that the scores would have if the parameters were known."""
-    of_estimates: np.ndarray
+    of_estimates: Array
     """Without weights, this is the covariance of the estimates."""
-    shared: np.ndarray
+    shared: Array
     """This is the covariance of the bands' scores with the estimates that is due to the noise of sampling."""
     counting_share: np.ndarray
     """This is the share of each band's variance that is not the noise of sampling."""
@@ -53,7 +53,7 @@ class BandVariance(NamedTuple):
         return _errors(self.of_bands)
 
 
-def _errors(covariance: np.ndarray) -> np.ndarray:
+def _errors(covariance: Array) -> np.ndarray:
     return np.sqrt(np.maximum(np.diag(covariance), 1e-300))
 
 
@@ -63,7 +63,7 @@ class SamplingNoise(NamedTuple):
     least_weight: float
     products: np.ndarray
     """This is the result of `band_products`, with ``w (w - least_weight)`` as the weight of a unit."""
-    inverse_information: np.ndarray
+    inverse_information: Array
     """This is the inverse of the weighted information about the model's parameters."""
 
     def joined(self, join: np.ndarray) -> "SamplingNoise":
@@ -155,7 +155,7 @@ def most_bands(sums: BandSums, noise: SamplingNoise) -> float:
     """
     n_bands = len(sums.score)
     # The expected failures are first scaled to the observed ones, so that a misfit does not count as noise.
-    ratios = np.nan_to_num(sums.observed / (sums.observed - sums.score), posinf=0.0, neginf=0.0)
+    ratios = np.nan_to_num(np.asarray(sums.observed / (sums.observed - sums.score)), posinf=0.0, neginf=0.0)
     of_noise = np.diag(noise.of_differences(ratios))[:n_bands]
     variances = noise.least_weight * np.diag(sums.information) + of_noise
 

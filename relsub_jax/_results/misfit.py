@@ -231,7 +231,7 @@ def _score_test(sums: BandSums, expected: np.ndarray, of_family: np.ndarray, var
         p_value = chdtrc(tested_freedom, tested)
 
     # For plain counts the variance is O, so this is the mean of O. Weights and inspections make it an effective one.
-    failures_in_a_band = np.mean((sums.observed / variance.errors) ** 2)
+    failures_in_a_band = float(np.mean((sums.observed / variance.errors) ** 2))
     return Misfit(
         p_value=float(p_value),
         size=_relative_size(statistic / freedom, failures_in_a_band),
