@@ -9,6 +9,7 @@ from pinned_cases import CASES, STORED, answers
 RELEASED = json.loads(STORED.read_text(encoding="utf-8"))
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("name", sorted(CASES))
 def test_a_case_gives_the_released_answers(name, request):
     real_data = request.getfixturevalue("real_data") if CASES[name].real else None

@@ -105,7 +105,7 @@ def described(fit: AbstractFit) -> dict[str, Any]:
         "sampling_covariance": fit._sampling,
         "subsampling_covariance": fit._subsampling,
         "mode": fit._mode,
-        "reading": fit._reading,
+        **({} if fit._reading is None else {"reading": fit._reading}),
         "design_effect": fit._design_effect,
         "misfit": misfit._asdict() if misfit else None,
         "subsample": fit._subsample._asdict() if fit._subsample else None,

@@ -130,7 +130,9 @@ CASES = {
 TOLERANCES = {"profile": 1e-3, "small sample": 0.04}
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[] if name == "PH Weibull" else [pytest.mark.exhaustive]) for name in CASES]
+)
 def test_no_result_depends_on_how_the_data_are_written(name):
     link, family, baseline, n, kinds = CASES[name]
     rng = np.random.default_rng(list(CASES).index(name))
@@ -153,6 +155,7 @@ def test_no_result_depends_on_how_the_data_are_written(name):
             np.testing.assert_allclose(other[kind], value, rtol=TOLERANCES.get(kind, 1e-6), err_msg=kind)
 
 
+@pytest.mark.exhaustive
 def test_the_two_links_of_a_weibull_and_a_users_weibull_give_the_same_results():
     spelling = Spelling(zero=2018.0)
     units = simulated_units(np.random.default_rng(0), 200, WEIBULL, end=7)
