@@ -19,7 +19,7 @@ from relsub_jax._families.parameters import slope
 from relsub_jax._model.coordinates import Model
 from relsub_jax._runtime.arrays import Array, namespace
 
-_DRAWS_A_LEVEL = 16
+_DRAWS_PER_LEVEL = 16
 """A level expects this many draws of failures, and of survivors. It gets none with a chance of exp(-16), or 1e-7."""
 _MOST_RARE_SHARE = 0.25
 """The levels' failures take at most this share of a subsample's draws, and so do their survivors."""
@@ -88,7 +88,7 @@ def _as_float_array(number: int) -> Float[Array, ""]:
 def _rare_draws(rarity: Rarity) -> int:
     """Count the draws that all the covariates' levels need from the failures, and again from the survivors."""
     n_levels = sum(len(table) for table in rarity if table is not None)
-    return _DRAWS_A_LEVEL * n_levels
+    return _DRAWS_PER_LEVEL * n_levels
 
 
 def _mixture(

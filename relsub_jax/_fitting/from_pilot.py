@@ -28,7 +28,7 @@ from relsub_jax._sources.chunk_population import ChunkPopulation
 from relsub_jax._sources.chunks import as_columns
 from relsub_jax._sources.picking import MOST_FAR_ROWS, fences_of, ranges
 
-_DRAWS_A_PARAMETER = 1024
+_DRAWS_PER_PARAMETER = 1024
 _MOST_DRAWS = 2**17
 _FEW_PARAMETERS = 8
 """Up to this many parameters, a Hessian costs little more than a gradient, so Newton's method is used at once."""
@@ -89,7 +89,7 @@ def _aim(tolerance: float | None) -> float:
 def _pilot(model: Model, data: ChunkPopulation) -> Rows:
     """Draw the pilot sample: half failures and half survivors, and also every row of high leverage."""
     # Files get the largest pilot, because a better start saves reads.
-    size = _MOST_DRAWS if data.source.streamed else min(_DRAWS_A_PARAMETER * model.form.size, _MOST_DRAWS)
+    size = _MOST_DRAWS if data.source.streamed else min(_DRAWS_PER_PARAMETER * model.form.size, _MOST_DRAWS)
     drawn = data.typical_rows(model, max(size, exact.PILOT))
     fences = fences_of(data.source, data.predictor, drawn)
     if fences is None:

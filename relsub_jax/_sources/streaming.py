@@ -25,7 +25,7 @@ from relsub_jax._sources.source import Source
 
 T = TypeVar("T")
 
-_FEWEST_CHUNKS_A_BATCH = 4
+_FEWEST_CHUNKS_PER_BATCH = 4
 """Each batch has some fixed costs, so it holds this many chunks even if there are fewer cores."""
 _HELD_ROWS = 2**19
 """Files with up to this many rows in all stay in memory after the first pass."""
@@ -207,7 +207,7 @@ class FileSource(Source):
         chunks = self._read_chunks(dropped)
 
         def next_batch() -> list[Chunk]:
-            return list(itertools.islice(chunks, max(cores(), _FEWEST_CHUNKS_A_BATCH)))
+            return list(itertools.islice(chunks, max(cores(), _FEWEST_CHUNKS_PER_BATCH)))
 
         # An empty batch marks the end.
         return read_ahead(iter(next_batch, []))

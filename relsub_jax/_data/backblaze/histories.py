@@ -15,9 +15,9 @@ import pyarrow.compute as pc
 from relsub_jax._data.backblaze.days import EPOCH, DayRows
 from relsub_jax._data.files import arrow
 
-_HOURS_A_DAY = 24
-_HOURS_A_YEAR = 8766
-_OLDEST_HOURS = 20 * _HOURS_A_YEAR
+_HOURS_PER_DAY = 24
+_HOURS_PER_YEAR = 8766
+_OLDEST_HOURS = 20 * _HOURS_PER_YEAR
 """No drive has run for twenty years, so a counter above this is not counting hours."""
 
 _NO_MODEL = -1
@@ -116,7 +116,7 @@ class DriveHistories:
     def exit(self) -> np.ndarray:
         """Compute each drive's age on its last day. Each day after its last usable reading adds 24 hours."""
         days_without_reading = self.last_day - self._reading_day
-        return self.entry + self.elapsed + _HOURS_A_DAY * days_without_reading
+        return self.entry + self.elapsed + _HOURS_PER_DAY * days_without_reading
 
     def _identify(self, serials: pa.Array) -> np.ndarray:
         """Return the number of each row's drive, after making a blank record for every new drive."""
@@ -199,14 +199,14 @@ class DriveHistories:
         step = readings - self._reading[drives]
         # A stale counter catches up later, so the limit runs from its last change. The hour of the daily snapshot
         # varies, so one more day is allowed.
-        longest_step = _HOURS_A_DAY * (day - self._changed_day[drives] + 1)
+        longest_step = _HOURS_PER_DAY * (day - self._changed_day[drives] + 1)
         decreasing = step < 0
         jumping = step > longest_step
         self.touched[Rule.DECREASING][drives[decreasing]] = True
         self.touched[Rule.JUMPING][drives[jumping]] = True
 
         plausible = ~(decreasing | jumping)
-        calendar_hours = _HOURS_A_DAY * (day - self._reading_day[drives])
+        calendar_hours = _HOURS_PER_DAY * (day - self._reading_day[drives])
         self.elapsed[drives] += np.where(plausible, step, calendar_hours)
         self._changed_day[drives[step != 0]] = day
 
