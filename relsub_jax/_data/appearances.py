@@ -19,6 +19,7 @@ _YEARS = (1900, 2060)
 _SPREADSHEET_DAYS = (20_000, 60_000)
 """A spreadsheet gives these numbers to the days from 1954 to 2064."""
 _FEWEST_ROW_NUMBERS = 5
+_FEWEST_SINGLE_FAILURES = 5
 _FEWEST_CLOSE_IDS = 8
 _FEWEST_SCATTERED_IDS = 30
 """Below these numbers of rows, true counts or ages could fall into the pattern by chance."""
@@ -33,6 +34,8 @@ _ID_IN_NAME = re.compile(
 _UNIT_ID_IN_NAME = re.compile(r"\b(serial|sn|s/n|vin|asset|specimen)\b|^unit\b")
 _COUNT_WORDS = frozenset({
     "count", "counts", "n", "qty", "quantity", "freq", "frequency", "units", "number", "num", "pcs", "pieces",
+    "anzahl", "stück", "stueck", "stückzahl", "menge", "effectif", "quantité", "quantite", "cantidad", "unidades",
+    "quantidade", "quantità", "aantal", "antal",
 })  # fmt: skip
 _WORDS_BESIDE_A_COUNT = frozenset({
     "no", "of", "in", "state", "group", "total", "items", "parts", "devices", "samples", "unit", "obs",
@@ -158,19 +161,23 @@ def follow_the_ages(values: np.ndarray, spans: np.ndarray) -> bool:
     return bool(np.corrcoef(values[known], spans[known])[0, 1] > 0.9)
 
 
-def could_be_a_summary(ages: np.ndarray, failed: np.ndarray) -> bool:
-    """Tell whether a table has both failures and running units, in one row for each age and state."""
-    if failed.all() or not failed.any():
-        return False
+def _have_one_row_per_age_and_state(ages: np.ndarray, failed: np.ndarray) -> bool:
+    """Tell whether no age occurs twice among the failures, or twice among the running units."""
     return all(len(np.unique(ages[rows])) == rows.sum() for rows in (failed, ~failed))
 
 
 def have_the_pattern_of_counts(values: np.ndarray, ages: np.ndarray, failed: np.ndarray) -> bool:
     """Tell whether whole numbers look like counts of units, whatever their name.
 
-    In a table with counts, the failures come a few at a time, and the running units in batches.
+    In a table with counts, the failures come a few at a time, and the running units in batches. Either each age
+    has one row for each state, or each failure has a row of its own.
     """
-    if not could_be_a_summary(ages, failed) or values.min() < 1 or values[failed].min() > 2:
+    if failed.all() or not failed.any() or values.min() < 1 or values[failed].min() > 2:
+        return False
+    # With one value for the failures and one for the rest, a column is more likely a code for the state.
+    batches_vary = len(np.unique(values[~failed])) > 2
+    failures_are_single = failed.sum() >= _FEWEST_SINGLE_FAILURES and (values[failed] == 1).all()
+    if not (failures_are_single and batches_vary) and not _have_one_row_per_age_and_state(ages, failed):
         return False
     return bool(np.median(values[~failed]) >= _RUNNING_TO_FAILED * values[failed].mean())
 

@@ -65,7 +65,7 @@ class LabelCheck:
                 )
             alike = _alike(labels)
             if alike:
-                others = f" So do {len(alike) - 1:,} more sets of its labels." if len(alike) > 1 else ""
+                others = f" It has {len(alike):,} such sets of labels in all." if len(alike) > 1 else ""
                 warn(
                     f"Column {name!r} has the labels {_quoted(alike[0])}, which differ only in letter case or spacing, "
                     f"and count as separate levels.{others} If they mean the same, write them in one way.",

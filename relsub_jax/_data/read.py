@@ -128,7 +128,7 @@ def read(request: Request) -> Lifetimes:
                 budget.check(n_rows)
     if not n_rows and not all_dropped.rows:
         raise DataError(f"There are no rows in {parts[0].label}, only column names. Check the source.")
-    return Lifetimes._from_table(join(tables), all_dropped, describe_reading(request))
+    return Lifetimes._from_table(join(tables), all_dropped, describe_reading(request, reader.censored_was_on_test))
 
 
 def read_backblaze(

@@ -77,6 +77,15 @@ class Scan:
                     return True
         return False
 
+    def _settled_reading(self) -> str | None:
+        """Give the line on what was read. For readouts it depends on the values, so those tables are read first."""
+        if self._reading is None or self._request.layout != "readouts" or self._request.censored is None:
+            return self._reading
+        for part in range(self._n_parts):
+            for _ in self._stored_batches(part, _COUNTING_ROWS):
+                pass
+        return describe_reading(self._request, self._reader.censored_was_on_test)
+
     def _batches(self, part: int, rows: int) -> Iterator[Batch]:
         """Yield the valid rows of the part at this position, each batch with a tally of the rows dropped beside it.
 

@@ -93,8 +93,33 @@ def test_blanks_beyond_the_warranty_are_not_zeros(load, first):
 
 
 def test_blanks_in_a_sparse_chart_are_zeros(load):
-    data = load("m,n,2,3,4\n1,100,,1,\n2,100,,,1\n3,100,,,\n", layout="nevada", count="n")
+    with pytest.warns(rs.DataWarning, match="after age 2 is blank.*running up to age 3"):
+        data = load("m,n,2,3,4\n1,100,,1,\n2,100,,,1\n3,100,,,\n", layout="nevada", count="n")
     assert units(data) == {(2, 2): 2, (3, INF): 99, (2, INF): 99, (1, INF): 100}
+
+
+def test_zeros_choose_the_reading_of_a_sparse_chart(load):
+    no_warranty = load("m,n,2,3,4\n1,100,,1,0\n2,100,,,1\n3,100,,,\n", layout="nevada", count="n")
+    assert units(no_warranty) == {(2, 2): 2, (3, INF): 99, (2, INF): 99, (1, INF): 100}
+    with pytest.warns(rs.DataWarning, match="as if the warranty had ended"):
+        warranty = load("m,n,2,3,4\n1,100,0,1,\n2,100,,0,1\n3,100,,,0\n", layout="nevada", count="n")
+    assert units(warranty) == {(2, 2): 2, (2, INF): 198, (1, INF): 100}
+    with pytest.warns(rs.DataWarning, match="as if the warranty had ended"):
+        without_zeros = load("m,n,2,3,4\n1,100,1,1,\n2,100,,1,1\n3,100,,,1\n", layout="nevada", count="n")
+    assert units(without_zeros) == {(1, 1): 3, (2, 2): 2, (2, INF): 196, (1, INF): 99}
+
+
+def test_wear_out_is_not_taken_for_running_totals(load):
+    rows = "1,999,8,22,27,45,47\n2,999,13,16,35,36,\n3,999,7,24,26,,\n4,999,12,17,,,\n"
+    assert load("m,n,MIS 1,MIS 2,MIS 3,MIS 4,MIS 5\n" + rows, layout="nevada", count="n").n_failed == 335
+
+
+@pytest.mark.parametrize("reader", [rs.read, rs.scan])
+def test_the_reading_says_that_survivors_were_taken_as_units_on_test(reader):
+    table = pd.DataFrame({"t": [1, 2, 3, 4], "bad": [3, 7, 9, 11], "good": [57, 50, 41, 30]})
+    with pytest.warns(rs.DataWarning, match="read as the units still on test"):
+        reading = open_source(reader(table, censored="good", **READOUTS), "").reading
+    assert "'good' as number on test" in reading
 
 
 def test_what_is_doubtful_in_a_chart_is_said(load):

@@ -115,6 +115,41 @@ def test_files_of_failures_and_suspensions_are_not_all_failures(load):
     assert rows(load(files, time=1, all_failed=True, running=files[1])) == BOTH_LISTS
 
 
+def test_only_a_file_about_the_same_units_is_named(load):
+    write("active.csv", "8\n9\n")
+    for name in ("onlyfail.csv", "failures.csv"):
+        assert load(write(name, "5\n7\n"), time=1, all_failed=True).n_units == 2
+    for source, other in [("fans_failed", "fans_still_running"), ("PumpFailures", "PumpInService")]:
+        write(f"{other}.csv", "8\n9\n")
+        with pytest.warns(rs.DataWarning, match=f"--running {other}.csv"):
+            load(write(f"{source}.csv", "5\n7\n"), time=1, all_failed=True)
+
+
+def test_unused_counts_of_running_units_are_named(load):
+    rest = write("rest.csv", "t,qty\n8,12\n9,7\n")
+    with pytest.warns(rs.DataWarning, match="rest.csv counts as one unit.*--count qty"):
+        load("t\n5\n7\n", running=rest, time="t")
+    assert load("t\n5\n7\n", running=rest, time="t", count="qty").n_units == 21
+    with pytest.warns(rs.DataWarning, match="--count cars"):
+        load("t,f,cars\n1,1,1\n2,1,1\n2,1,1\n4,1,1\n5,1,1\n9,0,40\n9,0,25\n9,0,31\n", time="t", failed="f")
+
+
+def test_rows_that_where_leaves_out_bring_no_complaint(load, tmp_path):
+    text = "a,b,site\n1,2,x\n3,,x\n2,4,y\n5,-1,y\n"
+    assert load(text, lower="a", upper="b", where={"site": "x"}).n_units == 2
+
+    book = openpyxl.Workbook()
+    for row in [["t", "f", "n", "site"], [5, 1, 2, "x"], [6, 0, 3, "x"], [7, 1, 4, "y"], [8, 0, None, "z"]]:
+        book.active.append(row)
+    book.active.merge_cells("C4:C5")
+    book.save(tmp_path / "merged.xlsx")
+    columns = {"time": "t", "failed": "f", "count": "n"}
+    assert load(tmp_path / "merged.xlsx", where={"site": "x"}, **columns).n_units == 5
+    for site in "yz":
+        with pytest.raises(rs.DataError, match="merged"):
+            load(tmp_path / "merged.xlsx", where={"site": site}, **columns)
+
+
 def test_a_second_sheet_is_named_and_can_be_read(load):
     book = workbook(Notes=[["From the pump survey"]], Broken=[["hours"], [5], [7]], Others=[["so far"], [8], [9]])
     with pytest.warns(rs.DataWarning, match=r"Only the sheet 'Broken'.*--running Others"):

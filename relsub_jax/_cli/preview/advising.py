@@ -90,6 +90,11 @@ def _with_ages(table: SampledTable, ages: Suggestion, flags: list[Flag], has_run
             f"Some cells of {age_column.name!r} are blank, or hold a mark such as -1 or 9999. If those units were "
             "still running, keep them: write in the age at which each was last seen, and add a column of flags."
         )
+    if upper is not None and np.isin(upper.values, LARGE_STAND_INS).sum() > 1:
+        notes.append(
+            f"Some cells of {upper.name!r} hold a number such as 9999. If it marks the units that were still running, "
+            "make those cells blank first, or they count as failed."
+        )
 
     if flags:
         states = flag_choices(flags, age_column)

@@ -6,6 +6,7 @@ is. The two meanings are told apart by whether the chart writes its zeros, and b
 would hold at the rate of the others.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -18,7 +19,9 @@ _TOO_MANY_FOR_BLANKS = 4.0
 _TOO_MANY_FOR_ZEROS = 12.0
 """A written 0 is doubted only on far stronger evidence, since a falling hazard makes late returns rare."""
 _STEPS_OF_A_RUNNING_TOTAL = 10
-"""Returns that never fall, in this many steps from one period to the next, look like running totals."""
+"""Returns that never fall, in this many steps from one period to the next, may be running totals."""
+_FITTING_ROUNDS = 10
+"""A level for each shipment and one for each age are fitted in turn, and settle in a few rounds."""
 
 
 class ChartCells(NamedTuple):
@@ -75,6 +78,7 @@ def ends_in_calendar(cells: ChartCells) -> np.ndarray:
             "ends. If the blanks mean that none came back, write 0 in them.",
             DataWarning,
         )
+    _warn_of_blanks_taken_for_zeros(cells, record_ends)
     _warn_of_zeros_beyond_warranty(cells, record_ends)
     return record_ends
 
@@ -102,7 +106,7 @@ def ends_in_service(cells: ChartCells, shipped_in: np.ndarray) -> np.ndarray:
         )
     _refuse_zeros_ahead(cells, ends, shipped_in)
     _warn_of_zeros_beyond_warranty(cells, ends)
-    _warn_of_running_totals(cells)
+    _warn_of_running_totals(cells, ends)
     return ends
 
 
@@ -119,7 +123,10 @@ def _record_ends(cells: ChartCells, chart_ends: np.ndarray) -> np.ndarray:
         return last_filled
     # A blank may be a zero here. The warranty is at least as long as the greatest age that has an entry.
     warranty_ends = np.minimum(chart_ends, last_filled.max(initial=0))
-    blanks_are_zeros = cells.expected_between(warranty_ends, chart_ends) < _TOO_MANY_FOR_BLANKS
+    has_blanks_for_zeros = np.isnan(cells.returns[cells.up_to(warranty_ends)]).any()
+    few_are_expected = cells.expected_between(warranty_ends, chart_ends) < _TOO_MANY_FOR_BLANKS
+    has_no_entry = not last_filled.any()
+    blanks_are_zeros = has_no_entry or (has_blanks_for_zeros and few_are_expected)
     ends = (chart_ends if blanks_are_zeros else warranty_ends).copy()
     # Shipments may also have warranties of their own.
     for row in np.flatnonzero(last_filled < ends):
@@ -148,6 +155,19 @@ def _refuse_zeros_ahead(cells: ChartCells, ends: np.ndarray, shipped_in: np.ndar
         )
 
 
+def _warn_of_blanks_taken_for_zeros(cells: ChartCells, ends: np.ndarray) -> None:
+    """Warn if units count as running beyond the greatest age that has an entry, where a warranty may have ended."""
+    oldest_entry = cells.last_age(~np.isnan(cells.returns)).max(initial=0)
+    if 0 < oldest_entry < ends.max(initial=0):
+        warn(
+            f"Every cell after age {oldest_entry:g} is blank, and returns are too few to show why. The blanks are "
+            f"taken to mean that none came back, so units count as running up to age {ends.max():g}. If the warranty "
+            "ended earlier, write 0 for every period within it that had no returns, and leave the rest blank. If it "
+            "did not, write 0 in those later cells too.",
+            DataWarning,
+        )
+
+
 def _warn_of_zeros_beyond_warranty(cells: ChartCells, ends: np.ndarray) -> None:
     """Warn if the returns stop at some age, though many were to be expected after it."""
     oldest_return = cells.last_age(cells.returns > 0).max(initial=0)
@@ -160,13 +180,36 @@ def _warn_of_zeros_beyond_warranty(cells: ChartCells, ends: np.ndarray) -> None:
         )
 
 
-def _warn_of_running_totals(cells: ChartCells) -> None:
-    """Warn if no shipment's returns ever fall from one age to the next. Charts by age are often cumulative."""
-    steps = np.diff(np.where(cells.returns >= 0, cells.returns, np.nan), axis=1)
-    steps = steps[~np.isnan(steps) & (cells.returns[:, :-1] > 0)]
-    if len(steps) >= _STEPS_OF_A_RUNNING_TOTAL and (steps >= 0).all() and (steps > 0).any():
+def _warn_of_running_totals(cells: ChartCells, ends: np.ndarray) -> None:
+    """Warn if the cells seem to be running totals. Charts by age are often cumulative.
+
+    Running totals never fall, but under wear-out each period's own returns may not either. The scatter tells them
+    apart: a running total carries its chance excess on to the next age, and a period's own count does not.
+    """
+    recorded = cells.up_to(ends)
+    returns = np.where(recorded, cells.n_returned, 0)
+    increases = np.where(recorded, np.diff(returns, axis=1, prepend=0), 0)
+    steps = increases[:, 1:][recorded[:, 1:] & (returns[:, :-1] > 0)]
+    only_rise = len(steps) >= _STEPS_OF_A_RUNNING_TOTAL and (steps >= 0).all() and (steps > 0).any()
+    if only_rise and _poisson_log_likelihood(increases, recorded) > _poisson_log_likelihood(returns, recorded):
         warn(
             "No shipment's returns ever fall from one age to the next. If they are running totals, units are counted "
             "many times over: give each period's own returns.",
             DataWarning,
         )
+
+
+def _poisson_log_likelihood(counts: np.ndarray, recorded: np.ndarray) -> float:
+    """Measure how well the recorded cells pass for independent Poisson counts. The other cells must be 0.
+
+    Each mean is a level for the shipment times a level for the age, found by iterative proportional fitting.
+    """
+    tiny = np.finfo(float).tiny
+    by_shipment = np.ones(len(counts))
+    for _ in range(_FITTING_ROUNDS):
+        by_age = counts.sum(axis=0) / np.maximum(by_shipment @ recorded, tiny)
+        by_shipment = counts.sum(axis=1) / np.maximum(recorded @ by_age, tiny)
+    means = np.outer(by_shipment, by_age)
+    positive = counts > 0
+    log_factorials = sum(math.lgamma(count + 1) for count in counts[positive])
+    return float(counts[positive] @ np.log(means[positive]) - means[recorded].sum() - log_factorials)

@@ -1,7 +1,13 @@
-"""Make one pass over one part, from its blocks of raw cells to parsed rows.
+"""Turn the raw cells of one file or data frame into rows of numbers and labels.
 
-The pass skips rows that are no units, has each block parsed by `column_parsing`, and holds a block back for as long as
-one of its cells is ambiguous. It then applies `where`, and warns of signs that the file has been misunderstood.
+A source consists of parts: each file, member of a zip archive or data frame is one. A part arrives here in blocks,
+which are runs of consecutive rows whose cells are not yet parsed. `PartDecoder` takes each block through these steps:
+
+1. It skips rows that are not data, such as a row of totals at the foot of the table.
+2. It has `column_parsing` parse the cells.
+3. It holds the block back while a cell is ambiguous. For example, 03/04/2020 waits until a later date such as
+   25/04/2020 shows that the day comes first. Such a choice, which holds for the whole part, is called a convention.
+4. It applies `where`, and warns of signs that the file has been misunderstood.
 """
 
 from collections import deque
@@ -29,11 +35,13 @@ from relsub_jax._runtime.errors import DataError, DataWarning, warn
 
 LOOKAHEAD_ROWS = 10**6
 """This many rows may wait in memory for a later cell to settle an ambiguous one."""
+_UPPER_AGE_OF_RUNNING_UNIT = -1
+"""WeibullR writes this as the upper age of a unit that is still running, where we expect a blank."""
 
 
 @dataclass
 class RequestState:
-    """What the passes over the parts of one request share."""
+    """This holds what is shared by all the files and data frames of one call of `read` or `scan`."""
 
     request: Request
     roles: dict[str, str]
@@ -74,7 +82,7 @@ class _ParsedBlock(NamedTuple):
 
 
 class PartDecoder:
-    """One pass over one part. Each part settles its own conventions, so it reads the same beside any other parts."""
+    """This decodes one file or data frame, whose decimal mark and order of dates depend on its own cells alone."""
 
     def __init__(self, state: RequestState, part: Part) -> None:
         self._state = state
@@ -85,13 +93,14 @@ class PartDecoder:
         self._spellings: Spellings = {}
         self._totals = margins.ColumnTotals()
         self._warned_of_encoding = False
-        self._warned_of_open_ends = False
+        self._warned_of_minus_one = False
+        self._previous_row_is_kept = False
         self._n_malformed = 0
 
     def decode(self, blocks: Iterator[Block]) -> Iterator[ParsedRows]:
         """Yield the parsed rows of each block, in order, as soon as none of its cells is ambiguous."""
         waiting: deque[_ParsedBlock] = deque()
-        for block in self._without_margins(blocks):
+        for block in self._data_rows(blocks):
             waiting.append(self._parse(block))
             while waiting and waiting[0].ambiguity() is None:
                 yield self._finish(waiting.popleft())
@@ -110,8 +119,13 @@ class PartDecoder:
         self._n_malformed = 0
         return count
 
-    def _without_margins(self, blocks: Iterator[Block]) -> Iterator[Block]:
-        """Leave out a first row of units of measure, a last row of totals, and malformed lines if that is allowed."""
+    def _data_rows(self, blocks: Iterator[Block]) -> Iterator[Block]:
+        """Pass the blocks on without the rows that are not data.
+
+        Those are a first row of units of measure, such as "(h)", and a last row of totals. A malformed line, which has
+        too few or too many cells, is refused, or with `drop_invalid` is counted and left out. The table's last row
+        comes in a block of its own, the closing block.
+        """
         seen_a_block = False
         seen_a_row = False
         for block in blocks:
@@ -157,7 +171,7 @@ class PartDecoder:
             label = block.cell(self._parser.shipments_column(block), 0)
             return bool(label) and not margins.is_total(label)
         lenient = replace(self._request, drop_invalid=True)
-        values = self._values(block, roles)
+        values = self._values(block, roles, keep=False)
         try:
             (units,) = laid_out([ParsedRows(values, {}, block.numbers, block.place)], lenient)
         except DataError:
@@ -165,8 +179,11 @@ class PartDecoder:
         table, dropped = valid_rows(units, lenient, self._state.roles, copy=False)
         return bool(table.n_rows) and not dropped.rows and not block.malformed
 
-    def _values(self, block: Block, parsed: dict[str, ParsedColumn]) -> dict[str, np.ndarray]:
-        """Take the values of each role, and complete what they say of each unit's state."""
+    def _values(self, block: Block, parsed: dict[str, ParsedColumn], keep: np.ndarray | bool) -> dict[str, np.ndarray]:
+        """Take the values of each role, and complete what they say of each unit's state.
+
+        Only the rows in the mask `keep` can bring a warning.
+        """
         roles = {role: column.values() for role, column in parsed.items()}
         if self._state.lists_running_units:
             roles["failed"] = np.zeros(len(block.numbers), bool)
@@ -174,19 +191,18 @@ class PartDecoder:
             flag = next((parsed[role].name for role in FLAG_ROLES if role in parsed), None)
             roles[found_failed.FOUND_FAILED] = found_failed.marked_rows(block, flag, self._state.found_failed_words)
         if "upper" in roles:
-            self._open_the_ends(block, roles, parsed["upper"].name)
+            is_marked = roles["upper"] == _UPPER_AGE_OF_RUNNING_UNIT
+            if is_marked.any():
+                roles["upper"] = np.where(is_marked, np.nan, roles["upper"])
+                self._warn_of_minus_one(block, parsed["upper"].name, is_marked & keep)
         return roles
 
-    def _open_the_ends(self, block: Block, roles: dict[str, np.ndarray], name: str) -> None:
-        """Replace by a blank each upper age of -1, which is how WeibullR marks a running unit."""
-        is_open = roles["upper"] == -1
-        if not is_open.any():
-            return
-        roles["upper"] = np.where(is_open, np.nan, roles["upper"])
-        if not self._warned_of_open_ends:
-            self._warned_of_open_ends = True
+    def _warn_of_minus_one(self, block: Block, name: str, is_marked: np.ndarray) -> None:
+        """Say, once for the part, that an upper age of -1 is read as a running unit, if the mask has any such row."""
+        if is_marked.any() and not self._warned_of_minus_one:
+            self._warned_of_minus_one = True
             warn(
-                f"A -1 in column {name!r}, as at {block.locate(int(is_open.argmax()))}, is read as a unit that is "
+                f"A -1 in column {name!r}, as at {block.locate(int(is_marked.argmax()))}, is read as a unit that is "
                 "still running at its lower age. To say so, leave those cells blank.",
                 DataWarning,
             )
@@ -211,6 +227,8 @@ class PartDecoder:
             self._warn_of_guessed_encoding(parsed)
         if block.merged:
             self._check_merged_cells(parsed, block.merged)
+        if keep is not None and len(keep):
+            self._previous_row_is_kept = bool(keep[-1])
         if self._is_edited_by_hand:
             self._totals.add(self._numeric_columns(roles))
         return parsed
@@ -252,6 +270,10 @@ class PartDecoder:
             gives_units = role == "count" or (self._request.layout is not None and role != "time")
             if gives_units:
                 in_doubt = in_doubt | rows
+        if parsed.keep is not None:
+            # A merged cell joins a row to the one above it, so it matters if `where` keeps either of the two.
+            row_above_is_kept = np.append(self._previous_row_is_kept, parsed.keep)[:-1]
+            in_doubt = in_doubt & (parsed.keep | row_above_is_kept)
         if in_doubt.any():
             raise DataError(
                 f"{parsed.block.locate(int(in_doubt.argmax()))} has its units in cells that are merged with the row "
@@ -264,7 +286,7 @@ class PartDecoder:
         # With drop_invalid, an unreadable cell only makes its row invalid.
         if not self._request.drop_invalid:
             self._check_readable(parsed)
-        roles = self._values(block, parsed.roles)
+        roles = self._values(block, parsed.roles, keep=True if parsed.keep is None else parsed.keep)
         covariates = {
             name: column if isinstance(column, Categorical) else column.values()
             for name, column in parsed.covariates.items()

@@ -27,6 +27,12 @@ _FEWEST_FAILURES = 5
 """Among fewer units than this, it is no surprise that all have failed."""
 _STAGGERED = 0.1
 """Units whose starts differ by this share of the longest life were not put on one test together."""
+_PLAIN_RUNNING_WORD = re.compile(r"susp|cens|surviv|running|in.?service|(un|no|not|non).?fail")
+_KIND_OF_UNIT = re.compile(
+    r"(\b(un|no|not|non) ?)?(fail|susp|cens|surviv|running)[a-z]*"
+    r"|\b(events?|dead|deaths?|died|broken?|f|alive|working|active|in ?service|runs? ?outs?|still|right|units)\b"
+)
+"""This matches the words in a file's name that say whether it lists failures or running units."""
 
 
 class _Workbook(NamedTuple):
@@ -144,8 +150,7 @@ class SurvivorCheck:
         except OSError:
             return None
         for name in neighbours:
-            is_its_pair = words.names_running_units(name) and _other_words(name) == _other_words(file.name)
-            if is_its_pair and name != file.name:
+            if name != file.name and _are_a_pair(file.name, name):
                 path = os.path.join(os.path.dirname(file.label), name)
                 return (
                     f"No unit counts as running, and {path} was not read. If it lists the units that are still "
@@ -179,7 +184,19 @@ def _names_failures(name: str) -> bool:
     return words.role_by_name(os.path.basename(name)) == "failed"
 
 
-def _other_words(file_name: str) -> list[str]:
-    """List the words of a file's name, without those that say which kind of unit it lists."""
-    all_words = re.findall(r"[^\W_]+", words.fold(file_name))
-    return [word for word in all_words if not words.names_running_units(word) and not _names_failures(word)]
+def _are_a_pair(source: str, neighbour: str) -> bool:
+    """Tell whether the names of two files say that they list the failures and the running units of one population."""
+    subject = _subject(source)
+    if not words.names_running_units(neighbour) or _subject(neighbour) != subject:
+        return False
+    has_only_an_extension = len(subject) <= source.count(".")
+    if not has_only_an_extension:
+        return True
+    # Nothing else ties the two together, and a name such as "active.csv" could be that of any list.
+    return _PLAIN_RUNNING_WORD.search(words.fold(neighbour)) is not None
+
+
+def _subject(file_name: str) -> list[str]:
+    """List the words of a file's name, its extension included, without those that say which kind of unit it lists."""
+    phrase = " ".join(re.findall(r"[^\W_]+", words.as_phrase(file_name)))
+    return _KIND_OF_UNIT.sub(" ", phrase).split()

@@ -16,6 +16,7 @@ from relsub_jax._data.files.header import WantedColumns, find_columns, is_value
 from relsub_jax._data.files.parsed_rows import ParsedRows
 from relsub_jax._data.files.parts import Frame, Part
 from relsub_jax._data.files.request import Request, option
+from relsub_jax._data.files.running_list import lists_running_units
 from relsub_jax._runtime.errors import DataError, DataWarning, warn
 
 _MOST_SUMMARY_ROWS = 200
@@ -48,10 +49,13 @@ class RoleCheck:
                 self._first_rows.append(first.take(np.arange(n_wanted)))
             self._n_rows += rows.n_rows
             yield rows
-        if self._first_rows and self._request.layout is None:
-            for message in (self._mistaken_age(), self._mistaken_count(), self._unused_count()):
-                if message is not None:
-                    warn(message, DataWarning)
+        if not self._first_rows or self._request.layout is not None:
+            return
+        # The columns that the user named have been judged in the list of failures.
+        doubts = [] if lists_running_units(self._part) else [self._mistaken_age(), self._mistaken_count()]
+        for message in (*doubts, self._unused_count()):
+            if message is not None:
+                warn(message, DataWarning)
 
     def _values(self, role: str) -> np.ndarray:
         """Join the first values of a role. They are all NaN if it has no column."""
@@ -136,7 +140,7 @@ class RoleCheck:
         # `where` has thinned the rows that were read, so they no longer line up with the other columns.
         is_short = self._n_rows <= _MOST_SUMMARY_ROWS and not request.where and request.start_date is None
         ages, failed = self._ages_and_failures()
-        may_be_a_summary = is_short and appearances.could_be_a_summary(ages, failed)
+        may_be_a_summary = is_short and failed.any() and not failed.all()
         suspects = [name for name in self._other_columns() if may_be_a_summary or appearances.names_counts(name)]
         for name, values in self._read_numbers(suspects[:_MOST_COLUMNS_SEARCHED]).items():
             if not appearances.could_be_counts(name, values) or values.max() <= 1:
@@ -144,8 +148,9 @@ class RoleCheck:
             lines_up = may_be_a_summary and len(values) == self._n_rows
             has_the_pattern = lines_up and appearances.have_the_pattern_of_counts(values, ages, failed)
             if has_the_pattern or appearances.are_plainly_counts(name, values):
+                row = f"Each row of {self._part.label}" if lists_running_units(self._part) else "Each row"
                 return (
-                    f"Each row counts as one unit, but column {name!r} was not used, and looks like counts of units. "
+                    f"{row} counts as one unit, but column {name!r} was not used, and looks like counts of units. "
                     f"If it is, add {option('count', name)}."
                 )
         return None

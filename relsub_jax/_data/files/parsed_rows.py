@@ -25,6 +25,8 @@ class ParsedRows(NamedTuple):
     """Each row's number in its file."""
     place: str
     """What precedes a row's number in a message, such as "drives.csv line"."""
+    censored_was_on_test: bool = False
+    """Whether the user's column `censored` turned out to count the units on test, and not those removed."""
 
     @property
     def n_rows(self) -> int:
@@ -42,7 +44,7 @@ class ParsedRows(NamedTuple):
         """Select rows by a mask or by indices, which may repeat."""
         roles = {role: column[rows] for role, column in self.roles.items()}
         covariates = {name: rows_of(column, rows) for name, column in self.covariates.items()}
-        return ParsedRows(roles, covariates, np.asarray(self.numbers)[rows], self.place)
+        return self._replace(roles=roles, covariates=covariates, numbers=np.asarray(self.numbers)[rows])
 
     def with_roles(self, *kept: str, **new: np.ndarray) -> "ParsedRows":
         """Keep those of the roles `kept` that are present, drop the others, and add the `new` columns."""

@@ -81,6 +81,8 @@ class Reader:
         row_filter = RowFilter(request.where or {}, as_text=request.categorical or ())
         outcome_checks = [OutcomeFilterCheck(name) for name in row_filter.wanted]
 
+        self.censored_was_on_test = False
+        """Whether a part that has been read had the units on test in the column given as `censored`."""
         self._request = request
         self._state = RequestState(request, roles, vocabularies, row_filter, outcome_checks, found_failed_words)
         self._column_names = list(dict.fromkeys([*roles.values(), *request.covariate_names, *row_filter.wanted]))
@@ -89,8 +91,9 @@ class Reader:
         self._survivor_check = SurvivorCheck(request, parts)
         self._stand_in_check = StandInCheck(request)
         self._label_check = LabelCheck()
-        # The columns have the same roles in every part, so only the first part that is read has them questioned.
-        self._questioned_part: Part | None = None
+        # The columns have the same roles in every part, so only the first part that is read has them questioned. A
+        # list of running units may have other columns, so the key says whether the part is such a list.
+        self._questioned_parts: dict[bool, Part] = {}
         self._finished: set[Part] = set()
         self._has_warned = False
         # `build_table` records here which covariates are failure modes, so that it treats all the blocks alike.
@@ -165,11 +168,11 @@ class Reader:
         # The columns of a data frame are the user's own memory, which may change later.
         must_copy = isinstance(part, Frame)
         parsed = decoder.decode(blocks)
-        if first_block is not None and is_first_pass and self._questioned_part in (None, part):
-            self._questioned_part = part
+        if first_block is not None and is_first_pass and self._is_questioned(part):
             read_again = functools.partial(self._raw_blocks, part, ROWS_JUDGED)
             parsed = RoleCheck(self._request, part, first_block.header, read_again).watching(parsed)
         for units in laid_out(parsed, self._request):
+            self.censored_was_on_test |= units.censored_was_on_test
             table, dropped = valid_rows(units, self._request, state.roles, must_copy, self._are_modes)
             part.check_unchanged()
             if table.n_rows:
@@ -179,6 +182,10 @@ class Reader:
                 self._stand_in_check.observe(table)
                 self._label_check.observe(table)
             yield table, dropped.plus(self._malformed_tally(decoder.take_malformed_count()))
+
+    def _is_questioned(self, part: Part) -> bool:
+        """Tell whether this is the first part to be read of the source, or of the running units."""
+        return self._questioned_parts.setdefault(lists_running_units(part), part) == part
 
     def _state_for(self, part: Part, first_block: Block) -> RequestState:
         """Settle how a part says which of its units failed."""

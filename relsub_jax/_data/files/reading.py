@@ -40,9 +40,14 @@ _ROLE_NAMES_IN_LAYOUT = {
 _VALUES_SHOWN = 3
 
 
-def describe_reading(request: Request) -> str:
-    """Say in one line how a request reads its table."""
+def describe_reading(request: Request, censored_was_on_test: bool = False) -> str:
+    """Say in one line how a request reads its table.
+
+    `censored_was_on_test` says that the reader found the units on test in the column given as `censored`.
+    """
     role_names = _ROLE_NAMES | _ROLE_NAMES_IN_LAYOUT.get(request.layout or "", {})
+    if censored_was_on_test:
+        role_names["censored"] = role_names["count"]
     clauses = [f"{_column(name)} as {role_names.get(role, role)}" for role, name in request.roles.items()]
     if request.entry_date is not None:
         clauses.append(f"observed from {request.entry_date}")

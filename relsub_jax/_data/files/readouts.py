@@ -255,14 +255,14 @@ def removed_from_units_on_test(rows: ParsedRows, tests: np.ndarray, name: str) -
     return entering.removed if is_entering else left.removed
 
 
-def checked_removals(rows: ParsedRows, tests: np.ndarray, name: str, may_repair: bool) -> np.ndarray:
-    """Return the role "censored", the column `name`, after checking that it counts removals and not units on test.
+def with_checked_removals(rows: ParsedRows, tests: np.ndarray, name: str, may_repair: bool) -> ParsedRows:
+    """Check that the role "censored", the column `name`, counts removals and not units on test.
 
-    If it plainly counts units on test and `may_repair`, the removals that follow from it are returned instead.
+    If it plainly counts units on test and `may_repair`, the rows are returned with the removals that follow from it.
     """
     possible = [reading for reading in _readings(rows, tests, "censored") if reading.is_possible]
     if not possible:
-        return rows.roles["censored"]
+        return rows
     best = max(possible, key=lambda reading: reading.n_matches)
     is_the_only_proved = sum(reading.n_matches == best.n_matches for reading in possible) == 1
     if may_repair and best.is_proved and is_the_only_proved:
@@ -272,7 +272,7 @@ def checked_removals(rows: ParsedRows, tests: np.ndarray, name: str, may_repair:
             "censored=.",
             DataWarning,
         )
-        return best.removed
+        return rows._replace(roles=rows.roles | {"censored": best.removed}, censored_was_on_test=True)
 
     n_steps = best.n_matches + best.n_removals
     is_named_so = words.names_units_entering(name) or words.names_units_left(name)
@@ -284,4 +284,4 @@ def checked_removals(rows: ParsedRows, tests: np.ndarray, name: str, may_repair:
             "censored=.",
             DataWarning,
         )
-    return rows.roles["censored"]
+    return rows

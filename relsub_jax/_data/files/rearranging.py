@@ -85,11 +85,10 @@ def _with_removals(rows: ParsedRows, tests: np.ndarray, request: Request, may_re
     """Make the role "censored" count the units removed at each row, where the table gives the units on test."""
     if request.count is not None:
         removed = readouts.removed_from_units_on_test(rows, tests, request.count)
-    elif request.censored is not None:
-        removed = readouts.checked_removals(rows, tests, request.censored, may_repair)
-    else:
-        return rows
-    return rows._replace(roles=rows.roles | {"censored": removed})
+        return rows._replace(roles=rows.roles | {"censored": removed})
+    if request.censored is not None:
+        return readouts.with_checked_removals(rows, tests, request.censored, may_repair)
+    return rows
 
 
 _TO_UNITS = {"columns": _from_columns, "counts": _from_counts, "readouts": _from_readouts, "nevada": chart_to_units}
