@@ -1,5 +1,6 @@
 """A fleet: the units that are still running, and the sums of their risks under a fit, for a forecast."""
 
+import copy
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, TypeVar
@@ -15,7 +16,8 @@ from relsub_jax._model.rows import AnyRows
 from relsub_jax._model.terms import Term
 from relsub_jax._results.single_fit import Fit
 from relsub_jax._results.system_fit import SystemFit
-from relsub_jax._runtime.arrays import Array, stacked
+from relsub_jax._results.threshold_slices import Slice, ThresholdRidge, cut_each
+from relsub_jax._runtime.arrays import Array, block_diagonal, stacked
 from relsub_jax._runtime.errors import DataError, FitWarning, warn
 from relsub_jax._sources.source import Source
 from relsub_jax._sources.weighted_rows import weighted_rows
@@ -57,9 +59,51 @@ class Fleet:
             FittedMode(model, theta, fit._covariance, tuple(_held_code(term, held) for term in predictor.terms))
             for fit, (model, theta, predictor) in zip(fits, laws, strict=True)
         )
+        self._ridges = [fit._ridge for fit in fits]
         own = Predictor(tuple(term for term in terms if not _is_held(term, held)))
         error_of = functools.partial(self._error_of_digest, has_rows=source.has_rows)
         self._rows = weighted_rows(source, own, error_of, at_present_ages=True, is_costly=self._has_costly_rows).rows
+
+    @property
+    def has_threshold(self) -> bool:
+        """Whether any mode has a threshold that is uncertain."""
+        return any(ridge is not None for ridge in self._ridges)
+
+    @property
+    def has_moving_threshold(self) -> bool:
+        """Whether any mode gives each unit a threshold of its own."""
+        return any(mode.model.form.has_moving_threshold for mode in self._modes)
+
+    def slices(self, z: float, dispersion: float) -> list[tuple["Fleet", float]]:
+        """Give the fleet under each slice of the confidence region, with the standard errors that are left in it.
+
+        The region reaches `z` standard errors, when the covariance is multiplied by `dispersion`.
+        """
+
+        def cut(ridge: ThresholdRidge, radius: float, steps: int) -> list[tuple[Slice, float]]:
+            dispersed = ThresholdRidge(ridge.law, dispersion * ridge.covariance, ridge.limits)
+            return [(piece, piece.z) for piece in dispersed.slices(radius, steps)]
+
+        wholes = [Slice(np.asarray(mode.theta), np.eye(len(mode.theta)), z) for mode in self._modes]
+        cutters = [None if ridge is None else functools.partial(cut, ridge) for ridge in self._ridges]
+        return [(self._within(pieces), z_left) for pieces, z_left in cut_each(wholes, cutters, z)]
+
+    def with_horizons(self, horizons: list[float]) -> "Fleet":
+        """Give the same fleet with other horizons."""
+        fleet = copy.copy(self)
+        fleet.horizons = horizons
+        return fleet
+
+    def _within(self, pieces: Sequence[Slice]) -> "Fleet":
+        """Give the same fleet, with each mode's estimate and covariance replaced by those of a slice."""
+        fleet = copy.copy(self)
+        jacobian = block_diagonal([piece.jacobian for piece in pieces])
+        fleet.covariance = jacobian @ self.covariance @ jacobian.T
+        fleet._modes = tuple(
+            mode._replace(theta=piece.theta, covariance=piece.jacobian @ mode.covariance @ piece.jacobian.T)
+            for mode, piece in zip(self._modes, pieces, strict=True)
+        )
+        return fleet
 
     def at_estimate(self) -> SlopedRisks:
         """Sum the risks within each horizon, in one pass."""

@@ -12,8 +12,12 @@ The count is uncertain for up to three reasons.
    all hazards are multiplied by one random factor.
 
 The bounds are quantiles of the resulting mixture of binomials.
+
+An uncertain threshold is not like the other parameters, since it decides whether a unit can fail at all. The interval
+is then the widest of those in the slices of `threshold_slices.py`, each at the level that is left for it.
 """
 
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +25,7 @@ import numpy as np
 from relsub_jax._analysis.fleet import Fleet, Move
 from relsub_jax._engine.risks import Risks, SlopedRisks
 from relsub_jax._results.misfit import Misfit
+from relsub_jax._results.predictions import critical_z
 from relsub_jax._runtime.arrays import Array
 
 _NODES = np.array([-4, -2.8, -2, -1, 0, 1, 2, 2.8, 4])
@@ -43,6 +48,8 @@ _TINY = 1e-300
 """This stands in for 0 where a number must be positive."""
 _TRIALS_ROUNDING = 1e-9
 """A number of trials may be too large by rounding, by up to this fraction of the fleet."""
+_MOST_DOUBLINGS = 40
+"""A horizon is doubled at most this many times in the search for one within which some unit can fail."""
 
 
 class _Line(NamedTuple):
@@ -67,9 +74,44 @@ class _BinomialMixture(NamedTuple):
 def expected_with_bounds(fleet: Fleet, level: float, misfit: Misfit) -> np.ndarray:
     """Give the expected failures, their lower bounds and their upper bounds, as rows with a column for each horizon.
 
-    The bounds are 0 where no failure is expected. Elsewhere they are NaN if the covariance is not finite, or if the
+    The bounds are 0 where no failure is possible. Elsewhere they are NaN if the covariance is not finite, or if the
     parameters do not move the count.
     """
+    if not (fleet.has_threshold and np.isfinite(fleet.covariance).all()):
+        return _along_lines(fleet, level, misfit)
+
+    expected = fleet.at_estimate().risks.expected
+    lower = upper = np.full(len(expected), np.nan)
+    for part, z in fleet.slices(critical_z(level), min(misfit.dispersion, _LARGEST_DISPERSION)):
+        # Chance and the other parameters share the standard errors that the threshold leaves.
+        level_left = 2 * NormalDist().cdf(z) - 1
+        own_expected, own_lower, own_upper = _along_lines(part, level_left, misfit)
+        if fleet.has_moving_threshold:
+            for horizon in np.flatnonzero(own_expected == 0):
+                own_upper[horizon] = _count_if_lives_are_shorter(part, fleet.horizons[horizon], z, misfit)
+        lower = np.fmin(lower, own_lower)
+        upper = np.fmax(upper, own_upper)
+    return np.stack([expected, lower, upper])
+
+
+def _count_if_lives_are_shorter(fleet: Fleet, horizon: float, z: float, misfit: Misfit) -> float:
+    """Give the count at `z` standard errors towards failure, for a fleet that is expected to stay below its thresholds.
+
+    Under `AFT` the coefficients move those thresholds too. The count has no gradient to show the way, so the way is
+    taken from a longer horizon.
+    """
+    covariance = fleet.covariance * min(misfit.dispersion, _LARGEST_DISPERSION)
+    for doublings in range(1, _MOST_DOUBLINGS + 1):
+        longer = fleet.with_horizons([horizon * 2.0**doublings])
+        gradient = np.asarray(longer.at_estimate().gradients[0, 1])
+        if gradient.any():
+            sums = fleet.after([Move(_step(covariance, gradient, z), horizon)])
+            return float(np.round(sums.expected[0]))
+    return 0.0
+
+
+def _along_lines(fleet: Fleet, level: float, misfit: Misfit) -> np.ndarray:
+    """Give the result of `expected_with_bounds` for parameters whose error is normal."""
     # As in quasi-likelihood, the covariance of the parameters is multiplied by the dispersion.
     covariance = fleet.covariance * min(misfit.dispersion, _LARGEST_DISPERSION)
     at_estimate = fleet.at_estimate()
@@ -131,7 +173,9 @@ def _step(covariance: np.ndarray, gradient: np.ndarray, z: float) -> np.ndarray:
     """
     # The gradient's length cancels. Scaling it keeps g' V g from underflowing when the risks are tiny.
     gradient = gradient / np.abs(gradient).max()
-    return z * covariance @ gradient / np.sqrt(gradient @ covariance @ gradient)
+    variance = gradient @ covariance @ gradient
+    # With the threshold held, there may be no uncertainty left.
+    return z * covariance @ gradient / np.sqrt(variance) if variance > 0 else np.zeros(len(gradient))
 
 
 def _interval(n_units: float, nodes: np.ndarray, sums: Risks, level: float, allowance: float) -> tuple[float, float]:

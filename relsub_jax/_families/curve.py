@@ -144,6 +144,10 @@ class Curve(abc.ABC):
         """Give the laws for some elements of a result with this array shape."""
         return self
 
+    def log_threshold(self) -> Sloped:
+        """Give the logarithm of the age before which no unit fails. For most families that age is 0."""
+        return Sloped(np.array(-np.inf), np.zeros(self.n_slopes))
+
     def in_blocks(self, function: Callable[..., Sequence[Any]], *arguments: np.ndarray) -> Sequence[Any]:
         """Work out a function's elementwise results a few thousand at a time, to limit the memory in use.
 
@@ -231,6 +235,11 @@ class Curve(abc.ABC):
         value = np.where(is_zero, -np.inf, value)
         # The cumulative hazard at the quantile is fixed, so gradient(H) + slope * gradient(log_t) = 0.
         gradient = -point.cumulative.gradient / point.slope[..., None]
+        # The earliest lives end at the threshold, where that slope is 0.
+        threshold = self.log_threshold()
+        is_at_threshold = value < threshold.value + _LOG_ROUNDING
+        value = np.where(is_at_threshold, threshold.value, value)
+        gradient = np.where(is_at_threshold[..., None], threshold.gradient, gradient)
         return Sloped(value, np.where(np.isfinite(value)[..., None], gradient, 0.0))
 
     def quantile(self, p: np.ndarray) -> np.ndarray:
@@ -320,3 +329,9 @@ class FamilyCurve(Curve):
 
     def moved(self, change: np.ndarray) -> "FamilyCurve":
         return replace(self, working=self.working + change)
+
+    def log_threshold(self) -> Sloped:
+        if self.family.traits.threshold is None:
+            return super().log_threshold()
+        position = self.family.position(self.family.traits.threshold)
+        return Sloped(np.asarray(self.working[position]), np.eye(self.n_slopes)[position])

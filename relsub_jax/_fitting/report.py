@@ -16,6 +16,7 @@ from relsub_jax._estimators.result import Result
 from relsub_jax._fitting.cautions import cautions
 from relsub_jax._fitting.diagnosis import degeneracy, refusal
 from relsub_jax._fitting.estimate import Outcome
+from relsub_jax._fitting.threshold_limits import threshold_limits
 from relsub_jax._model.problem import Problem
 from relsub_jax._model.regression import Distribution
 from relsub_jax._model.rows import take
@@ -75,6 +76,7 @@ def report(source: Source, asked: Method, outcome: Outcome) -> Fit:
         _scoring_passes=int(result.passes),
         _subsample=_remembered_rows(outcome),
         _evidence=_misfit(source, outcome, law, sampling),
+        _threshold_limits=threshold_limits(source, problem, result, law) if outcome.is_regular else None,
     )
 
 

@@ -80,6 +80,13 @@ class RegressionCurve(Curve):
         own_change = complex_step_jacobian(own_parameters, here) @ change
         return FamilyCurve(family.base, np.asarray(own_parameters(here) + own_change))
 
+    def log_threshold(self) -> Sloped:
+        """A link that stretches time stretches the baseline's threshold too."""
+        of_baseline = FamilyCurve(self.linked.family, self.working).log_threshold()
+        if not self.linked.link.stretches_time:
+            return Sloped(of_baseline.value, np.append(of_baseline.gradient, 0.0))
+        return Sloped(of_baseline.value + self.eta, np.append(of_baseline.gradient, 1.0))
+
     def log_mean(self, given: np.ndarray) -> Sloped:
         """Where the covariates only stretch time, one integral gives the mean life of all new units."""
         lives_are_multiples = self.linked.link.stretches_time and self.level is None and not given.any()

@@ -19,14 +19,29 @@ from relsub_jax._families.ages_and_fractions import as_ages, as_probabilities
 from relsub_jax._model.combinations import Feature, refuse_clashes
 from relsub_jax._model.regression import Covariates, Distribution, LawAsModel, at_law, codes_at
 from relsub_jax._model.regression_curve import model_curve
+from relsub_jax._model.threshold_curve import threshold_curve
 from relsub_jax._results.fitted_likelihood import FittedLikelihood
 from relsub_jax._results.likelihood_bounds import Ends, LikelihoodBounds
 from relsub_jax._results.misfit import UNKNOWN, DeferredMisfit, Misfit
-from relsub_jax._results.predictions import AbstractPredictions, Estimate, UncertainLaw, as_estimate, critical_z
+from relsub_jax._results.predictions import (
+    AbstractPredictions,
+    Estimate,
+    UncertainLaw,
+    as_estimate,
+    critical_z,
+    over_region,
+)
+from relsub_jax._results.regions import FitRegion
+from relsub_jax._results.threshold_slices import ThresholdLimits, ThresholdRidge
 from relsub_jax._runtime.errors import DataError, FitError
 from relsub_jax._sources.opening import Data, open_source
 from relsub_jax._sources.source import Source
 from relsub_jax._sources.subsets import of_mode
+
+_AT_THE_THRESHOLD = 1e-6
+"""A quantile within this fraction of the threshold is given the threshold's likelihood bounds."""
+_WIDENINGS = 1.1 ** np.arange(20)
+"""A region is widened by these factors in turn, until its thresholds reach as low as the likelihood's do."""
 
 
 class Maximum(NamedTuple):
@@ -81,6 +96,8 @@ class AbstractFit(AbstractPredictions):
     """For the fit of one failure mode, this holds the covariate that names the modes and this mode's label."""
     _reading: str | None = None
     """For data from files, a line that says which column had which role."""
+    _threshold_limits: ThresholdLimits | None = None
+    """For a regular fit with an uncertain threshold, these are the first failures, which it must stay below."""
 
     @property
     def params(self) -> dict[str, float]:
@@ -112,11 +129,15 @@ class AbstractFit(AbstractPredictions):
 
         They are Wald intervals for the logarithm or logit, unless the fitted data are given. As `profile`, they give
         likelihood-ratio intervals. As `small_sample`, they give intervals that hold even with a few failures.
+        A threshold's interval lies between 0 and the first failure.
         """
         z = critical_z(level)
         working = self._working
         bounds = self._likelihood_bounds(level, profile, small_sample)
-        if bounds is None:
+        ridge = self._ridge
+        if bounds is None and ridge is not None:
+            lower, upper = (self._natural(end) for end in ridge.working_bounds(z))
+        elif bounds is None:
             half_width = z * np.sqrt(np.diag(self._covariance))
             lower = self._natural(working - half_width)
             upper = self._natural(working + half_width)
@@ -150,7 +171,11 @@ class AbstractFit(AbstractPredictions):
         lower_is_unknown = np.isinf(value) & np.isfinite(wald.lower)
         ends = np.array([np.where(lower_is_unknown, np.nan, value), value])
         needs_bounds = (value > 0) & (value < np.inf)
-        self._fill_bounds(ends, needs_bounds, bounds.of_quantile, covariates, as_probabilities(p), value)
+        p = as_probabilities(p)
+        if self._ridge is not None:
+            threshold = super().quantile(0.0, covariates=covariates).value
+            p = np.where(value < threshold * (1 + _AT_THE_THRESHOLD), 0.0, p)
+        self._fill_bounds(ends, needs_bounds, bounds.of_quantile, covariates, p, value)
         return as_estimate(wald.value, ends[0], ends[1])
 
     def survival(
@@ -177,6 +202,13 @@ class AbstractFit(AbstractPredictions):
         with np.errstate(divide="ignore"):
             cumulative_ends = -np.log([wald.value, wald.value])
         needs_bounds = np.broadcast_to((t > given) & (t < np.inf), cumulative_ends.shape[1:])
+        if self._ridge is not None:
+            # If the threshold may lie beyond the age, the logarithm of H may be minus infinity, and has no profile.
+            earliest, latest = self._threshold_bounds(bounds, covariates)
+            may_be_below = needs_bounds & (t <= latest)
+            most = self._most_cumulative(given, t, covariates, bounds.z, may_be_below & (t > earliest))
+            cumulative_ends = np.where(may_be_below, [np.zeros_like(most), most], cumulative_ends)
+            needs_bounds = needs_bounds & ~may_be_below
         self._fill_bounds(cumulative_ends, needs_bounds, bounds.of_cumulative, covariates, given, t)
         return as_estimate(wald.value, np.exp(-cumulative_ends[1]), np.exp(-cumulative_ends[0]))
 
@@ -190,17 +222,22 @@ class AbstractFit(AbstractPredictions):
         p = as_probabilities(p)
         use_law = self._law_at(use)
         stress_law = self._law_at(stress)
-        use_life = use_law.curve.log_quantile(p)
-        stress_life = stress_law.curve.log_quantile(p)
-        with np.errstate(all="ignore"):
-            # Both lives depend on the same estimates, so the delta method is applied to the difference of their logs.
-            gradient = use_law.chain(use_life.gradient) - stress_law.chain(stress_life.gradient)
-            variance = np.sum((gradient @ self._covariance) * gradient, axis=-1)
-            half_width = critical_z(level) * np.sqrt(np.abs(variance))
-            log_ratio = use_life.value - stress_life.value
-            # A factor whose error is unknown, as in a fit that is not regular, is itself reported as NaN.
-            log_factor = np.where(np.isfinite(half_width), log_ratio, np.nan)
-            return as_estimate(np.exp(log_factor), np.exp(log_ratio - half_width), np.exp(log_ratio + half_width))
+        z = critical_z(level)
+        wald = _ratio_of_lives(use_law, stress_law, p, z)
+        ridge = self._ridge
+        if ridge is None:
+            return wald
+
+        model, _, predictor = self._as_model
+        lower = upper = np.asarray(wald.value)
+        for piece in ridge.slices(z):
+            covariance = piece.jacobian @ self._covariance @ piece.jacobian.T
+            use_law = UncertainLaw(*threshold_curve(model, piece.theta, codes_at(predictor, use)), covariance)
+            stress_law = UncertainLaw(*threshold_curve(model, piece.theta, codes_at(predictor, stress)), covariance)
+            own = _ratio_of_lives(use_law, stress_law, p, piece.z)
+            lower = np.fmin(lower, own.lower)
+            upper = np.fmax(upper, own.upper)
+        return as_estimate(wald.value, lower, upper)
 
     @property
     def _misfit(self) -> Misfit | None:
@@ -241,6 +278,13 @@ class AbstractFit(AbstractPredictions):
         """The fitted law as the kernels take it, with the estimated parameters free."""
         return at_law(self.distribution, self._names)
 
+    @property
+    def _ridge(self) -> ThresholdRidge | None:
+        """The way in which the other parameters follow the threshold, or None if no threshold is uncertain."""
+        if self._threshold_limits is None or not np.isfinite(self._covariance).all():
+            return None
+        return ThresholdRidge(self._as_model, self._covariance, self._threshold_limits)
+
     def _natural(self, working: np.ndarray) -> dict[str, float]:
         """Turn working values of the estimated parameters into their natural values, by name."""
         estimates = zip(self._names, self._kinds, working, strict=True)
@@ -253,12 +297,14 @@ class AbstractFit(AbstractPredictions):
 
     def _law_at(self, covariates: Covariates | None) -> UncertainLaw:
         """Give the fitted law of units with these covariates."""
-        model, theta, predictor = self._as_model
-        if covariates is not None and not predictor.terms:
+        law = self._as_model
+        if covariates is not None and not law.predictor.terms:
             family = type(self.distribution).__name__
             raise DataError(f"This fit has no covariates. Leave them out, or fit AFT({family}()).")
-        curve, jacobian = model_curve(model, theta, codes_at(predictor, covariates))
-        return UncertainLaw(curve, jacobian, self._covariance)
+        codes = codes_at(law.predictor, covariates)
+        curve, jacobian = model_curve(law.model, law.theta, codes)
+        covariance = self._covariance
+        return UncertainLaw(curve, jacobian, covariance, FitRegion(law, covariance, codes, self._ridge))
 
     def _fitted_source(self, data: Data, argument: str) -> Source:
         """Open the data that a user gave as `argument`, and refuse them unless their counts match the fit's."""
@@ -298,6 +344,33 @@ class AbstractFit(AbstractPredictions):
         likelihood = FittedLikelihood(source, self.distribution, list(self._names), slack)
         return LikelihoodBounds(likelihood, level, for_few=profile is None)
 
+    def _threshold_bounds(self, bounds: LikelihoodBounds, covariates: Covariates | None) -> np.ndarray:
+        """Give the likelihood's lower and upper bounds on the threshold of each unit, along a first axis."""
+        threshold = np.asarray(super().quantile(0.0, covariates=covariates).value)
+        ends = np.array([threshold, threshold])
+        self._fill_bounds(ends, np.asarray(threshold > 0), bounds.of_quantile, covariates, np.zeros(()), threshold)
+        return ends
+
+    def _most_cumulative(
+        self, given: np.ndarray, t: np.ndarray, covariates: Covariates | None, z: float, may_fail: np.ndarray
+    ) -> np.ndarray:
+        """Bound the cumulative hazard between two ages from above, by the slices of the threshold at the radius `z`.
+
+        The bound is above 0 just where `may_fail` says that the likelihood allows a failure.
+        """
+        law = self._law_at(covariates)
+
+        def cumulative(own: UncertainLaw, own_z: float) -> Estimate:
+            return own.interval(own.curve.log_rise(given, t), own_z)
+
+        most = np.zeros(may_fail.shape)
+        for factor in _WIDENINGS:
+            is_missing = may_fail & (most == 0)
+            if not is_missing.any():
+                break
+            most = np.where(is_missing, over_region(cumulative, law, z * factor).upper, most)
+        return most
+
     @np.errstate(over="ignore")
     def _fill_bounds(
         self,
@@ -321,3 +394,16 @@ class AbstractFit(AbstractPredictions):
             own_codes = tuple(element(code, index) for code in codes)
             own_arguments = [element(argument, index) for argument in arguments]
             ends[(slice(None), *index)] = np.exp(log_bounds(own_codes, *own_arguments))
+
+
+@np.errstate(all="ignore")
+def _ratio_of_lives(use_law: UncertainLaw, stress_law: UncertainLaw, p: np.ndarray, z: float) -> Estimate:
+    """Give the ratio of two quantiles under one fit, with its Wald bounds."""
+    use_life = use_law.curve.log_quantile(p)
+    stress_life = stress_law.curve.log_quantile(p)
+    # Both lives depend on the same estimates, so the delta method is applied to the difference of their logs.
+    gradient = use_law.chain(use_life.gradient) - stress_law.chain(stress_life.gradient)
+    variance = np.sum((gradient @ use_law.covariance) * gradient, axis=-1)
+    half_width = z * np.sqrt(np.abs(variance))
+    log_ratio = use_life.value - stress_life.value
+    return as_estimate(np.exp(log_ratio), np.exp(log_ratio - half_width), np.exp(log_ratio + half_width))

@@ -18,6 +18,7 @@ import numpy as np
 
 from relsub_jax._families.curve import Curve, Sloped
 from relsub_jax._model.regression_curve import model_curve
+from relsub_jax._model.threshold_curve import threshold_curve
 from relsub_jax._results import small_sample
 from relsub_jax._results.adjusted_profile import AdjustedProfile
 from relsub_jax._results.fitted_likelihood import FittedLikelihood
@@ -91,6 +92,11 @@ class LikelihoodBounds:
         log_rise = functools.partial(self._predict, codes, lambda curve: curve.log_rise(first, last))
         return self._profiled(log_rise, shape_level)
 
+    @property
+    def z(self) -> float:
+        """The root of the deviance at which a plain profile is cut, for a quantity that may concern any level."""
+        return self._widened_z(None) if self._for_few else self._z
+
     def _shape_level(self, codes: Codes) -> int | None:
         """Give a unit's level of `shape_by`, or None if all units have one shape."""
         level = self._model.shape_level(codes)
@@ -137,6 +143,8 @@ class LikelihoodBounds:
 
     def _predict(self, codes: Codes, prediction: Callable[[Curve], Sloped], theta: Array) -> tuple[float, np.ndarray]:
         """Give a prediction for one unit at a point of the parameters, and its gradient there."""
-        curve, jacobian = model_curve(self._model, theta, codes)
+        # A search for a quantile is slow near a threshold, where this other curve has a formula.
+        curve_at = model_curve if self._model.form.traits.threshold is None else threshold_curve
+        curve, jacobian = curve_at(self._model, np.asarray(theta), codes)
         value, gradient = prediction(curve)
         return float(value), jacobian.chain(gradient)

@@ -23,6 +23,7 @@ from relsub_jax._results.misfit import DeferredMisfit, Misfit
 from relsub_jax._results.single_fit import Fit
 from relsub_jax._results.storage import FORMAT, VERSION
 from relsub_jax._results.system_fit import CrossCovariance, SystemFit
+from relsub_jax._results.threshold_slices import ThresholdLimits
 from relsub_jax._runtime.errors import DataError
 
 
@@ -127,6 +128,7 @@ def _build_fit(content: dict[str, Any], own_family: AbstractDistribution | None)
         _design_effect=design_effect and float(design_effect),
         _evidence=DeferredMisfit(_build_misfit(content.get("misfit"))),
         _subsample=_build_subsample(subsample),
+        _threshold_limits=_build_threshold_limits(content.get("threshold_limits"), len(names)),
     )
 
     # The covariances are in the order of `names`, which must be the law's own order.
@@ -164,6 +166,17 @@ def _build_subsample(saved: dict[str, Any] | None) -> RememberedRows | None:
         failed=np.array(saved["failed"], bool),
         weight=np.array(saved["weight"], float),
     )
+
+
+def _build_threshold_limits(saved: dict[str, Any] | None, n_free: int) -> ThresholdLimits | None:
+    """Build the limits of a threshold, if they were saved."""
+    if not saved:
+        return None
+    rooms = np.array(saved["rooms"], float).ravel()
+    if not (len(rooms) and (rooms > 0).all()):
+        raise ValueError("the threshold is not below the first failure")
+    gradients = np.array(saved["gradients"], float).reshape(len(rooms), n_free)
+    return ThresholdLimits(rooms, gradients, float(saved["typical_room"]))
 
 
 def _build_law(saved: dict[str, Any], own_family: AbstractDistribution | None) -> Distribution:

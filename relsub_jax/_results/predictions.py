@@ -1,15 +1,16 @@
 """Predictions from a fitted law, with Wald confidence bounds. `Fit` and `SystemFit` both inherit them.
 
 Each interval is formed on a scale that has no limits and is then mapped back, so that it stays in range. That scale is
-the logarithm for an age or a failure rate, and the log cumulative hazard for a probability.
+the logarithm for an age or a failure rate, and the log cumulative hazard for a probability. Where the law of
+the estimate says too little about the others in the confidence region, the bounds come from a `Region`.
 """
 
 import abc
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from statistics import NormalDist
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,6 +19,7 @@ from relsub_jax._families.ages_and_fractions import as_ages, as_probabilities, f
 from relsub_jax._families.curve import Curve, Index, Sloped
 from relsub_jax._model.regression import Covariates
 from relsub_jax._model.regression_curve import CurveJacobian
+from relsub_jax._model.threshold_curve import UnitJacobian
 from relsub_jax._runtime.errors import DataError
 
 
@@ -46,14 +48,48 @@ def critical_z(level: float) -> float:
     return NormalDist().inv_cdf((1 + level) / 2)
 
 
+class Piece(NamedTuple):
+    """A part of a confidence region: the laws within `z` standard errors of one whose threshold is known."""
+
+    law: "UncertainLaw"
+    z: float
+
+
+class Region(Protocol):
+    """The laws that a fit's confidence region allows for some units. `regions.py` has the implementations."""
+
+    @property
+    def has_threshold(self) -> bool:
+        """Whether the laws differ in their threshold."""
+
+    @property
+    def has_uncertain_tail(self) -> bool:
+        """Whether they may differ in how many units never fail."""
+
+    def element(self, shape: tuple[int, ...], index: Index) -> "Region":
+        """Give the region for some elements of a result of this shape."""
+
+    def pieces(self, z: float, steps: int = ...) -> Iterator[Piece]:
+        """Cut the region within `z` standard errors by its threshold, with `steps` cuts on each side."""
+
+    def extremes(self, z: float) -> Iterator["UncertainLaw"]:
+        """Give the likeliest law at each end of the interval of each parameter that shapes the law."""
+
+
 @dataclass(frozen=True)
 class UncertainLaw:
     """A fitted law at some covariates, with the covariance of its free working parameters."""
 
     curve: Curve
-    jacobian: CurveJacobian
+    jacobian: CurveJacobian | UnitJacobian
     """This holds the derivatives of the curve's own parameters by the free ones."""
     covariance: np.ndarray
+    region: Region | None = None
+
+    @property
+    def has_threshold(self) -> bool:
+        """Whether the law has a threshold that is uncertain."""
+        return self.region is not None and self.region.has_threshold
 
     def chain(self, gradient: np.ndarray) -> np.ndarray:
         """Turn a gradient of the curve into the gradient by the free parameters."""
@@ -71,20 +107,23 @@ class UncertainLaw:
 
     def element(self, shape: tuple[int, ...], index: Index) -> "UncertainLaw":
         """Give the law for some elements of a result of this shape."""
-        return UncertainLaw(self.curve.element(shape, index), self.jacobian.element(shape, index), self.covariance)
+        curve = self.curve.element(shape, index)
+        jacobian = self.jacobian.element(shape, index)
+        region = None if self.region is None else self.region.element(shape, index)
+        return UncertainLaw(curve, jacobian, self.covariance, region)
 
     @np.errstate(all="ignore")
-    def interval(self, logarithm: Sloped, level: float) -> Estimate:
+    def interval(self, logarithm: Sloped, z: float) -> Estimate:
         """Give a positive quantity and its Wald bounds, ``exp(logarithm -+ z * error)``."""
         value, gradient = logarithm
         # A quantity of 0 or infinity has no usable gradient, and its bounds equal it.
         gradient = np.where(np.isfinite(value)[..., None], gradient, 0.0)
-        half_width = critical_z(level) * self.error(gradient)
+        half_width = z * self.error(gradient)
         return as_estimate(np.exp(value), np.exp(value - half_width), np.exp(value + half_width))
 
     @np.errstate(all="ignore")
     def open_interval(
-        self, logarithm: Callable[[Curve, np.ndarray], Sloped], argument: np.ndarray, margin: Sloped, level: float
+        self, logarithm: Callable[[Curve, np.ndarray], Sloped], argument: np.ndarray, margin: Sloped, z: float
     ) -> Estimate:
         """Give the bounds of `interval` for a quantity that may be infinite.
 
@@ -93,10 +132,9 @@ class UncertainLaw:
         Wald interval includes 0, the data allow both cases. A finite estimate then has no upper bound, and an
         infinite estimate has a finite lower bound.
         """
-        wald = self.interval(logarithm(self.curve, argument), level)
+        wald = self.interval(logarithm(self.curve, argument), z)
         value, lower, upper = (np.array(part) for part in wald)
         shape = value.shape
-        z = critical_z(level)
         margin_gradient = np.broadcast_to(margin.gradient, (*shape, margin.gradient.shape[-1]))
         margin_error = self.error(margin_gradient)
 
@@ -134,38 +172,38 @@ class AbstractPredictions(abc.ABC):
         if not np.isfinite(t).all():
             raise DataError("`t` is infinite. Give the age that the unit has reached.")
 
-        def mean_of(law: UncertainLaw, t: np.ndarray) -> Estimate:
-            return law.open_interval(Curve.log_mean, t, law.curve.mean_margin(), level)
+        def mean_of(law: UncertainLaw, z: float, t: np.ndarray) -> Estimate:
+            return law.open_interval(Curve.log_mean, t, law.curve.mean_margin(), z)
 
-        return self._predict(mean_of, covariates, t)
+        return self._predict(mean_of, level, covariates, t)
 
     def quantile(self, p: ArrayLike, *, level: float = 0.95, covariates: Covariates | None = None) -> Estimate:
         """Estimate the age by which the fraction `p` has failed: 0.1 gives the B10 life."""
 
-        def quantile_of(law: UncertainLaw, p: np.ndarray) -> Estimate:
-            return law.open_interval(Curve.log_quantile, p, law.curve.quantile_margin(p), level)
+        def quantile_of(law: UncertainLaw, z: float, p: np.ndarray) -> Estimate:
+            return law.open_interval(Curve.log_quantile, p, law.curve.quantile_margin(p), z)
 
-        return self._predict(quantile_of, covariates, as_probabilities(p))
+        return self._predict(quantile_of, level, covariates, as_probabilities(p))
 
     def survival(
         self, t: ArrayLike, given: ArrayLike = 0, *, level: float = 0.95, covariates: Covariates | None = None
     ) -> Estimate:
         """Estimate the probability of surviving to age `t`, for a unit that is running at age `given`."""
 
-        def survival_of(law: UncertainLaw, given: np.ndarray, t: np.ndarray) -> Estimate:
+        def survival_of(law: UncertainLaw, z: float, given: np.ndarray, t: np.ndarray) -> Estimate:
             # Survival is exp(-H) for the cumulative hazard H between the two ages, so the bounds change places.
-            cumulative = law.interval(law.curve.log_rise(given, t), level)
+            cumulative = law.interval(law.curve.log_rise(given, t), z)
             return as_estimate(np.exp(-cumulative.value), np.exp(-cumulative.upper), np.exp(-cumulative.lower))
 
-        return self._predict(survival_of, covariates, as_ages(given, "given"), as_ages(t, "t"))
+        return self._predict(survival_of, level, covariates, as_ages(given, "given"), as_ages(t, "t"))
 
     def hazard(self, t: ArrayLike, *, level: float = 0.95, covariates: Covariates | None = None) -> Estimate:
         """Estimate the failure rate at age `t`, per unit of time."""
 
-        def hazard_of(law: UncertainLaw, t: np.ndarray) -> Estimate:
-            return law.interval(law.curve.log_hazard(t), level)
+        def hazard_of(law: UncertainLaw, z: float, t: np.ndarray) -> Estimate:
+            return law.interval(law.curve.log_hazard(t), z)
 
-        return self._predict(hazard_of, covariates, as_ages(t, "t"))
+        return self._predict(hazard_of, level, covariates, as_ages(t, "t"))
 
     def afr(
         self, t: ArrayLike = 0, *, year: float, level: float = 0.95, covariates: Covariates | None = None
@@ -175,21 +213,55 @@ class AbstractPredictions(abc.ABC):
         `year` is a year's running in the data's unit, such as 8766 for hours around the clock.
         """
 
-        def afr_of(law: UncertainLaw, t: np.ndarray, span: np.ndarray) -> Estimate:
+        def afr_of(law: UncertainLaw, z: float, t: np.ndarray, span: np.ndarray) -> Estimate:
             # The probability is 1 - exp(-H), for the cumulative hazard H over the year.
-            cumulative = law.interval(law.curve.log_rise(t, t + span), level)
+            cumulative = law.interval(law.curve.log_rise(t, t + span), z)
             return as_estimate(*(-np.expm1(-part) for part in cumulative))
 
-        return self._predict(afr_of, covariates, as_ages(t, "t"), as_ages(year, "year"))
+        return self._predict(afr_of, level, covariates, as_ages(t, "t"), as_ages(year, "year"))
 
     def _predict(
-        self, function: Callable[..., Estimate], covariates: Covariates | None, *arguments: np.ndarray
+        self, function: Callable[..., Estimate], level: float, covariates: Covariates | None, *arguments: np.ndarray
     ) -> Estimate:
-        """Evaluate ``function(law, *arguments)`` in blocks. The arguments broadcast against the covariates."""
+        """Evaluate ``function(law, z, *arguments)`` in blocks. The arguments broadcast against the covariates."""
         law = self._law_at(covariates)
+        z = critical_z(level)
 
         def of_block(block: tuple[tuple[int, ...], Index], *own_arguments: np.ndarray) -> Estimate:
             shape, index = block
-            return function(law.element(shape, index), *own_arguments)
+            return over_region(lambda own, own_z: function(own, own_z, *own_arguments), law.element(shape, index), z)
 
         return Estimate(*law.curve.in_blocks(of_block, *arguments))
+
+
+def over_region(predict: Callable[[UncertainLaw, float], Estimate], law: UncertainLaw, z: float) -> Estimate:
+    """Give a prediction with bounds that hold over a law's whole region. `predict` gives Wald bounds at a radius."""
+    wald = predict(law, z)
+    if law.region is None:
+        return wald
+    value, lower, upper = (np.asarray(part) for part in wald)
+
+    if law.has_threshold:
+        lower = upper = value
+        for piece in law.region.pieces(z):
+            own = predict(*piece)
+            lower = np.fmin(lower, own.lower)
+            upper = np.fmax(upper, own.upper)
+        return as_estimate(value, lower, upper)
+
+    # Wald bounds on a logarithm can neither reach 0 or infinity nor leave them. Yet a Weibull's hazard at age 0 is one
+    # or the other as its shape is above or below 1, and a Gompertz has no mean if its growth is at all below 0.
+    is_stuck = (lower == upper) & _is_at_an_end(value)
+    if is_stuck.any() or law.region.has_uncertain_tail:
+        is_stuck |= lower == np.inf
+        for extreme in law.region.extremes(z):
+            other = np.asarray(predict(extreme, 0.0).value)
+            is_missed = (is_stuck | _is_at_an_end(other)) & ~np.isnan(other)
+            lower = np.where(is_missed, np.minimum(lower, other), lower)
+            upper = np.where(is_missed, np.maximum(upper, other), upper)
+    return as_estimate(value, lower, upper)
+
+
+def _is_at_an_end(values: np.ndarray) -> np.ndarray:
+    """Say which values are 0 or infinite."""
+    return (values == 0) | (values == np.inf)

@@ -87,7 +87,7 @@ def described(fit: AbstractFit) -> dict[str, Any]:
     """Describe a fit as the dictionary that is saved."""
     law = _describe_law(fit.distribution)
     misfit = fit._misfit
-    return {
+    content = {
         "format": FORMAT,
         "version": _oldest_version(fit.distribution, law),
         "distribution": law,
@@ -110,6 +110,9 @@ def described(fit: AbstractFit) -> dict[str, Any]:
         "misfit": misfit._asdict() if misfit else None,
         "subsample": fit._subsample._asdict() if fit._subsample else None,
     }
+    if fit._threshold_limits is not None:
+        content["threshold_limits"] = fit._threshold_limits._asdict()
+    return content
 
 
 def save(content: dict[str, Any], path: str | os.PathLike[str]) -> None:

@@ -4,6 +4,7 @@ The modes are independent and in series: a unit fails when the first of them str
 `Series` is the law of such a unit, and `SystemFit` is the result that `fit_modes` gives to users.
 """
 
+import functools
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -17,6 +18,7 @@ from relsub_jax._model.regression import AbstractRegression, Covariates
 from relsub_jax._model.regression_curve import CurveJacobian
 from relsub_jax._results import storage, summary
 from relsub_jax._results.predictions import AbstractPredictions, UncertainLaw
+from relsub_jax._results.regions import SeriesRegion
 from relsub_jax._results.single_fit import Fit
 from relsub_jax._runtime.arrays import block_diagonal
 from relsub_jax._runtime.errors import DataError
@@ -38,6 +40,14 @@ class Series(Curve):
     def n_slopes(self) -> int:
         """The length of a gradient, which is the sum of the modes' own lengths."""
         return sum(part.n_slopes for part in self.parts)
+
+    def log_threshold(self) -> Sloped:
+        """Give the logarithm of the earliest of the modes' thresholds."""
+        thresholds = [part.log_threshold() for part in self.parts]
+        earliest = int(np.argmin([threshold.value for threshold in thresholds]))
+        gradients = [np.zeros(part.n_slopes) for part in self.parts]
+        gradients[earliest] = thresholds[earliest].gradient
+        return Sloped(thresholds[earliest].value, np.concatenate(gradients))
 
     def moved(self, change: np.ndarray) -> "Series":
         """Give the law after each mode has taken its own stretch of a change."""
@@ -229,7 +239,8 @@ class SystemFit(AbstractPredictions):
             # If none does, they are passed on to be refused.
             ignores_covariates = has_regression and not isinstance(fit.distribution, AbstractRegression)
             laws.append(fit._law_at(None if ignores_covariates else covariates))
-        return in_series(laws, self._covariance)
+        combine = functools.partial(in_series, covariance=self._covariance)
+        return replace(combine(laws), region=SeriesRegion(tuple(laws), combine))
 
     def _effects(self, covariates: Covariates | None) -> dict[Any, dict[str, float]]:
         """Give each mode's share of the coming failures and, unless it is the only one, the unit's lives without it."""

@@ -1,0 +1,143 @@
+"""The laws of units that each have their own shape, scale and threshold, in NumPy.
+
+Bounds near a threshold take a prediction at many points of the parameters, and under `AFT` those points differ from
+unit to unit. A `RegressionCurve` has one baseline for all its units, so it cannot hold them.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from relsub_jax._families.curve import FAR, Curve, CurvePoint, Index, Sloped
+from relsub_jax._model.coordinates import Model
+from relsub_jax._runtime.arrays import Array, complex_step_jacobian
+
+
+@dataclass(frozen=True)
+class ThresholdCurve(Curve):
+    """Three-parameter Weibull laws. Their gradients are by each unit's own working parameters."""
+
+    working: Float[np.ndarray, "... 3"]
+    """The last axis has the logarithms of the shape, the scale and the threshold."""
+
+    @np.errstate(all="ignore")
+    def at(self, log_t: np.ndarray) -> CurvePoint:
+        # Past the threshold, H = exp(z) and h = shape * H / (t - threshold), with z = shape * log((t - threshold) /
+        # scale). Before it both are 0.
+        log_shape, log_scale, log_threshold = self.identities
+        shape = np.exp(log_shape)
+        finite_log_t = np.clip(log_t, -FAR, FAR)
+        is_past = finite_log_t > log_threshold
+        log_since = finite_log_t + np.log(-np.expm1(log_threshold - finite_log_t))
+        z = shape * (log_since - log_scale)
+        # This is the derivative of `log_since` by the log threshold.
+        pull = -np.exp(log_threshold - log_since)
+
+        has_risen = is_past & (log_t > -np.inf)
+        cumulative = np.where(has_risen, np.exp(z), 0.0)
+        of_cumulative = cumulative[..., None] * _stacked(z, -shape, shape * pull)
+        log_hazard = np.where(is_past, log_shape + z - log_since, -np.inf)
+        of_log_hazard = _stacked(1 + z, -shape, (shape - 1) * pull)
+        return CurvePoint(
+            Sloped(cumulative, np.where(has_risen[..., None], of_cumulative, 0.0)),
+            Sloped(log_hazard, np.where(is_past[..., None], of_log_hazard, 0.0)),
+            np.exp(log_hazard + finite_log_t),
+        )
+
+    @property
+    def n_slopes(self) -> int:
+        return self.working.shape[-1]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.working.shape[:-1]
+
+    @property
+    def identities(self) -> tuple[np.ndarray, ...]:
+        return tuple(np.moveaxis(self.working, -1, 0))
+
+    def element(self, shape: tuple[int, ...], index: Index) -> "ThresholdCurve":
+        if index is None:
+            return self
+        return ThresholdCurve(np.broadcast_to(self.working, (*shape, self.n_slopes))[index])
+
+    def moved(self, change: np.ndarray) -> "ThresholdCurve":
+        return ThresholdCurve(self.working + change)
+
+    def log_threshold(self) -> Sloped:
+        return Sloped(self.working[..., -1], np.eye(self.n_slopes)[-1])
+
+    @np.errstate(all="ignore")
+    def log_quantile(self, p: np.ndarray) -> Sloped:
+        """Give the logarithm of ``threshold + scale * H ** (1 / shape)``, where ``H = -log(1 - p)``."""
+        log_shape, log_scale, log_threshold = self.identities
+        log_ratio = np.log(-np.log1p(-p)) / np.exp(log_shape)
+        value = np.logaddexp(log_threshold, log_scale + log_ratio)
+        share_past = np.exp(log_scale + log_ratio - value)
+        by_shape = np.where(p > 0, -share_past * log_ratio, 0.0)
+        return Sloped(value, _stacked(by_shape, share_past, 1 - share_past))
+
+    def quantile_margin(self, p: np.ndarray) -> Sloped:
+        """Every unit fails in the end, so only the quantile of 1 is infinite."""
+        return Sloped(np.where(p < 1, np.inf, -np.inf), np.zeros(self.n_slopes))
+
+    def mean_margin(self) -> Sloped:
+        """The mean is always finite."""
+        return Sloped(np.array(np.inf), np.zeros(self.n_slopes))
+
+    @np.errstate(all="ignore")
+    def log_mean(self, given: np.ndarray) -> Sloped:
+        """The mean life of new units needs no integral: it is ``threshold + scale * gamma(1 + 1 / shape)``."""
+        if given.any():
+            return super().log_mean(given)
+        from scipy.special import digamma, gammaln
+
+        log_shape, log_scale, log_threshold, _ = np.broadcast_arrays(*self.identities, given)
+        inverse_shape = np.exp(-log_shape)
+        log_past = log_scale + gammaln(1 + inverse_shape)
+        value = np.logaddexp(log_threshold, log_past)
+        share_past = np.exp(log_past - value)
+        by_shape = -share_past * inverse_shape * digamma(1 + inverse_shape)
+        return Sloped(value, _stacked(by_shape, share_past, 1 - share_past))
+
+
+def _stacked(*derivatives: Array) -> np.ndarray:
+    """Put derivatives, which broadcast together, along a last axis."""
+    return np.stack(np.broadcast_arrays(*derivatives), axis=-1)
+
+
+class UnitJacobian(NamedTuple):
+    """The derivatives of each unit's own parameters by a fit's free ones. It has the methods of a `CurveJacobian`."""
+
+    matrix: Float[np.ndarray, "... 3 p"]
+
+    def chain(self, gradient: np.ndarray) -> np.ndarray:
+        """Turn a curve's gradients into gradients by the free parameters."""
+        return (gradient[..., None, :] @ self.matrix)[..., 0, :]
+
+    def change(self, step: np.ndarray) -> np.ndarray:
+        """Turn a step in the free parameters into the change in each unit's own."""
+        return self.matrix @ step
+
+    def element(self, shape: tuple[int, ...], index: Index) -> "UnitJacobian":
+        """Give the derivatives for some elements of a result of this shape."""
+        if index is None:
+            return self
+        return UnitJacobian(np.broadcast_to(self.matrix, (*shape, *self.matrix.shape[-2:]))[index])
+
+
+def threshold_curve(
+    model: Model, theta: np.ndarray, codes: tuple[np.ndarray, ...]
+) -> tuple[ThresholdCurve, UnitJacobian]:
+    """Give the laws of units with these codes, which all have one shape, and their derivatives by `theta`."""
+    shape = codes[0].shape if codes else ()
+    flat_codes = tuple(np.ravel(own) for own in codes)
+
+    def own_parameters(point: Array) -> np.ndarray:
+        return _stacked(*model.laws(point, flat_codes).absorbed().working).ravel()
+
+    working = own_parameters(theta).reshape(*shape, 3)
+    matrix = complex_step_jacobian(own_parameters, theta).reshape(*shape, 3, len(theta))
+    return ThresholdCurve(working), UnitJacobian(matrix)
