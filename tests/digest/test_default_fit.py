@@ -78,6 +78,7 @@ def assert_near_exact(fit, exact):
 
 @pytest.mark.filterwarnings("ignore::relsub_jax.FitWarning")
 @pytest.mark.parametrize("law", [*LAWS, OwnWeibull(), Gompertz()], ids=repr)
+@pytest.mark.exhaustive
 def test_the_default_is_near_exact_on_awkward_fleets(law):
     on_digest = 0
     for seed, fleet in enumerate(FLEETS):

@@ -46,6 +46,7 @@ each_law = pytest.mark.parametrize("law", LAWS, ids=lambda law: type(law).__name
 
 
 @each_law
+@pytest.mark.exhaustive
 def test_every_method_fits_every_family(law):
     family, truth = type(law), vars(law)
     data = rs.Scenario(law, n=20_000 if family is rs.Gamma else 100_000, censoring_rate=0.9).sample(seed=1)

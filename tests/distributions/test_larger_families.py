@@ -56,6 +56,7 @@ def test_means_and_units_that_never_fail():
     ],
     ids=lambda law: type(law).__name__,
 )
+@pytest.mark.exhaustive
 def test_the_digest_the_rows_and_a_subsample_reach_scipys_maximum(law, tmp_path):
     data, family = rs.Scenario(law, 6000 if isinstance(law, rs.GeneralizedGamma) else 70_000, 0.6).sample(), type(law)
     fit, name = rs.fit(data, family()), {"Gompertz": "GrowingHazard"}.get(family.__name__, family.__name__)

@@ -62,6 +62,7 @@ def test_clean_samples_bring_no_warning():
             rs.fit(rs.Lifetimes(np.minimum(life, end), failed=life < end), rs.Weibull())
 
 
+@pytest.mark.exhaustive
 def test_mixtures_seldom_head_the_table_for_one_mode():
     rng, tables = np.random.default_rng(0), []
     for _ in range(30):

@@ -105,6 +105,7 @@ def test_a_unix_time_covariate_fits_as_its_centred_copy_does(real_data):
     )
 
 
+@pytest.mark.exhaustive
 def test_a_rare_level_is_never_lost():
     data = fleet(300_000, 1.5, 2e-4)
     exact = rs.fit(data, rs.AFT(rs.Weibull()), method=rs.Full())

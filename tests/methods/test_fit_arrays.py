@@ -67,6 +67,7 @@ def test_fit_tries_lbfgs_when_newton_does_not_settle(monkeypatch):
 
 
 @pytest.mark.parametrize("method", METHODS[2:], ids=repr)
+@pytest.mark.exhaustive
 def test_a_vmap_over_keys_gives_the_replicates_of_simulate_and_the_errors_of_fit(method):
     study = rs.simulate(DATA, rs.Weibull(), methods={"it": method}, replicates=60, seed=3)
     keys = jax.vmap(lambda index: keys_of(np.uint64(3), index)[1])(jnp.arange(60, dtype="uint32"))
@@ -190,6 +191,7 @@ def on_four_devices():
         return {name: vector(one.params).tolist() for name, one in found.items()} | places
 
 
+@pytest.mark.exhaustive
 def test_several_devices():
     code = "import json; from methods.test_fit_arrays import *; print(json.dumps(on_four_devices()))"
     found = result_of(python(code, JAX_NUM_CPU_DEVICES="4"))

@@ -89,6 +89,7 @@ def repeat(data, method, count):
 
 
 @pytest.mark.parametrize(("data", "method"), [(heavy, rs.RDCS), (moderate, rs.RDS)])
+@pytest.mark.exhaustive
 def test_intervals_cover_the_mle_and_the_control_variate_cuts_the_error(data, method):
     plain, claimed, _ = repeat(data(), method(r=1000), 150)
     assert_coverage(np.abs(plain) < 1.96 * claimed)

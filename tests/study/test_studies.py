@@ -93,6 +93,7 @@ def on_four_devices():
     return found, len({chunk.columns().time.device for chunk in open_source(data, "")._chunks})
 
 
+@pytest.mark.exhaustive
 def test_one_and_four_devices_agree():
     code = "import json; from study import test_studies; print(json.dumps(test_studies.on_four_devices()))"
     four, n_used = result_of(python(code, JAX_NUM_CPU_DEVICES="4"))
