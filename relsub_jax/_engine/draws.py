@@ -33,6 +33,12 @@ GROUP_SIZE = 32
 _JUST_BELOW_ONE = 1 - 1e-15
 """A place is held to this fraction of a total mass, so that rounding cannot carry it past the last row with mass."""
 
+_OVERFLOW_MASS = 1e250
+"""A row whose score is not finite gets this mass, so that it is drawn and can be named as the cause.
+
+A finite norm is the root of a finite square, and so is below 1e155. No count makes up the difference.
+"""
+
 _RUNNING_TOTAL_BLOCK = 16
 """`_running_total` adds up this many values at a time by a matrix product."""
 
@@ -122,6 +128,8 @@ class Drawn(NamedTuple):
     """Their weights are still their own counts."""
     unit_masses: Float[Array, "n components"]
     """This is the mass of one unit of each row, in each component."""
+    row_index: Int[Array, " n"]
+    """This is the index of each row among the rows that it was drawn from."""
 
 
 class Subsample(NamedTuple):
@@ -185,9 +193,19 @@ def _row_masses(design: SamplingDesign, rows: Rows, per_unit: list[Array]) -> li
         if component == Component.KEPT:
             # The product count * (1 / count) may not be exactly 1, and rounding could then skip a kept row.
             masses.append(jnp.where(rows.failed, 1.0, 0.0))
+        elif component == Component.SCORE:
+            mass = rows.weight * unit_mass
+            # The comparison is false for NaN too.
+            masses.append(jnp.where(mass < _OVERFLOW_MASS, mass, _OVERFLOW_MASS))
         else:
             masses.append(rows.weight * unit_mass)
     return masses
+
+
+def scores_are_finite(mass: Float[Array, " components"]) -> Bool[Array, ""]:
+    """Say, from the components' total masses, whether every row's score was finite."""
+    xp = namespace(mass)
+    return xp.asarray((mass < _OVERFLOW_MASS).all())
 
 
 @device_kernel
@@ -242,7 +260,7 @@ def locate(
         # Every row has a mass of 1, so the whole part of a place is the row's index.
         last_row = cumulative[0, -1] - 1
         index = jnp.minimum(place, last_row).astype(int)
-        return Drawn(take(rows, index).logged(), jnp.ones((len(place), 1)))
+        return Drawn(take(rows, index).logged(), jnp.ones((len(place), 1)), index)
 
     place = jnp.minimum(place, cumulative[component, -1] * _JUST_BELOW_ONE)
     group = _first_above(cumulative, component, place)
@@ -259,9 +277,13 @@ def locate(
     place_in_group = jnp.minimum(place - mass_before_group, within_group[:, -1] * _JUST_BELOW_ONE)
     rows_passed = (within_group <= place_in_group[:, None]).sum(axis=1)
 
-    group_start = jnp.arange(len(place)) * design.group
-    chosen = group_start + jnp.minimum(rows_passed, design.group - 1)
-    return Drawn(take(candidates, chosen).logged(), jnp.stack(take(per_unit, chosen), axis=1))
+    row_in_group = jnp.minimum(rows_passed, design.group - 1)
+    chosen = jnp.arange(len(place)) * design.group + row_in_group
+    return Drawn(
+        rows=take(candidates, chosen).logged(),
+        unit_masses=jnp.stack(take(per_unit, chosen), axis=1),
+        row_index=group * design.group + row_in_group,
+    )
 
 
 def _in_own_component(

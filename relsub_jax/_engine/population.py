@@ -124,7 +124,7 @@ class ArrayPopulation(NamedTuple):
         drawn = draws.locate(design, self.rows, tally.cumulative, component, place)
         is_used = (rank < n_draws) & (mass[component] > 0)
         rows = draws.weighted(design, drawn, mass, used=is_used)
-        return Subsample(rows, design, tally.totals, jnp.isfinite(mass).all())
+        return Subsample(rows, design, tally.totals, draws.scores_are_finite(mass))
 
     def first_failure(self) -> Rows:
         """Give the one row that had failed soonest."""

@@ -9,8 +9,8 @@ from dataclasses import replace
 from relsub_jax._engine.newton import Status, is_maximum
 from relsub_jax._fitting.diagnosis import degeneracy
 from relsub_jax._fitting.estimate import Call, Outcome, Task, digest_for, draws_rows, estimate
-from relsub_jax._fitting.outliers import covariate_suspects, without
 from relsub_jax._fitting.refusals import check_columns, check_counts
+from relsub_jax._fitting.suspects import covariate_suspects, without
 from relsub_jax._model.problem import Problem, pose
 from relsub_jax._model.regression import AbstractRegression, Distribution
 from relsub_jax._model.shape_by import shape_levels
@@ -72,7 +72,7 @@ def judge(task: Task, outcome: Outcome, *, may_leave_rows_out: bool = True) -> O
     problem = task.problem._replace(model=outcome.result.model)
     # A mixture's spike, a very steep failure mode, counts as a regular maximum if it beats a maximum of another kind
     # by more than chance would give.
-    return Outcome(problem, task.digest, outcome.ran, outcome.result.with_proven_spike())
+    return outcome._replace(problem=problem, result=outcome.result.with_proven_spike())
 
 
 def _retry_without_outliers(task: Task, failed: Outcome) -> Outcome:
@@ -81,7 +81,7 @@ def _retry_without_outliers(task: Task, failed: Outcome) -> Outcome:
     One huge value spoils the centre and spread by which its covariate is scaled, so the second fit keeps the scaling
     of the first.
     """
-    suspects = covariate_suspects(task.source, failed)
+    suspects = covariate_suspects(failed)
     if not suspects:
         return failed
     try:

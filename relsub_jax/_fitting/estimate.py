@@ -68,6 +68,8 @@ class Outcome(NamedTuple):
     ran: Method
     """The method that was run. It is `Full` where `Auto` was asked for and the exact estimate was found."""
     result: Result
+    data: ChunkPopulation
+    """The data as the estimator saw them. They remember the rows that it drew or picked."""
 
     @property
     def is_regular(self) -> bool:
@@ -77,11 +79,12 @@ class Outcome(NamedTuple):
 
 def estimate(task: Task) -> Outcome:
     """Make one attempt at a task. A failure to converge is not raised, but left in the result's status."""
-    ran, result = _run_estimator(task)
-    return Outcome(task.problem._replace(model=result.model), task.digest, ran, result)
+    chunks = ChunkPopulation(task.source, task.problem.predictor)
+    ran, result = _run_estimator(task, chunks)
+    return Outcome(task.problem._replace(model=result.model), task.digest, ran, result, chunks)
 
 
-def _run_estimator(task: Task) -> tuple[Method, Result]:
+def _run_estimator(task: Task, chunks: ChunkPopulation) -> tuple[Method, Result]:
     """Run the estimator that the table above chooses. Return the method to report, and the result.
 
     The method is the one asked for, except that `Auto` becomes `Full` if the exact estimate was found, and a fit of a
@@ -89,7 +92,6 @@ def _run_estimator(task: Task) -> tuple[Method, Result]:
     """
     method = task.call.method
     model = task.problem.model
-    chunks = ChunkPopulation(task.source, task.problem.predictor)
     data: Population = chunks
     if task.source.has_rows:
         # This changes only a family with a threshold, which must stay below the first failure.

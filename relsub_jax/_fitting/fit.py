@@ -20,6 +20,7 @@ from numpy.typing import ArrayLike
 
 from relsub_jax._estimators.methods import Auto, Method, check_method, whole_number
 from relsub_jax._fitting.attempts import judge, pose_task
+from relsub_jax._fitting.drawn_outliers import drawn_outlier_warnings
 from relsub_jax._fitting.estimate import Call, Outcome, draws_rows, estimate
 from relsub_jax._fitting.outliers import outlier_warnings
 from relsub_jax._fitting.report import report, with_known_misfit
@@ -152,8 +153,11 @@ def _run_steps(source: Source, call: Call, *, looks_for_outliers: bool = True) -
     # Step 4: judge the result.
     outcome = judge(task, outcome)
     of_outliers = []
-    if looks_for_outliers and not draws_rows(call.method):
-        of_outliers = outlier_warnings(source, outcome, refit=functools.partial(_refit, call))
+    if looks_for_outliers and draws_rows(call.method):
+        of_outliers = drawn_outlier_warnings(task, outcome)
+    elif looks_for_outliers:
+        refit = functools.partial(_run_steps, call=call, looks_for_outliers=False)
+        of_outliers = outlier_warnings(source, outcome, refit)
 
     # Step 5: report.
     try:
@@ -162,12 +166,6 @@ def _run_steps(source: Source, call: Call, *, looks_for_outliers: bool = True) -
         # Outliers may be the very reason why there is no estimate, so the error names them first.
         raise FitError(" ".join([*of_outliers, str(error)])) from None
     return replace(found, warnings=(*of_outliers, *found.warnings)), outcome
-
-
-def _refit(call: Call, rest: Source) -> Fit:
-    """Fit the rows that are left when suspected outliers are taken out."""
-    found, _ = _run_steps(rest, call, looks_for_outliers=False)
-    return found
 
 
 def _refuse_tracing(call: Call) -> None:

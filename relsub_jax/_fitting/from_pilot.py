@@ -26,7 +26,7 @@ from relsub_jax._model.rows import Rows, take
 from relsub_jax._runtime.arrays import Array, stacked
 from relsub_jax._sources.chunk_population import ChunkPopulation
 from relsub_jax._sources.chunks import as_columns
-from relsub_jax._sources.picking import MOST_FAR_ROWS, fences_of, ranges
+from relsub_jax._sources.picking import ranges
 
 _DRAWS_PER_PARAMETER = 1024
 _MOST_DRAWS = 2**17
@@ -91,16 +91,16 @@ def _pilot(model: Model, data: ChunkPopulation) -> Rows:
     # Files get the largest pilot, because a better start saves reads.
     size = _MOST_DRAWS if data.source.streamed else min(_DRAWS_PER_PARAMETER * model.form.size, _MOST_DRAWS)
     drawn = data.typical_rows(model, max(size, exact.PILOT))
-    fences = fences_of(data.source, data.predictor, drawn)
-    if fences is None:
+    far = data.far_rows(drawn)
+    if far is None:
         return drawn
 
     # Beyond some distance every row stands for itself, and up to it the drawn rows stand for the rest. That distance
-    # is the fence, at 1, unless more rows lie beyond the fence than were picked.
-    far = fences.far_rows(data.source)
-    boundary = far.merit.min() if len(far.merit) == MOST_FAR_ROWS else 1.0
-    near_rows = take(drawn, fences.distances(drawn.covariates).max(axis=0) <= boundary)
-    far_rows = as_columns(far.table.take(far.merit > boundary), data.predictor).logged()
+    # is the outlier limit, at 1, unless more rows lie beyond the limit than were picked.
+    distances = far.picked.merit
+    boundary = 1.0 if far.are_all_picked else distances.min()
+    near_rows = take(drawn, far.limits.of_rows(drawn) <= boundary)
+    far_rows = as_columns(far.picked.table.take(distances > boundary), data.predictor).logged()
     return jax.tree.map(lambda *columns: np.concatenate(columns), near_rows, far_rows)
 
 

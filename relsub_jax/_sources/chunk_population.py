@@ -26,18 +26,27 @@ from relsub_jax._runtime.arrays import Array
 from relsub_jax._runtime.devices import own_settings
 from relsub_jax._sources import reservoir
 from relsub_jax._sources.chunks import Chunk, as_columns, rarity_of
-from relsub_jax._sources.picking import pick_rows
+from relsub_jax._sources.picking import FarRows, Picked, far_rows, pick_rows
 from relsub_jax._sources.source import Source
 
 T = TypeVar("T")
 
 
 class ChunkPopulation:
-    """A `Population` whose rows are in a source's chunks, with its covariates coded for one predictor."""
+    """A `Population` whose rows are in a source's chunks, with its covariates coded for one predictor.
+
+    It remembers the rows that its passes have found, so that the search for outliers need not look for them again.
+    """
 
     def __init__(self, source: Source, predictor: Predictor) -> None:
         self.source = source
         self.predictor = predictor
+        self.samples: list[reservoir.Sample] = []
+        """The samples that have been drawn, in order."""
+        self.earliest_failure: Picked | None = None
+        """The row that `first_failure` found, if it has been asked."""
+        self._far_rows: FarRows | None = None
+        self._knows_far_rows = False
 
     @property
     def census(self) -> Census:
@@ -52,7 +61,9 @@ class ChunkPopulation:
 
     def draw(self, key: PRNGKeyArray, design: SamplingDesign) -> Subsample:
         """Draw a subsample. The same key gives the same one."""
-        return reservoir.draw(key, design, self.source, self.predictor)
+        sample = reservoir.draw(key, design, self.source, self.predictor)
+        self.samples.append(sample)
+        return sample.subsample
 
     def first_failure(self) -> Rows:
         """Find the one row that had failed at the youngest age."""
@@ -63,8 +74,15 @@ class ChunkPopulation:
             failed = table.failed if table.counts is None else table.failed & (table.counts > 0)
             return 1 / np.where(failed, ends_of(table), np.inf)
 
-        earliest = pick_rows(self.source, earliness, most=1)
-        return as_columns(earliest.table, self.predictor).logged()
+        self.earliest_failure = pick_rows(self.source, earliness, most=1)
+        return as_columns(self.earliest_failure.table, self.predictor).logged()
+
+    def far_rows(self, typical: Rows) -> FarRows | None:
+        """Find the rows with an extreme covariate, or None if there are none. The first call's answer is kept."""
+        if not self._knows_far_rows:
+            self._far_rows = far_rows(self.source, self.predictor, typical)
+            self._knows_far_rows = True
+        return self._far_rows
 
     def typical_rows(self, model: Model, size: int = exact.PILOT) -> Rows:
         """Give about `size` weighted rows that stand for the data, or all if they are few. They never vary."""

@@ -12,7 +12,7 @@ import numpy as np
 
 from relsub_jax._data.table import Table, concatenate
 from relsub_jax._model.predictor import Predictor
-from relsub_jax._model.rows import Rows
+from relsub_jax._model.rows import AnyRows, Rows, take
 from relsub_jax._runtime.arrays import Array
 from relsub_jax._sources.chunks import Chunk
 from relsub_jax._sources.peers import exchanged
@@ -48,12 +48,17 @@ class Picked(NamedTuple):
     @property
     def positions(self) -> list[int]:
         """The position of each picked row among all the rows, from 0, with the files in order of name."""
-        first_row = {}
-        n_rows_before = 0
-        for file, chunk, length in sorted(self.chunks.tolist()):
-            first_row[file, chunk] = n_rows_before
-            n_rows_before += length
-        return [first_row[file, chunk] + row for file, chunk, row in self.places.tolist()]
+        return positions_of(self.places, self.chunks)
+
+
+def positions_of(places: np.ndarray, chunks: np.ndarray) -> list[int]:
+    """Convert places in chunks to positions among all the rows. The arguments are as the fields of `Picked`."""
+    first_row = {}
+    n_rows_before = 0
+    for file, chunk, length in sorted(chunks.tolist()):
+        first_row[file, chunk] = n_rows_before
+        n_rows_before += length
+    return [first_row[file, chunk] + row for file, chunk, row in places.tolist()]
 
 
 def pick_rows(source: Source, merit: Callable[[Chunk], np.ndarray], most: int) -> Picked:
@@ -128,20 +133,51 @@ class OutlierLimits(NamedTuple):
             distances.append(np.abs(codes[position] - median) / half_width)
         return np.array(distances)
 
+    def of_rows(self, rows: AnyRows) -> np.ndarray:
+        """Give each row's greatest distance in any covariate."""
+        return self.distances(rows.covariates).max(axis=0)
+
     def of_table(self, table: Table) -> np.ndarray:
         """Give each row's greatest distance in any covariate, or 0 for a row without units."""
         codes = self.predictor.encode(table.covariates, table.counts)
         farthest = self.distances(codes).max(axis=0)
         return farthest if table.counts is None else farthest * (table.counts > 0)
 
-    def far_rows(self, source: Source) -> Picked:
-        """Pick the outliers, up to `MOST_FAR_ROWS` of them. Their merit is their distance."""
 
-        def distance_if_outlier(chunk: Chunk) -> np.ndarray:
-            distance = self.of_table(chunk.table)
-            return distance * (distance > 1)
+class FarRows(NamedTuple):
+    """The rows that have a covariate beyond its outlier limits."""
 
-        return pick_rows(source, distance_if_outlier, MOST_FAR_ROWS)
+    limits: OutlierLimits
+    picked: Picked
+    """The farthest of them, up to `MOST_FAR_ROWS`. Their merit is their distance."""
+
+    @property
+    def are_all_picked(self) -> bool:
+        """Whether every row beyond the limits was picked."""
+        return len(self.picked.merit) < MOST_FAR_ROWS
+
+
+def far_rows(source: Source, predictor: Predictor, typical: Rows) -> FarRows | None:
+    """Find the outlier limits from some typical rows, and pick the rows beyond them. Returns None without outliers."""
+    if source.is_weighted:
+        typical = without_repeats(typical)
+    limits = outlier_limits(source, predictor, typical)
+    if limits is None:
+        return None
+
+    def distance_if_outlier(chunk: Chunk) -> np.ndarray:
+        distance = limits.of_table(chunk.table)
+        return distance * (distance > 1)
+
+    return FarRows(limits, pick_rows(source, distance_if_outlier, MOST_FAR_ROWS))
+
+
+def without_repeats(rows: Rows) -> Rows:
+    """Keep one of each set of drawn rows that are alike, so that a row that was drawn often does not seem typical."""
+    # Rows with other values almost never have the same sum.
+    sums = np.exp(rows.log_time) + sum(rows.covariates)
+    _, first_of_each = np.unique(sums, return_index=True)
+    return take(rows, np.sort(first_of_each))
 
 
 def outlier_limits(source: Source, predictor: Predictor, typical: Rows) -> OutlierLimits | None:
@@ -186,8 +222,3 @@ def ranges(source: Source, predictor: Predictor) -> dict[int, np.ndarray]:
         if ends is not None:
             found[position] = term.checked(np.asarray(ends, float))
     return found
-
-
-# The fitting code still imports these two by their earlier names.
-Fences = OutlierLimits
-fences_of = outlier_limits

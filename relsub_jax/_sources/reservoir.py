@@ -7,7 +7,8 @@ proportion to its mass. So the m least keys over all chunks belong to m independ
 reservoir need only hold the m least keys so far.
 
 A chunk's keys depend only on the seed and on its place in the files. The subsample is therefore the same however the
-chunks are shared among processes.
+chunks are shared among processes. Each draw remembers which row of which chunk it is, so that an outlier among the
+draws can be named without another pass.
 """
 
 import functools
@@ -24,10 +25,11 @@ from relsub_jax._engine.draws import Component, Drawn, SamplingDesign, Subsample
 from relsub_jax._engine.passes import added_up
 from relsub_jax._engine.scores import Totals
 from relsub_jax._model.predictor import Predictor
-from relsub_jax._model.rows import take
+from relsub_jax._model.rows import Rows, take
 from relsub_jax._runtime.arrays import Array
 from relsub_jax._sources.chunks import CAPACITY, Chunk
 from relsub_jax._sources.peers import exchanged
+from relsub_jax._sources.picking import positions_of
 from relsub_jax._sources.source import Source, over_chunks
 
 T = TypeVar("T")
@@ -59,11 +61,25 @@ class Keys(NamedTuple):
 
 
 @exchanged
+class Origins(NamedTuple):
+    """These say which chunk each of some draws came from, and what else that chunk knows of its row."""
+
+    file: Int[np.ndarray, " draws"]
+    chunk: Int[np.ndarray, " draws"]
+    """This is the number of the chunk within its file."""
+    sampling_weight: Float[np.ndarray, " draws"] | None
+    """This is the row's sampling weight, if the data have them."""
+
+
+@exchanged
 class Reservoir(NamedTuple):
     """A reservoir holds the draws that may still be in the subsample, and sums over all the rows seen so far."""
 
     keys: Keys
     drawn: Drawn
+    origins: Origins
+    chunks: Int[np.ndarray, "chunks 3"]
+    """Each chunk seen so far has three numbers here: its file, its number in that file, and its length."""
     mass: Float[Array, " components"]
     """This is each component's total mass."""
     totals: Totals | None
@@ -78,7 +94,38 @@ class _Offer(NamedTuple):
     """This is where each draw lies in the chunk's cumulative mass."""
 
 
-def draw(key: PRNGKeyArray, design: SamplingDesign, source: Source, predictor: Predictor) -> Subsample:
+class Sample(NamedTuple):
+    """A sample is a subsample together with the rows of the data that its draws came from.
+
+    Few fits ever ask for those rows, so they are put in the subsample's order only on demand.
+    """
+
+    subsample: Subsample
+    reservoir: Reservoir
+    order: Int[np.ndarray, " draws"]
+    """This is the index in the reservoir of each of the subsample's draws."""
+
+    def weights(self) -> Float[np.ndarray, " draws"]:
+        """Give the number of units that each draw stands for. Padding is left out."""
+        return np.asarray(self.subsample.rows.weight[: len(self.order)])
+
+    def own_rows(self) -> Rows:
+        """Give the row of each draw as it is in the data, with its own count as its weight."""
+        return take(self.reservoir.drawn.rows, self.order)
+
+    def sampling_weights(self) -> Float[np.ndarray, " draws"]:
+        """Give the sampling weight of each draw's row, which is 1 if the data have none."""
+        weights = self.reservoir.origins.sampling_weight
+        return np.ones(len(self.order)) if weights is None else weights[self.order]
+
+    def positions(self) -> Int[np.ndarray, " draws"]:
+        """Give the position of each draw's row among all the rows, from 0, with the files in order of name."""
+        origins = self.reservoir.origins
+        places = np.column_stack([origins.file, origins.chunk, self.reservoir.drawn.row_index])
+        return np.array(positions_of(places[self.order], self.reservoir.chunks), int)
+
+
+def draw(key: PRNGKeyArray, design: SamplingDesign, source: Source, predictor: Predictor) -> Sample:
     """Draw a subsample by a design, in one pass over the source."""
     seed = np.asarray(jax.random.key_data(key)).tolist()
     wanted = _rows_wanted(design, seed)
@@ -100,8 +147,8 @@ def draw(key: PRNGKeyArray, design: SamplingDesign, source: Source, predictor: P
         rows = draws.weighted(design, take(reservoir.drawn, order), reservoir.mass, used=all_used)
     # With nothing to draw from, one row of padding keeps every later step defined.
     rows = rows.padded(max(rows.length, 1))
-    finite = np.array(np.isfinite(reservoir.mass).all())
-    return Subsample(rows, design, reservoir.totals, finite)
+    subsample = Subsample(rows, design, reservoir.totals, draws.scores_are_finite(reservoir.mass))
+    return Sample(subsample, reservoir, order)
 
 
 def _rows_wanted(design: SamplingDesign, seed: list[int]) -> Int[np.ndarray, " components"]:
@@ -147,16 +194,30 @@ def _add_batch(
 
     offers = {chunk: _offer(design, wanted, tallies[chunk].mass, mass_so_far, seed, chunk.key) for chunk in batch}
     all_keys = [reservoir.keys for reservoir in held] + [offers[chunk].keys for chunk in batch]
-    cutoffs = _cutoffs(_joined(all_keys), wanted)
+    cutoffs = _cutoffs(end_to_end(all_keys), wanted)
 
     def reservoir_of(chunk: Chunk) -> Reservoir:
         offer = offers[chunk]
         sums = tallies[chunk]
         entering = take(offer, _is_below_cutoff(offer.keys, cutoffs))
         drawn = _located(design, chunk, predictor, sums.cumulative, entering.keys.component, entering.place)
-        return Reservoir(entering.keys, drawn, sums.mass, sums.totals)
+        this_chunk = np.array([[*chunk.key, chunk.table.n_rows]])
+        return Reservoir(entering.keys, drawn, _origins(chunk, drawn), this_chunk, sums.mass, sums.totals)
 
     return [_pooled([*held, *over_chunks(reservoir_of, batch)], wanted)]
+
+
+def _origins(chunk: Chunk, drawn: Drawn) -> Origins:
+    """Note where a chunk's draws came from."""
+    file_number, chunk_number = chunk.key
+    n_draws = len(drawn.row_index)
+    weights = chunk.table.weights
+    return Origins(
+        file=np.full(n_draws, file_number),
+        chunk=np.full(n_draws, chunk_number),
+        # If no score is finite, not even that of the padding, a draw may lie beyond the chunk's rows.
+        sampling_weight=None if weights is None else weights.take(drawn.row_index, mode="clip"),
+    )
 
 
 def _offer(
@@ -184,7 +245,7 @@ def _offer(
             rng = np.random.default_rng([*seed, *chunk_key, position + 1])
             key, place = _random_draws(rng, n_draws, mass[position])
         offers.append(_Offer(Keys(np.full(len(key), position), key), place))
-    return _joined(offers)
+    return end_to_end(offers)
 
 
 def _every_failure(n_rows: int, chunk_key: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
@@ -264,7 +325,7 @@ def _located(
         slot_places = _padded_slice(place, start, n_slots)
         found.append(draws.locate(design, columns, cumulative, slot_components, slot_places))
         start += n_slots
-    return take(_joined(found), slice(n_draws))
+    return take(end_to_end(found), slice(n_draws))
 
 
 def _padded_slice(values: np.ndarray, start: int, length: int) -> np.ndarray:
@@ -275,18 +336,19 @@ def _padded_slice(values: np.ndarray, start: int, length: int) -> np.ndarray:
 
 def _pooled(parts: Sequence[Reservoir], wanted: np.ndarray) -> Reservoir:
     """Merge reservoirs into one, which keeps the wanted number of least keys in each component."""
-    keys = _joined([part.keys for part in parts])
-    drawn = _joined([part.drawn for part in parts])
+    keys = end_to_end([part.keys for part in parts])
+    drawn = end_to_end([part.drawn for part in parts])
+    origins = end_to_end([part.origins for part in parts])
     stays = _is_below_cutoff(keys, _cutoffs(keys, wanted))
     if not stays.all():
-        keys = take(keys, stays)
-        drawn = take(drawn, stays)
+        keys, drawn, origins = take((keys, drawn, origins), np.flatnonzero(stays))
+    chunks = np.concatenate([part.chunks for part in parts])
     mass = added_up([part.mass for part in parts])
     totals = added_up([part.totals for part in parts])
-    return Reservoir(keys, drawn, mass, totals)
+    return Reservoir(keys, drawn, origins, chunks, mass, totals)
 
 
-def _joined(parts: Sequence[T]) -> T:
+def end_to_end(parts: Sequence[T]) -> T:
     """Join pytrees of columns end to end."""
     if len(parts) == 1:
         return parts[0]
