@@ -70,9 +70,9 @@ class Fleet:
         return any(ridge is not None for ridge in self._ridges)
 
     @property
-    def has_moving_threshold(self) -> bool:
+    def has_per_unit_threshold(self) -> bool:
         """Whether any mode gives each unit a threshold of its own."""
-        return any(mode.model.form.has_moving_threshold for mode in self._modes)
+        return any(mode.model.form.has_per_unit_threshold for mode in self._modes)
 
     def slices(self, z: float, dispersion: float) -> list[tuple["Fleet", float]]:
         """Give the fleet under each slice of the confidence region, with the standard errors that are left in it.

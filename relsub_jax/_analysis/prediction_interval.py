@@ -86,7 +86,7 @@ def expected_with_bounds(fleet: Fleet, level: float, misfit: Misfit) -> np.ndarr
         # Chance and the other parameters share the standard errors that the threshold leaves.
         level_left = 2 * NormalDist().cdf(z) - 1
         own_expected, own_lower, own_upper = _along_lines(part, level_left, misfit)
-        if fleet.has_moving_threshold:
+        if fleet.has_per_unit_threshold:
             for horizon in np.flatnonzero(own_expected == 0):
                 own_upper[horizon] = _count_if_lives_are_shorter(part, fleet.horizons[horizon], z, misfit)
         lower = np.fmin(lower, own_lower)

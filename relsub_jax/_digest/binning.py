@@ -27,7 +27,7 @@ _CPU_TILE = 4096
 """On a CPU, the kernel works on this many rows at a time, so that their terms stay in the cache."""
 
 
-class Piece(NamedTuple):
+class ChunkToBin(NamedTuple):
     """A piece is one chunk of rows that goes into a digest."""
 
     table: Table
@@ -37,7 +37,7 @@ class Piece(NamedTuple):
     """The number of each row's cell, which `digest_of` fills in. It stays None without covariates."""
 
 
-def digest_of(pieces: Sequence[Piece], census: Census) -> Digest | None:
+def digest_of(pieces: Sequence[ChunkToBin], census: Census) -> Digest | None:
     """Make the digest of some pieces. Returns None if their covariates have too many combinations of values."""
     assigned = _assign_cells(pieces)
     if assigned is None:
@@ -68,7 +68,7 @@ def digest_of(pieces: Sequence[Piece], census: Census) -> Digest | None:
     return Digest._of(bins, cells, census)
 
 
-def _assign_cells(pieces: Sequence[Piece]) -> tuple[Cells, list[Piece]] | None:
+def _assign_cells(pieces: Sequence[ChunkToBin]) -> tuple[Cells, list[ChunkToBin]] | None:
     """Find the cells of all the pieces, and give each row its cell's number. Returns None if there are too many."""
     covariates = [piece.table.covariates for piece in pieces]
     # Without covariates there is nothing to search, and threads would only cost time.
@@ -96,7 +96,7 @@ class _AgeRanges(NamedTuple):
     """Whether any running unit has not aged since it entered."""
 
 
-def _age_ranges(piece: Piece) -> _AgeRanges:
+def _age_ranges(piece: ChunkToBin) -> _AgeRanges:
     """Find the ranges of age that the kernel's bins must cover for a piece."""
     time = piece.table.time
     entry = piece.table.entry
@@ -112,7 +112,7 @@ def _age_ranges(piece: Piece) -> _AgeRanges:
     return _AgeRanges(exits, entries, any_idle=len(time) < len(observed))
 
 
-def _bin_by_kernel(pieces: Sequence[Piece], n_cells: int) -> dict[AgeKind, list[Bins]]:
+def _bin_by_kernel(pieces: Sequence[ChunkToBin], n_cells: int) -> dict[AgeKind, list[Bins]]:
     """Bin large pieces on their devices.
 
     The result has a key for each kind of age that needs no more work for these pieces. Its list holds the bins of that
@@ -125,7 +125,7 @@ def _bin_by_kernel(pieces: Sequence[Piece], n_cells: int) -> dict[AgeKind, list[
     if range_is_too_wide:
         return {}
 
-    def sums_of(piece: Piece) -> histogram.MomentSums:
+    def sums_of(piece: ChunkToBin) -> histogram.MomentSums:
         assert piece.on_device is not None
         # The kernel reads neither of these columns. Without them, the same compiled code serves more kinds of data.
         columns = piece.on_device()._replace(upper=None, limit=None)
@@ -145,7 +145,7 @@ def _bin_by_kernel(pieces: Sequence[Piece], n_cells: int) -> dict[AgeKind, list[
     return bins
 
 
-def _bin_for_each_row(piece: Piece, kind: AgeKind) -> Bins | None:
+def _bin_for_each_row(piece: ChunkToBin, kind: AgeKind) -> Bins | None:
     """Make a bin for each row that has an age of one kind. Returns None if the piece has no column for that kind."""
     selection = _select_ages(piece.table, kind)
     if selection is None:

@@ -124,7 +124,7 @@ def evaluate(model: Model, theta: Float[Array, " p"], rows: AnyRows) -> Derivati
 def climb(model: Model, objective: Callable[[Array], Derivatives], start: Array, stopping: Stopping) -> Solution:
     """Run Newton's method in a model's coordinates, and correct its status by what those coordinates mean."""
     form = model.form
-    if form.has_moving_threshold:
+    if form.has_per_unit_threshold:
         xp = namespace(model, start, stopping)
         stopping = stopping._replace(tolerance=xp.minimum(stopping.tolerance, _THRESHOLD_TOLERANCE))
 

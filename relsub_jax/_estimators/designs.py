@@ -120,7 +120,7 @@ def _metric(criterion: str, model: Model, pilot: Solution) -> Float[Array, "p p"
     """
     xp = namespace(model, pilot)
     # Only in the solver's coordinates does a curvature have a known scale, on which to call it flat.
-    floor = _LEAST_CURVATURE if model.form.conditioned else 1e-300
+    floor = _LEAST_CURVATURE if model.form.preconditioned else 1e-300
     if criterion == "invariant":
         metric = inverse(pilot.information, power=0.5, floor=floor)
     else:

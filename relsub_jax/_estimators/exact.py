@@ -38,7 +38,7 @@ _LEAST_PILOT_MARGIN = 5
 def exact_from_pilot(model: Model, data: Population, start: Start | None) -> Result:
     """Make the exact fit of a model that has no digest to give it a starting point."""
     drawn = pilot(model, data)
-    if model.form.has_moving_threshold:
+    if model.form.has_per_unit_threshold:
         # The pilot's threshold would lie beyond some failure that it does not hold, so it gives only the first guesses.
         model = calibrate(model, drawn.rows)
         return exact_from_starts(model, data, starts(model, drawn.rows, start))

@@ -113,6 +113,7 @@ class RDS(AbstractOptimal):
         Half failures and half survivors, or the paper's equal probabilities.
     control_variate : bool
         Correct the subsample by the whole data's exact gradient at the pilot, which costs almost nothing.
+        It is not applied if a threshold is estimated.
 
     Examples
     --------

@@ -39,7 +39,7 @@ _SHORT_CLIMB = Stopping(tolerance=1e-3, max_steps=30)
 
 def subsampled(key: PRNGKeyArray, model: Model, data: Population, plan: Plan, start: Start | None) -> Result:
     """Run a subsampling plan: one of the paper's estimators, and then the control variate if the plan has one."""
-    if model.form.has_moving_threshold:
+    if model.form.has_per_unit_threshold:
         refuse_clashes({Feature.AFT, Feature.THRESHOLD, Feature.SUBSAMPLING})
     has_pilot = plan.r0 > 0
     if not has_pilot:
@@ -172,6 +172,10 @@ def corrected(result: Result, subsample: Subsample, control: Float[Array, " p"],
     of the whole data, and the sum is maximised. The correction is unbounded along a flat direction, so unless both
     estimates are regular the first one stands.
     """
+    if result.model.form.has_ceiling:
+        # Scores jump where a threshold passes a failure, so the few rows near it decide the correction's error. The
+        # subsample seldom holds them, and would understate that error. So the first estimate stands.
+        return result
     xp = namespace(result)
     model = result.model
     before = result.best

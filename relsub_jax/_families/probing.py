@@ -32,7 +32,7 @@ def probed_traits(family: Family) -> Traits:
     # The trials need concrete numbers, even if the first use of the family is inside a trace.
     with jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
         powers = _time_powers(family)
-        traits = Traits(is_built_in=False, may_hide_modes=True, can_stretch=powers is not None)
+        traits = Traits(is_built_in=False, may_have_several_maxima=True, can_stretch=powers is not None)
         if powers is not None:
             traits = replace(
                 traits,
@@ -43,7 +43,7 @@ def probed_traits(family: Family) -> Traits:
             traits,
             hazard_factor=_hazard_factor(family, traits),
             shape_limits={pair.shape: STEEPEST for pair in traits.location_scales},
-            may_hide_modes=not _has_one_maximum(family, traits),
+            may_have_several_maxima=not _has_one_maximum(family, traits),
         )
 
 

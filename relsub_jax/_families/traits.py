@@ -61,13 +61,13 @@ class Traits:
     time_powers: Mapping[str, int] = field(default_factory=dict)
     """For a parameter whose kind does not say so: 1 if it is really an age, and -1 if it is really a rate."""
     is_built_in: bool = True
-    may_hide_modes: bool = False
+    may_have_several_maxima: bool = False
     """Whether the family is a user's whose likelihood `probing.py` could not show to have a single maximum."""
 
     @property
     def needs_search(self) -> bool:
         """Whether the likelihood may have several maxima, so that a fit must run the solver from many starts."""
-        return self.mixture is not None or self.threshold is not None or self.may_hide_modes
+        return self.mixture is not None or self.threshold is not None or self.may_have_several_maxima
 
     @property
     def may_end_on_edge(self) -> bool:

@@ -24,7 +24,7 @@ def threshold_limits(source: Source, problem: Problem, result: Result, law: Dist
     """Find the limits for the fitted `law`. Return None unless it has a threshold above 0 that is uncertain."""
     model = problem.model
     form = model.form
-    if not (form.has_ceiling or form.has_moving_threshold):
+    if not (form.has_ceiling or form.has_per_unit_threshold):
         return None
     fitted = at_law(law, problem.names)
     assert form.traits.threshold is not None

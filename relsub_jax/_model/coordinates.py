@@ -74,7 +74,7 @@ class Form:
     link: Link | None = None
     blocks: tuple[DesignBlock, ...] = ()
     """Each term's part of the design matrix."""
-    conditioned: bool = True
+    preconditioned: bool = True
     """Whether `theta` is in the solver's coordinates. If not, it holds the working values themselves."""
     centring: Centring | None = None
     """It is None if the free parameters cannot absorb a shift of the predictor, so that the origin matters."""
@@ -123,10 +123,10 @@ class Form:
     @property
     def has_ceiling(self) -> bool:
         """Whether a threshold's coordinate is ``logit(threshold / age of the first failure)``."""
-        return self.conditioned and "threshold" in self.kinds and not self.has_moving_threshold
+        return self.preconditioned and "threshold" in self.kinds and not self.has_per_unit_threshold
 
     @property
-    def has_moving_threshold(self) -> bool:
+    def has_per_unit_threshold(self) -> bool:
         """Whether covariates scale the threshold, as under `AFT`, so that the first failure need not bound it."""
         return self.link is not None and self.link.stretches_time and self.traits.threshold is not None
 
@@ -268,7 +268,7 @@ class Model:
     def _rescalings(self, working: Working) -> list[_Rescaling]:
         """Say how each free parameter with a unit of time is conditioned. The shapes are read from `working`."""
         form = self.form
-        if not form.conditioned:
+        if not form.preconditioned:
             return []
         family = form.family
         rescalings = []

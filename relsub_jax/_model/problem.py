@@ -134,16 +134,16 @@ def pose(
         0.0 if is_free else parameters.to_working(parameter.kind, _as_float64(fixed[parameter.name]))
         for parameter, is_free in zip(everything, free, strict=True)
     ]
-    form = conditioned(Form(family, free, link, predictor.blocks), predictor)
+    form = preconditioned(Form(family, free, link, predictor.blocks), predictor)
     # The anchor, centre and spread are placeholders, until `calibrate` takes them from a sample.
     spread = None if origin is None else np.ones(len(origin))
     model = Model(form, namespace(given).array(given), np.zeros(()), origin, origin, spread)
     return Problem(distribution, predictor, model)
 
 
-def conditioned(form: Form, predictor: Predictor) -> Form:
+def preconditioned(form: Form, predictor: Predictor) -> Form:
     """Put a form into the solver's coordinates. Covariates are centred wherever that leaves the model the same."""
-    return replace(form, conditioned=True, centring=_centring(form, predictor))
+    return replace(form, preconditioned=True, centring=_centring(form, predictor))
 
 
 def _centring(form: Form, predictor: Predictor) -> Centring | None:

@@ -337,7 +337,7 @@ def at_law(law: Distribution, free: Collection[str] | None = None) -> LawAsModel
 
     names = [*family.names, *(coefficient.name for coefficient in predictor.coefficients)]
     is_free = tuple(free is None or name in free for name in names)
-    form = Form(family, is_free, link, predictor.blocks, conditioned=False)
+    form = Form(family, is_free, link, predictor.blocks, preconditioned=False)
     working = xp.stack(values)
     given = xp.where(np.array(is_free), 0.0, working)
     model = Model(form, given, anchor, origin, origin, spread)

@@ -12,7 +12,7 @@ from relsub_jax._estimators.starts import below_first_failure, calibrate
 from relsub_jax._families import parameters
 from relsub_jax._model.coordinates import Model
 from relsub_jax._model.predictor import Predictor
-from relsub_jax._model.problem import conditioned
+from relsub_jax._model.problem import preconditioned
 from relsub_jax._model.regression import Distribution, LawAsModel, at_law
 from relsub_jax._model.terms import Label, Term, level_name
 from relsub_jax._runtime.arrays import Array
@@ -117,7 +117,7 @@ def _conditioned_model(source: Source, plain: Model, fitted: Array, predictor: P
     """Give a law's model in the solver's coordinates, yet to be scaled, and all its parameters' working values."""
     all_values = np.array(plain.given)
     all_values[plain.form.positions] = fitted
-    model = replace(plain, form=conditioned(plain.form, predictor))
+    model = replace(plain, form=preconditioned(plain.form, predictor))
     if source.has_rows:
         model, _ = below_first_failure(model, ChunkPopulation(source, predictor))
     return model, all_values

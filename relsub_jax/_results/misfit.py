@@ -16,7 +16,7 @@ from relsub_jax._digest.digest import Digest
 from relsub_jax._engine.bands import BandSums, band_sums
 from relsub_jax._model.coordinates import Form
 from relsub_jax._model.predictor import Predictor
-from relsub_jax._model.problem import conditioned
+from relsub_jax._model.problem import preconditioned
 from relsub_jax._model.regression import Distribution, at_law
 from relsub_jax._results import band_variance
 from relsub_jax._results.band_variance import BandVariance
@@ -151,7 +151,7 @@ def _of_the_family(form: Form, predictor: Predictor) -> np.ndarray:
     hazard, by a factor that depends on the covariates' origin, and the test must not.
     """
     of_family = np.arange(form.size) < form.n_free_base
-    centring = conditioned(form, predictor).centring
+    centring = preconditioned(form, predictor).centring
     for level in () if centring is None else centring.other_levels:
         of_family[form.coordinate(form.n_base + level.coefficient)] = True
     return of_family

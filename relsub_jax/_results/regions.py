@@ -55,7 +55,7 @@ class FitRegion:
         for piece in self.ridge.slices(z, steps):
             curve, jacobian = threshold_curve(model, piece.theta, self.codes)
             matrix = jacobian.matrix @ piece.jacobian
-            if model.form.has_moving_threshold:
+            if model.form.has_per_unit_threshold:
                 yield from self._with_stretch_known(curve, matrix, piece.z, min(steps, _STRETCH_STEPS))
             else:
                 yield Piece(UncertainLaw(curve, UnitJacobian(matrix), self.covariance), piece.z)

@@ -15,7 +15,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from jaxtyping import Float
 
-from relsub_jax._model.problem import conditioned
+from relsub_jax._model.problem import preconditioned
 from relsub_jax._model.regression import LawAsModel
 from relsub_jax._runtime.arrays import Array, complex_step_jacobian
 
@@ -109,7 +109,7 @@ class ThresholdRidge:
         self._threshold = family.position(form.traits.threshold)
         self._scale = family.position(pair.location)
         self._shapes = family.positions(pair.shape)
-        centring = conditioned(form, law.predictor).centring
+        centring = preconditioned(form, law.predictor).centring
         self._reference_shape = self._shapes[0 if centring is None else centring.reference_level]
         self._other_levels = () if centring is None else centring.other_levels
 

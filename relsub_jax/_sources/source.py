@@ -13,7 +13,7 @@ import numpy as np
 
 from relsub_jax._data.dropped import Tally
 from relsub_jax._data.table import Table, rows_of
-from relsub_jax._digest.binning import Piece, digest_of
+from relsub_jax._digest.binning import ChunkToBin, digest_of
 from relsub_jax._digest.digest import FAILED, RUNNING, Digest, added
 from relsub_jax._engine.passes import added_up
 from relsub_jax._engine.population import Census
@@ -194,7 +194,7 @@ def _digest_of_chunks(chunks: Sequence[Chunk], names: tuple[str, ...]) -> Digest
     for chunk in chunks:
         covariates = {name: chunk.table.covariates[name] for name in names}
         on_device = None if chunk.is_small else chunk.columns
-        pieces.append(Piece(chunk.table._replace(covariates=covariates), on_device))
+        pieces.append(ChunkToBin(chunk.table._replace(covariates=covariates), on_device))
     return digest_of(pieces, added_up([chunk.census for chunk in chunks]))
 
 

@@ -76,9 +76,7 @@ def test_fit_arrays_finds_the_exact_fit(name):
 
 @pytest.mark.parametrize("method", METHODS[1:], ids=repr)
 @pytest.mark.parametrize("name", FAMILIES)
-def test_a_subsample_of_arrays_is_within_its_errors_of_the_exact_fit(name, method, request):
-    if name == "Weibull3" and method.control_variate:
-        request.applymarker(pytest.mark.xfail(reason="With a threshold, the control variate understates its errors."))
+def test_a_subsample_of_arrays_is_within_its_errors_of_the_exact_fit(name, method):
     data, exact = fleet_and_exact_fit(name)
     with float64():
         fit = jax.jit(functools.partial(rs.fit_arrays, getattr(rs, name)(), method=method))
