@@ -33,15 +33,21 @@ def with_weights(data, weight):
     return rs.Lifetimes(data.time, failed=data.failed, entry=data.entry, weight=weight)
 
 
-@pytest.mark.parametrize(
-    ("count", "effect"), [(80, 0.0), pytest.param(400, 0.3, marks=pytest.mark.exhaustive)], ids=["plain", "regression"]
-)
-def test_a_right_family_has_uniform_p_values(count, effect):
-    family = rs.AFT(rs.Weibull()) if effect else rs.Weibull()
-    p_values = np.array([rs.fit(sampled_fleet(seed, effect=effect), family)._misfit.p_value for seed in range(count)])
+def test_a_right_family_has_uniform_p_values():
+    p_values = np.array([rs.fit(sampled_fleet(seed), rs.Weibull())._misfit.p_value for seed in range(80)])
     for level in (0.05, 0.5):
-        least, most = stats.binom.interval(0.998, count, level)
+        least, most = stats.binom.interval(0.998, len(p_values), level)
         assert least <= np.count_nonzero(p_values < level) <= most
+
+
+@pytest.mark.exhaustive
+def test_a_regression_on_few_heavy_rows_has_no_more_false_alarms_than_the_manual_admits():
+    """With under 200 running rows of weight 100, the test is known to be liberal: up to 10% at the 5% level."""
+    fits = (rs.fit(sampled_fleet(seed, effect=0.3), rs.AFT(rs.Weibull())) for seed in range(400))
+    p_values = np.array([fit._misfit.p_value for fit in fits])
+    assert stats.binom.ppf(0.001, 400, 0.05) <= np.count_nonzero(p_values < 0.05) <= stats.binom.ppf(0.999, 400, 0.10)
+    least, most = stats.binom.interval(0.998, 400, 0.5)
+    assert least <= np.count_nonzero(p_values < 0.5) <= most
 
 
 def test_a_wrong_family_is_still_rejected():

@@ -193,7 +193,7 @@ def test_the_commands_forecasts_by_cause_have_the_bounds_of_a_simulation(tmp_pat
 @pytest.mark.exhaustive
 def test_the_command_gives_modes_robust_and_small_sample_bounds(units, tmp_path):
     pd.DataFrame(units).to_csv(path := tmp_path / "units.csv", index=False)
-    options = ["--time=time", "--failed=failed", "--dist=exponential"]
+    options = ["--time=time", "--failed=failed", "--count=count", "--dist=exponential"]
     for errors in ("--robust", "--cluster=shop"):
         whole = json.loads(run(path, *options, errors, "--json"))
         of_modes = json.loads(run(path, *options, errors, "--json", "--mode=mode"))
@@ -280,7 +280,7 @@ def test_a_plot_at_some_covariates_is_the_mean_over_the_units(units, regressed, 
 @pytest.mark.parametrize("at", [[], ["--at=lot=B"], ["--at=lot=B", "--at=load=1"]])
 def test_the_command_forecasts_and_plots_modes_with_any_covariates(units, tmp_path, at):
     pd.DataFrame(units).to_csv(path := tmp_path / "units.csv", index=False)
-    options = ["--time=time", "--failed=failed", "--mode=mode", "--covariates=load,lot", *at]
+    options = ["--time=time", "--failed=failed", "--count=count", "--mode=mode", "--covariates=load,lot", *at]
     run(path, *options, f"--plot={tmp_path / 'modes.png'}")
     assert (tmp_path / "modes.png").stat().st_size
     assert run(path, *options, "--forecast=5").count("failures in the next 5") == 4
