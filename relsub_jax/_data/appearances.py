@@ -18,12 +18,14 @@ _YEARS = (1900, 2060)
 """Whole numbers between these pass for calendar years."""
 _SPREADSHEET_DAYS = (20_000, 60_000)
 """A spreadsheet gives these numbers to the days from 1954 to 2064."""
+# With fewer rows than each of these four numbers, true counts or ages could fall into the pattern by chance.
 _FEWEST_ROW_NUMBERS = 5
 _FEWEST_SINGLE_FAILURES = 5
 _FEWEST_CLOSE_IDS = 8
 _FEWEST_SCATTERED_IDS = 30
-"""Below these numbers of rows, true counts or ages could fall into the pattern by chance."""
+
 _SMALLEST_LONG_ID = 100
+"""Numbers of about one size pass for identifiers, on that ground alone, only if all are at least this large."""
 _RUNNING_TO_FAILED = 3
 """Units fail one or two at a time, and are suspended in batches that are at least this many times as large."""
 
@@ -127,7 +129,8 @@ def are_named_ids(name: str, values: np.ndarray) -> bool:
 def are_ids_and_not_counts(name: str, values: np.ndarray) -> bool:
     """Tell whether a column that might count units holds identifiers instead.
 
-    True counts repeat, and some are small. Identifiers are all different, and lie close together or have one length.
+    True counts repeat, and some are small. Identifiers are all different, and lie close together or, if they are
+    many, span less than a factor of 10 or rise evenly down the column.
     """
     if are_named_ids(name, values):
         return True

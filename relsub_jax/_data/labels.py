@@ -13,8 +13,9 @@ from relsub_jax._data.table import Table
 from relsub_jax._runtime.errors import DataWarning, warn
 
 _MISSING_WORDS = frozenset({"na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "\\n"})
-"""These are words for a missing value. "None" is left out, since it is often a true level, as of a coating."""
+"""Words for a missing value. "None" is left out, since it is often a true level, as of a coating."""
 _SODIUM = "Na"
+"""In just this letter case the label is the chemical symbol, and is not taken for a missing value."""
 _MOST_LEVELS = 10_000
 """A column with more labels than this names units and not groups, and would be slow to go through."""
 _LABELS_SHOWN = 4
@@ -37,7 +38,7 @@ def _quoted(labels: Iterable[str]) -> str:
 
 
 class LabelCheck:
-    """This collects the labels of the covariates, table by table, and warns at the end of doubtful ones."""
+    """A check that collects the covariates' labels, table by table, and then warns of the doubtful ones."""
 
     def __init__(self) -> None:
         self._seen: dict[str, set[str]] = {}
@@ -109,7 +110,7 @@ def _levels_in_use(column: Categorical, table: Table, seen: set[str]) -> list[st
 
 
 class NearMissCheck:
-    """This watches the columns of `where` for labels that are left out only because of their case or spacing."""
+    """A check for labels that `where` leaves out only because of their case or spacing."""
 
     def __init__(self, wanted: Mapping[str, Sequence[str]]) -> None:
         self._wanted = {name: set(labels) for name, labels in wanted.items()}

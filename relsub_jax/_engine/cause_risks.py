@@ -3,7 +3,8 @@
 A unit fails by mode k within the horizon with the probability ``integral(S dR_k)``. Here R_k is the rise of that mode's
 cumulative hazard from the unit's present age, and ``S = exp(-sum of all R_k)`` is the chance that no mode has struck
 yet. The integral is summed over steps of further time. The chance of failing within a step is exact, and the modes
-share it as they share the step's rise. So however long the steps are, the risks add up to the one in `risks.py`.
+share it in proportion to their rises within the step. So however long the steps are, the risks add up to the one in
+`risks.py`. *Further time* is time from now, so it runs from 0 to the horizon for every unit.
 """
 
 from collections.abc import Callable, Sequence
@@ -28,12 +29,13 @@ _SURE_RISE = 20.0
 _HUGE_HAZARD = 1e100
 """This stands for an infinite cumulative hazard, so that the difference of two is not NaN."""
 _FIRST_PART = 1e-3
-"""The first step takes this part of a unit's rise, or of a rise of 1 if that is less, so S hardly falls within it."""
+"""With R the whole rise, the first step ends at a rise of this times ``min(R, 1)``, so S hardly falls within it."""
 _LAST_PART = 1e-5
 """The last step takes this part of the rise. If the hazard dies away, that may be most of the horizon."""
 _LOG_TIMES_SEARCHED = 64.0
+"""The end of the first step and the start of the last are sought down to exp(-64) times the horizon."""
 _HALVINGS = 12
-"""The ends of those two steps are sought down to exp(-64) times the horizon, and so are found to within 1.6%."""
+"""This many bisections find those log times to within ``64 / 2**12``, which is 1.6% of the time."""
 _TILE = 256
 """A row of padding costs as much as any other, so the tiles are short, and those that hold only padding are skipped."""
 
@@ -44,8 +46,8 @@ def risks_by_cause(
 ) -> Risks:
     """Sum the risks of each cause after a step away from the estimate. Each sum has an element for each mode.
 
-    `steps` has a step in the parameters for each mode. The integral over time is taken in `n_pairs` pairs of steps.
-    If those are too few, its extrapolation can give a risk below 0.
+    `steps` has a step in the parameters for each mode. The integral is taken over `n_pairs` intervals of time, each
+    both whole and as a pair of halves, for Richardson's extrapolation. With too few, that can give a risk below 0.
     """
 
     def of_tile(tile: Rows) -> Risks:

@@ -44,11 +44,18 @@ class Risks(NamedTuple):
 
 
 class SlopedRisks(NamedTuple):
-    """The sums of the risks, with two directions in which the parameters raise them."""
+    """The sums of the risks, with two directions in which the parameters raise them.
+
+    A prediction interval moves the parameters along a line that a gradient sets. The first gradient is that of the
+    expected count, ``sum((1 - p) dR)``. Units that are nearly sure to fail add almost nothing to it, although a large
+    error in the parameters could spare them. The second, ``sum(p d(log R))``, does not vanish as p nears 1, and so
+    takes them into account. The two agree where all risks are small. Where risks are high, the forecast follows both
+    lines and keeps the wider bounds.
+    """
 
     risks: Risks
     gradients: Float[Array, "2 all_parameters"]
-    """The sums of the gradient of p, and of p times the gradient of log R, which does not vanish as p nears 1."""
+    """Row 0 is the sum of the gradient of p, and row 1 is the sum of p times the gradient of log R."""
 
 
 @kernel
@@ -137,9 +144,16 @@ def _moved_laws(mode: FittedMode, step: Array, codes: tuple[Array, ...]) -> Unit
         location = laws.family.position(pair.location)
         shape = laws.family.position(pair.shape)
         lever = _lever(mode, pair, codes, lambda direction: change_along(direction)[0])
-        # With few failures, a location and its shape lie along a curved ridge. The path follows it: it is straight in
-        # the standardised log age ``slope * (log age - location)``, at the log age where that is known best. That
-        # log age lies `lever` below the location.
+        # With few failures, the likelihood of a location and its shape has a curved ridge. To follow it, take as a
+        # pivot the log age x0 = location - lever, where z = slope * (x0 - location) = -slope * lever is known best.
+        # Hold x0, and move z and log(slope) linearly. If the step's first-order changes are d in the location and
+        # s = `log_steepening` in log(slope), then
+        #
+        #     new slope    = slope * exp(s)
+        #     new z        = z + s * z - slope * d = -slope * (lever + d + lever * s)
+        #     new location = x0 - new z / new slope = location - lever + (lever + d + lever * s) * exp(-s).
+        #
+        # The change in the location is d to first order, and exactly d if the shape does not move.
         log_steepening = pair.power * changes[shape]
         changes[location] = (lever + changes[location] + lever * log_steepening) * jnp.exp(-log_steepening) - lever
 
@@ -152,7 +166,12 @@ def _lever(
 ) -> Array:
     """Give ``-cov(location, log slope) / var(log slope)`` for each unit, or 0 where its shape is fixed.
 
-    The covariance of any quantity with a shape is its change along that shape's column of the covariance matrix.
+    At the log age ``location - lever``, the standardised log age z has the error
+    ``-slope * (d(location) + lever * d(log slope))``. This lever minimises its variance, and makes it uncorrelated with
+    the slope.
+
+    By the delta method, a quantity with gradient g has the covariance ``g' V[:, k]`` with parameter k, where V is the
+    covariance matrix. That is its derivative along column k of V, which `change_along` gives.
     """
     form = mode.model.form
     location = form.family.base.position(pair.location)

@@ -5,6 +5,10 @@ stages, the rules and the warning are those of `outliers.py`, and the draws stan
 
 Such a row may take every draw but the few uniform ones. So the fit without it pools what is left of the subsample with
 the pilot, which has failures and survivors whatever the scores are.
+
+A *suspect* is a row that a gap parts from the rest (`suspects.py`). The *pull* of some suspects is the length, in
+standard errors, of one Newton step from the estimate once they are taken out. The *clean* fit is the fit without them,
+and their *drag* is how far it moves when they are put back.
 """
 
 import functools
@@ -53,11 +57,11 @@ class _Draws(NamedTuple):
     """Some draws, in which a row of the data may come many times."""
 
     rows: Rows
-    """Their weights are their own counts."""
+    """The rows drawn. Each has the weight that it has in the data, whatever its probability of being drawn."""
     weight: Float[np.ndarray, " n"]
     """The number of units that each draw stands for."""
     sampling_weight: Float[np.ndarray, " n"]
-    """This is 1 if the data have no sampling weights."""
+    """The sampling weight of each row in the data, or 1 if the data have none."""
     position: Int[np.ndarray, " n"]
     """The position of each row among the rows read."""
 
@@ -255,7 +259,7 @@ def _drag(outcome: Outcome, clean: Result, rows: Rows, suspects: Rows) -> _Drag:
 
 
 def _meat(clean: Result, rest: _Draws) -> Float[Array, "p p"]:
-    """Estimate the sum, over the units on record, of the outer products of their weighted scores.
+    """Estimate K in the sandwich ``inv(J) K inv(J)``: the sum of the outer products of the units' weighted scores.
 
     A draw of weight v from a row of sampling weight w stands for v / w such units, each of which adds ``w**2 s s'``.
     """

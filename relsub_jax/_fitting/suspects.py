@@ -27,10 +27,11 @@ MOST_LOOKED_AT = MOST_FAR_ROWS + 1
 _OLD_GAP = 0.75
 """The least gap below suspiciously old units, in standard deviations of the failures' log ages."""
 _YOUNG_GAP = 2.0
-"""The same above suspiciously young failures. It is wider, because the youngest of clean data lie far apart."""
+"""The least gap above suspiciously young failures. It is wider, because the youngest of clean data lie far apart."""
 _COVARIATE_GAP = np.log(2)
-"""A suspected covariate is at least twice as far from the middle as the next."""
+"""A suspected covariate is at least twice as far from the median as the next."""
 _MOST_GAPS = 5
+"""Only this many of the widest gaps at one extreme become cutoffs."""
 _NEARLY_ALL = 0.99
 """With sampling weights, a few records may stand for up to this share of the units."""
 
@@ -43,6 +44,7 @@ class Cutoffs(NamedTuple):
     old: float = np.inf
     """Units above this log age are suspected, failed or not."""
     limits: OutlierLimits | None = None
+    """Each numeric covariate's median and half-width. A value's distance is ``|code - median| / half-width``."""
     far: float = np.inf
     """Rows with a covariate beyond this distance are suspected. The outlier limits are at a distance of 1."""
 

@@ -32,7 +32,7 @@ class ThresholdCurve(Curve):
         is_past = finite_log_t > log_threshold
         log_since = finite_log_t + np.log(-np.expm1(log_threshold - finite_log_t))
         z = shape * (log_since - log_scale)
-        # This is the derivative of `log_since` by the log threshold.
+        # `log_since` is log(t - threshold). Its derivative by the log threshold is -threshold / (t - threshold).
         pull = -np.exp(log_threshold - log_since)
 
         has_risen = is_past & (log_t > -np.inf)
@@ -80,16 +80,19 @@ class ThresholdCurve(Curve):
         return Sloped(value, _stacked(by_shape, share_past, 1 - share_past))
 
     def quantile_margin(self, p: np.ndarray) -> Sloped:
-        """Every unit fails in the end, so only the quantile of 1 is infinite."""
+        """Give a number that is positive where the quantile is finite. All units fail, so that is wherever p < 1."""
         return Sloped(np.where(p < 1, np.inf, -np.inf), np.zeros(self.n_slopes))
 
     def mean_margin(self) -> Sloped:
-        """The mean is always finite."""
+        """Give a number that is positive where the mean is finite, as it always is here."""
         return Sloped(np.array(np.inf), np.zeros(self.n_slopes))
 
     @np.errstate(all="ignore")
     def log_mean(self, given: np.ndarray) -> Sloped:
-        """The mean life of new units needs no integral: it is ``threshold + scale * gamma(1 + 1 / shape)``."""
+        """Give the logarithm of the mean life that remains at each age `given`.
+
+        For new units it needs no integral: the mean is ``threshold + scale * gamma(1 + 1 / shape)``.
+        """
         if given.any():
             return super().log_mean(given)
         from scipy.special import digamma, gammaln
@@ -131,7 +134,7 @@ class UnitJacobian(NamedTuple):
 def threshold_curve(
     model: Model, theta: np.ndarray, codes: tuple[np.ndarray, ...]
 ) -> tuple[ThresholdCurve, UnitJacobian]:
-    """Give the laws of units with these codes, which all have one shape, and their derivatives by `theta`."""
+    """Give the laws of units with these codes, and their derivatives by `theta`. The codes share one array shape."""
     shape = codes[0].shape if codes else ()
     flat_codes = tuple(np.ravel(own) for own in codes)
 

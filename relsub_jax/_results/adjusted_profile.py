@@ -1,13 +1,15 @@
 """Small-sample bounds from the profile likelihood, for regressions whose likelihood is not integrated.
 
 The bounds of `small_sample.py` are quantiles under the likelihood times a measure. Laplace's method approximates the
-same quantiles from the profile alone, as DiCiccio and Martin showed. The probability beyond a value of the quantity is
-the normal one beyond ``r* = r + log(q / r) / r``, where r is the root of the deviance, and
+same quantiles from the profile alone, as DiCiccio and Martin showed. The measure plays the part of a prior. The tail
+probability beyond a value of the quantity is that of a standard normal beyond ``r* = r + log(q / r) / r``, where
+``r = sqrt(2 * (maximum log-likelihood - profile log-likelihood))`` is the root of the deviance, and
 
     q = |multiplier| * sqrt(-det([[J + multiplier * G, g], [g', 0]]) / det(J at the maximum)) * (ratio of the measure).
 
 Here J is the information at the profile's point, g and G are the quantity's gradient and Hessian there, the multiplier
-is the profile's slope, and the ratio is the measure's density at the maximum over that at the point.
+is Lagrange's, which equals the profile's slope, and the ratio is the measure's density at the maximum over that at the
+point.
 
 Nothing in this counts failures. A quantity that rests on a few of them gets a large adjustment, however many the data
 hold in all, and one that rests on many gets a small one.

@@ -1,9 +1,11 @@
 """The variance of the bands' scores in the goodness-of-fit test of `misfit.py`, with and without sampling weights.
 
+The test cuts age into ranges, called *bands*, with about equally many failures in each.
 A band's score is the sum of ``w u``, where w is a unit's weight and u its observed less its expected failures there.
 The variance of the scores is estimated by the sum of ``w**2 u u'``. With c the least weight, that has two parts:
 
-- ``c * sum(w u u')`` is the chance in which units fail. The model gives it more steadily, as c times the information.
+- ``c * sum(w u u')`` comes from the randomness of the failures themselves. It is replaced by c times the information,
+  which is the model's less noisy estimate of it.
 - ``sum(w (w - c) u u')`` is the noise of sampling. It includes that of the running units' exposure.
 
 So equal weights give the test without weights, and multiplying every weight by one factor changes nothing.
@@ -39,13 +41,17 @@ class BandVariance(NamedTuple):
     """
 
     of_bands: Array
-    """This is the covariance that the scores would have if the parameters were known."""
+    """The covariance that the bands' scores would have if the parameters were known."""
     of_estimates: Array
-    """Without weights, this is the covariance of the estimates."""
+    """Without weights, the covariance of the estimates, ``inv(J)``, where J is the information.
+
+    With weights it is ``c inv(J) - inv(J) N inv(J)``, where c is the least weight and N is the noise of sampling in the
+    parameters' scores. That is not a covariance, and may be negative.
+    """
     shared: Array
-    """This is the covariance of the bands' scores with the estimates that is due to the noise of sampling."""
+    """The part of the covariance between the bands' scores and the estimates that is due to the noise of sampling."""
     counting_share: np.ndarray
-    """This is the share of each band's variance that is not the noise of sampling."""
+    """The share of each band's variance that is not the noise of sampling."""
 
     @property
     def errors(self) -> np.ndarray:
@@ -62,9 +68,12 @@ class SamplingNoise(NamedTuple):
 
     least_weight: float
     products: np.ndarray
-    """This is the result of `band_products`, with ``w (w - least_weight)`` as the weight of a unit."""
+    """The sum over the units of ``w (w - least_weight) t t'``, from `band_products`.
+
+    A unit's vector t has its observed failures in each band, its expected failures in each, and its parameters' scores.
+    """
     inverse_information: Array
-    """This is the inverse of the weighted information about the model's parameters."""
+    """The inverse of the weighted information about the model's parameters."""
 
     def joined(self, join: np.ndarray) -> "SamplingNoise":
         """Add bands together. `join` has a row for each new band, with 1 for each old band in it."""
@@ -74,7 +83,10 @@ class SamplingNoise(NamedTuple):
         return self._replace(products=of_terms @ self.products @ of_terms.T)
 
     def of_differences(self, factors: np.ndarray) -> np.ndarray:
-        """Give the covariance of each band's observed less `factors` times its expected, and then of the scores."""
+        """Give the noise of sampling as the covariance matrix of one vector.
+
+        That vector has ``observed - factors * expected`` for each band, followed by the score of each parameter.
+        """
         from scipy.linalg import block_diag
 
         differences = np.hstack([np.eye(len(factors)), -np.diag(factors)])
@@ -148,7 +160,7 @@ def _least_weight(chunk: Chunk) -> float:
 
 @np.errstate(all="ignore")
 def most_bands(sums: BandSums, noise: SamplingNoise) -> float:
-    """Give the greatest number of bands whose variances the rows can tell. It is infinite for equal weights.
+    """Give the greatest number of bands whose variances the rows can estimate well. It is infinite for equal weights.
 
     The bands may hold many failures and yet only a few heavy rows. Only their average precision is used, since merging
     just the noisiest ones would leave those whose variance is too low by chance.

@@ -3,8 +3,9 @@
 The delta method fails near a threshold. Below the estimate the cumulative hazard and its gradient are 0, so it finds no
 error at all, and just above the estimate the gradient of the logarithm has no bound. With the threshold held, though,
 the law is an ordinary Weibull. So the threshold is moved through its own interval, and the other parameters follow to
-their likeliest values. A slice that lies x standard errors out has ``sqrt(z**2 - x**2)`` left for the others, and a
-quantity's bounds are the widest of its Wald bounds in any slice. In large samples those are the usual Wald bounds.
+their likeliest values. The region has a radius of z standard errors, such as 1.96. In a slice whose threshold lies x
+standard errors from its estimate, the other parameters have the radius ``sqrt(z**2 - x**2)``. A quantity's bounds are
+the widest of its Wald bounds in any slice. In large samples those are the usual Wald bounds.
 
 All this needs only the estimates, their covariance and the `ThresholdLimits` that a fit remembers.
 """
@@ -26,7 +27,7 @@ STEPS = 6
 _NO_RADIUS = 1e-12
 """A region with a smaller radius than this, in standard errors, is a single point."""
 _LOG_OF_ZERO = -2000.0
-"""This stands for the logarithm of a threshold of 0. Its exponential is 0 in any unit of time."""
+"""A finite stand-in for the logarithm of a threshold of 0. Its exponential is 0 in any unit of time."""
 
 
 class ThresholdLimits(NamedTuple):
@@ -37,20 +38,20 @@ class ThresholdLimits(NamedTuple):
     """
 
     rooms: Float[np.ndarray, " limits"]
-    """This is the logarithm of each failure's age over the estimated threshold of that unit."""
+    """For each failure, ``log(age / threshold)`` with that unit's estimated threshold: how far its log may rise."""
     gradients: Float[np.ndarray, "limits p"]
-    """This is the gradient of the logarithm of that threshold, by the free working parameters."""
+    """The gradient of each such unit's log threshold, by the free working parameters."""
     typical_room: float
-    """This is the same as a room, for a typical failure."""
+    """The value of ``log(age / threshold)`` for a typical failure."""
 
 
 class Slice(NamedTuple):
     """The part of a confidence region in which the threshold has one value."""
 
     theta: Float[np.ndarray, " p"]
-    """These are the likeliest working values of the free parameters."""
+    """The likeliest working values of the free parameters, given that threshold."""
     jacobian: Float[np.ndarray, "p p"]
-    """This turns an error of the whole fit into the error that is left in the slice."""
+    """With V the fit's covariance, the covariance within the slice is ``jacobian @ V @ jacobian.T``."""
     z: float
     """The slice reaches this many standard errors from `theta`."""
 
@@ -115,9 +116,12 @@ class ThresholdRidge:
 
         self._estimates = np.array(law.model.given)
         self._estimates[form.positions] = law.theta
+        # Under AFT the coefficients stretch a unit's threshold. This is the gradient of the log of that factor, for the
+        # unit that failed nearest to its threshold. Without AFT it is 0.
         self._stretch_gradient = np.zeros(len(form.free))
         self._stretch_gradient[form.positions] = limits.gradients[0]
         self._stretch_gradient[self._threshold] = 0.0
+        # In these units the estimated threshold is 1, and the first failure is at the age 1 + gap.
         self._gap = np.expm1(limits.rooms[0])
         # Between inspections, a typical failure may come before the first age by which one is known to have come.
         self._typical_age = max(np.exp(limits.typical_room), 1 + 2 * self._gap)
@@ -133,6 +137,9 @@ class ThresholdRidge:
         own = form.coordinate(self._threshold)
         centre = self._to_ridge()
         to_ridge = np.linalg.inv(complex_step_jacobian(self._from_ridge, centre))
+        # Condition a normal error on the threshold. `with_threshold` is each ridge coordinate's covariance with the log
+        # threshold, and `slopes` is its regression on that. `left_over` takes an error in the working parameters to
+        # the residuals of those regressions.
         with_threshold = to_ridge @ self.covariance @ to_ridge[own]
         slopes = with_threshold / with_threshold[own]
         left_over = (identity - np.outer(slopes, identity[own])) @ to_ridge

@@ -17,7 +17,10 @@ from relsub_jax._runtime.errors import DataError, DataWarning, warn
 _TOO_MANY_FOR_BLANKS = 4.0
 """Where this many returns are expected, the Poisson chance of none is below 2%."""
 _TOO_MANY_FOR_ZEROS = 12.0
-"""A written 0 is doubted only on far stronger evidence, since a falling hazard makes late returns rare."""
+"""Written zeros are doubted only if this many returns were expected, since a falling hazard makes late returns rare.
+
+The same number applies to the last blanks of a single shipment, when they are judged by its own rate of returns.
+"""
 _STEPS_OF_A_RUNNING_TOTAL = 10
 """Returns that never fall, in this many steps from one period to the next, may be running totals."""
 _FITTING_ROUNDS = 10
@@ -54,7 +57,11 @@ class ChartCells(NamedTuple):
         return (self.ages > 0) & (self.ages <= ends[:, None])
 
     def expected_between(self, ends: np.ndarray, later_ends: np.ndarray) -> float:
-        """Estimate the returns after the ages `ends` and up to `later_ends`, from the older half of the ages before."""
+        """Estimate the total returns after each shipment's age in `ends`, and up to its age in `later_ends`.
+
+        The rate, in returns per unit shipped and per period, is taken as constant. It comes from the cells up to `ends`
+        whose ages are above ``max(ends) / 2``.
+        """
         units = np.where(self.n_shipped > 0, self.n_shipped, 0)[:, None]
         known = self.up_to(ends) & (self.ages > ends.max(initial=0) / 2)
         known_exposure = (units * known).sum()
@@ -138,7 +145,10 @@ def _record_ends(cells: ChartCells, chart_ends: np.ndarray) -> np.ndarray:
 
 
 def _ages_reached(cells: ChartCells, seen_at: np.ndarray, shipped_in: np.ndarray) -> np.ndarray:
-    """Find the last age in the chart that each shipment must have reached, given the ages `seen_at` of all."""
+    """Find the last age in the chart that each shipment must have reached, given the ages `seen_at` of all.
+
+    A shipment of period s that was seen at age a shows that the chart was drawn up in period ``s + a`` or later.
+    """
     # A shipment is in the chart only once it is a period old.
     latest_period = (shipped_in + np.maximum(seen_at, 1)).max(initial=0)
     return cells.last_age(cells.up_to(latest_period - shipped_in))

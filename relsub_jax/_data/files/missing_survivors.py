@@ -32,7 +32,7 @@ _KIND_OF_UNIT = re.compile(
     r"(\b(un|no|not|non) ?)?(fail|susp|cens|surviv|running)[a-z]*"
     r"|\b(events?|dead|deaths?|died|broken?|f|alive|working|active|in ?service|runs? ?outs?|still|right|units)\b"
 )
-"""This matches the words in a file's name that say whether it lists failures or running units."""
+"""The words in a file's name that say whether it lists failures or running units."""
 
 
 class _Workbook(NamedTuple):
@@ -44,9 +44,10 @@ class _Workbook(NamedTuple):
 
 
 class SurvivorCheck:
-    """This watches the parts of one request, and warns at the end if the running units seem to be missing.
+    """A check that watches the parts of one request, and warns at the end if the running units seem to be missing.
 
-    Making it refuses a source that would count a file of running units as failures.
+    The constructor raises a `DataError` if every unit would count as failed, although by their names one file lists
+    running units and another lists failures.
     """
 
     def __init__(self, request: Request, parts: Sequence[Part]) -> None:

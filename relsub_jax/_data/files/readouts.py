@@ -3,6 +3,14 @@
 `rearranging` uses this for the layouts "readouts" and "counts". Two things in such a table are easily misread. A
 column of labels may tell separate tests apart, or name the causes of failure within one test. And a column of good
 units may count those that were removed at each age, or all that were still on test.
+
+A *readout* is an inspection of all the units on test, and a *good* unit is one that has not failed. With n[i] units on
+test and f[i] failures at readout i, the number removed there follows from one of two *readings* of n:
+
+- if n counts the units *entering* the interval that ends at the readout, it is ``n[i] - f[i] - n[i + 1]``;
+- if n counts those *left* after the readout and its removals, it is ``n[i - 1] - f[i] - n[i]``.
+
+At the last readout all the survivors count as removed. A reading is impossible if it gives a negative number.
 """
 
 from collections.abc import Iterable, Iterator
@@ -21,7 +29,7 @@ from relsub_jax._runtime.errors import DataError, DataWarning, warn
 _FEWEST_MATCHES = 2
 """A column that falls by just the failures this many times may count the units on test."""
 _MATCHES_FOR_PROOF = 3
-"""If it does so this many times, and never does anything else, it cannot be chance."""
+"""A column that falls by just the failures this many times, and never by more, is taken to count the units on test."""
 
 
 def previous_readouts(rows: ParsedRows, tests: np.ndarray) -> np.ndarray:
@@ -140,7 +148,7 @@ class _Series(NamedTuple):
     most: np.ndarray
     """The greatest number of good units that a row at each age gives, or NaN if none does."""
     least: np.ndarray
-    """The least such number."""
+    """The least number of good units that a row at each age gives, or NaN if none does."""
 
     @property
     def removed_if_entering(self) -> np.ndarray:
@@ -184,9 +192,9 @@ class _Reading(NamedTuple):
     removed: np.ndarray
     """The units that were removed at each row. It is negative or NaN where the reading is impossible."""
     n_matches: int
-    """How often the column falls by just the failures, of which there are some."""
+    """The number of intervals that have failures, and over which the column falls by exactly their number."""
     n_removals: int
-    """How often it falls by more."""
+    """The number of intervals over which the column falls by more than the failures."""
 
     @property
     def is_possible(self) -> bool:
