@@ -23,13 +23,15 @@ _LABELS_SHOWN = 4
 
 def _spelling_key(label: str) -> str:
     """Reduce a label to what is left without letter case and spaces. All words for a missing value have one key."""
+    if label == _SODIUM:
+        return label
     # `split` takes no-break spaces for spaces, but not the zero-width one.
     key = "".join(label.casefold().replace("\u200b", "").split())
-    return "na" if key in _MISSING_WORDS and label != _SODIUM else key
+    return "na" if key in _MISSING_WORDS else key
 
 
 def _means_missing(label: str) -> bool:
-    return label != _SODIUM and _spelling_key(label) == "na"
+    return _spelling_key(label) == "na"
 
 
 def _quoted(labels: Iterable[str]) -> str:

@@ -74,7 +74,7 @@ class Outcome(NamedTuple):
     @property
     def is_regular(self) -> bool:
         """Whether the estimate is an ordinary maximum, which has standard errors."""
-        return bool(self.result.best.status == Status.REGULAR)
+        return bool(self.result.maxima.status[0] == Status.REGULAR)
 
 
 def estimate(task: Task) -> Outcome:

@@ -112,7 +112,10 @@ def only_if(condition: Any, compute: Callable[[], T], otherwise: T) -> T:
 
 def pick(stack: T, index: Any) -> T:
     """Take one member out of a stack of pytrees. The index may be traced."""
-    return jax.tree.map(lambda leaf: namespace(leaf, index).asarray(leaf)[index], stack)
+    if isinstance(index, jax.Array):
+        # A NumPy array cannot take a traced index.
+        stack = jax.tree.map(jnp.asarray, stack)
+    return jax.tree.map(lambda leaf: leaf[index], stack)
 
 
 def stacked(trees: list[T]) -> T:
