@@ -16,8 +16,18 @@ from relsub_jax._results.estimates import AbstractFit
 from relsub_jax._runtime.output_files import replacing
 
 FORMAT = "relsub_jax fit"
-VERSION = 2
-"""Version 2 adds to version 1, and changes nothing in it. A fit that version 1 can hold is still written as that."""
+VERSION = 3
+"""The newest version. Each adds to the one before, and a file is written as the oldest that can hold it."""
+
+_FIRST_VERSION_OF_KEY = {
+    "modes": 2,
+    "stress": 2,
+    "shape_by": 2,
+}
+"""The keys that an older release would misread a file by ignoring, and the version that brought each.
+
+Such a key is written only where it applies, at the top of a file or in its "distribution".
+"""
 
 
 def jsonable(value: Any) -> Any:
@@ -75,22 +85,32 @@ def _describe_regression(law: AbstractRegression) -> dict[str, Any]:
     return description
 
 
-def _oldest_version(law: Distribution, description: dict[str, Any]) -> int:
-    """Give the oldest version of the format that can hold a law, so that as many releases as possible can read it."""
-    has_newer_option = "stress" in description or "shape_by" in description
-    # The built-in families of version 1 are those that `compare` tries by default.
-    is_newer_family = description["built_in"] and type(baseline_of(law)) not in COMPARED.values()
-    return VERSION if has_newer_option or is_newer_family else 1
+def _oldest_version(content: dict[str, Any]) -> int:
+    """Give the oldest version of the format that can hold a file, so that as many releases as possible can read it.
+
+    A file of several fits needs the newest version that any of them does.
+    """
+    versions = [_FIRST_VERSION_OF_KEY.get(key, 1) for key in content]
+    law = content.get("distribution")
+    if law is not None:
+        versions += [_FIRST_VERSION_OF_KEY.get(key, 1) for key in law]
+        # The built-in families of version 1 are those that `compare` tries by default.
+        if law["built_in"] and law["family"].lower() not in COMPARED:
+            versions.append(2)
+    versions += [fit["version"] for fit in content.get("modes", {}).values()]
+    return max(versions)
+
+
+def versioned(content: dict[str, Any]) -> dict[str, Any]:
+    """Head what is to be saved with the name of the format, and the oldest version that can hold it."""
+    return {"format": FORMAT, "version": _oldest_version(content), **content}
 
 
 def described(fit: AbstractFit) -> dict[str, Any]:
     """Describe a fit as the dictionary that is saved."""
-    law = _describe_law(fit.distribution)
     misfit = fit._misfit
-    content = {
-        "format": FORMAT,
-        "version": _oldest_version(fit.distribution, law),
-        "distribution": law,
+    content: dict[str, Any] = {
+        "distribution": _describe_law(fit.distribution),
         "estimated": fit._names,
         "method": describe_method(fit.method),
         "auto_tolerance": fit._auto.tolerance if fit._auto else None,
@@ -112,7 +132,7 @@ def described(fit: AbstractFit) -> dict[str, Any]:
     }
     if fit._threshold_limits is not None:
         content["threshold_limits"] = fit._threshold_limits._asdict()
-    return content
+    return versioned(content)
 
 
 def save(content: dict[str, Any], path: str | os.PathLike[str]) -> None:

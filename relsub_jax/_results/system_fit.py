@@ -186,15 +186,13 @@ class SystemFit(AbstractPredictions):
         """Write the fits as versioned JSON, whole or not at all. `load` reads it."""
         modes = {str(mode): storage.described(fit) for mode, fit in self.modes.items()}
         ages, units = self._running
-        content = {
-            "format": storage.FORMAT,
-            "version": storage.VERSION,
+        content: dict[str, Any] = {
             "modes": modes,
             "running": {"ages": ages, "units": units},
         }
         if self._cross_covariances:
             content["cross_covariances"] = [cross._asdict() for cross in self._cross_covariances]
-        storage.save(content, path)
+        storage.save(storage.versioned(content), path)
 
     @property
     def _covariance(self) -> np.ndarray:
