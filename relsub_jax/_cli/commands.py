@@ -12,8 +12,8 @@ import click
 
 from relsub_jax._analysis.compare import COLUMNS, Row, ranking
 from relsub_jax._analysis.failure_modes import fit_modes
-from relsub_jax._analysis.groups import fit_groups
 from relsub_jax._cli.answers import assumed_shape, covariates_at, reading_of, report, report_bounds
+from relsub_jax._cli.by_group import check_group_options, report_groups
 from relsub_jax._cli.compiling import compiling_meanwhile
 from relsub_jax._cli.options import (
     Options,
@@ -42,9 +42,6 @@ from relsub_jax._results.single_fit import Fit
 from relsub_jax._results.system_fit import SystemFit
 from relsub_jax._runtime.errors import FitError
 from relsub_jax._sources.opening import Data, open_source
-
-_ONE_FIT_ONLY = ("start", "quantile", "age", "year", "at", "plot", "save", "mode", "profile", "check", "forecast")
-"""These options have no meaning for the table of fits that `--by` prints."""
 
 
 @click.command()
@@ -88,9 +85,7 @@ def fit(**options: Any) -> None:
     data = _load_while_compiling(options, [distribution], by, mode, options["cluster"])
 
     if by is not None:
-        about_bounds = {name: options[name] for name in ("level", "robust", "cluster", "small_sample")}
-        table = fit_groups(data, distribution, by=by, method=method, seed=seed, **about_bounds)
-        print_table(by, list(table.columns), table.to_dict("index"), options["json"], options["csv"], reading_of(data))
+        report_groups(data, distribution, method, options)
         return
 
     result: Fit | SystemFit | None
@@ -112,7 +107,7 @@ def _check_fit_options(options: Options) -> None:
     critical_z(options["level"])  # This refuses a level that is not between 0 and 1.
     _check_outputs(options, options["source"])
     if options["by"] is not None:
-        refuse(options, _ONE_FIT_ONLY, "is for one fit: use --where instead of --by")
+        check_group_options(options)
     else:
         refuse(options, ["csv"], "prints the table of --by. For one fit, use --json")
     if options["mode"] is not None:
