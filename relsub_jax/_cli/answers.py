@@ -18,6 +18,7 @@ from relsub_jax._families.exponential import Exponential
 from relsub_jax._families.weibull import Weibull
 from relsub_jax._model.regression import AbstractRegression, Distribution
 from relsub_jax._results import summary
+from relsub_jax._results.extrapolation import extrapolation_notes, is_extrapolation, oldest_age
 from relsub_jax._results.predictions import Estimate
 from relsub_jax._results.single_fit import Fit
 from relsub_jax._results.storage import describe_method
@@ -59,6 +60,8 @@ class Answer(NamedTuple):
     argument: dict[str, Any]
     """What was asked, such as {"p": 0.1}. It is empty for a question that has only one answer."""
     estimate: Estimate
+    age_reached: float = 0.0
+    """For a life, the age at which it ends, by which it may be an extrapolation."""
 
 
 def report(fit: Fit | SystemFit, options: Options, data: Data | None) -> None:
@@ -88,7 +91,9 @@ def _describe_fit(
         notes = [_NOTES_ON_BOUNDS[kind] for kind in bounds]
         if forecasts_of_mode:
             notes.append(_NOTE_ON_FORECAST_OF_MODE)
-        sections = summary.sections(fit, level, intervals, _by_label(answers), notes, "small_sample" in bounds)
+        for_few = "small_sample" in bounds
+        extrapolated = _extrapolated(fit, answers)
+        sections = summary.sections(fit, level, intervals, _by_label(answers), notes, for_few, extrapolated)
         text = summary.as_text(sections)
         return text if checked is None else f"{text}\n\n{checked}"
 
@@ -116,6 +121,7 @@ def _describe_fit(
         for name in ("reference", "origin", "stress", "shape_by"):
             content[name] = getattr(fit.distribution, name)
     content |= _by_key(answers)
+    content["extrapolated"] = _extrapolated(fit, answers)
     if checked is not None:
         content["check"] = _describe_check(checked)
     return content
@@ -136,7 +142,7 @@ def _describe_system(system: SystemFit, options: Options, data: Data | None) -> 
     answers = _answers(system, wald_options, data) + _forecasts(system, options, data)
 
     if not options["json"]:
-        sections = system._sections(level, _by_label(answers), covariates)
+        sections = system._sections(level, _by_label(answers), covariates, _extrapolated(system, answers))
         notes = list(sections.notes)
         notes += [_NOTES_ON_BOUNDS_OF_MODES[kind] for kind in _bounds_arguments(options, data)]
         system_text = summary.as_text(sections._replace(notes=notes))
@@ -155,6 +161,7 @@ def _describe_system(system: SystemFit, options: Options, data: Data | None) -> 
         "small_sample": False,
         "robust": all(described["robust"] for described in modes.values()),
         **_by_key(answers),
+        "extrapolated": _extrapolated(system, answers),
     }
 
 
@@ -166,6 +173,11 @@ def _describe_check(checked: Check) -> dict[str, Any]:
         "bands": checked.bands.to_dict("records"),
         "influential": checked.influential.reset_index().to_dict("records"),
     }
+
+
+def _extrapolated(fit: Fit | SystemFit, answers: list[Answer]) -> list[str]:
+    """Give the labels of the lives that lie far beyond the oldest unit."""
+    return [answer.label for answer in answers if is_extrapolation(answer.age_reached, fit._oldest)]
 
 
 def _by_label(answers: list[Answer]) -> dict[str, Estimate]:
@@ -247,10 +259,11 @@ def _lives(
     """Predict the mean time to failure and the B-lives."""
     level = options["level"]
     bounds = _bounds_arguments(options, data)
-    answers = [Answer("mttf", "MTTF", {}, fit.mttf(level=level, covariates=covariates))]
+    mttf = fit.mttf(level=level, covariates=covariates)
+    answers = [Answer("mttf", "MTTF", {}, mttf, age_reached=mttf.value)]
     for p in _fractions_failed(options):
         life = fit.quantile(p, level=level, covariates=covariates, **bounds)
-        answers.append(Answer("quantiles", f"B{100 * p:g} life", {"p": p}, life))
+        answers.append(Answer("quantiles", f"B{100 * p:g} life", {"p": p}, life, age_reached=life.value))
     return answers
 
 
@@ -267,7 +280,8 @@ def _at_ages(
         remaining = fit.mean_remaining_life(t, level=level, covariates=covariates)
         answers.append(Answer("survival", f"survival to {t:g}", {"t": t}, survival))
         answers.append(Answer("hazard", f"hazard at {t:g}", {"t": t}, hazard))
-        answers.append(Answer("mean_remaining_life", f"mean remaining life at {t:g}", {"t": t}, remaining))
+        label = f"mean remaining life at {t:g}"
+        answers.append(Answer("mean_remaining_life", label, {"t": t}, remaining, age_reached=t + remaining.value))
 
     if options["year"] is not None:
         # Without --age, the rate is that of a new unit's first year.
@@ -342,6 +356,10 @@ def report_bounds(data: Data, n_units: int, shape: float, options: Options) -> N
     law = weibayes(data, shape, level=level)
     lives = {p: law.quantile(p) for p in _fractions_failed(options)}
     survival = {t: law.survival(t) for t in options["age"]}
+    named_lives = {"MTTF": law.mean()} | {f"B{100 * p:g} life": life for p, life in lives.items()}
+    source = open_source(data, "oldest")
+    oldest = oldest_age(source, source.digest())
+    extrapolated = [name for name, life in named_lives.items() if is_extrapolation(life, oldest)]
 
     if options["json"]:
         content = {
@@ -356,18 +374,21 @@ def report_bounds(data: Data, n_units: int, shape: float, options: Options) -> N
             "mttf": {"lower": law.mean()},
             "quantiles": [{"p": p, "lower": life} for p, life in lives.items()],
             "survival": [{"t": t, "lower": share} for t, share in survival.items()],
+            "extrapolated": extrapolated,
         }
         print_json(content)
         return
 
-    bounds: dict[str, Any] = {"scale": law.scale, "MTTF": law.mean()}
-    bounds |= {f"B{100 * p:g} life": life for p, life in lives.items()}
+    bounds: dict[str, Any] = {"scale": law.scale, **named_lives}
     bounds |= {f"survival to {t:g}": share for t, share in survival.items()}
     header_row = ["", f"{100 * level:g}% one-sided lower bound"]
     rows = [[label, summary.number(bound)] for label, bound in bounds.items()]
     headline = f"None of the {n_units:,} units has failed, so there is no estimate, only a bound (Weibayes)."
     note = f"It assumes a Weibull with shape {shape:g}, and is only as good as that assumption."
     reading = reading_of(data)
-    notes = [note] if reading is None else [note, reading]
-    sections = summary.Sections([headline], [[header_row, *rows]], notes)
+    notes = [note, *extrapolation_notes(extrapolated, oldest)]
+    if reading is not None:
+        notes.append(reading)
+    table = summary.with_extrapolations_marked([header_row, *rows], extrapolated)
+    sections = summary.Sections([headline], [table], notes)
     click.echo(summary.as_text(sections))

@@ -21,6 +21,7 @@ from relsub_jax._model.problem import Problem
 from relsub_jax._model.regression import Distribution
 from relsub_jax._model.rows import take
 from relsub_jax._results.estimates import Maximum, RememberedRows
+from relsub_jax._results.extrapolation import oldest_age
 from relsub_jax._results.misfit import UNKNOWN, DeferredMisfit, Misfit, bands_of
 from relsub_jax._results.single_fit import Fit
 from relsub_jax._runtime.arrays import Array, pick
@@ -77,6 +78,7 @@ def report(source: Source, asked: Method, outcome: Outcome) -> Fit:
         _subsample=_remembered_rows(outcome),
         _evidence=_misfit(source, outcome, law, sampling),
         _threshold_limits=threshold_limits(source, problem, result, law) if outcome.is_regular else None,
+        _oldest=oldest_age(source, outcome.digest, result.rows),
     )
 
 

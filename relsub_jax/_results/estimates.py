@@ -98,6 +98,8 @@ class AbstractFit(AbstractPredictions):
     """For data from files, a line that says which column had which role."""
     _threshold_limits: ThresholdLimits | None = None
     """For a regular fit with an uncertain threshold, these are the first failures, which it must stay below."""
+    _oldest: float | None = None
+    """This is the age of the oldest unit, far beyond which a life is an extrapolation. It is None if unknown."""
 
     @property
     def params(self) -> dict[str, float]:

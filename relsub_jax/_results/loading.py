@@ -107,6 +107,7 @@ def _build_fit(content: dict[str, Any], own_family: AbstractDistribution | None)
     mode = content.get("mode")
     reading = content.get("reading")
     design_effect = content.get("design_effect")
+    oldest = content.get("oldest_age")
 
     fit = Fit(
         distribution=_build_law(content["distribution"], own_family),
@@ -129,6 +130,7 @@ def _build_fit(content: dict[str, Any], own_family: AbstractDistribution | None)
         _evidence=DeferredMisfit(_build_misfit(content.get("misfit"))),
         _subsample=_build_subsample(subsample),
         _threshold_limits=_build_threshold_limits(content.get("threshold_limits"), len(names)),
+        _oldest=None if oldest is None else float(oldest),
     )
 
     # The covariances are in the order of `names`, which must be the law's own order.

@@ -130,6 +130,8 @@ def described(fit: AbstractFit) -> dict[str, Any]:
         "misfit": misfit._asdict() if misfit else None,
         "subsample": fit._subsample._asdict() if fit._subsample else None,
     }
+    if fit._oldest is not None:
+        content["oldest_age"] = fit._oldest
     if fit._threshold_limits is not None:
         content["threshold_limits"] = fit._threshold_limits._asdict()
     return versioned(content)

@@ -15,6 +15,8 @@ from relsub_jax._estimators.methods import Auto
 from relsub_jax._model.regression import AbstractRegression, baseline_of
 from relsub_jax._model.stress_laws import STRESS_LAWS
 from relsub_jax._results.estimates import AbstractFit
+from relsub_jax._results.extrapolation import extrapolation_notes, is_extrapolation
+from relsub_jax._results.predictions import Estimate
 
 TextTable = list[list[str]]
 """A table is a list of rows of cells, with the header row first."""
@@ -46,9 +48,14 @@ def overview(fit: AbstractFit) -> Sections:
     lives = {}
     if not isinstance(fit.distribution, AbstractRegression):
         lives = {"MTTF": fit.mttf(), "B10 life": fit.quantile(0.1)}
-    head, tables, notes = sections(fit, 0.95, fit.confint(), lives)
+    head, tables, notes = sections(fit, 0.95, fit.confint(), lives, extrapolated=far_lives(lives, fit._oldest))
     warnings = [f"Warning: {message}" for message in fit.warnings]
     return Sections(head, tables, notes + warnings)
+
+
+def far_lives(lives: Mapping[str, Estimate], oldest: float | None) -> list[str]:
+    """Name those of some predicted lives that are extrapolations, given the age of the oldest unit."""
+    return [name for name, life in lives.items() if is_extrapolation(life.value, oldest)]
 
 
 def sections(
@@ -58,29 +65,38 @@ def sections(
     predictions: Mapping[str, Sequence[float]],
     about_bounds: Sequence[str] = (),
     for_few: bool = False,
+    extrapolated: Sequence[str] = (),
 ) -> Sections:
     """Summarise a fit, with intervals and predictions that the caller has worked out at the confidence `level`.
 
     `about_bounds` holds notes on how the bounds were found, and `for_few` says that they are small-sample bounds.
+    `extrapolated` names the predictions that lie far beyond the oldest unit.
     """
     head = _head(fit)
 
     tables = [_parameter_table(fit, level, intervals)]
     if predictions:
-        tables.append(prediction_table(level, predictions))
+        tables.append(prediction_table(level, predictions, extrapolated))
     if fit.other_maxima:
         tables.append(_maxima_table(fit))
 
     notes = list(about_bounds)
     if isinstance(fit.distribution, AbstractRegression):
         notes.append(_about_covariates(fit.distribution))
-    bounds_are_too_narrow = fit.n_failed < _FEW_FAILURES and fit.status == "regular" and not for_few
-    if bounds_are_too_narrow:
-        # A fit with robust errors has no small-sample bounds to recommend.
-        is_robust = fit._design_effect is not None
-        remedy = "" if is_robust else "Use small_sample= (--small-sample) for bounds that hold."
-        notes.append(f"With so few failures these bounds are too narrow. {remedy}".strip())
+    if not for_few:
+        notes += few_failures_notes(fit)
+    notes += extrapolation_notes(extrapolated, fit._oldest)
     return Sections(head, tables, notes)
+
+
+def few_failures_notes(fit: AbstractFit) -> list[str]:
+    """Give the caution that a fit's Wald bounds are too narrow, if it has so few failures that they are."""
+    if fit.n_failed >= _FEW_FAILURES or fit.status != "regular":
+        return []
+    # A fit with robust errors has no small-sample bounds to recommend.
+    is_robust = fit._design_effect is not None
+    remedy = "" if is_robust else " Use small_sample= (--small-sample) for bounds that hold."
+    return [f"With so few failures these bounds are too narrow.{remedy}"]
 
 
 def _head(fit: AbstractFit) -> list[str]:
@@ -146,12 +162,21 @@ def _parameter_table(fit: AbstractFit, level: float, intervals: Mapping[str, Seq
     return table
 
 
-def prediction_table(level: float, predictions: Mapping[str, Sequence[float]]) -> TextTable:
-    """Tabulate named predictions, each of which is a value with its lower and upper bound."""
+def prediction_table(
+    level: float, predictions: Mapping[str, Sequence[float]], extrapolated: Sequence[str] = ()
+) -> TextTable:
+    """Tabulate named predictions, each a value with its lower and upper bound, and mark any extrapolations."""
     table = [["", "estimate", *_bound_headings(level)]]
     for name, estimate in predictions.items():
         table.append([name, *(number(value) for value in estimate)])
-    return table
+    return with_extrapolations_marked(table, extrapolated)
+
+
+def with_extrapolations_marked(table: TextTable, extrapolated: Sequence[str]) -> TextTable:
+    """Add a last column that marks the rows with these names. Without any, the table stays as it is."""
+    if not extrapolated:
+        return table
+    return [[*row, "extrapolated" if row[0] in extrapolated else ""] for row in table]
 
 
 def _maxima_table(fit: AbstractFit) -> TextTable:

@@ -17,6 +17,7 @@ from relsub_jax._families.curve import Curve, CurvePoint, Sloped
 from relsub_jax._model.regression import AbstractRegression, Covariates
 from relsub_jax._model.regression_curve import CurveJacobian
 from relsub_jax._results import storage, summary
+from relsub_jax._results.extrapolation import extrapolation_notes, is_extrapolation
 from relsub_jax._results.predictions import AbstractPredictions, UncertainLaw
 from relsub_jax._results.regions import SeriesRegion
 from relsub_jax._results.single_fit import Fit
@@ -215,6 +216,11 @@ class SystemFit(AbstractPredictions):
         return covariance
 
     @property
+    def _oldest(self) -> float | None:
+        """The age of the oldest unit, or None if the modes were saved without it."""
+        return max((fit._oldest for fit in self.modes.values() if fit._oldest is not None), default=None)
+
+    @property
     def _regressions(self) -> list[AbstractRegression]:
         """The fitted laws of the modes that depend on covariates."""
         return [fit.distribution for fit in self.modes.values() if isinstance(fit.distribution, AbstractRegression)]
@@ -252,8 +258,13 @@ class SystemFit(AbstractPredictions):
             effects[mode]["mttf_without"] = rest.mttf(covariates=rest_covariates).value
         return effects
 
-    def _sections(self, level: float, lives: dict[str, Any], covariates: Covariates | None) -> summary.Sections:
-        """Summarise the whole unit, with the predictions `lives`. The modes' own summaries are not included."""
+    def _sections(
+        self, level: float, lives: dict[str, Any], covariates: Covariates | None, extrapolated: Sequence[str]
+    ) -> summary.Sections:
+        """Summarise the whole unit, with the predictions `lives`, of which those named in `extrapolated` are marked.
+
+        The modes' own summaries are not included.
+        """
         head = [f"All modes together, on {self.n_units:,} units of which {self.n_failed:,} failed"]
         if not self._has_each_covariate(covariates):
             # A forecast can take each unit's covariates from its row, so there may still be something to print.
@@ -264,14 +275,22 @@ class SystemFit(AbstractPredictions):
             # Without its only mode, a unit would never fail.
             b10 = effect.get("b10_without", np.inf)
             mttf = effect.get("mttf_without", np.inf)
-            table.append([str(mode), f"{effect['share']:.1%}", summary.number(b10), summary.number(mttf)])
-        return summary.Sections(head, [summary.prediction_table(level, lives), table], [])
+            table.append([str(mode), f"{effect['share']:.1%}", self._marked(b10), self._marked(mttf)])
+        notes = extrapolation_notes(extrapolated, self._oldest)
+        if any(cell.startswith("*") for _, _, *cells in table for cell in cells):
+            notes.append("A life marked * is an extrapolation, far beyond the oldest unit.")
+        return summary.Sections(head, [summary.prediction_table(level, lives, extrapolated), table], notes)
+
+    def _marked(self, life: float) -> str:
+        """Write a finite life with a star before it if it is an extrapolation."""
+        is_far = np.isfinite(life) and is_extrapolation(life, self._oldest)
+        return f"* {summary.number(life)}" if is_far else summary.number(life)
 
     def _overviews(self) -> list[summary.Sections]:
         """Give the summaries that are printed: one for each mode, and then the whole unit's."""
         lives = {} if self._regressions else {"MTTF": self.mttf(), "B10 life": self.quantile(0.1)}
         of_modes = [summary.overview(fit) for fit in self.modes.values()]
-        return [*of_modes, self._sections(0.95, lives, None)]
+        return [*of_modes, self._sections(0.95, lives, None, summary.far_lives(lives, self._oldest))]
 
     def __repr__(self) -> str:
         modes = ", ".join(f"{mode!r} ({summary.title(fit)})" for mode, fit in self.modes.items())

@@ -1,0 +1,65 @@
+"""Tell when a predicted life lies far beyond the data, and say so.
+
+No unit has been seen at such an age. The prediction then rests on the shape of the family's tail, and its confidence
+bounds allow only for chance, not for another shape.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from relsub_jax._data.table import Table, ends_of
+from relsub_jax._digest.digest import Digest
+from relsub_jax._model.rows import Rows
+from relsub_jax._sources.source import Source
+
+FAR_BEYOND = 2
+"""A life is an extrapolation if it is more than this many times the age of the oldest unit."""
+
+
+def oldest_age(source: Source, digest: Digest | None = None, drawn: Rows | None = None) -> float | None:
+    """Give the greatest age at which any unit was watched, without a pass over large data or files.
+
+    For those, it comes from their `digest`, or else from some rows that were `drawn`. Without either, it is None.
+    """
+    if source.table is not None and (digest is None or source.is_small):
+        return _oldest_in_table(source.table)
+    if digest is not None:
+        return _oldest_in_digest(digest)
+    return None if drawn is None else float(np.exp(drawn.log_time.max()))
+
+
+def _oldest_in_table(table: Table) -> float:
+    """Give the greatest age in the rows that say anything about life: those that hold units which aged or failed."""
+    ages = ends_of(table)
+    if table.entry is not None:
+        ages = ages * (table.failed | (table.time > table.entry))
+    if table.counts is not None:
+        ages = ages * (table.counts > 0)
+    return float(ages.max(initial=0.0))
+
+
+def _oldest_in_digest(digest: Digest) -> float:
+    """Give the mean age of the last bin. For failures between inspections, it is the end of their interval."""
+    oldest = 0.0
+    for kind in ("failures", "intervals", "running"):
+        if kind in digest._bins:
+            bins = digest._bins[kind]
+            ages = bins.mean if bins.widths is None else bins.mean + np.exp(bins.widths.mean)
+            oldest = max(oldest, float(ages.max()))
+    return oldest
+
+
+def is_extrapolation(life: float, oldest: float | None) -> bool:
+    """Say whether a life is far beyond the oldest unit. A fit that was saved without that age cannot tell."""
+    return oldest is not None and bool(life > FAR_BEYOND * oldest)
+
+
+def extrapolation_notes(names: Sequence[str], oldest: float | None) -> list[str]:
+    """Give the note that the lives with these names, such as "MTTF", are extrapolations, if there are any."""
+    if not names or oldest is None:
+        return []
+    *others, last = names
+    subject = f"{', '.join(others)} and {last} are extrapolations" if others else f"{last} is an extrapolation"
+    age = f"{oldest:,.0f}" if 1000 <= oldest < 1e10 else f"{oldest:.3g}"
+    return [f"The {subject}, far beyond the oldest unit's age of {age}, where no data can confirm the model."]
