@@ -5,7 +5,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, cast
 
 import jax
 
@@ -14,6 +14,7 @@ from relsub_jax._families.catalogue import COMPARED
 from relsub_jax._families.weibull import Weibull
 from relsub_jax._fitting.fit import fit_source
 from relsub_jax._model.regression import Distribution, baseline_of, with_baseline
+from relsub_jax._results.group_table import Row, outcome
 from relsub_jax._results.single_fit import Fit
 from relsub_jax._runtime.errors import DataError, FitError
 from relsub_jax._runtime.progress import doing
@@ -28,8 +29,6 @@ if TYPE_CHECKING:
 COLUMNS = ["n_params", "loglik", "aic", "bic", "delta_aic", "delta_bic", "status", "note", "fit"]
 
 FitOrError = Fit | FitError | DataError
-Row = dict[str, Any]
-"""One distribution's cells of the table, by column. Without an estimate, it lacks the numeric columns."""
 
 
 def compare(data: Data, distributions: Iterable[Distribution] | None = None) -> "pd.DataFrame":
@@ -121,13 +120,6 @@ def ranking(data: Data, distributions: Sequence[Distribution]) -> dict[str, Row]
 
     best_first = sorted(rows, key=lambda name: sort_keys[name])
     return {name: rows[name] for name in best_first}
-
-
-def outcome(fit: Fit | Exception) -> Row:
-    """Give the cells that say how a fit ended, or why there is none. The table of `fit_groups` has them too."""
-    if isinstance(fit, Exception):
-        return {"status": "no estimate", "note": str(fit), "fit": None}
-    return {"loglik": fit.loglik, "status": fit.status, "note": " ".join(fit.warnings), "fit": fit}
 
 
 def _criteria(fit: Fit | Exception) -> Row:

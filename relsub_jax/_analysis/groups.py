@@ -1,19 +1,21 @@
 """Fit each group of units by itself, and put the results in one table."""
 
 from collections.abc import Collection, Iterable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from relsub_jax._analysis.compare import Row, outcome
-from relsub_jax._analysis.group_table import cells_without_failures, count_cells, fit_cells, group_table
+from relsub_jax._analysis.weibayes import assumed_shape, weibayes
 from relsub_jax._data.modes import advice
 from relsub_jax._estimators.methods import Auto, Full, Method, check_method, whole_number
 from relsub_jax._fitting.fit import features_of_fit, fit_source
 from relsub_jax._model.combinations import Feature, refuse_clashes
 from relsub_jax._model.regression import AbstractRegression, Distribution, as_column, baseline_of, with_baseline
+from relsub_jax._results.extrapolation import extrapolation_notes, is_extrapolation, oldest_age
+from relsub_jax._results.group_table import B10, Row, count_cells, fit_cells, group_table, outcome
 from relsub_jax._results.predictions import critical_z
+from relsub_jax._results.summary import number
 from relsub_jax._runtime.errors import DataError, FitError, FitWarning, warn
 from relsub_jax._runtime.progress import doing
 from relsub_jax._sources.chunks import labels_of
@@ -91,7 +93,7 @@ def fit_groups(
     for label, group in groups(source, by, digest_covariates):
         counts = count_cells(group, level)
         if not counts["n_failed"]:
-            rows[label] = counts | cells_without_failures(counts["failure_rate_upper"], level)
+            rows[label] = counts | _cells_without_failures(group, distribution, counts["failure_rate_upper"], level)
             continue
         try:
             with doing(f"{by} = {label}"):
@@ -118,7 +120,7 @@ def fit_groups(
     if errors and not has_estimate and all(isinstance(error, DataError) for error in errors):
         raise errors[0]
 
-    return group_table(rows, by)
+    return group_table(rows, by, level)
 
 
 def _with_cluster_column(source: Source, cluster: ArrayLike | str, by: str) -> tuple[Source, str]:
@@ -149,6 +151,31 @@ def _with_common_reference(distribution: Distribution, source: Source, left_out:
     labels = labels_of(source.levels)
     first_levels = {name: min(levels) for name, levels in labels.items() if levels and name not in left_out}
     return with_baseline(distribution, distribution.baseline, reference=first_levels | distribution.reference)
+
+
+def _cells_without_failures(group: Source, distribution: Distribution, upper_rate: float, level: float) -> Row:
+    """Give the last cells of the row of a group that has no failures, and so has bounds but no fit."""
+    cells: Row = {"status": "no failures", "note": "No failures.", "fit": None}
+    # There is no bound with sampling weights, or if no unit was watched for any time.
+    if not np.isfinite(upper_rate):
+        return cells
+    confidence = f"with {100 * level:g}% confidence"
+    shape = assumed_shape(distribution)
+    notes = [cells["note"]]
+    if shape in (None, 1):
+        notes.append(f"A constant failure rate is below {upper_rate:.3g}, {confidence}.")
+    if shape is not None:
+        # A source serves wherever the data do, though users never hold one.
+        scale = weibayes(cast(Data, group), shape, level=level).scale
+        b10 = scale * (-np.log1p(-B10)) ** (1 / shape)
+        if "scale" in distribution._given:
+            cells["scale_lower"] = scale
+        cells["b10_lower"] = b10
+        notes.append(f"At a shape of {shape:g}, the B10 life is above {number(b10, 3)}, {confidence} (Weibayes).")
+        oldest = oldest_age(group, None if group.table is not None else group.digest())
+        if is_extrapolation(b10, oldest):
+            notes += extrapolation_notes(["B10 life"], oldest)
+    return cells | {"note": " ".join(notes)}
 
 
 def _separates_failures_from_running(rows: Iterable[Row]) -> bool:

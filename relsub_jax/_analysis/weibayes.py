@@ -8,9 +8,11 @@ a constant rate, and their number is taken as Poisson with the mean ``exposure /
 import numpy as np
 
 from relsub_jax._digest.quadrature import finest
+from relsub_jax._families.exponential import Exponential
 from relsub_jax._families.weibull import Weibull
 from relsub_jax._model.combinations import Feature, refuse_clashes
 from relsub_jax._model.predictor import NO_COVARIATES
+from relsub_jax._model.regression import Distribution
 from relsub_jax._results.predictions import critical_z
 from relsub_jax._runtime.arrays import Array
 from relsub_jax._runtime.errors import DataError
@@ -57,6 +59,18 @@ def weibayes(data: Data, shape: float, *, level: float = 0.9) -> Weibull:
     most_failures = gammaincinv(source.census.failed_units + 1, level)
     log_scale = (log_exposure - np.log(most_failures)) / shape
     return Weibull(shape=shape, scale=float(np.exp(log_scale)))
+
+
+def assumed_shape(distribution: Distribution) -> float | None:
+    """Give the shape of a Weibull of which only the scale is unknown. Returns None for any other distribution.
+
+    The exponential is the Weibull with shape 1.
+    """
+    if isinstance(distribution, Weibull) and distribution.scale is None:
+        return distribution.shape
+    if isinstance(distribution, Exponential) and distribution.rate is None:
+        return 1.0
+    return None
 
 
 def _log_exposure_of_rows(source: Source, shape: float) -> Array:

@@ -14,11 +14,10 @@ from relsub_jax._analysis.forecast import forecast
 from relsub_jax._analysis.weibayes import weibayes
 from relsub_jax._cli.options import Options, refuse
 from relsub_jax._cli.output import print_json
-from relsub_jax._families.exponential import Exponential
-from relsub_jax._families.weibull import Weibull
-from relsub_jax._model.regression import AbstractRegression, Distribution
+from relsub_jax._model.regression import AbstractRegression
 from relsub_jax._results import summary
 from relsub_jax._results.extrapolation import extrapolation_notes, is_extrapolation, oldest_age
+from relsub_jax._results.group_table import B10
 from relsub_jax._results.predictions import Estimate
 from relsub_jax._results.single_fit import Fit
 from relsub_jax._results.storage import describe_method
@@ -26,8 +25,6 @@ from relsub_jax._results.system_fit import SystemFit
 from relsub_jax._runtime.progress import doing
 from relsub_jax._sources.opening import Data, open_source
 
-_B10 = 0.1
-"""The B10 life, by which this fraction of the units has failed, is always reported."""
 _MOST_CONDITIONS = 16
 """Acceleration factors are listed only if no more combinations of the stresses than this were tested."""
 _NOTES_ON_BOUNDS = {
@@ -225,7 +222,7 @@ def _bounds_arguments(options: Options, data: Data | None, kinds: Iterable[str] 
 
 def _fractions_failed(options: Options) -> list[float]:
     """List the fractions whose B-lives are reported, each once."""
-    return list(dict.fromkeys((_B10, *options["quantile"])))
+    return list(dict.fromkeys((B10, *options["quantile"])))
 
 
 @doing("working out the predictions")
@@ -330,18 +327,6 @@ def _forecasts(fit: Fit | SystemFit, options: Options, data: Data | None, mode: 
         count = Estimate(expected, lower, upper)
         answers.append(Answer("forecast", f"failures in the next {horizon:g}", {"horizon": horizon}, count))
     return answers
-
-
-def assumed_shape(distribution: Distribution) -> float | None:
-    """Give the shape of a Weibull of which only the scale is unknown. Returns None for any other distribution.
-
-    The exponential is the Weibull with shape 1.
-    """
-    if isinstance(distribution, Weibull) and distribution.scale is None:
-        return distribution.shape
-    if isinstance(distribution, Exponential) and distribution.rate is None:
-        return 1.0
-    return None
 
 
 def reading_of(data: Data) -> str | None:

@@ -10,9 +10,10 @@ from typing import Any
 
 import click
 
-from relsub_jax._analysis.compare import COLUMNS, Row, ranking
+from relsub_jax._analysis.compare import COLUMNS, ranking
 from relsub_jax._analysis.failure_modes import fit_modes
-from relsub_jax._cli.answers import assumed_shape, covariates_at, reading_of, report, report_bounds
+from relsub_jax._analysis.weibayes import assumed_shape
+from relsub_jax._cli.answers import covariates_at, reading_of, report, report_bounds
 from relsub_jax._cli.by_group import check_group_options, report_groups
 from relsub_jax._cli.compiling import compiling_meanwhile
 from relsub_jax._cli.options import (
@@ -36,6 +37,7 @@ from relsub_jax._fitting.fit import fit as fit_data
 from relsub_jax._model.regression import Distribution
 from relsub_jax._model.shape_by import find_shape_field
 from relsub_jax._plots.sheet import check_plot_path, write_sheet
+from relsub_jax._results.group_table import Row
 from relsub_jax._results.loading import load
 from relsub_jax._results.predictions import critical_z
 from relsub_jax._results.single_fit import Fit
