@@ -50,6 +50,16 @@ def simulated(features, n=1200):
     return frame[(life > frame.entry) & (failed | (Feature.RIGHT_TRUNCATION not in features))]
 
 
+def as_histories(frame):
+    """The same units, each that was watched for long enough in two rows, and all the rows shuffled."""
+    frame = frame.assign(unit=np.arange(len(frame)))
+    cut = frame.entry + 4 * GRID
+    is_cut = cut < frame.lower
+    earlier = frame.assign(lower=cut, upper=np.inf, failed=False, limit=np.inf, cause="none")[is_cut]
+    later = frame.assign(entry=np.where(is_cut, cut, frame.entry))
+    return pd.concat([earlier, later]).sample(frac=1, random_state=0)
+
+
 def as_data(frame, features, path):
     """The rows as the library takes them."""
     by_feature = {
@@ -57,7 +67,10 @@ def as_data(frame, features, path):
         Feature.COUNTS: {"count": "count"},
         Feature.WEIGHTS: {"weight": "weight"},
         Feature.RIGHT_TRUNCATION: {"truncated_at": "limit"},
+        Feature.HISTORIES: {"id": "unit"},
     }
+    if Feature.HISTORIES in features:
+        frame = as_histories(frame)
     roles = {"lower": "lower", "upper": "upper"}
     if Feature.INTERVALS not in features:
         roles = {"time": "lower", "failed": "failed"}

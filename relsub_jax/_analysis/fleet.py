@@ -20,6 +20,7 @@ from relsub_jax._results.threshold_slices import Slice, ThresholdRidge, cut_each
 from relsub_jax._runtime.arrays import Array, block_diagonal, stacked
 from relsub_jax._runtime.errors import DataError, FitWarning, warn
 from relsub_jax._sources.source import Source
+from relsub_jax._sources.subsets import last_rows
 from relsub_jax._sources.weighted_rows import weighted_rows
 
 T = TypeVar("T")
@@ -47,6 +48,7 @@ class Fleet:
         self, result: Fit | SystemFit, source: Source, covariates: Covariates | None, horizons: list[float]
     ) -> None:
         """`covariates` are values that all units are given, in place of their own."""
+        source = last_rows(source)
         self.horizons = horizons
         self.n_running = float(source.census.running_units)
         self.covariance = result._covariance

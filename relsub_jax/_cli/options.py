@@ -99,6 +99,7 @@ data_options = _group(
     _column("--censored", "Flag that is 1 for a running unit."),
     click.option("--all-failed", is_flag=True, help="In place of a flag, if no unit is still running."),
     _column("--entry", "Age when observation began."),
+    _column("--id", "The unit to which a row belongs, if units have a row for each period."),
     _column("--count", "Number of identical units in a row; for readouts, the units on test."),
     _column("--weight", "Sampling weight: the units that a sampled one stands for."),
     click.option(

@@ -1,6 +1,6 @@
 """Build a `Table` from the user's columns: convert them, copy them, check them, and drop or refuse invalid rows.
 
-`Lifetimes` and the file readers all come through `build_table`, so that the same rules apply to every source. The
+`Lifetimes` and the file readers all come through `build_rows`, so that the same rules apply to every source. The
 rules themselves are in `faults`.
 """
 
@@ -22,10 +22,14 @@ from relsub_jax._data.columns import (
     as_numeric,
     each_column,
     holds_large_integers,
+    sort_keys,
 )
 from relsub_jax._data.dropped import Tally, may_advise_dropping
 from relsub_jax._data.faults import ColumnsByRole, Fault, find_faults, flag_role
+from relsub_jax._data.ids import TRUNCATED_HISTORIES, as_ids, id_faults
+from relsub_jax._data.linking import linked
 from relsub_jax._data.modes import with_blank_modes_filled
+from relsub_jax._data.periods_of_units import Periods, Spans, spans_of
 from relsub_jax._data.table import Column, Table
 from relsub_jax._runtime.errors import DataError
 from relsub_jax._runtime.threads import parallel_map
@@ -36,7 +40,24 @@ _ROWS_PER_THREAD = 2**18
 """So many rows are enough work to be worth handing to a thread."""
 
 
+class BuiltRows(NamedTuple):
+    """The valid rows of some columns."""
+
+    table: Table
+    dropped: Tally
+    spans: Spans | None
+    """For rows with ids, what `linking` needs to make histories of them, once it has all the rows of their units."""
+
+
 def build_table(
+    given: Mapping[str, Any], covariates: Mapping[str, Any] | None, origin: Origin, drop_invalid: bool
+) -> tuple[Table, Tally]:
+    """Make the table of a whole data set, with a tally of the dropped rows. The arguments are those of `build_rows`."""
+    table, dropped, spans = build_rows(given, covariates, origin, drop_invalid)
+    return (table if spans is None else linked(Periods(table, spans))), dropped
+
+
+def build_rows(
     given: Mapping[str, Any],
     covariates: Mapping[str, Any] | None,
     origin: Origin,
@@ -44,7 +65,7 @@ def build_table(
     copy: bool = True,
     found: Sequence[Fault] = (),
     are_modes: dict[str, bool] | None = None,
-) -> tuple[Table, Tally]:
+) -> BuiltRows:
     """Check the columns, and return a table of the valid rows with a tally of those that were dropped.
 
     Parameters
@@ -65,12 +86,17 @@ def build_table(
     are_modes
         Which covariates name failure modes. A reader passes the same dict for every block, and it is filled in here.
     """
-    columns = {role: _converted(role, values, origin) for role, values in given.items() if values is not None}
+    present = {role: values for role, values in given.items() if values is not None}
+    ids = as_ids(present.pop("id"), origin) if "id" in present else None
+    if ids is not None and "truncated_at" in present:
+        raise DataError(TRUNCATED_HISTORIES)
+    columns = {role: _converted(role, values, origin) for role, values in present.items()}
     has_intervals = "time" not in columns
     age_role = "lower" if has_intervals else "time"
     n_rows = columns[age_role].size
     own_covariates, ends = _copy_covariates(covariates, origin, n_rows)
-    _check_lengths(age_role, columns, own_covariates, origin)
+    with_ids = columns if ids is None else columns | {"id": sort_keys(ids)}
+    _check_lengths(age_role, with_ids, own_covariates, origin)
     # A single value stands for the same value in every row.
     columns = {role: column if column.ndim else np.full(n_rows, column) for role, column in columns.items()}
 
@@ -89,8 +115,13 @@ def build_table(
     ages_were_replaced = has_intervals and flag_role(columns) is not None
     ages_are_valid = ages.are_valid and not ages_were_replaced
     new_faults = find_faults(table, columns, origin, ages_are_valid) if n_rows else ()
-    table, dropped = _valid_rows(table, columns, itertools.chain(found, new_faults), origin, drop_invalid)
-    return _finished(table), dropped
+    of_ids = () if ids is None else id_faults(ids, origin)
+    valid, dropped, invalid = _valid_rows(
+        table, columns, itertools.chain(found, new_faults, of_ids), origin, drop_invalid
+    )
+    if ids is None:
+        return BuiltRows(_finished(valid), dropped, None)
+    return BuiltRows(_finished(valid), dropped._replace(of_periods=True), spans_of(table, ids, invalid))
 
 
 def _converted(role: str, values: Any, origin: Origin) -> np.ndarray:
@@ -268,16 +299,19 @@ def _table_of_intervals(columns: ColumnsByRole, covariates: dict[str, Column]) -
 
 def _valid_rows(
     table: Table, columns: ColumnsByRole, candidates: Iterable[Fault], origin: Origin, drop_invalid: bool
-) -> tuple[Table, Tally]:
-    """Split off the rows that break a rule, or raise the first fault's error if they may not be dropped."""
+) -> tuple[Table, Tally, np.ndarray | None]:
+    """Split off the rows that break a rule, or raise the first fault's error if they may not be dropped.
+
+    Returns the valid rows, a tally of the others, and a mask of those if there are any.
+    """
     faults = [fault for fault in candidates if fault.rows.any()]
     if not faults:
-        return table, Tally()
+        return table, Tally(), None
     invalid = np.any([fault.rows for fault in faults], axis=0)
     valid = table.take(~invalid)
     dropped = _tally_invalid(table, columns, invalid, faults)
     if drop_invalid:
-        return valid, dropped
+        return valid, dropped, invalid
 
     # Suggest drop_invalid=True only where it would be accepted, and would do no harm.
     # The counts are not yet multiplied by the weights.

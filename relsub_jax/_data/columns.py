@@ -76,6 +76,11 @@ class Categorical(NamedTuple):
         return np.array(self.levels, dtype=object)[self.codes]
 
 
+def sort_keys(column: np.ndarray | Categorical) -> np.ndarray:
+    """Give numbers that are equal, and in order, where the values of a column are."""
+    return column.codes if isinstance(column, Categorical) else column
+
+
 def sorted_categorical(codes: np.ndarray, labels: list[str]) -> Categorical:
     """Recode ``labels[codes]`` over sorted, distinct levels. An empty label, or a code of -1, is a missing one."""
     levels = tuple(sorted(set(labels) - {""}))
@@ -236,7 +241,7 @@ def as_covariate(values: Any, name: str, origin: Origin) -> np.ndarray | Categor
         if isinstance(values, list | tuple):
             # NumPy spells the NaN in a list of labels "nan", so a list is encoded from its own elements.
             array = np.array(values, dtype=object)
-        return _as_categorical(array)
+        return as_categorical(array)
 
     numbers = as_numeric(array, name, origin)
     may_be_rounded = numbers.dtype.kind == "f" and not declared_type.startswith(_FLOAT_TYPES)
@@ -245,7 +250,7 @@ def as_covariate(values: Any, name: str, origin: Origin) -> np.ndarray | Categor
     return numbers
 
 
-def _as_categorical(array: np.ndarray) -> Categorical:
+def as_categorical(array: np.ndarray) -> Categorical:
     """Encode an array of labels, each of which is turned into text."""
     import pandas as pd
 

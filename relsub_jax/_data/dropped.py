@@ -24,6 +24,10 @@ class Tally(NamedTuple):
     """The units whose flag could not be read."""
     unobserved: float = 0
     """The units that ended before observation began, and so are no part of the sample."""
+    continued: float = 0
+    """In histories, the rows that a later row of their unit follows, times their counts. They are no further units."""
+    of_periods: bool = False
+    """Whether these are rows that were dropped from histories, so that each is only a part of a unit."""
 
     def plus(self, other: "Tally") -> "Tally":
         """Add two tallies."""
@@ -33,6 +37,8 @@ class Tally(NamedTuple):
             running=self.running + other.running,
             unknown=self.unknown + other.unknown,
             unobserved=self.unobserved + other.unobserved,
+            continued=self.continued + other.continued,
+            of_periods=self.of_periods or other.of_periods,
         )
 
 
@@ -46,6 +52,13 @@ def report_dropped(dropped: Tally, kept: Tally) -> None:
         states.append(f"{dropped.unknown:,.0f} of unknown state")
     if dropped.unobserved:
         states.append(f"{dropped.unobserved:,.0f} that ended before observation began")
+    if dropped.of_periods:
+        warn(
+            f"Dropped {_share_of_rows(dropped, kept)}: {', '.join(states)}. Their units keep their other rows, and "
+            "count as not observed during these.",
+            DataWarning,
+        )
+        return
     n_units = dropped.failed + dropped.running + dropped.unknown + dropped.unobserved
     warn(f"Dropped {_share_of_rows(dropped, kept)}, with {n_units:,.0f} units: {', '.join(states)}.", DataWarning)
 
@@ -74,14 +87,17 @@ def may_advise_dropping(dropped: Tally, kept: Tally) -> bool:
 
 def objection(dropped: Tally, kept: Tally) -> str | None:
     """Say why the dropped rows cannot be mere mistakes. Returns None if they can."""
-    kinds = (("failed", dropped.failed, kept.failed), ("running", dropped.running, kept.running))
+    # Of histories, rows are compared with rows.
+    noun = "rows" if dropped.of_periods else "units"
+    kinds = (("failed", dropped.failed, kept.failed), ("running", dropped.running, kept.running + kept.continued))
     for kind, n_dropped, n_kept in kinds:
         if _loses_most(n_dropped, n_kept):
-            return f"They hold {n_dropped:,.0f} of the {n_dropped + n_kept:,.0f} {kind} units"
+            return f"They hold {n_dropped:,.0f} of the {n_dropped + n_kept:,.0f} {kind} {noun}"
         # The units of unknown state may all be of this kind, under a code that was not understood.
         if _loses_most(dropped.unknown, n_kept):
             return (
-                f"They hold {dropped.unknown:,.0f} units of unknown state, and only {n_kept:,.0f} {kind} units are left"
+                f"They hold {dropped.unknown:,.0f} {noun} of unknown state, and only {n_kept:,.0f} {kind} {noun} "
+                "are left"
             )
     return None
 

@@ -54,12 +54,18 @@ class Lifetimes:
     truncated_at : array_like, optional
         For data that list only the units that have failed (right truncation): the greatest age at which each one's
         failure would have been listed. A missing or infinite value is no limit.
+    id : array_like, optional
+        The unit to which each row belongs, for data with a row for each unit and period. The rows with one id are that
+        unit's history. They may come in any order, must not overlap, and only the last may be a failure. Without
+        `entry`, a row begins where the one before it ended, and the first at 0. A row's covariates hold throughout it.
 
     Examples
     --------
     >>> data = Lifetimes([120, 800, 1000], failed=[1, 1, 0], count=[1, 1, 48])
     >>> data.n_units, data.n_failed
     (50, 2)
+    >>> Lifetimes([100, 250, 300], failed=[0, 1, 0], id=["a", "a", "b"])
+    <Lifetimes: 2 units in 3 rows, 1 failed (50.00% censored)>
     """
 
     __slots__ = ("__weakref__", "_n_dropped", "_reading", "_table")
@@ -80,6 +86,7 @@ class Lifetimes:
         drop_invalid: bool = False,
         weight: ArrayLike | None = None,
         truncated_at: ArrayLike | None = None,
+        id: ArrayLike | None = None,
     ) -> None:
         if (failed is None) == (censored is None):
             raise DataError("Give exactly one of failed= (1 for a failure) and censored= (1 for a running unit).")
@@ -93,6 +100,7 @@ class Lifetimes:
             "count": count,
             "weight": weight,
             "truncated_at": truncated_at,
+            "id": id,
         }
         table, dropped = build_table(given, covariates, Origin(), drop_invalid)
         self._hold(table, dropped)
@@ -131,6 +139,7 @@ class Lifetimes:
         drop_invalid: bool = False,
         weight: ArrayLike | None = None,
         truncated_at: ArrayLike | None = None,
+        id: ArrayLike | None = None,
     ) -> Self:
         """Make lifetimes from inspection data, in which each unit failed in ``(lower, upper]``.
 
@@ -152,6 +161,7 @@ class Lifetimes:
             "count": count,
             "weight": weight,
             "truncated_at": truncated_at,
+            "id": id,
         }
         table, dropped = build_table(given, covariates, Origin(), drop_invalid)
         warn_of_doubtful_labels(table)
@@ -186,41 +196,49 @@ class Lifetimes:
         self._n_dropped = dropped.rows
         self._reading = None
 
+    def _shown(self, column: np.ndarray) -> np.ndarray:
+        """Give one of the table's columns read-only, and in the order in which the rows were given."""
+        if self._table.row is None:
+            return _read_only(column)
+        as_given = np.empty_like(column)
+        as_given[self._table.row] = column
+        return _read_only(as_given)
+
     @property
     def time(self) -> np.ndarray:
         """Age at failure or at last sight; for a failure between inspections, the lower end."""
-        return _read_only(self._table.time)
+        return self._shown(self._table.time)
 
     @property
     def upper(self) -> np.ndarray:
         """Age by which each unit had failed: its `time` if that is exact, and infinite if it still runs."""
         table = self._table
         if table.upper is None:
-            return _read_only(np.where(table.failed, table.time, np.inf))
-        return _read_only(table.upper)
+            return self._shown(np.where(table.failed, table.time, np.inf))
+        return self._shown(table.upper)
 
     @property
     def failed(self) -> np.ndarray:
         """Whether each row is a failure."""
-        return _read_only(self._table.failed)
+        return self._shown(self._table.failed)
 
     @property
     def entry(self) -> np.ndarray:
         """Age when observation began."""
         entry = self._table.entry
-        return np.broadcast_to(0.0, len(self)) if entry is None else _read_only(entry)
+        return np.broadcast_to(0.0, len(self)) if entry is None else self._shown(entry)
 
     @property
     def count(self) -> np.ndarray:
         """Number of units in each row."""
         count = self._table.sampled()
-        return np.broadcast_to(np.int64(1), len(self)) if count is None else _read_only(count.astype(np.int64))
+        return np.broadcast_to(np.int64(1), len(self)) if count is None else self._shown(count.astype(np.int64))
 
     @property
     def weight(self) -> np.ndarray:
         """Sampling weight of each row's units."""
         weight = self._table.weights
-        return np.broadcast_to(1.0, len(self)) if weight is None else _read_only(weight)
+        return np.broadcast_to(1.0, len(self)) if weight is None else self._shown(weight)
 
     @property
     def truncated_at(self) -> np.ndarray:
@@ -229,7 +247,12 @@ class Lifetimes:
         if limit is None:
             return np.broadcast_to(np.inf, len(self))
         # The table writes "no limit" as 0.
-        return _read_only(np.where(limit > 0, limit, np.inf))
+        return self._shown(np.where(limit > 0, limit, np.inf))
+
+    @property
+    def id(self) -> np.ndarray | None:
+        """The unit to which each row belongs; None if every row is a unit of its own."""
+        return None if self._table.id is None else self._shown(self._table.ids())
 
     @property
     def covariates(self) -> dict[str, np.ndarray]:
@@ -237,13 +260,16 @@ class Lifetimes:
         columns = {}
         for name, column in self._table.covariates.items():
             values = column.labels() if isinstance(column, Categorical) else column
-            columns[name] = _read_only(values)
+            columns[name] = self._shown(values)
         return columns
 
     @property
     def n_units(self) -> int:
         """Number of units, counts included."""
-        return len(self) if self._table.counts is None else int(self.count.sum())
+        if self._table.counts is None and self._table.id is None:
+            return len(self)
+        tally = self._table.tally()
+        return int(tally.failed + tally.running)
 
     @property
     def n_failed(self) -> int:

@@ -11,9 +11,11 @@ from collections.abc import Sequence
 from relsub_jax._data.dropped import Tally
 from relsub_jax._data.files.reading import BACKBLAZE_READING, describe_reading
 from relsub_jax._data.files.request import Request, takes
-from relsub_jax._data.files.row_storage import join
+from relsub_jax._data.files.row_storage import join, with_used_levels
 from relsub_jax._data.files.running_list import parts_of
 from relsub_jax._data.lifetimes import Lifetimes
+from relsub_jax._data.linking import linked
+from relsub_jax._data.periods_of_units import Periods, joined_spans
 from relsub_jax._data.table import Table
 from relsub_jax._runtime.errors import DataError, DataWarning, warn
 from relsub_jax._runtime.progress import doing
@@ -94,6 +96,9 @@ def read(request: Request) -> Lifetimes:
         then needs a flag.
     returns : {"within"}, optional
         For a warranty chart: a return k periods after shipment failed in ``(k - 1, k]``. By default it failed at k.
+    id : str, optional
+        The column that says whose each row is, for data with a row for each unit and period, as in `Lifetimes`. A row
+        that `where` or `drop_invalid` leaves out is a gap in its unit's history.
 
     Returns
     -------
@@ -117,18 +122,24 @@ def read(request: Request) -> Lifetimes:
     reader = Reader(request, parts)
     budget = MemoryBudget(request, parts)
     tables = []
+    all_spans = []
     n_rows = 0
     all_dropped = Tally()
     for part in parts:
         with doing(f"reading {part.label}"):
-            for table, dropped in reader.tables(part, _BLOCK_ROWS):
+            for table, dropped, spans in reader.tables(part, _BLOCK_ROWS):
                 tables.append(table)
                 n_rows += table.n_rows
+                if spans is not None:
+                    all_spans.append(spans)
                 all_dropped = all_dropped.plus(dropped)
                 budget.check(n_rows)
     if not n_rows and not all_dropped.rows:
         raise DataError(f"There are no rows in {parts[0].label}, only column names. Check the source.")
-    return Lifetimes._from_table(join(tables), all_dropped, describe_reading(request, reader.censored_was_on_test))
+    table = join(tables)
+    if all_spans:
+        table = with_used_levels(linked(Periods(table, joined_spans(all_spans))))
+    return Lifetimes._from_table(table, all_dropped, describe_reading(request, reader.censored_was_on_test))
 
 
 def read_backblaze(

@@ -1,20 +1,28 @@
 """`scan` and `Scan`: lifetime data that stay in their files, because they may be larger than memory.
 
 A scan is a list of parts, each a file or a data frame. On every pass, a fit asks for the checked rows of each part in
-batches. The parts are parsed by the same reader that `read` uses.
+batches. The parts are parsed by the same reader that `read` uses. A scan of histories first regroups the rows of all
+its parts, so that each batch holds whole units.
 """
 
 from collections.abc import Iterator
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
+from relsub_jax._data.building import BuiltRows
 from relsub_jax._data.dropped import Tally, refuse_ruinous
 from relsub_jax._data.files import fingerprints
 from relsub_jax._data.files.parts import File, Frame
 from relsub_jax._data.files.reading import describe_reading
+from relsub_jax._data.files.regrouping import Regrouped
 from relsub_jax._data.files.request import Request, takes
-from relsub_jax._data.files.row_storage import Batch, Spool, rebatch
+from relsub_jax._data.files.row_storage import Batch, Spool, rebatch, with_used_levels
 from relsub_jax._data.files.running_list import parts_of
+from relsub_jax._data.linking import linked
+from relsub_jax._data.periods_of_units import Periods
+from relsub_jax._data.table import slices_of
 from relsub_jax._runtime.errors import DataError
 from relsub_jax._runtime.progress import doing
 
@@ -55,9 +63,14 @@ class Scan:
         self._parts = sorted(parts_of(request), key=_sort_key)
         self._n_parts = len(self._parts)
         # Parsed rows are kept in a temporary file, so that text is parsed only on the first pass.
-        self._spool = Spool()
+        self._spool = Spool[Batch]()
         # If a pass over a data frame stops midway, this holds the reason.
         self._frame_failure: str | None = None
+
+    @property
+    def _n_shares(self) -> int:
+        """The number of shares of the rows that `_batches` can give. Each part is one."""
+        return self._n_parts
 
     @cached_property
     def _reader(self) -> "Reader":
@@ -86,14 +99,14 @@ class Scan:
                 pass
         return describe_reading(self._request, self._reader.censored_was_on_test)
 
-    def _batches(self, part: int, rows: int) -> Iterator[Batch]:
-        """Yield the valid rows of the part at this position, each batch with a tally of the rows dropped beside it.
+    def _batches(self, share: int, rows: int) -> Iterator[Batch]:
+        """Yield the valid rows of the share at this position, each batch with a tally of the rows dropped beside it.
 
         Every batch but the last has exactly `rows` rows, and every pass yields the same batches.
         """
         # All the batches must have the same columns, so a column without limits can go only if it has none anywhere.
         keeps_limits = self._is_truncated
-        for table, dropped in self._stored_batches(part, rows):
+        for table, dropped in self._stored_batches(share, rows):
             yield (table if keeps_limits else table._replace(limit=None)), dropped
 
     def _stored_batches(self, part: int, rows: int) -> Iterator[Batch]:
@@ -111,6 +124,10 @@ class Scan:
 
     def _parse(self, part: int, rows: int) -> Iterator[Batch]:
         """Read a part's batches from the source itself."""
+        return rebatch(((built.table, built.dropped) for built in self._read_part(part, rows)), rows)
+
+    def _read_part(self, part: int, rows: int) -> Iterator[BuiltRows]:
+        """Yield a part's rows as the reader makes them, about `rows` at a time."""
         source = self._parts[part]
         if self._frame_failure is not None:
             raise DataError(
@@ -118,7 +135,7 @@ class Scan:
                 "twice. Make the frame and the scan again."
             )
         try:
-            yield from rebatch(self._reader.tables(source, rows), rows)
+            yield from self._reader.tables(source, rows)
         except BaseException as error:
             # A frame may be a stream, from which a second attempt would silently get only the remaining rows.
             if isinstance(source, Frame):
@@ -143,8 +160,8 @@ class Scan:
         """The number of units and the number of failed units, which take one pass to count."""
         kept = Tally()
         all_dropped = Tally()
-        for part in range(self._n_parts):
-            for table, dropped in self._batches(part, _COUNTING_ROWS):
+        for share in range(self._n_shares):
+            for table, dropped in self._batches(share, _COUNTING_ROWS):
                 kept = kept.plus(table.tally())
                 all_dropped = all_dropped.plus(dropped)
         refuse_ruinous(all_dropped, kept)
@@ -175,13 +192,69 @@ class Scan:
         return f"<Scan of {self._parts[0].label}{others}>"
 
 
+class HistoryScan(Scan):
+    """A scan of rows with ids. Its shares are not its parts, since a unit may have rows in any of those."""
+
+    def __init__(self, request: Request) -> None:
+        super().__init__(request)
+        self._dropped = Tally()
+
+    @cached_property
+    def _regrouped(self) -> Regrouped:
+        """The rows of all the parts. Every process reads them all, once."""
+        try:
+            return Regrouped(self._periods())
+        except BaseException as error:
+            # A frame may be a stream that is used up by now, even if it was another part that failed.
+            if any(isinstance(part, Frame) for part in self._parts):
+                self._frame_failure = self._frame_failure or str(error) or type(error).__name__
+            raise
+
+    def _periods(self) -> Iterator[Periods]:
+        """Read every part, number the valid rows, and count the others."""
+        self._dropped = Tally()
+        n_rows = 0
+        for part in range(self._n_parts):
+            with doing(f"reading file {part + 1:,} of {self._n_parts:,}"):
+                for table, dropped, spans in self._read_part(part, _COUNTING_ROWS):
+                    assert spans is not None
+                    self._dropped = self._dropped.plus(dropped)
+                    yield Periods(table._replace(row=n_rows + np.arange(table.n_rows)), spans)
+                    n_rows += table.n_rows
+
+    @property
+    def _n_shares(self) -> int:
+        return self._regrouped.n_shares
+
+    def _batches(self, share: int, rows: int) -> Iterator[Batch]:
+        """Yield a share's histories, in batches of whole units and up to `rows` rows."""
+        self._spool.fill(share, self._linked(share))
+        for table, dropped in self._spool.batches(share):
+            if dropped.rows:
+                yield table.take(slice(0)), dropped
+            for whole_units in slices_of(table, rows):
+                yield table.take(whole_units), Tally()
+
+    def _linked(self, share: int) -> Iterator[Batch]:
+        """Link a share's rows into histories. The first share reports all the dropped rows."""
+        table = linked(self._regrouped.share(share))
+        yield with_used_levels(table), self._dropped if share == 0 else Tally()
+
+    def _fingerprint(self, rows: int) -> str:
+        files = [part for part in self._parts if isinstance(part, File)]
+        if len(files) == self._n_parts:
+            return fingerprints.of_files(files)
+        return fingerprints.of_rows(table for share in range(self._n_shares) for table, _ in self._batches(share, rows))
+
+
 @takes(Request)
 def scan(request: Request) -> Scan:
     """Name lifetime data of any size, to be streamed on each pass of a fit.
 
     The arguments are those of `read`. The files must exist, and must not change while the scan is in use; no row is
     read until one is needed. Parquet is read again on each pass. Other sources are parsed once, into a temporary file
-    of about 8 bytes for each number, which is removed with the scan.
+    of about 8 bytes for each number, which is removed with the scan. With `id`, every source is parsed once, and the
+    rows are regrouped by unit in temporary files of about three times that size.
 
     Returns
     -------
@@ -194,4 +267,4 @@ def scan(request: Request) -> Scan:
     >>> scan(frame, time="hours", failed="failed", count="units").n_units
     100
     """
-    return Scan(request)
+    return Scan(request) if request.id is None else HistoryScan(request)

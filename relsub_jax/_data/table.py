@@ -2,14 +2,18 @@
 
 It is the one form in which rows pass from the readers to the rest of the library. `building.build_table` makes one
 from the user's columns, and the functions here select rows from tables and join them.
+
+A table with ids holds histories, and `linking` makes it keep these promises. A unit's rows are together, in order of
+age. They have entries, and do not overlap. Only the last can be a failure. All have the same count and weight.
+Selecting rows keeps the promises, as long as it keeps their order.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from relsub_jax._data.columns import Categorical, holds_large_integers, integer_type, sorted_categorical
+from relsub_jax._data.columns import Categorical, holds_large_integers, integer_type, sort_keys, sorted_categorical
 from relsub_jax._data.dropped import Tally
 from relsub_jax._runtime.errors import DataError
 
@@ -38,6 +42,12 @@ class Table(NamedTuple):
     """For right truncation, the age by which the unit had to fail to be listed, or 0 if there is none."""
     ends: dict[str, np.ndarray] | None = None
     """Each numeric covariate's least and greatest value, as floats, if they were found as it was copied."""
+    id: Column | None = None
+    """For histories, the unit to which the row belongs."""
+    row: np.ndarray | None = None
+    """For histories, which are sorted, the row's position among the valid rows as they were given."""
+    is_last: np.ndarray | None = None
+    """For histories, whether the row gives its unit's present state. A selection may have no such row for a unit."""
 
     @property
     def n_rows(self) -> int:
@@ -64,13 +74,49 @@ class Table(NamedTuple):
         divisors = np.where(self.weights > 0, self.weights, 1.0)
         return np.rint(self.counts / divisors)
 
+    def starts_unit(self) -> np.ndarray:
+        """Mask each unit's first row in this table. Without ids, that is every row."""
+        starts = np.ones(self.n_rows, bool)
+        if self.id is not None:
+            keys = sort_keys(self.id)
+            starts[1:] = keys[1:] != keys[:-1]
+        return starts
+
+    def ends_unit(self) -> np.ndarray:
+        """Mask each unit's final row in this table. Without ids, that is every row."""
+        return np.roll(self.starts_unit(), -1)
+
+    def ids(self) -> np.ndarray:
+        """Spell out each row's id, in a table of histories."""
+        assert self.id is not None
+        return self.id.labels() if isinstance(self.id, Categorical) else self.id
+
     def tally(self) -> Tally:
         """Count the rows, and the failed and running units in them, without sampling weights."""
+        if self.id is not None:
+            finals = self._replace(covariates={}, id=None).take(self.ends_unit())
+            of_rows = self._replace(id=None).tally()
+            of_units = finals.tally()
+            return of_units._replace(rows=self.n_rows, continued=of_rows.running - of_units.running)
         counts = self.sampled()
         if counts is None:
             n_failed = int(np.count_nonzero(self.failed))
             return Tally(self.n_rows, failed=n_failed, running=self.n_rows - n_failed)
         return Tally(self.n_rows, failed=float(counts @ self.failed), running=float(counts @ ~self.failed))
+
+
+def slices_of(table: Table, most_rows: int) -> Iterator[slice]:
+    """Cut a table into slices of up to `most_rows` rows, each as long as it can be without dividing a unit."""
+    first = 0
+    while first < table.n_rows:
+        stop = first + most_rows
+        if table.id is not None and stop < table.n_rows:
+            keys = sort_keys(table.id)
+            # The rows of the unit that would be divided are left for the next slice.
+            stop -= int(np.count_nonzero(keys[first:stop] == keys[stop]))
+            assert stop > first, "`linking` refuses a unit that is longer than a slice."
+        yield slice(first, stop)
+        first = stop
 
 
 def ends_of(table: Table) -> np.ndarray:

@@ -26,7 +26,7 @@ from relsub_jax._fitting.outliers import outlier_warnings
 from relsub_jax._fitting.report import report, with_known_misfit
 from relsub_jax._fitting.robust import Bread, prepare_robust, with_robust_errors
 from relsub_jax._model.combinations import Feature, refuse_clashes
-from relsub_jax._model.regression import AbstractRegression, Distribution
+from relsub_jax._model.regression import AFT, AbstractRegression, Distribution
 from relsub_jax._results.single_fit import Fit
 from relsub_jax._runtime.arrays import is_traced
 from relsub_jax._runtime.devices import own_settings
@@ -122,7 +122,8 @@ def fit_with_bread(
     thread_limit = one_blas_thread if multiplies_matrices else contextlib.nullcontext
     with own_settings(), np.errstate(all="ignore"), thread_limit():
         _refuse_tracing(call)
-        refuse_clashes(features_of_fit(source, call.method, robust, cluster))
+        link = {Feature.AFT} if isinstance(call.distribution, AFT) else set()
+        refuse_clashes(features_of_fit(source, call.method, robust, cluster) | link)
         wants_robust_errors = robust or cluster is not None or source.is_weighted
         if not wants_robust_errors:
             found, _ = _run_steps(source, call)

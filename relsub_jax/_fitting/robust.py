@@ -16,9 +16,10 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from relsub_jax._data.columns import Categorical
+from relsub_jax._data.columns import Categorical, sort_keys
+from relsub_jax._data.ids import quoted
 from relsub_jax._data.modes import refuse_filled_blanks
-from relsub_jax._data.table import Column, rows_of
+from relsub_jax._data.table import Column, Table, rows_of
 from relsub_jax._engine.newton import inverse
 from relsub_jax._engine.scores import unit_scores
 from relsub_jax._fitting.estimate import Outcome
@@ -30,6 +31,7 @@ from relsub_jax._results.single_fit import Fit
 from relsub_jax._results.system_fit import CrossCovariance
 from relsub_jax._runtime.arrays import Array
 from relsub_jax._runtime.errors import DataError, FitError
+from relsub_jax._sources.by_unit import summed_by_unit
 from relsub_jax._sources.chunk_population import ChunkPopulation
 from relsub_jax._sources.chunks import CAPACITY, Chunk
 from relsub_jax._sources.peers import exchanged
@@ -96,6 +98,11 @@ def prepare_robust(source: Source, cluster: ArrayLike | str | None) -> RobustDat
 def clusters_of(source: Source, cluster: Any) -> Clusters:
     """Read the user's `cluster`, which is the name of a covariate or a label for each row."""
     if isinstance(cluster, str):
+        if source.has_histories and cluster not in source.covariates:
+            raise DataError(
+                f"The data have no covariate {cluster!r} to name clusters. If it is the units' id, give robust=True "
+                "(--robust) instead: with histories, that goes by unit. Otherwise read it with covariates=."
+            )
         check_covariate(source, cluster)
         return lambda chunk: _without_blanks(cluster, chunk.table.covariates[cluster])
     if isinstance(source, FileSource) or source.table is None:
@@ -108,6 +115,8 @@ def clusters_of(source: Source, cluster: Any) -> Clusters:
     column = _without_blanks("cluster", as_column("cluster", cluster))
 
     def of_chunk(chunk: Chunk) -> Column:
+        if chunk.table.row is not None:
+            return rows_of(column, chunk.table.row)
         _, chunk_number = chunk.key
         first_row = chunk_number * CAPACITY
         return rows_of(column, slice(first_row, first_row + CAPACITY))
@@ -208,7 +217,7 @@ def _meat_of_units(source: Source, scores_of: Scores, n_parameters: int) -> Floa
         if table.weights is not None:
             multiples = multiples * table.weights
         meat = np.zeros((n_parameters, n_parameters))
-        for rows, scores in scores_of(chunk):
+        for rows, scores in summed_by_unit(table, scores_of(chunk)):
             meat += (scores.T * multiples[rows]) @ scores
         return meat
 
@@ -221,7 +230,9 @@ def _scores_of_clusters(
     """Add up the units' weighted scores within each cluster."""
 
     def of_chunk(chunk: Chunk) -> _ClusterScores:
-        labels, codes = coded(clusters(chunk))
+        column = clusters(chunk)
+        _refuse_divided_units(chunk.table, column)
+        labels, codes = coded(column)
         counts = chunk.table.counts
         totals = np.zeros((len(labels), n_parameters))
         for rows, scores in scores_of(chunk):
@@ -232,6 +243,20 @@ def _scores_of_clusters(
         return _ClusterScores(np.array(labels)[is_present], totals[is_present])
 
     return source.total(of_chunk, _pooled).scores
+
+
+def _refuse_divided_units(table: Table, clusters: Column) -> None:
+    """Refuse clusters that take a unit's rows for independent of one another."""
+    if table.id is None:
+        return
+    keys = sort_keys(clusters)
+    changes_cluster = ~table.starts_unit() & (keys != np.roll(keys, 1))
+    if changes_cluster.any():
+        raise DataError(
+            f"Unit {quoted(table.id, int(changes_cluster.argmax()))} has rows in several clusters, and a cluster must "
+            "hold whole units. Give all of a unit's rows one cluster, such as its first, or give robust=True "
+            "(--robust) instead, which goes by unit."
+        )
 
 
 def _pooled(first: _ClusterScores, second: _ClusterScores) -> _ClusterScores:

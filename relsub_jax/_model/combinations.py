@@ -12,6 +12,7 @@ import enum
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from relsub_jax._data.ids import TRUNCATED_HISTORIES
 from relsub_jax._runtime.errors import DataError, FitError
 
 
@@ -26,6 +27,7 @@ class Feature(enum.Enum):
     RIGHT_TRUNCATION = "right truncation"
     DIGEST = "a digest"
     SCAN = "a scan"
+    HISTORIES = "histories"
 
     # Models.
     AFT = "`AFT`"
@@ -143,6 +145,17 @@ CLASHES: tuple[Clash, ...] = (
         )
         for errors in (Feature.WEIGHTS, Feature.ROBUST, Feature.CLUSTER)
         for bounds in (Feature.PROFILE, Feature.SMALL_SAMPLE)
+    ),
+    _clash(Feature.HISTORIES, Feature.RIGHT_TRUNCATION, message=TRUNCATED_HISTORIES),
+    _clash(
+        Feature.HISTORIES,
+        Feature.SIMULATE,
+        message="A study cannot keep a unit's rows together. Give it one row for each unit, without id=.",
+    ),
+    _clash(
+        Feature.HISTORIES,
+        Feature.AFT,
+        message="AFT cannot carry a unit's used life from one row of its history to the next. Use PH (--link ph).",
     ),
     _clash(
         Feature.AFT,

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from relsub_jax._data.columns import Categorical, aligned_empty
-from relsub_jax._data.table import Column, Table
+from relsub_jax._data.table import Column, Table, slices_of
 from relsub_jax._engine.draws import Rarity
 from relsub_jax._engine.passes import BLOCK, in_blocks, sum_over
 from relsub_jax._engine.population import Census
@@ -41,7 +41,10 @@ _FIRST_LOOK = 64
 
 
 class Chunk:
-    """Up to `CAPACITY` rows of the data. They go to their device when a kernel first needs them, and stay there."""
+    """Up to `CAPACITY` rows of the data. They go to their device when a kernel first needs them, and stay there.
+
+    A chunk of histories has all the rows of each of its units, so whatever goes by unit is done within one chunk.
+    """
 
     def __init__(self, table: Table, key: tuple[int, int]) -> None:
         """`key` holds the number of the rows' file, and the number of the chunk within that file."""
@@ -104,8 +107,13 @@ class Chunk:
 
 
 def slices(n_rows: int) -> Iterator[slice]:
-    """Give the slices that cut this many rows into chunks."""
+    """Give the slices that cut this many rows into chunks, if no unit has more than one row."""
     return (slice(first, first + CAPACITY) for first in range(0, n_rows, CAPACITY))
+
+
+def chunks_of(table: Table) -> list[Chunk]:
+    """Cut rows in memory into chunks."""
+    return [Chunk(table.take(rows), (0, index)) for index, rows in enumerate(slices_of(table, CAPACITY))]
 
 
 def as_columns(table: Table, predictor: Predictor) -> RawRows:

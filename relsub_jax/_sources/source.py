@@ -22,7 +22,7 @@ from relsub_jax._model.combinations import Feature
 from relsub_jax._runtime.devices import devices
 from relsub_jax._runtime.errors import DataError
 from relsub_jax._runtime.threads import parallel_map
-from relsub_jax._sources.chunks import Chunk, Levels, levels_of, merged_levels, slices
+from relsub_jax._sources.chunks import Chunk, Levels, chunks_of, levels_of, merged_levels
 from relsub_jax._sources.peers import Peers
 
 T = TypeVar("T")
@@ -53,9 +53,7 @@ class Source:
         """For data from files, a line that says which column had which role."""
         self.table = table
         """All the rows, if this process holds them in one piece."""
-        self._chunks: list[Chunk] = []
-        if table is not None:
-            self._chunks = [Chunk(table.take(part), (0, index)) for index, part in enumerate(slices(table.n_rows))]
+        self._chunks = [] if table is None else chunks_of(table)
         self._digests: dict[tuple[str, ...], Digest | None] = {}
 
     @property
@@ -71,7 +69,10 @@ class Source:
 
     @functools.cached_property
     def census(self) -> Census:
-        """The numbers of failed and running rows and units."""
+        """The numbers of failed and running rows and units, as a likelihood has them.
+
+        Each row of a history counts here as a unit of its own. The numbers to show to users are in `sampled`.
+        """
         return added_up([chunk.census for chunk in self._chunks])
 
     @functools.cached_property
@@ -99,11 +100,17 @@ class Source:
         return self.table is not None and self.table.limit is not None
 
     @property
+    def has_histories(self) -> bool:
+        """Whether a unit may have several rows."""
+        return self.table is not None and self.table.id is not None
+
+    @property
     def features(self) -> set[Feature]:
         """The data's features, such as sampling weights, that rule out others. See `_model/combinations.py`."""
         present = {
             Feature.WEIGHTS: self.is_weighted,
             Feature.RIGHT_TRUNCATION: self.is_truncated,
+            Feature.HISTORIES: self.has_histories,
             Feature.DIGEST: not self.has_rows,
         }
         return {feature for feature, is_present in present.items() if is_present}
@@ -111,7 +118,7 @@ class Source:
     @functools.cached_property
     def sampled(self) -> tuple[int, int]:
         """The number of units and the number of failed ones, before any sampling weights."""
-        if not self.is_weighted:
+        if not self.is_weighted and not self.has_histories:
             return int(self.census.units), int(self.census.failed_units)
         tally = self.total(lambda chunk: chunk.table.tally(), Tally.plus)
         return int(tally.failed + tally.running), int(tally.failed)

@@ -97,6 +97,15 @@ class FileSource(Source):
     def is_truncated(self) -> bool:
         return self._scan._is_truncated
 
+    @property
+    def has_histories(self) -> bool:
+        return self._scan._request.id is not None
+
+    @property
+    def sampled(self) -> tuple[int, int]:
+        kept = self._counted().kept
+        return int(kept.failed + kept.running), int(kept.failed)
+
     def begin(self, call: str) -> None:
         """Check, before each use, that the files are unchanged and that every process is making the same call."""
 
@@ -213,10 +222,10 @@ class FileSource(Source):
         return read_ahead(iter(next_batch, []))
 
     def _read_chunks(self, dropped: _DroppedSoFar) -> Iterator[Chunk]:
-        """Read this process's share of the scan's parts, and add their invalid rows to `dropped`."""
-        own_parts = range(self.peers.rank, self._scan._n_parts, self.peers.size)
-        for part in own_parts:
-            for index, (table, invalid) in enumerate(self._scan._batches(part, CAPACITY)):
+        """Read this process's shares of the scan's rows, and add their invalid rows to `dropped`."""
+        own_shares = range(self.peers.rank, self._scan._n_shares, self.peers.size)
+        for share in own_shares:
+            for index, (table, invalid) in enumerate(self._scan._batches(share, CAPACITY)):
                 dropped.tally = dropped.tally.plus(invalid)
                 if table.n_rows:
-                    yield Chunk(table, (part, index))
+                    yield Chunk(table, (share, index))

@@ -52,6 +52,10 @@ class Derived(Source):
     def is_truncated(self) -> bool:
         return self._whole.is_truncated
 
+    @property
+    def has_histories(self) -> bool:
+        return self._whole.has_histories
+
     def sweep(self, step: Callable[[T, Sequence[Chunk]], T], state: T) -> list[T]:
         def step_on_changed_rows(so_far: T, batch: Sequence[Chunk]) -> T:
             changed = (Chunk(self._change(chunk), chunk.key) for chunk in batch)
@@ -80,6 +84,18 @@ def with_covariates(source: Source, names: Collection[str]) -> Source:
         return table
 
     return derived(source, drop_others, without=others)
+
+
+def last_rows(source: Source) -> Source:
+    """Give the source with one row for each unit, which has its last age and covariates."""
+    if not source.has_histories:
+        return source
+
+    def take_last_rows(table: Table) -> Table:
+        assert table.is_last is not None
+        return table.take(table.is_last)
+
+    return derived(source, take_last_rows)
 
 
 def rescaled(source: Source, factor: float) -> Source:

@@ -110,7 +110,8 @@ class ColumnParser:
         roles = self._chart_roles(block) if self._request.is_warranty_chart else self._roles
         parsed = self._parse_dates(block, {role: name for role, name in roles.items() if role.endswith("_date")})
         for role, name in roles.items():
-            if role not in parsed:
+            # Ids follow no convention, so they are read apart, once the other cells are settled.
+            if role not in parsed and role != "id":
                 parsed[role] = self._parse_role(role, name, block)
         return parsed
 

@@ -23,7 +23,7 @@ from relsub_jax._data.files import found_failed, margins, stand_ins
 from relsub_jax._data.files.blocks import Block
 from relsub_jax._data.files.cell_values import Vocabularies, describe
 from relsub_jax._data.files.column_parsing import DROP_REMEDY, ColumnParser, ParsedColumn
-from relsub_jax._data.files.covariate_cells import with_exact_integers
+from relsub_jax._data.files.covariate_cells import as_unit_ids, with_exact_integers
 from relsub_jax._data.files.outcome_filter import OutcomeFilterCheck
 from relsub_jax._data.files.parsed_rows import ParsedRows
 from relsub_jax._data.files.parts import Part
@@ -154,7 +154,7 @@ class PartDecoder:
         flags = []
         if self._request.layout is None:
             flags = [roles[role] for role in FLAG_ROLES if role in roles]
-        ages = [name for role, name in roles.items() if name not in flags and role not in ("count", "weight")]
+        ages = [name for role, name in roles.items() if name not in flags and role not in ("count", "weight", "id")]
         flag_words = set[str]().union(*self._state.vocabularies.values())
         return margins.is_row_of_measures(block, ages, flags, flag_words)
 
@@ -176,7 +176,7 @@ class PartDecoder:
             (units,) = laid_out([ParsedRows(values, {}, block.numbers, block.place)], lenient)
         except DataError:
             return False
-        table, dropped = valid_rows(units, lenient, self._state.roles, copy=False)
+        table, dropped, _ = valid_rows(units, lenient, self._state.roles, copy=False)
         return bool(table.n_rows) and not dropped.rows and not block.malformed
 
     def _values(self, block: Block, parsed: dict[str, ParsedColumn], keep: np.ndarray | bool) -> dict[str, np.ndarray]:
@@ -295,11 +295,13 @@ class PartDecoder:
             self._check_flag_name(parsed)
         self._observe_outcomes(parsed, roles)
 
-        rows = ParsedRows(roles, covariates, block.numbers, block.place)
+        ids = None if self._request.id is None else as_unit_ids(block.columns[self._request.id])
+        rows = ParsedRows(roles, covariates, block.numbers, block.place, ids=ids)
         kept = None
         if parsed.keep is not None:
             kept = np.flatnonzero(parsed.keep)
-            rows = rows.take(kept)
+            filtered_out = None if ids is None else rows._replace(covariates={}).take(~parsed.keep)
+            rows = rows.take(kept)._replace(filtered_out=filtered_out)
         for name, covariate in rows.covariates.items():
             if not isinstance(covariate, Categorical):
                 rows.covariates[name] = with_exact_integers(covariate, name, block.columns[name], kept)

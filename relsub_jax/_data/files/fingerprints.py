@@ -69,7 +69,7 @@ def of_rows(tables: Iterable[Table]) -> str:
     for table in tables:
         hashes = np.zeros(table.n_rows, np.uint64)
         columns = [table.time, table.failed, table.entry, table.counts, table.upper, table.weights, table.limit]
-        for column in [*columns, *table.covariates.values()]:
+        for column in [*columns, table.id, *table.covariates.values()]:
             if column is not None:
                 hashes = _mixed(_mixed(hashes + _as_bits(column) + _ODD_MULTIPLIER))
         total += int(hashes.sum())

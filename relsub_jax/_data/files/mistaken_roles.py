@@ -104,8 +104,9 @@ class RoleCheck:
         return None
 
     def _are_row_numbers(self, name: str, values: np.ndarray) -> bool:
-        """Tell row numbers from true ages of 1, 2, 3 and so on, which a table of counts often has."""
-        if self._request.count is not None or not appearances.are_row_numbers(values):
+        """Tell row numbers from true ages of 1, 2, 3 and so on, which tables of counts or of histories often have."""
+        has_its_reason = self._request.count is not None or self._request.id is not None
+        if has_its_reason or not appearances.are_row_numbers(values):
             return False
         is_named_as_ages = appearances.names_ages(name)
         return bool(self._other_columns()) and (not is_named_as_ages or len(values) >= _MANY_ROW_NUMBERS)

@@ -27,6 +27,10 @@ class ParsedRows(NamedTuple):
     """What precedes a row's number in a message, such as "drives.csv line"."""
     censored_was_on_test: bool = False
     """Whether the user's column `censored` turned out to count the units on test, and not those removed."""
+    ids: Column | None = None
+    """For histories, the unit of each row."""
+    filtered_out: "ParsedRows | None" = None
+    """For histories, the rows beside these that `where` leaves out, without their covariates."""
 
     @property
     def n_rows(self) -> int:
@@ -44,7 +48,8 @@ class ParsedRows(NamedTuple):
         """Select rows by a mask or by indices, which may repeat."""
         roles = {role: column[rows] for role, column in self.roles.items()}
         covariates = {name: rows_of(column, rows) for name, column in self.covariates.items()}
-        return self._replace(roles=roles, covariates=covariates, numbers=np.asarray(self.numbers)[rows])
+        ids = None if self.ids is None else rows_of(self.ids, rows)
+        return self._replace(roles=roles, covariates=covariates, numbers=np.asarray(self.numbers)[rows], ids=ids)
 
     def with_roles(self, *kept: str, **new: np.ndarray) -> "ParsedRows":
         """Keep those of the roles `kept` that are present, drop the others, and add the `new` columns."""

@@ -14,6 +14,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
 from relsub_jax._data.appearances import ROWS_JUDGED
+from relsub_jax._data.building import BuiltRows
 from relsub_jax._data.columns import Categorical
 from relsub_jax._data.dropped import Tally
 from relsub_jax._data.files import arrow, dates, found_failed
@@ -96,16 +97,17 @@ class Reader:
         self._questioned_parts: dict[bool, Part] = {}
         self._finished: set[Part] = set()
         self._has_warned = False
-        # `build_table` records here which covariates are failure modes, so that it treats all the blocks alike.
+        # `build_rows` records here which covariates are failure modes, so that it treats all the blocks alike.
         self._are_modes: dict[str, bool] = {}
         # For each covariate, this records whether it held labels in the first part with rows, and that part's name.
         self._first_kinds: dict[str, tuple[bool, str]] = {}
 
-    def tables(self, part: Part, n_rows: int) -> Iterator[tuple[Table, Tally]]:
+    def tables(self, part: Part, n_rows: int) -> Iterator[BuiltRows]:
         """Yield a part's valid rows, in tables of about `n_rows` where the format allows, with tallies of the rest."""
         part.check_unchanged()
         constants = self._folder_columns(part)
-        if self._state.row_filter.admits(constants):
+        # Even a file that `where` leaves out may hold earlier or later rows of the units that it keeps.
+        if self._state.row_filter.admits(constants) or self._request.id is not None:
             yield from self._checked_tables(part, self._blocks(part, constants, n_rows))
         self._finished.add(part)
         if len(self._finished) == self._n_parts:
@@ -155,7 +157,7 @@ class Reader:
                 block.columns[name] = arrow.repeated(value, len(block.numbers))
             yield block
 
-    def _checked_tables(self, part: Part, blocks: Iterator[Block]) -> Iterator[tuple[Table, Tally]]:
+    def _checked_tables(self, part: Part, blocks: Iterator[Block]) -> Iterator[BuiltRows]:
         """Decode, lay out and check the blocks of a part."""
         is_first_pass = part not in self._finished
         state = self._state
@@ -173,7 +175,7 @@ class Reader:
             parsed = RoleCheck(self._request, part, first_block.header, read_again).watching(parsed)
         for units in laid_out(parsed, self._request):
             self.censored_was_on_test |= units.censored_was_on_test
-            table, dropped = valid_rows(units, self._request, state.roles, must_copy, self._are_modes)
+            table, dropped, spans = valid_rows(units, self._request, state.roles, must_copy, self._are_modes)
             part.check_unchanged()
             if table.n_rows:
                 self._check_covariate_kinds(table, part.label)
@@ -181,7 +183,7 @@ class Reader:
                 self._survivor_check.observe_rows(units, table)
                 self._stand_in_check.observe(table)
                 self._label_check.observe(table)
-            yield table, dropped.plus(self._malformed_tally(decoder.take_malformed_count()))
+            yield BuiltRows(table, dropped.plus(self._malformed_tally(decoder.take_malformed_count())), spans)
 
     def _is_questioned(self, part: Part) -> bool:
         """Tell whether this is the first part to be read of the source, or of the running units."""

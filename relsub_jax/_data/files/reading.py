@@ -23,6 +23,7 @@ _ROLE_NAMES = {
     "count": "count",
     "weight": "sampling weight",
     "truncated_at": "right truncation",
+    "id": "the unit's id",
 }
 """What each role means in a table with a row for each unit."""
 _ROLE_NAMES_IN_LAYOUT = {

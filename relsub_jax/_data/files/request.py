@@ -16,6 +16,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any, ParamSpec, TypeVar
 
 from relsub_jax._data.files.layouts import LAYOUTS, TableLayout
+from relsub_jax._data.ids import TRUNCATED_HISTORIES
 from relsub_jax._runtime.errors import DataError
 
 P = ParamSpec("P")
@@ -44,6 +45,7 @@ ROLES = (
     "count",
     "weight",
     "truncated_at",
+    "id",
 )
 """The arguments that name one column each."""
 FLAG_ROLES = ("failed", "censored")
@@ -102,6 +104,7 @@ class Request:
     truncated_at: str | datetime.date | None = None
     running: Any = None
     returns: str | None = None
+    id: str | None = None
 
     def __post_init__(self) -> None:
         if self.where is not None and not isinstance(self.where, Mapping):
@@ -220,6 +223,8 @@ class Request:
             raise DataError(
                 "truncated_at= (--truncated-at) is for a list of failures alone. Leave out it or running= (--running)."
             )
+        if self.truncated_at is not None and self.id is not None:
+            raise DataError(TRUNCATED_HISTORIES)
         if has_dates and self.entry is not None:
             raise DataError("With ages from dates, give the start of observation as entry_date= (--entry-date).")
         if self.entry_date is not None and not has_dates:

@@ -12,16 +12,18 @@ import threading
 import weakref
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import IO, NamedTuple
+from typing import IO, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from relsub_jax._data.columns import Categorical, sorted_categorical
+from relsub_jax._data.columns import Categorical
 from relsub_jax._data.dropped import Tally
 from relsub_jax._data.files.parts import File, Part
 from relsub_jax._data.files.request import Request
-from relsub_jax._data.table import Table, concatenate
+from relsub_jax._data.table import Column, Table, concatenate
 from relsub_jax._runtime.errors import DataError
+
+T = TypeVar("T")
 
 Batch = tuple[Table, Tally]
 """A batch is a table of valid rows, and a tally of the invalid rows that were dropped beside them."""
@@ -30,6 +32,8 @@ _SAMPLE_BYTES = 2**16
 """The number of lines in a text file is estimated from this many bytes at its start."""
 _FLAG_BYTES = 1
 _NUMBER_BYTES = 8
+_NUMBERS_TO_LINK = 8
+"""Putting histories in order takes the room of about this many more numbers for each row."""
 
 
 class _GroupFiles(NamedTuple):
@@ -63,6 +67,8 @@ class MemoryBudget:
         self._available = available_bytes()
         n_flags = sum(role in request.roles for role in ("failed", "censored"))
         n_numbers = len(request.roles) - n_flags + len(request.covariate_names)
+        if request.id is not None:
+            n_numbers += _NUMBERS_TO_LINK
         # Joining the pieces holds every column twice.
         self._row_bytes = 2 * (_FLAG_BYTES + _NUMBER_BYTES * n_numbers)
         self._label = parts[0].label if len(parts) == 1 else f"the {len(parts):,} files"
@@ -147,21 +153,29 @@ def _estimate_rows(part: Part) -> float:
 def join(tables: list[Table]) -> Table:
     """Concatenate tables, keeping only the levels that occur: a filter or a cut can leave others behind."""
     filled = [table for table in tables if table.n_rows]
-    joined = concatenate(filled or tables[:1])
-    covariates = dict(joined.covariates)
-    for name, column in covariates.items():
-        if isinstance(column, Categorical):
-            covariates[name] = _without_unused_levels(column)
-    return joined._replace(covariates=covariates)
+    return with_used_levels(concatenate(filled or tables[:1]))
 
 
-def _without_unused_levels(column: Categorical) -> Categorical:
-    counts = np.bincount(column.codes, minlength=len(column.levels))
-    if counts.all():
+def with_used_levels(table: Table) -> Table:
+    """Give the table without the labels that none of its rows has."""
+
+    def trimmed(column: Column) -> Column:
+        return without_unused_levels(column) if isinstance(column, Categorical) else column
+
+    covariates = {name: trimmed(column) for name, column in table.covariates.items()}
+    return table._replace(covariates=covariates, id=None if table.id is None else trimmed(table.id))
+
+
+def without_unused_levels(column: Categorical) -> Categorical:
+    """Give a column of labels, none of them missing, with only the levels that occur in it."""
+    is_used = np.zeros(len(column.levels), bool)
+    is_used[column.codes] = True
+    if is_used.all():
         return column
-    # A blank label means a missing value, and so is not made a level.
-    labels = [level if count else "" for level, count in zip(column.levels, counts, strict=True)]
-    return sorted_categorical(column.codes, labels)
+    used = np.flatnonzero(is_used)
+    new_codes = np.empty(len(column.levels), np.int32)
+    new_codes[used] = np.arange(len(used))
+    return Categorical(new_codes[column.codes], tuple(column.levels[code] for code in used.tolist()))
 
 
 def rebatch(batches: Iterable[Batch], rows: int) -> Iterator[Batch]:
@@ -191,7 +205,7 @@ def rebatch(batches: Iterable[Batch], rows: int) -> Iterator[Batch]:
         yield join([table]), unreported
 
 
-class Spool:
+class Spool(Generic[T]):
     """A spool keeps the batches of several parts in one temporary file. Threads may share it.
 
     The file has no name, so nothing else can write the pickles in it, and the system reclaims it even after a crash.
@@ -205,7 +219,7 @@ class Spool:
         """Where the last whole part ends."""
         self._lock = threading.Lock()
 
-    def fill(self, part: int, batches: Iterable[Batch]) -> None:
+    def fill(self, part: int, batches: Iterable[T]) -> None:
         """Store a part's batches, unless they are here already.
 
         A part counts as stored only once it is whole. If this is interrupted, the next call overwrites the fragment.
@@ -221,7 +235,7 @@ class Spool:
             self._offsets[part] = offsets
             self._end = end
 
-    def batches(self, part: int) -> Iterator[Batch]:
+    def batches(self, part: int) -> Iterator[T]:
         """Read back the batches of a stored part."""
         for offset in self._offsets[part]:
             with self._lock:
@@ -237,7 +251,7 @@ class Spool:
             weakref.finalize(self, self._file.close)
         return self._file
 
-    def _write(self, batch: Batch, offset: int) -> int:
+    def _write(self, batch: T, offset: int) -> int:
         """Write a batch at an offset, and return the offset at which it ends."""
         try:
             file = self._open()

@@ -1,32 +1,32 @@
 """Turn parsed rows of units into a checked `Table`.
 
 This is the last step of reading, after the layout. It works out ages from dates, with the rules that dates must keep,
-and then hands the columns to `build_table`, which makes the checks that all data pass.
+and then hands the columns to `build_rows`, which makes the checks that all data pass.
 """
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 
 import numpy as np
 
-from relsub_jax._data.building import build_table
-from relsub_jax._data.columns import Origin
-from relsub_jax._data.dropped import Tally
+from relsub_jax._data.building import BuiltRows, build_rows
+from relsub_jax._data.columns import Categorical, Origin
 from relsub_jax._data.faults import Fault
 from relsub_jax._data.files.dates import EARLIEST, LATEST, one_date, required_date
 from relsub_jax._data.files.found_failed import FOUND_FAILED
 from relsub_jax._data.files.parsed_rows import UNREADABLE, ParsedRows
 from relsub_jax._data.files.request import SECONDS, Request
 from relsub_jax._data.files.stand_ins import missing_age_faults
-from relsub_jax._data.table import Table
+from relsub_jax._data.periods_of_units import Fate, Spans, joined_spans
 from relsub_jax._runtime.errors import DataWarning, warn
 
 
 def valid_rows(
     rows: ParsedRows, request: Request, names: dict[str, str], copy: bool, are_modes: dict[str, bool] | None = None
-) -> tuple[Table, Tally]:
+) -> BuiltRows:
     """Make a table of the valid rows, with a tally of the others.
 
-    `names` gives the user's column for each role, for messages. `copy` and `are_modes` are those of `build_table`.
+    `names` gives the user's column for each role, for messages. `copy` and `are_modes` are those of `build_rows`.
     """
     columns = dict(rows.roles)
     found_failed = columns.pop(FOUND_FAILED, None)
@@ -61,7 +61,39 @@ def valid_rows(
         # A layout makes the other roles itself, so they no longer stand for the columns that the user named.
         names = {role: name for role, name in names.items() if role in ("time", "entry")}
     origin = Origin(names, rows.locate)
-    return build_table(columns, rows.covariates, origin, request.drop_invalid, copy, faults, are_modes)
+    given = {**columns, "id": rows.ids}
+    built = build_rows(given, rows.covariates, origin, request.drop_invalid, copy, faults, are_modes)
+    if built.spans is None:
+        return built
+
+    spans = _placed_in_file(built.spans, rows, request)
+    if rows.filtered_out is not None and rows.filtered_out.n_rows:
+        spans = joined_spans([spans, _filtered_spans(rows.filtered_out, request, names)])
+    return built._replace(spans=spans)
+
+
+def _placed_in_file(spans: Spans, rows: ParsedRows, request: Request) -> Spans:
+    """Give spans that are numbered from 0 their places in the file, and what its dates say of them."""
+    positions = spans.number
+    start_date = rows.roles["start_date"][positions] if "start_date" in rows.roles else None
+    # One date for all rows says when observation began, and not when each row did.
+    has_one_entry_date = request.entry_date is not None and "entry_date" not in rows.roles
+    numbers = rows.numbers
+    if isinstance(numbers, range):
+        numbers = np.arange(numbers.start, numbers.stop, numbers.step)
+    return spans._replace(
+        entry=None if has_one_entry_date else spans.entry,
+        start_date=start_date,
+        place=Categorical(spans.place.codes, (rows.place,)),
+        number=numbers[positions],
+    )
+
+
+def _filtered_spans(rows: ParsedRows, request: Request, names: dict[str, str]) -> Spans:
+    """Find the spans of rows that `where` leaves out. Such rows need not be valid."""
+    spans = valid_rows(rows, replace(request, drop_invalid=True), names, copy=False).spans
+    assert spans is not None
+    return spans._replace(fate=np.full_like(spans.fate, Fate.FILTERED))
 
 
 def _with_ages_from_dates(
