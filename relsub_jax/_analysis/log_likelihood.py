@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from relsub_jax._model.bordered import written_out
 from relsub_jax._data.lifetimes import Lifetimes
 from relsub_jax._data.scan import Scan
 from relsub_jax._digest.digest import Digest
@@ -151,7 +152,7 @@ def _sampling_design(
         # to w is the information in w plus gradient * f''(w) / f'(w), and that ratio is the `bend`.
         at_theta = population.derivatives(model, theta)
         bends = [parameters.bend(kind, value) for kind, value in zip(model.form.kinds, theta, strict=False)]
-        pilot = pilot._replace(information=at_theta.information + np.diag(at_theta.gradient * bends))
+        pilot = pilot._replace(information=written_out(at_theta.information) + np.diag(at_theta.gradient * bends))
 
     # The probabilities are the same for any r, as long as it leaves room for draws beside the failures that are kept.
     r_with_room = max(method.r, int(source.census.failed_rows) + 2)

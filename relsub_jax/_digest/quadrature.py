@@ -21,9 +21,11 @@ from jaxtyping import Float
 from relsub_jax._digest.bins import OCTAVE_SHIFT, Bins, coarsened, pooled
 from relsub_jax._digest.digest import EXITS, FAILED, AgeKind, Digest
 from relsub_jax._engine.derivatives import Derivatives
-from relsub_jax._engine.newton import Solution, Status, Stopping, inverse
+from relsub_jax._engine.newton import Solution, Status, Stopping
 from relsub_jax._engine.passes import in_blocks, sum_over
+from relsub_jax._engine.principal_axes import principal_axes
 from relsub_jax._engine.solve import climb, evaluate, solve
+from relsub_jax._model.bordered import written_out
 from relsub_jax._model.coordinates import Model
 from relsub_jax._model.predictor import Predictor
 from relsub_jax._model.rows import AnyRows, Rows
@@ -230,11 +232,11 @@ class Quadrature:
 
         # Along a flat direction there is no standard error to measure in, so the gap is measured in `theta`.
         least_curvature = _TINY if at.status == Status.REGULAR else 1.0
-        root = inverse(at.information, 0.5, floor=least_curvature)
-        distance = _SAFETY * float(np.linalg.norm(root @ gap.gradient))
+        whitened = functools.partial(principal_axes(at.information).whitened, floor=least_curvature)
+        distance = _SAFETY * float(np.linalg.norm(whitened(gap.gradient)))
         return Error(
             distance=max(distance, _LEAST_DISTANCE),
-            information=float(np.linalg.norm(root @ gap.information @ root)),
+            information=float(np.linalg.norm(whitened(whitened(written_out(gap.information)).T))),
             value=float(abs(gap.value)),
         )
 

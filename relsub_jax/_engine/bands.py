@@ -17,6 +17,7 @@ from jaxtyping import Bool, Float
 from relsub_jax._engine.passes import total
 from relsub_jax._engine.scores import UnitScores
 from relsub_jax._families.elementary import expm1
+from relsub_jax._model.bordered import Symmetric
 from relsub_jax._model.coordinates import Model
 from relsub_jax._model.likelihood import cumulative_where
 from relsub_jax._model.rows import AnyRows, Rows
@@ -64,19 +65,21 @@ def band_sums(model: Model, theta: Float[Array, " p"], log_edges: Float[Array, "
 
 
 @kernel
-def band_products(model: Model, theta: Float[Array, " p"], log_edges: Float[Array, " edges"], rows: AnyRows) -> Array:
+def band_products(
+    model: Model, theta: Float[Array, " p"], log_edges: Float[Array, " edges"], rows: AnyRows
+) -> Symmetric:
     """Add up the outer products of the units' terms, from which the variance due to sampling weights is found.
 
     A unit's terms are its observed failures in each band, then its expected failures in each band, and last its score
     for each of the model's free parameters. Each row must hold its own entry, which `in_blocks` does not leave it.
     """
 
-    def of_tile(tile: Rows) -> Array:
+    def of_tile(tile: Rows) -> Symmetric:
         eta = model.linear_predictor(theta, tile.covariates).eta
         terms = _unit_terms(model, theta, eta, log_edges, tile)
-        scores = UnitScores(model, theta, tile).times(jnp.eye(len(theta)))
-        stacked = jnp.concatenate([terms.observed, terms.observed - terms.score, scores])
-        return (stacked * tile.weight[None]) @ stacked.T
+        scores = UnitScores(model, theta, tile).factored()
+        leading = jnp.concatenate([terms.observed, terms.observed - terms.score, scores.leading])
+        return scores._replace(leading=leading).products(tile.weight)
 
     return total(of_tile, rows, _TILE if model.form.tiled else None)
 
@@ -97,7 +100,7 @@ def _tile_sums(model: Model, theta: Array, log_edges: Array, rows: Rows) -> Band
     row_slopes, terms = jax.jacfwd(weighted_scores, has_aux=True)(jnp.zeros(n_directions))
     slopes = [row_slopes[..., :n_family].sum(axis=1)]
     if design is not None:
-        slopes.append(row_slopes[..., n_family] @ design.T)
+        slopes.append(design.sums(row_slopes[..., n_family]))
     return BandSums(
         observed=terms.observed @ rows.weight,
         score=terms.score @ rows.weight,

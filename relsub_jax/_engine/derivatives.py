@@ -1,7 +1,7 @@
 """The log-likelihood of weighted rows, and the two derivatives that Newton's method needs.
 
 Autodiff runs over the family's parameters and each data row's linear predictor. The coefficients then follow by the
-chain rule as matrix products, so that a covariate costs no further evaluation of the likelihood.
+chain rule as products with the design matrix, so that a covariate costs no further evaluation of the likelihood.
 """
 
 import itertools
@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from relsub_jax._engine.passes import total
+from relsub_jax._model.bordered import Symmetric
 from relsub_jax._model.coordinates import Model
 from relsub_jax._model.likelihood import total_loglik, unit_loglik
 from relsub_jax._model.rows import AnyRows, Rows
@@ -25,7 +26,7 @@ class Derivatives(NamedTuple):
 
     value: Float[Array, ""]
     gradient: Float[Array, " p"]
-    information: Float[Array, "p p"]
+    information: Symmetric
     """Minus the Hessian."""
 
 
@@ -75,14 +76,13 @@ def _tile_derivatives(model: Model, theta: Float[Array, " p"], rows: Rows) -> De
     weight = rows.weight
     gradient = slopes[:n_family] @ weight
     hessian = (second_slopes @ weight)[pair_index[:n_family, :n_family]]
-    if design is not None:
-        # These are the weighted second derivatives by the linear predictor and each direction in turn.
-        by_eta = second_slopes[pair_index[n_family]] * weight[None]
-        mixed_block = by_eta[:n_family] @ design.T
-        coefficient_block = (by_eta[n_family:] * design) @ design.T
-        gradient = jnp.concatenate([gradient, design @ (slopes[n_family] * weight)])
-        hessian = jnp.block([[hessian, mixed_block], [mixed_block.T, coefficient_block]])
-    return Derivatives(values @ weight, gradient, -hessian)
+    if design is None:
+        return Derivatives(values @ weight, gradient, -hessian)
+
+    # These are the weighted second derivatives by the linear predictor and each direction in turn.
+    by_eta = second_slopes[pair_index[n_family]] * weight[None]
+    gradient = jnp.concatenate([gradient, design.sums(slopes[n_family] * weight)])
+    return Derivatives(values @ weight, gradient, -design.products(hessian, by_eta[:n_family], by_eta[n_family]))
 
 
 def _pairs(size: int) -> tuple[Int[np.ndarray, "pairs 2"], Int[np.ndarray, "size size"]]:

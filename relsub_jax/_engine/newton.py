@@ -3,9 +3,9 @@
 A *climb* is one run of the method, from a start to a local maximum.
 
 With gradient g and information J (minus the Hessian), a step s is predicted to gain ``g.s - s.J.s / 2``. Along the
-eigenvectors of J, the *principal axes*, this is a sum of separate terms ``slope * s - curvature * s**2 / 2``, where
-`slope` is the gradient along the axis. Each has its maximum at ``s = slope / curvature``. The trust region is a box
-around the present point, aligned with those axes, whose half-width is the *radius*. It grows while the prediction
+principal axes of J (see `principal_axes.py`), this is a sum of separate terms ``slope * s - curvature * s**2 / 2``,
+where `slope` is the gradient along the axis. Each has its maximum at ``s = slope / curvature``. The trust region is a
+box around the present point, aligned with those axes, whose half-width is the *radius*. It grows while the prediction
 holds, and shrinks when a step fails.
 
 The same code runs in NumPy on the host and inside a JAX trace. So it chooses with `where`, not with `if`, and raises
@@ -22,7 +22,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from relsub_jax._engine.derivatives import Derivatives
+from relsub_jax._engine.principal_axes import TINY, principal_axes
 from relsub_jax._families.traits import Traits
+from relsub_jax._model.bordered import Bordered, Symmetric, identity_like, written_out
 from relsub_jax._runtime.arrays import Array, namespace, select, while_loop
 
 FLAT = 1e-4
@@ -44,9 +46,6 @@ _CURVATURE_ROUNDING = 1e-13
 """This much is added to `FLAT`, so that rounding cannot make a flat axis look curved."""
 _MEASURABLE_CURVATURE = 1e-12
 """Below this curvature, the length of Newton's step is noise."""
-
-_TINY = 1e-300
-"""A floor that keeps a divisor above 0."""
 
 # The tests for the end of a climb. The decrement is defined in `_propose`.
 _STATIONARY_DECREMENT = 1e-6
@@ -115,7 +114,7 @@ class Solution(NamedTuple):
     """The log-likelihood at `theta`."""
     gradient: Float[Array, " p"]
     """The gradient. Like the information, it is from before the last, small step of a regular climb."""
-    information: Float[Array, "p p"]
+    information: Symmetric
     status: Int[Array, ""]
 
     def unless(self, condition: Bool[Array, ""] | bool, status: Status) -> "Solution":
@@ -207,6 +206,9 @@ def _advance(state: _State, trial: Derivatives, tolerance: float, limits: Array 
     """Take the proposed step or refuse it, given the derivatives where it leads, and propose the next."""
     xp = namespace(state, trial)
     tried = state.proposal
+    if isinstance(trial.information, Bordered) and state.evaluations == 0:
+        # If the start is refused, the placeholder is what is left, and it too must be cheap to work with.
+        state = state._replace(at=state.at._replace(information=identity_like(trial.information)))
 
     # A step is accepted if everything is finite where it leads, and the value has not measurably fallen.
     rise = trial.value - state.at.value
@@ -235,14 +237,15 @@ def _advance(state: _State, trial: Derivatives, tolerance: float, limits: Array 
 def _propose(at: Derivatives, radius: Array, tolerance: float) -> _Proposal:
     """Find the status of the present point, and choose the next step from it, along the principal axes."""
     xp = namespace(at)
-    curvature, axes = xp.linalg.eigh(at.information)
-    slope = at.gradient @ axes
-    least_curvature = curvature[0]
-    greatest_curvature = xp.abs(curvature).max()
+    axes = principal_axes(at.information)
+    curvature = axes.curvature
+    slope = axes.slopes(at.gradient)
+    least_curvature = curvature.min()
+    greatest_curvature = axes.greatest
     flat = FLAT + _CURVATURE_ROUNDING * greatest_curvature
 
     # Newton's step is slope / curvature. Dividing by the absolute value makes it go uphill along every axis.
-    full_step = slope / xp.maximum(xp.abs(curvature), _LEAST_DIVISOR * greatest_curvature + _TINY)
+    full_step = slope / xp.maximum(xp.abs(curvature), _LEAST_DIVISOR * greatest_curvature + TINY)
     full_length = xp.abs(full_step).max()
     # Each axis is cut to the radius by itself, so a flat one does not hold the others back.
     step = xp.minimum(xp.maximum(full_step, -radius), radius)
@@ -270,16 +273,16 @@ def _propose(at: Derivatives, radius: Array, tolerance: float) -> _Proposal:
     status = xp.where(least_curvature > flat, status_if_curved, status_if_not_curved)
     step = xp.where(status == Status.REGULAR, full_step, step)
     gain = slope @ step - curvature @ step**2 / 2
-    return _Proposal(step=axes @ step, gain=gain, clipped=full_length > radius, status=status)
+    return _Proposal(step=axes.step(step), gain=gain, clipped=full_length > radius, status=status)
 
 
-def inverse(information: Float[Array, "p p"], power: float = 1.0, floor: float = _TINY) -> Float[Array, "p p"]:
-    """Raise a symmetric matrix to the power ``-power``, after making its eigenvalues positive and at least `floor`.
-
-    Entries that are not finite count as 0, because the eigenvalues could not be found otherwise.
-    """
-    xp = namespace(information)
-    finite_part = xp.where(xp.isfinite(information), information, 0.0)
-    curvature, axes = xp.linalg.eigh(finite_part)
-    positive_curvature = xp.maximum(xp.abs(curvature), floor)
-    return (axes * positive_curvature[None] ** -power) @ axes.T
+def inverse(information: Symmetric, power: float = 1.0, floor: float = TINY) -> Float[Array, "p p"]:
+    """Raise a symmetric matrix to the power ``-power``, after making its curvatures positive and at least `floor`."""
+    # Any other power needs axes at right angles, which only a plain matrix has.
+    axes = principal_axes(information if power == 1 else written_out(information))
+    variances = axes.positive(floor) ** -power
+    n_vectors = axes.vectors.shape[1]
+    result = (axes.vectors * variances[None, :n_vectors]) @ axes.vectors.T
+    if len(axes.levels):
+        result[axes.levels, axes.levels] += variances[n_vectors:]
+    return result

@@ -11,10 +11,12 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from relsub_jax._engine.passes import total
+from relsub_jax._model.bordered import Symmetric
 from relsub_jax._model.coordinates import Model
+from relsub_jax._model.design_matrix import DesignMatrix
 from relsub_jax._model.likelihood import unit_loglik
 from relsub_jax._model.rows import AnyRows, Rows
-from relsub_jax._runtime.arrays import Array
+from relsub_jax._runtime.arrays import Array, namespace
 from relsub_jax._runtime.kernels import kernel
 
 
@@ -24,6 +26,7 @@ class Scoring(NamedTuple):
     model: Model
     theta: Float[Array, " p"]
     metric: Float[Array, "p p"]
+    """For a model with many levels this holds ``metric' metric`` instead, of which a unit needs only a few entries."""
 
 
 class Totals(NamedTuple):
@@ -38,8 +41,32 @@ class Moments(NamedTuple):
 
     first: Float[Array, " p"]
     """The sum of ``w s``."""
-    second: Float[Array, "p p"]
+    second: Symmetric
     """The sum of ``w**2 s s'``."""
+
+
+class FactoredScores(NamedTuple):
+    """The score of one unit of each row, in the solver's coordinates: `leading` above `by_eta` times the design."""
+
+    leading: Float[Array, "k n"]
+    """The derivatives by the family's free parameters."""
+    by_eta: Float[Array, " n"] | None
+    design: DesignMatrix | None
+
+    def sums(self, weight: Float[Array, " n"]) -> Float[Array, " p"]:
+        """Add up the scores, with a weight for each row."""
+        of_family = self.leading @ weight
+        if self.design is None or self.by_eta is None:
+            return of_family
+        return namespace(of_family).concatenate([of_family, self.design.sums(weight * self.by_eta)])
+
+    def products(self, weight: Float[Array, " n"]) -> Symmetric:
+        """Add up the scores' outer products, with a weight for each row."""
+        weighted = self.leading * weight[None]
+        corner = weighted @ self.leading.T
+        if self.design is None or self.by_eta is None:
+            return corner
+        return self.design.products(corner, weighted * self.by_eta[None], weight * self.by_eta**2)
 
 
 class UnitScores:
@@ -47,8 +74,8 @@ class UnitScores:
 
     By the chain rule, a unit's score in the solver's coordinates is ``T @ [dl/da, x dl/deta]``. Here l is its
     log-likelihood, a the working values of the family's free parameters, x its column of the design matrix and eta its
-    linear predictor. The matrix T is the same for every unit, so it is applied to sums and small matrices, not to each
-    data row.
+    linear predictor. The matrix T acts on ``dl/da`` alone. It is the same for every unit, so it is applied to sums and
+    small matrices where that is possible, and not to each data row.
     """
 
     def __init__(self, model: Model, theta: Float[Array, " p"], rows: Rows) -> None:
@@ -70,8 +97,7 @@ class UnitScores:
             return jax.jvp(logliks, (inputs[position],), (jnp.ones_like(inputs[position]),))
 
         def working(point: jax.Array) -> jax.Array:
-            of_family = jnp.stack(model.baseline(point))[free_positions]
-            return jnp.concatenate([of_family, point[n_family:]])
+            return jnp.stack(model.baseline(point))[free_positions]
 
         varied_positions = list(free_positions)
         if eta is not None:
@@ -83,19 +109,29 @@ class UnitScores:
         self._by_family = slopes[:n_family]
         # This is read only if there are covariates.
         self._by_eta = slopes[-1]
-        self._to_solver = jax.jacfwd(working)(theta).T
+        self._to_solver = jax.jacfwd(working)(theta[:n_family]).T if n_family else jnp.zeros((0, 0))
+
+    def factored(self) -> FactoredScores:
+        """Give the scores in the solver's coordinates, with the design matrix still apart."""
+        by_family = jnp.array(self._by_family).reshape(-1, len(self._values))
+        by_eta = None if self._design is None else self._by_eta
+        return FactoredScores(self._to_solver @ by_family, by_eta, self._design)
 
     def times(self, left: Float[Array, "m p"]) -> Float[Array, "m n"]:
         """Multiply each unit's score, in the solver's coordinates, by a matrix on its left."""
-        left = left @ self._to_solver
-        terms = [left[:, i, None] * slope[None] for i, slope in enumerate(self._by_family)]
+        n_family = len(self._by_family)
+        of_family = left[:, :n_family] @ self._to_solver
+        terms = [of_family[:, i, None] * slope[None] for i, slope in enumerate(self._by_family)]
         if self._design is not None:
-            coefficient_columns = left[:, len(self._by_family) :]
-            terms.append((coefficient_columns @ self._design) * self._by_eta[None])
+            terms.append(self._design.times(left[:, n_family:]) * self._by_eta[None])
         return sum(terms[1:], terms[0])
 
     def norms(self, scoring: Scoring) -> Float[Array, " n"]:
         """Give ``|metric @ score|`` for each unit."""
+        if self._design is not None and self._design.segments:
+            squares = self._design.quadratic_forms(scoring.metric, self.factored().leading, self._by_eta)
+            # Rounding may take a square just below 0.
+            return jnp.sqrt(jnp.abs(squares))
         if self._design is not None:
             squares = self.times(scoring.metric) ** 2
             return jnp.sqrt(jnp.ones(len(scoring.metric)) @ squares)
@@ -110,10 +146,10 @@ class UnitScores:
 
     def totals(self, weight: Float[Array, " n"]) -> Totals:
         """Add up the units' log-likelihoods and scores, with a weight for each row."""
-        parts = [(weight @ slope)[None] for slope in self._by_family]
+        gradient = self._to_solver @ jnp.array([weight @ slope for slope in self._by_family])
         if self._design is not None:
-            parts.append(self._design @ (weight * self._by_eta))
-        return Totals(weight @ self._values, self._to_solver @ jnp.concatenate(parts))
+            gradient = jnp.concatenate([gradient, self._design.sums(weight * self._by_eta)])
+        return Totals(weight @ self._values, gradient)
 
 
 @kernel
@@ -137,11 +173,12 @@ def moments(model: Model, theta: Float[Array, " p"], control: Float[Array, " p"]
     """
 
     def of_tile(tile: Rows) -> Moments:
-        identity = jnp.eye(len(theta))
-        scores = UnitScores(model, theta, tile).times(identity)
+        scores = UnitScores(model, theta, tile).factored()
         if control is not None:
-            scores -= UnitScores(model, control, tile).times(identity)
-        weighted = scores * tile.weight[None]
-        return Moments(first=weighted @ jnp.ones_like(tile.weight), second=weighted @ weighted.T)
+            # The design matrix is the same at both points.
+            there = UnitScores(model, control, tile).factored()
+            leading, by_eta = jax.tree.map(jnp.subtract, (scores.leading, scores.by_eta), (there.leading, there.by_eta))
+            scores = scores._replace(leading=leading, by_eta=by_eta)
+        return Moments(first=scores.sums(tile.weight), second=scores.products(tile.weight**2))
 
     return total(of_tile, rows, model.form.tile)

@@ -10,6 +10,7 @@ limits that define it, and the other constants below that give no derivation, we
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -20,6 +21,7 @@ from jaxtyping import Bool, Float
 from relsub_jax._engine.derivatives import Derivatives, derivatives, log_likelihood
 from relsub_jax._engine.newton import FLAT, Solution, Status, Stopping, is_maximum, newton
 from relsub_jax._engine.passes import BLOCK, in_standard_length
+from relsub_jax._model.bordered import Bordered, Symmetric, written_out
 from relsub_jax._model.coordinates import Form, Model
 from relsub_jax._model.rows import AnyRows
 from relsub_jax._runtime.arrays import Array, is_traced, namespace, select, stacked, varying_like, while_loop
@@ -59,15 +61,26 @@ class Tilt(NamedTuple):
         """Give the term's value at a point."""
         return self.constant + self.slope @ theta
 
+    def added_to(self, plain: Derivatives, theta: Float[Array, " p"]) -> Derivatives:
+        """Give the derivatives of a log-likelihood with this term, from those without it."""
+        return Derivatives(plain.value + self.at(theta), plain.gradient + self.slope, plain.information)
+
 
 def solve(
     model: Model, rows: AnyRows, start: Array, stopping: Stopping = Stopping(), tilt: Tilt | None = None
 ) -> Solution:
-    """Maximise the log-likelihood of rows that are in one piece, plus any tilt. The whole climb is one kernel."""
+    """Maximise the log-likelihood of rows that are in one piece, plus any tilt.
+
+    The whole climb is one kernel, unless the model has many levels: their steps are taken on the host, which can make
+    use of a `Bordered` information, and can be interrupted.
+    """
     if tilt is None:
         # A tilt of 0 lets climbs with and without one share a kernel.
         tilt = Tilt(np.array(0.0), np.zeros(len(start)))
-    return _solve(model, in_standard_length(model, rows), start, stopping, tilt)
+    rows = in_standard_length(model, rows)
+    if model.form.has_many_levels and not is_traced((model, rows, start, tilt)):
+        return climb(model, lambda theta: tilt.added_to(derivatives(model, theta, rows), theta), start, stopping)
+    return _solve(model, rows, start, stopping, tilt)
 
 
 @kernel
@@ -78,8 +91,8 @@ def _solve(model: Model, rows: AnyRows, start: Array, stopping: Stopping, tilt: 
         return log_likelihood(model, theta, rows) + tilt.at(theta)
 
     def tilted_derivatives(theta: Array) -> Derivatives:
-        plain = derivatives(model, theta, rows)
-        return Derivatives(plain.value + tilt.at(theta), plain.gradient + tilt.slope, plain.information)
+        tilted = tilt.added_to(derivatives(model, theta, rows), theta)
+        return tilted._replace(information=written_out(tilted.information))
 
     # Inside `shard_map`, a loop's state must differ between devices from the start if its data do.
     start = varying_like((model, rows, tilt), start)
@@ -92,7 +105,7 @@ def _solve(model: Model, rows: AnyRows, start: Array, stopping: Stopping, tilt: 
 def solve_each(model: Model, rows: AnyRows, starts: Float[Array, "starts p"], stopping: Stopping) -> Solution:
     """Run `solve` from each start, and stack the solutions. A CPU takes one start to a core, and a GPU all at once."""
     rows = in_standard_length(model, rows)
-    if not model.form.tiled:
+    if not (model.form.tiled or model.form.has_many_levels):
         return _solve_at_once(model, rows, starts, stopping)
 
     def solve_from(start: Array) -> Solution:
@@ -114,8 +127,9 @@ def evaluate(model: Model, theta: Float[Array, " p"], rows: AnyRows) -> Derivati
 
     A search for the highest maximum compiles the whole climb for a block, and a climb of no steps gives derivatives.
     """
-    climb_is_compiled = model.form.traits.needs_search and rows.length == BLOCK
-    if not climb_is_compiled or model.form.solver == "lbfgs":
+    form = model.form
+    climb_is_compiled = form.traits.needs_search and rows.length == BLOCK and not form.has_many_levels
+    if not climb_is_compiled or form.solver == "lbfgs":
         return derivatives(model, theta, rows)
     at = solve(model, rows, theta, Stopping(tolerance=0.0, max_steps=0))
     return Derivatives(at.value, at.gradient, at.information)
@@ -185,15 +199,30 @@ def _with_modes_in_order(model: Model, found: Solution) -> Solution:
         return found.unless(out_of_order & is_maximum(found.status), Status.RAN_OFF)
 
     # Every parameter is free here, so a position in the family is also a coordinate.
-    swap = np.eye(form.size)
+    swap = np.eye(form.n_base)
     swap[[*first, *second]] = swap[[*second, *first]]
     # The share of the one part becomes that of the other, which negates its logit.
     swap[form.kinds.index("probability")] *= -1
     # The matrix is orthogonal, so the gradient transforms as the point does.
     swapped = found._replace(
-        theta=swap @ found.theta, gradient=swap @ found.gradient, information=swap @ found.information @ swap.T
+        theta=_swapped(found.theta, swap),
+        gradient=_swapped(found.gradient, swap),
+        information=_swapped_both_ways(found.information, swap),
     )
     return select(out_of_order, swapped, found)
+
+
+def _swapped(values: Float[Array, "... p"], swap: np.ndarray) -> Float[Array, "... p"]:
+    """Apply a swap of the family's parameters, which come first, along the last axis."""
+    size = len(swap)
+    return namespace(values).concatenate([values[..., :size] @ swap.T, values[..., size:]], axis=-1)
+
+
+def _swapped_both_ways(matrix: Symmetric, swap: np.ndarray) -> Symmetric:
+    """Apply a swap of the family's parameters to the rows and to the columns of a matrix."""
+    if isinstance(matrix, Bordered):
+        return replace(matrix, corner=_swapped(_swapped(matrix.corner, swap).T, swap), side=_swapped(matrix.side, swap))
+    return _swapped(_swapped(matrix, swap).T, swap)
 
 
 def _is_spike(model: Model, found: Solution) -> Array:
@@ -204,7 +233,9 @@ def _is_spike(model: Model, found: Solution) -> Array:
         return any_spike
 
     working = model.baseline(found.theta)
-    coordinates = {position: i for i, position in enumerate(model.form.positions)}
+    coordinates = {position: i for i, position in enumerate(model.form.positions[: model.form.n_free_base])}
+    # The family's parameters lead the border.
+    of_family = found.information.corner if isinstance(found.information, Bordered) else found.information
     first, second = modes
     for mode, other in [(first, second), (second, first)]:
         if mode.shape not in coordinates:
@@ -212,7 +243,7 @@ def _is_spike(model: Model, found: Solution) -> Array:
         log_shape = working[mode.shape]
         is_steep = log_shape > np.log(_SPIKE_SHAPE)
         is_far_steeper = log_shape - working[other.shape] > np.log(_SPIKE_SHAPE_RATIO)
-        information = _shape_information(found.information, coordinates[mode.shape], coordinates.get(mode.scale))
+        information = _shape_information(of_family, coordinates[mode.shape], coordinates.get(mode.scale))
         has_few_failures = (information > _LEAST_SPIKE_INFORMATION) & (information < _SPIKE_STDERR**-2)
         any_spike = any_spike | (is_steep & is_far_steeper & has_few_failures)
     return any_spike

@@ -117,12 +117,13 @@ def _metric(criterion: str, model: Model, pilot: Solution) -> Float[Array, "p p"
 
     With the information J, and the derivative D of the natural parameters by the solver's, M is ``J ** -0.5`` for
     "invariant", ``inv(D)'`` for "L", and ``D inv(J)`` for "A". Only ratios of norms matter, so M is scaled to size 1.
+    For a model with many levels, the result is ``M' M``.
     """
     xp = namespace(model, pilot)
     # Only in the solver's coordinates does a curvature have a known scale, on which to call it flat.
     floor = _LEAST_CURVATURE if model.form.preconditioned else 1e-300
     if criterion == "invariant":
-        metric = inverse(pilot.information, power=0.5, floor=floor)
+        metric = inverse(pilot.information, power=1.0 if model.form.has_many_levels else 0.5, floor=floor)
     else:
         # D is diag(slopes) @ jacobian: from the solver's coordinates to the working values, and on to the natural ones.
         jacobian = model.jacobian(pilot.theta)
@@ -132,4 +133,7 @@ def _metric(criterion: str, model: Model, pilot: Solution) -> Float[Array, "p p"
             metric = xp.linalg.inv(jacobian).T / slopes[:, None]
         else:
             metric = slopes[:, None] * (jacobian @ inverse(pilot.information, power=1.0, floor=floor))
+        if model.form.has_many_levels:
+            metric = metric / xp.abs(metric).max()
+            metric = metric.T @ metric
     return metric / xp.abs(metric).max()

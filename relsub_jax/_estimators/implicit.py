@@ -15,13 +15,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
+from relsub_jax._model.bordered import written_out
 from relsub_jax._engine import derivatives
 from relsub_jax._engine.newton import Solution, Status
 from relsub_jax._families.elementary import log
 from relsub_jax._model.coordinates import Model
 from relsub_jax._model.likelihood import total_loglik
 from relsub_jax._model.rows import RawRows, Rows
-from relsub_jax._runtime.arrays import Array
+from relsub_jax._runtime.arrays import Array, select
 
 _DIFFERENCE_STEP = 1e-5
 """The step h of a central difference. Near the cube root of the precision, it balances errors of h**2 and 1e-16 / h."""
@@ -46,7 +47,7 @@ def _with_current_information(solution: Solution, model: Model, columns: RawRows
     """
     current = derivatives.derivatives(model, solution.theta, columns.logged())
     is_regular = solution.status == Status.REGULAR
-    return solution._replace(information=jnp.where(is_regular, current.information, solution.information))
+    return solution._replace(information=select(is_regular, current.information, solution.information))
 
 
 def _solution_jvp(primals: tuple[Solution, Model, RawRows], tangents: Any) -> tuple[Solution, Solution]:
@@ -59,7 +60,7 @@ def _solution_jvp(primals: tuple[Solution, Model, RawRows], tangents: Any) -> tu
     is_regular = solution.status == Status.REGULAR
     identity = jnp.eye(len(solution.theta))
     theta = jnp.where(is_regular, solution.theta, 0.0)
-    information = jnp.where(is_regular, solution.information, identity)
+    information = jnp.where(is_regular, written_out(solution.information), identity)
     model = jax.tree.map(lambda leaf: jnp.where(is_regular, leaf, 1.0), model)
     columns = jax.tree.map(lambda column: jnp.where(is_regular, column, jnp.zeros_like(column)), columns)
     d_model = _zero_unless(is_regular, d_model)

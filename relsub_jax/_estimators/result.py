@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from relsub_jax._engine.newton import FLAT, Solution, Status, inverse, is_maximum
+from relsub_jax._engine.principal_axes import principal_axes
 from relsub_jax._model.coordinates import Model
 from relsub_jax._model.rows import Rows
 from relsub_jax._runtime.arrays import Array, namespace, pick
@@ -46,11 +47,13 @@ class Result(NamedTuple):
         The ranking takes from a spike more than it could gain by chance. One that still comes first is a true failure
         mode, as long as the likelihood curves down from it in every direction.
         """
+        if self.model.form.traits.mixture is None:
+            return self
         xp = namespace(self)
         status = self.maxima.status
         best_is_spike = status[0] == Status.SPIKE
         beats_another_kind = (is_maximum(status) & (status != Status.SPIKE)).any()
-        least_curvature = xp.linalg.eigvalsh(xp.nan_to_num(self.best.information))[0]
+        least_curvature = principal_axes(self.best.information).curvature.min()
         is_proven = best_is_spike & beats_another_kind & (least_curvature > FLAT)
         is_best = xp.arange(len(status)) == 0
         return self.unless(is_proven & is_best, Status.REGULAR)

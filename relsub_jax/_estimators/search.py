@@ -17,6 +17,7 @@ from jaxtyping import Bool, Float, Int
 from relsub_jax._engine.newton import Solution, Status, Stopping, is_answer, is_maximum, unsolved
 from relsub_jax._engine.solve import solve, solve_each
 from relsub_jax._estimators.starts import starts
+from relsub_jax._model.bordered import identity_like
 from relsub_jax._model.coordinates import Model
 from relsub_jax._model.problem import Start
 from relsub_jax._model.rows import Rows, take
@@ -255,7 +256,8 @@ def best_or_start(model: Model, rows: Rows, start: Start | None, maxima: Solutio
     def at_start() -> Solution:
         point = starts(model, rows, start, most=1)[0]
         # A guess from rows without a failure means nothing, and need not be finite.
-        return unsolved(xp.where(has_failures(rows), point, 0.0))
+        placeholder = unsolved(xp.where(has_failures(rows), point, 0.0))
+        return placeholder._replace(information=identity_like(best.information))
 
     return only_if(has_no_answer, at_start, best)
 

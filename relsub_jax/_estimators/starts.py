@@ -17,7 +17,8 @@ from relsub_jax._engine.population import Census, Population
 from relsub_jax._engine.scores import Totals
 from relsub_jax._families.sample_summary import SampleSummary
 from relsub_jax._model.coordinates import Form, Model
-from relsub_jax._model.predictor import design_matrix
+from relsub_jax._model.design_blocks import DesignBlock
+from relsub_jax._model.design_matrix import design_matrix, is_written
 from relsub_jax._model.problem import Start
 from relsub_jax._model.rows import Rows
 from relsub_jax._runtime.arrays import Array, is_traced, namespace
@@ -52,13 +53,32 @@ def _with_standardised_covariates(model: Model, rows: Rows) -> Model:
     """Set the centre and the spread of each row of the design matrix, from their weighted values in a sample."""
     xp = namespace(rows)
     shares = _balanced_shares(rows)
-    design = design_matrix(model.form.blocks, rows.covariates)
-    centre = xp.where(_is_centred(model.form), design @ shares, model.origin)
-    spread = xp.sqrt((design - centre[:, None]) ** 2 @ shares)
+    means = design_matrix(model.form.blocks, rows.covariates).sums(shares)
+    centre = xp.where(_is_centred(model.form), means, model.origin)
+    spreads = []
+    first_row = 0
+    for block in model.form.blocks:
+        spread = _spread_of_block(block, rows, shares, centre[first_row])
+        spreads.append(xp.full(block.n_rows, spread))
+        first_row += block.n_rows
+    return replace(model, centre=centre, spread=xp.concatenate(spreads))
 
-    is_label = np.concatenate([np.full(block.width, not block.is_standardised) for block in model.form.blocks])
+
+def _spread_of_block(block: DesignBlock, rows: Rows, shares: Float[Array, " n"], centre: Array) -> Array | float:
+    """Give the one spread of all a block's rows, which is that of its numbers. `centre` is that of its first row.
+
+    A label adds nothing to it. Scaling a rare level up would turn its modest coefficient into a direction in which the
+    likelihood is flat.
+    """
+    values = block.values(rows.covariates)
+    if values is None:
+        return 1.0
+    xp = namespace(rows)
+    if block.labels:
+        centre = values @ shares
+    spread = xp.sqrt((values - centre) ** 2 @ shares)
     is_constant = spread <= _ROUNDING * xp.abs(centre)
-    return replace(model, centre=centre, spread=xp.where(is_label | is_constant, 1.0, spread))
+    return xp.where(is_constant, 1.0, spread)
 
 
 def _balanced_shares(rows: Rows) -> Float[Array, " n"]:
@@ -74,8 +94,9 @@ def _balanced_shares(rows: Rows) -> Float[Array, " n"]:
 
 
 def _is_centred(form: Form) -> np.ndarray:
-    """Say for each coefficient whether the solver measures its covariate from the centre, or from the origin."""
-    is_centred = np.full(len(form.free) - form.n_base, form.centring is not None)
+    """Say for each row of the design matrix whether the solver measures it from the centre, or from the origin."""
+    # The rows of a label with many levels would not be mostly 0 any more if they were centred.
+    is_centred = is_written(form.blocks) & (form.centring is not None)
     if form.centring is not None:
         # These coefficients take up part of the shift, so they must not be part of it themselves.
         is_centred[[level.coefficient for level in form.centring.other_levels]] = False
@@ -108,8 +129,8 @@ def starts(model: Model, rows: Rows, start: Start | None, most: int | None = Non
     # So the user's coefficients carry the first guess to the origin, and only then do the user's other values go in.
     is_given_coefficient = start.given & (np.arange(n_values) >= form.n_base)
     theta = at_centre.coordinates(xp.where(is_given_coefficient, start.values, guesses[0]))
-    free_to_all = np.eye(n_values)[form.positions]
-    guess_at_origin = model.working(theta) @ free_to_all
+    # The place of a fixed parameter gets some free one's value, which is ignored.
+    guess_at_origin = model.working(theta)[np.cumsum(form.free) - 1]
     return model.coordinates(xp.where(start.given, start.values, guess_at_origin))[None]
 
 

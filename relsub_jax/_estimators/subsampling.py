@@ -10,9 +10,10 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
 from relsub_jax._engine.draws import Subsample
-from relsub_jax._engine.newton import Solution, Status, Stopping, inverse
+from relsub_jax._engine.newton import Solution, Status, Stopping
 from relsub_jax._engine.passes import in_standard_length
 from relsub_jax._engine.population import Census, Population
+from relsub_jax._engine.principal_axes import principal_axes
 from relsub_jax._engine.scores import Totals, moments, totals
 from relsub_jax._engine.solve import Tilt, solve
 from relsub_jax._estimators import designs
@@ -22,6 +23,7 @@ from relsub_jax._estimators.result import Result
 from relsub_jax._estimators.search import best_or_start, has_failures, maximise, with_first
 from relsub_jax._estimators.starts import calibrate
 from relsub_jax._families.exponential import Exponential
+from relsub_jax._model.bordered import written_out
 from relsub_jax._model.combinations import Feature, refuse_clashes
 from relsub_jax._model.coordinates import Model
 from relsub_jax._model.problem import Start
@@ -113,11 +115,10 @@ def subsampling_covariance(
     # A draw's weight is 1 / (m probability). So these are the sums of x / m and of its outer square, and the
     # variance of the first sum is Cov(x) / m.
     first, second = moments(model, estimate.theta, control, in_standard_length(model, drawn))
-    about_the_mean = second - xp.outer(first, first) / xp.maximum(m, 1.0)
+    about_the_mean = written_out(second) - xp.outer(first, first) / xp.maximum(m, 1.0)
     variance = about_the_mean * m / xp.maximum(m - 1, 1.0)
 
-    inverse_information = inverse(estimate.information, floor=1e-100)
-    return inverse_information @ variance @ inverse_information
+    return principal_axes(estimate.information).sandwich(variance, floor=1e-100)
 
 
 def value_error(census: Census, n_draws: Array) -> Float[Array, ""]:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Float, Int, PRNGKeyArray
 
+from relsub_jax._model.bordered import written_out
 from relsub_jax._engine.newton import Status
 from relsub_jax._engine.population import ArrayPopulation, Population
 from relsub_jax._estimators import exact
@@ -76,7 +77,7 @@ def reported(result: Result) -> Reported:
     slopes = jnp.stack([slope(kind, working[index]) for index, kind in enumerate(model.form.kinds)])
 
     is_regular = best.status == Status.REGULAR
-    information = jnp.where(is_regular, best.information, jnp.eye(len(working)))
+    information = jnp.where(is_regular, written_out(best.information), jnp.eye(len(working)))
     jacobian = model.jacobian(best.theta)
     # Unlike one from eigenvectors, this inverse has derivatives where two eigenvalues are equal.
     sampling = jacobian @ jnp.linalg.inv(information) @ jacobian.T

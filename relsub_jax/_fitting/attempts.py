@@ -62,11 +62,13 @@ def judge(task: Task, outcome: Outcome, *, may_leave_rows_out: bool = True) -> O
     # regular maximum then rules out both faults, and the check can be skipped.
     has_free_intercept = task.problem.model.form.centring is not None
     if not (outcome.is_regular and has_free_intercept):
-        check_columns(source, task.digest, task.problem)
+        check_columns(source, task.digest, outcome.problem)
 
     # `degeneracy` names a fault of the data, such as all times tied, that lets the likelihood rise without end.
     # Another solver could not help then.
-    if outcome.result.best.status == Status.UNFINISHED and not degeneracy(source):
+    # Nor could it with many levels, where it would take very many steps that cannot be interrupted.
+    is_unfinished = outcome.result.best.status == Status.UNFINISHED
+    if is_unfinished and not task.problem.model.form.has_many_levels and not degeneracy(source):
         outcome = _retry_with_lbfgs(task, outcome)
 
     problem = task.problem._replace(model=outcome.result.model)

@@ -18,6 +18,7 @@ from relsub_jax._model.problem import Problem
 from relsub_jax._model.regression import AbstractRegression, baseline_of
 from relsub_jax._model.terms import Stress
 from relsub_jax._results.estimates import Maximum
+from relsub_jax._runtime.errors import a_few_of
 from relsub_jax._sources.picking import ranges
 from relsub_jax._sources.source import Source
 
@@ -56,7 +57,7 @@ def _irregular_maximum(outcome: Outcome, params: Mapping[str, float]) -> list[st
             "One mode is a spike on a few close failures, which chance often gives. There are no standard errors or "
             "intervals. Fit a simpler family or, if you know of such a mode, hold its shape fixed."
         ]
-    loose = ", ".join(f"{name} (at {params[name]:.4g})" for name in loose_parameters(outcome.problem, solution))
+    loose = a_few_of(f"{name} (at {params[name]:.4g})" for name in loose_parameters(outcome.problem, solution))
     if solution.status == Status.BOUNDARY:
         message = f"The estimate is on a boundary: the likelihood keeps rising to the edge of the range of {loose}."
     else:
@@ -120,7 +121,7 @@ def _close_rival(result: Result, other_maxima: tuple[Maximum, ...]) -> list[str]
     gap = result.best.value - rival.loglik
     if gap >= _CLOSE_RIVAL + result.value_error:
         return []
-    values = ", ".join(f"{name} = {value:.4g}" for name, value in rival.params.items())
+    values = a_few_of(f"{name} = {value:.4g}" for name, value in rival.params.items())
     unsure = ", which is within this method's error" if gap > _CLOSE_RIVAL else ""
     return [
         f"Another maximum ({values}) is only {gap:.2f} lower in log-likelihood{unsure}. The intervals do not allow "

@@ -8,10 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from relsub_jax._engine.newton import FLAT, Solution, Status
+from relsub_jax._engine.principal_axes import principal_axes
 from relsub_jax._estimators.methods import Auto
 from relsub_jax._fitting.estimate import Outcome
 from relsub_jax._model.problem import Problem
-from relsub_jax._runtime.errors import FitError
+from relsub_jax._runtime.errors import FitError, a_few_of
 from relsub_jax._sources.chunks import Chunk
 from relsub_jax._sources.peers import exchanged
 from relsub_jax._sources.source import Source
@@ -80,8 +81,8 @@ def _no_maximum(source: Source, outcome: Outcome, family: str) -> str:
     problem = outcome.problem
     solution = outcome.result.best
     last_values = problem.natural(problem.model.working(solution.theta))
-    state = ", ".join(f"{name} = {value:.3g}" for name, value in last_values.items())
-    loose = ", ".join(loose_parameters(problem, solution))
+    state = a_few_of(f"{name} = {value:.3g}" for name, value in last_values.items())
+    loose = a_few_of(loose_parameters(problem, solution))
     what = "did not settle" if solution.status == Status.UNFINISHED else "has no finite maximum"
     if is_of_subsample(outcome):
         return (
@@ -102,11 +103,13 @@ def is_of_subsample(outcome: Outcome) -> bool:
 
 def loose_parameters(problem: Problem, solution: Solution) -> list[str]:
     """Name the parameters that move along the directions in which the likelihood is flat."""
-    curvatures, axes = np.linalg.eigh(solution.information)
-    # The eigenvalues ascend. The flattest direction always counts, so that there is something to name.
-    nearly_flat = 10 * FLAT + 1e-12 * curvatures[-1]
-    is_flat = curvatures <= max(nearly_flat, curvatures[0])
-    shares = np.linalg.norm(axes[:, is_flat], axis=1)
+    axes = principal_axes(solution.information)
+    # The flattest direction always counts, so that there is something to name.
+    nearly_flat = 10 * FLAT + 1e-12 * axes.greatest
+    is_flat = axes.curvature <= max(nearly_flat, axes.curvature.min())
+    n_vectors = axes.vectors.shape[1]
+    shares = np.linalg.norm(axes.vectors[:, is_flat[:n_vectors]], axis=1)
+    shares[axes.levels[is_flat[n_vectors:]]] = 1.0
     return [name for name, share in zip(problem.names, shares, strict=True) if share > _LOOSE_SHARE]
 
 

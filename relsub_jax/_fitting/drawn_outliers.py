@@ -18,6 +18,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from relsub_jax._model.bordered import written_out
 from relsub_jax._engine import scores
 from relsub_jax._engine.draws import Subsample, expected_draws, masses_of_units
 from relsub_jax._engine.newton import Status, inverse
@@ -253,8 +254,9 @@ def _drag(outcome: Outcome, clean: Result, rows: Rows, suspects: Rows) -> _Drag:
     # With that error's covariance C and the other rows' information J, the loss has the mean trace(J A C A') / 2.
     noise = 0.0
     if found.status == Status.REGULAR:
-        share = inverse(found.information) @ outliers.derivatives_of(model, found.theta, suspects).information
-        noise = float(np.trace(clean.best.information @ share @ clean.covariance @ share.T)) / 2
+        of_suspects = outliers.derivatives_of(model, found.theta, suspects).information
+        share = inverse(found.information) @ written_out(of_suspects)
+        noise = float(np.trace(written_out(clean.best.information) @ share @ clean.covariance @ share.T)) / 2
     return _Drag(move, loss=float(clean.best.value - of_the_rest.value), noise=noise)
 
 
@@ -264,7 +266,7 @@ def _meat(clean: Result, rest: _Draws) -> Float[Array, "p p"]:
     A draw of weight v from a row of sampling weight w stands for v / w such units, each of which adds ``w**2 s s'``.
     """
     rows = rest.rows._replace(weight=np.sqrt(rest.weight * rest.sampling_weight))
-    return scores.moments(clean.model, clean.best.theta, None, in_standard_length(clean.model, rows)).second
+    return written_out(scores.moments(clean.model, clean.best.theta, None, in_standard_length(clean.model, rows)).second)
 
 
 def _with_control_variate(plain: Result, subsample: Subsample, suspects: Rows) -> Result:

@@ -8,6 +8,7 @@ The first line of this table that applies is taken. `_run_estimator` is the same
 | there is a digest                    | fit it, and finish on the rows if need be   | `from_digest.py`             |
 | the rows are few                     | maximise on all of them                     | `_estimators/exact.py`       |
 | a search or L-BFGS is needed         | search a pilot sample, and finish exactly   | `_estimators/exact.py`       |
+| a label has many levels              | maximise on all the rows                    | `_estimators/exact.py`       |
 | otherwise, as in a large regression  | correct a pilot's estimate by exact passes  | `from_pilot.py`              |
 """
 
@@ -106,6 +107,10 @@ def _run_estimator(task: Task, chunks: ChunkPopulation) -> tuple[Method, Result]
         return Full(), _on_few_rows(model, chunks.typical_rows(model), data, task.start)
     if _needs_general_search(model):
         return Full(), exact.exact_from_pilot(model, data, task.start)
+    if model.form.has_many_levels:
+        # A pilot has few rows at each level, so its estimate would save no passes. It only scales the model.
+        rows = chunks.typical_rows(model)
+        return Full(), _on_all_rows(model, rows, data, task.start)._replace(rows=rows)
     return _with_pilot(task, model, chunks)
 
 
@@ -133,6 +138,11 @@ def _on_few_rows(model: Model, rows: Rows, data: Population, start: Start | None
     """Find the exact estimate of data that are small enough to be kept in memory as one set of `rows`."""
     if _needs_general_search(model):
         return exact.exact_on_rows(model, rows, data, start, np.inf)
+    return _on_all_rows(model, rows, data, start)
+
+
+def _on_all_rows(model: Model, rows: Rows, data: Population, start: Start | None) -> Result:
+    """Climb on all the data, from the guesses that some rows which stand for them give."""
     model = calibrate(model, rows)
     return exact.exact_from_starts(model, data, starts(model, rows, start))
 

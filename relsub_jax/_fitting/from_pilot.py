@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from relsub_jax._model.bordered import Symmetric
 from relsub_jax._engine.derivatives import Derivatives
 from relsub_jax._engine.newton import Solution, Status, Stopping, inverse
 from relsub_jax._engine.passes import in_blocks, sum_over
@@ -137,7 +138,7 @@ def _approach(totals: Callable[[Array], Totals], rough: Solution, aim: float) ->
     return theta, passes
 
 
-def _error_left(gradient: Float[Array, " p"], information: Float[Array, "p p"]) -> float:
+def _error_left(gradient: Float[Array, " p"], information: Symmetric) -> float:
     """Estimate the error that a Newton step leaves, in standard errors.
 
     Newton's method converges quadratically, so this is about the step's length in standard errors times its length in

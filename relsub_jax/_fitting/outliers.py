@@ -14,17 +14,20 @@ import functools
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
 from relsub_jax._engine.derivatives import Derivatives
 from relsub_jax._engine.newton import inverse
 from relsub_jax._engine.passes import in_blocks, sum_over
+from relsub_jax._engine.principal_axes import principal_axes
 from relsub_jax._engine.solve import evaluate
 from relsub_jax._estimators.result import Result
 from relsub_jax._fitting.estimate import Outcome
 from relsub_jax._fitting.robust import prepare_robust, with_robust_errors
 from relsub_jax._fitting.suspects import MOST_LOOKED_AT, Cutoffs, age_suspects, covariate_suspects, without
+from relsub_jax._model.bordered import written_out
 from relsub_jax._model.coordinates import Model
 from relsub_jax._model.rows import Rows, take
 from relsub_jax._results.single_fit import Fit
@@ -145,11 +148,11 @@ def pull(result: Result, rows: Rows) -> float:
     best = result.best
     own = derivatives_of(result.model, best.theta, rows)
     # If they hold nearly all the information on something, what is left of it is mostly rounding.
-    share_of_information = np.trace(inverse(best.information) @ own.information)
+    share_of_information = np.trace(principal_axes(best.information).solved(written_out(own.information)))
     if not share_of_information < 0.9:
         return np.inf
-    inverse_root = inverse(best.information - own.information, 0.5, floor=1e-2)
-    return float(np.linalg.norm(inverse_root @ own.gradient))
+    of_others = principal_axes(jax.tree.map(np.subtract, best.information, own.information))
+    return float(np.linalg.norm(of_others.whitened(own.gradient, floor=1e-2)))
 
 
 def derivatives_of(model: Model, theta: Array, rows: Rows) -> Derivatives:

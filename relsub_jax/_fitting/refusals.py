@@ -13,7 +13,7 @@ from relsub_jax._data.table import Table
 from relsub_jax._digest.digest import EXITS, Digest
 from relsub_jax._digest.quadrature import cell_codes
 from relsub_jax._estimators.methods import RDCS, Method
-from relsub_jax._model.predictor import design_matrix
+from relsub_jax._model.design_matrix import design_matrix
 from relsub_jax._model.problem import Problem
 from relsub_jax._model.shape_by import shape_levels
 from relsub_jax._runtime.arrays import Array
@@ -107,12 +107,14 @@ def check_columns(source: Source, digest: Digest | None, problem: Problem) -> No
     names = np.array([coefficient.name for coefficient in predictor.coefficients])[is_free]
 
     def scatter_of_table(table: Table) -> _Scatter:
-        matrix = design_matrix(form.blocks, predictor.encode(table.covariates, table.counts))[is_free]
+        matrix = (
+            design_matrix(form.blocks, predictor.encode(table.covariates, table.counts)).only(form.is_free_row).dense()
+        )
         return _scatter(matrix if table.counts is None else matrix[:, table.counts > 0])
 
     if digest is not None:
         is_occupied = digest._units_by_cell(EXITS) > 0
-        of_cells = design_matrix(form.blocks, cell_codes(digest, predictor))[is_free]
+        of_cells = design_matrix(form.blocks, cell_codes(digest, predictor)).only(form.is_free_row).dense()
         scatter = _scatter(of_cells[:, is_occupied])
     else:
         if source.table is not None:

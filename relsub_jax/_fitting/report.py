@@ -4,6 +4,7 @@ The outcome is in the solver's coordinates, and the `Fit` has named values on th
 in `cautions.py`, and the errors in `diagnosis.py`.
 """
 
+import functools
 import math
 from dataclasses import replace
 
@@ -139,9 +140,9 @@ def _covariances(outcome: Outcome) -> tuple[np.ndarray, np.ndarray]:
     Both are NaN unless the maximum is regular, except that an exact method adds no error in any case.
     """
     result = outcome.result
-    jacobian = outcome.problem.model.jacobian(result.best.theta)
-    sampling = np.asarray(jacobian @ inverse(result.best.information) @ jacobian.T)
-    subsampling = np.asarray(jacobian @ result.covariance @ jacobian.T)
+    of_working = functools.partial(outcome.problem.model.working_covariance, result.best.theta)
+    sampling = of_working(inverse(result.best.information))
+    subsampling = np.zeros(sampling.shape) if result.exact else of_working(result.covariance)
     if outcome.is_regular:
         return sampling, subsampling
     return sampling * np.nan, np.where(result.exact, 0.0, subsampling * np.nan)

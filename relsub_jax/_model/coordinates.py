@@ -15,19 +15,20 @@ With heavy censoring, the log-likelihood has a long curved ridge in the working 
 coordinates. They also make the fit the same in any unit of time, and wherever a covariate has its zero.
 """
 
+import functools
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
 from relsub_jax._families.family import Family, Working
 from relsub_jax._families.traits import Traits
+from relsub_jax._model.design_blocks import DesignBlock
+from relsub_jax._model.design_matrix import DesignMatrix, design_matrix, is_written
 from relsub_jax._model.links import Link, UnitLaws
-from relsub_jax._model.predictor import design_matrix
-from relsub_jax._model.terms import DesignBlock
 from relsub_jax._runtime.arrays import Array, complex_step_jacobian, namespace
 from relsub_jax._runtime.devices import on_cpu
 
@@ -101,12 +102,12 @@ class Form:
         """The number of the family's parameters that are estimated. They come first in `theta`."""
         return sum(self.free[: self.n_base])
 
-    @property
+    @functools.cached_property
     def size(self) -> int:
         """The length of `theta`."""
         return sum(self.free)
 
-    @property
+    @functools.cached_property
     def positions(self) -> np.ndarray:
         """The positions of the free parameters among all the parameters and coefficients."""
         return np.flatnonzero(self.free)
@@ -115,10 +116,28 @@ class Form:
         """Give the place in `theta` of the free parameter at a position."""
         return sum(self.free[:position])
 
+    @functools.cached_property
+    def is_free_row(self) -> Bool[np.ndarray, " rows"]:
+        """For each row of the design matrix, whether its coefficient is estimated. An offset's is always 1."""
+        n_offsets = sum(block.is_offset for block in self.blocks)
+        return np.array([*self.free[self.n_base :], *[False] * n_offsets], bool)
+
+    @functools.cached_property
+    def border(self) -> Int[np.ndarray, " border"]:
+        """The places in `theta` of all but the coefficients of labels with many levels."""
+        is_in_border = np.concatenate([np.ones(self.n_free_base, bool), is_written(self.blocks)[self.is_free_row]])
+        return np.flatnonzero(is_in_border)
+
     @property
+    def has_many_levels(self) -> bool:
+        """Whether coefficients are estimated for a label with many levels. The information is then `Bordered`."""
+        return len(self.border) < self.size
+
+    @functools.cached_property
     def kinds(self) -> tuple[str, ...]:
         """The kind of each free parameter."""
-        return tuple(self.family.kinds[position] if position < self.n_base else "real" for position in self.positions)
+        of_family = [self.family.kinds[position] for position in self.positions[: self.n_free_base]]
+        return (*of_family, *["real"] * (self.size - self.n_free_base))
 
     @property
     def has_ceiling(self) -> bool:
@@ -151,7 +170,7 @@ class LinearPredictor(NamedTuple):
     """The linear predictor of some data rows. Both fields are None if there are no covariates."""
 
     eta: Float[Array, " n"] | None
-    matrix: Float[Array, "coefficients n"] | None
+    design: DesignMatrix | None
     """The gradient of `eta` by the coordinates of the free coefficients."""
 
 
@@ -173,12 +192,12 @@ class Model:
     """The working value of each fixed parameter and coefficient, and 0 for a free one."""
     anchor: Float[Array, ""]
     """A typical log age, which also stands in for ages that are masked out."""
-    origin: Float[Array, " coefficients"] | None = None
-    """The point of the design at which the reported baseline holds."""
-    centre: Float[Array, " coefficients"] | None = None
+    origin: Float[Array, " rows"] | None = None
+    """The point of the design at which the reported baseline holds: a value for each row of the design matrix."""
+    centre: Float[Array, " rows"] | None = None
     """The point of the design at which the solver takes the baseline."""
-    spread: Float[Array, " coefficients"] | None = None
-    """For each coefficient, the number by which the solver divides its row of the design matrix."""
+    spread: Float[Array, " rows"] | None = None
+    """The number by which the solver divides each row of the design matrix."""
     ceiling: Float[Array, ""] | None = None
     """The log age of the first failure, which a threshold stays below."""
 
@@ -213,20 +232,34 @@ class Model:
         """Give all the coefficients, free and fixed, per unit of each covariate as the user gave it."""
         form = self.form
         assert self.spread is not None
-        is_free = list(form.free[form.n_base :])
-        placement = np.eye(len(is_free))[:, is_free]
-        return theta[form.n_free_base :] @ placement.T / self.spread + self.given[form.n_base :]
+        n_coefficients = len(form.free) - form.n_base
+        is_free = form.is_free_row[:n_coefficients]
+        estimated = theta[form.n_free_base :]
+        if not is_free.all():
+            # A fixed coefficient takes the 0 that is put in front of the free ones.
+            xp = namespace(theta)
+            estimated = xp.concatenate([xp.zeros(1), estimated])[np.cumsum(is_free) * is_free]
+        return estimated / self.spread[:n_coefficients] + self.given[form.n_base :]
+
+    def _with_offsets(self, coefficients: Array) -> Float[Array, " rows"]:
+        """Give the factor of each row of the design matrix: its coefficient, or 1 for an offset."""
+        n_offsets = len(self.form.is_free_row) - len(coefficients)
+        return namespace(coefficients).concatenate([coefficients, np.ones(n_offsets)]) if n_offsets else coefficients
+
+    def design(self, covariates: tuple[Array, ...]) -> DesignMatrix:
+        """Give the whole design matrix, measured from the centre of the covariates and divided by their spreads."""
+        assert self.centre is not None and self.spread is not None
+        return design_matrix(self.form.blocks, covariates).standardised(self.centre, self.spread)
 
     def linear_predictor(self, theta: Float[Array, " p"], covariates: tuple[Array, ...]) -> LinearPredictor:
         """Give each data row's linear predictor, measured from the centre of the covariates."""
         form = self.form
         if form.link is None:
             return LinearPredictor(None, None)
-        assert self.centre is not None and self.spread is not None
-        standardised = (design_matrix(form.blocks, covariates) - self.centre[:, None]) * (1 / self.spread[:, None])
-        eta = (self.coefficients(theta) * self.spread) @ standardised
-        is_free = form.free[form.n_base :]
-        return LinearPredictor(eta, standardised if all(is_free) else standardised[np.flatnonzero(is_free)])
+        assert self.spread is not None
+        standardised = self.design(covariates)
+        eta = standardised.times(self._with_offsets(self.coefficients(theta)) * self.spread)
+        return LinearPredictor(eta, standardised.only(form.is_free_row))
 
     def working(self, theta: Float[Array, " p"]) -> Array:
         """Give the working values of the free parameters as they are reported, with the baseline at the origin."""
@@ -249,7 +282,7 @@ class Model:
         coefficients = values[form.n_base :]
         if self.spread is not None:
             baseline, coefficients = self._moved(baseline, coefficients, self.origin, self.centre)
-            coefficients = coefficients * self.spread
+            coefficients = coefficients * self.spread[: len(coefficients)]
         for position, offset, gain in self._rescalings(baseline):
             baseline[position] = (baseline[position] - offset) * gain
         if self.ceiling is not None:
@@ -263,7 +296,45 @@ class Model:
         """Give the derivatives of `working` by `theta`, with a row for each working value."""
         if namespace(self, theta) is jnp:
             return jax.jacfwd(self.working)(theta)
-        return complex_step_jacobian(self.working, theta)
+        border = self.form.border
+        jacobian = np.diag(self._level_slopes())
+        jacobian[np.ix_(border, border)] = self._border_jacobian(theta)
+        return jacobian
+
+    def working_covariance(self, theta: Float[Array, " p"], covariance: Float[Array, "p p"]) -> np.ndarray:
+        """Turn a covariance of `theta` into one of the working values, on the host: ``jacobian @ it @ jacobian.T``."""
+        border = self.form.border
+        jacobian = self._border_jacobian(theta)
+        slopes = self._level_slopes()
+        carried = np.asarray(covariance) * slopes
+        carried *= slopes[:, None]
+        carried[border] = jacobian @ carried[border]
+        carried[:, border] = carried[:, border] @ jacobian.T
+        return carried
+
+    def _border_jacobian(self, theta: Float[Array, " p"]) -> Float[np.ndarray, "border border"]:
+        """Give the part of `jacobian` that is not diagonal.
+
+        A label with many levels is not centred. So each of its coefficients depends on its own coordinate alone, and
+        nothing else does.
+        """
+        border = self.form.border
+
+        def working_border(point: Array) -> Array:
+            whole = np.array(theta, complex)
+            whole[border] = point
+            return self.working(whole)[border]
+
+        return complex_step_jacobian(working_border, theta[border])
+
+    def _level_slopes(self) -> Float[np.ndarray, " p"]:
+        """Give the rest of the diagonal of `jacobian`, with 1 in the places of the border."""
+        form = self.form
+        slopes = np.ones(form.size)
+        if self.spread is not None:
+            slopes[form.n_free_base :] = 1 / self.spread[form.is_free_row]
+        slopes[form.border] = 1.0
+        return slopes
 
     def _rescalings(self, working: Working) -> list[_Rescaling]:
         """Say how each free parameter with a unit of time is conditioned. The shapes are read from `working`."""
@@ -294,7 +365,7 @@ class Model:
         if form.centring is None:
             return list(baseline), coefficients
         assert form.link is not None and here is not None and there is not None
-        shift = coefficients @ (there - here)
+        shift = self._with_offsets(coefficients) @ (there - here)
         if not form.centring.other_levels:
             return list(form.link.absorb(form.family, baseline, shift)), coefficients
 
@@ -309,5 +380,6 @@ class Model:
         xp = namespace(baseline, coefficients)
         for coefficient, shape in form.centring.other_levels:
             slope_ratio = xp.exp(pair.power * baseline[shape]) / family.base.slope(of_reference, pair)
-            coefficients = coefficients + np.eye(len(coefficients))[coefficient] * shift * (1 - slope_ratio)
+            is_own = np.arange(len(coefficients)) == coefficient
+            coefficients = coefficients + is_own * shift * (1 - slope_ratio)
         return moved, coefficients

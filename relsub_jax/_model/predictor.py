@@ -14,10 +14,11 @@ from jaxtyping import Float
 
 from relsub_jax._data.modes import refuse_filled_blanks
 from relsub_jax._data.table import Column
+from relsub_jax._model.design_blocks import DesignBlock
 from relsub_jax._model.stress_laws import STRESS_LAWS
-from relsub_jax._model.terms import Coefficient, DesignBlock, Label, Number, ShapeLevels, Stress, Term
-from relsub_jax._runtime.arrays import Array, namespace
-from relsub_jax._runtime.errors import DataError
+from relsub_jax._model.terms import Coefficient, Label, Number, ShapeLevels, Stress, Term
+from relsub_jax._runtime.arrays import Array
+from relsub_jax._runtime.errors import DataError, a_few
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,7 @@ class Predictor:
 
     @property
     def blocks(self) -> tuple[DesignBlock, ...]:
-        return tuple(term.block for term in self.terms)
+        return tuple(term.block(at) for at, term in enumerate(self.terms) if not isinstance(term, ShapeLevels))
 
     @property
     def numbers(self) -> dict[int, Number]:
@@ -87,15 +88,6 @@ class Predictor:
 NO_COVARIATES = Predictor()
 
 
-def design_matrix(blocks: Sequence[DesignBlock], codes: Sequence[Array]) -> Float[Array, "coefficients n"]:
-    """Make the design matrix from each term's block and codes.
-
-    It is the transpose of the usual layout, with a row for each coefficient and a column for each data row.
-    """
-    rows = [block.rows(term_codes) for block, term_codes in zip(blocks, codes, strict=True)]
-    return namespace(codes).concatenate(rows)
-
-
 def predictor_of_data(
     levels: Mapping[str, Iterable[str] | None],
     reference: Mapping[str, str],
@@ -126,7 +118,9 @@ def _reference_first(column: str, labels: Iterable[str], reference: str | None) 
     if reference is None:
         return ordered
     if reference not in ordered:
-        raise DataError(f"The reference level {reference!r} of {column!r} is not in the data. Use one of {ordered}.")
+        raise DataError(
+            f"The reference level {reference!r} of {column!r} is not in the data. Use one of {a_few(ordered)}."
+        )
     return [reference, *(level for level in ordered if level != reference)]
 
 

@@ -1,6 +1,5 @@
 """A model's curves on the host, at given covariates, with their gradients by the model's free parameters."""
 
-import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -11,6 +10,7 @@ from jaxtyping import Float
 from relsub_jax._families.curve import FAR, Curve, CurvePoint, FamilyCurve, Index, Sloped, curve_point
 from relsub_jax._families.family import Family, Working
 from relsub_jax._model.coordinates import Model
+from relsub_jax._model.design_matrix import DesignMatrix
 from relsub_jax._model.links import Link, UnitLaws
 from relsub_jax._runtime.arrays import Array, complex_step_jacobian
 
@@ -97,19 +97,54 @@ class RegressionCurve(Curve):
         return Sloped(value, np.broadcast_to(of_baseline.gradient, (*value.shape, self.n_slopes)))
 
 
+class UnitDesigns(NamedTuple):
+    """The covariates of some units, from which their columns of a model's design matrix are made when needed."""
+
+    model: Model
+    codes: tuple[np.ndarray, ...]
+    """Each term's codes, which all have one shape."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.codes[0].shape
+
+    def broadcast_to(self, shape: tuple[int, ...]) -> "UnitDesigns":
+        """Repeat the units, so that there is one for each element of a result of this shape."""
+        return self._replace(codes=tuple(np.broadcast_to(own, shape) for own in self.codes))
+
+    def matrix(self) -> DesignMatrix:
+        """Give the derivatives of each unit's linear predictor by the free coefficients."""
+        return self.model.design(tuple(np.ravel(own) for own in self.codes)).only(self.model.form.is_free_row)
+
+    def written_out(self) -> Float[np.ndarray, "... free_coefficients"]:
+        """Give the same derivatives with a row for each unit."""
+        matrix = self.matrix()
+        return np.reshape(matrix.dense().T, (*self.shape, len(matrix)))
+
+
 class CurveJacobian(NamedTuple):
     """The derivatives, by a model's free parameters, of the quantities by which a curve takes its gradients."""
 
     of_baseline: Float[np.ndarray, "working free_base"]
-    of_predictor: Float[np.ndarray, "... free_coefficients"] | None = None
-    """There is a row for each unit, or None if there are no covariates."""
+    of_predictor: UnitDesigns | None = None
+    """It is None if there are no covariates."""
 
     def chain(self, gradient: np.ndarray) -> np.ndarray:
         """Turn a curve's gradients into gradients by the free parameters."""
         if self.of_predictor is None:
             return _combine(gradient, self.of_baseline)
-        by_coefficients = gradient[..., -1:] * self.of_predictor
+        by_coefficients = gradient[..., -1:] * self.of_predictor.written_out()
         return np.concatenate([_combine(gradient[..., :-1], self.of_baseline), by_coefficients], axis=-1)
+
+    def variance(self, gradient: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+        """Give ``g' V g``, where g is what `chain` gives. With many levels, g is not written out."""
+        if self.of_predictor is None or not self.of_predictor.model.form.has_many_levels:
+            return delta_variance(self.chain(gradient), covariance)
+        shape = np.broadcast_shapes(gradient.shape[:-1], self.of_predictor.shape)
+        flat = np.broadcast_to(gradient, (*shape, gradient.shape[-1])).reshape(-1, gradient.shape[-1])
+        by_baseline = _combine(flat[:, :-1], self.of_baseline)
+        design = self.of_predictor.broadcast_to(shape).matrix()
+        return np.reshape(design.quadratic_forms(covariance, by_baseline.T, flat[:, -1]), shape)
 
     def change(self, step: np.ndarray) -> np.ndarray:
         """Turn a step in the free parameters into the change that a single unit's `Curve.moved` takes."""
@@ -117,14 +152,19 @@ class CurveJacobian(NamedTuple):
         in_baseline = self.of_baseline @ step[:n_free_base]
         if self.of_predictor is None:
             return in_baseline
-        return np.append(in_baseline, self.of_predictor @ step[n_free_base:])
+        return np.append(in_baseline, self.of_predictor.matrix().times(step[n_free_base:]))
 
     def element(self, shape: tuple[int, ...], index: Index) -> "CurveJacobian":
         """Give the derivatives for some elements of a result of this shape."""
         if self.of_predictor is None or index is None:
             return self
-        whole = np.broadcast_to(self.of_predictor, (*shape, self.of_predictor.shape[-1]))
-        return self._replace(of_predictor=whole[index])
+        whole = self.of_predictor.broadcast_to(shape)
+        return self._replace(of_predictor=whole._replace(codes=tuple(np.asarray(own[index]) for own in whole.codes)))
+
+
+def delta_variance(gradient: Float[np.ndarray, "... p"], covariance: Float[np.ndarray, "p p"]) -> np.ndarray:
+    """Give the variance of quantities with these gradients by the delta method: ``g' V g``."""
+    return np.sum((gradient @ covariance) * gradient, axis=-1)
 
 
 def _combine(gradient: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
@@ -144,8 +184,8 @@ def model_curve(model: Model, theta: Array, codes: tuple[np.ndarray, ...]) -> tu
         return FamilyCurve(form.family, working), CurveJacobian(of_baseline)
 
     shape = codes[0].shape
-    eta, matrix = model.linear_predictor(theta, tuple(np.reshape(own, math.prod(shape)) for own in codes))
-    assert eta is not None and matrix is not None
+    eta = model.linear_predictor(theta, tuple(np.ravel(own) for own in codes)).eta
+    assert eta is not None
     level = model.shape_level(codes)
     curve = RegressionCurve(
         LinkedFamily(form.family, form.link),
@@ -153,4 +193,4 @@ def model_curve(model: Model, theta: Array, codes: tuple[np.ndarray, ...]) -> tu
         np.reshape(eta, shape),
         None if level is None else np.asarray(level),
     )
-    return curve, CurveJacobian(of_baseline, np.reshape(matrix.T, (*shape, len(matrix))))
+    return curve, CurveJacobian(of_baseline, UnitDesigns(model, codes))

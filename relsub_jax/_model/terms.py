@@ -1,8 +1,8 @@
 """Terms: the ways in which a column of the data enters a regression.
 
 A term does its work in two steps. On the host it turns a column into *codes*, one for each data row: a number, or the
-position of a label. Inside a kernel its *block* turns the codes into rows of the design matrix, which has a row for
-each coefficient and a column for each data row. A label thus travels as one small integer, however many levels it has.
+position of a label. Inside a kernel its *block* (`design_blocks.py`) turns the codes into its part of the design
+matrix. A label thus travels as one small integer, however many levels it has.
 
 To add a kind of term, subclass `Term` in a file of its own, and build it in `predictor.py`.
 """
@@ -10,17 +10,17 @@ To add a kind of term, subclass `Term` in a file of its own, and build it in `pr
 import abc
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
 from relsub_jax._data.columns import Categorical
 from relsub_jax._data.modes import refuse_filled_blanks
 from relsub_jax._data.table import Column
+from relsub_jax._model.design_blocks import DesignBlock, Factor
 from relsub_jax._model.stress_laws import StressLaw
-from relsub_jax._runtime.arrays import Array, namespace
-from relsub_jax._runtime.errors import DataError
+from relsub_jax._runtime.arrays import Array
+from relsub_jax._runtime.errors import DataError, a_few
 
 _LEAST_LONG_NUMBER = 1e15
 """A whole number of this size has more digits than a level's name usually shows."""
@@ -44,45 +44,6 @@ class Coefficient(NamedTuple):
         return "real"
 
 
-class DesignBlock(Protocol):
-    """What a kernel knows of a term. It holds no names, so renaming a column compiles nothing again."""
-
-    @property
-    def width(self) -> int:
-        """The number of coefficients."""
-
-    @property
-    def is_standardised(self) -> bool:
-        """Whether the solver divides the term's rows of the design matrix by their standard deviations."""
-
-    def rows(self, codes: Array) -> Float[Array, "width n"]:
-        """Make the term's rows of the design matrix, one for each coefficient."""
-
-
-@dataclass(frozen=True)
-class NumberBlock:
-    """The block of a term whose codes are its one row of the design matrix."""
-
-    width = 1
-    is_standardised = True
-
-    def rows(self, codes: Array) -> Float[Array, "1 n"]:
-        return codes[None]
-
-
-@dataclass(frozen=True)
-class IndicatorBlock:
-    """The block of a label: a row of 0 and 1 for each level but the first."""
-
-    width: int
-    # Scaling a rare level up would turn its modest coefficient into a direction in which the likelihood is flat.
-    is_standardised = False
-
-    def rows(self, codes: Array) -> Float[Array, "width n"]:
-        other_levels = namespace(codes).arange(1, self.width + 1)
-        return (codes[None] == other_levels[:, None]).astype(float)
-
-
 @dataclass(frozen=True)
 class Term(abc.ABC):
     """One covariate, as a regression takes it."""
@@ -98,9 +59,9 @@ class Term(abc.ABC):
     @abc.abstractmethod
     def coefficients(self) -> tuple[Coefficient, ...]: ...
 
-    @property
     @abc.abstractmethod
-    def block(self) -> DesignBlock: ...
+    def block(self, position: int) -> DesignBlock:
+        """Give the term's block, from the position of its codes among those of all the terms."""
 
     @abc.abstractmethod
     def encode(self, columns: Mapping[str, Column], counts: np.ndarray | None) -> np.ndarray:
@@ -119,9 +80,8 @@ class Number(Term):
     def coefficients(self) -> tuple[Coefficient, ...]:
         return (Coefficient(self.column),)
 
-    @property
-    def block(self) -> DesignBlock:
-        return NumberBlock()
+    def block(self, position: int) -> DesignBlock:
+        return DesignBlock(numbers=(position,))
 
     def encode(self, columns: Mapping[str, Column], counts: np.ndarray | None) -> np.ndarray:
         values = columns[self.column]
@@ -174,9 +134,8 @@ class Label(Term):
     def coefficients(self) -> tuple[Coefficient, ...]:
         return tuple(Coefficient(self.column, level) for level in self.levels[1:])
 
-    @property
-    def block(self) -> DesignBlock:
-        return IndicatorBlock(len(self.coefficients))
+    def block(self, position: int) -> DesignBlock:
+        return DesignBlock(labels=(Factor(position, len(self.levels)),))
 
     def encode(self, columns: Mapping[str, Column], counts: np.ndarray | None) -> np.ndarray:
         labels = self._as_labels(columns[self.column])
@@ -188,7 +147,7 @@ class Label(Term):
         if codes.size and codes.min() < 0:
             unknown = labels.levels[labels.codes.ravel()[np.argmin(codes)]]
             refuse_filled_blanks(self.column, [unknown], "be a covariate")
-            raise DataError(f"The model has no level {unknown!r} of {self.column!r}. Use one of {list(self.levels)}.")
+            raise DataError(f"The model has no level {unknown!r} of {self.column!r}. Use one of {a_few(self.levels)}.")
         return codes
 
     def _as_labels(self, values: Column) -> Categorical:

@@ -12,6 +12,7 @@ from jaxtyping import Float
 
 from relsub_jax._families.curve import FAR, Curve, CurvePoint, Index, Sloped
 from relsub_jax._model.coordinates import Model
+from relsub_jax._model.regression_curve import delta_variance
 from relsub_jax._runtime.arrays import Array, complex_step_jacobian
 
 
@@ -119,6 +120,10 @@ class UnitJacobian(NamedTuple):
     def chain(self, gradient: np.ndarray) -> np.ndarray:
         """Turn a curve's gradients into gradients by the free parameters."""
         return (gradient[..., None, :] @ self.matrix)[..., 0, :]
+
+    def variance(self, gradient: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+        """Give ``g' V g``, where g is what `chain` gives."""
+        return delta_variance(self.chain(gradient), covariance)
 
     def change(self, step: np.ndarray) -> np.ndarray:
         """Turn a step in the free parameters into the change in each unit's own."""

@@ -37,7 +37,7 @@ class AdjustedProfile(Profile):
         super().__init__(likelihood)
         self._log_measure = log_measure
         top = likelihood.top
-        self._log_q_at_top = log_measure(top.theta) - np.linalg.slogdet(top.information).logabsdet / 2
+        self._log_q_at_top = log_measure(top.theta) - np.linalg.slogdet(np.asarray(top.information)).logabsdet / 2
 
     def _hold(self, quantity: Quantity, target: float, start: Array, z: float) -> _ProfilePoint | None:
         """Find the profile's point at a target value, and give it the log-likelihood that has the root r*."""
@@ -63,7 +63,7 @@ class AdjustedProfile(Profile):
         hessian = (np.array(nearby_gradients) - gradient) / _DIFFERENCE_STEP
 
         information = self._likelihood.rows.derivatives(self._likelihood.model, theta).information
-        curvature = information + point.slope * (hessian + hessian.T) / 2
+        curvature = np.asarray(information) + point.slope * (hessian + hessian.T) / 2
         bordered = np.block([[curvature, gradient[:, None]], [gradient[None], np.zeros((1, 1))]])
         log_root_determinant = np.linalg.slogdet(bordered).logabsdet / 2
         return np.log(abs(point.slope)) + log_root_determinant - self._log_measure(theta) + self._log_q_at_top

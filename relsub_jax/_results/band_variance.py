@@ -20,6 +20,7 @@ from relsub_jax._engine.bands import BandSums, band_products
 from relsub_jax._engine.newton import inverse
 from relsub_jax._engine.passes import BLOCK, sum_over
 from relsub_jax._engine.solve import evaluate
+from relsub_jax._model.bordered import Symmetric
 from relsub_jax._model.regression import LawAsModel
 from relsub_jax._model.rows import RawRows, take
 from relsub_jax._runtime.arrays import Array
@@ -133,7 +134,7 @@ def sampling_noise(source: Source, law: LawAsModel, log_edges: np.ndarray) -> Sa
     model, theta, predictor = law
     least_weight = source.total(_least_weight, min)
 
-    def of_chunk(chunk: Chunk) -> tuple[Array, Array]:
+    def of_chunk(chunk: Chunk) -> tuple[Symmetric, Symmetric]:
         table = chunk.table
         assert table.counts is not None and table.weights is not None
         # The counts include the weights once already.
@@ -143,7 +144,7 @@ def sampling_noise(source: Source, law: LawAsModel, log_edges: np.ndarray) -> Sa
         return products, chunk.total(functools.partial(evaluate, model, theta), predictor).information
 
     products, information = source.total(of_chunk)
-    return SamplingNoise(least_weight, np.nan_to_num(products), inverse(np.asarray(information)))
+    return SamplingNoise(least_weight, np.nan_to_num(np.asarray(products)), inverse(information))
 
 
 def _whole_rows_in_blocks(rows: RawRows) -> list[RawRows]:

@@ -97,9 +97,7 @@ class UncertainLaw:
 
     def error(self, gradient: np.ndarray) -> np.ndarray:
         """Give the standard error of a quantity with this gradient of the curve, by the delta method: sqrt(g' V g)."""
-        chained = self.chain(gradient)
-        variance = np.sum((chained @ self.covariance) * chained, axis=-1)
-        return np.sqrt(np.maximum(variance, 0.0))
+        return np.sqrt(np.maximum(self.jacobian.variance(gradient, self.covariance), 0.0))
 
     def moved(self, step: np.ndarray) -> Curve:
         """Give a single unit's curve after a step in the free parameters."""

@@ -243,7 +243,7 @@ class _Constraint:
         # The information along the surface is that of the Lagrangian, T' (J + multiplier * G) T. Here J is the full
         # information, and G is the quantity's Hessian, which accounts for the surface's own curvature.
         bending = self._hessian_along(tangents, theta, gradient)
-        information = tangents.T @ full.information @ tangents + multiplier * bending @ tangents
+        information = tangents.T @ (full.information @ tangents) + multiplier * bending @ tangents
 
         if np.isfinite(full.value):
             self.visited.append(_ProfilePoint(theta, float(full.value), multiplier))

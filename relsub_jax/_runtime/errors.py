@@ -3,9 +3,13 @@
 import os
 import sys
 import warnings
+from collections.abc import Iterable
 from types import FrameType
 
 from relsub_jax._runtime.progress import status_line
+
+_MOST_LISTED = 8
+"""A message lists at most this many levels, groups or names, however many there are."""
 
 
 class DataError(ValueError):
@@ -22,6 +26,27 @@ class DataWarning(UserWarning):
 
 class FitWarning(UserWarning):
     """An estimate was returned, and needs care."""
+
+
+def a_few(items: Iterable[object]) -> str:
+    """Write a list for a message, as Python does. Of a long list, give only the first few and the number left out.
+
+    Examples
+    --------
+    >>> a_few("AB")
+    "['A', 'B']"
+    >>> a_few(range(2000))
+    '[0, 1, 2, 3, 4, 5, 6, 7 and 1,992 more]'
+    """
+    return f"[{a_few_of(map(repr, items))}]"
+
+
+def a_few_of(phrases: Iterable[str]) -> str:
+    """Join phrases with commas for a message. Of many, give only the first few and the number left out."""
+    phrases = list(phrases)
+    listed = ", ".join(phrases[:_MOST_LISTED])
+    n_left_out = len(phrases) - _MOST_LISTED
+    return f"{listed} and {n_left_out:,} more" if n_left_out > 0 else listed
 
 
 def warn(message: str, category: type[Warning]) -> None:

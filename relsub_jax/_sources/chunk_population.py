@@ -90,7 +90,9 @@ class ChunkPopulation:
             return as_columns(self.source.table, self.predictor).logged()
         table = self.source.table
         # Without counts or rare levels, every failure is as likely to be drawn as any other, and so is every survivor.
-        if table is not None and table.counts is None and not self._has_levels():
+        # The rows cannot stand for each of many levels in any case, so those count as none.
+        favours_levels = self._has_levels() and not model.form.has_many_levels
+        if table is not None and table.counts is None and not favours_levels:
             return self._stratified(table, size)
         with own_settings():
             return exact.pilot(model, self, size).rows
