@@ -11,7 +11,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from relsub_jax._model.bordered import written_out
 from relsub_jax._data.lifetimes import Lifetimes
 from relsub_jax._data.scan import Scan
 from relsub_jax._digest.digest import Digest
@@ -21,6 +20,7 @@ from relsub_jax._engine.newton import unsolved
 from relsub_jax._estimators import designs
 from relsub_jax._estimators.methods import RDCS, RDS, Uniform, plan_of
 from relsub_jax._families import parameters
+from relsub_jax._model.bordered import written_out
 from relsub_jax._model.likelihood import total_loglik
 from relsub_jax._model.predictor import Predictor
 from relsub_jax._model.regression import Distribution, at_law

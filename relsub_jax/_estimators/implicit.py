@@ -15,10 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from relsub_jax._model.bordered import written_out
 from relsub_jax._engine import derivatives
 from relsub_jax._engine.newton import Solution, Status
 from relsub_jax._families.elementary import log
+from relsub_jax._model.bordered import written_out
 from relsub_jax._model.coordinates import Model
 from relsub_jax._model.likelihood import total_loglik
 from relsub_jax._model.rows import RawRows, Rows

@@ -9,7 +9,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Float, Int, PRNGKeyArray
 
-from relsub_jax._model.bordered import written_out
 from relsub_jax._engine.newton import Status
 from relsub_jax._engine.population import ArrayPopulation, Population
 from relsub_jax._estimators import exact
@@ -18,6 +17,7 @@ from relsub_jax._estimators.result import Result
 from relsub_jax._estimators.starts import below_first_failure, calibrate, starts
 from relsub_jax._estimators.subsampling import subsampled
 from relsub_jax._families.parameters import slope, to_natural
+from relsub_jax._model.bordered import written_out
 from relsub_jax._model.coordinates import Model
 from relsub_jax._model.problem import Start
 from relsub_jax._model.rows import AnyRows

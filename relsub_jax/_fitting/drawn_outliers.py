@@ -18,7 +18,6 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from relsub_jax._model.bordered import written_out
 from relsub_jax._engine import scores
 from relsub_jax._engine.draws import Subsample, expected_draws, masses_of_units
 from relsub_jax._engine.newton import Status, inverse
@@ -35,6 +34,7 @@ from relsub_jax._fitting.estimate import Outcome, Task
 from relsub_jax._fitting.outliers import MOST_NAMED, CleanFit
 from relsub_jax._fitting.report import with_usable_origin
 from relsub_jax._fitting.suspects import Cutoffs, few_ages, gaps_in_ages, gaps_in_covariates
+from relsub_jax._model.bordered import written_out
 from relsub_jax._model.coordinates import Model
 from relsub_jax._model.problem import Problem
 from relsub_jax._model.rows import Rows, take
@@ -266,7 +266,9 @@ def _meat(clean: Result, rest: _Draws) -> Float[Array, "p p"]:
     A draw of weight v from a row of sampling weight w stands for v / w such units, each of which adds ``w**2 s s'``.
     """
     rows = rest.rows._replace(weight=np.sqrt(rest.weight * rest.sampling_weight))
-    return written_out(scores.moments(clean.model, clean.best.theta, None, in_standard_length(clean.model, rows)).second)
+    return written_out(
+        scores.moments(clean.model, clean.best.theta, None, in_standard_length(clean.model, rows)).second
+    )
 
 
 def _with_control_variate(plain: Result, subsample: Subsample, suspects: Rows) -> Result:

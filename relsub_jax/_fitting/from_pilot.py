@@ -11,7 +11,6 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from relsub_jax._model.bordered import Symmetric
 from relsub_jax._engine.derivatives import Derivatives
 from relsub_jax._engine.newton import Solution, Status, Stopping, inverse
 from relsub_jax._engine.passes import in_blocks, sum_over
@@ -21,6 +20,7 @@ from relsub_jax._estimators import exact
 from relsub_jax._estimators.result import Result, exact_result
 from relsub_jax._estimators.search import first_regular
 from relsub_jax._estimators.starts import calibrate, starts
+from relsub_jax._model.bordered import Symmetric
 from relsub_jax._model.coordinates import Model
 from relsub_jax._model.problem import Start
 from relsub_jax._model.rows import Rows, take
