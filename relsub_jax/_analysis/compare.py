@@ -13,7 +13,7 @@ from relsub_jax._estimators.methods import Auto, Full
 from relsub_jax._families.catalogue import COMPARED
 from relsub_jax._families.weibull import Weibull
 from relsub_jax._fitting.fit import fit_source
-from relsub_jax._model.regression import Distribution, baseline_of, with_baseline
+from relsub_jax._model.regression import Distribution, baseline_of, columns_used, with_baseline
 from relsub_jax._results.group_table import Row, outcome
 from relsub_jax._results.single_fit import Fit
 from relsub_jax._runtime.errors import DataError, FitError
@@ -184,8 +184,7 @@ def _fit_each(source: Source, distributions: Sequence[Distribution]) -> list[Fit
 
 def _method_for(source: Source, distribution: Distribution) -> Auto | Full:
     """Choose the digest, or else the exact fit, because a subsample's log-likelihood is too rough to rank by."""
-    is_regression = baseline_of(distribution) is not distribution
-    digest = digest_if_large(source, source.covariates if is_regression else ())
+    digest = digest_if_large(source, columns_used(distribution, source.covariates))
     return Full() if digest is None else Auto()
 
 

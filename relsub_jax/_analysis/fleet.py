@@ -62,7 +62,7 @@ class Fleet:
             for fit, (model, theta, predictor) in zip(fits, laws, strict=True)
         )
         self._ridges = [fit._ridge for fit in fits]
-        own = Predictor(tuple(term for term in terms if not _is_held(term, held)))
+        own = Predictor(tuple(term for term in terms if term.column not in held))
         error_of = functools.partial(self._error_of_digest, has_rows=source.has_rows)
         self._rows = weighted_rows(source, own, error_of, at_present_ages=True, is_costly=self._has_costly_rows).rows
 
@@ -155,9 +155,5 @@ def _held_columns(known: list[str], covariates: Covariates | None) -> dict[str, 
     return {name: as_column(name, value) for name, value in given.items()}
 
 
-def _is_held(term: Term, held: Mapping[str, Column]) -> bool:
-    return all(column in held for column in term.columns)
-
-
 def _held_code(term: Term, held: Mapping[str, Column]) -> np.ndarray | None:
-    return term.encode(held, None).reshape(()) if _is_held(term, held) else None
+    return term.encode(held, None).reshape(()) if term.column in held else None

@@ -11,14 +11,21 @@ from relsub_jax._data.modes import advice
 from relsub_jax._estimators.methods import Auto, Full, Method, check_method, whole_number
 from relsub_jax._fitting.fit import features_of_fit, fit_source
 from relsub_jax._model.combinations import Feature, refuse_clashes
-from relsub_jax._model.regression import AbstractRegression, Distribution, as_column, baseline_of, with_baseline
+from relsub_jax._model.regression import (
+    AbstractRegression,
+    Distribution,
+    as_column,
+    baseline_of,
+    columns_used,
+    with_baseline,
+)
 from relsub_jax._results.extrapolation import extrapolation_notes, is_extrapolation, oldest_age
 from relsub_jax._results.group_table import B10, Row, count_cells, fit_cells, group_table, outcome
 from relsub_jax._results.predictions import critical_z
 from relsub_jax._results.summary import number
 from relsub_jax._runtime.errors import DataError, FitError, FitWarning, warn
 from relsub_jax._runtime.progress import doing
-from relsub_jax._sources.chunks import labels_of
+from relsub_jax._sources.model_levels import labels_for
 from relsub_jax._sources.opening import Data, open_source
 from relsub_jax._sources.source import Source
 from relsub_jax._sources.subsets import Label, check_covariate, groups
@@ -76,7 +83,7 @@ def fit_groups(
     check_method(method)
     critical_z(level)  # This refuses a level that is not between 0 and 1.
     seed = whole_number("seed", seed, 0)
-    is_regression = baseline_of(distribution) is not distribution
+    baseline_of(distribution)  # This refuses anything that is not a distribution.
     source = open_source(data, f"{distribution!r} by {by} {method} {seed} {robust} {small_sample}")
     features = features_of_fit(source, method, robust, cluster)
     refuse_clashes(features | {Feature.SMALL_SAMPLE} if small_sample else features)
@@ -86,7 +93,7 @@ def fit_groups(
     # Only `Auto` and `Full` use a group's digest, and it needs the other covariates only for a regression.
     digest_covariates = None
     if isinstance(method, Auto | Full):
-        digest_covariates = [name for name in source.covariates if name != cluster] if is_regression else []
+        digest_covariates = [name for name in columns_used(distribution, source.covariates) if name != cluster]
 
     rows: dict[Label, Row] = {}
     errors = []
@@ -148,8 +155,8 @@ def _with_common_reference(distribution: Distribution, source: Source, left_out:
     """
     if not isinstance(distribution, AbstractRegression):
         return distribution
-    labels = labels_of(source.levels)
-    first_levels = {name: min(levels) for name, levels in labels.items() if levels and name not in left_out}
+    labels = labels_for(source, distribution)
+    first_levels = {name: levels[0] for name, levels in labels.items() if levels and name not in left_out}
     return with_baseline(distribution, distribution.baseline, reference=first_levels | distribution.reference)
 
 

@@ -14,7 +14,8 @@ from relsub_jax._analysis.forecast import forecast
 from relsub_jax._analysis.weibayes import weibayes
 from relsub_jax._cli.options import Options, refuse
 from relsub_jax._cli.output import print_json
-from relsub_jax._model.regression import AbstractRegression
+from relsub_jax._model.predictor import Predictor
+from relsub_jax._model.regression import AbstractRegression, predictor_of
 from relsub_jax._results import summary
 from relsub_jax._results.extrapolation import extrapolation_notes, is_extrapolation, oldest_age
 from relsub_jax._results.group_table import B10
@@ -117,6 +118,8 @@ def _describe_fit(
     if isinstance(fit.distribution, AbstractRegression):
         for name in ("reference", "origin", "stress", "shape_by"):
             content[name] = getattr(fit.distribution, name)
+        if fit.distribution.formula is not None:
+            content["formula"] = fit.distribution.formula
     content |= _by_key(answers)
     content["extrapolated"] = _extrapolated(fit, answers)
     if checked is not None:
@@ -130,8 +133,8 @@ def _describe_system(system: SystemFit, options: Options, data: Data | None) -> 
     covariates = covariates_at(system, options)
     modes: dict[Any, Any] = {}
     for mode, fit in system.modes.items():
-        # A mode without covariates would refuse the --at that is meant for the other modes.
-        own_at = options["at"] if _regression(fit) else {}
+        # A mode would refuse the part of --at that is meant for the other modes.
+        own_at = {name: text for name, text in options["at"].items() if name in _all_terms(fit).columns}
         modes[mode] = _describe_fit(fit, {**options, "at": own_at}, data, _forecasts(system, options, data, mode))
 
     # All modes together have only Wald's bounds.
@@ -194,25 +197,24 @@ def _by_key(answers: list[Answer]) -> dict[str, Any]:
     return content
 
 
-def _regression(fit: Fit | SystemFit) -> AbstractRegression | None:
-    """Give a fit's regression, or the first one among its failure modes. Returns None if it has no covariates."""
-    law = fit.distribution if isinstance(fit, Fit) else next(iter(fit._regressions), None)
-    return law if isinstance(law, AbstractRegression) else None
+def _all_terms(fit: Fit | SystemFit) -> Predictor:
+    """Gather the terms of a fit's regression, or those of all its failure modes."""
+    laws = [fit.distribution] if isinstance(fit, Fit) else fit._regressions
+    return Predictor(tuple(term for law in laws for term in predictor_of(law).terms))
 
 
 def covariates_at(fit: Fit | SystemFit, options: Options) -> dict[str, Any] | None:
     """Read the values of `--at`, each as a label or a number. Returns None if the fit has no covariates."""
-    regression = _regression(fit)
-    if regression is None:
+    predictor = _all_terms(fit)
+    if not predictor.terms:
         refuse(options, ["at"], "needs a fit with --covariates")
         return None
 
-    columns = regression._predictor.columns
     for name in options["at"]:
-        if name not in columns:
-            raise click.UsageError(f"--at names {name!r}, but the covariates are {', '.join(columns)}.")
-    with_labels = regression._predictor.reference
-    return {name: text if name in with_labels else click.FLOAT(text) for name, text in options["at"].items()}
+        if name not in predictor.columns:
+            raise click.UsageError(f"--at names {name!r}, but the covariates are {', '.join(predictor.columns)}.")
+    numeric = {term.column for term in predictor.numbers.values()}
+    return {name: click.FLOAT(text) if name in numeric else text for name, text in options["at"].items()}
 
 
 def _bounds_arguments(options: Options, data: Data | None, kinds: Iterable[str] = _NOTES_ON_BOUNDS) -> dict[str, Any]:
@@ -229,8 +231,7 @@ def _fractions_failed(options: Options) -> list[float]:
 def _answers(fit: Fit | SystemFit, options: Options, data: Data | None) -> list[Answer]:
     """Work out every prediction that is to be printed, but for the forecasts, in the order of printing."""
     covariates = covariates_at(fit, options)
-    regression = _regression(fit)
-    columns = [] if regression is None else regression._predictor.columns
+    columns = _all_terms(fit).columns
     lacks_a_covariate = len(covariates or ()) < len(columns)
 
     answers: list[Answer] = []

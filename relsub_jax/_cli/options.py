@@ -18,6 +18,7 @@ from relsub_jax._data.read import read
 from relsub_jax._data.scan import scan
 from relsub_jax._estimators.methods import METHODS, Method
 from relsub_jax._families.catalogue import FAMILIES
+from relsub_jax._model.formula import read_formula
 from relsub_jax._model.regression import AFT, PH, Distribution
 from relsub_jax._model.stress_laws import STRESS_LAWS
 from relsub_jax._sources.opening import Data
@@ -134,6 +135,7 @@ data_options = _group(
 
 model_options = _group(
     _repeatable("--fix", "NAME=VALUE", _as_numbers, "Hold a parameter or coefficient fixed."),
+    click.option("--formula", metavar="TEXT", help="Terms of a regression, such as 'celsius * log(volts) + C(lot)'."),
     click.option("--link", type=_choice(["aft", "ph"]), help="How covariates act.  [default: aft]"),
     _repeatable("--stress", "COL=LAW", _as_mapping, f"A covariate that is a stress: {', '.join(STRESS_LAWS)}."),
     _column("--shape-by", "A covariate whose every level has its own shape."),
@@ -224,8 +226,9 @@ def _values_by_column(pairs: Iterable[tuple[str, str]]) -> dict[str, list[str]]:
 
 
 def covariates_of(options: Options) -> list[str]:
-    """List the covariates, each once. A column of `--stress` or `--shape-by` need not be in `--covariates` too."""
-    names = [*options["covariates"], *options["stress"]]
+    """List the covariates, each once. A column that another option names need not be in `--covariates` too."""
+    in_formula = [] if options["formula"] is None else read_formula(options["formula"]).columns
+    names = [*options["covariates"], *in_formula, *options["stress"]]
     if options["shape_by"]:
         names.append(options["shape_by"])
     return list(dict.fromkeys(names))
@@ -243,6 +246,7 @@ def build_distribution(name: str, options: Options, fixed: Mapping[str, float]) 
     baseline = family(**fixed_parameters)
 
     if covariates_of(options) or options["categorical"]:
+        _refuse_covariates_outside_formula(options)
         regression = PH if options["link"] == "ph" else AFT
         return regression(
             baseline,
@@ -251,6 +255,7 @@ def build_distribution(name: str, options: Options, fixed: Mapping[str, float]) 
             origin=options["origin"],
             stress=options["stress"],
             shape_by=options["shape_by"],
+            formula=options["formula"],
         )
 
     refuse(options, ("link", "reference", "origin"), "needs --covariates")
@@ -258,6 +263,16 @@ def build_distribution(name: str, options: Options, fixed: Mapping[str, float]) 
         unknown = next(iter(fixed_coefficients))
         raise click.UsageError(f"--fix names {unknown!r}, but {name} has only {', '.join(parameter_names)}.")
     return baseline
+
+
+def _refuse_covariates_outside_formula(options: Options) -> None:
+    """Refuse a covariate that the formula would ignore, though the rows that lack it would be refused or left out."""
+    if options["formula"] is None:
+        return
+    used = [*read_formula(options["formula"]).columns, options["shape_by"]]
+    for name in (*options["covariates"], *options["categorical"]):
+        if name not in used:
+            raise click.UsageError(f"{name!r} is a covariate, but is not in --formula. Add it there, or leave it out.")
 
 
 def build_method(options: Options) -> Method:

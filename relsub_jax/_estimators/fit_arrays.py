@@ -27,10 +27,10 @@ from relsub_jax._estimators.result import Result
 from relsub_jax._model.coordinates import Model, Solver
 from relsub_jax._model.predictor import Predictor
 from relsub_jax._model.problem import Start, pose
-from relsub_jax._model.regression import AbstractRegression, Distribution, baseline_of
+from relsub_jax._model.regression import AbstractRegression, Distribution, baseline_of, columns_used
 from relsub_jax._model.rows import RawRows
 from relsub_jax._model.shape_by import shape_levels
-from relsub_jax._model.terms import ShapeLevels, level_name
+from relsub_jax._model.terms import Number, ShapeLevels, level_name
 from relsub_jax._runtime.arrays import Array, is_traced, require_float64, stacked
 from relsub_jax._runtime.devices import chosen_devices, devices
 from relsub_jax._runtime.errors import DataError
@@ -111,6 +111,8 @@ def fit_arrays(
 
     is_regression = baseline_of(distribution) is not distribution
     named = _named_columns(covariates) if is_regression else {}
+    named = {name: named[name] for name in columns_used(distribution, list(named))}
+    _refuse_labels(distribution)
     columns = _as_rows(time, failed, entry, count, truncated_at, named)
 
     # Every covariate is a number here, so none has labels.
@@ -206,6 +208,16 @@ def _coded_limit(limit: jax.Array) -> jax.Array:
     return jnp.where(limit < jnp.inf, positive_or_invalid, 0.0)
 
 
+def _refuse_labels(distribution: Distribution) -> None:
+    """Refuse a formula that makes a label of a column, since its values would decide the number of parameters."""
+    formula = distribution._parsed_formula if isinstance(distribution, AbstractRegression) else None
+    if formula is not None and formula.columns_made_labels:
+        raise DataError(
+            f"fit_arrays takes only numbers, and the formula has C({formula.columns_made_labels[0]}). Use fit, or give "
+            "a column of 0 and 1 for each level but one."
+        )
+
+
 def _shape_levels(distribution: Distribution, named: Mapping[str, Any], count: Any) -> ShapeLevels | None:
     """Find the levels of the covariate that sets the shape. Returns None if the model has no `shape_by`."""
     if not isinstance(distribution, AbstractRegression) or distribution.shape_by is None:
@@ -237,8 +249,9 @@ def _level_values(name: str, column: Any) -> np.ndarray:
 
 
 def _coded(predictor: Predictor, named: Mapping[str, Any], columns: tuple[Array, ...]) -> tuple[Array, ...]:
-    """Give the codes of each of the predictor's terms. An impossible stress becomes NaN, and so invalid data."""
-    codes = tuple(term.transformed(columns[position]) for position, term in predictor.numbers.items())
+    """Give the codes of each of the predictor's terms. An impossible value becomes NaN, and so invalid data."""
+    by_name = dict(zip(named, columns, strict=True))
+    codes = tuple(term.transformed(by_name[term.column]) for term in predictor.terms if isinstance(term, Number))
     by = predictor.shape_levels
     if by is None:
         return codes

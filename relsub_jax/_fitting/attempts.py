@@ -6,18 +6,24 @@ attempts: from the fit of the rows without extreme covariates, and with another 
 
 from dataclasses import replace
 
+import numpy as np
+
 from relsub_jax._engine.newton import Status, is_maximum
 from relsub_jax._fitting.diagnosis import degeneracy
 from relsub_jax._fitting.estimate import Call, Outcome, Task, digest_for, draws_rows, estimate
 from relsub_jax._fitting.refusals import check_columns, check_counts
 from relsub_jax._fitting.suspects import covariate_suspects, without
+from relsub_jax._model.coordinates import Model
 from relsub_jax._model.problem import Problem, pose
 from relsub_jax._model.regression import AbstractRegression, Distribution
 from relsub_jax._model.shape_by import shape_levels
 from relsub_jax._runtime.errors import DataError, FitError
-from relsub_jax._sources.chunks import labels_of
+from relsub_jax._sources.model_levels import labels_for
 from relsub_jax._sources.source import Source
 from relsub_jax._sources.subsets import values_of
+
+_GREAT_MIXING = 1e5
+"""A variance that is worked out from the reported coefficients loses twice as many digits as this has."""
 
 
 def pose_task(source: Source, call: Call) -> Task:
@@ -38,7 +44,7 @@ def pose_on(source: Source, distribution: Distribution) -> Problem:
     """Set up the problem of fitting a distribution, with the covariates and labels that these data have."""
     if not isinstance(distribution, AbstractRegression):
         return pose(distribution, {})
-    labels = labels_of(source.levels)
+    labels = labels_for(source, distribution)
     column = distribution.shape_by
     if column is None:
         return pose(distribution, labels)
@@ -61,7 +67,7 @@ def judge(task: Task, outcome: Outcome, *, may_leave_rows_out: bool = True) -> O
     # With a free intercept, such as a Weibull's scale, a constant or collinear covariate leaves the likelihood flat. A
     # regular maximum then rules out both faults, and the check can be skipped.
     has_free_intercept = task.problem.model.form.centring is not None
-    if not (outcome.is_regular and has_free_intercept):
+    if not (outcome.is_regular and has_free_intercept) or _is_nearly_collinear(outcome.result.model):
         check_columns(source, task.digest, outcome.problem)
 
     # `degeneracy` names a fault of the data, such as all times tied, that lets the likelihood rise without end.
@@ -75,6 +81,11 @@ def judge(task: Task, outcome: Outcome, *, may_leave_rows_out: bool = True) -> O
     # A mixture's spike, a very steep failure mode, counts as a regular maximum if it beats a maximum of another kind
     # by more than chance would give.
     return outcome._replace(problem=problem, result=outcome.result.with_proven_spike())
+
+
+def _is_nearly_collinear(model: Model) -> bool:
+    """Say whether a product so nearly follows from other terms that the reported coefficients may lose their digits."""
+    return model.mixing is not None and bool(np.abs(model.mixing).max() > _GREAT_MIXING)
 
 
 def _retry_without_outliers(task: Task, failed: Outcome) -> Outcome:

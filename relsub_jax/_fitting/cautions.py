@@ -14,9 +14,10 @@ from relsub_jax._estimators.result import Result
 from relsub_jax._families.family import Parameter
 from relsub_jax._fitting.diagnosis import is_of_subsample, loose_parameters
 from relsub_jax._fitting.estimate import Outcome
+from relsub_jax._model.functions import Operation
 from relsub_jax._model.problem import Problem
 from relsub_jax._model.regression import AbstractRegression, baseline_of
-from relsub_jax._model.terms import Stress
+from relsub_jax._model.stress_laws import STRESS_LAWS
 from relsub_jax._results.estimates import Maximum
 from relsub_jax._runtime.errors import a_few_of
 from relsub_jax._sources.picking import ranges
@@ -41,6 +42,7 @@ def cautions(
         *_family_cautions(outcome, params),
         *_origin_matters(source, outcome.problem),
         *_wrong_temperature_scale(source, outcome.problem),
+        *_logarithm_taken_twice(outcome.problem),
         *_close_rival(outcome.result, other_maxima),
         *_coarse_digest(outcome),
         *_small_subsample(source, outcome),
@@ -86,12 +88,12 @@ def _origin_matters(source: Source, problem: Problem) -> list[str]:
     # A user who fixes the baseline's scale, or gives an origin, has said where the baseline is.
     if not all(form.free[position] for position in law._link.absorbing_positions(form.family)):
         return []
-    far_columns = []
+    far_columns: list[str] = []
     for position, (least, greatest) in ranges(source, problem.predictor).items():
         column = problem.predictor.terms[position].column
         is_on_one_side = least * greatest > 0
         distance = min(abs(least), abs(greatest)) if is_on_one_side else 0.0
-        if column not in law.origin and distance > _FAR_ORIGIN * abs(greatest - least):
+        if column not in (*law.origin, *far_columns) and distance > _FAR_ORIGIN * abs(greatest - least):
             far_columns.append(column)
     if not far_columns:
         return []
@@ -103,14 +105,27 @@ def _origin_matters(source: Source, problem: Problem) -> list[str]:
 
 def _wrong_temperature_scale(source: Source, problem: Problem) -> list[str]:
     """Warn of each stress that is plainly in kelvins under a law for degrees Celsius, or the reverse."""
+    law = problem.distribution
+    stress = law.stress if isinstance(law, AbstractRegression) else {}
     messages = []
-    for term in problem.predictor.terms:
-        if not isinstance(term, Stress):
-            continue
-        ends = source.levels[term.column].ends
+    for column, name in stress.items():
+        ends = source.levels[column].ends
         if ends is not None:
-            messages += term.law.scale_warnings(term.column, *ends)
+            messages += STRESS_LAWS[name].scale_warnings(column, *ends)
     return messages
+
+
+def _logarithm_taken_twice(problem: Problem) -> list[str]:
+    """Warn of a formula that takes the logarithm of a stress whose law has taken it already."""
+    law = problem.distribution
+    if not isinstance(law, AbstractRegression) or law._parsed_formula is None:
+        return []
+    return [
+        f"The power law takes the logarithm of {factor.column!r}, and {factor.name} takes the logarithm of that. For "
+        "the power law itself, leave out either the log or the stress."
+        for factor in law._parsed_formula.factors
+        if law.stress.get(factor.column) == "power" and factor.operations[:1] == (Operation("log"),)
+    ]
 
 
 def _close_rival(result: Result, other_maxima: tuple[Maximum, ...]) -> list[str]:

@@ -30,7 +30,7 @@ from relsub_jax._fitting.from_digest import exact_from_digest, on_digest
 from relsub_jax._fitting.from_pilot import from_pilot
 from relsub_jax._model.coordinates import Model
 from relsub_jax._model.problem import Problem, Start
-from relsub_jax._model.regression import AbstractRegression, Distribution, baseline_of
+from relsub_jax._model.regression import Distribution, baseline_of, columns_used
 from relsub_jax._model.rows import Rows
 from relsub_jax._sources.chunk_population import ChunkPopulation
 from relsub_jax._sources.source import Source
@@ -165,5 +165,5 @@ def digest_for(source: Source, distribution: Distribution, method: Method) -> Di
     """Make the digest that the method starts from. Return None if it starts from the rows."""
     if draws_rows(method):
         return None
-    columns = source.covariates if isinstance(distribution, AbstractRegression) else ()
+    columns = columns_used(distribution, source.covariates)
     return digest_to_fit(source, columns, baseline_of(distribution)._family.traits)

@@ -162,12 +162,11 @@ def _greatest_change(model: Model, data: ChunkPopulation, found: Solution) -> fl
     form = model.form
     if form.link is None:
         return 0.0
-    predictor = data.predictor
-    ends = ranges(data.source, predictor)
+    ends = data.predictor.design_ranges(ranges(data.source, data.predictor))
     if not ends:
         return 0.0
 
-    design_rows = [predictor.row_of(predictor.numbers[position]) for position in ends]
+    design_rows = list(ends)
     centres = np.asarray(model.centre)[design_rows, None]
     farthest_from_centre = np.abs(np.array(list(ends.values())) - centres).max(axis=1)
     theta_before = found.theta - inverse(found.information) @ found.gradient

@@ -13,11 +13,13 @@ from relsub_jax._data.table import Table
 from relsub_jax._digest.digest import EXITS, Digest
 from relsub_jax._digest.quadrature import cell_codes
 from relsub_jax._estimators.methods import RDCS, Method
+from relsub_jax._families.family import Parameter
 from relsub_jax._model.design_matrix import design_matrix
 from relsub_jax._model.problem import Problem
 from relsub_jax._model.shape_by import shape_levels
 from relsub_jax._runtime.arrays import Array
 from relsub_jax._runtime.errors import DataError, FitError
+from relsub_jax._sources.model_levels import levels_with_labels
 from relsub_jax._sources.peers import exchanged
 from relsub_jax._sources.source import Source
 from relsub_jax._sources.subsets import values_of
@@ -56,11 +58,12 @@ def _check_levels(source: Source, problem: Problem) -> None:
     """Refuse a level of a label at which no unit has failed, unless some coefficient of that label is held fixed."""
     estimated = set(problem.estimated)
     without_failures = []
-    for term in problem.predictor.terms:
-        is_estimated = bool(term.coefficients) and set(term.coefficients) <= estimated
-        if not is_estimated:
+    levels = levels_with_labels(source, problem.predictor.reference)
+    for product in problem.predictor.products:
+        term = product.only_term
+        if term is None or not set(product.coefficients) <= estimated:
             continue
-        units_by_label = source.levels[term.column].units or {}
+        units_by_label = levels[term.column].units or {}
         for label, (n_running, n_failed) in units_by_label.items():
             if not n_failed:
                 without_failures.append(f"{term.column} = {label!r} ({n_running:,.0f} units)")
@@ -77,7 +80,7 @@ def _check_shapes(source: Source, problem: Problem) -> None:
     if by is None or not source.has_rows:
         return
     with_failures = shape_levels(by.column, values_of(source, by.column, only_failed=True)).levels
-    of_family = problem.estimated[: problem.model.form.n_free_base]
+    of_family = [parameter for parameter in problem.estimated if isinstance(parameter, Parameter)]
     names = [shape.name for shape in of_family if shape.level is not None and shape.level not in with_failures]
     if names:
         raise FitError(

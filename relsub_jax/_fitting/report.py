@@ -18,9 +18,11 @@ from relsub_jax._fitting.cautions import cautions
 from relsub_jax._fitting.diagnosis import degeneracy, refusal
 from relsub_jax._fitting.estimate import Outcome
 from relsub_jax._fitting.threshold_limits import threshold_limits
+from relsub_jax._model.coordinates import Model
 from relsub_jax._model.problem import Problem
-from relsub_jax._model.regression import Distribution
+from relsub_jax._model.regression import AbstractRegression, Distribution
 from relsub_jax._model.rows import take
+from relsub_jax._model.terms import Number
 from relsub_jax._results.estimates import Maximum, RememberedRows
 from relsub_jax._results.extrapolation import oldest_age
 from relsub_jax._results.misfit import UNKNOWN, DeferredMisfit, Misfit, bands_of
@@ -99,27 +101,41 @@ def with_usable_origin(problem: Problem, theta: Array) -> tuple[Problem, list[st
     That happens with covariates such as Unix times. Return the problem to report, and a warning if the origin moved.
     """
     model = problem.model
-    if model.form.centring is None:
+    asked = problem.distribution
+    if model.form.centring is None or not isinstance(asked, AbstractRegression):
         return problem, []
     assert model.centre is not None and model.origin is not None and model.spread is not None
-    distance = np.abs(model.centre - model.origin)
-    is_far = distance > _ALWAYS_TOO_FAR * model.spread
-    if np.abs(model.working(theta)).max() > _HUGE_WORKING_VALUE:
-        is_far |= distance > _TOO_FAR_IF_HUGE * model.spread
-    if not is_far.any():
-        return problem, []
+    distances = np.abs(model.centre - model.origin) / model.spread
+    is_in_danger = np.abs(model.working(theta)).max() > _HUGE_WORKING_VALUE or _is_far_for_products(model)
+    too_far = _TOO_FAR_IF_HUGE if is_in_danger else _ALWAYS_TOO_FAR
 
-    # The new origin is a round number: the centre, rounded to the decimal place of the spread's first digit.
-    step = 10 ** np.floor(np.log10(model.spread))
-    origin = np.where(is_far, np.round(model.centre / step) * step, model.origin)
-    # Going through text takes off the last bits that make a value print as 0.30000000000000004.
-    origin[is_far] = [float(f"{value:.15g}") for value in origin[is_far]]
-    moved = problem.predictor.origin_at(np.where(is_far, origin, 0.0))
+    moved: dict[str, float] = {}
+    for term, row in problem.predictor.main_effect_rows.items():
+        if isinstance(term, Number) and distances[row] > too_far:
+            moved.setdefault(term.column, term.raw(_round_number(model.centre[row], model.spread[row])))
+    if not moved:
+        return problem, []
     message = (
         f"The baseline is reported at {moved}, because 0 is too far from these covariates' values for floating point. "
         "Coefficients and predictions are unaffected. Choose the place yourself with origin=."
     )
-    return problem._replace(model=replace(model, origin=origin)), [message]
+    return problem.with_origin(asked.origin | moved), [message]
+
+
+def _is_far_for_products(model: Model) -> bool:
+    """Say whether the origin is too far from the data in a product, such as a year squared, that others nearly give."""
+    if model.mixing is None:
+        return False
+    assert model.centre is not None and model.origin is not None and model.spread is not None
+    distances = ((model.centre - model.origin) / model.spread)[model.form.mixed_rows]
+    return bool(np.abs(model.mixing @ distances).max() > _ALWAYS_TOO_FAR)
+
+
+def _round_number(centre: Array, spread: Array) -> float:
+    """Round a covariate's centre to the decimal place of the first digit of its spread."""
+    step = 10 ** np.floor(np.log10(spread))
+    # Going through text takes off the last bits that make a value print as 0.30000000000000004.
+    return float(f"{np.round(centre / step) * step:.15g}")
 
 
 def _params(problem: Problem, theta: Array) -> dict[str, float]:
@@ -127,9 +143,10 @@ def _params(problem: Problem, theta: Array) -> dict[str, float]:
     working = problem.model.working(theta)
     for name, kind, value in zip(problem.names, problem.model.form.kinds, working, strict=True):
         if kind in _LOGGED_KINDS and not abs(value) < _GREATEST_LOGARITHM:
+            of_origin = " If 0 is far from a covariate's values, give origin=." if problem.predictor.numbers else ""
             raise FitError(
                 f"The estimate of {name} is exp({value:.0f}), beyond the range of floating point: the data hardly fix "
-                "it. Hold a parameter fixed, or try a simpler family."
+                f"it. Hold a parameter fixed, or try a simpler family.{of_origin}"
             )
     return problem.natural(working)
 

@@ -16,7 +16,7 @@ coordinates. They also make the fit the same in any unit of time, and wherever a
 """
 
 import functools
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple
 
 import jax
@@ -128,6 +128,12 @@ class Form:
         is_in_border = np.concatenate([np.ones(self.n_free_base, bool), is_written(self.blocks)[self.is_free_row]])
         return np.flatnonzero(is_in_border)
 
+    @functools.cached_property
+    def mixed_rows(self) -> Int[np.ndarray, " mixed"]:
+        """The rows of the design matrix that `Model.mixing` combines. There are none unless a product has a number."""
+        has_product = any(block.numbers and len(block.numbers) + len(block.labels) > 1 for block in self.blocks)
+        return np.flatnonzero(is_written(self.blocks) & self.is_free_row & has_product)
+
     @property
     def has_many_levels(self) -> bool:
         """Whether coefficients are estimated for a label with many levels. The information is then `Bordered`."""
@@ -200,6 +206,11 @@ class Model:
     """The number by which the solver divides each row of the design matrix."""
     ceiling: Float[Array, ""] | None = None
     """The log age of the first failure, which a threshold stays below."""
+    mixing: Float[Array, "mixed mixed"] | None = None
+    """The matrix by which the solver multiplies the form's `mixed_rows`, after their centre and spread are taken out.
+
+    A product such as ``lot:year`` is nearly a multiple of ``lot``, so the solver takes only what is new in it.
+    """
 
     def laws(self, theta: Float[Array, " p"], covariates: tuple[Array, ...]) -> UnitLaws:
         """Give the law of each unit, from the codes of its covariates."""
@@ -234,12 +245,21 @@ class Model:
         assert self.spread is not None
         n_coefficients = len(form.free) - form.n_base
         is_free = form.is_free_row[:n_coefficients]
+        if self.mixing is not None:
+            theta = self._mixed(theta, self.mixing.T)
         estimated = theta[form.n_free_base :]
         if not is_free.all():
             # A fixed coefficient takes the 0 that is put in front of the free ones.
             xp = namespace(theta)
             estimated = xp.concatenate([xp.zeros(1), estimated])[np.cumsum(is_free) * is_free]
         return estimated / self.spread[:n_coefficients] + self.given[form.n_base :]
+
+    def _mixed(self, theta: Float[Array, " p"], matrix: Float[Array, "mixed mixed"]) -> Float[Array, " p"]:
+        """Multiply the coordinates of the `mixed_rows` by a matrix, and leave the others as they are."""
+        places = self.form.border[self.form.n_free_base :]
+        order = np.arange(self.form.size)
+        order[places] = self.form.size + np.arange(len(places))
+        return namespace(theta, matrix).concatenate([theta, matrix @ theta[places]])[order]
 
     def _with_offsets(self, coefficients: Array) -> Float[Array, " rows"]:
         """Give the factor of each row of the design matrix: its coefficient, or 1 for an offset."""
@@ -259,7 +279,10 @@ class Model:
         assert self.spread is not None
         standardised = self.design(covariates)
         eta = standardised.times(self._with_offsets(self.coefficients(theta)) * self.spread)
-        return LinearPredictor(eta, standardised.only(form.is_free_row))
+        of_free = standardised.only(form.is_free_row)
+        if self.mixing is not None:
+            of_free = replace(of_free, written=self.mixing @ of_free.written)
+        return LinearPredictor(eta, of_free)
 
     def working(self, theta: Float[Array, " p"]) -> Array:
         """Give the working values of the free parameters as they are reported, with the baseline at the origin."""
@@ -290,7 +313,8 @@ class Model:
             # A start at or above the first failure is moved to just below it.
             room = xp.maximum(self.ceiling - baseline[position], 1e-7)
             baseline[position] = -xp.log(xp.expm1(room))
-        return xp.concatenate([xp.stack(baseline), coefficients])[form.positions]
+        theta = xp.concatenate([xp.stack(baseline), coefficients])[form.positions]
+        return theta if self.mixing is None else self._mixed(theta, xp.linalg.inv(self.mixing.T))
 
     def jacobian(self, theta: Float[Array, " p"]) -> Array:
         """Give the derivatives of `working` by `theta`, with a row for each working value."""

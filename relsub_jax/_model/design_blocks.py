@@ -50,11 +50,13 @@ class DesignBlock:
     labels: tuple[Factor, ...] = ()
     is_offset: bool = False
     """Whether the block's one row is added to the linear predictor as it is. Such blocks come after all the others."""
+    has_reference_cell: bool = False
+    """Whether the first combination of levels has no row, though no label has a reference level of its own."""
 
     @property
     def n_rows(self) -> int:
         """The number of its rows in the design matrix."""
-        return math.prod(label.width for label in self.labels)
+        return math.prod(label.width for label in self.labels) - self.has_reference_cell
 
     @property
     def width(self) -> int:
@@ -75,7 +77,7 @@ class DesignBlock:
         """
         if not self.has_many_levels:
             return self.n_rows
-        return 0 if any(label.has_reference for label in self.labels) else 1
+        return 0 if self.has_reference_cell or any(label.has_reference for label in self.labels) else 1
 
     def values(self, codes: Sequence[Array]) -> Float[Array, " n"] | None:
         """Give the product of the numbers in each data row, or None if the block has only labels."""
@@ -94,7 +96,7 @@ class DesignBlock:
             is_at_a_reference = is_at_a_reference | (own < 0)
             places = places + stride * own
             stride *= label.width
-        return xp.where(is_at_a_reference, -1, places)
+        return xp.where(is_at_a_reference, -1, places - int(self.has_reference_cell))
 
     def dense_rows(self, codes: Sequence[Array]) -> Float[Array, "dense_rows n"]:
         """Write out the block's first `n_dense_rows` rows."""

@@ -1,4 +1,4 @@
-"""The predictor: the terms of a regression, which turn the data's columns into a design matrix.
+"""The predictor: the terms of a regression and their products, which turn the data's columns into a design matrix.
 
 The fit and everything after it (predictions, forecasts, checks, bounds and plots) take covariates through this one
 class. It is built from the data when a fit begins, or from the names of a law's coefficients. `predictor_of_names` is
@@ -6,6 +6,8 @@ the only place that reads a name such as "site[B]" back into its column and leve
 """
 
 import functools
+import itertools
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -15,40 +17,53 @@ from jaxtyping import Float
 from relsub_jax._data.modes import refuse_filled_blanks
 from relsub_jax._data.table import Column
 from relsub_jax._model.design_blocks import DesignBlock
+from relsub_jax._model.design_matrix import design_matrix
+from relsub_jax._model.formula import Formula
+from relsub_jax._model.formula_terms import formula_products, levels_in_names
+from relsub_jax._model.products import Coefficient, Product
 from relsub_jax._model.stress_laws import STRESS_LAWS
-from relsub_jax._model.terms import Coefficient, Label, Number, ShapeLevels, Stress, Term
-from relsub_jax._runtime.arrays import Array
+from relsub_jax._model.terms import Label, Number, ShapeLevels, Stress, StressOffset, Term
 from relsub_jax._runtime.errors import DataError, a_few
 
 
 @dataclass(frozen=True)
 class Predictor:
-    """The terms of a model, in order. A model without covariates has none."""
+    """The terms of a model, and the products that it makes of them. A model without covariates has none."""
 
     terms: tuple[Term, ...] = ()
-    """If a covariate sets the shape, its `ShapeLevels` come last."""
+    """The rows have an array of codes for each. If a covariate sets the shape, its `ShapeLevels` come last."""
+    products: tuple[Product, ...] = ()
+    """They are in the order of their coefficients."""
 
     @property
     def columns(self) -> list[str]:
         """The names of the columns that the terms read, each once."""
-        return list(dict.fromkeys(column for term in self.terms for column in term.columns))
+        return list(dict.fromkeys(term.column for term in self.terms))
 
     @functools.cached_property
     def coefficients(self) -> tuple[Coefficient, ...]:
-        return tuple(coefficient for term in self.terms for coefficient in term.coefficients)
+        return tuple(coefficient for product in self.products for coefficient in product.coefficients)
 
-    @property
+    @functools.cached_property
     def blocks(self) -> tuple[DesignBlock, ...]:
-        return tuple(term.block(at) for at, term in enumerate(self.terms) if not isinstance(term, ShapeLevels))
+        """The block of each product, and then of each offset."""
+        position_of = {term: position for position, term in enumerate(self.terms)}
+        of_products = [product.block(position_of) for product in self.products]
+        offsets = [position for term, position in position_of.items() if isinstance(term, StressOffset)]
+        return (*of_products, *(DesignBlock((position,), is_offset=True) for position in offsets))
 
     @property
     def numbers(self) -> dict[int, Number]:
-        """The numeric terms, by their positions among all the terms."""
-        return {position: term for position, term in enumerate(self.terms) if isinstance(term, Number)}
+        """The numeric terms other than offsets, by their positions among all the terms."""
+        return {
+            position: term
+            for position, term in enumerate(self.terms)
+            if isinstance(term, Number) and not isinstance(term, StressOffset)
+        }
 
     @property
     def labels(self) -> list[Label]:
-        """The terms that have a coefficient for each level."""
+        """The terms whose levels have coefficients."""
         return [term for term in self.terms if isinstance(term, Label) and not isinstance(term, ShapeLevels)]
 
     @property
@@ -61,9 +76,21 @@ class Predictor:
         """The reference level of each covariate with labels."""
         return {term.column: term.levels[0] for term in self.labels}
 
-    def row_of(self, term: Number) -> int:
-        """Give the row of the design matrix that a numeric term fills."""
-        return self.coefficients.index(term.coefficients[0])
+    @functools.cached_property
+    def first_rows(self) -> tuple[int, ...]:
+        """For each product, the first of the rows that it fills in the design matrix."""
+        return tuple(itertools.accumulate((len(product.coefficients) for product in self.products[:-1]), initial=0))
+
+    @property
+    def main_effect_rows(self) -> dict[Term, int]:
+        """For each term that is a product by itself, the first row of that product in the design matrix."""
+        rows = zip(self.products, self.first_rows, strict=False)
+        return {product.only_term: row for product, row in rows if product.only_term is not None}
+
+    def acts_alone(self, column: str) -> bool:
+        """Say whether a column is alone in one product and is in no other, so that one ratio is its whole effect."""
+        own = [product for product in self.products if any(term.column == column for term in product.terms)]
+        return len(own) == 1 and own[0].only_term is not None
 
     def encode(self, columns: Mapping[str, Column], counts: np.ndarray | None = None) -> tuple[np.ndarray, ...]:
         """Give each term's codes for some data rows. A data row with a count of 0 may have any label."""
@@ -75,26 +102,53 @@ class Predictor:
             )
         return tuple(term.encode(columns, counts) for term in self.terms)
 
-    def design_at(self, origin: Mapping[str, float]) -> Float[np.ndarray, " coefficients"]:
-        """Give the point of the design at which the baseline holds, from the user's `origin`."""
-        return np.array([value for term in self.terms for value in term.design_at(origin)])
+    def design_at(self, origin: Mapping[str, float]) -> Float[np.ndarray, " rows"]:
+        """Give the point of the design at which the baseline holds, from the user's `origin`.
 
-    def origin_at(self, point: Array) -> dict[str, float]:
-        """Give the `origin` that a point of the design stands for. This is the inverse of `design_at`."""
-        codes = {term: float(point[self.row_of(term)]) for term in self.numbers.values()}
-        return {term.column: term.raw(code) for term, code in codes.items() if code}
+        It is the design of a unit with those values. They are not subtracted before the terms are multiplied, so an
+        origin moves only the baseline, and no coefficient.
+        """
+        codes = [np.array([term.code_at(origin)]) for term in self.terms]
+        return np.asarray(design_matrix(self.blocks, codes).dense())[:, 0]
+
+    def origin_in_effect(self, origin: Mapping[str, float]) -> dict[str, float]:
+        """Give the part of an origin that moves the baseline, in the order of the terms."""
+        return {term.column: origin[term.column] for term in self.terms if term.code_at(origin)}
+
+    def design_ranges(self, ends: Mapping[int, np.ndarray]) -> dict[int, np.ndarray]:
+        """Bound each row of the design matrix that holds any of some numbers, from their least and greatest codes.
+
+        `ends` has those by the terms' positions. Any other number is taken to run from 0 to 1.
+        """
+        bounds: dict[int, np.ndarray] = {}
+        for block, first_row in zip(self.blocks, self.first_rows, strict=False):
+            if not any(position in ends for position in block.numbers):
+                continue
+            # A product is most extreme where each factor is at an end of its range. Off its own level, it is 0.
+            factor_ends = [ends.get(position, (0.0, 1.0)) for position in block.numbers]
+            corners = [math.prod(corner) for corner in itertools.product(*factor_ends)]
+            if block.labels:
+                corners.append(0.0)
+            bounds |= dict.fromkeys(range(first_row, first_row + block.width), np.array([min(corners), max(corners)]))
+        return bounds
 
 
 NO_COVARIATES = Predictor()
 
 
 def predictor_of_data(
-    levels: Mapping[str, Iterable[str] | None],
+    levels: Mapping[str, Sequence[str] | None],
+    formula: Formula | None,
     reference: Mapping[str, str],
     stress: Mapping[str, str],
     shape_levels: ShapeLevels | None,
 ) -> Predictor:
-    """Build the predictor for all of the data's covariates. `levels` has each one's labels, or None for a number."""
+    """Build the predictor for the data's covariates: those in the formula, or all of them if there is none.
+
+    `levels` has each covariate's labels in sorted order, or None for a number.
+    """
+    if formula is not None:
+        levels = {column: levels[column] for column in formula.columns}
     if not levels:
         raise DataError("The data have no covariates. Name them with covariates= (--covariates), or fit the baseline.")
     labelled = [name for name, labels in levels.items() if labels is not None]
@@ -108,24 +162,27 @@ def predictor_of_data(
         lookalikes = [other for other in levels if other.startswith(f"{name}[")]
         if lookalikes:
             raise DataError(f"Covariate {lookalikes[0]!r} would be taken for a level of {name!r}. Rename it.")
-    return _assemble(ordered, stress, shape_levels)
+    return _assemble(ordered, formula, stress, shape_levels)
 
 
-def _reference_first(column: str, labels: Iterable[str], reference: str | None) -> list[str]:
-    """Sort a column's labels, with the reference level first. By default that is the first in sorted order."""
-    ordered = sorted(labels)
-    refuse_filled_blanks(column, ordered, "be a covariate")
+def _reference_first(column: str, labels: Sequence[str], reference: str | None) -> list[str]:
+    """Put the reference level first among a column's labels. By default it is the first already."""
+    refuse_filled_blanks(column, labels, "be a covariate")
     if reference is None:
-        return ordered
-    if reference not in ordered:
+        return list(labels)
+    if reference not in labels:
+        # The level of a number in C() is spelled without a decimal point.
+        reference = reference.removesuffix(".0") if reference.removesuffix(".0") in labels else reference
+    if reference not in labels:
         raise DataError(
-            f"The reference level {reference!r} of {column!r} is not in the data. Use one of {a_few(ordered)}."
+            f"The reference level {reference!r} of {column!r} is not in the data. Use one of {a_few(labels)}."
         )
-    return [reference, *(level for level in ordered if level != reference)]
+    return [reference, *(level for level in labels if level != reference)]
 
 
 def predictor_of_names(
     names: Sequence[str],
+    formula: Formula | None,
     reference: Mapping[str, str],
     stress: Mapping[str, str],
     shape_by: str | None,
@@ -137,18 +194,41 @@ def predictor_of_names(
     sigma.
     """
     shapes = shapes_among(names, reference, shape_by, shape_field)
-    levels: dict[str, list[str] | None] = {}
-    for name in names:
-        if name in shapes:
-            continue
-        column, level = _coefficient_named(name, reference)
-        if level is None:
-            levels[column] = None
-        else:
-            so_far = levels.get(column) or [reference[column]]
-            levels[column] = [*so_far, level]
     shape_levels = None if shape_by is None else ShapeLevels(shape_by, tuple(shapes.values()))
-    return _assemble(levels, stress, shape_levels)
+    given = [name for name in names if name not in shapes]
+    if formula is None:
+        return _assemble(_levels_in_plain_names(given, reference), None, stress, shape_levels)
+
+    for column in formula.columns_made_labels:
+        if column not in reference:
+            raise DataError(f"The formula has C({column}), so a law needs its reference= level. Give it, or fit first.")
+    predictor = _assemble(levels_in_names(formula, given, reference), formula, stress, shape_levels)
+    expected = [coefficient.name for coefficient in predictor.coefficients]
+    if set(expected) != set(given) or not all(product.coefficients for product in predictor.products):
+        raise DataError(
+            f"The formula has the coefficients {a_few(expected)}, not {a_few(given)}. Give each of them, or fit the "
+            "model first. A label needs its reference= level, and a coefficient such as 'site[B]' for each other one."
+        )
+    return predictor
+
+
+def _levels_in_plain_names(names: Iterable[str], reference: Mapping[str, str]) -> dict[str, list[str] | None]:
+    """Find the columns in the names of coefficients that come from no formula, with each one's levels or None.
+
+    Brackets mark a level only after the name of a column with labels.
+    """
+    columns: dict[str, None] = {}
+    levels = {column: [level] for column, level in reference.items()}
+    for name in names:
+        column = name
+        for labelled in reference:
+            level = _level_in(name, labelled)
+            if level is not None:
+                column = labelled
+                levels[column].append(level)
+                break
+        columns[column] = None
+    return {column: levels[column] if len(levels.get(column, ())) > 1 else None for column in columns}
 
 
 def shapes_among(
@@ -168,15 +248,6 @@ def shapes_among(
     return {name: level for name, level in shapes.items() if _is_number(level)}
 
 
-def _coefficient_named(name: str, labelled_columns: Iterable[str]) -> Coefficient:
-    """Read a coefficient's name. Brackets mark a level only after the name of a column with labels."""
-    for column in labelled_columns:
-        level = _level_in(name, column)
-        if level is not None:
-            return Coefficient(column, level)
-    return Coefficient(name)
-
-
 def _level_in(name: str, owner: str) -> str | None:
     """Give the level in a name of the form "owner[level]", or None if the name has another form."""
     opening = f"{owner}["
@@ -192,21 +263,30 @@ def _is_number(text: str) -> bool:
 
 
 def _assemble(
-    levels: Mapping[str, Sequence[str] | None], stress: Mapping[str, str], shape_levels: ShapeLevels | None
+    levels: Mapping[str, Sequence[str] | None],
+    formula: Formula | None,
+    stress: Mapping[str, str],
+    shape_levels: ShapeLevels | None,
 ) -> Predictor:
-    """Choose the kind of term for each column. `levels` has its levels, the reference first, or None for a number."""
+    """Make the terms and their products. `levels` has each column's, the reference first, or None for a number."""
     numeric = [column for column, labels in levels.items() if labels is None]
     for column in stress:
         if column not in numeric:
             raise DataError(f"`stress` names {column!r}, which is not among the numeric covariates {numeric}.")
-    terms: list[Term] = []
-    for column, labels in levels.items():
-        if labels is not None:
-            terms.append(Label(column, tuple(labels)))
-        elif column in stress:
-            terms.append(Stress(column, STRESS_LAWS[stress[column]]))
-        else:
-            terms.append(Number(column))
+    plain = {column: _plain_term(column, labels, stress.get(column)) for column, labels in levels.items()}
+    products = tuple(map(Product.of, plain.values())) if formula is None else formula_products(formula, plain)
+
+    terms = list(dict.fromkeys(term for product in products for term in product.terms))
+    for term in plain.values():
+        if isinstance(term, Stress) and term.law.offset is not None:
+            terms.append(StressOffset(term.column, term))
     if shape_levels is not None:
         terms.append(shape_levels)
-    return Predictor(tuple(terms))
+    return Predictor(tuple(terms), products)
+
+
+def _plain_term(column: str, labels: Sequence[str] | None, law: str | None) -> Term:
+    """Choose the kind of term for a column as it stands, with no function of a formula applied to it."""
+    if labels is not None:
+        return Label(column, tuple(labels))
+    return Number(column) if law is None else Stress(column, STRESS_LAWS[law])

@@ -5,7 +5,7 @@ solver's estimate back into named values and a fitted law.
 """
 
 import collections
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -16,9 +16,10 @@ from relsub_jax._families import parameters
 from relsub_jax._families.family import Family, Parameter
 from relsub_jax._model.coordinates import Centring, Form, LevelShift, Model
 from relsub_jax._model.predictor import NO_COVARIATES, Predictor, predictor_of_data
-from relsub_jax._model.regression import AbstractRegression, Distribution, baseline_of, with_baseline
+from relsub_jax._model.products import Coefficient
+from relsub_jax._model.regression import AbstractRegression, Distribution, baseline_of, predictor_of, with_baseline
 from relsub_jax._model.shape_by import with_levels
-from relsub_jax._model.terms import Coefficient, ShapeLevels
+from relsub_jax._model.terms import ShapeLevels
 from relsub_jax._runtime.arrays import Array, is_traced, namespace
 from relsub_jax._runtime.errors import DataError
 
@@ -68,7 +69,6 @@ class Problem(NamedTuple):
         baseline = self.model.form.family.base.build(filled_in)
         if not isinstance(asked, AbstractRegression):
             return baseline
-        assert self.model.origin is not None
         # A Weibull has a single field `shape`. So under `shape_by`, "shape[A]" and "shape[B]" are stored in the
         # regression's `coefficients`, beside the true coefficients.
         values = asked.coefficients | dict(params)
@@ -78,8 +78,14 @@ class Problem(NamedTuple):
             baseline,
             coefficients={name: values[name] for name in others},
             reference=self.predictor.reference,
-            origin=self.predictor.origin_at(self.model.origin),
+            origin=self.predictor.origin_in_effect(asked.origin),
         )
+
+    def with_origin(self, origin: Mapping[str, float]) -> "Problem":
+        """Give the same problem of regression, with its baseline reported at another origin."""
+        asked = with_baseline(self.distribution, baseline_of(self.distribution), origin=origin)
+        model = replace(self.model, origin=self.predictor.design_at(origin))
+        return self._replace(distribution=asked, model=model)
 
     def start(self, values: Mapping[str, float] | None) -> Start | None:
         """Check a user's starting values. Return None if there are none."""
@@ -109,16 +115,17 @@ def _as_float64(value: Any) -> Float[Array, ""]:
 
 
 def pose(
-    distribution: Distribution, labels: Mapping[str, Iterable[str] | None], shape_levels: ShapeLevels | None = None
+    distribution: Distribution, labels: Mapping[str, Sequence[str] | None], shape_levels: ShapeLevels | None = None
 ) -> Problem:
-    """Set up the problem of fitting a distribution. `labels` has each covariate's labels, or None for a number."""
+    """Set up the problem of fitting a distribution. `labels` has each covariate's sorted labels, or else None."""
     family = baseline_of(distribution)._family
     predictor = NO_COVARIATES
     link = None
     origin = None
     fixed = dict(baseline_of(distribution)._given)
     if isinstance(distribution, AbstractRegression):
-        predictor = predictor_of_data(labels, distribution.reference, distribution.stress, shape_levels)
+        formula = distribution._parsed_formula
+        predictor = predictor_of_data(labels, formula, distribution.reference, distribution.stress, shape_levels)
         if shape_levels is not None:
             family = with_levels(family, shape_levels.levels)
         _check_regression(distribution, family, predictor)
@@ -161,14 +168,13 @@ def _centring(form: Form, predictor: Predictor) -> Centring | None:
     # A factor on the hazard moves the scale by an amount that depends on the shape, and so on the level. Each level
     # then needs a free coefficient of its own.
     label = next((term for term in predictor.labels if term.column == shape_levels.column), None)
-    if label is None:
+    if label is None or label not in predictor.main_effect_rows:
         return None
     shapes = dict(zip(shape_levels.levels, form.family.positions(pair.shape), strict=False))
     if set(shapes) != set(label.levels):
         return None
     other_levels = tuple(
-        LevelShift(predictor.coefficients.index(coefficient), shapes[level])
-        for coefficient, level in zip(label.coefficients, label.levels[1:], strict=True)
+        LevelShift(row, shapes[level]) for row, level in enumerate(label.levels[1:], predictor.main_effect_rows[label])
     )
     if not all(form.free[form.n_base + level.coefficient] for level in other_levels):
         return None
@@ -177,15 +183,15 @@ def _centring(form: Form, predictor: Predictor) -> Centring | None:
 
 def _check_regression(distribution: AbstractRegression, family: Family, predictor: Predictor) -> None:
     """Refuse a regression whose arguments do not match the data's covariates."""
-    _check_names(distribution, family, predictor)
     lone = [term.column for term in (*predictor.labels, predictor.shape_levels) if term and len(term.levels) == 1]
     if lone:
         raise DataError(f"The covariates {lone} are constant: each has a single level. Leave them out.")
+    _check_names(distribution, family, predictor)
     known = _names_among_coefficients(family, predictor)
     for name in distribution.coefficients:
         if name not in known:
             raise DataError(f"The data give no coefficient {name!r}. Choose from {known}.")
-    numeric = [term.column for term in predictor.numbers.values()]
+    numeric = list(dict.fromkeys(term.column for term in predictor.numbers.values()))
     for name in distribution.origin:
         if name not in numeric:
             raise DataError(f"`origin` names {name!r}, which is not among the numeric covariates {numeric}.")
@@ -209,6 +215,19 @@ def _check_names(distribution: AbstractRegression, family: Family, predictor: Pr
         shapes = distribution._shape_levels_among(names, predictor.reference)
         mistaken = [coefficient for coefficient in predictor.coefficients if coefficient.name in shapes]
     if mistaken:
-        raise DataError(
-            f"Covariate {mistaken[0].column!r} has the name of a parameter of {family.cls.__name__}. Rename it."
-        )
+        name, _ = mistaken[0].factors[0]
+        is_of_family = mistaken[0].name in (*family.names, *family.base.names) or uses[mistaken[0].name] == 1
+        other = f"a parameter of {family.cls.__name__}" if is_of_family else "another coefficient"
+        raise DataError(f"Covariate {name!r} has the name of {other}. Rename it.")
+    if distribution.formula is not None and not _reads_back(distribution, names, predictor):
+        raise DataError("A level holds ']:', so the names of the formula's coefficients are ambiguous. Rename it.")
+
+
+def _reads_back(distribution: AbstractRegression, names: list[str], predictor: Predictor) -> bool:
+    """Say whether a fitted law, which keeps only its coefficients' names, would find this predictor in them again."""
+    coefficients = dict.fromkeys(names, 1.0)
+    law = with_baseline(distribution, distribution.baseline, coefficients=coefficients, reference=predictor.reference)
+    try:
+        return predictor_of(law) == predictor
+    except DataError:
+        return False

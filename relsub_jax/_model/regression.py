@@ -19,6 +19,7 @@ from relsub_jax._families.curve import Curve
 from relsub_jax._families.family import Family
 from relsub_jax._families.parameters import as_float, check_value
 from relsub_jax._model.coordinates import Form, Model
+from relsub_jax._model.formula import Formula, read_formula
 from relsub_jax._model.links import HazardLink, Link, TimeLink
 from relsub_jax._model.predictor import NO_COVARIATES, Predictor, predictor_of_names, shapes_among
 from relsub_jax._model.regression_curve import model_curve
@@ -47,6 +48,7 @@ class AbstractRegression(eqx.Module):
     _origin: tuple[tuple[str, float], ...] = eqx.field(static=True)
     _stress: tuple[tuple[str, str], ...] = eqx.field(static=True, default=())
     _shape_by: str | None = eqx.field(static=True, default=None)
+    _formula: str | None = eqx.field(static=True, default=None)
     _link: ClassVar[Link]
     """The link says whether the covariates act on time or on the hazard."""
 
@@ -59,13 +61,15 @@ class AbstractRegression(eqx.Module):
         origin: Mapping[str, float] | None = None,
         stress: Mapping[str, str] | None = None,
         shape_by: str | None = None,
+        formula: str | None = None,
     ) -> None:
         if not isinstance(baseline, AbstractDistribution):
             raise TypeError(f"The baseline must be a family such as Weibull(), not {baseline!r}.")
         mappings = {"coefficients": coefficients, "reference": reference, "origin": origin, "stress": stress}
         for name, given in mappings.items():
             if not isinstance(given, Mapping | None):
-                raise TypeError(f"`{name}` must map names to values, not be {given!r:.60}.")
+                hint = " Give a formula as formula=." if isinstance(given, str) and name == "coefficients" else ""
+                raise TypeError(f"`{name}` must map names to values, not be {given!r:.60}.{hint}")
         # As for a family's parameters, a coefficient of None is left to be estimated.
         coefficients = {name: value for name, value in (coefficients or {}).items() if value is not None}
         for name, value in (*coefficients.items(), *(origin or {}).items()):
@@ -77,11 +81,22 @@ class AbstractRegression(eqx.Module):
         self._origin = tuple((name, float(value)) for name, value in (origin or {}).items())
         self._stress = tuple((stress or {}).items())
         self._shape_by = shape_by
+        self._formula = formula
 
     def __check_init__(self) -> None:
         unknown = [law for law in self.stress.values() if law not in STRESS_LAWS]
         if unknown:
             raise DataError(f"Unknown life-stress law {unknown[0]!r}. Choose from {', '.join(STRESS_LAWS)}.")
+        with_offset = [law for law in self.stress.values() if STRESS_LAWS[law].offset is not None]
+        if with_offset and not self._link.stretches_time:
+            raise DataError(
+                f"The law {with_offset[0]!r} divides life by the temperature, which no fixed factor on the hazard "
+                "does. Use AFT (--link aft), or the Arrhenius law."
+            )
+        if not isinstance(self._formula, str | None):
+            raise TypeError(f"`formula` takes text, such as 'celsius * log(volts)', not {self._formula!r:.60}.")
+        if self._formula is not None:
+            read_formula(self._formula)  # This refuses a faulty formula before any data are read.
         if not isinstance(self._shape_by, str | None):
             raise TypeError(f"`shape_by` takes the name of a covariate, not {self._shape_by!r:.60}.")
         shape = self._shape_field
@@ -100,6 +115,15 @@ class AbstractRegression(eqx.Module):
     def shape_by(self) -> str | None:
         """The covariate whose levels each have a separate shape parameter."""
         return self._shape_by
+
+    @property
+    def formula(self) -> str | None:
+        """The formula, as it was written."""
+        return self._formula
+
+    @property
+    def _parsed_formula(self) -> Formula | None:
+        return None if self._formula is None else read_formula(self._formula)
 
     @property
     def coefficients(self) -> dict[str, Any]:
@@ -139,7 +163,8 @@ class AbstractRegression(eqx.Module):
     @property
     def _arguments(self) -> dict[str, Any]:
         """The arguments, other than the baseline, from which the constructor would make this object again."""
-        return {name: getattr(self, name) for name in ("coefficients", "reference", "origin", "stress", "shape_by")}
+        names = ("coefficients", "reference", "origin", "stress", "shape_by", "formula")
+        return {name: getattr(self, name) for name in names}
 
     def _shape_levels_among(self, names: Sequence[str], reference: Mapping[str, str]) -> dict[str, str]:
         """Find the names that would stand for a level's shape in this model, and give the level of each."""
@@ -178,7 +203,9 @@ class AbstractRegression(eqx.Module):
         has_coefficients = len(self._terms) > len(self._shapes)
         if not has_coefficients:
             raise DataError(f"{self!r} has no coefficients. Give them, or fit it first.")
-        return predictor_of_names(self._terms, self.reference, self.stress, self._shape_by, self._shape_field)
+        return predictor_of_names(
+            self._terms, self._parsed_formula, self.reference, self.stress, self._shape_by, self._shape_field
+        )
 
     def _curve(self, covariates: Covariates) -> Curve:
         """Give the laws of units at these covariates."""
@@ -191,8 +218,8 @@ class AbstractRegression(eqx.Module):
 class AFT(AbstractRegression):
     """Accelerated failure time: life is the baseline's life times ``exp(x . coefficients)``.
 
-    A fit uses all of the data's covariates. A number has one coefficient, under its own name. A column of labels has
-    one for each level but its reference, named like ``"site[B]"``.
+    Without a `formula`, a fit uses all of the data's covariates. A number has one coefficient, under its own name. A
+    column of labels has one for each level but its reference, named like ``"site[B]"``.
 
     Parameters
     ----------
@@ -203,14 +230,20 @@ class AFT(AbstractRegression):
     reference : mapping, optional
         The reference level of covariates with labels. The default is the first in sorted order.
     origin : mapping, optional
-        Values to subtract from numeric covariates, so that the baseline is the life there instead of at 0.
+        Values of numeric covariates at which the baseline holds, instead of at 0.
     stress : mapping, optional
-        For an accelerated test, the life-stress law of some numeric covariates: ``"arrhenius"`` for degrees Celsius or
-        ``"arrhenius_kelvin"``, whose coefficient is the activation energy in eV, or ``"power"``, whose coefficient is
-        the power. Predictions and `origin` take the stress itself.
+        For an accelerated test, the life-stress law of some numeric covariates. ``"arrhenius"`` and ``"eyring"`` take
+        degrees Celsius, or kelvins as ``"arrhenius_kelvin"`` and ``"eyring_kelvin"``, and their coefficient is the
+        activation energy in eV. That of ``"power"`` is the power, and that of ``"reciprocal"`` is b in
+        ``exp(b / stress)``. Predictions and `origin` take the stress itself.
     shape_by : str, optional
         A covariate, with labels or a few numbers, whose every level has its own shape or sigma. These are named like
         ``"shape[B]"``, and stand among the `coefficients`.
+    formula : str, optional
+        The terms of the model, as in R: ``"celsius * log(volts) + C(lot)"``. It may hold interactions, ``C()`` for a
+        label, ``log``, ``log1p``, ``sqrt``, powers such as ``I(x**2)``, and names in backticks. Only the covariates
+        that it names are used. A coefficient is named as its term is written, such as ``"lot[B]:log(volts)"``.
+        A stress enters by its law wherever it stands. Predictions and `origin` take the columns' own values.
 
     Examples
     --------
@@ -277,6 +310,22 @@ def baseline_of(distribution: Any) -> AbstractDistribution:
 def predictor_of(law: Distribution) -> Predictor:
     """Give the terms of a law with all its coefficients given. A law without covariates has none."""
     return law._predictor if isinstance(law, AbstractRegression) else NO_COVARIATES
+
+
+def columns_used(distribution: Distribution, covariates: Sequence[str]) -> tuple[str, ...]:
+    """List those of the data's covariates that a fit of this distribution uses, in the data's order."""
+    if not isinstance(distribution, AbstractRegression):
+        return ()
+    formula = distribution._parsed_formula
+    if formula is None:
+        return tuple(covariates)
+    missing = [column for column in formula.columns if column not in covariates]
+    if missing:
+        raise DataError(
+            f"The formula names {missing[0]!r}, and the covariates at hand are {list(covariates)}. Read it with "
+            "covariates=. A column that gives the groups, modes or clusters cannot be in the formula too."
+        )
+    return tuple(name for name in covariates if name in formula.columns or name == distribution.shape_by)
 
 
 def codes_at(predictor: Predictor, covariates: Covariates | None) -> tuple[np.ndarray, ...]:

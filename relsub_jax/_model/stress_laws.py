@@ -2,6 +2,8 @@
 
 Under the Arrhenius law, life is proportional to ``exp(E / (k * T))`` at the absolute temperature T, so the covariate is
 ``1 / (k * T)``. Under the power law it is proportional to ``stress ** n``, so the covariate is ``log(stress)``.
+Under the reciprocal law it is proportional to ``exp(b / stress)``. Eyring's law is the Arrhenius law divided by T, so
+it also adds ``-log(T)`` to log life. That *offset* has no coefficient.
 """
 
 import re
@@ -37,10 +39,14 @@ class StressLaw(NamedTuple):
     """This maps the excess of a stress over `least` to the covariate."""
     inverse: Callable[[Any], Any]
     """This maps the covariate back to that excess."""
+    in_words: str
+    """This describes the covariate, with braces in place of the stress's name."""
     meaning: str
     """This says what the coefficient is in an accelerated-failure-time model."""
     in_other_scale: str | None = None
     """For a law of temperature, this names the same law in kelvins if this one is in Celsius, and the reverse."""
+    offset: Callable[[Array], Array] | None = None
+    """This maps the covariate to the part of log life that has no coefficient, if the law has one."""
 
     def transformed(self, stress: Array) -> Array:
         """Give the covariate for each stress, or NaN where the stress is impossible. The stresses may be traced."""
@@ -101,20 +107,45 @@ def _log(stress: Array) -> Array:
     return namespace(stress).log(stress)
 
 
-_ENERGY = "the activation energy in eV"
+def _reciprocal(stress: Array) -> Array:
+    return 1 / stress
+
+
+def _minus_log_kelvins(per_ev: Array) -> Array:
+    """Give ``-log(T)`` from ``1 / (k * T)``."""
+    return _log(per_ev / KELVINS_PER_EV)
+
+
+_ARRHENIUS = StressLaw(
+    least=-273.15,
+    unit="degrees Celsius",
+    covariate=_per_ev,
+    inverse=_per_ev,
+    in_words="1 / (k T) for the temperature {}",
+    meaning="the activation energy in eV",
+    in_other_scale="arrhenius_kelvin",
+)
+_EYRING = _ARRHENIUS._replace(
+    in_words="1 / (k T) for the temperature {}, with life also divided by T",
+    in_other_scale="eyring_kelvin",
+    offset=_minus_log_kelvins,
+)
 
 STRESS_LAWS = {
-    "arrhenius": StressLaw(
-        least=-273.15,
-        unit="degrees Celsius",
-        covariate=_per_ev,
-        inverse=_per_ev,
-        meaning=_ENERGY,
-        in_other_scale="arrhenius_kelvin",
+    "arrhenius": _ARRHENIUS,
+    "arrhenius_kelvin": _ARRHENIUS._replace(least=0.0, unit="kelvins", in_other_scale="arrhenius"),
+    "power": StressLaw(
+        least=0.0, unit="values", covariate=_log, inverse=np.exp, in_words="log({})", meaning="the power of the stress"
     ),
-    "arrhenius_kelvin": StressLaw(
-        least=0.0, unit="kelvins", covariate=_per_ev, inverse=_per_ev, meaning=_ENERGY, in_other_scale="arrhenius"
+    "eyring": _EYRING,
+    "eyring_kelvin": _EYRING._replace(least=0.0, unit="kelvins", in_other_scale="eyring"),
+    "reciprocal": StressLaw(
+        least=0.0,
+        unit="values",
+        covariate=_reciprocal,
+        inverse=_reciprocal,
+        in_words="1 / {}",
+        meaning="b in exp(b / stress)",
     ),
-    "power": StressLaw(least=0.0, unit="values", covariate=_log, inverse=np.exp, meaning="the power of the stress"),
 }
 """These are the laws that the argument `stress` may name."""

@@ -1,8 +1,8 @@
 """Terms: the ways in which a column of the data enters a regression.
 
-A term does its work in two steps. On the host it turns a column into *codes*, one for each data row: a number, or the
-position of a label. Inside a kernel its *block* (`design_blocks.py`) turns the codes into its part of the design
-matrix. A label thus travels as one small integer, however many levels it has.
+On the host, a term turns a column into *codes*, one for each data row: a number, or the position of a label. A label
+thus travels as one small integer, however many levels it has. The kernels multiply the codes of a model's terms into
+its design matrix (see `products.py`).
 
 To add a kind of term, subclass `Term` in a file of its own, and build it in `predictor.py`.
 """
@@ -10,14 +10,12 @@ To add a kind of term, subclass `Term` in a file of its own, and build it in `pr
 import abc
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from relsub_jax._data.columns import Categorical
 from relsub_jax._data.modes import refuse_filled_blanks
 from relsub_jax._data.table import Column
-from relsub_jax._model.design_blocks import DesignBlock, Factor
 from relsub_jax._model.stress_laws import StressLaw
 from relsub_jax._runtime.arrays import Array
 from relsub_jax._runtime.errors import DataError, a_few
@@ -26,62 +24,24 @@ _LEAST_LONG_NUMBER = 1e15
 """A whole number of this size has more digits than a level's name usually shows."""
 
 
-class Coefficient(NamedTuple):
-    """The identity of one coefficient of a regression."""
-
-    column: str
-    level: str | None = None
-    """For a column of labels, the level that this coefficient compares with the reference level."""
-
-    @property
-    def name(self) -> str:
-        """The name that users see, such as "heat" or "site[B]"."""
-        return self.column if self.level is None else f"{self.column}[{self.level}]"
-
-    @property
-    def kind(self) -> str:
-        """The kind of parameter. A coefficient may have either sign."""
-        return "real"
-
-
 @dataclass(frozen=True)
 class Term(abc.ABC):
     """One covariate, as a regression takes it."""
 
     column: str
 
-    @property
-    def columns(self) -> tuple[str, ...]:
-        """The names of all the columns that the term reads."""
-        return (self.column,)
-
-    @property
-    @abc.abstractmethod
-    def coefficients(self) -> tuple[Coefficient, ...]: ...
-
-    @abc.abstractmethod
-    def block(self, position: int) -> DesignBlock:
-        """Give the term's block, from the position of its codes among those of all the terms."""
-
     @abc.abstractmethod
     def encode(self, columns: Mapping[str, Column], counts: np.ndarray | None) -> np.ndarray:
         """Check the term's columns, and give each data row's code. A row with a count of 0 may have any label."""
 
-    def design_at(self, origin: Mapping[str, float]) -> list[float]:
-        """Give the term's values in the design matrix at which the baseline holds, from the user's `origin`."""
-        return [0.0] * len(self.coefficients)
+    def code_at(self, origin: Mapping[str, float]) -> float:
+        """Give the code at which the baseline holds, from the user's `origin`. A label's is its reference level."""
+        return 0
 
 
 @dataclass(frozen=True)
 class Number(Term):
     """A numeric covariate, which enters as it is."""
-
-    @property
-    def coefficients(self) -> tuple[Coefficient, ...]:
-        return (Coefficient(self.column),)
-
-    def block(self, position: int) -> DesignBlock:
-        return DesignBlock(numbers=(position,))
 
     def encode(self, columns: Mapping[str, Column], counts: np.ndarray | None) -> np.ndarray:
         values = columns[self.column]
@@ -101,10 +61,10 @@ class Number(Term):
         """Give the value that has a code."""
         return float(code)
 
-    def design_at(self, origin: Mapping[str, float]) -> list[float]:
+    def code_at(self, origin: Mapping[str, float]) -> float:
         if self.column not in origin:
-            return [0.0]
-        return [self.checked(np.array(origin[self.column])).item()]
+            return 0.0
+        return self.checked(np.array([origin[self.column]])).item()
 
 
 @dataclass(frozen=True)
@@ -124,18 +84,28 @@ class Stress(Number):
 
 
 @dataclass(frozen=True)
+class StressOffset(Number):
+    """The part of a life-stress law that has no coefficient, such as Eyring's ``-log(T)``."""
+
+    stress: Stress
+
+    def checked(self, values: np.ndarray) -> np.ndarray:
+        return np.asarray(self._of_codes(self.stress.checked(values)))
+
+    def transformed(self, values: Array) -> Array:
+        return self._of_codes(self.stress.transformed(values))
+
+    def _of_codes(self, codes: Array) -> Array:
+        assert self.stress.law.offset is not None
+        return self.stress.law.offset(codes)
+
+
+@dataclass(frozen=True)
 class Label(Term):
-    """A covariate with labels, which has a coefficient for each level but the first."""
+    """A covariate with labels."""
 
     levels: tuple[str, ...]
     """The reference level, and then the others."""
-
-    @property
-    def coefficients(self) -> tuple[Coefficient, ...]:
-        return tuple(Coefficient(self.column, level) for level in self.levels[1:])
-
-    def block(self, position: int) -> DesignBlock:
-        return DesignBlock(labels=(Factor(position, len(self.levels)),))
 
     def encode(self, columns: Mapping[str, Column], counts: np.ndarray | None) -> np.ndarray:
         labels = self._as_labels(columns[self.column])
@@ -167,9 +137,12 @@ class Label(Term):
 class ShapeLevels(Label):
     """The covariate of `shape_by`. It has no coefficients: its code picks each unit's shape instead."""
 
-    @property
-    def coefficients(self) -> tuple[Coefficient, ...]:
-        return ()
+
+def as_labels(numbers: Column) -> Categorical:
+    """Make a label of each distinct number in a column."""
+    assert not isinstance(numbers, Categorical)
+    distinct, codes = np.unique(numbers, return_inverse=True)
+    return Categorical(codes, tuple(level_name(number) for number in distinct.tolist()))
 
 
 def level_name(value: str | float) -> str:

@@ -19,6 +19,7 @@ import numpy as np
 
 from relsub_jax._analysis.stand_in import table_of, without_truncation
 from relsub_jax._data.table import Table, ends_of
+from relsub_jax._model.formula_terms import Function
 from relsub_jax._model.regression import AbstractRegression, Covariates
 from relsub_jax._plots.averaged import Averaged
 from relsub_jax._plots.empirical import Empirical, cox_snell
@@ -131,7 +132,11 @@ class View:
 
     def _show_baseline(self, law: AbstractRegression) -> None:
         """Show a regression's curve with every number at its origin, and every label at its reference level."""
-        if law.stress or law.shape_by:
+        # The baseline holds where a function such as log(x) is 0, which may be at no value of x, or at several.
+        has_no_place = any(
+            isinstance(term, Function) and term.column not in law.origin for term in law._predictor.terms
+        )
+        if law.stress or law.shape_by or has_no_place:
             raise DataError("Say which curve to draw with covariates= (--at), or give the data.")
         zeros = dict.fromkeys(law._predictor.columns, 0.0)
         self.covariates = zeros | law.origin | law.reference

@@ -223,6 +223,7 @@ def _build_regression(saved: dict[str, Any], baseline: AbstractDistribution) -> 
         origin=saved["origin"],
         stress=saved.get("stress"),
         shape_by=saved.get("shape_by"),
+        formula=saved.get("formula"),
     )
     terms = [*law._shapes, *(coefficient.name for coefficient in law._predictor.coefficients)]
     if terms != saved["terms"] or coefficients != saved["coefficients"]:

@@ -26,6 +26,7 @@ from relsub_jax._results.predictions import critical_z
 from relsub_jax._runtime.arrays import Array
 from relsub_jax._runtime.errors import FitError
 from relsub_jax._runtime.threads import parallel_map
+from relsub_jax._sources.model_levels import levels_with_labels
 from relsub_jax._sources.weighted_rows import ever_more_rows
 
 _POINTS = 4096
@@ -198,8 +199,9 @@ def is_approximated(likelihood: FittedLikelihood) -> bool:
         return True
     if likelihood.predictor.shape_levels is not None:
         return any(own.census.failed_units <= _MOST_FAILURES for _, own in likelihood.shape_groups)
+    levels = levels_with_labels(source, likelihood.predictor.reference)
     for column in likelihood.predictor.columns:
-        units_by_level = source.levels[column].units or {}
+        units_by_level = levels[column].units or {}
         if any(n_failed < _RARE_LEVEL for _, n_failed in units_by_level.values()):
             return True
     return False

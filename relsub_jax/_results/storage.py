@@ -23,11 +23,13 @@ _FIRST_VERSION_OF_KEY = {
     "modes": 2,
     "stress": 2,
     "shape_by": 2,
+    "formula": 3,
 }
 """The keys that an older release would misread a file by ignoring, and the version that brought each.
 
 Such a key is written only where it applies, at the top of a file or in its "distribution".
 """
+_STRESS_LAWS_OF_VERSION_2 = {"arrhenius", "arrhenius_kelvin", "power"}
 
 
 def jsonable(value: Any) -> Any:
@@ -82,6 +84,8 @@ def _describe_regression(law: AbstractRegression) -> dict[str, Any]:
         description["stress"] = law.stress
     if law.shape_by:
         description["shape_by"] = law.shape_by
+    if law.formula:
+        description["formula"] = law.formula
     return description
 
 
@@ -97,6 +101,8 @@ def _oldest_version(content: dict[str, Any]) -> int:
         # The built-in families of version 1 are those that `compare` tries by default.
         if law["built_in"] and law["family"].lower() not in COMPARED:
             versions.append(2)
+        if set(law.get("stress", {}).values()) - _STRESS_LAWS_OF_VERSION_2:
+            versions.append(3)
     versions += [fit["version"] for fit in content.get("modes", {}).values()]
     return max(versions)
 

@@ -195,14 +195,16 @@ def _bound_headings(level: float) -> list[str]:
 def _about_covariates(law: AbstractRegression) -> str:
     """Explain at which covariates a regression's baseline holds, and what its coefficients mean."""
     places = [f"{name} = {value}" for name, value in (*law.reference.items(), *law.origin.items())]
-    where = f"{', '.join(places)}, with any other covariate at 0" if places else "covariates of 0"
+    kind = "covariate" if law.formula is None else "term"
+    without_places = "covariates of 0" if law.formula is None else "0 in every term"
+    where = f"{', '.join(places)}, with any other {kind} at 0" if places else without_places
     effect = law._link.multiplies
-    text = f"The baseline holds at {where}. A unit more of a covariate multiplies {effect} by exp(coefficient)."
+    text = f"The baseline holds at {where}. A unit more of a {kind} multiplies {effect} by exp(coefficient)."
     for name, stress in law.stress.items():
-        covariate = f"log({name})" if stress == "power" else f"1 / (k T) for the temperature {name}"
-        # A stress law is a law of life, so its coefficient has its physical meaning only if it acts on time.
-        meaning = f", so its coefficient is {STRESS_LAWS[stress].meaning}" if law._link.stretches_time else ""
-        text += f" One covariate is {covariate}{meaning}."
+        # A stress law is a law of life, so its coefficient has its physical meaning only if it alone acts on time.
+        has_meaning = law._link.stretches_time and name in law.coefficients and law._predictor.acts_alone(name)
+        meaning = f", so its coefficient is {STRESS_LAWS[stress].meaning}" if has_meaning else ""
+        text += f" One covariate is {STRESS_LAWS[stress].in_words.format(name)}{meaning}."
     return text
 
 

@@ -26,6 +26,7 @@ from relsub_jax._runtime.arrays import Array
 from relsub_jax._runtime.devices import own_settings
 from relsub_jax._sources import reservoir
 from relsub_jax._sources.chunks import Chunk, as_columns, rarity_of
+from relsub_jax._sources.model_levels import levels_with_labels
 from relsub_jax._sources.picking import FarRows, Picked, far_rows, pick_rows
 from relsub_jax._sources.source import Source
 
@@ -57,7 +58,7 @@ class ChunkPopulation:
         """The sampling masses that favour rare levels. A model without covariates needs no levels to be counted."""
         if not self.predictor.terms:
             return ()
-        return rarity_of(self.source.levels, self.predictor)
+        return rarity_of(levels_with_labels(self.source, self.predictor.reference), self.predictor)
 
     def draw(self, key: PRNGKeyArray, design: SamplingDesign) -> Subsample:
         """Draw a subsample. The same key gives the same one."""

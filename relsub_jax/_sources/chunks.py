@@ -18,7 +18,7 @@ from relsub_jax._engine.passes import BLOCK, in_blocks, sum_over
 from relsub_jax._engine.population import Census
 from relsub_jax._model.predictor import NO_COVARIATES, Predictor
 from relsub_jax._model.rows import AnyRows, RawRows, Rows, take
-from relsub_jax._model.terms import Label
+from relsub_jax._model.terms import Label, Number
 from relsub_jax._runtime.arrays import Array
 from relsub_jax._runtime.devices import devices, own_settings
 from relsub_jax._runtime.errors import DataError
@@ -226,11 +226,6 @@ def _range_of(levels: Levels) -> np.ndarray:
     return np.array([0.0, 1.0]) if levels.ends is None else levels.ends
 
 
-def labels_of(levels: dict[str, Levels]) -> dict[str, list[str] | None]:
-    """List each covariate's labels, with None for a numeric covariate."""
-    return {name: list(found.units or ()) if found.labelled else None for name, found in levels.items()}
-
-
 def rarity_of(levels: dict[str, Levels], predictor: Predictor) -> Rarity:
     """Give each unit a sampling mass under which every level's failures add up to 1, and so do its survivors.
 
@@ -239,7 +234,9 @@ def rarity_of(levels: dict[str, Levels], predictor: Predictor) -> Rarity:
     tables: list[np.ndarray | None] = []
     for term in predictor.terms:
         units = levels[term.column].units
-        if units is None:
+        # Only these codes are positions among the levels. A function of 0 and 1 has other values.
+        is_coded_by_level = isinstance(term, Label) or type(term) is Number
+        if units is None or not is_coded_by_level:
             tables.append(None)
             continue
         labels = term.levels if isinstance(term, Label) and term.levels else _BINARY_LEVELS

@@ -19,6 +19,7 @@ from relsub_jax._engine.passes import added_up
 from relsub_jax._engine.population import Census
 from relsub_jax._estimators.methods import MOST_EXACT_ROWS
 from relsub_jax._model.combinations import Feature
+from relsub_jax._model.terms import as_labels
 from relsub_jax._runtime.devices import devices
 from relsub_jax._runtime.errors import DataError
 from relsub_jax._runtime.threads import parallel_map
@@ -55,6 +56,7 @@ class Source:
         """All the rows, if this process holds them in one piece."""
         self._chunks = [] if table is None else chunks_of(table)
         self._digests: dict[tuple[str, ...], Digest | None] = {}
+        self._levels_by_value: dict[str, Levels] = {}
 
     @property
     def is_counted(self) -> bool:
@@ -82,6 +84,21 @@ class Source:
         if self.table is not None and self.table.ends:
             return levels_of(self.table)
         return self.total(lambda chunk: levels_of(chunk.table), merged_levels)
+
+    def levels_by_value(self, name: str) -> Levels:
+        """Give the `Levels` of a numeric covariate as if each value were a label. A digest that has it saves a pass."""
+
+        def of_table(table: Table) -> dict[str, Levels]:
+            return levels_of(table._replace(covariates={name: as_labels(table.covariates[name])}))
+
+        if name not in self._levels_by_value:
+            at_hand = list(self._digests.values()) if self.has_rows else [self.digest([name])]
+            digest = next((own for own in at_hand if own is not None and name in own._cells.names), None)
+            if digest is None:
+                self._levels_by_value |= self.total(lambda chunk: of_table(chunk.table), merged_levels)
+            else:
+                self._levels_by_value |= of_table(_table_of_cells(digest))
+        return self._levels_by_value[name]
 
     @property
     def covariates(self) -> tuple[str, ...]:
@@ -226,7 +243,7 @@ class DigestSource(Source):
         super().__init__(None)
         self._whole = digest
         self.census = digest._census
-        self.levels = _levels_of_digest(digest)
+        self.levels = levels_of(_table_of_cells(digest))
 
     @property
     def covariates(self) -> tuple[str, ...]:
@@ -243,12 +260,12 @@ class DigestSource(Source):
         return self._whole._with_covariates(names)
 
 
-def _levels_of_digest(digest: Digest) -> dict[str, Levels]:
-    """Find the levels of a digest's covariates, from a table with two rows for each cell: running units, and failed."""
+def _table_of_cells(digest: Digest) -> Table:
+    """Make a table that has a digest's levels, with two rows for each cell: its running units, and its failed ones."""
     units = np.concatenate([digest._units_by_cell(RUNNING), digest._units_by_cell(FAILED)])
     n_cells = len(units) // 2
     cell_of_row = np.tile(np.arange(n_cells), 2)
-    table = Table(
+    return Table(
         time=np.zeros(len(units)),  # The ages play no part in the levels.
         failed=np.repeat([False, True], n_cells),
         entry=None,
@@ -256,4 +273,3 @@ def _levels_of_digest(digest: Digest) -> dict[str, Levels]:
         upper=None,
         covariates={name: rows_of(column, cell_of_row) for name, column in digest._cells.columns().items()},
     )
-    return levels_of(table)

@@ -7,7 +7,6 @@ This module checks the call, finds the values that errors are measured from, and
 import collections
 import time
 from collections.abc import Mapping
-from dataclasses import replace
 
 import jax
 import numpy as np
@@ -173,8 +172,7 @@ def _at_origin_of(law: Distribution, problem: Problem) -> Problem:
     """Make a problem report its baseline at the same covariate values as a fitted law, so that the two compare."""
     if not isinstance(law, AbstractRegression):
         return problem
-    origin = problem.predictor.design_at(law.origin)
-    return problem._replace(model=replace(problem.model, origin=origin))
+    return problem.with_origin(law.origin)
 
 
 def _true_values(law: Distribution, problem: Problem) -> dict[str, float]:
@@ -198,7 +196,9 @@ def _has_same_parameters(law: Distribution, problem: Problem) -> bool:
         return False
     if isinstance(law, AbstractRegression) and isinstance(fitted, AbstractRegression):
         same_baseline = law.origin == fitted.origin and law.reference == problem.predictor.reference
-        return same_baseline and law.stress == fitted.stress
+        # A formula may leave out some of the law's terms.
+        has_every_term = set(law.coefficients) <= {parameter.name for parameter in problem.all_parameters}
+        return same_baseline and law.stress == fitted.stress and has_every_term
     return True
 
 

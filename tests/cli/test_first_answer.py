@@ -32,7 +32,7 @@ for n in (1000, 100_000):
 assert gc.isenabled() and not gc.get_freeze_count()
 print(json.dumps(list(sys.modules)))
 """
-    assert not {"pandas", "scipy", "pyarrow", "matplotlib", "optax", "chex"} & {*result_of(python(code))}
+    assert not {"pandas", "scipy", "pyarrow", "matplotlib", "optax", "chex", "formulaic"} & {*result_of(python(code))}
 
 
 @pytest.fixture

@@ -66,7 +66,7 @@ def test_the_pure_estimator_takes_stresses_and_shapes(data):
 @pytest.mark.parametrize(
     ("build", "message"),
     [
-        (lambda: rs.AFT(rs.Weibull(), stress={"volts": "eyring"}), "Unknown life-stress law"),
+        (lambda: rs.AFT(rs.Weibull(), stress={"volts": "linear"}), "Unknown life-stress law"),
         (lambda: rs.AFT(rs.Weibull(), stress={"amps": "power"}), "not among the numeric"),
         (lambda: rs.AFT(rs.Weibull(), stress=STRESS, origin={"volts": 0}), "above 0"),
         (lambda: rs.AFT(rs.Exponential(), shape_by="volts"), "one shape or sigma"),
