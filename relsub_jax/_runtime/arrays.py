@@ -143,3 +143,19 @@ def block_diagonal(blocks: list[np.ndarray]) -> np.ndarray:
         row += n_rows
         column += n_columns
     return whole
+
+
+def interpolated(x: np.ndarray, known_x: np.ndarray, known_y: np.ndarray) -> np.ndarray:
+    """Interpolate linearly along the last axis, as `np.interp` does for one row. The leading axes broadcast.
+
+    Each row of `known_x` must be in rising order. Beyond its ends, the nearest known value is given.
+    """
+    n_below = (known_x[..., None, :] <= x[..., None]).sum(axis=-1)
+    left = np.clip(n_below - 1, 0, known_x.shape[-1] - 2)
+
+    def at(known: np.ndarray, index: np.ndarray) -> np.ndarray:
+        return np.take_along_axis(known, index, axis=-1)
+
+    gap = at(known_x, left + 1) - at(known_x, left)
+    fraction = np.clip((x - at(known_x, left)) / np.where(gap > 0, gap, np.inf), 0.0, 1.0)
+    return at(known_y, left) + fraction * (at(known_y, left + 1) - at(known_y, left))

@@ -1,0 +1,46 @@
+"""Kernels that evaluate many members of one family at once, for a pooled fit.
+
+`working` is a tuple with an array for each of the family's parameters, and an element of each array for each law.
+Nothing here is differentiated.
+"""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Float
+
+from relsub_jax._families.family import Family
+from relsub_jax._model.coordinates import Model
+from relsub_jax._model.likelihood import unit_loglik
+from relsub_jax._model.links import UnitLaws
+from relsub_jax._model.rows import Rows
+from relsub_jax._runtime.arrays import Array
+from relsub_jax._runtime.kernels import device_kernel, kernel
+
+
+@device_kernel
+def tile_logliks(
+    model: Model, working: tuple[Float[Array, "tiles laws"], ...], tiles: Rows
+) -> Float[Array, "tiles laws"]:
+    """Give the log-likelihood of each tile of rows under each of that tile's own laws.
+
+    Each column of `tiles` has the shape ``(tiles, rows in a tile)``.
+    """
+
+    def of_row(own: tuple[Array, ...], row: Rows) -> Array:
+        # The laws take the place of the units, so that the innermost loop runs over them.
+        repeated = jax.tree.map(lambda value: jnp.broadcast_to(value, own[0].shape), row)
+        return row.weight * unit_loglik(model, UnitLaws(model.form.family, own), repeated)
+
+    def of_tile(own: tuple[Array, ...], tile: Rows) -> Array:
+        by_row = jax.vmap(of_row, (None, 0))(own, tile)
+        return jnp.ones(len(by_row)) @ by_row
+
+    return jax.vmap(of_tile)(working, tiles)
+
+
+@kernel
+def hazards_of_laws(
+    family: Family, working: tuple[Float[Array, " laws"], ...], log_t: Float[Array, " laws"]
+) -> tuple[Array, Array]:
+    """Give each law's cumulative hazard and log hazard, at its own log age."""
+    return family.hazards(working, log_t)

@@ -1,0 +1,151 @@
+"""The steps of pooling, from the groups' likelihoods to each group's posterior.
+
+1. Lay each group's grid under a guess at the population (`grids.py`).
+2. Weigh the populations on those grids (`populations.py`). If they are far from the guess, go back with a better one.
+3. Average each group's posterior over the weighted populations, and keep it as a table of quantiles.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from relsub_jax._fitting.pooling.grids import EDGES, N_NODES, Grids, Normal, laid
+from relsub_jax._fitting.pooling.likelihoods import GroupLikelihoods
+from relsub_jax._fitting.pooling.populations import Candidates, Marginals, PopulationPrior, likeliest, weighed
+from relsub_jax._results.posterior import SCORES, Posterior, quadratic_terms
+from relsub_jax._runtime.arrays import interpolated
+from relsub_jax._runtime.errors import FitError
+
+_MOST_GUESSES = 15
+_GUESS_TOLERANCE = 1.5
+"""A guess serves if its spread is right to this factor in every direction, and its mean to a half of that spread."""
+
+_MANY_GROUPS = 200
+_DRAWS = {"few": ([128], [256, 1024]), "many": ([64], [64, 256])}
+"""The rounds of populations that test a guess, and those that give the result.
+
+With many groups each population costs more to try, and what is known of the true one is nearer to normal.
+"""
+_FEWEST_EFFECTIVE = 20
+"""Weighted populations that are worth fewer draws than this do not describe the true one's error."""
+_NEGLIGIBLE_WEIGHT = 1e-6
+_NO_SPREAD = 1e-6
+"""This fraction of the guess's covariance is added to a singular one, so that it has a density."""
+
+
+class Pooled(NamedTuple):
+    """What pooling finds."""
+
+    posteriors: list[Posterior]
+    own_logliks: Float[np.ndarray, " groups"]
+    """The log-likelihood of each group's own data at its estimate."""
+    loglik: float
+    """The marginal log-likelihood, at its maximum."""
+
+
+class UnsettledGroupError(FitError):
+    """No grid could be laid for the group of this number."""
+
+    def __init__(self, group: int) -> None:
+        super().__init__(group)
+        self.group = group
+
+
+def pool(likelihoods: GroupLikelihoods, common: np.ndarray, seed: int) -> Pooled:
+    """Pool some groups. `common` is the point of the fit to all of them as one."""
+    coordinates = likelihoods.coordinates
+    prior = PopulationPrior(common, coordinates.typical_spreads)
+    trial_rounds, final_rounds = _DRAWS["many" if likelihoods.n_groups > _MANY_GROUPS else "few"]
+
+    guess = Normal(common, np.diag((0.7 * prior.typical_spreads) ** 2))
+    grids = None
+    for _ in range(_MOST_GUESSES):
+        grids = laid(likelihoods, guess, grids)
+        marginals = Marginals(grids, guess)
+        candidates = weighed(marginals, prior, guess, trial_rounds, seed)
+        if _is_near(candidates.of_new_group, guess):
+            candidates = weighed(marginals, prior, guess, final_rounds, seed)
+            if candidates.effective_number >= _FEWEST_EFFECTIVE and _is_near(candidates.of_new_group, guess, 2):
+                break
+        guess = candidates.of_new_group
+    else:
+        raise FitError(
+            "The groups do not fix the population that they come from. Hold a parameter fixed, as in Weibull(shape=2) "
+            "(--fix shape=2), or fit each group by itself."
+        )
+    if not grids.is_settled.all():
+        raise UnsettledGroupError(int(np.argmin(grids.is_settled)))
+
+    posteriors = _posteriors(grids, marginals, candidates, float(coordinates.model.anchor))
+    return Pooled(posteriors, _own_logliks(likelihoods, posteriors), _highest_loglik(likelihoods, grids, marginals, guess))
+
+
+def _is_near(found: Normal, guess: Normal, slack: float = 1) -> bool:
+    """Say whether grids that were laid under the guess serve for what was found."""
+    whitening = np.linalg.inv(np.linalg.cholesky(guess.covariance))
+    spread_ratios = np.sqrt(np.linalg.eigvalsh(whitening @ found.covariance @ whitening.T))
+    has_like_spread = (np.abs(np.log(spread_ratios)) < slack * np.log(_GUESS_TOLERANCE)).all()
+    return bool(has_like_spread and np.linalg.norm(whitening @ (found.mean - guess.mean)) < slack / 2)
+
+
+def _highest_loglik(likelihoods: GroupLikelihoods, grids: Grids, marginals: Marginals, guess: Normal) -> float:
+    """Give the greatest marginal log-likelihood, from grids that are laid for just that population."""
+    mean, covariance = likeliest(marginals, guess)
+    population = Normal(mean, covariance + _NO_SPREAD * guess.covariance)
+    grids = laid(likelihoods, population, grids)
+    _, logliks = grids.posterior(population)
+    errors = likelihoods.errors_at(np.arange(likelihoods.n_groups), grids.likely_points(population))
+    return float((logliks - np.median(errors, axis=1)).sum())
+
+
+def _own_logliks(likelihoods: GroupLikelihoods, posteriors: list[Posterior]) -> np.ndarray:
+    """Give each group's log-likelihood at its estimate."""
+    # The kernel is compiled for `N_NODES` points at a time.
+    points = np.array([[posterior.median] * N_NODES for posterior in posteriors])
+    return likelihoods.exactly_at(np.arange(len(points)), points)[:, 0]
+
+
+def _posteriors(grids: Grids, marginals: Marginals, candidates: Candidates, anchor: float) -> list[Posterior]:
+    """Average each group's posterior over the populations, and find how it follows their common factors."""
+    matters = candidates.weights > _NEGLIGIBLE_WEIGHT
+    populations = Normal(*(part[matters] for part in candidates.populations))
+    shares = np.vstack([np.ones(len(matters)), candidates.factors]) * candidates.weights
+    averaged = marginals.averaged(populations, shares[:, matters])
+
+    posteriors = []
+    for group, (probabilities, *times_factors) in enumerate(averaged):
+        own = grids.of(slice(group, group + 1))
+        posterior = Posterior(anchor, _quantile_table(own, probabilities), np.zeros(0))
+        # The factors are regressed on the terms. The normal equations are scaled, since a posterior may be very narrow.
+        terms = quadratic_terms(own.points[0] - posterior.median)
+        terms -= (terms @ probabilities)[:, None]
+        sizes = np.sqrt(terms**2 @ probabilities)[:, None]
+        terms /= sizes
+        loadings = np.linalg.solve((terms * probabilities) @ terms.T, terms @ np.transpose(times_factors)) / sizes
+        posteriors.append(Posterior(anchor, posterior.quantiles, loadings))
+    return posteriors
+
+
+def _quantile_table(grid: Grids, probabilities: np.ndarray) -> np.ndarray:
+    """Turn the probabilities on one group's grid into the table of a `Posterior`."""
+    by_line = probabilities.reshape(-1, N_NODES)
+    heights = _quantiles(by_line, grid.heights.at(EDGES)[0])
+    if grid.shapes is None:
+        return heights[..., None]
+    shapes = _quantiles(by_line.sum(axis=1)[None], grid.shapes.at(EDGES))
+    at_those_shapes = interpolated(shapes, grid.shapes.at(), heights.T).T
+    return np.stack(np.broadcast_arrays(at_those_shapes, shapes.T), axis=-1)
+
+
+def _quantiles(masses: Float[np.ndarray, "n nodes"], edges: np.ndarray) -> Float[np.ndarray, "n scores"]:
+    """Give the quantiles at `SCORES` of distributions that have these masses at the nodes."""
+    from scipy.special import ndtri
+
+    # A node's mass is the midpoint rule for its cell, whose error is a 24th of the masses' second difference.
+    padded = np.pad(masses, ((0, 0), (1, 1))) + 1e-300
+    in_cells = (padded[:, :-2] + 22 * padded[:, 1:-1] + padded[:, 2:]) / 24
+    below = np.cumsum(in_cells, axis=1)
+    # Against their normal scores, quantiles lie on a nearly straight line.
+    scores = ndtri(np.clip(below[:, :-1] / below[:, -1:], 1e-14, 1 - 1e-14))
+    return interpolated(SCORES[None], scores, edges)

@@ -1,0 +1,128 @@
+"""The likelihood of each group of a pooled fit, at many points at once.
+
+Each group is evaluated at thousands of points, so it is summed over a few dozen weighted ages of its digest. Those are
+checked against the digest's finest ages, and a group for which they are too coarse is given more.
+"""
+
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from relsub_jax._digest.digest import Digest
+from relsub_jax._digest.quadrature import finest, for_search
+from relsub_jax._engine.at_many_laws import tile_logliks
+from relsub_jax._engine.passes import rounded_up
+from relsub_jax._model.group_coordinates import GroupCoordinates
+from relsub_jax._model.predictor import NO_COVARIATES
+from relsub_jax._model.rows import Rows, take
+
+_TILE = 16
+_TILES_PER_CALL = 128
+"""The kernel always takes this many tiles of `_TILE` rows, so that one compilation serves groups of any size."""
+_TILES_AT_ONCE = 64 * _TILES_PER_CALL
+"""The inputs of this many tiles are gathered at a time, which bounds the memory."""
+
+_COARSENESS = (8, 2, 1)
+"""A group is tried with these divisors of the number of bins, in turn. After the last it gets its finest ages."""
+_TOLERANCE = 0.02
+"""Coarse ages serve if their error in the log-likelihood varies by less than this where the group's parameters lie."""
+
+_NO_ROWS = Rows(np.zeros(0), np.zeros(0, bool), np.zeros(0), None, None, ())
+
+
+class _Tiles:
+    """The rows of all the groups, cut into tiles. Each tile belongs to one group, and each group has at least one."""
+
+    def __init__(self, by_group: Sequence[Rows]) -> None:
+        if any(rows.log_upper is not None for rows in by_group):
+            # All groups need the same columns. An upper end that equals the age means that there is no interval.
+            by_group = [rows._replace(log_upper=rows.log_time) if rows.log_upper is None else rows for rows in by_group]
+        padded = [rows.padded(rounded_up(max(rows.length, 1), _TILE)) for rows in by_group]
+        self._tiles = jax.tree.map(lambda *columns: np.concatenate(columns).reshape(-1, _TILE), *padded)
+        self._n_tiles = np.array([rows.length // _TILE for rows in padded])
+        self._first_tile = np.cumsum(self._n_tiles) - self._n_tiles
+
+    def logliks(self, coordinates: GroupCoordinates, groups: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """Do the work of `GroupLikelihoods.at`."""
+        working = coordinates.working(points)
+
+        # A job is one tile of one of `groups`, under that entry's points.
+        n_tiles = self._n_tiles[groups]
+        entry_of_job = np.repeat(np.arange(len(groups)), n_tiles)
+        first_job = np.cumsum(n_tiles) - n_tiles
+        tile_of_job = np.arange(n_tiles.sum()) + (self._first_tile[groups] - first_job)[entry_of_job]
+
+        total = np.zeros(points.shape[:-1])
+        for start in range(0, len(entry_of_job), _TILES_AT_ONCE):
+            jobs = slice(start, start + _TILES_AT_ONCE)
+            entries = entry_of_job[jobs]
+            by_job = self._of_jobs(coordinates, working[:, entries], tile_of_job[jobs])
+            distinct, first_of_each = np.unique(entries, return_index=True)
+            total[distinct] += np.add.reduceat(by_job, first_of_each)
+        # A law under which the arithmetic overflows is one under which the data are impossible.
+        return np.where(np.isfinite(total), total, -np.inf)
+
+    def _of_jobs(self, coordinates: GroupCoordinates, working: np.ndarray, tiles: np.ndarray) -> np.ndarray:
+        """Give the log-likelihood of each of some tiles, under each of its own laws."""
+        n_jobs = len(tiles)
+        # The last call is filled up with repeats of the first jobs, whose results are dropped.
+        calls = np.resize(np.arange(n_jobs), rounded_up(n_jobs, _TILES_PER_CALL)).reshape(-1, _TILES_PER_CALL)
+        results = [
+            tile_logliks(coordinates.model, tuple(working[:, jobs]), take(self._tiles, tiles[jobs])) for jobs in calls
+        ]
+        return np.concatenate(results)[:n_jobs]
+
+
+class GroupLikelihoods:
+    """The log-likelihoods of the groups, which are numbered from 0. A group whose digest is None has no data."""
+
+    def __init__(self, coordinates: GroupCoordinates, digests: Sequence[Digest | None]) -> None:
+        self.coordinates = coordinates
+        self.n_groups = len(digests)
+        self._digests = digests
+        self._finest_rows = [_rows_of(digest, None) for digest in digests]
+        self._finest = _Tiles(self._finest_rows)
+        self._refinements = np.zeros(self.n_groups, int)
+        self._rows = [_rows_of(digest, _COARSENESS[0]) for digest in digests]
+        self._tiles = _Tiles(self._rows)
+
+    def at(self, groups: Int[np.ndarray, " n"], points: Float[np.ndarray, "n k d"]) -> Float[np.ndarray, "n k"]:
+        """Give the log-likelihood of each of `groups` at its own `points`. A group may be listed many times."""
+        return self._tiles.logliks(self.coordinates, groups, points)
+
+    def exactly_at(self, groups: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """Give the result of `at` from the finest ages."""
+        return self._finest.logliks(self.coordinates, groups, points)
+
+    def errors_at(self, groups: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """Give the result of `at`, less that of `exactly_at`."""
+        return self.at(groups, points) - self.exactly_at(groups, points)
+
+    def refine(self, groups: np.ndarray, likely_points: np.ndarray) -> np.ndarray:
+        """Give more ages to those of `groups` whose error matters at their likely points, and list those groups.
+
+        An error that is the same at all points changes no estimate.
+        """
+        is_accurate = np.ptp(self.errors_at(groups, likely_points), axis=1) < _TOLERANCE
+        can_refine = self._refinements[groups] < len(_COARSENESS)
+        refined = groups[~is_accurate & can_refine]
+        for group in refined:
+            self._refinements[group] += 1
+            step = self._refinements[group]
+            is_last = step == len(_COARSENESS)
+            self._rows[group] = self._finest_rows[group] if is_last else _rows_of(self._digests[group], _COARSENESS[step])
+        if len(refined):
+            self._tiles = _Tiles(self._rows)
+        return refined
+
+
+def _rows_of(digest: Digest | None, coarseness: int | None) -> Rows:
+    """Give a digest's weighted ages: a few, or without `coarseness` the finest."""
+    # Units that have not been watched at all add nothing to a likelihood.
+    if digest is None or set(digest._bins) <= {"idle"}:
+        return _NO_ROWS
+    if coarseness is None:
+        return finest(digest, NO_COVARIATES).rows
+    return for_search(digest, NO_COVARIATES, coarseness)

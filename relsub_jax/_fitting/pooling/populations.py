@@ -1,0 +1,268 @@
+"""The populations that the groups of a pooled fit may have come from, each weighted by how well it explains them.
+
+A population is a normal distribution of the groups' points. Its marginal likelihood is the product, over the groups, of
+the integral of the group's likelihood times the population's density. The grids hold each likelihood already, so trying
+another population costs only its density.
+
+A few groups say little about their population, and its likeliest spread is then often 0. Bounds from that one population
+would be far too narrow. So the marginal likelihood is multiplied by a weak prior, and integrated over the population's
+parameters by importance sampling at quasi-random points. The constants were chosen by trial.
+"""
+
+import functools
+import itertools
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from relsub_jax._engine.derivatives import Derivatives
+from relsub_jax._engine.newton import Solution, Stopping, inverse, newton
+from relsub_jax._fitting.pooling.grids import Grids, Normal, normalised
+from relsub_jax._results.posterior import quadratic_terms
+
+_RESOLUTION = 0.25
+"""A grid integrates a normal density whose standard deviation is at least this fraction of the group's posterior's."""
+_GROUPS_TO_PREPARE = 64
+_ELEMENTS_AT_ONCE = 2**17
+"""Densities are set up for this many groups at a time, and evaluated in pieces that fit the CPU's cache."""
+_IMPOSSIBLE = -1e100
+"""This stands for a log weight of minus infinity in a matrix product."""
+
+_SPREAD_FREEDOM = 4
+"""Each standard deviation has the positive half of a Student's t prior, with this many degrees of freedom."""
+_MEAN_REACH = 4
+"""Each mean has a normal prior about the fit to all groups as one, this many typical spreads wide."""
+
+_DIFFERENCE = 0.01
+"""The step of the differences that stand for derivatives. Each parameter is scaled so that 1 is a large change."""
+_STOPPING = Stopping(tolerance=0.05, max_steps=40)
+_LEAST_CURVATURE = 0.25
+"""No parameter has a standard error above 2, however level the posterior is at its maximum."""
+_PROPOSAL_FREEDOM = 6
+"""Populations are drawn from a Student's t, since importance sampling needs tails as heavy as the integrand's."""
+_TRUST = 20
+"""The weighted draws' moments replace those of the last proposal by half if they are worth this many draws."""
+
+
+class Marginals:
+    """The groups' grids, arranged so that many populations can be tried on them at once."""
+
+    def __init__(self, grids: Grids, laid_under: Normal) -> None:
+        points = grids.points
+        probabilities, _ = grids.posterior(laid_under)
+        self.centres = np.einsum("gk,gkd->gd", probabilities, points)
+        self._offsets = points - self.centres[:, None]
+        covariances = (self._offsets.mT * probabilities[:, None]) @ self._offsets
+        self._resolutions = _RESOLUTION**2 * covariances
+        self._log_weights = np.maximum(grids.log_weights, _IMPOSSIBLE)
+
+    def loglik(self, populations: Normal) -> Float[np.ndarray, " populations"]:
+        """Give each population's marginal log-likelihood."""
+        total = np.zeros(len(populations.mean))
+        for weights, log_factors in self._integrands(populations):
+            total += (np.log(weights.sum(axis=-1)) + log_factors).sum(axis=0)
+        return total
+
+    def averaged(
+        self, populations: Normal, shares: Float[np.ndarray, "n populations"]
+    ) -> Float[np.ndarray, "groups n points"]:
+        """Add up each group's posteriors under the populations, with each row of `shares` as their weights."""
+        parts = []
+        for weights, _ in self._integrands(populations):
+            parts.append((shares / weights.sum(axis=-1)[:, None]) @ weights)
+        return np.concatenate(parts)
+
+    def _integrands(self, populations: Normal) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Give the likelihood times each population's density at each point, for a few groups at a time.
+
+        Each comes as weights of at most 1, and the logarithm of the factor that was taken out of them.
+        """
+        n_groups, n_points = self._log_weights.shape
+        at_once = max(_ELEMENTS_AT_ONCE // (n_points * len(populations.mean)), 1)
+        for first in range(0, n_groups, _GROUPS_TO_PREPARE):
+            groups = slice(first, first + _GROUPS_TO_PREPARE)
+            coefficients, constants = self._log_densities(populations, groups)
+            terms = np.concatenate([quadratic_terms(self._offsets[groups]), self._log_weights[groups, None]], axis=1)
+            for start in range(0, len(terms), at_once):
+                few = slice(start, start + at_once)
+                weights = coefficients[few] @ terms[few]
+                highest = weights.max(axis=-1, keepdims=True)
+                weights -= highest
+                yield np.exp(weights, out=weights), constants[few] + highest[..., 0]
+
+    def _log_densities(self, populations: Normal, groups: slice) -> tuple[np.ndarray, np.ndarray]:
+        """Write each population's log density as a quadratic in x, a point's offset from its group's centre.
+
+        With P the inverse covariance and m the mean's offset, it is ``x'Pm - x'Px / 2`` plus a constant. The
+        coefficients are those of `quadratic_terms`, and then a 1 for the point's log weight.
+        """
+        # A population may be narrower than a grid can resolve, so its covariance S is raised to S + R (S + R)^-1 R. That
+        # is the resolution R where S is 0, and differs from S by 0.4% where S is as wide as the group's posterior.
+        resolution = self._resolutions[groups, None]
+        raised, _ = _inverse_and_determinant(populations.covariance + resolution)
+        precision, determinant = _inverse_and_determinant(populations.covariance + resolution @ raised @ resolution)
+
+        offset = populations.mean - self.centres[groups, None]
+        linear = np.einsum("...ij,...j->...i", precision, offset)
+        size = offset.shape[-1]
+        rows, columns = np.triu_indices(size)
+        quadratic = -precision[..., rows, columns] * np.where(rows == columns, 0.5, 1.0)
+        constants = -((linear * offset).sum(axis=-1) + np.log(determinant) + size * np.log(2 * np.pi)) / 2
+        return np.concatenate([linear, quadratic, np.ones_like(linear[..., :1])], axis=-1), constants
+
+
+def _inverse_and_determinant(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Invert symmetric matrices of size 1 or 2 by their formula, which is far faster than `np.linalg` on many."""
+    if matrices.shape[-1] == 1:
+        return 1 / matrices, matrices[..., 0, 0]
+    determinant = matrices[..., 0, 0] * matrices[..., 1, 1] - matrices[..., 0, 1] ** 2
+    adjugate = matrices[..., ::-1, ::-1] * np.array([[1, -1], [-1, 1]])
+    return adjugate / determinant[..., None, None], determinant
+
+
+class Candidates(NamedTuple):
+    """Weighted populations, which stand for what is known of the true one. The weights add up to 1."""
+
+    populations: Normal
+    weights: Float[np.ndarray, " populations"]
+
+    @property
+    def effective_number(self) -> float:
+        """The number of equally weighted draws that these are worth."""
+        return float(1 / (self.weights @ self.weights))
+
+    @property
+    def of_new_group(self) -> Normal:
+        """The mean and covariance of the point of a group that has no data."""
+        mean, covariance = _moments(self.populations.mean, self.weights)
+        return Normal(mean, covariance + np.tensordot(self.weights, self.populations.covariance, 1))
+
+    @property
+    def factors(self) -> Float[np.ndarray, "factors populations"]:
+        """The populations' means and covariances, recombined to be uncorrelated with mean 0 and variance 1."""
+        rows, columns = np.triu_indices(self.populations.mean.shape[-1])
+        values = np.concatenate([self.populations.mean, self.populations.covariance[:, rows, columns]], axis=1)
+        mean, covariance = _moments(values, self.weights)
+        return np.linalg.solve(np.linalg.cholesky(covariance), (values - mean).T)
+
+
+class PopulationPrior(NamedTuple):
+    """What is assumed of the population before any group is seen. Its correlation is uniform between -1 and 1."""
+
+    centre: Float[np.ndarray, " d"]
+    typical_spreads: Float[np.ndarray, " d"]
+
+    def log_density(self, populations: Normal) -> np.ndarray:
+        """Give the log density in the parameters of `_with_log_spreads`, but for a constant."""
+        variances = np.diagonal(populations.covariance, axis1=-2, axis2=-1)
+        of_means = -(((populations.mean - self.centre) / (_MEAN_REACH * self.typical_spreads)) ** 2) / 2
+        of_spreads = -(_SPREAD_FREEDOM + 1) / 2 * np.log1p(variances / self.typical_spreads**2 / _SPREAD_FREEDOM)
+        # The change to log s and artanh r has the Jacobian s1 s2 (1 - r**2), which is det(covariance) / (s1 s2).
+        _, determinant = _inverse_and_determinant(populations.covariance)
+        log_jacobian = np.log(np.maximum(determinant, 0.0)) - np.log(variances).sum(axis=-1) / 2
+        return (of_means + of_spreads).sum(axis=-1) + log_jacobian
+
+
+def weighed(marginals: Marginals, prior: PopulationPrior, near: Normal, rounds: list[int], seed: int) -> Candidates:
+    """Draw and weigh populations, in rounds of these sizes. The search starts from the population `near`.
+
+    The first round is drawn about the posterior's maximum, with the spread that its curvature gives. Each later round
+    takes the weighted mean and covariance of the one before.
+    """
+
+    def log_posterior(parameters: np.ndarray) -> np.ndarray:
+        populations = _with_log_spreads(parameters, near)
+        return np.nan_to_num(marginals.loglik(populations) + prior.log_density(populations), nan=-np.inf)
+
+    size = len(near.mean)
+    top = _maximum(log_posterior, np.concatenate([np.zeros(2 * size), np.arctanh(_correlations(near))]))
+    centre = top.theta
+    covariance = inverse(top.information, 1.0, floor=_LEAST_CURVATURE)
+    for n_draws in rounds:
+        deviates, log_proposal = _student_deviates(len(centre), n_draws, seed)
+        parameters = centre + deviates @ np.linalg.cholesky(covariance).T
+        weights, _ = normalised(log_posterior(parameters) - log_proposal)
+        candidates = Candidates(_with_log_spreads(parameters, near), weights)
+
+        found = _moments(parameters, weights)
+        trust = candidates.effective_number / (candidates.effective_number + _TRUST)
+        centre = centre + trust * (found.mean - centre)
+        covariance = covariance + trust * (found.covariance - covariance)
+    return candidates
+
+
+def likeliest(marginals: Marginals, near: Normal) -> Normal:
+    """Find the population with the highest marginal likelihood. Its covariance may be singular."""
+    size = len(near.mean)
+
+    def population(parameters: np.ndarray) -> Normal:
+        # A spread of 0 and a correlation of 1 are ordinary values of these parameters.
+        means, spreads, angles = np.split(parameters, [size, 2 * size], axis=-1)
+        return _scaled_to(near, means, spreads, np.sin(angles))
+
+    start = np.concatenate([np.zeros(size), np.ones(size), np.arcsin(_correlations(near))])
+    return population(_maximum(lambda parameters: marginals.loglik(population(parameters)), start).theta)
+
+
+def _with_log_spreads(parameters: np.ndarray, near: Normal) -> Normal:
+    """Make populations from their means, the logarithms of their spreads, and the artanh of any correlation."""
+    size = len(near.mean)
+    means, log_spreads, of_correlation = np.split(parameters, [size, 2 * size], axis=-1)
+    return _scaled_to(near, means, np.exp(log_spreads), np.tanh(of_correlation))
+
+
+def _scaled_to(near: Normal, means: np.ndarray, spreads: np.ndarray, correlations: np.ndarray) -> Normal:
+    """Make populations whose means are measured from that of `near`. Means and spreads are in its standard deviations."""
+    unit = np.sqrt(np.diag(near.covariance))
+    deviations = unit * spreads
+    covariance = deviations[..., :, None] * deviations[..., None, :]
+    if len(unit) == 2:
+        covariance = covariance * np.where(np.eye(2, dtype=bool), 1.0, correlations[..., None])
+    return Normal(near.mean + unit * means, covariance)
+
+
+def _correlations(normal: Normal) -> np.ndarray:
+    """List the correlation of two coordinates. The list is empty if there is only one."""
+    deviations = np.sqrt(np.diag(normal.covariance))
+    return (normal.covariance / np.outer(deviations, deviations))[np.triu_indices(len(deviations), 1)]
+
+
+def _moments(values: np.ndarray, weights: np.ndarray) -> Normal:
+    """Give the weighted mean and covariance of some rows."""
+    mean = weights @ values
+    deviations = values - mean
+    return Normal(mean, (deviations.T * weights) @ deviations)
+
+
+def _maximum(function: Callable[[np.ndarray], np.ndarray], start: np.ndarray) -> Solution:
+    """Maximise a function that takes many rows of parameters at once, by Newton's method on central differences."""
+    size = len(start)
+    identity = np.eye(size)
+    pairs = list(itertools.combinations(range(size), 2))
+    directions = np.array([*identity, *(identity[i] + identity[j] for i, j in pairs)])
+    steps = _DIFFERENCE * np.concatenate([np.zeros((1, size)), directions, -directions])
+
+    def evaluate(parameters: np.ndarray) -> Derivatives:
+        values = function(np.asarray(parameters) + steps)
+        forward, backward = np.split(values[1:], 2)
+        curvatures = (2 * values[0] - forward - backward) / _DIFFERENCE**2
+        information = np.diag(curvatures[:size])
+        # Along the sum of two axes, the curvature is J[i, i] + 2 J[i, j] + J[j, j].
+        for (i, j), along_both in zip(pairs, curvatures[size:], strict=True):
+            information[i, j] = information[j, i] = (along_both - curvatures[i] - curvatures[j]) / 2
+        return Derivatives(np.array(values[0]), (forward - backward)[:size] / (2 * _DIFFERENCE), information)
+
+    return newton(evaluate, start, _STOPPING, np.inf)
+
+
+@functools.lru_cache(maxsize=16)
+def _student_deviates(size: int, n_draws: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """Give evenly spread draws of a multivariate Student's t, and their log density but for a constant."""
+    from scipy.special import chdtri, ndtri
+    from scipy.stats import qmc
+
+    uniform = qmc.Sobol(size + 1, seed=seed).random(n_draws).clip(1e-9, 1 - 1e-9)
+    deviates = ndtri(uniform[:, 1:]) * np.sqrt(_PROPOSAL_FREEDOM / chdtri(_PROPOSAL_FREEDOM, uniform[:, :1]))
+    return deviates, -(_PROPOSAL_FREEDOM + size) / 2 * np.log1p((deviates**2).sum(axis=1) / _PROPOSAL_FREEDOM)
