@@ -10,6 +10,7 @@ with _collector_paused():
     from relsub_jax._analysis.groups import fit_groups
     from relsub_jax._analysis.kaplan_meier import kaplan_meier
     from relsub_jax._analysis.log_likelihood import log_likelihood, probabilities
+    from relsub_jax._analysis.pooled import fit_pooled
     from relsub_jax._analysis.weibayes import weibayes
     from relsub_jax._data.lifetimes import Lifetimes
     from relsub_jax._data.read import read, read_backblaze
@@ -86,6 +87,7 @@ __all__ = [
     "fit_arrays",
     "fit_groups",
     "fit_modes",
+    "fit_pooled",
     "forecast",
     "kaplan_meier",
     "load",

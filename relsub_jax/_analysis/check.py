@@ -128,6 +128,8 @@ def check(fit: Fit, data: Data) -> Check:
     if not isinstance(fit, Fit):
         hint = " Check each of its `modes`." if hasattr(fit, "modes") else ""
         raise TypeError(f"`check` takes a Fit and then the data, not a {type(fit).__name__} first.{hint}")
+    if not fit.n_failed:
+        raise DataError("This group of a pooled fit has no failures to check it by. Check one that has.")
     source = fit._fitted_source(data, "data")
     bands = bands_of(source, fit.distribution, list(fit._names), fit._sampling)
     return Check(
@@ -156,11 +158,12 @@ def _influential_rows(fit: Fit, source: Source) -> "pd.DataFrame":
     """List the rows that move a parameter most when one of their units is left out.
 
     Leaving out a unit with score u moves the estimate by about ``-inverse(information) @ u``, which is one Newton step.
-    That holds only at a regular maximum, so for any other fit the table is empty.
+    That holds only at a regular maximum, so for any other fit, or a pooled one, the table is empty.
     """
     import pandas as pd
 
-    if not source.has_rows or fit.status != "regular":
+    is_own_maximum = fit.status == "regular" and fit._posterior is None
+    if not source.has_rows or not is_own_maximum:
         return pd.DataFrame([], index=pd.Index([], int, name="row"), columns=_INFLUENCE_COLUMNS)
 
     (model, point, predictor), move_per_score = _move_per_score(fit, source)

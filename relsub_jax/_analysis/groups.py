@@ -119,9 +119,7 @@ def fit_groups(
             continue
         rows[label] = counts | fit_cells(fit, level, group if small_sample else None)
 
-    # A column that parts the failures from the running units is a failure mode, not a grouping.
-    if _separates_failures_from_running(rows.values()):
-        warn(f"The groups with failures have no running units. {advice(by)}", FitWarning)
+    warn_if_groups_are_modes(rows.values(), by)
     # If every fit refused its data, the fault is in the data or the model, and a table would only hide it.
     has_estimate = any(row["fit"] is not None for row in rows.values())
     if errors and not has_estimate and all(isinstance(error, DataError) for error in errors):
@@ -183,6 +181,12 @@ def _cells_without_failures(group: Source, distribution: Distribution, upper_rat
         if is_extrapolation(b10, oldest):
             notes += extrapolation_notes(["B10 life"], oldest)
     return cells | {"note": " ".join(notes)}
+
+
+def warn_if_groups_are_modes(rows: Iterable[Row], by: str) -> None:
+    """Warn of a column that parts the failures from the running units, which is a failure mode and not a grouping."""
+    if _separates_failures_from_running(rows):
+        warn(f"The groups with failures have no running units. {advice(by)}", FitWarning)
 
 
 def _separates_failures_from_running(rows: Iterable[Row]) -> bool:

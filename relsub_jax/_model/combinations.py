@@ -42,6 +42,7 @@ class Feature(enum.Enum):
     ROBUST = "`robust`"
     CLUSTER = "`cluster`"
     GROUPS = "`fit_groups`"
+    POOLED = "`fit_pooled`"
     MODES = "`fit_modes`"
     COMPARE = "`compare`"
     SIMULATE = "`simulate`"
@@ -71,6 +72,15 @@ def _clash(*features: Feature, message: str, error: type[Exception] = DataError)
 
 
 _GIVE_THE_ROWS = "Give the data that it was made from."
+_FIT_APART = "fit each group by itself with fit_groups (--by without --pool)."
+_NOT_POOLED = {
+    Feature.WEIGHTS: "sampling weights, since it would count each sampled unit as many independent ones",
+    Feature.RIGHT_TRUNCATION: "right-truncated data, which do not show how many of a group's units survive",
+    Feature.AFT: "AFT, since its groups differ only by their label",
+    Feature.PH: "PH, since its groups differ only by their label",
+    Feature.MIXTURE: "a mixture (GLFP, LFP or WeibullMixture), but only a family of one or two parameters",
+    Feature.THRESHOLD: "a threshold (Weibull3), but only a family of one or two parameters",
+}
 
 CLASHES: tuple[Clash, ...] = (
     _clash(
@@ -163,6 +173,20 @@ CLASHES: tuple[Clash, ...] = (
         Feature.SUBSAMPLING,
         message="Under AFT, which failure bounds the threshold depends on the coefficients, so no subsample can be "
         "sure to hold it. Use Auto or Full.",
+    ),
+    *(
+        _clash(Feature.POOLED, feature, message=f"Pooling does not take {what}. Instead, {_FIT_APART}")
+        for feature, what in _NOT_POOLED.items()
+    ),
+    *(
+        _clash(
+            Feature.POOLED,
+            bounds,
+            message=f"The bounds of {bounds.value} come from one group's data alone, and a pooled estimate does not. "
+            "Use its default bounds, which hold with few failures.",
+            error=FitError,
+        )
+        for bounds in (Feature.PROFILE, Feature.SMALL_SAMPLE)
     ),
 )
 

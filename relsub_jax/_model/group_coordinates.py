@@ -21,6 +21,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from relsub_jax._families import parameters
 from relsub_jax._families.curve import FAR, FamilyCurve
 from relsub_jax._families.family import Family
 from relsub_jax._families.roots import invert
@@ -69,6 +70,11 @@ class GroupCoordinates:
         return self.model.form.family
 
     @property
+    def names(self) -> tuple[str, ...]:
+        """The names of the free parameters, in the family's order."""
+        return tuple(self.family.names[position] for position in self.model.form.positions)
+
+    @property
     def typical_spreads(self) -> Float[np.ndarray, " d"]:
         """For each coordinate, a standard deviation between groups that would not be a surprise."""
         spreads = []
@@ -89,6 +95,13 @@ class GroupCoordinates:
         if self.height != "solver's":
             point[0] = np.log(FamilyCurve(self.family, working).at(np.asarray(self.model.anchor)).cumulative.value)
         return point
+
+    def law(self, point: Float[np.ndarray, " d"], asked: Distribution) -> Distribution:
+        """Fill in the parameters that a distribution leaves out, with their values at one point."""
+        working = zip(self.family.kinds, self.working(point), asked._given.values(), strict=True)
+        return self.family.build(
+            [float(parameters.to_natural(kind, value)) if fixed is None else fixed for kind, value, fixed in working]
+        )
 
     @np.errstate(all="ignore")
     def working(self, points: Float[np.ndarray, "... d"]) -> Float[np.ndarray, "parameters ..."]:

@@ -17,12 +17,14 @@ from relsub_jax._estimators.methods import Auto, Method
 from relsub_jax._families import parameters
 from relsub_jax._families.ages_and_fractions import as_ages, as_probabilities
 from relsub_jax._model.combinations import Feature, refuse_clashes
+from relsub_jax._model.group_coordinates import GroupCoordinates
 from relsub_jax._model.regression import Covariates, Distribution, LawAsModel, at_law, codes_at
 from relsub_jax._model.regression_curve import model_curve
 from relsub_jax._model.threshold_curve import threshold_curve
 from relsub_jax._results.fitted_likelihood import FittedLikelihood
 from relsub_jax._results.likelihood_bounds import Ends, LikelihoodBounds
 from relsub_jax._results.misfit import UNKNOWN, DeferredMisfit, Misfit
+from relsub_jax._results.posterior import Posterior
 from relsub_jax._results.predictions import (
     AbstractPredictions,
     Estimate,
@@ -100,6 +102,8 @@ class AbstractFit(AbstractPredictions):
     """For a regular fit with an uncertain threshold, these are the first failures, which it must stay below."""
     _oldest: float | None = None
     """This is the age of the oldest unit, far beyond which a life is an extrapolation. It is None if unknown."""
+    _posterior: Posterior | None = None
+    """For a group of a pooled fit, this gives all the bounds. `_sampling` is then only a summary of it."""
 
     @property
     def params(self) -> dict[str, float]:
@@ -137,7 +141,10 @@ class AbstractFit(AbstractPredictions):
         working = self._working
         bounds = self._likelihood_bounds(level, profile, small_sample)
         ridge = self._ridge
-        if bounds is None and ridge is not None:
+        if self._posterior is not None:
+            ends = self._posterior.working_bounds(self._group_coordinates, level)
+            lower, upper = (self._natural(end) for end in ends)
+        elif bounds is None and ridge is not None:
             lower, upper = (self._natural(end) for end in ridge.working_bounds(z))
         elif bounds is None:
             half_width = z * np.sqrt(np.diag(self._covariance))
@@ -287,6 +294,21 @@ class AbstractFit(AbstractPredictions):
             return None
         return ThresholdRidge(self._as_model, self._covariance, self._threshold_limits)
 
+    @property
+    def _group_coordinates(self) -> GroupCoordinates:
+        """For a group of a pooled fit, the coordinates of its posterior."""
+        assert self._posterior is not None
+        return GroupCoordinates.of(self.distribution, self._names, self._posterior.anchor)
+
+    def _predict(
+        self, function: Callable[..., Estimate], level: float, covariates: Covariates | None, *arguments: np.ndarray
+    ) -> Estimate:
+        """Give a prediction with Wald bounds, or for a group of a pooled fit with those of its posterior."""
+        wald = super()._predict(function, level, covariates, *arguments)
+        if self._posterior is None:
+            return wald
+        return self._posterior.bounded(wald.value, function, self._group_coordinates, level, arguments)
+
     def _natural(self, working: np.ndarray) -> dict[str, float]:
         """Turn working values of the estimated parameters into their natural values, by name."""
         estimates = zip(self._names, self._kinds, working, strict=True)
@@ -333,6 +355,8 @@ class AbstractFit(AbstractPredictions):
         if data is None:
             return None
         argument = "small_sample" if profile is None else "profile"
+        if self._posterior is not None:
+            refuse_clashes({Feature.POOLED, Feature.SMALL_SAMPLE if profile is None else Feature.PROFILE})
 
         source = self._fitted_source(data, argument)
         if self.status != "regular":

@@ -20,6 +20,8 @@ from relsub_jax._model.regression import AFT, PH, Distribution, baseline_of
 from relsub_jax._model.shape_by import shape_field
 from relsub_jax._results.estimates import Maximum, RememberedRows
 from relsub_jax._results.misfit import DeferredMisfit, Misfit
+from relsub_jax._results.pooled_fit import PooledFit
+from relsub_jax._results.posterior import SCORES, Posterior
 from relsub_jax._results.single_fit import Fit
 from relsub_jax._results.storage import FORMAT, VERSION
 from relsub_jax._results.system_fit import CrossCovariance, SystemFit
@@ -28,7 +30,7 @@ from relsub_jax._runtime.errors import DataError
 
 
 def load(path: str | os.PathLike[str], *, family: AbstractDistribution | None = None) -> Any:
-    """Read a `Fit`, or the result of `fit_modes`, that its `save` wrote.
+    """Read a `Fit`, or the result of `fit_modes` or `fit_pooled`, that its `save` wrote.
 
     Parameters
     ----------
@@ -50,6 +52,8 @@ def load(path: str | os.PathLike[str], *, family: AbstractDistribution | None = 
     try:
         if "modes" in content:
             return _build_system(content, family)
+        if "pooled_by" in content:
+            return _build_pooled(content, family)
         return _build_fit(content, family)
     except DataError as error:
         raise DataError(f"Cannot load {path}. {error}") from None
@@ -95,6 +99,22 @@ def _build_system(content: dict[str, Any], own_family: AbstractDistribution | No
     return SystemFit(fits, (ages, units), tuple(cross_covariances))
 
 
+def _build_pooled(content: dict[str, Any], own_family: AbstractDistribution | None) -> PooledFit:
+    """Build the result of `fit_pooled`."""
+    groups = {saved["label"]: _build_fit(saved["fit"], own_family) for saved in content["groups"]}
+    new_group = _build_fit(content["new_group"], own_family)
+    if not groups or any(fit._posterior is None for fit in (*groups.values(), new_group)):
+        raise ValueError("there are no pooled groups")
+    return PooledFit(
+        by=str(content["pooled_by"]),
+        groups=groups,
+        new_group=new_group,
+        loglik=float(content["loglik"]),
+        warnings=tuple(str(warning) for warning in content["warnings"]),
+        _exposures={saved["label"]: float(np.array(saved["exposure"], float)) for saved in content["groups"]},
+    )
+
+
 def _build_fit(content: dict[str, Any], own_family: AbstractDistribution | None) -> Fit:
     """Build one fit. The entries that are read with `get` are absent from the oldest files."""
     names = tuple(content["estimated"])
@@ -129,6 +149,7 @@ def _build_fit(content: dict[str, Any], own_family: AbstractDistribution | None)
         _design_effect=design_effect and float(design_effect),
         _evidence=DeferredMisfit(_build_misfit(content.get("misfit"))),
         _subsample=_build_subsample(subsample),
+        _posterior=_build_posterior(content.get("posterior"), len(names)),
         _threshold_limits=_build_threshold_limits(content.get("threshold_limits"), len(names)),
         _oldest=None if oldest is None else float(oldest),
     )
@@ -168,6 +189,20 @@ def _build_subsample(saved: dict[str, Any] | None) -> RememberedRows | None:
         failed=np.array(saved["failed"], bool),
         weight=np.array(saved["weight"], float),
     )
+
+
+def _build_posterior(saved: dict[str, Any] | None, n_free: int) -> Posterior | None:
+    """Build the posterior of a pooled group, if there is one."""
+    if saved is None:
+        return None
+    n_lines = 1 if n_free == 1 else len(SCORES)
+    quantiles = np.array(saved["quantiles"], float).reshape(n_lines, len(SCORES), n_free)
+    # There are as many quadratic terms, and as many factors, as a population has means and covariances.
+    n_terms = n_free * (n_free + 3) // 2
+    loadings = np.array(saved["loadings"], float).reshape(n_terms, n_terms)
+    if not np.isfinite(quantiles).all():
+        raise ValueError("a posterior is not finite")
+    return Posterior(float(saved["anchor"]), quantiles, loadings)
 
 
 def _build_threshold_limits(saved: dict[str, Any] | None, n_free: int) -> ThresholdLimits | None:

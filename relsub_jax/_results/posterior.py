@@ -126,6 +126,10 @@ class Posterior:
         jacobian = ((ahead - behind) / (2 * _DIFFERENCE))[coordinates.model.form.positions]
         return jacobian @ np.atleast_2d(np.cov(self.points.T, aweights=self.weights, bias=True)) @ jacobian.T
 
+    def working_bounds(self, coordinates: GroupCoordinates, level: float) -> Float[np.ndarray, "2 d"]:
+        """Give the lower and the upper bounds on the free parameters' working values."""
+        return self.bounds(coordinates.working(self.points)[coordinates.model.form.positions], level)
+
     def bounds(self, values: Float[np.ndarray, "n points"], level: float) -> Float[np.ndarray, "2 n"]:
         """Give equal-tailed bounds on quantities that have these values at the points. A NaN is left out."""
         critical_z(level)  # This refuses a level that is not between 0 and 1.

@@ -171,7 +171,7 @@ class AbstractPredictions(abc.ABC):
             raise DataError("`t` is infinite. Give the age that the unit has reached.")
 
         def mean_of(law: UncertainLaw, z: float, t: np.ndarray) -> Estimate:
-            return law.open_interval(Curve.log_mean, t, law.curve.mean_margin(), z)
+            return law.open_interval(type(law.curve).log_mean, t, law.curve.mean_margin(), z)
 
         return self._predict(mean_of, level, covariates, t)
 

@@ -24,6 +24,8 @@ _FIRST_VERSION_OF_KEY = {
     "stress": 2,
     "shape_by": 2,
     "formula": 3,
+    "pooled_by": 3,
+    "posterior": 3,
 }
 """The keys that an older release would misread a file by ignoring, and the version that brought each.
 
@@ -140,6 +142,8 @@ def described(fit: AbstractFit) -> dict[str, Any]:
         content["oldest_age"] = fit._oldest
     if fit._threshold_limits is not None:
         content["threshold_limits"] = fit._threshold_limits._asdict()
+    if fit._posterior is not None:
+        content["posterior"] = dataclasses.asdict(fit._posterior)
     return versioned(content)
 
 

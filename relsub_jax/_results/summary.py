@@ -91,7 +91,8 @@ def sections(
 
 def few_failures_notes(fit: AbstractFit) -> list[str]:
     """Give the caution that a fit's Wald bounds are too narrow, if it has so few failures that they are."""
-    if fit.n_failed >= _FEW_FAILURES or fit.status != "regular":
+    is_pooled = fit._posterior is not None
+    if fit.n_failed >= _FEW_FAILURES or fit.status != "regular" or is_pooled:
         return []
     # A fit with robust errors has no small-sample bounds to recommend.
     is_robust = fit._design_effect is not None
@@ -101,6 +102,8 @@ def few_failures_notes(fit: AbstractFit) -> list[str]:
 
 def _head(fit: AbstractFit) -> list[str]:
     """Give the opening lines, which say what was fitted to which data, and how."""
+    if fit._posterior is not None:
+        return _head_of_pooled_group(fit)
     lines = []
     if fit._mode is not None:
         _, label = fit._mode
@@ -122,6 +125,14 @@ def _head(fit: AbstractFit) -> list[str]:
     if fit.status != "regular":
         lines.append(f"Status: {fit.status.upper()}, not an ordinary fit")
     return lines
+
+
+def _head_of_pooled_group(fit: AbstractFit) -> list[str]:
+    """Give the opening lines for a group of a pooled fit, which may have no data of its own."""
+    group = f"of {fit.n_units:,} units, {fit.n_failed:,} failed" if fit.n_units else "that has not been seen"
+    reading = [] if fit._reading is None else [fit._reading]
+    method = "Method: pooled, so the estimates and bounds rest on the other groups too"
+    return [f"{title(fit)} fit for a group {group}", *reading, method]
 
 
 def _method_line(fit: AbstractFit) -> str:
