@@ -20,7 +20,7 @@ F = Feature
 DATA = {F.LATE_ENTRY, F.INTERVALS, F.COUNTS, F.WEIGHTS, F.RIGHT_TRUNCATION, F.DIGEST, F.SCAN, F.HISTORIES}
 MODELS = {F.AFT, F.PH, F.SHAPE_BY, F.MIXTURE, F.THRESHOLD, F.OWN_FAMILY}
 METHODS = {F.SUBSAMPLING, F.ROBUST, F.CLUSTER}
-CALLS = {F.GROUPS, F.MODES, F.COMPARE, F.SIMULATE}
+CALLS = {F.GROUPS, F.POOLED, F.MODES, F.COMPARE, F.SIMULATE}
 AFTER_A_FIT = {F.PROFILE, F.SMALL_SAMPLE, F.CHECK, F.FORECAST, F.PLOTS, F.SAVE}
 WITHOUT_A_FIT = {F.KAPLAN_MEIER, F.WEIBAYES}
 ONE_AT_A_TIME = ({F.AFT, F.PH}, {F.MIXTURE, F.THRESHOLD, F.OWN_FAMILY}, CALLS, AFTER_A_FIT, WITHOUT_A_FIT)
@@ -36,7 +36,7 @@ def can_be_asked(features):
         return features <= DATA | WITHOUT_A_FIT
     if F.SIMULATE in features:
         return not features & ({F.ROBUST, F.CLUSTER} | AFTER_A_FIT)
-    return not (F.COMPARE in features and features & METHODS)
+    return not (features & {F.COMPARE, F.POOLED} and features & METHODS)
 
 
 def assert_is_the_maximum(params, stderr, added, oracle):
@@ -72,14 +72,14 @@ def assert_check_is_right(fit, data, oracle):
     assert 0 <= found.p_value <= 1
 
 
-def assert_forecast_is_right(whole, parts, data, frame):
+def assert_forecast_is_right(whole, parts, data, frame, tolerance=1e-5):
     rise = sum(
         oracle.cumulative(fit.params, frame.lower + 1) - oracle.cumulative(fit.params, frame.lower)
         for fit, oracle in parts
     )
     value, lower, upper = rs.forecast(whole, data, 1)
     risks, units = -np.expm1(-rise), frame["count"] * frame.weight * ~frame.failed
-    assert value == pytest.approx(risks @ units, rel=1e-5)
+    assert value == pytest.approx(risks @ units, rel=tolerance)
     # The interval holds that of chance alone, which is nearly normal.
     by_chance = 1.96 * np.sqrt((risks * (1 - risks)) @ units) - 1
     assert lower <= value - by_chance and value + by_chance <= upper
@@ -115,6 +115,34 @@ def assert_weibayes_is_right(data, frame):
     assert rs.weibayes(data, shape=3).scale == pytest.approx(scale, rel=1e-6)
 
 
+def assert_pooled_is_right(data, law, frame, features, folder):
+    """The sites are alike. So a site's estimate is near its own, with errors between its own and the whole's."""
+    warnings.filterwarnings("ignore", "With failures in only 2 of 2 groups")
+    pooled = rs.fit_pooled(data, law, by="site")
+    if F.SAVE in features:
+        pooled.save(folder / "fit.json")
+        pooled = rs.load(folder / "fit.json")
+    fit = pooled.groups["south"]
+    south = frame[frame.site == "south"]
+    data = meeting.as_data(south, features - {F.POOLED}, folder / "south.parquet")
+    oracle, of_both = meeting.Oracle(south, features), meeting.Oracle(frame, features)
+    assert (fit.n_units, fit.n_failed) == (south["count"].sum(), south["count"] @ south.failed)
+    assert fit.loglik == pytest.approx(oracle.loglik(fit.params), abs=1e-3)
+    alone, together = oracle.maximum(fit.params), of_both.maximum(fit.params)
+    assert np.all(np.abs(vector(fit.params) - vector(alone)) < oracle.stderr(alone))
+    assert np.all((of_both.stderr(together) < vector(fit.stderr)) & (vector(fit.stderr) < 1.05 * oracle.stderr(alone)))
+
+    if features & {F.PROFILE, F.SMALL_SAMPLE}:
+        fit.confint(**{"profile" if F.PROFILE in features else "small_sample": data})
+    if F.CHECK in features:
+        assert_check_is_right(fit, data, oracle)
+    if F.FORECAST in features:
+        # The mean over the posterior differs from the count at the estimate by about its squared relative error.
+        assert_forecast_is_right(fit, [(fit, oracle)], data, south, tolerance=5 / fit.n_failed)
+    if F.PLOTS in features:
+        assert_plot_is_right(fit, [(fit, oracle)], data, features)
+
+
 def meet(features, folder):
     """Make the calls that have these features, and check all that they return."""
     frame = meeting.simulated(features)
@@ -125,6 +153,8 @@ def meet(features, folder):
         return assert_curve_is_right(data, frame)
     if F.WEIBAYES in features:
         return assert_weibayes_is_right(data, frame)
+    if F.POOLED in features:
+        return assert_pooled_is_right(data, law, frame, features, folder)
     if F.SIMULATE in features:
         study = rs.simulate(data, law, methods={"m": method}, replicates=1, progress=False)
         params = dict(zip(study.parameters, study.estimates["m"][0], strict=True))

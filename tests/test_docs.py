@@ -59,6 +59,7 @@ def members(name, kind):
 def unexported_results():
     """The classes that users receive but cannot import, each under the expression that gives one."""
     yield "fit_modes()", typing.get_type_hints(rs.fit_modes)["return"]
+    yield "fit_pooled()", typing.get_type_hints(rs.fit_pooled)["return"]
     yield "check()", typing.get_type_hints(rs.check)["return"]
     yield "fit_arrays()", typing.get_type_hints(rs.fit_arrays)["return"]
     maxima = rs.Fit.__dataclass_fields__["other_maxima"].type

@@ -1,4 +1,4 @@
-"""Fit groups that learn from each other. `_fitting/pooling` has the method, and this file what goes in and comes out."""
+"""Fit groups that learn from each other. `_fitting/pooling` has the method itself."""
 
 import functools
 from collections.abc import Mapping, Sequence
@@ -132,6 +132,7 @@ def _features_of(distribution: Distribution) -> set[Feature]:
     present = {Feature.MIXTURE: traits.mixture is not None, Feature.THRESHOLD: traits.threshold is not None}
     if isinstance(distribution, AbstractRegression):
         present[Feature.AFT if distribution._link.stretches_time else Feature.PH] = True
+        present[Feature.SHAPE_BY] = distribution.shape_by is not None
     return {feature for feature, is_present in present.items() if is_present}
 
 
@@ -206,14 +207,17 @@ def _cautions(counts: Sequence[Row]) -> list[str]:
 
 
 def _group_fit(
-    group: _GroupData, posterior: Posterior, loglik: float, asked: Distribution, coordinates: GroupCoordinates, reading: str | None
+    group: _GroupData,
+    posterior: Posterior,
+    loglik: float,
+    asked: Distribution,
+    coordinates: GroupCoordinates,
+    reading: str | None,
 ) -> Fit:
     """Make one group's fit from its posterior."""
     law = coordinates.law(posterior.median, asked)
     names = coordinates.names
     covariance = posterior.working_covariance(coordinates)
-    has_failures = group.counts["n_failed"] > 0
-    misfit = functools.partial(_misfit, group.digest, law, names, covariance) if has_failures else _UNTESTED
     return Fit(
         distribution=law,
         method=Auto(),
@@ -230,13 +234,15 @@ def _group_fit(
         _auto=Auto(),
         _scoring_passes=0,
         _subsample=None,
-        _evidence=DeferredMisfit(misfit),
+        _evidence=DeferredMisfit(functools.partial(_misfit, group.digest, law, names, covariance)),
         _reading=reading,
         _oldest=group.oldest,
         _posterior=posterior,
     )
 
 
-def _misfit(digest: Digest, law: Distribution, names: Sequence[str], covariance: np.ndarray) -> Misfit:
+def _misfit(digest: Digest | None, law: Distribution, names: Sequence[str], covariance: np.ndarray) -> Misfit:
     """Test the family on one group. The test leaves out whatever another member of the family would mend."""
+    if digest is None or not digest.n_failed:
+        return _UNTESTED
     return bands_of(DigestSource(digest), law, list(names), covariance).misfit

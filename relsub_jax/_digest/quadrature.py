@@ -19,7 +19,7 @@ import numpy as np
 from jaxtyping import Float
 
 from relsub_jax._digest.bins import OCTAVE_SHIFT, Bins, coarsened, pooled
-from relsub_jax._digest.digest import EXITS, FAILED, AgeKind, Digest
+from relsub_jax._digest.digest import EXITS, FAILED, RUNNING, AgeKind, Digest
 from relsub_jax._engine.derivatives import Derivatives
 from relsub_jax._engine.newton import Solution, Status, Stopping
 from relsub_jax._engine.passes import in_blocks, sum_over
@@ -300,6 +300,14 @@ def present_ages(digest: Digest, predictor: Predictor) -> Quadrature:
     """Give a quadrature of every unit at its last age, including idle units, whose exit equals their entry."""
     exits = {kind: bins for kind, bins in digest._bins.items() if kind in EXITS}
     return Quadrature(exits, cell_codes(digest, predictor))
+
+
+def running_ages(digest: Digest, most_bins: int) -> tuple[np.ndarray, np.ndarray]:
+    """Give a few ages that stand for the running units, idle ones included, and the number of units at each."""
+    rules = [gauss(coarsened(bins, most_bins)) for kind, bins in digest._bins.items() if kind in RUNNING]
+    ages = np.concatenate([nodes.age.ravel() for nodes in rules])
+    units = np.concatenate([nodes.weight.ravel() for nodes in rules])
+    return ages[units > 0], units[units > 0]
 
 
 def for_search(digest: Digest, predictor: Predictor, coarser: int = 1) -> Rows:

@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
+from relsub_jax._engine.risks import Risks
+from relsub_jax._families.elementary import expm1
 from relsub_jax._families.family import Family
 from relsub_jax._model.coordinates import Model
 from relsub_jax._model.likelihood import unit_loglik
@@ -44,3 +46,27 @@ def hazards_of_laws(
 ) -> tuple[Array, Array]:
     """Give each law's cumulative hazard and log hazard, at its own log age."""
     return family.hazards(working, log_t)
+
+
+@device_kernel
+def risks_of_laws(
+    family: Family,
+    working: tuple[Float[Array, " laws"], ...],
+    horizon: float,
+    ages: Float[Array, " rows"],
+    units: Float[Array, " rows"],
+) -> Risks:
+    """Sum the risks of some running units within a horizon, under each law."""
+
+    def risk_at(age: Array) -> Array:
+        def cumulative(t: Array) -> Array:
+            # Age 0 is replaced before the logarithm is taken, since a formula may give NaN there.
+            log_t = jnp.full_like(working[0], jnp.log(jnp.where(t > 0, t, 1.0)))
+            return jnp.where(t > 0, family.cumulative(working, log_t), 0.0)
+
+        # An overflow means a hazard under which the unit is sure to fail.
+        rise = jnp.nan_to_num(cumulative(age + horizon) - cumulative(age), nan=jnp.inf)
+        return -expm1(-jnp.maximum(rise, 0.0))
+
+    risks = jax.vmap(risk_at)(ages)
+    return Risks(units @ risks, units @ risks**2)

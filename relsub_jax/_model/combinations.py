@@ -76,6 +76,7 @@ _FIT_APART = "fit each group by itself with fit_groups (--by without --pool)."
 _NOT_POOLED = {
     Feature.WEIGHTS: "sampling weights, since it would count each sampled unit as many independent ones",
     Feature.RIGHT_TRUNCATION: "right-truncated data, which do not show how many of a group's units survive",
+    Feature.SHAPE_BY: "shape_by, since it gives each group its own shape already",
     Feature.AFT: "AFT, since its groups differ only by their label",
     Feature.PH: "PH, since its groups differ only by their label",
     Feature.MIXTURE: "a mixture (GLFP, LFP or WeibullMixture), but only a family of one or two parameters",

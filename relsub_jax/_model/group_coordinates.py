@@ -40,8 +40,8 @@ _ALL_FAILED = 40
 _TYPICAL_SPREAD = {"height": 2.5, "growth": 1.5, "shape": 0.5}
 """The size of the standard deviation between groups that would not surprise an engineer, by kind of coordinate.
 
-A height that differs by 2.5 is a failure rate 12 times as high, and a log shape that differs by 0.5 is a shape 1.6 times
-as steep. A growth is the rise of the log hazard by the anchor.
+A height that differs by 2.5 is a failure rate 12 times as high, and a log shape that differs by 0.5 is a shape 1.6
+times as steep. A growth is the rise of the log hazard by the anchor.
 """
 
 

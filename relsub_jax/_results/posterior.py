@@ -102,7 +102,8 @@ class Posterior:
     def points(self) -> Float[np.ndarray, "points d"]:
         """Points that stand for the posterior, with `weights`."""
         rule = _rule(len(self.median))
-        on_own_line = np.tensordot(rule.across_lines, self.quantiles, 1)
+        # A matrix product of this size would wake the threads of BLAS, which costs more than it saves.
+        on_own_line = np.einsum("nl,lsd->nsd", rule.across_lines, self.quantiles)
         return np.einsum("ns,nsd->nd", rule.along_line, on_own_line)
 
     @property
@@ -192,7 +193,7 @@ class _ManyLaws(Curve):
         log_t = np.broadcast_to(log_t, np.broadcast_shapes(np.shape(log_t), self.shape))
         finite_log_t = np.clip(log_t, -FAR, FAR)
         by_row = [hazards_of_laws(self.family, self.working, row) for row in finite_log_t.reshape(-1, *self.shape)]
-        cumulative, log_hazard = np.moveaxis(by_row, 1, 0).reshape(2, *log_t.shape)
+        cumulative, log_hazard = np.moveaxis(np.array(by_row), 1, 0).reshape(2, *log_t.shape)
         no_gradient = np.zeros((*log_t.shape, 0))
         return CurvePoint(
             Sloped(np.where(np.isneginf(log_t), 0.0, cumulative), no_gradient),

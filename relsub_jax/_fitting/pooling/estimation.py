@@ -21,12 +21,9 @@ _MOST_GUESSES = 15
 _GUESS_TOLERANCE = 1.5
 """A guess serves if its spread is right to this factor in every direction, and its mean to a half of that spread."""
 
-_MANY_GROUPS = 200
-_DRAWS = {"few": ([128], [256, 1024]), "many": ([64], [64, 256])}
-"""The rounds of populations that test a guess, and those that give the result.
+_LOOSENING = 0.25
+"""Those tolerances grow by this share with each guess, since very few groups fix the spread only roughly."""
 
-With many groups each population costs more to try, and what is known of the true one is nearer to normal.
-"""
 _FEWEST_EFFECTIVE = 20
 """Weighted populations that are worth fewer draws than this do not describe the true one's error."""
 _NEGLIGIBLE_WEIGHT = 1e-6
@@ -56,17 +53,20 @@ def pool(likelihoods: GroupLikelihoods, common: np.ndarray, seed: int) -> Pooled
     """Pool some groups. `common` is the point of the fit to all of them as one."""
     coordinates = likelihoods.coordinates
     prior = PopulationPrior(common, coordinates.typical_spreads)
-    trial_rounds, final_rounds = _DRAWS["many" if likelihoods.n_groups > _MANY_GROUPS else "few"]
+    trial_rounds, final_rounds = _rounds(likelihoods.n_groups)
 
     guess = Normal(common, np.diag((0.7 * prior.typical_spreads) ** 2))
     grids = None
-    for _ in range(_MOST_GUESSES):
+    for n_guesses in range(_MOST_GUESSES):
+        slack = min(1 + _LOOSENING * n_guesses, 2)
         grids = laid(likelihoods, guess, grids)
         marginals = Marginals(grids, guess)
         candidates = weighed(marginals, prior, guess, trial_rounds, seed)
-        if _is_near(candidates.of_new_group, guess):
+        if _is_near(candidates.of_new_group, guess, slack):
             candidates = weighed(marginals, prior, guess, final_rounds, seed)
-            if candidates.effective_number >= _FEWEST_EFFECTIVE and _is_near(candidates.of_new_group, guess, 2):
+            if candidates.effective_number >= _FEWEST_EFFECTIVE and _is_near(
+                candidates.of_new_group, guess, slack + 0.5
+            ):
                 break
         guess = candidates.of_new_group
     else:
@@ -78,10 +78,24 @@ def pool(likelihoods: GroupLikelihoods, common: np.ndarray, seed: int) -> Pooled
         raise UnsettledGroupError(int(np.argmin(grids.is_settled)))
 
     posteriors = _posteriors(grids, marginals, candidates, float(coordinates.model.anchor))
-    return Pooled(posteriors, _own_logliks(likelihoods, posteriors), _highest_loglik(likelihoods, grids, marginals, guess))
+    return Pooled(
+        posteriors, _own_logliks(likelihoods, posteriors), _highest_loglik(likelihoods, grids, marginals, guess)
+    )
 
 
-def _is_near(found: Normal, guess: Normal, slack: float = 1) -> bool:
+def _rounds(n_groups: int) -> tuple[list[int], list[int]]:
+    """Give the numbers of populations in the rounds that test a guess, and in those that give the result.
+
+    With more groups each population costs more to try, and what is known of the true one is nearer to normal.
+    """
+    if n_groups < 10:
+        return [256, 512], [256, 512, 2048]
+    if n_groups < 200:
+        return [128], [128, 512]
+    return [64], [64, 256]
+
+
+def _is_near(found: Normal, guess: Normal, slack: float) -> bool:
     """Say whether grids that were laid under the guess serve for what was found."""
     whitening = np.linalg.inv(np.linalg.cholesky(guess.covariance))
     spread_ratios = np.sqrt(np.linalg.eigvalsh(whitening @ found.covariance @ whitening.T))

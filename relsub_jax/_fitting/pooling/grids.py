@@ -1,8 +1,8 @@
 """Adaptive quadrature: for each group, a grid of points that covers where its parameters are likely to lie.
 
-A group's posterior, its likelihood times the population's density, is far from normal. With no failures it has a wall on
-one side, and with late entry it is a thin, curved ridge. So a grid is nested. It has a *line* for each of some shapes,
-and each line has its own centre and scale for the heights along it. With one coordinate there is a single line.
+A group's posterior, its likelihood times the population's density, is far from normal. With no failures it has a wall
+on one side, and with late entry it is a thin, curved ridge. So a grid is nested. It has a *line* for each of some
+shapes, and each line has its own centre and scale for the heights along it. With one coordinate there is a single line.
 
 Lines and shapes are placed in the same way: the nodes are moved until they match the mean and the standard deviation
 that they themselves measure. That needs no derivatives. The constants were chosen by trial.
@@ -23,7 +23,7 @@ _NODES = 2 * np.sinh(_STEPS)
 _WIDTHS = 2 * np.cosh(_STEPS) * _STEP
 """This is the trapezoidal rule in t, with nodes at ``2 sinh(t)`` standard deviations.
 
-They are 0.26 apart in the middle and reach out to 7.3. For a smooth density the error falls exponentially with the step.
+They are 0.26 apart in the middle and reach out to 7.3. For a smooth density the error is negligible.
 """
 EDGES = 2 * np.sinh(_STEPS[:-1] + _STEP / 2)
 """These lie between the nodes, and part the probability that belongs to each."""
@@ -32,7 +32,7 @@ _CENTRE_TOLERANCE = 0.5
 _SCALE_TOLERANCE = 1.3
 """Nodes have settled if the mean is within this many scales of their centre, and the scale within this factor."""
 _LEAST_SCALE = 0.25
-"""Nodes that see only a spike shrink to this fraction of their spacing there, at which they still reach the next node."""
+"""Nodes that see only a spike shrink to this fraction of their spacing there, and so still reach the next node."""
 _MOST_MOVES = 25
 _NEGLIGIBLE = 1e-6
 """A line with less than this share of a group's probability need not settle."""
@@ -178,7 +178,7 @@ def _lay(grids: Grids, groups: np.ndarray, likelihoods: GroupLikelihoods, prior:
 def _lay_lines(
     grids: Grids, groups: np.ndarray, shapes: np.ndarray | None, likelihoods: GroupLikelihoods, prior: Normal
 ) -> Float[np.ndarray, "groups lines"]:
-    """Settle the lines of some groups at these shapes, in place. Give the log of the posterior's integral along each."""
+    """Settle the lines of some groups at these shapes, in place. Give the log of each one's integral."""
     n_lines = grids.logliks.shape[1]
     group_of_line = np.repeat(groups, n_lines)
     logliks = np.empty((len(group_of_line), N_NODES))

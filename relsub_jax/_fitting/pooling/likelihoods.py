@@ -112,7 +112,9 @@ class GroupLikelihoods:
             self._refinements[group] += 1
             step = self._refinements[group]
             is_last = step == len(_COARSENESS)
-            self._rows[group] = self._finest_rows[group] if is_last else _rows_of(self._digests[group], _COARSENESS[step])
+            self._rows[group] = (
+                self._finest_rows[group] if is_last else _rows_of(self._digests[group], _COARSENESS[step])
+            )
         if len(refined):
             self._tiles = _Tiles(self._rows)
         return refined

@@ -4,9 +4,9 @@ A population is a normal distribution of the groups' points. Its marginal likeli
 the integral of the group's likelihood times the population's density. The grids hold each likelihood already, so trying
 another population costs only its density.
 
-A few groups say little about their population, and its likeliest spread is then often 0. Bounds from that one population
-would be far too narrow. So the marginal likelihood is multiplied by a weak prior, and integrated over the population's
-parameters by importance sampling at quasi-random points. The constants were chosen by trial.
+A few groups say little about their population, and its likeliest spread is then often 0. Bounds from that one
+population would be far too narrow. So the marginal likelihood is multiplied by a weak prior, and integrated over the
+population's parameters by importance sampling at quasi-random points. The constants were chosen by trial.
 """
 
 import functools
@@ -21,6 +21,7 @@ from relsub_jax._engine.derivatives import Derivatives
 from relsub_jax._engine.newton import Solution, Stopping, inverse, newton
 from relsub_jax._fitting.pooling.grids import Grids, Normal, normalised
 from relsub_jax._results.posterior import quadratic_terms
+from relsub_jax._runtime.arrays import Array
 
 _RESOLUTION = 0.25
 """A grid integrates a normal density whose standard deviation is at least this fraction of the group's posterior's."""
@@ -38,6 +39,8 @@ _MEAN_REACH = 4
 _DIFFERENCE = 0.01
 """The step of the differences that stand for derivatives. Each parameter is scaled so that 1 is a large change."""
 _STOPPING = Stopping(tolerance=0.05, max_steps=40)
+_FARTHEST = 9.0
+"""A population with a parameter beyond this has no weight. Its covariance could be singular but for rounding."""
 _LEAST_CURVATURE = 0.25
 """No parameter has a standard error above 2, however level the posterior is at its maximum."""
 _PROPOSAL_FREEDOM = 6
@@ -57,13 +60,44 @@ class Marginals:
         covariances = (self._offsets.mT * probabilities[:, None]) @ self._offsets
         self._resolutions = _RESOLUTION**2 * covariances
         self._log_weights = np.maximum(grids.log_weights, _IMPOSSIBLE)
+        self._has_data = (grids.logliks != 0).any(axis=(1, 2))
+
+        # A group's likelihood is roughly exp(x'h - x'Jx / 2), where x is measured from the mean of `laid_under`. Its
+        # information J is the precision of its posterior less that of the population, but never below 0.
+        self._origin = laid_under.mean
+        root = np.linalg.cholesky(laid_under.covariance)
+        whitening = np.linalg.inv(root)
+        variances, axes = np.linalg.eigh(whitening @ covariances @ whitening.T)
+        gained = (axes * np.maximum(1 / variances - 1, 0.0)[:, None]) @ axes.mT
+        self._informations = whitening.T @ gained @ whitening
+        precisions = self._informations + whitening.T @ whitening
+        self._pulls = np.einsum("gij,gj->gi", precisions, self.centres - self._origin)
+
+    def rough_means(self, covariances: np.ndarray, prior: Normal) -> Normal:
+        """Give roughly the posterior of a population's mean, for each of some values of its covariance.
+
+        Under the covariance S, a group has the information ``(I + J S)^-1 J`` about the mean, and the pull ``(I + J
+        S)^-1 h`` on it.
+        """
+        prior_information = np.linalg.inv(prior.covariance)
+        information = prior_information
+        pull = prior_information @ (prior.mean - self._origin)
+        for first in range(0, len(self._pulls), _GROUPS_TO_PREPARE):
+            groups = slice(first, first + _GROUPS_TO_PREPARE)
+            own = self._informations[groups, None]
+            discounts, _ = _inverse_and_determinant(np.eye(len(self._origin)) + own @ covariances)
+            information = information + (discounts @ own).sum(axis=0)
+            pull = pull + np.einsum("gnij,gj->ni", discounts, self._pulls[groups])
+        covariance, _ = _inverse_and_determinant(information)
+        return Normal(self._origin + np.einsum("nij,nj->ni", covariance, pull), covariance)
 
     def loglik(self, populations: Normal) -> Float[np.ndarray, " populations"]:
         """Give each population's marginal log-likelihood."""
-        total = np.zeros(len(populations.mean))
-        for weights, log_factors in self._integrands(populations):
-            total += (np.log(weights.sum(axis=-1)) + log_factors).sum(axis=0)
-        return total
+        by_group = [
+            np.log(weights.sum(axis=-1)) + log_factors for weights, log_factors in self._integrands(populations)
+        ]
+        # Without data the integral is 1, though a grid would miss some of a very wide population.
+        return np.concatenate(by_group)[self._has_data].sum(axis=0)
 
     def averaged(
         self, populations: Normal, shares: Float[np.ndarray, "n populations"]
@@ -98,8 +132,8 @@ class Marginals:
         With P the inverse covariance and m the mean's offset, it is ``x'Pm - x'Px / 2`` plus a constant. The
         coefficients are those of `quadratic_terms`, and then a 1 for the point's log weight.
         """
-        # A population may be narrower than a grid can resolve, so its covariance S is raised to S + R (S + R)^-1 R. That
-        # is the resolution R where S is 0, and differs from S by 0.4% where S is as wide as the group's posterior.
+        # A population may be narrower than a grid can resolve, so its covariance S is raised to S + R (S + R)^-1 R.
+        # That is the resolution R where S is 0, and differs from S by 0.4% where S is as wide as the group's posterior.
         resolution = self._resolutions[groups, None]
         raised, _ = _inverse_and_determinant(populations.covariance + resolution)
         precision, determinant = _inverse_and_determinant(populations.covariance + resolution @ raised @ resolution)
@@ -114,11 +148,11 @@ class Marginals:
 
 
 def _inverse_and_determinant(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Invert symmetric matrices of size 1 or 2 by their formula, which is far faster than `np.linalg` on many."""
+    """Invert matrices of size 1 or 2 by their formula, which is far faster than `np.linalg` on many."""
     if matrices.shape[-1] == 1:
         return 1 / matrices, matrices[..., 0, 0]
-    determinant = matrices[..., 0, 0] * matrices[..., 1, 1] - matrices[..., 0, 1] ** 2
-    adjugate = matrices[..., ::-1, ::-1] * np.array([[1, -1], [-1, 1]])
+    determinant = matrices[..., 0, 0] * matrices[..., 1, 1] - matrices[..., 0, 1] * matrices[..., 1, 0]
+    adjugate = matrices[..., ::-1, ::-1].mT * np.array([[1, -1], [-1, 1]])
     return adjugate / determinant[..., None, None], determinant
 
 
@@ -154,10 +188,14 @@ class PopulationPrior(NamedTuple):
     centre: Float[np.ndarray, " d"]
     typical_spreads: Float[np.ndarray, " d"]
 
+    @property
+    def of_mean(self) -> Normal:
+        return Normal(self.centre, np.diag((_MEAN_REACH * self.typical_spreads) ** 2))
+
     def log_density(self, populations: Normal) -> np.ndarray:
-        """Give the log density in the parameters of `_with_log_spreads`, but for a constant."""
+        """Give the log density in the means, the log spreads and the artanh of the correlation, but for a constant."""
         variances = np.diagonal(populations.covariance, axis1=-2, axis2=-1)
-        of_means = -(((populations.mean - self.centre) / (_MEAN_REACH * self.typical_spreads)) ** 2) / 2
+        of_means = -((populations.mean - self.centre) ** 2) / np.diag(self.of_mean.covariance) / 2
         of_spreads = -(_SPREAD_FREEDOM + 1) / 2 * np.log1p(variances / self.typical_spreads**2 / _SPREAD_FREEDOM)
         # The change to log s and artanh r has the Jacobian s1 s2 (1 - r**2), which is det(covariance) / (s1 s2).
         _, determinant = _inverse_and_determinant(populations.covariance)
@@ -171,20 +209,31 @@ def weighed(marginals: Marginals, prior: PopulationPrior, near: Normal, rounds: 
     The first round is drawn about the posterior's maximum, with the spread that its curvature gives. Each later round
     takes the weighted mean and covariance of the one before.
     """
-
-    def log_posterior(parameters: np.ndarray) -> np.ndarray:
-        populations = _with_log_spreads(parameters, near)
-        return np.nan_to_num(marginals.loglik(populations) + prior.log_density(populations), nan=-np.inf)
-
     size = len(near.mean)
-    top = _maximum(log_posterior, np.concatenate([np.zeros(2 * size), np.arctanh(_correlations(near))]))
-    centre = top.theta
+
+    def with_log_posterior(parameters: np.ndarray) -> tuple[Normal, np.ndarray]:
+        scores, log_spreads, of_correlation = np.split(np.clip(parameters, -_FARTHEST, _FARTHEST), [size, 2 * size], 1)
+        covariances = _covariances(near, np.exp(log_spreads), np.tanh(of_correlation))
+        # The wider a population, the less is known of its mean. So the mean is given as normal scores of its rough
+        # posterior, in which it hardly depends on the spreads. The root's determinant is the Jacobian of that.
+        rough = marginals.rough_means(covariances, prior.of_mean)
+        roots = np.linalg.cholesky(rough.covariance)
+        populations = Normal(rough.mean + np.einsum("nij,nj->ni", roots, scores), covariances)
+        log_jacobian = np.log(np.diagonal(roots, axis1=1, axis2=2)).sum(axis=1)
+        log_posterior = marginals.loglik(populations) + prior.log_density(populations) + log_jacobian
+        is_usable = (np.abs(parameters) < _FARTHEST).all(axis=1) & np.isfinite(log_posterior)
+        return populations, np.where(is_usable, log_posterior, -np.inf)
+
+    start = np.concatenate([np.zeros(2 * size), np.arctanh(_correlations(near))])
+    top = _maximum(lambda parameters: with_log_posterior(parameters)[1], start)
+    centre = np.asarray(top.theta)
     covariance = inverse(top.information, 1.0, floor=_LEAST_CURVATURE)
     for n_draws in rounds:
         deviates, log_proposal = _student_deviates(len(centre), n_draws, seed)
         parameters = centre + deviates @ np.linalg.cholesky(covariance).T
-        weights, _ = normalised(log_posterior(parameters) - log_proposal)
-        candidates = Candidates(_with_log_spreads(parameters, near), weights)
+        populations, log_posterior = with_log_posterior(parameters)
+        weights, _ = normalised(log_posterior - log_proposal)
+        candidates = Candidates(populations, weights)
 
         found = _moments(parameters, weights)
         trust = candidates.effective_number / (candidates.effective_number + _TRUST)
@@ -200,27 +249,22 @@ def likeliest(marginals: Marginals, near: Normal) -> Normal:
     def population(parameters: np.ndarray) -> Normal:
         # A spread of 0 and a correlation of 1 are ordinary values of these parameters.
         means, spreads, angles = np.split(parameters, [size, 2 * size], axis=-1)
-        return _scaled_to(near, means, spreads, np.sin(angles))
+        return Normal(
+            near.mean + means * np.sqrt(np.diag(near.covariance)), _covariances(near, spreads, np.sin(angles))
+        )
 
     start = np.concatenate([np.zeros(size), np.ones(size), np.arcsin(_correlations(near))])
-    return population(_maximum(lambda parameters: marginals.loglik(population(parameters)), start).theta)
+    top = _maximum(lambda parameters: marginals.loglik(population(parameters)), start)
+    return population(np.asarray(top.theta))
 
 
-def _with_log_spreads(parameters: np.ndarray, near: Normal) -> Normal:
-    """Make populations from their means, the logarithms of their spreads, and the artanh of any correlation."""
-    size = len(near.mean)
-    means, log_spreads, of_correlation = np.split(parameters, [size, 2 * size], axis=-1)
-    return _scaled_to(near, means, np.exp(log_spreads), np.tanh(of_correlation))
-
-
-def _scaled_to(near: Normal, means: np.ndarray, spreads: np.ndarray, correlations: np.ndarray) -> Normal:
-    """Make populations whose means are measured from that of `near`. Means and spreads are in its standard deviations."""
-    unit = np.sqrt(np.diag(near.covariance))
-    deviations = unit * spreads
-    covariance = deviations[..., :, None] * deviations[..., None, :]
-    if len(unit) == 2:
-        covariance = covariance * np.where(np.eye(2, dtype=bool), 1.0, correlations[..., None])
-    return Normal(near.mean + unit * means, covariance)
+def _covariances(near: Normal, spreads: np.ndarray, correlations: np.ndarray) -> np.ndarray:
+    """Make covariances from any correlation, and from spreads that are multiples of those of `near`."""
+    deviations = spreads * np.sqrt(np.diag(near.covariance))
+    products = deviations[..., :, None] * deviations[..., None, :]
+    if len(near.mean) == 1:
+        return products
+    return products * np.where(np.eye(2, dtype=bool), 1.0, correlations[..., None])
 
 
 def _correlations(normal: Normal) -> np.ndarray:
@@ -244,7 +288,7 @@ def _maximum(function: Callable[[np.ndarray], np.ndarray], start: np.ndarray) ->
     directions = np.array([*identity, *(identity[i] + identity[j] for i, j in pairs)])
     steps = _DIFFERENCE * np.concatenate([np.zeros((1, size)), directions, -directions])
 
-    def evaluate(parameters: np.ndarray) -> Derivatives:
+    def evaluate(parameters: Array) -> Derivatives:
         values = function(np.asarray(parameters) + steps)
         forward, backward = np.split(values[1:], 2)
         curvatures = (2 * values[0] - forward - backward) / _DIFFERENCE**2
