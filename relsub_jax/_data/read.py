@@ -9,14 +9,13 @@ import os
 from collections.abc import Sequence
 
 from relsub_jax._data.dropped import Tally
-from relsub_jax._data.files.reading import BACKBLAZE_READING, describe_reading
+from relsub_jax._data.files.reading import BACKBLAZE_HISTORIES_READING, BACKBLAZE_READING, describe_reading
 from relsub_jax._data.files.request import Request, takes
 from relsub_jax._data.files.row_storage import join, with_used_levels
 from relsub_jax._data.files.running_list import parts_of
 from relsub_jax._data.lifetimes import Lifetimes
 from relsub_jax._data.linking import linked
 from relsub_jax._data.periods_of_units import Periods, joined_spans
-from relsub_jax._data.table import Table
 from relsub_jax._runtime.errors import DataError, DataWarning, warn
 from relsub_jax._runtime.progress import doing
 
@@ -148,8 +147,9 @@ def read_backblaze(
     model: str | Sequence[str] | None = None,
     start: str | datetime.date | None = None,
     end: str | datetime.date | None = None,
+    smart: int | str | Sequence[int | str] | None = None,
 ) -> Lifetimes:
-    """Turn Backblaze's daily Drive Stats files into one row a drive, in power-on hours.
+    """Turn Backblaze's daily Drive Stats files into one row a drive, or into histories, in power-on hours.
 
     A drive enters at its age on its first day in the window, and leaves at its age on the day of its first failure or
     on its last day. The files are streamed a day at a time, so memory follows the number of drives.
@@ -162,6 +162,10 @@ def read_backblaze(
         The models to keep, in any letter case and spacing, with or without the maker. The default is all.
     start, end : str or date, optional
         The first and the last day of the window, both included, as in ``"2016-12-31"``. The default is every file.
+    smart : int, str or list of them, optional
+        SMART attributes to keep, such as ``[5, 197]`` for the covariates ``smart_5_raw`` and ``smart_197_raw``, or
+        ``"smart_1_normalized"``. Each drive then has a row for every span in which they do not change, and its serial
+        number as its `id`. Any time before a drive has reported them all is left out.
 
     Returns
     -------
@@ -177,17 +181,11 @@ def read_backblaze(
     --------
     >>> read_backblaze("data_Q*_2016.zip", model="ST4000DM000", end="2016-06-30")  # doctest: +SKIP
     """
-    from relsub_jax._data.backblaze.cohort import build_cohort
+    from relsub_jax._data.backblaze.cohort import open_cohort
+    from relsub_jax._data.backblaze.tables import table_of
 
-    cohort = build_cohort(source, model, start, end)
+    with open_cohort(source, model, start, end, smart) as cohort:
+        table, more_notes = table_of(cohort)
     if cohort.notes:
-        warn(cohort.report(), DataWarning)
-    table = Table(
-        time=cohort.exit,
-        failed=cohort.failed,
-        entry=cohort.entry,
-        counts=None,
-        upper=None,
-        covariates={"model": cohort.model},
-    )
-    return Lifetimes._from_table(table, reading=BACKBLAZE_READING)
+        warn(cohort.report(more_notes), DataWarning)
+    return Lifetimes._from_table(table, reading=BACKBLAZE_READING if smart is None else BACKBLAZE_HISTORIES_READING)

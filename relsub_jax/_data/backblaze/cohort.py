@@ -1,12 +1,15 @@
 """Select the drives of some models in a window of dates, and write a report that accounts for every one.
 
-`build_cohort` is the whole job behind both `read_backblaze` and ``relsub backblaze``. It feeds each day that `days`
-reads to `histories`, and then turns the histories into one row a drive.
+`open_cohort` is the whole job behind both `read_backblaze` and ``relsub backblaze``. It feeds each day that `days`
+reads to `histories`, and then turns the histories into one row a drive, or one for each span that `smart` finds.
 """
 
+import contextlib
 import datetime
 import sys
-from collections.abc import Iterable, Mapping, Sequence
+import tempfile
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +18,7 @@ import pyarrow.compute as pc
 
 from relsub_jax._data.backblaze.days import as_day, find_days, read_day
 from relsub_jax._data.backblaze.histories import DriveHistories, Rule, model_key
+from relsub_jax._data.backblaze.smart import DriveSpans, SmartChanges, SmartChoice, smart_columns
 from relsub_jax._data.columns import Categorical, sorted_categorical
 from relsub_jax._data.files import arrow
 from relsub_jax._data.files.header import listing
@@ -32,38 +36,71 @@ FilesByDay = Mapping[datetime.date, Sequence[File]]
 
 
 class Cohort(NamedTuple):
-    """The selected drives, one row each in order of serial number, and the report about them."""
+    """The selected drives, and the report about them."""
 
     serial: pa.Array
+    """The serial number of every drive that was seen, selected or not, by the drive's number."""
     model: Categorical
-    first_day: np.ndarray
-    """The day of the first usable reading of the hours, counted from 1970."""
-    last_day: np.ndarray
-    """The day of the first failure, or else the last day on which the drive was seen, counted from 1970."""
-    entry: np.ndarray
-    """The power-on hours on the first day."""
-    exit: np.ndarray
-    """The power-on hours on the last day."""
-    failed: np.ndarray
+    """The model of every drive, likewise."""
+    lives: DriveSpans
+    """One span for each selected drive, in order of serial number.
+
+    It runs from the first usable reading of the hours to the first failure, or else to the last day seen.
+    """
+    changes: SmartChanges | None
+    """The changes in the chosen SMART values, or None if none were chosen."""
     summary: str
     """The first line of the report, which says how many drives were found and kept."""
     notes: list[str]
     """A line for each rule that applied, and for what is amiss with the files."""
 
-    def report(self) -> str:
+    @property
+    def smart_columns(self) -> list[str]:
+        return [] if self.changes is None else self.changes.columns
+
+    def batches(self) -> Iterable[DriveSpans]:
+        """Give the rows of the table, a batch at a time. Call it once, while the cohort is open."""
+        return [self.lives] if self.changes is None else self.changes.spans(self.lives)
+
+    def models_of(self, drives: np.ndarray) -> Categorical:
+        """Select the models of some drives, keeping only the levels that occur among them."""
+        present, codes = np.unique(self.model.codes[drives], return_inverse=True)
+        return sorted_categorical(codes, [self.model.levels[code] for code in present])
+
+    def report(self, more_notes: Sequence[str] = ()) -> str:
         """Join the summary and the indented notes into one text."""
-        indented_notes = [f"  {note}" for note in self.notes]
+        indented_notes = [f"  {note}" for note in [*self.notes, *more_notes]]
         return "\n".join([self.summary, *indented_notes])
 
 
-def build_cohort(source: Any, model: str | Sequence[str] | None, start: object, end: object) -> Cohort:
-    """Read the daily files and make one row for each selected drive. The arguments are those of `read_backblaze`."""
-    wanted_models = _model_names(model)
-    start_day = as_day(start, "start")
-    end_day = as_day(end, "end")
+@contextlib.contextmanager
+def open_cohort(
+    source: Any, model: str | Sequence[str] | None, start: object, end: object, smart: SmartChoice
+) -> Iterator[Cohort]:
+    """Read the daily files, and keep any temporary ones until the end of the block.
+
+    The arguments are those of `read_backblaze`.
+    """
+    columns = smart_columns(smart)
+    with contextlib.ExitStack() as cleanup:
+        changes = None
+        if columns:
+            folder = cleanup.enter_context(tempfile.TemporaryDirectory(prefix="relsub-"))
+            changes = SmartChanges(columns, Path(folder))
+        yield _build_cohort(source, _model_names(model), as_day(start, "start"), as_day(end, "end"), changes)
+
+
+def _build_cohort(
+    source: Any,
+    wanted_models: Sequence[str] | None,
+    start_day: datetime.date | None,
+    end_day: datetime.date | None,
+    changes: SmartChanges | None,
+) -> Cohort:
+    """Follow the drives through the window, select some, and write the report."""
     files = find_days(source, start_day, end_day)
     # Every model is followed, since a row with a blank or mistaken model may hold a wanted drive's failure.
-    histories, days_with_rows = _follow_drives(files)
+    histories, days_with_rows = _follow_drives(files, changes)
 
     failed = histories.failed
     models, respelled = _name_models(histories)
@@ -75,29 +112,30 @@ def build_cohort(source: Any, model: str | Sequence[str] | None, start: object, 
         raise DataError(
             f"There are no usable hours in column 'smart_9_raw' for {_count_drives(selected, failed)}. Check the files."
         )
+    if changes is not None:
+        touched |= _smart_rules(changes, is_kept)
 
     summary = (
-        f"{_counted(len(days_with_rows), 'day')} from {min(days_with_rows)} to {max(days_with_rows)}: "
+        f"{counted(len(days_with_rows), 'day')} from {min(days_with_rows)} to {max(days_with_rows)}: "
         f"found {_count_drives(selected, failed)}, kept {_count_drives(is_kept, failed)}."
     )
     notes = _rule_notes(touched, selected, failed)
     notes += _gap_notes(start_day or min(files), end_day or max(files), files, days_with_rows)
     if histories.n_unnamed_rows:
-        notes.append(f"{_counted(histories.n_unnamed_rows, 'row')} without a serial number: left out")
+        notes.append(f"{counted(histories.n_unnamed_rows, 'row')} without a serial number: left out")
 
     by_serial = arrow.to_numpy(pc.sort_indices(histories.serial))
     kept = by_serial[is_kept[by_serial]]
-    return Cohort(
-        serial=histories.serial.take(arrow.from_numpy(kept)),
-        model=_models_of(models, kept),
-        first_day=histories.first_day[kept],
-        last_day=histories.last_day[kept],
-        entry=histories.entry[kept],
-        exit=exit_hours[kept],
-        failed=failed[kept],
-        summary=summary,
-        notes=notes,
+    lives = DriveSpans(
+        drive=np.arange(len(failed)),
+        first_day=histories.first_day,
+        last_day=histories.last_day,
+        entry=histories.entry,
+        exit=exit_hours,
+        failed=failed,
+        smart=np.zeros((len(failed), 0)),
     )
+    return Cohort(histories.serial, models, lives.take(kept), changes, summary, notes)
 
 
 def _model_names(model: str | Sequence[str] | None) -> list[str] | None:
@@ -110,12 +148,12 @@ def _model_names(model: str | Sequence[str] | None) -> list[str] | None:
     return names
 
 
-def _follow_drives(files: FilesByDay) -> tuple[DriveHistories, set[datetime.date]]:
+def _follow_drives(files: FilesByDay, changes: SmartChanges | None) -> tuple[DriveHistories, set[datetime.date]]:
     """Read the days in order. Returns the histories of all the drives, and the days that had any rows."""
-    histories = DriveHistories()
+    histories = DriveHistories(changes)
     days_with_rows = set()
     for day in _with_progress(list(files)):
-        rows = read_day(day, files[day])
+        rows = read_day(day, files[day], [] if changes is None else changes.columns)
         if rows is not None:
             histories.add(day, rows)
             days_with_rows.add(day)
@@ -165,10 +203,16 @@ def _is_of_models(models: Categorical, wanted: Sequence[str] | None) -> np.ndarr
     return np.isin(models.codes, [code_of_key[model_key(name)] for name in wanted])
 
 
-def _models_of(models: Categorical, drives: np.ndarray) -> Categorical:
-    """Select the models of some drives, keeping only the levels that occur among them."""
-    present, codes = np.unique(models.codes[drives], return_inverse=True)
-    return sorted_categorical(codes, [models.levels[code] for code in present])
+def _smart_rules(changes: SmartChanges, is_kept: np.ndarray) -> dict[Rule, np.ndarray]:
+    """Give the drives touched by the rules for SMART values, and refuse a column that no kept drive reports."""
+    is_reported = ~np.isnan(changes.latest[is_kept]).all(axis=0)
+    absent = [name for name, reported in zip(changes.columns, is_reported, strict=True) if not reported]
+    if absent:
+        raise DataError(
+            f"None of these drives has a value of {listing(absent)} in the window. Makers report different "
+            "attributes, and the early files have few. Choose others, or later days."
+        )
+    return {Rule.SMART_SKIPPED: changes.skipped, Rule.SMART_BLANK: changes.began_blank}
 
 
 def _exit_hours(histories: DriveHistories) -> tuple[np.ndarray, dict[Rule, np.ndarray]]:
@@ -206,7 +250,7 @@ def _gap_notes(
         return []
     n_empty = len(files) - len(days_with_rows)
     return [
-        f"{_counted(len(gaps), 'day')} of the window without rows, the first being {gaps[0]}: "
+        f"{counted(len(gaps), 'day')} of the window without rows, the first being {gaps[0]}: "
         f"{n_empty:,} with an empty file, {len(gaps) - n_empty:,} with no file"
     ]
 
@@ -215,9 +259,9 @@ def _count_drives(drives: np.ndarray, failed: np.ndarray) -> str:
     """Count the drives in a mask for the report, as in "60 drives (1 failed)"."""
     n_drives = int(drives.sum())
     n_failed = int(failed[drives].sum())
-    return f"{_counted(n_drives, 'drive')} ({n_failed:,} failed)"
+    return f"{counted(n_drives, 'drive')} ({n_failed:,} failed)"
 
 
-def _counted(n: int, noun: str) -> str:
+def counted(n: int, noun: str) -> str:
     """Write a number with its noun, as in "1 day" and "1,461 days"."""
     return f"1 {noun}" if n == 1 else f"{n:,} {noun}s"

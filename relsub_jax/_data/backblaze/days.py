@@ -1,4 +1,4 @@
-"""Find the daily Drive Stats files in a window of dates, and read the five columns that matter from each.
+"""Find the daily Drive Stats files in a window of dates, and read the columns that matter from each.
 
 A daily file has a row for every drive that was in service on that day. This module only parses the rows, and refuses
 a damaged file. Quirks in the values, such as missing hours, are handled in `histories`.
@@ -47,6 +47,8 @@ class DayRows(NamedTuple):
     """The power-on hours, or NaN where there is no reading."""
     misdated: np.ndarray
     """Whether the `date` cell differs from the day in the file's name."""
+    smart: np.ndarray
+    """The chosen SMART values, with a column for each. A value is NaN if its cell is blank or its column absent."""
 
 
 def as_day(given: object, argument: str) -> datetime.date | None:
@@ -91,12 +93,12 @@ def _day_of(file: File) -> datetime.date:
     )
 
 
-def read_day(day: datetime.date, files: Sequence[File]) -> DayRows | None:
-    """Read all the rows in the files of one day. Returns None if they have no rows."""
+def read_day(day: datetime.date, files: Sequence[File], smart: Sequence[str]) -> DayRows | None:
+    """Read all the rows in the files of one day, with some SMART columns. Returns None if they have no rows."""
     pieces = []
     for file in files:
         dates_seen: set[str] = set()
-        for block in text_blocks(file, WantedColumns(_COLUMNS)):
+        for block in text_blocks(file, WantedColumns(_COLUMNS, optional=smart)):
             _refuse_damaged(block, file)
             if not len(block.numbers):
                 continue
@@ -104,8 +106,9 @@ def read_day(day: datetime.date, files: Sequence[File]) -> DayRows | None:
                 serial=_trimmed(block.columns["serial_number"]),
                 model=_trimmed(block.columns["model"]),
                 failed=_failures(block),
-                hours=_hours(block),
+                hours=_whole_numbers(block, _HOURS_COLUMN),
                 misdated=_misdated(block, day, dates_seen),
+                smart=_smart_values(block, smart),
             )
             pieces.append(piece)
     if not pieces:
@@ -116,6 +119,7 @@ def read_day(day: datetime.date, files: Sequence[File]) -> DayRows | None:
         failed=np.concatenate([piece.failed for piece in pieces]),
         hours=np.concatenate([piece.hours for piece in pieces]),
         misdated=np.concatenate([piece.misdated for piece in pieces]),
+        smart=np.concatenate([piece.smart for piece in pieces]),
     )
 
 
@@ -148,27 +152,36 @@ def _failures(block: Block) -> np.ndarray:
     return reading.values
 
 
-def _hours(block: Block) -> np.ndarray:
-    """Read the power-on hours, which a spreadsheet may have saved again with a decimal mark or thousands separator."""
+def _smart_values(block: Block, columns: Sequence[str]) -> np.ndarray:
+    """Read the chosen SMART columns. Backblaze has added columns over the years, so a file may lack one."""
+    values = np.full((len(block.numbers), len(columns)), np.nan)
+    for index, column in enumerate(columns):
+        if column in block.columns:
+            values[:, index] = _whole_numbers(block, column)
+    return values
+
+
+def _whole_numbers(block: Block, column: str) -> np.ndarray:
+    """Read a SMART column, which a spreadsheet may have saved again with a decimal mark or thousands separator."""
     # There is one reading for a decimal point, and one for a decimal comma.
-    readings = read_numbers(block.columns[_HOURS_COLUMN], decimal_convention(None)).values()
+    readings = read_numbers(block.columns[column], decimal_convention(None)).values()
     candidates = [reading.values for reading in readings if reading.bad is None]
     if not candidates:
         bad_masks = [reading.bad for reading in readings if reading.bad is not None]
         fewest_bad = min(bad_masks, key=np.count_nonzero)
-        raise DataError(f"The cell {_describe_first(block, _HOURS_COLUMN, fewest_bad)} is not a number. {_REMEDY}.")
+        raise DataError(f"The cell {_describe_first(block, column, fewest_bad)} is not a number. {_REMEDY}.")
 
-    # The counter is a whole number, which tells a thousands separator from a decimal mark.
+    # A SMART value is a whole number, which tells a thousands separator from a decimal mark.
     whole = [values for values in candidates if not (values > np.floor(values)).any()]
-    hours, *rivals = whole or candidates
+    numbers, *rivals = whole or candidates
     for rival in rivals:
-        differs = (hours != rival) & ~np.isnan(hours)
+        differs = (numbers != rival) & ~np.isnan(numbers)
         if differs.any():
             raise DataError(
-                f"The cell {_describe_first(block, _HOURS_COLUMN, differs)} is ambiguous. Write the hours without "
+                f"The cell {_describe_first(block, column, differs)} is ambiguous. Write the numbers without "
                 "separators, or download the file again."
             )
-    return hours
+    return numbers
 
 
 def _misdated(block: Block, day: datetime.date, dates_seen: set[str]) -> np.ndarray:

@@ -13,6 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from relsub_jax._data.backblaze.days import EPOCH, DayRows
+from relsub_jax._data.backblaze.smart import SmartChanges
 from relsub_jax._data.files import arrow
 
 _HOURS_PER_DAY = 24
@@ -40,6 +41,8 @@ class Rule(enum.Enum):
     UNEXPOSED = "hours never advance: kept, with entry equal to exit"
     NEWBORN = "failed at 0 hours: placed at half an hour"
     AGELESS = "no usable hours on any day: left out"
+    SMART_SKIPPED = "SMART value missing on some day: the one before it holds"
+    SMART_BLANK = "SMART value not yet or never reported: unknown until it is"
 
 
 def model_key(name: str) -> str:
@@ -57,7 +60,9 @@ class DriveHistories:
     hours counter to the next, so that a bad reading spoils only the steps next to it.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, smart: SmartChanges | None) -> None:
+        self.smart = smart
+        """The log of the changes in the chosen SMART values, or None if none were chosen."""
         self.serial = arrow.from_strings([])
         """The serial number, in an Arrow array of text."""
         self.model = np.zeros(0, np.int32)
@@ -112,11 +117,18 @@ class DriveHistories:
         self._note_hours(day, drive, rows.hours[used])
         self.last_day[drive] = day
         self.failed[drive[rows.failed[used]]] = True
+        if self.smart is not None:
+            self.smart.add(day, drive, rows.smart[used], self._elapsed_by_last_day())
 
     def exit(self) -> np.ndarray:
-        """Compute each drive's age on its last day. Each day after its last usable reading adds 24 hours."""
-        days_without_reading = self.last_day - self._reading_day
-        return self.entry + self.elapsed + _HOURS_PER_DAY * days_without_reading
+        """Compute each drive's age on its last day. It is NaN if the drive has no usable reading of its hours."""
+        return self.entry + self._elapsed_by_last_day()
+
+    def _elapsed_by_last_day(self) -> np.ndarray:
+        """Compute the hours from each drive's entry to its last day. Each day after its last usable reading adds 24."""
+        has_entered = ~np.isnan(self.entry)
+        days_without_reading = np.where(has_entered, self.last_day - self._reading_day, 0)
+        return self.elapsed + _HOURS_PER_DAY * days_without_reading
 
     def _identify(self, serials: pa.Array) -> np.ndarray:
         """Return the number of each row's drive, after making a blank record for every new drive."""

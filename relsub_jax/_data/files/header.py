@@ -40,6 +40,8 @@ class WantedColumns(NamedTuple):
     """Whether to read every other column as well."""
     ragged: bool = False
     """Whether a row may end early, its last cells being blank."""
+    optional: Sequence[str] = ()
+    """The names of further columns, which are read if the table has them."""
 
     @property
     def by_number(self) -> bool:
@@ -209,7 +211,8 @@ def find_columns(header: Row, wanted: WantedColumns, label: str) -> dict[str, in
     if len(header) > MAX_COLUMNS:
         raise DataError(f"{label} has over {MAX_COLUMNS:,} columns. Give a table with one row for each unit.")
     folded = [fold(name) for name in header]
-    positions = {name: _find_column(name, header, folded, label) for name in wanted.names}
+    present = [name for name in wanted.optional if fold(name) in folded]
+    positions = {name: _find_column(name, header, folded, label) for name in [*wanted.names, *present]}
     if not wanted.others:
         return positions
     for position, name in enumerate(header):

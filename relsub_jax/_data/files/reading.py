@@ -10,6 +10,7 @@ import os
 from relsub_jax._data.files.request import Request
 
 BACKBLAZE_READING = "Read Backblaze's daily files as one row for each drive. Ages are in power-on hours."
+BACKBLAZE_HISTORIES_READING = "Read Backblaze's daily files as a history for each drive. Ages are in power-on hours."
 
 _ROLE_NAMES = {
     "time": "age",
