@@ -1,6 +1,6 @@
 """Fit each group of units by itself, and put the results in one table."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
@@ -8,27 +8,26 @@ from numpy.typing import ArrayLike
 
 from relsub_jax._analysis.weibayes import assumed_shape, weibayes
 from relsub_jax._data.modes import advice
-from relsub_jax._estimators.methods import Auto, Full, Method, check_method, whole_number
-from relsub_jax._fitting.fit import features_of_fit, fit_source
+from relsub_jax._estimators.methods import Auto, Method, check_method, whole_number
+from relsub_jax._fitting.each_group import GroupsCall, fit_each
+from relsub_jax._fitting.fit import features_of_fit
 from relsub_jax._model.combinations import Feature, refuse_clashes
 from relsub_jax._model.regression import (
-    AbstractRegression,
     Distribution,
     as_column,
     baseline_of,
-    columns_used,
-    with_baseline,
 )
 from relsub_jax._results.extrapolation import extrapolation_notes, is_extrapolation, oldest_age
 from relsub_jax._results.group_table import B10, Row, count_cells, fit_cells, group_table, outcome
-from relsub_jax._results.predictions import critical_z
+from relsub_jax._results.many_fits import predict_each
+from relsub_jax._results.predictions import Estimate, critical_z
+from relsub_jax._results.single_fit import Fit
 from relsub_jax._results.summary import number
-from relsub_jax._runtime.errors import DataError, FitError, FitWarning, warn
+from relsub_jax._runtime.errors import DataError, FitWarning, warn
 from relsub_jax._runtime.progress import doing
-from relsub_jax._sources.model_levels import labels_for
 from relsub_jax._sources.opening import Data, open_source
 from relsub_jax._sources.source import Source
-from relsub_jax._sources.subsets import Label, check_covariate, groups
+from relsub_jax._sources.subsets import Label, check_covariate
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -83,41 +82,27 @@ def fit_groups(
     check_method(method)
     critical_z(level)  # This refuses a level that is not between 0 and 1.
     seed = whole_number("seed", seed, 0)
-    baseline_of(distribution)  # This refuses anything that is not a distribution.
+    is_regression = baseline_of(distribution) is not distribution
     source = open_source(data, f"{distribution!r} by {by} {method} {seed} {robust} {small_sample}")
     features = features_of_fit(source, method, robust, cluster)
     refuse_clashes(features | {Feature.SMALL_SAMPLE} if small_sample else features)
     if cluster is not None:
         source, cluster = _with_cluster_column(source, cluster, by)
 
-    # Only `Auto` and `Full` use a group's digest, and it needs the other covariates only for a regression.
-    digest_covariates = None
-    if isinstance(method, Auto | Full):
-        digest_covariates = [name for name in columns_used(distribution, source.covariates) if name != cluster]
-
     rows: dict[Label, Row] = {}
     errors = []
-    for label, group in groups(source, by, digest_covariates):
-        counts = count_cells(group, level)
-        if not counts["n_failed"]:
-            rows[label] = counts | _cells_without_failures(group, distribution, counts["failure_rate_upper"], level)
-            continue
-        try:
-            with doing(f"{by} = {label}"):
-                fit = fit_source(
-                    group,
-                    _with_common_reference(distribution, source, (by, cluster)),
-                    method,
-                    seed,
-                    None,
-                    robust,
-                    cluster,
-                )
-        except (FitError, DataError) as error:
-            errors.append(error)
-            rows[label] = counts | outcome(error)
-            continue
-        rows[label] = counts | fit_cells(fit, level, group if small_sample else None)
+    for fitted in fit_each(GroupsCall(source, by, distribution, method, seed, robust, cluster)):
+        fits = {label: found for label, (_, found) in fitted.items() if isinstance(found, Fit)}
+        b10_lives = _b10_lives(fits, level) if not is_regression else {}
+        for label, (group, found) in fitted.items():
+            counts = count_cells(group, level)
+            if found is None:
+                rows[label] = counts | _cells_without_failures(group, distribution, counts["failure_rate_upper"], level)
+            elif isinstance(found, Fit):
+                rows[label] = counts | fit_cells(found, level, group if small_sample else None, b10_lives.get(label))
+            else:
+                errors.append(found)
+                rows[label] = counts | outcome(found)
 
     warn_if_groups_are_modes(rows.values(), by)
     # If every fit refused its data, the fault is in the data or the model, and a table would only hide it.
@@ -126,6 +111,12 @@ def fit_groups(
         raise errors[0]
 
     return group_table(rows, by, level)
+
+
+def _b10_lives(fits: dict[Label, Fit], level: float) -> dict[Label, Estimate]:
+    """Give each fit's B10 life, with its default bounds."""
+    lives = predict_each(list(fits.values()), lambda fit: fit.quantile(B10, level=level))
+    return dict(zip(fits, lives, strict=True))
 
 
 def _with_cluster_column(source: Source, cluster: ArrayLike | str, by: str) -> tuple[Source, str]:
@@ -144,18 +135,6 @@ def _with_cluster_column(source: Source, cluster: ArrayLike | str, by: str) -> t
         name += "_"
     covariates = source.table.covariates | {name: as_column("cluster", cluster)}
     return Source(source.table._replace(covariates=covariates), source.reading), name
-
-
-def _with_common_reference(distribution: Distribution, source: Source, left_out: Collection[object]) -> Distribution:
-    """Give a regression the reference levels of the whole data, unless the user chose others.
-
-    A column of coefficients then means the same in every group, whichever levels the group has.
-    """
-    if not isinstance(distribution, AbstractRegression):
-        return distribution
-    labels = labels_for(source, distribution)
-    first_levels = {name: levels[0] for name, levels in labels.items() if levels and name not in left_out}
-    return with_baseline(distribution, distribution.baseline, reference=first_levels | distribution.reference)
 
 
 def _cells_without_failures(group: Source, distribution: Distribution, upper_rate: float, level: float) -> Row:

@@ -64,6 +64,13 @@ class Bins(NamedTuple):
         columns = jax.tree.map(lambda column: column[index], _columns(self))
         return Bins(self.shift, *columns)
 
+    def of_cells(self, cells: Sequence[int]) -> "Bins":
+        """Select the bins of some cells, which are given in order, and number those cells from 0."""
+        starts = np.searchsorted(self.cell, cells, side="left")
+        stops = np.searchsorted(self.cell, cells, side="right")
+        index = np.concatenate([np.arange(start, stop) for start, stop in zip(starts, stops, strict=True)])
+        return self.take(index)._replace(cell=np.repeat(np.arange(len(cells)), stops - starts))
+
     def edges(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the least and the greatest age that each bin may hold: those whose dropped bits are all 0 or all 1."""
         leading_bits = self.mean.view(np.int64) >> self.shift

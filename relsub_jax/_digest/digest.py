@@ -4,8 +4,9 @@ A digest has a set of bins (see `bins.py`) for each kind of age that a likelihoo
 cell (see `cells.py`), which is one combination of the covariates' values.
 """
 
+import collections
 import itertools
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, Literal, Self, final, get_args
 
 import jax
@@ -158,25 +159,24 @@ class Digest:
         occupied = self._units_by_cell(EXITS) > 0
         return sorted(set(itertools.compress(self._value_by_cell(name), occupied)))
 
-    def _where(self, name: str, value: str | float) -> "Digest":
-        """Return the digest of the units that have one value of a covariate, without that covariate."""
-        is_chosen = np.array([found == value for found in self._value_by_cell(name)])
+    def _split(self, name: str) -> Iterator[tuple[str | float, "Digest"]]:
+        """Give each of a covariate's `_values`, with the digest of the units that have it, without that covariate."""
+        cells_with = collections.defaultdict(list)
+        for cell, value in enumerate(self._value_by_cell(name)):
+            cells_with[value].append(cell)
+        others = self._cells.only([other for other in self._cells.names if other != name])
+        failed_by_cell = self._units_by_cell(FAILED)
+        running_by_cell = self._units_by_cell(RUNNING)
 
-        other_names = [other for other in self._cells.names if other != name]
-        other_values = self._cells.only(other_names).values
-        cells = Cells(tuple(other_names), tuple(itertools.compress(other_values, is_chosen)))
-
-        new_number = np.cumsum(is_chosen) - 1
-        bins = {}
-        for kind, all_bins in self._bins.items():
-            chosen_bins = all_bins.take(is_chosen[all_bins.cell])
-            bins[kind] = chosen_bins._replace(cell=new_number[chosen_bins.cell])
-
-        # A digest does not know how many rows each cell had, so each unit counts as a row.
-        failed = self._units_by_cell(FAILED) @ is_chosen
-        running = self._units_by_cell(RUNNING) @ is_chosen
-        census = Census(failed_rows=failed, running_rows=running, failed_units=failed, running_units=running)
-        return Digest._of(bins, cells, census)
+        for value in self._values(name):
+            chosen = cells_with[value]
+            bins = {kind: all_bins.of_cells(chosen) for kind, all_bins in self._bins.items()}
+            cells = Cells(others.names, tuple(others.values[cell] for cell in chosen))
+            # A digest does not know how many rows each cell had, so each unit counts as a row.
+            failed = failed_by_cell[chosen].sum()
+            running = running_by_cell[chosen].sum()
+            census = Census(failed_rows=failed, running_rows=running, failed_units=failed, running_units=running)
+            yield value, Digest._of(bins, cells, census)
 
     def _value_by_cell(self, name: str) -> list[str | float]:
         """List one covariate's value in each cell."""

@@ -169,6 +169,26 @@ class Error(NamedTuple):
         return max(10 * self.distance, 10 * self.information, 2 * self.value) / tolerance
 
 
+def error_of_gap(gap: Derivatives, at: Solution) -> Error:
+    """Bound the error of a solution, from the difference between the two rules' sums there.
+
+    With J the information, a gap g in the gradient would move the estimate by ``inverse(J) g``, which is
+    ``|J**-0.5 g|`` standard errors. A gap G in the information is the fraction ``|J**-0.5 G J**-0.5|`` of it.
+    """
+    if not np.isfinite(gap.value + gap.gradient.sum() + gap.information.sum()):
+        return Error(np.inf, np.inf, np.inf)
+
+    # Along a flat direction there is no standard error to measure in, so the gap is measured in `theta`.
+    least_curvature = _TINY if at.status == Status.REGULAR else 1.0
+    whitened = functools.partial(principal_axes(at.information).whitened, floor=least_curvature)
+    distance = _SAFETY * float(np.linalg.norm(whitened(gap.gradient)))
+    return Error(
+        distance=max(distance, _LEAST_DISTANCE),
+        information=float(np.linalg.norm(whitened(whitened(written_out(gap.information)).T))),
+        value=abs(float(gap.value)),
+    )
+
+
 class Quadrature:
     """A quadrature is some bins of a digest, as weighted rows on which a likelihood can be summed and maximised."""
 
@@ -187,10 +207,15 @@ class Quadrature:
         """The nodes of Gauss's rule, in blocks of a standard length."""
         return in_blocks(self.rows)
 
+    @property
+    def check_rows(self) -> Rows:
+        """The nodes of Lobatto's rule, in one piece."""
+        return self._rows(lobatto)
+
     @functools.cached_property
     def check_blocks(self) -> list[Rows]:
         """The nodes of Lobatto's rule, in blocks of a standard length."""
-        return in_blocks(self._rows(lobatto))
+        return in_blocks(self.check_rows)
 
     def total(self, kernel: Callable[[AnyRows], Sums]) -> Sums:
         """Add up a kernel's results over the rows."""
@@ -219,26 +244,11 @@ class Quadrature:
 
     @np.errstate(all="ignore")
     def error(self, model: Model, at: Solution) -> Error:
-        """Bound the error of a solution by the gap between the two rules there.
-
-        With J the information, a gap g in the gradient would move the estimate by ``inverse(J) g``, which is
-        ``|J**-0.5 g|`` standard errors. A gap G in the information is the fraction ``|J**-0.5 G J**-0.5|`` of it.
-        """
+        """Bound the error of a solution by the gap between the two rules there."""
         by_lobatto = self.second_total(functools.partial(evaluate, model, at.theta))
         by_gauss = self.derivatives(model, at.theta)
         gap = jax.tree.map(np.subtract, by_lobatto, by_gauss)
-        if not np.isfinite(gap.value + gap.gradient.sum() + gap.information.sum()):
-            return Error(np.inf, np.inf, np.inf)
-
-        # Along a flat direction there is no standard error to measure in, so the gap is measured in `theta`.
-        least_curvature = _TINY if at.status == Status.REGULAR else 1.0
-        whitened = functools.partial(principal_axes(at.information).whitened, floor=least_curvature)
-        distance = _SAFETY * float(np.linalg.norm(whitened(gap.gradient)))
-        return Error(
-            distance=max(distance, _LEAST_DISTANCE),
-            information=float(np.linalg.norm(whitened(whitened(written_out(gap.information)).T))),
-            value=float(abs(gap.value)),
-        )
+        return error_of_gap(gap, at)
 
     def _rows(self, rule: Callable[[Bins], Points]) -> Rows:
         """Apply a rule to the bins of every kind of age, and join the rows."""

@@ -155,7 +155,7 @@ class _Proposal(NamedTuple):
     """The status of the point from which the step starts."""
 
 
-class _State(NamedTuple):
+class ClimbState(NamedTuple):
     """The last accepted point, the derivatives there, and the step to try from it."""
 
     theta: Float[Array, " p"]
@@ -170,18 +170,24 @@ def newton(
 ) -> Solution:
     """Maximise a function from a start. The climb has run off once a coordinate is beyond its limit."""
 
-    def go_on(state: _State) -> Array:
-        unfinished = state.proposal.status == Status.UNFINISHED
-        has_steps_left = state.evaluations <= stopping.max_steps
-        return unfinished & has_steps_left & (state.radius > _LEAST_RADIUS)
-
-    def try_step(state: _State) -> _State:
+    def try_step(state: ClimbState) -> ClimbState:
         trial = evaluate(state.theta + state.proposal.step)
-        return _advance(state, trial, stopping.tolerance, limits)
+        return advance(state, trial, stopping.tolerance, limits)
 
     with np.errstate(all="ignore"):
-        end = while_loop(go_on, try_step, _first_state(start))
+        end = while_loop(lambda state: goes_on(state, stopping), try_step, first_state(start))
+    return ending(end)
 
+
+def goes_on(state: ClimbState, stopping: Stopping) -> Array:
+    """Say whether a climb has another step to try."""
+    unfinished = state.proposal.status == Status.UNFINISHED
+    has_steps_left = state.evaluations <= stopping.max_steps
+    return unfinished & has_steps_left & (state.radius > _LEAST_RADIUS)
+
+
+def ending(end: ClimbState) -> Solution:
+    """Give the solution of a climb that has stopped."""
     # At a regular maximum the quadratic approximation is so close that the last step needs no evaluation.
     last = end.proposal
     after_last_step = (end.theta + last.step, end.at.value + last.gain)
@@ -189,7 +195,7 @@ def newton(
     return Solution(theta, value, end.at.gradient, end.at.information, last.status)
 
 
-def _first_state(start: Float[Array, " p"]) -> _State:
+def first_state(start: Float[Array, " p"]) -> ClimbState:
     """Propose a step of length 0 from a value of minus infinity.
 
     The loop's first turn then evaluates the start, so a kernel holds only one copy of the function.
@@ -199,10 +205,10 @@ def _first_state(start: Float[Array, " p"]) -> _State:
     stay = _Proposal(
         step=np.zeros(size), gain=np.array(0.0), clipped=np.array(False), status=np.array(Status.UNFINISHED, np.int64)
     )
-    return _State(start, unknown, stay, radius=np.array(_FIRST_RADIUS), evaluations=np.array(0))
+    return ClimbState(start, unknown, stay, radius=np.array(_FIRST_RADIUS), evaluations=np.array(0))
 
 
-def _advance(state: _State, trial: Derivatives, tolerance: float, limits: Array | float) -> _State:
+def advance(state: ClimbState, trial: Derivatives, tolerance: float, limits: Array | float) -> ClimbState:
     """Take the proposed step or refuse it, given the derivatives where it leads, and propose the next."""
     xp = namespace(state, trial)
     tried = state.proposal
@@ -231,7 +237,7 @@ def _advance(state: _State, trial: Derivatives, tolerance: float, limits: Array 
     # The value is still minus infinity only if the start itself was refused.
     has_started = at.value > -xp.inf
     status = xp.where(has_started, status, Status.NOT_FINITE).astype(np.int64)
-    return _State(theta, at, proposal._replace(status=status), radius, state.evaluations + 1)
+    return ClimbState(theta, at, proposal._replace(status=status), radius, state.evaluations + 1)
 
 
 def _propose(at: Derivatives, radius: Array, tolerance: float) -> _Proposal:

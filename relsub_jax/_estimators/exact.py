@@ -25,7 +25,7 @@ from relsub_jax._runtime.arrays import Array, namespace, stacked
 PILOT = 2**14
 """The size of the pilot from which an exact fit starts, where there is no digest."""
 
-_TOLERANCE_ON_SMALL_DATA = 1e-7
+TOLERANCE_ON_SMALL_DATA = 1e-7
 """Where passes are cheap, one more of them is worth taking for the last digits."""
 _TOLERANCE_ON_LARGE_DATA = 1e-4
 """This bounds the last step, and the error that is left is about its square."""
@@ -86,5 +86,5 @@ def exact_from_starts(model: Model, data: Population, points: Float[Array, "star
 def _stopping(data: Population) -> Stopping:
     """Choose when a climb on the whole data stops. The number of rows may be traced."""
     xp = namespace(data.census)
-    tolerance = xp.where(data.census.rows <= MOST_EXACT_ROWS, _TOLERANCE_ON_SMALL_DATA, _TOLERANCE_ON_LARGE_DATA)
+    tolerance = xp.where(data.census.rows <= MOST_EXACT_ROWS, TOLERANCE_ON_SMALL_DATA, _TOLERANCE_ON_LARGE_DATA)
     return Stopping(float(tolerance) if xp is np else tolerance)

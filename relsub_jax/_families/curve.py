@@ -65,7 +65,7 @@ class CurvePoint(NamedTuple):
 
 
 @kernel
-def _hazards_with_derivatives(law: Any, working: Array, log_t: Array, eta: Array | None, level: Array | None) -> Array:
+def hazards_with_derivatives(law: Any, working: Array, log_t: Array, eta: Array | None, level: Array | None) -> Array:
     """Stack the cumulative hazard and the log hazard. The last axis has the value, and then its derivatives.
 
     The derivatives are by each working parameter, by the linear predictor `eta` if there is one, and lastly by log age.
@@ -101,9 +101,14 @@ def curve_point(
     n_blocks = max(math.ceil(log_t.size / _AGES_PER_CALL), 1)
     # The last block is filled up with repeats of the first ages, whose results are dropped.
     columns = jax.tree.map(lambda column: np.resize(column, (n_blocks, _AGES_PER_CALL)), (log_t, eta, level))
-    blocks = [_hazards_with_derivatives(law, working, *pick(columns, block)) for block in range(n_blocks)]
+    blocks = [hazards_with_derivatives(law, working, *pick(columns, block)) for block in range(n_blocks)]
     stacked = np.concatenate(blocks, axis=1)[:, : log_t.size]
-    cumulative, log_hazard = stacked.reshape(2, *log_t.shape, stacked.shape[-1])
+    return as_curve_point(stacked, np.broadcast_to(is_age_zero, log_t.shape))
+
+
+def as_curve_point(stacked: np.ndarray, is_age_zero: np.ndarray) -> CurvePoint:
+    """Take apart the result of `hazards_with_derivatives`, for ages that have the array shape of `is_age_zero`."""
+    cumulative, log_hazard = stacked.reshape(2, *is_age_zero.shape, stacked.shape[-1])
     slope = cumulative[..., -1]
     # A finite log age stood in for age 0, where the cumulative hazard and its gradient are exactly 0.
     cumulative = np.where(is_age_zero[..., None], 0.0, cumulative)

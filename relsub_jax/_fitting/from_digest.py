@@ -12,7 +12,7 @@ import itertools
 import numpy as np
 
 from relsub_jax._digest.digest import Digest
-from relsub_jax._digest.quadrature import Quadrature, ever_finer, for_search
+from relsub_jax._digest.quadrature import Error, Quadrature, ever_finer, for_search
 from relsub_jax._engine.newton import Solution, Status, inverse, is_answer, is_maximum, unsolved
 from relsub_jax._engine.population import Population
 from relsub_jax._estimators import exact, search
@@ -46,7 +46,8 @@ def on_digest(model: Model, digest: Digest, predictor: Predictor, start: Start |
 
     for quadrature in itertools.chain([coarsest], quadratures):
         maxima = climb(model, quadrature, points)
-        result = _with_measured_error(model, quadrature, maxima, tolerance)
+        error = quadrature.error(model, pick(maxima, 0))
+        result = digest_result(model, quadrature, maxima, error, tolerance)
         if result.within_tolerance:
             break
         points = _next_starts(maxima)
@@ -71,10 +72,9 @@ def _climb_from_each(model: Model, quadrature: Quadrature, points: Array) -> Sol
     return search.ranked(stacked(parallel_map(solve, list(points))))
 
 
-def _with_measured_error(model: Model, quadrature: Quadrature, maxima: Solution, tolerance: float) -> Result:
+def digest_result(model: Model, quadrature: Quadrature, maxima: Solution, error: Error, tolerance: float) -> Result:
     """Make a result of the maxima on a quadrature, with the distance that the best may be from the exact estimate."""
     best = pick(maxima, 0)
-    error = quadrature.error(model, best)
     # A digest is never trusted to show that there is no estimate. Only the data's rows can show that.
     is_found = is_answer(best.status, model.form.traits)
     return Result(

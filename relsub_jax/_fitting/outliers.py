@@ -100,6 +100,11 @@ def outlier_warnings(source: Source, outcome: Outcome, refit: Refit) -> list[str
 # Stage 2: estimate the suspects' pull.
 
 
+def has_strong_suspects(source: Source, outcome: Outcome) -> bool:
+    """Say whether `outlier_warnings` would go on to the third stage."""
+    return any(is_strong(length) for length in _pulls(source, outcome).values())
+
+
 def _pulls(source: Source, outcome: Outcome) -> dict[Cutoffs, float]:
     """Find all the suspects, and the pull of each. Where there is no regular estimate, it is taken to be infinite."""
     rows = _rows_at_hand(source, outcome)

@@ -6,21 +6,27 @@ in `cautions.py`, and the errors in `diagnosis.py`.
 
 import functools
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
+import jax
 import numpy as np
 
-from relsub_jax._engine.newton import Status, inverse, is_answer, is_maximum
+from relsub_jax._data.table import Table
+from relsub_jax._engine.lockstep import in_calls
+from relsub_jax._engine.newton import Solution, Status, inverse, is_answer, is_maximum
 from relsub_jax._estimators import search
 from relsub_jax._estimators.methods import Auto, Full, Method
 from relsub_jax._estimators.result import Result
+from relsub_jax._families import parameters
 from relsub_jax._fitting.cautions import cautions
 from relsub_jax._fitting.diagnosis import degeneracy, refusal
 from relsub_jax._fitting.estimate import Outcome
 from relsub_jax._fitting.threshold_limits import threshold_limits
+from relsub_jax._model.bordered import written_out
 from relsub_jax._model.coordinates import Model
 from relsub_jax._model.problem import Problem
-from relsub_jax._model.regression import AbstractRegression, Distribution
+from relsub_jax._model.regression import AbstractRegression, Distribution, baseline_of
 from relsub_jax._model.rows import take
 from relsub_jax._model.terms import Number
 from relsub_jax._results.estimates import Maximum, RememberedRows
@@ -29,6 +35,7 @@ from relsub_jax._results.misfit import UNKNOWN, DeferredMisfit, Misfit, bands_of
 from relsub_jax._results.single_fit import Fit
 from relsub_jax._runtime.arrays import Array, pick
 from relsub_jax._runtime.errors import FitError
+from relsub_jax._runtime.kernels import kernel
 from relsub_jax._sources.source import DigestSource, Source
 
 _ROWS_REMEMBERED = 2000
@@ -83,6 +90,71 @@ def report(source: Source, asked: Method, outcome: Outcome) -> Fit:
         _threshold_limits=threshold_limits(source, problem, result, law) if outcome.is_regular else None,
         _oldest=oldest_age(source, outcome.digest, result.rows),
     )
+
+
+def report_each(
+    problem: Problem, asked: Method, groups: Sequence[Source], anchors: np.ndarray, maxima: Solution
+) -> list[Fit | None]:
+    """Make the `Fit` of each of many groups in memory, from a stack of their exact, regular maxima.
+
+    This is `report` for a model without covariates, with the algebra done for all groups at once. A group gets None if
+    its fit would be refused or have a warning.
+    """
+    model = problem.model
+    working, jacobians = in_calls(lambda some: _working_values(model, anchors[some], maxima.theta[some]), len(groups))
+    covariances = jacobians @ np.linalg.inv(written_out(maxima.information)) @ jacobians.swapaxes(1, 2)
+    natural = [parameters.to_natural(kind, values) for kind, values in zip(model.form.kinds, working.T, strict=True)]
+    can_be_held = np.abs(working).max(axis=1) < _GREATEST_LOGARITHM
+    names = problem.names
+    estimated = [model.form.family.parameters[position] for position in model.form.positions]
+
+    def fit_of(index: int, values: list[float]) -> Fit | None:
+        group = groups[index]
+        law = problem.law(dict(zip(names, values, strict=True)))
+        if not can_be_held[index] or baseline_of(law)._cautions(dict(zip(estimated, values, strict=True))):
+            return None
+        sampling = np.array(covariances[index])
+        n_units, n_failed = group.sampled
+        # A group's table is a copy of its own rows, so the fit may keep it.
+        assert group.table is not None
+        table = group.table._replace(covariates={})
+        return Fit(
+            distribution=law,
+            method=Full(),
+            loglik=float(maxima.value[index]),
+            status=_status_name(maxima.status[index]),
+            n_units=n_units,
+            n_failed=n_failed,
+            other_maxima=(),
+            warnings=(),
+            _names=tuple(names),
+            _reading=group.reading,
+            _sampling=sampling,
+            _subsampling=np.zeros(sampling.shape),
+            _exact=True,
+            _auto=asked if isinstance(asked, Auto) else None,
+            _scoring_passes=0,
+            _subsample=None,
+            _evidence=DeferredMisfit(functools.partial(_misfit_of_rows, table, law, names, sampling)),
+            _oldest=oldest_age(group),
+        )
+
+    return [fit_of(index, values) for index, values in enumerate(np.transpose(natural).tolist())]
+
+
+@kernel
+def _working_values(model: Model, anchors: Array, theta: Array) -> tuple[Array, Array]:
+    """Give each group's working values, and their derivatives by its `theta`."""
+
+    def of_group(anchor: Array, own_theta: Array) -> tuple[Array, Array]:
+        own_model = replace(model, anchor=anchor)
+        return own_model.working(own_theta), jax.jacfwd(own_model.working)(own_theta)
+
+    return jax.vmap(of_group)(anchors, theta)
+
+
+def _misfit_of_rows(table: Table, law: Distribution, names: list[str], covariance: np.ndarray) -> Misfit:
+    return bands_of(Source(table), law, names, covariance).misfit
 
 
 def _is_reportable(source: Source, outcome: Outcome) -> bool:
@@ -230,4 +302,4 @@ def _misfit(source: Source, outcome: Outcome, law: Distribution, covariance: np.
         return DeferredMisfit(misfit_of(source))
     # Indexing makes a copy, where a slice might keep a far larger array alive.
     table = source.table._replace(covariates=columns).take(np.arange(source.table.n_rows))
-    return DeferredMisfit(lambda: misfit_of(Source(table)))
+    return DeferredMisfit(functools.partial(_misfit_of_rows, table, law, names, covariance))

@@ -12,6 +12,7 @@ import numpy as np
 
 from relsub_jax._data.table import Table, ends_of
 from relsub_jax._digest.quadrature import finest
+from relsub_jax._engine.lockstep import Strips
 from relsub_jax._fitting.estimate import Outcome
 from relsub_jax._model.predictor import NO_COVARIATES
 from relsub_jax._model.rows import Rows
@@ -86,6 +87,27 @@ def age_suspects(source: Source, rows: Rows | None) -> list[Cutoffs]:
         return []
     n_units, n_failed = _totals(rows)
     return gaps_in_ages(rows, rows.weight, few_ages(n_units), few_ages(n_failed))
+
+
+def may_have_age_suspects(groups: Strips) -> np.ndarray:
+    """Say for each of many groups whether `age_suspects` could find anything in its rows. This needs no sorting.
+
+    Every unit within a gap's width of the extreme age lies beyond any such gap. So if those are more than a few, there
+    are no suspects.
+    """
+    rows = groups.rows
+    ends = rows.failure_ends()
+    deviations = ends - groups.to_rows(groups.mean_over_failures(ends))
+    spread = np.sqrt(groups.mean_over_failures(deviations**2))
+
+    def is_sparse_at_top(ages: Array, units: Array, gap: np.ndarray) -> np.ndarray:
+        # The margins cover rounding, so that no group is cleared by mistake.
+        near_top = ages >= groups.to_rows(groups.maxima(ages) - 0.999 * gap)
+        few = [few_ages(total) for total in groups.sums(units).tolist()]
+        return groups.sums(units * near_top) <= np.array(few) + 0.001
+
+    may_be_old = is_sparse_at_top(rows.log_time, rows.weight, _OLD_GAP * spread)
+    return may_be_old | is_sparse_at_top(-ends, rows.weight * rows.failed, _YOUNG_GAP * spread)
 
 
 def _digest_of_ages(source: Source) -> Rows | None:

@@ -17,7 +17,7 @@ from relsub_jax._model.threshold_curve import ThresholdCurve, UnitJacobian, thre
 from relsub_jax._results.predictions import Piece, UncertainLaw
 from relsub_jax._results.threshold_slices import STEPS, ThresholdRidge, angles, cut_each
 
-_TAIL_KINDS = ("probability", "growth")
+TAIL_KINDS = ("probability", "growth")
 """A parameter of these kinds decides how many units never fail."""
 _STRETCH_STEPS = 4
 """Under `AFT`, a slice is cut again this many times on each side. An interval is then at most 2% too narrow."""
@@ -42,7 +42,7 @@ class FitRegion:
 
     @property
     def has_uncertain_tail(self) -> bool:
-        return any(kind in _TAIL_KINDS for kind in self.law.model.form.kinds)
+        return any(kind in TAIL_KINDS for kind in self.law.model.form.kinds)
 
     def element(self, shape: tuple[int, ...], index: Index) -> "FitRegion":
         if index is None:
@@ -92,7 +92,7 @@ class FitRegion:
         if not np.isfinite(self.covariance).all():
             return
         for index, kind in enumerate(form.kinds[: form.n_free_base]):
-            if kind not in (*_TAIL_KINDS, "positive"):
+            if kind not in (*TAIL_KINDS, "positive"):
                 continue
             covariances = self.covariance[index]
             if kind == "growth" and form.link is not None and form.link.stretches_time:

@@ -5,13 +5,15 @@ a `Derived` source.
 """
 
 import functools
+import operator
 from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import TypeVar
 
 import numpy as np
 
 from relsub_jax._data.columns import Categorical, are_large_integers
-from relsub_jax._data.table import Column, Table
+from relsub_jax._data.table import Column, Table, concatenate
+from relsub_jax._digest.cells import MOST_CELLS
 from relsub_jax._digest.digest import Digest
 from relsub_jax._engine.population import Census
 from relsub_jax._runtime.errors import DataError
@@ -22,6 +24,9 @@ T = TypeVar("T")
 
 Label = str | float
 """A covariate's value as the name of a group or a failure mode. An id beyond 2**53 is an exact `int`."""
+
+MOST_ROWS_HELD = 2**22
+"""To spare each of many groups a pass over the files, up to this many of their rows may be held in memory."""
 
 
 class Derived(Source):
@@ -125,10 +130,16 @@ def coded(column: Column) -> tuple[Sequence[Label], np.ndarray]:
 
 def has_label(table: Table, by: str, label: Label) -> np.ndarray:
     """Tell for each row whether the covariate `by` has this value."""
+    return has_any_label(table, by, [label])
+
+
+def has_any_label(table: Table, by: str, wanted: Collection[Label]) -> np.ndarray:
+    """Tell for each row whether the covariate `by` has one of these values."""
     labels, codes = coded(table.covariates[by])
     # Python compares an integer with a float exactly, whereas NumPy would round a large integer first.
-    is_the_label = np.array([other == label for other in labels], bool)
-    return is_the_label[codes]
+    wanted = set(wanted)
+    is_wanted = np.array([label in wanted for label in labels], bool)
+    return is_wanted[codes]
 
 
 def values_of(source: Source, name: str, only_failed: bool = False) -> list[Label]:
@@ -163,44 +174,88 @@ def _union(first: list[Label], second: list[Label]) -> list[Label]:
     return labels
 
 
-def groups(source: Source, by: str, others: Sequence[str] | None) -> Iterator[tuple[Label, Source]]:
-    """Split a source by the values of the covariate `by`. Yields the label and source of each group that has units.
+class Groups:
+    """The label and the source of each group that has units. They are made one at a time, as they are asked for."""
+
+    def __init__(self, n_groups: int, each: Callable[[], Iterator[tuple[Label, Source]]]) -> None:
+        self._n_groups = n_groups
+        self._each = each
+
+    def __len__(self) -> int:
+        return self._n_groups
+
+    def __iter__(self) -> Iterator[tuple[Label, Source]]:
+        return self._each()
+
+
+def groups(source: Source, by: str, others: Sequence[str] | None) -> Groups:
+    """Split a source by the values of the covariate `by`.
 
     Files are digested once for all the groups. `others` names the covariates that each group's share of that digest
     needs, or is None if the groups must work on their rows.
     """
     check_covariate(source, by)
-    digest = None
-    if source.table is None:
-        needed = [name for name in source.covariates if name == by or name in (others or ())]
-        digest = source.digest(needed)
-
+    needed = [name for name in source.covariates if name == by or name in (others or ())]
+    digest = source.digest(needed) if source.table is None else None
     # The first pass over small files keeps their rows, so there may be a table by now.
     if source.table is not None:
-        for label, table in _split(source.table, by):
-            yield label, Source(table, source.reading)
-        return
+        return _split(source.table, by, source.reading)
 
     labels = values_of(source, by) if digest is None else digest._values(by)
-    for label in labels:
-        share = None if digest is None else digest._where(by, label)
-        if share is not None and not source.has_rows:
-            yield label, DigestSource(share)
-        else:
-            yield label, _Group(source, by, label, None if others is None else share)
+    if digest is None and others is not None and source.census.rows <= MOST_ROWS_HELD:
+        return in_memory(source, by, labels)
+
+    def shares() -> Iterator[tuple[Label, Digest | None]]:
+        if digest is not None:
+            return digest._split(by)
+        if others is not None and needed == [by]:
+            return _digests_in_turns(source, by, labels)
+        return ((label, None) for label in labels)
+
+    def each() -> Iterator[tuple[Label, Source]]:
+        for label, share in shares():
+            if share is not None and not source.has_rows:
+                yield label, DigestSource(share)
+            else:
+                yield label, _Group(source, by, label, None if others is None else share)
+
+    return Groups(len(labels), each)
 
 
-def _split(table: Table, by: str) -> Iterator[tuple[Label, Table]]:
+def _digests_in_turns(source: Source, by: str, labels: Sequence[Label]) -> Iterator[tuple[Label, Digest]]:
+    """Give the digest of each of more groups than one digest can hold, with a pass for each digest's worth."""
+
+    def digest_of(chosen: Sequence[Label]) -> Digest:
+        digest = derived(source, lambda table: table.take(has_any_label(table, by, chosen))).digest([by])
+        assert digest is not None
+        return digest
+
+    for first in range(0, len(labels), MOST_CELLS):
+        yield from digest_of(labels[first : first + MOST_CELLS])._split(by)
+
+
+def in_memory(source: Source, by: str, labels: Collection[Label]) -> Groups:
+    """Read the rows of some groups from files into memory, in one pass."""
+    pieces = source.total(lambda chunk: [chunk.table.take(has_any_label(chunk.table, by, labels))], operator.add)
+    return _split(concatenate(pieces), by, source.reading)
+
+
+def _split(table: Table, by: str, reading: str | None) -> Groups:
     """Split a table by the values of a covariate, which is dropped. Groups without units are left out."""
     labels, codes = coded(table.covariates[by])
     # NumPy's stable sort is a radix sort for integers of up to 16 bits, so the narrowest type is much the fastest.
     narrow_codes = codes.astype(np.min_scalar_type(len(labels)))
     order = np.argsort(narrow_codes, kind="stable")
-    group_ends = np.cumsum(np.bincount(codes, minlength=len(labels)))
-    for label, rows in zip(labels, np.split(order, group_ends[:-1]), strict=True):
-        has_units = len(rows) > 0 and (table.counts is None or table.counts[rows].any())
-        if has_units:
-            yield label, table.without(by).take(rows)
+    edges = np.append(0, np.cumsum(np.bincount(codes, minlength=len(labels))))
+    with_units = np.flatnonzero(np.bincount(codes, weights=table.counts, minlength=len(labels)))
+    without_labels = table.without(by)
+
+    def each() -> Iterator[tuple[Label, Source]]:
+        for code in with_units.tolist():
+            rows = order[edges[code] : edges[code + 1]]
+            yield labels[code], Source(without_labels.take(rows), reading)
+
+    return Groups(len(with_units), each)
 
 
 class _Group(Derived):

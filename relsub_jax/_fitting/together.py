@@ -1,0 +1,186 @@
+"""Fit many groups in one batch, and give each the `Fit` that it would get alone.
+
+A small fit spends nearly all its time in Python, between calls of its kernel. Here the groups share those calls
+(`_engine/lockstep.py`). The batch answers only for the plain case: a regular maximum, with no outliers to name. It
+leaves any other group to the single fit, which has the further attempts, the refusals and the warnings.
+"""
+
+import contextlib
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from relsub_jax._digest.quadrature import Quadrature, error_of_gap, ever_finer
+from relsub_jax._engine.derivatives import Derivatives
+from relsub_jax._engine.lockstep import Strips, climb_together
+from relsub_jax._engine.newton import FLAT, Solution, Status, Stopping
+from relsub_jax._estimators.exact import TOLERANCE_ON_SMALL_DATA
+from relsub_jax._estimators.methods import Auto, Full, Method
+from relsub_jax._estimators.starts import calibrate, starts
+from relsub_jax._fitting.estimate import Outcome
+from relsub_jax._fitting.from_digest import digest_result
+from relsub_jax._fitting.outliers import has_strong_suspects, rejects
+from relsub_jax._fitting.report import report, report_each
+from relsub_jax._fitting.suspects import age_suspects, may_have_age_suspects
+from relsub_jax._model.bordered import written_out
+from relsub_jax._model.combinations import Feature
+from relsub_jax._model.coordinates import Model
+from relsub_jax._model.predictor import NO_COVARIATES
+from relsub_jax._model.problem import Problem, pose
+from relsub_jax._model.regression import AbstractRegression, Distribution
+from relsub_jax._model.rows import Rows, take
+from relsub_jax._results.single_fit import Fit
+from relsub_jax._runtime.arrays import stacked
+from relsub_jax._runtime.errors import FitError
+from relsub_jax._sources.chunk_population import ChunkPopulation
+from relsub_jax._sources.chunks import as_columns
+from relsub_jax._sources.source import Source
+from relsub_jax._sources.subsets import Label
+
+_MOST_ROWS = 2**15
+"""A group with more rows in memory is fitted as soon by itself, on its digest."""
+_STOPPING = Stopping(TOLERANCE_ON_SMALL_DATA, max_steps=50)
+"""A climb that needs more steps than this is left to the single fit, so that it does not hold up the others."""
+_CLEARLY_CURVED = 100 * FLAT
+"""With less curvature, whether a maximum counts as regular may depend on the anchor, so the single fit decides."""
+_GROUPS_FOR_THE_START = 9
+"""All groups climb from the median of this many groups' own starts."""
+
+
+def suits_a_batch(distribution: Distribution, method: Method, features: set[Feature]) -> bool:
+    """Say whether fits of this kind can be made together: plain fits of a family that has a single maximum."""
+    if isinstance(distribution, AbstractRegression) or not isinstance(method, Auto | Full):
+        return False
+    return features <= {Feature.DIGEST} and not distribution._family.traits.needs_search
+
+
+@np.errstate(all="ignore")
+def fit_together(groups: Mapping[Label, Source], distribution: Distribution, method: Method) -> dict[Label, Fit]:
+    """Fit groups that have failures, where `suits_a_batch` allows. Those that need the single fit are left out."""
+    problem = pose(distribution, {})
+    fits = _on_rows(problem, {label: group for label, group in groups.items() if _has_few_rows(group)}, method)
+    if isinstance(method, Auto):
+        fits |= _on_digests(problem, {label: group for label, group in groups.items() if group.table is None}, method)
+    return fits
+
+
+def _has_few_rows(group: Source) -> bool:
+    return group.table is not None and group.table.n_rows <= _MOST_ROWS
+
+
+class _Climbs(NamedTuple):
+    """The ends of some groups' climbs."""
+
+    model: Model
+    strips: Strips
+    anchors: np.ndarray
+    solutions: Solution
+    """A stack, with a solution for each group in the coordinates of its own anchor."""
+
+    def regular(self) -> np.ndarray:
+        """List the groups that have clearly reached a regular maximum."""
+        ended_well = np.flatnonzero(self.solutions.status == Status.REGULAR)
+        least_curvature = np.linalg.eigvalsh(written_out(self.solutions.information)[ended_well])[:, 0]
+        return ended_well[least_curvature > _CLEARLY_CURVED]
+
+    def at_maxima(self, strips: Strips, owners: np.ndarray) -> Derivatives:
+        """Evaluate the likelihood of other sets of rows, each at the maximum of the group that `owners` names."""
+        everyone = np.arange(len(owners))
+        return strips.derivatives(self.model, everyone, self.anchors[owners], self.solutions.theta[owners])
+
+
+def _climb(model: Model, groups: Sequence[Rows]) -> _Climbs:
+    """Maximise the likelihood of each set of rows.
+
+    The solver measures a group's ages from its own typical failure, so one start suits groups of any length of life.
+    """
+    strips = Strips(groups)
+    anchors = strips.mean_over_failures(strips.rows.failure_ends())
+    some_groups = groups[:: max(len(groups) // _GROUPS_FOR_THE_START, 1)]
+    start = np.median([starts(calibrate(model, rows), rows, None, most=1)[0] for rows in some_groups], axis=0)
+    solutions = climb_together(model, strips, anchors, np.tile(start, (len(groups), 1)), _STOPPING)
+    return _Climbs(model, strips, anchors, solutions)
+
+
+def _on_rows(problem: Problem, groups: dict[Label, Source], asked: Method) -> dict[Label, Fit]:
+    """Make the exact fits of groups that are in memory. Those that are not plain are left out."""
+    if not groups:
+        return {}
+    labels = list(groups)
+    sources = list(groups.values())
+    rows = [as_columns(group.table, NO_COVARIATES).logged() for group in sources if group.table is not None]
+    climbs = _climb(problem.model, rows)
+    regular = climbs.regular()
+    plain = np.setdiff1d(regular, _with_outliers(climbs, regular, sources, rows))
+    if not len(plain):
+        return {}
+    fits = report_each(
+        problem, asked, [sources[index] for index in plain], climbs.anchors[plain], take(climbs.solutions, plain)
+    )
+    return {labels[index]: fit for index, fit in zip(plain, fits, strict=True) if fit is not None}
+
+
+def _with_outliers(climbs: _Climbs, among: np.ndarray, groups: Sequence[Source], rows: Sequence[Rows]) -> np.ndarray:
+    """List the groups in which the single fit might name outliers.
+
+    It names suspects only if the other rows have a regular maximum, and reject the estimate. So the rest of a group is
+    fitted without each set of its suspects, all in a second batch.
+    """
+    owner_of_rest = []
+    rests = []
+    for index in among[may_have_age_suspects(climbs.strips)[among]]:
+        for cutoffs in age_suspects(groups[index], rows[index]):
+            rest = rows[index].only(~cutoffs.of_rows(rows[index]))
+            if rest.failed.any():
+                owner_of_rest.append(index)
+                rests.append(rest)
+    owners = np.array(owner_of_rest, int)
+    if not rests:
+        return owners
+
+    clean = _climb(climbs.model, rests)
+    losses = clean.solutions.value - climbs.at_maxima(clean.strips, owners).value
+    is_rejected = [rejects(loss, rest.weight @ rest.failed) for loss, rest in zip(losses, rests, strict=True)]
+    status = clean.solutions.status
+    is_undecided = (status == Status.UNFINISHED) | (status == Status.NOT_FINITE)
+    return owners[((status == Status.REGULAR) & np.array(is_rejected)) | is_undecided]
+
+
+def _on_digests(problem: Problem, groups: dict[Label, Source], method: Auto) -> dict[Label, Fit]:
+    """Fit groups on their digests. Those that miss the method's tolerance, or are not plain, are left out."""
+    digests = {label: digest for label, group in groups.items() if (digest := group.digest()) is not None}
+    if not digests:
+        return {}
+    labels = list(digests)
+    quadratures: list[Quadrature] = [next(ever_finer(digest, NO_COVARIATES)) for digest in digests.values()]
+    climbs = _climb(problem.model, _with_same_columns([quadrature.rows for quadrature in quadratures]))
+
+    everyone = np.arange(len(labels))
+    second_rule = Strips(_with_same_columns([quadrature.check_rows for quadrature in quadratures]))
+    gaps = jax.tree.map(np.subtract, climbs.at_maxima(second_rule, everyone), climbs.at_maxima(climbs.strips, everyone))
+
+    fits = {}
+    for index in climbs.regular():
+        label = labels[index]
+        group = groups[label]
+        model = replace(climbs.model, anchor=climbs.anchors[index])
+        best = take(climbs.solutions, index)
+        error = error_of_gap(take(gaps, index), best)
+        result = digest_result(model, quadratures[index], stacked([best]), error, method.tolerance)
+        data = ChunkPopulation(group, NO_COVARIATES)
+        outcome = Outcome(problem._replace(model=model), digests[label], method, result, data)
+        if result.within_tolerance and not has_strong_suspects(group, outcome):
+            # If there is no estimate to report, the single fit says why.
+            with contextlib.suppress(FitError):
+                fits[label] = report(group, method, outcome)
+    return fits
+
+
+def _with_same_columns(groups: list[Rows]) -> list[Rows]:
+    """If any digest has failures between inspections, give the others that column too, with intervals of no width."""
+    if all(rows.log_upper is None for rows in groups):
+        return groups
+    return [rows._replace(log_upper=rows.log_time) if rows.log_upper is None else rows for rows in groups]
