@@ -9,8 +9,8 @@ import pyarrow as pa
 import pytest
 
 import relsub_jax as rs
-from relsub_jax._analysis.groups import _index_of_labels
 from relsub_jax._data.table import joined
+from relsub_jax._results.group_table import _index_of_labels
 
 IDS = [2**55 + k for k in range(3)]
 
