@@ -38,6 +38,41 @@ class Move(NamedTuple):
     horizon: float
 
 
+class FittedModes(NamedTuple):
+    """A fit as the kernels of a forecast take it."""
+
+    modes: tuple[FittedMode, ...]
+    predictor: Predictor
+    """The terms for which each unit has its own value."""
+    covariance: np.ndarray
+    """The covariance of the free working parameters, of one mode after another."""
+
+
+def fits_of(result: Fit | SystemFit) -> list[Fit]:
+    """List the fit of each failure mode. An ordinary fit is a single mode."""
+    return [result] if isinstance(result, Fit) else list(result.modes.values())
+
+
+def fitted_modes(result: Fit | SystemFit, covariates: Covariates | None) -> FittedModes:
+    """Prepare a fit for the kernels. `covariates` are values that all units are given, in place of their own."""
+    fits = fits_of(result)
+    laws = [fit._as_model for fit in fits]
+    terms = [term for law in laws for term in law.predictor.terms]
+    held = _held_columns(Predictor(tuple(terms)).columns, covariates)
+    modes = tuple(
+        FittedMode(model, theta, fit._covariance, tuple(_held_code(term, held) for term in predictor.terms))
+        for fit, (model, theta, predictor) in zip(fits, laws, strict=True)
+    )
+    own = Predictor(tuple(term for term in terms if term.column not in held))
+    return FittedModes(modes, own, result._covariance)
+
+
+def split_by_mode(modes: Sequence[FittedMode], step: Array) -> list[np.ndarray]:
+    """Cut a step in all the parameters, which lie along its last axis, into each mode's own part."""
+    ends = np.cumsum([len(mode.theta) for mode in modes])
+    return np.split(step, ends[:-1], axis=-1)
+
+
 class Fleet:
     """Running units that any of some independent failure modes may fail. An ordinary fit is a single mode."""
 
@@ -53,16 +88,8 @@ class Fleet:
         self.n_running = float(source.census.running_units)
         self.covariance = result._covariance
 
-        fits = [result] if isinstance(result, Fit) else list(result.modes.values())
-        laws = [fit._as_model for fit in fits]
-        terms = [term for law in laws for term in law.predictor.terms]
-        held = _held_columns(Predictor(tuple(terms)).columns, covariates)
-        self._modes = tuple(
-            FittedMode(model, theta, fit._covariance, tuple(_held_code(term, held) for term in predictor.terms))
-            for fit, (model, theta, predictor) in zip(fits, laws, strict=True)
-        )
-        self._ridges = [fit._ridge for fit in fits]
-        own = Predictor(tuple(term for term in terms if term.column not in held))
+        self._modes, own, _ = fitted_modes(result, covariates)
+        self._ridges = [fit._ridge for fit in fits_of(result)]
         error_of = functools.partial(self._error_of_digest, has_rows=source.has_rows)
         self._rows = weighted_rows(source, own, error_of, at_present_ages=True, is_costly=self._has_costly_rows).rows
 
@@ -118,8 +145,7 @@ class Fleet:
 
     def _by_mode(self, step: Array) -> list[np.ndarray]:
         """Cut a step in all the parameters into each mode's own part."""
-        ends = np.cumsum([len(mode.theta) for mode in self._modes])
-        return np.split(step, ends[:-1])
+        return split_by_mode(self._modes, step)
 
     def _total_of_each(self, kernels: Sequence[Callable[[AnyRows], T]]) -> T:
         """Add up each kernel's results over the fleet, in one pass, and stack them."""

@@ -2,9 +2,7 @@
 
 The count is uncertain for up to three reasons.
 
-1. Chance. If the units have the risks p, the count has the mean ``sum(p)`` and the variance ``sum(p) - sum(p**2)``. It
-   is taken as the binomial with that mean and variance, whose risk is ``q = sum(p**2) / sum(p)`` and whose number of
-   trials is ``sum(p) / q``. This is exact if all units have the same risk.
+1. Chance, which makes it nearly binomial (see `count_mixture.py`).
 2. The error of the parameters, which is taken as normal. To first order the expected count depends on only one
    combination of them, so the binomial is mixed along one line through the estimate: that on which the count changes
    fastest. The sums are worked out at a few points of the line, and interpolated between them.
@@ -22,34 +20,48 @@ from typing import NamedTuple
 
 import numpy as np
 
+from relsub_jax._analysis.count_mixture import DEVIATES, CountMixture, normal_weights
 from relsub_jax._analysis.fleet import Fleet, Move
 from relsub_jax._engine.risks import Risks, SlopedRisks
 from relsub_jax._results.misfit import Misfit
 from relsub_jax._results.predictions import critical_z
-from relsub_jax._runtime.arrays import Array
 
 _NODES = np.array([-4, -2.8, -2, -1, 0, 1, 2, 2.8, 4])
 """The fleet's risks are summed at these points of a line, in standard errors from the estimate."""
-_PRECISE_VARIANCE = 0.01
-"""If the variance of the log of each expected count is below this, every other one of the nodes is enough."""
-_DEVIATES = np.linspace(-4, 4, 401)
-"""A standard normal variable is integrated over this grid, which leaves out a probability of 6e-5."""
-_EVERY_FOURTH = slice(None, None, 4)
-"""This thins the grid when two normal variables are integrated, which then needs 101 by 101 points."""
-
+_PRECISE_STDEV = 0.1
+"""If the standard error of the log of each expected count is below this, every other one of the nodes is enough."""
 _HIGH_RISK = 0.2
 """A second line is tried if the binomial's risk is above this, because some units may then be nearly sure to fail."""
 _LARGEST_DISPERSION = 1e4
-_LARGEST_ALLOWANCE = 1e3
-"""A fit under which the data are impossible has an infinite dispersion and allowance. The two caps keep them finite."""
-_RISK_RANGE = (1e-100, 1 - 1e-15)
-"""Risks are kept in this range, so that their log cumulative hazards are finite."""
-_TINY = 1e-300
-"""This stands in for 0 where a number must be positive."""
-_TRIALS_ROUNDING = 1e-9
-"""A number of trials may be too large by rounding, by up to this fraction of the fleet."""
+"""A fit under which the data are impossible has an infinite dispersion. This cap keeps it finite."""
 _MOST_DOUBLINGS = 40
 """A horizon is doubled at most this many times in the search for one within which some unit can fail."""
+
+
+class Outlook(NamedTuple):
+    """The failures to come among some running units. Each array and list has an element for each horizon."""
+
+    n_running: float
+    expected: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    """The bounds are 0 where no failure is possible, and NaN where the error of the parameters is not known."""
+    mixtures: list[CountMixture]
+    """The distribution of each count, for adding to those of other groups. Without bounds, it is that of chance."""
+    shared: np.ndarray | None = None
+    """For a pooled group, each count's covariance with the standard normal errors that all the groups share."""
+
+    @staticmethod
+    def of_no_failures(n_running: float, n_horizons: int) -> "Outlook":
+        """Give the forecast where there is no unit to fail, or no time for it."""
+        none = CountMixture.of_sums(Risks(np.zeros(1), np.zeros(1)), np.ones(1))
+        return Outlook(n_running, np.zeros(n_horizons), np.zeros(n_horizons), np.zeros(n_horizons), [none] * n_horizons)
+
+    @staticmethod
+    def unknown(n_running: float, n_horizons: int) -> "Outlook":
+        """Give the forecast of units that have no fit."""
+        expected, lower, upper = np.full((3, n_horizons), np.nan)
+        return Outlook(n_running, expected, lower, upper, mixtures=[])
 
 
 class _Line(NamedTuple):
@@ -57,41 +69,88 @@ class _Line(NamedTuple):
 
     horizon: int
     """The position of the horizon among the fleet's."""
-    gradient: np.ndarray
-    """The gradient, by the free working parameters, of the quantity that changes fastest along the line."""
+    step: np.ndarray
+    """The step in the free working parameters that goes one standard error along the line."""
+    relative_error: float
+    """The standard error of the quantity that the line follows, over the expected count."""
 
 
-class _BinomialMixture(NamedTuple):
-    """The distribution of a count, as a mixture of binomials. Each array has an element for each binomial."""
+class IntervalPlan:
+    """The points at which a fleet's risks must be summed for its intervals, if the parameters' error is normal.
 
-    trials: np.ndarray
-    """The numbers of trials, which need not be whole."""
-    risks: np.ndarray
-    weights: np.ndarray
-    """The weights in the mixture, which need not add up to 1."""
-
-
-def expected_with_bounds(fleet: Fleet, level: float, misfit: Misfit) -> np.ndarray:
-    """Give the expected failures, their lower bounds and their upper bounds, as rows with a column for each horizon.
-
-    The bounds are 0 where no failure is possible. Elsewhere they are NaN if the covariance is not finite, or if the
-    parameters do not move the count.
+    The caller does the summing, so that one pass can serve the plans of many groups.
     """
+
+    def __init__(self, horizons: list[float], at_estimate: SlopedRisks, covariance: np.ndarray, misfit: Misfit) -> None:
+        self._horizons = horizons
+        self._sums = at_estimate.risks
+        self._allowance = misfit.allowance
+        has_errors = np.isfinite(np.diag(covariance)).all()
+        self._lines = _lines(at_estimate, covariance, _dispersion(misfit)) if has_errors else []
+        is_precise = all(line.relative_error < _PRECISE_STDEV for line in self._lines)
+        self._nodes = _NODES[::2] if is_precise else _NODES
+
+    @property
+    def n_moves(self) -> int:
+        return len(self._lines) * len(self._nodes)
+
+    def move(self, index: int) -> Move:
+        """Give one of the points. They go through the nodes of one line after another."""
+        line, node = divmod(index, len(self._nodes))
+        return Move(self._nodes[node] * self._lines[line].step, self._horizons[self._lines[line].horizon])
+
+    def outlook(self, n_running: float, moved: Risks, level: float) -> Outlook:
+        """Give the intervals, from the sums after each move."""
+        expected = np.asarray(self._sums.expected)
+        lower = np.where(expected > 0, np.nan, 0.0)
+        upper = lower.copy()
+        by_chance = zip(expected[:, None], self._sums.squares[:, None], strict=True)
+        mixtures = [CountMixture.of_sums(Risks(*sums), np.ones(1)) for sums in by_chance]
+
+        n_nodes = len(self._nodes)
+        for number, (horizon, _, _) in enumerate(self._lines):
+            on_line = slice(number * n_nodes, (number + 1) * n_nodes)
+            sums = Risks(moved.expected[on_line], moved.squares[on_line])
+            mixture = CountMixture.along_line(n_running, self._nodes, sums).with_random_hazard_factor(self._allowance)
+            line_lower, line_upper = mixture.bounds(n_running, level)
+
+            # Of two lines for one horizon, the wider is kept. `fmin` and `fmax` ignore the initial NaN.
+            is_first = np.isnan(upper[horizon])
+            if is_first or mixture.variance > mixtures[horizon].variance:
+                mixtures[horizon] = mixture
+            lower[horizon] = np.fmin(lower[horizon], line_lower)
+            upper[horizon] = np.fmax(upper[horizon], line_upper)
+        return Outlook(n_running, expected, lower, upper, mixtures)
+
+
+def outlook_of_fleet(fleet: Fleet, level: float, misfit: Misfit) -> Outlook:
+    """Give the expected failures of a fleet within each of its horizons, with their bounds."""
     if not (fleet.has_threshold and np.isfinite(fleet.covariance).all()):
         return _along_lines(fleet, level, misfit)
 
-    expected = fleet.at_estimate().risks.expected
+    expected = np.asarray(fleet.at_estimate().risks.expected)
     lower = upper = np.full(len(expected), np.nan)
-    for part, z in fleet.slices(critical_z(level), min(misfit.dispersion, _LARGEST_DISPERSION)):
+    for part, z in fleet.slices(critical_z(level), _dispersion(misfit)):
         # Chance and the other parameters share the standard errors that the threshold leaves.
         level_left = 2 * NormalDist().cdf(z) - 1
-        own_expected, own_lower, own_upper = _along_lines(part, level_left, misfit)
+        own = _along_lines(part, level_left, misfit)
         if fleet.has_per_unit_threshold:
-            for horizon in np.flatnonzero(own_expected == 0):
-                own_upper[horizon] = _count_if_lives_are_shorter(part, fleet.horizons[horizon], z, misfit)
-        lower = np.fmin(lower, own_lower)
-        upper = np.fmax(upper, own_upper)
-    return np.stack([expected, lower, upper])
+            for horizon in np.flatnonzero(own.expected == 0):
+                own.upper[horizon] = _count_if_lives_are_shorter(part, fleet.horizons[horizon], z, misfit)
+        lower = np.fmin(lower, own.lower)
+        upper = np.fmax(upper, own.upper)
+    mixtures = [_through_bounds(fleet.n_running, *counts, level) for counts in zip(lower, expected, upper, strict=True)]
+    return Outlook(fleet.n_running, expected, lower, upper, mixtures)
+
+
+def _through_bounds(n_units: float, lower: float, expected: float, upper: float, level: float) -> CountMixture:
+    """Make a mixture for bounds that were not found from one: its mean is linear in the deviate on each side.
+
+    The bounds allow for chance, and the mixture does so again, so it is rather too wide.
+    """
+    reach = np.where(DEVIATES < 0, expected - lower, upper - expected)
+    means = np.clip(expected + np.nan_to_num(reach) * DEVIATES / critical_z(level), 0, n_units)
+    return CountMixture.of_sums(Risks(means, means**2 / max(n_units, 1)), normal_weights(DEVIATES))
 
 
 def _count_if_lives_are_shorter(fleet: Fleet, horizon: float, z: float, misfit: Misfit) -> float:
@@ -100,147 +159,59 @@ def _count_if_lives_are_shorter(fleet: Fleet, horizon: float, z: float, misfit: 
     Under `AFT` the coefficients move those thresholds too. The count has no gradient to show the way, so the way is
     taken from a longer horizon.
     """
-    covariance = fleet.covariance * min(misfit.dispersion, _LARGEST_DISPERSION)
     for doublings in range(1, _MOST_DOUBLINGS + 1):
         longer = fleet.with_horizons([horizon * 2.0**doublings])
         gradient = np.asarray(longer.at_estimate().gradients[0, 1])
         if gradient.any():
-            sums = fleet.after([Move(_step(covariance, gradient, z), horizon)])
+            step, _ = _step(fleet.covariance, _dispersion(misfit), gradient)
+            sums = fleet.after([Move(z * step, horizon)])
             return float(np.round(sums.expected[0]))
     return 0.0
 
 
-def _along_lines(fleet: Fleet, level: float, misfit: Misfit) -> np.ndarray:
-    """Give the result of `expected_with_bounds` for parameters whose error is normal."""
-    # As in quasi-likelihood, the covariance of the parameters is multiplied by the dispersion.
-    covariance = fleet.covariance * min(misfit.dispersion, _LARGEST_DISPERSION)
-    at_estimate = fleet.at_estimate()
-    expected = at_estimate.risks.expected
-    lower = np.where(expected > 0, np.nan, 0.0)
-    upper = lower.copy()
-
-    lines = _lines(at_estimate) if np.isfinite(covariance).all() else []
-    if lines:
-        nodes = _NODES[::2] if _is_precise(covariance, lines, expected) else _NODES
-        for line, sums in zip(lines, _sums_along(fleet, covariance, lines, nodes), strict=True):
-            line_lower, line_upper = _interval(fleet.n_running, nodes, sums, level, misfit.allowance)
-            # Of two lines for one horizon, the wider bounds are kept. `fmin` and `fmax` ignore the initial NaN.
-            lower[line.horizon] = np.fmin(lower[line.horizon], line_lower)
-            upper[line.horizon] = np.fmax(upper[line.horizon], line_upper)
-    return np.stack([expected, lower, upper])
+def _along_lines(fleet: Fleet, level: float, misfit: Misfit) -> Outlook:
+    """Give the result of `outlook_of_fleet` for parameters whose error is normal."""
+    plan = IntervalPlan(fleet.horizons, fleet.at_estimate(), fleet.covariance, misfit)
+    moves = [plan.move(index) for index in range(plan.n_moves)]
+    moved = fleet.after(moves) if moves else Risks(np.empty(0), np.empty(0))
+    return plan.outlook(fleet.n_running, moved, level)
 
 
-def _lines(at_estimate: SlopedRisks) -> list[_Line]:
-    """Choose one or two lines for each horizon.
+def _dispersion(misfit: Misfit) -> float:
+    """Give the factor by which the covariance of the parameters is multiplied, as in quasi-likelihood."""
+    return min(misfit.dispersion, _LARGEST_DISPERSION)
+
+
+def _lines(at_estimate: SlopedRisks, covariance: np.ndarray, dispersion: float) -> list[_Line]:
+    """Choose one or two lines for each horizon, or none if the parameters do not move its count.
 
     The first follows the gradient of the expected count. Units that are nearly sure to fail add nothing to that
     gradient, though a large error in the parameters could spare them. The second line takes them into account.
     """
     sums = at_estimate.risks
     lines = []
-    for horizon, (of_count, of_log_hazards) in enumerate(at_estimate.gradients):
-        gradients = [of_count]
+    for horizon, (of_count, of_log_hazards) in enumerate(np.asarray(at_estimate.gradients)):
         has_high_risks = sums.squares[horizon] > _HIGH_RISK * sums.expected[horizon]
-        if has_high_risks:
-            gradients.append(of_log_hazards)
-        lines += [_Line(horizon, gradient) for gradient in gradients if gradient.any()]
+        for gradient in [of_count, of_log_hazards] if has_high_risks else [of_count]:
+            if gradient.any():
+                step, error = _step(covariance, dispersion, gradient)
+                lines.append(_Line(horizon, step, float(error / sums.expected[horizon])))
     return lines
 
 
-def _is_precise(covariance: np.ndarray, lines: list[_Line], expected: Array) -> bool:
-    """Say whether the parameters' error moves every expected count by so little that a few nodes describe it."""
-    # By the delta method, the log of the count has the variance g' V g, where g is its gradient and V the covariance.
-    log_gradients = [line.gradient / expected[line.horizon] for line in lines]
-    return all(gradient @ covariance @ gradient < _PRECISE_VARIANCE for gradient in log_gradients)
+def _step(covariance: np.ndarray, dispersion: float, gradient: np.ndarray) -> tuple[np.ndarray, float]:
+    """Give the likeliest step that raises a quantity with this gradient by one standard error, and that error.
 
-
-def _sums_along(fleet: Fleet, covariance: np.ndarray, lines: list[_Line], nodes: np.ndarray) -> list[Risks]:
-    """Sum the fleet's risks at each node of each line, in one pass. Each line's sums are arrays over the nodes."""
-    moves = []
-    for line in lines:
-        horizon = fleet.horizons[line.horizon]
-        moves += [Move(_step(covariance, line.gradient, z), horizon) for z in nodes]
-    sums = fleet.after(moves)
-    expected_by_line = sums.expected.reshape(len(lines), len(nodes))
-    squares_by_line = sums.squares.reshape(len(lines), len(nodes))
-    return [Risks(expected, squares) for expected, squares in zip(expected_by_line, squares_by_line, strict=True)]
-
-
-def _step(covariance: np.ndarray, gradient: np.ndarray, z: float) -> np.ndarray:
-    """Give the likeliest step in the parameters that raises a quantity with this gradient by `z` standard errors.
-
-    For a normal error e with covariance V, the mean of e given ``g' e = z sqrt(g' V g)`` is ``z V g / sqrt(g' V g)``.
+    For a normal error e with covariance V, the mean of e given ``g' e = sqrt(g' V g)`` is ``V g / sqrt(g' V g)``.
     """
     # The gradient's length cancels. Scaling it keeps g' V g from underflowing when the risks are tiny.
-    gradient = gradient / np.abs(gradient).max()
-    variance = gradient @ covariance @ gradient
+    length = np.abs(gradient).max()
+    gradient = gradient / length
+    # Under a label with thousands of levels, one group's count depends on only a few of the coefficients.
+    used = np.flatnonzero(gradient)
+    pull = dispersion * gradient[used] @ covariance[used]
+    variance = pull @ gradient
     # With the threshold held, there may be no uncertainty left.
-    return z * covariance @ gradient / np.sqrt(variance) if variance > 0 else np.zeros(len(gradient))
-
-
-def _interval(n_units: float, nodes: np.ndarray, sums: Risks, level: float, allowance: float) -> tuple[float, float]:
-    """Give the bounds on the count from the sums at the nodes of one line, with equal probability in each tail."""
-    mixture = _mixture_along_line(n_units, nodes, sums)
-    if allowance:
-        mixture = _with_random_hazard_factor(mixture, allowance)
-    lower = _quantile(mixture, n_units, (1 - level) / 2)
-    upper = _quantile(mixture, n_units, (1 + level) / 2)
-    return lower, upper
-
-
-def _mixture_along_line(n_units: float, nodes: np.ndarray, sums: Risks) -> _BinomialMixture:
-    """Give a binomial for each point of the grid on a line, weighted by the normal density of that point."""
-    from scipy.interpolate import PchipInterpolator
-
-    # An overflow means a hazard under which every unit fails.
-    expected = np.where(np.isfinite(sums.expected), sums.expected, n_units)
-    squares = np.where(np.isfinite(sums.squares), sums.squares, n_units)
-    share_failing = expected / n_units
-    binomial_risk = squares / np.maximum(expected, _TINY)
-    at_nodes = np.clip([share_failing, binomial_risk], *_RISK_RANGE)
-
-    # Both probabilities are interpolated as log cumulative hazards, log(-log(1 - p)). On that scale they are nearly
-    # straight in the parameters, and cannot leave (0, 1). PCHIP does not overshoot between the nodes.
-    log_hazards = np.log(-np.log1p(-at_nodes))
-    on_grid = PchipInterpolator(nodes, log_hazards, axis=1)(_DEVIATES)
-    shares, risks = -np.expm1(-np.exp(on_grid))
-    return _BinomialMixture(trials=n_units * shares / risks, risks=risks, weights=np.exp(-(_DEVIATES**2) / 2))
-
-
-def _with_random_hazard_factor(mixture: _BinomialMixture, allowance: float) -> _BinomialMixture:
-    """Multiply all hazards by one lognormal factor, whose mean is 1 and whose standard deviation is `allowance`.
-
-    That factor is ``exp(s Z - s**2 / 2)`` for a standard normal Z, with ``s**2 = log(1 + allowance**2)``. A factor f on
-    the hazard turns a risk q into ``1 - (1 - q)**f``. The result has a binomial for each pair of f and q.
-    """
-    log_stdev = np.sqrt(np.log1p(min(allowance, _LARGEST_ALLOWANCE) ** 2))
-    factors = np.exp(log_stdev * _DEVIATES[_EVERY_FOURTH] - log_stdev**2 / 2)
-    log_survival = np.log1p(-mixture.risks[_EVERY_FOURTH])
-    # The factor and the parameters' error are on the same grid, so they have the same weights.
-    weights = mixture.weights[_EVERY_FOURTH]
-    return _BinomialMixture(
-        trials=np.tile(mixture.trials[_EVERY_FOURTH], len(factors)),
-        risks=-np.expm1(np.outer(factors, log_survival)).ravel(),
-        weights=np.outer(weights, weights).ravel(),
-    )
-
-
-def _quantile(mixture: _BinomialMixture, n_units: float, probability: float) -> float:
-    """Find, by bisection, the smallest count k for which ``P(count <= k)`` is at least `probability`."""
-    from scipy.special import betainc
-
-    wanted_weight = probability * mixture.weights.sum()
-    too_few = -1
-    enough = int(n_units)
-    while enough - too_few > 1:
-        k = (too_few + enough) // 2
-        # With m trials of risk q, P(count > k) is the regularised incomplete beta function I_q(k + 1, m - k) for k < m.
-        # That formula serves also where m is not whole.
-        more_than_k = betainc(k + 1, np.maximum(mixture.trials - k, _TINY), mixture.risks)
-        can_exceed_k = mixture.trials > k + _TRIALS_ROUNDING * n_units
-        at_most_k = np.where(can_exceed_k, 1 - more_than_k, 1.0)
-        if at_most_k @ mixture.weights >= wanted_weight:
-            enough = k
-        else:
-            too_few = k
-    return float(enough)
+    if not variance > 0:
+        return np.zeros(len(gradient)), 0.0
+    return pull / np.sqrt(variance), length * np.sqrt(variance)

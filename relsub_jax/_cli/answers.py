@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import click
 
 from relsub_jax._analysis.check import Check, check
-from relsub_jax._analysis.forecast import forecast
 from relsub_jax._analysis.weibayes import weibayes
+from relsub_jax._cli.forecasts import FleetData, forecast_as_asked, forecast_groups_as_asked, note_on_running_units
 from relsub_jax._cli.options import Options, refuse
 from relsub_jax._cli.output import print_json
 from relsub_jax._model.predictor import Predictor
@@ -62,9 +62,24 @@ class Answer(NamedTuple):
     """For a life, the age at which it ends, by which it may be an extrapolation."""
 
 
-def report(fit: Fit | SystemFit, options: Options, data: Data | None) -> None:
-    """Print a fit and the answers to the options' questions. `data` is None for a fit that was loaded from a file."""
-    content = _describe_fit(fit, options, data) if isinstance(fit, Fit) else _describe_system(fit, options, data)
+def report(fit: Fit | SystemFit, options: Options, data: Data | None, fleet: FleetData | None) -> None:
+    """Print a fit and the answers to the options' questions.
+
+    `data` is None for a fit that was loaded from a file, and `fleet` is None if no forecast is asked for.
+    """
+    # A forecast by group has a table of its own.
+    undivided = None if options["by"] else fleet
+    if isinstance(fit, Fit):
+        content = _describe_fit(fit, options, data, _forecasts(fit, options, undivided))
+    else:
+        content = _describe_system(fit, options, data, undivided)
+
+    if fleet is not None and options["by"]:
+        groups = forecast_groups_as_asked(fit, options, fleet, covariates_at(fit, options))
+        content = f"{content}\n\n{groups.text()}" if isinstance(content, str) else content | groups.described()
+    elif fleet is not None and isinstance(content, str):
+        content += f"\n\n{summary.paragraph(note_on_running_units(fleet, options))}"
+
     if isinstance(content, str):
         click.echo(content)
     else:
@@ -72,22 +87,18 @@ def report(fit: Fit | SystemFit, options: Options, data: Data | None) -> None:
 
 
 def _describe_fit(
-    fit: Fit, options: Options, data: Data | None, forecasts_of_mode: list[Answer] | None = None
+    fit: Fit, options: Options, data: Data | None, forecasts: list[Answer], is_mode: bool = False
 ) -> str | dict[str, Any]:
-    """Describe one fit as text or, with `--json`, as a dict.
-
-    The fit of a failure mode cannot forecast without the other modes, so it is given its `forecasts_of_mode`.
-    """
+    """Describe one fit with its `forecasts`, as text or, with `--json`, as a dict. It may be one mode among others."""
     level = options["level"]
     bounds = _bounds_arguments(options, data)
     intervals = fit.confint(level, **bounds)
-    answers = _answers(fit, options, data)
-    answers += _forecasts(fit, options, data) if forecasts_of_mode is None else forecasts_of_mode
+    answers = _answers(fit, options, data) + forecasts
     checked = check(fit, data) if data is not None and options["check"] else None
 
     if not options["json"]:
         notes = [_NOTES_ON_BOUNDS[kind] for kind in bounds]
-        if forecasts_of_mode:
+        if forecasts and is_mode:
             notes.append(_NOTE_ON_FORECAST_OF_MODE)
         for_few = "small_sample" in bounds
         extrapolated = _extrapolated(fit, answers)
@@ -127,7 +138,9 @@ def _describe_fit(
     return content
 
 
-def _describe_system(system: SystemFit, options: Options, data: Data | None) -> str | dict[str, Any]:
+def _describe_system(
+    system: SystemFit, options: Options, data: Data | None, fleet: FleetData | None
+) -> str | dict[str, Any]:
     """Describe each failure mode and then all of them together, as text or, with `--json`, as a dict."""
     level = options["level"]
     covariates = covariates_at(system, options)
@@ -135,11 +148,12 @@ def _describe_system(system: SystemFit, options: Options, data: Data | None) -> 
     for mode, fit in system.modes.items():
         # A mode would refuse the part of --at that is meant for the other modes.
         own_at = {name: text for name, text in options["at"].items() if name in _all_terms(fit).columns}
-        modes[mode] = _describe_fit(fit, {**options, "at": own_at}, data, _forecasts(system, options, data, mode))
+        forecasts = _forecasts(system, options, fleet, mode)
+        modes[mode] = _describe_fit(fit, {**options, "at": own_at}, data, forecasts, is_mode=True)
 
     # All modes together have only Wald's bounds.
     wald_options = {**options, "profile": None, "small_sample": None}
-    answers = _answers(system, wald_options, data) + _forecasts(system, options, data)
+    answers = _answers(system, wald_options, data) + _forecasts(system, options, fleet)
 
     if not options["json"]:
         sections = system._sections(level, _by_label(answers), covariates, _extrapolated(system, answers))
@@ -308,25 +322,16 @@ def _acceleration_factors(fit: Fit, data: Data, use: dict[str, Any], level: floa
     return answers
 
 
-def _forecasts(fit: Fit | SystemFit, options: Options, data: Data | None, mode: Any = None) -> list[Answer]:
+@doing("forecasting")
+def _forecasts(fit: Fit | SystemFit, options: Options, fleet: FleetData | None, mode: Any = None) -> list[Answer]:
     """Predict the running units' failures, by any mode or by this one, within each horizon of `--forecast`."""
-    if data is None or not options["forecast"]:
+    if fleet is None:
         return []
-    covariates = covariates_at(fit, options)
-    horizons = options["forecast"]
-    counts = forecast(
-        fit,
-        data,
-        horizons,
-        level=options["level"],
-        covariates=covariates,
-        overdispersed=options["overdispersed"],
-        mode=mode,
-    )
+    total = forecast_as_asked(fit, options, fleet, covariates_at(fit, options), mode).total()
     answers = []
-    for horizon, expected, lower, upper in zip(horizons, counts.value, counts.lower, counts.upper, strict=True):
-        count = Estimate(expected, lower, upper)
-        answers.append(Answer("forecast", f"failures in the next {horizon:g}", {"horizon": horizon}, count))
+    for horizon, *count in zip(options["forecast"], total.expected, total.lower, total.upper, strict=True):
+        asked = {"horizon": horizon, "n_running": total.n_running}
+        answers.append(Answer("forecast", f"failures in the next {horizon:g}", asked, Estimate(*count)))
     return answers
 
 

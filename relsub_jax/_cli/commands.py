@@ -16,6 +16,7 @@ from relsub_jax._analysis.weibayes import assumed_shape
 from relsub_jax._cli.answers import covariates_at, reading_of, report, report_bounds
 from relsub_jax._cli.by_group import check_group_options, report_groups
 from relsub_jax._cli.compiling import compiling_meanwhile
+from relsub_jax._cli.forecasts import FleetData, check_fleet_of_show, check_forecast_options, load_fleet, read_fleet_of
 from relsub_jax._cli.options import (
     Options,
     build_distribution,
@@ -23,11 +24,13 @@ from relsub_jax._cli.options import (
     covariates_of,
     csv_option,
     data_options,
+    forecast_options,
     json_option,
     load_data,
     method_options,
     model_options,
     question_options,
+    reading_options,
     refuse,
 )
 from relsub_jax._cli.output import print_table
@@ -56,14 +59,7 @@ from relsub_jax._sources.opening import Data, open_source
 @click.option("--robust", is_flag=True, help="Sandwich errors, which hold if the family is wrong.")
 @click.option("--cluster", metavar="COL", help="Sandwich errors, for rows that are alike within each value of COL.")
 @click.option("--check", is_flag=True, help="Test the family against the data, and list the most influential rows.")
-@click.option(
-    "--forecast",
-    type=float,
-    multiple=True,
-    metavar="T",
-    help="Failures in a further time T, if every censored unit runs on.",
-)
-@click.option("--overdispersed", is_flag=True, help="Widen the forecast by the misfit that the data show.")
+@forecast_options
 @click.option("--by", metavar="COL", help="Fit each group, and print a table.")
 @click.option("--mode", metavar="COL", help="Fit each failure mode that COL names, and all of them together.")
 @click.option("--save", type=click.Path(path_type=Path), metavar="FILE", help="Save the fit, for `relsub show`.")
@@ -90,6 +86,7 @@ def fit(**options: Any) -> None:
         report_groups(data, distribution, method, options)
         return
 
+    fleet = load_fleet(options, data) if options["forecast"] else None
     result: Fit | SystemFit | None
     if mode:
         result = fit_modes(
@@ -101,7 +98,7 @@ def fit(**options: Any) -> None:
         return
     if options["save"]:
         result.save(options["save"])
-    _present(result, options, data)
+    _present(result, options, data, fleet)
 
 
 def _check_fit_options(options: Options) -> None:
@@ -114,8 +111,7 @@ def _check_fit_options(options: Options) -> None:
         refuse(options, ["csv"], "prints the table of --by. For one fit, use --json")
     if options["mode"] is not None:
         refuse(options, ["start"], "does not go with --mode")
-    if not options["forecast"]:
-        refuse(options, ["overdispersed"], "needs --forecast")
+    check_forecast_options(options)
 
     covariates = [*covariates_of(options), *options["categorical"]]
     for role in ("cluster", "mode"):
@@ -195,15 +191,27 @@ def _distributions_to_compare(options: Options) -> tuple[list[Distribution], dic
 
 @click.command()
 @click.argument("path", metavar="FILE")
+@click.argument("source", nargs=-1, metavar="[FLEET]...")
 @question_options
 @json_option
+@forecast_options
+@click.option("--by", metavar="COL", help="Forecast each group of the fleet.")
+@reading_options
 def show(**options: Any) -> None:
-    """Print a saved fit, and predict from it."""
-    _check_outputs(options, (options["path"],))
+    """Print a saved fit, and predict from it.
+
+    For a forecast, give the files of the FLEET too, and name their columns as for `relsub fit`.
+
+    \b
+    relsub show fit.json drives.csv --time exit_hours --failed failed --forecast 2191
+    """
+    _check_outputs(options, (options["path"], *options["source"]))
+    check_fleet_of_show(options)
     result = load(options["path"])
     for message in result.warnings:
         click.echo(f"Warning: {message}", err=True)
-    _present(result, options, None)
+    fleet = load_fleet(options, read_fleet_of(result, options)) if options["forecast"] else None
+    _present(result, options, None, fleet)
 
 
 def _check_outputs(options: Options, sources: Sequence[str]) -> None:
@@ -234,9 +242,9 @@ def _load_while_compiling(options: Options, distributions: list[Distribution], *
         return load_data(options, *labels)
 
 
-def _present(result: Fit | SystemFit, options: Options, data: Data | None) -> None:
+def _present(result: Fit | SystemFit, options: Options, data: Data | None, fleet: FleetData | None) -> None:
     """Print a fit, and write its plots if they are asked for. A saved fit comes without data."""
-    report(result, options, data)
+    report(result, options, data, fleet)
     if options["plot"]:
         covariates = covariates_at(result, options) or None
         write_sheet(result, data, options["plot"], options["level"], covariates)

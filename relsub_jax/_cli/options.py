@@ -93,8 +93,7 @@ def _choice(names: Iterable[str]) -> click.Choice:
     return click.Choice(list(names), case_sensitive=False)
 
 
-data_options = _group(
-    click.argument("source", nargs=-1, required=True, metavar="FILE..."),
+reading_options = _group(
     _column("--time", "Age at failure or at last sight."),
     _column("--failed", "Flag that is 1 for a failure."),
     _column("--censored", "Flag that is 1 for a running unit."),
@@ -133,6 +132,8 @@ data_options = _group(
     click.option("--scan", is_flag=True, help="Stream the files on each pass, instead of holding them in memory."),
 )
 
+data_options = _group(click.argument("source", nargs=-1, required=True, metavar="FILE..."), reading_options)
+
 model_options = _group(
     _repeatable("--fix", "NAME=VALUE", _as_numbers, "Hold a parameter or coefficient fixed."),
     click.option("--formula", metavar="TEXT", help="Terms of a regression, such as 'celsius * log(volts) + C(lot)'."),
@@ -168,6 +169,12 @@ question_options = _group(
     click.option("--plot", type=click.Path(path_type=Path), metavar="FILE", help="Write plots: .png, .svg or .pdf."),
 )
 
+forecast_options = _group(
+    click.option("--forecast", type=float, multiple=True, metavar="T", help="Failures in a further running time T."),
+    _repeatable("--in-service", "COL=VALUE", _as_pairs, "The running units that a forecast counts.  [default: all]"),
+    click.option("--overdispersed", is_flag=True, help="Widen the forecast by the misfit that the data show."),
+)
+
 json_option = click.option("--json", is_flag=True, help="Print JSON.")
 csv_option = click.option("--csv", is_flag=True, help="Print the table as CSV.")
 
@@ -186,7 +193,7 @@ def refuse(options: Options, names: Iterable[str], reason: str) -> None:
 def _is_given(value: object) -> bool:
     """Say whether the user gave an option. Truth is not the test, because a value of 0 counts as given."""
     is_unset = value is None or value is False
-    is_empty = value in ((), {})
+    is_empty = value in ((), [], {})
     return not (is_unset or is_empty)
 
 
@@ -197,7 +204,7 @@ def load_data(options: Options, *labels: str | None) -> Data:
     """
     arguments = {field.name: options[field.name] for field in dataclasses.fields(Request)}
     arguments["source"] = list(options["source"])
-    arguments["where"] = _values_by_column(options["where"])
+    arguments["where"] = values_by_column(options["where"])
     arguments["categorical"] = [*options["categorical"], *(label for label in labels if label)]
     if options.get("mode"):
         # Readouts need to know that this column does not tell separate tests apart.
@@ -217,8 +224,8 @@ def load_data(options: Options, *labels: str | None) -> Data:
     return load(**arguments)
 
 
-def _values_by_column(pairs: Iterable[tuple[str, str]]) -> dict[str, list[str]]:
-    """Collect the values that `--where` allows in each column."""
+def values_by_column(pairs: Iterable[tuple[str, str]]) -> dict[str, list[str]]:
+    """Collect the values that `--where` or `--in-service` allows in each column."""
     values: dict[str, list[str]] = {}
     for column, value in pairs:
         values.setdefault(column, []).append(value)
@@ -227,9 +234,10 @@ def _values_by_column(pairs: Iterable[tuple[str, str]]) -> dict[str, list[str]]:
 
 def covariates_of(options: Options) -> list[str]:
     """List the covariates, each once. A column that another option names need not be in `--covariates` too."""
-    in_formula = [] if options["formula"] is None else read_formula(options["formula"]).columns
-    names = [*options["covariates"], *in_formula, *options["stress"]]
-    if options["shape_by"]:
+    # A command that fits nothing has none of the options that describe a model.
+    in_formula = [] if options.get("formula") is None else read_formula(options["formula"]).columns
+    names = [*options["covariates"], *in_formula, *options.get("stress", ())]
+    if options.get("shape_by"):
         names.append(options["shape_by"])
     return list(dict.fromkeys(names))
 

@@ -20,6 +20,13 @@ _MOST_LEVELS = 10_000
 """A column with more labels than this names units and not groups, and would be slow to go through."""
 _LABELS_SHOWN = 4
 
+BLANK = "(blank)"
+"""The label of an empty cell in a `ColumnWithBlanks`."""
+
+
+class ColumnWithBlanks(str):
+    """The name of a column of labels that is read only to pick units by, so that an empty cell is no fault in it."""
+
 
 def _spelling_key(label: str) -> str:
     """Reduce a label to what is left without letter case and spaces. All words for a missing value have one key."""

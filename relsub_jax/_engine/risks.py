@@ -80,7 +80,7 @@ def sloped_risks(modes: tuple[FittedMode, ...], horizon: float, rows: AnyRows) -
 
 
 @kernel
-def moved_risks(modes: tuple[FittedMode, ...], steps: Sequence[Array], horizon: float, rows: AnyRows) -> Risks:
+def moved_risks(modes: tuple[FittedMode, ...], steps: Sequence[Array], horizon: Array | float, rows: AnyRows) -> Risks:
     """Sum the risks after a step away from the estimate. `steps` has one for each mode."""
 
     def of_tile(tile: Rows) -> Risks:
@@ -112,7 +112,7 @@ def _codes_by_mode(modes: Sequence[FittedMode], rows: Rows) -> list[tuple[Array,
     ]
 
 
-def _rise(modes: Sequence[FittedMode], laws: Sequence[UnitLaws], horizon: float, rows: Rows) -> Array:
+def _rise(modes: Sequence[FittedMode], laws: Sequence[UnitLaws], horizon: Array | float, rows: Rows) -> Array:
     """Give the rise of each running unit's cumulative hazard from its present age, over all the modes."""
     is_running = _running_units(rows) > 0
     has_aged = is_running & (rows.log_time > -jnp.inf)

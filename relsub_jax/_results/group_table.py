@@ -51,13 +51,13 @@ def group_table(rows: Mapping[Label, Row], by: str, level: float | None = None) 
     all_columns = dict.fromkeys(name for row in fitted_first for name in row)
     estimate_columns = [name for name in all_columns if name not in (*COUNT_COLUMNS, *OUTCOME_COLUMNS)]
     columns = [*COUNT_COLUMNS, *estimate_columns, *OUTCOME_COLUMNS]
-    table = pd.DataFrame(list(rows.values()), index=_index_of_labels(list(rows), by), columns=columns)
+    table = pd.DataFrame(list(rows.values()), index=index_of_labels(list(rows), by), columns=columns)
     if level is not None:
         table.attrs["level"] = level
     return table
 
 
-def _index_of_labels(labels: list[Label], name: str) -> "pd.Index":
+def index_of_labels(labels: list[Label], name: str) -> "pd.Index":
     """Make the table's index, in which integers beyond 2**53 keep their exact values.
 
     Such integers can come with floats, as when one file or digest has long ids and another has short ones. Left to

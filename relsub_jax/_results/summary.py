@@ -244,11 +244,16 @@ def _printable(cell: str) -> str:
     return cell if cell.isprintable() else repr(cell)[1:-1]
 
 
+def paragraph(note: str) -> str:
+    """Break a note into lines."""
+    return textwrap.fill(note, _NOTE_WIDTH)
+
+
 def as_text(content: Sections) -> str:
     """Lay out a summary as plain text, with a blank line between its parts."""
     head = "\n".join(content.head)
     tables = [aligned(table) for table in content.tables]
-    notes = [textwrap.fill(note, _NOTE_WIDTH) for note in content.notes]
+    notes = [paragraph(note) for note in content.notes]
     return "\n\n".join([head, *tables, *notes])
 
 

@@ -103,6 +103,20 @@ def last_rows(source: Source) -> Source:
     return derived(source, take_last_rows)
 
 
+def only_units(source: Source, chosen: Callable[[Table], np.ndarray]) -> Source:
+    """Give the source with a count of 0 for every unit but the chosen ones, so that each row keeps its place.
+
+    `chosen` gives a mask of a table's rows. A unit with a history is judged by its final row, and stays whole.
+    """
+
+    def empty_the_others(table: Table) -> Table:
+        unit_of_row = np.cumsum(table.starts_unit()) - 1
+        is_kept = chosen(table)[table.ends_unit()][unit_of_row]
+        return table._replace(counts=np.where(is_kept, 1.0 if table.counts is None else table.counts, 0.0))
+
+    return derived(source, empty_the_others)
+
+
 def rescaled(source: Source, factor: float) -> Source:
     """Give the source with every sampling weight multiplied by a factor."""
 

@@ -64,7 +64,8 @@ def test_json_holds_what_python_gives(relsub, pumps, tmp_path):
     ]
     assert found["quantiles"][1] == {"p": 0.5} | fit.quantile(0.5, level=0.9)._asdict()
     assert found["afr"] == [{"t": 2} | fit.afr(2, year=1, level=0.9)._asdict()]
-    assert found.pop("forecast") == [{"horizon": 1} | rs.forecast(fit, data, 1, level=0.9)._asdict()]
+    asked = {"horizon": 1, "n_running": fit.n_units - fit.n_failed}
+    assert found.pop("forecast") == [asked | rs.forecast(fit, data, 1, level=0.9)._asdict()]
     assert json.loads(relsub("show", tmp_path / "fit.json", *questions)[1]) == found
 
 

@@ -10,7 +10,7 @@ import pytest
 
 import relsub_jax as rs
 from relsub_jax._data.table import joined
-from relsub_jax._results.group_table import _index_of_labels
+from relsub_jax._results.group_table import index_of_labels
 
 IDS = [2**55 + k for k in range(3)]
 
@@ -85,4 +85,4 @@ def test_digests_of_small_and_large_ids_add_up():
 )
 def test_the_index_of_groups_does_not_round_large_ids(others, ids):
     labels = [*map(float, others), *ids]
-    assert _index_of_labels(labels, "id").tolist() == [*others, *ids]
+    assert index_of_labels(labels, "id").tolist() == [*others, *ids]

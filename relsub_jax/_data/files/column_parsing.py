@@ -21,6 +21,7 @@ from relsub_jax._data.files.margins import is_total
 from relsub_jax._data.files.parsed_rows import UNREADABLE
 from relsub_jax._data.files.parts import Part
 from relsub_jax._data.files.request import FLAG_ROLES, SECONDS, Request, option
+from relsub_jax._data.labels import BLANK, ColumnWithBlanks
 from relsub_jax._runtime.errors import DataError
 
 DROP_REMEDY = "if they are a few stray rows, leave them out with drop_invalid=True (--drop-invalid)"
@@ -219,6 +220,6 @@ class ColumnParser:
         is_declared_labels = name not in self._covariate_kinds
         has_rows = len(block.numbers) > 0
         if is_declared_labels or (has_rows and self._covariate_kinds[name].is_labels(block)):
-            return as_labels(column)
+            return as_labels(column, BLANK if isinstance(name, ColumnWithBlanks) else "")
         readings = cell_values.read_numbers(column, self.decimal)
         return ParsedColumn(name, self.decimal, readings, "numbers", labels_remedy(name))

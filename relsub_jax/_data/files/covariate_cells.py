@@ -19,10 +19,10 @@ from relsub_jax._data.table import Column
 from relsub_jax._runtime.errors import DataError
 
 
-def as_labels(column: pa.Array) -> Categorical:
-    """Read a column of any type as labels."""
+def as_labels(column: pa.Array, blank: str = "") -> Categorical:
+    """Read a column of any type as labels. An empty cell is missing, unless `blank` gives it a label."""
     codes, labels = arrow.distinct(column)
-    return sorted_categorical(codes, labels)
+    return sorted_categorical(codes, [label or blank for label in labels])
 
 
 def as_unit_ids(column: pa.Array) -> Column:

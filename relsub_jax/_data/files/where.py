@@ -114,6 +114,13 @@ class RowFilter:
         return matches
 
 
+def comparable(label: str) -> Decimal | str:
+    """Give what a cell is compared by: its number if it is plainly one, and otherwise its text."""
+    label = tidy(label)
+    number = _as_number(label)
+    return label if number is None else number
+
+
 def _as_number(label: str) -> Decimal | None:
     """Read a label as an exact number, with 1 for true and 0 for false. Returns None for any other label."""
     if _PLAIN_NUMBER.fullmatch(label):

@@ -1,0 +1,265 @@
+"""The forecast of a fleet as a whole and by group, from one fit or from a fit for each group.
+
+This module finds each group's fit and running units, and says what cannot be forecast. `grouped_fleet.py` forecasts
+many groups at once, and `fleet_total.py` adds up those that have separate fits.
+"""
+
+import functools
+from collections import Counter
+from collections.abc import Collection, Iterator, Mapping
+
+import numpy as np
+
+from relsub_jax._analysis.fits_by_group import FitsByGroup
+from relsub_jax._analysis.fleet import fits_of, fitted_modes
+from relsub_jax._analysis.fleet_total import total_of
+from relsub_jax._analysis.grouped_fleet import FleetGroup, outlooks_of_groups
+from relsub_jax._analysis.one_forecast import (
+    NO_MISFIT,
+    REMEDY_FOR_MISFIT,
+    ForecastRequest,
+    counts_one_cause,
+    known_misfit,
+    misfit_to_allow_for,
+    outlook_of,
+    usable_misfit,
+)
+from relsub_jax._analysis.prediction_interval import Outlook
+from relsub_jax._data.modes import refuse_filled_blanks
+from relsub_jax._model.regression import AbstractRegression, predictor_of
+from relsub_jax._results.misfit import SIGNIFICANT, Misfit
+from relsub_jax._results.single_fit import Fit
+from relsub_jax._results.system_fit import SystemFit
+from relsub_jax._runtime.errors import FitWarning, a_few, warn
+from relsub_jax._runtime.progress import doing
+from relsub_jax._sources.chunks import Chunk
+from relsub_jax._sources.source import Source
+from relsub_jax._sources.subsets import Label, check_covariate, coded, groups, has_label, last_rows, only_units
+
+AnyFit = Fit | SystemFit
+
+_FEWEST_FAILURES_TESTED = 6
+"""With fewer failures than this, `check` has no bands to compare."""
+_MOST_GROUPS_TESTED = 30
+"""For the warning of a poor fit, only this many groups are tested: those with the most failures."""
+
+
+class FleetForecast:
+    """The forecasts of one fleet. Each is worked out when it is first asked for, and each warning is given once."""
+
+    def __init__(self, fits: AnyFit | FitsByGroup, data: Source, in_service: Source, request: ForecastRequest) -> None:
+        """The units are those of `in_service`. A misfit that is not on record is measured on `data`, if it can be."""
+        self._fits = fits
+        self._data = data
+        self._fleet = in_service
+        self._is_positive = np.array(request.horizons) > 0
+        # Nothing fails within a horizon of 0, so only the others are worked out.
+        self._request = request._replace(horizons=[horizon for horizon in request.horizons if horizon > 0])
+
+    def total(self) -> Outlook:
+        """Forecast the whole fleet. Groups that have no fit are left out, also from the number of running units."""
+        fits = self._fits
+        if isinstance(fits, FitsByGroup):
+            return self._at_every_horizon(self._added_up(self._of_fitted_groups.values()))
+        present = last_rows(self._fleet).census
+        if not present.units or not self._request.horizons:
+            return self._at_every_horizon(self._no_failures(float(present.running_units)))
+        return self._at_every_horizon(outlook_of(fits, self._fleet, self._request, self._misfit_of_all))
+
+    def by_group(self, by: str) -> dict[Label, Outlook]:
+        """Forecast each group that the covariate `by` names."""
+        fits = self._fits
+        if not isinstance(fits, FitsByGroup):
+            outlooks = self._of_groups(self._fleet, by)
+        elif by == fits.by:
+            outlooks = self._of_fitted_groups
+        else:
+            # Each of these groups is a small fleet, with units of several of the fitted groups.
+            self._of_fitted_groups  # noqa: B018 (This gives the warnings, for the whole fleet.)
+            parts = {label: _units_of(self._fleet, by, label) for label in _running_by_group(self._fleet, by)}
+            outlooks = {label: self._added_up(self._of_groups(part, fits.by).values()) for label, part in parts.items()}
+        return {label: self._at_every_horizon(outlook) for label, outlook in outlooks.items()}
+
+    @functools.cached_property
+    def _of_fitted_groups(self) -> dict[Label, Outlook]:
+        """The forecast of each of the groups that have separate fits."""
+        assert isinstance(self._fits, FitsByGroup)
+        outlooks = self._of_groups(self._fleet, self._fits.by)
+        _warn_of_missing_forecasts(outlooks)
+        return outlooks
+
+    def _of_groups(self, source: Source, by: str) -> dict[Label, Outlook]:
+        """Forecast each group in a source, under the fit that its units follow."""
+        running = _running_by_group(source, by)
+        n_horizons = len(self._request.horizons)
+        outlooks = {}
+        fits = {}
+        for label, n_running in running.items():
+            fit = self._fits.fit_of(label) if isinstance(self._fits, FitsByGroup) else self._fits
+            if not n_running or not n_horizons:
+                outlooks[label] = self._no_failures(n_running)
+            elif fit is None:
+                outlooks[label] = Outlook.unknown(n_running, n_horizons)
+            else:
+                fits[label] = fit
+
+        # Groups that follow one fit share one copy of it.
+        distinct = {id(fit): fit for fit in fits.values()}
+        prepared = {
+            key: fitted_modes(fit, self._request.covariates)
+            for key, fit in distinct.items()
+            if self._can_join_others(fit, source)
+        }
+        together = {
+            label: FleetGroup(running[label], prepared[id(fit)], self._misfit_of(label))
+            for label, fit in fits.items()
+            if id(fit) in prepared
+        }
+        outlooks |= outlooks_of_groups(last_rows(source), by, together, self._request)
+        outlooks |= self._one_by_one(source, by, {label: fit for label, fit in fits.items() if label not in together})
+        return {label: outlooks[label] for label in running}
+
+    def _can_join_others(self, fit: AnyFit, source: Source) -> bool:
+        """Say whether a group needs only the plain sums of risks that `grouped_fleet.py` takes from the rows."""
+        has_threshold = any(own._ridge is not None for own in fits_of(fit))
+        is_plain = not (has_threshold or counts_one_cause(fit, self._request) or _needs_earlier_rows(fit, source))
+        return is_plain and source.has_rows
+
+    def _one_by_one(self, source: Source, by: str, fits: Mapping[Label, AnyFit]) -> Iterator[tuple[Label, Outlook]]:
+        """Forecast each of some groups as a fleet of its own."""
+        if not fits:
+            return
+        distinct = {id(fit): fit for fit in fits.values()}.values()
+        columns = {name for fit in distinct for own in fits_of(fit) for name in predictor_of(own.distribution).columns}
+        if any(_needs_earlier_rows(fit, source) for fit in distinct):
+            parts = ((label, _units_of(source, by, label)) for label in fits)
+        else:
+            parts = (part for part in groups(last_rows(source), by, sorted(columns)) if part[0] in fits)
+
+        for label, part in parts:
+            request = self._request
+            if by in columns:
+                # A group's own rows lack the covariate that names it.
+                request = request._replace(covariates={by: label, **(request.covariates or {})})
+            with doing(f"{by} = {label}"):
+                outlook = outlook_of(fits[label], part, request, self._misfit_of(label))
+            yield label, outlook
+
+    def _misfit_of(self, label: Label) -> Misfit:
+        """Give the misfit by which to widen one group's interval."""
+        if not isinstance(self._fits, FitsByGroup):
+            return self._misfit_of_all
+        return self._misfits_of_groups.get(label, NO_MISFIT)
+
+    @functools.cached_property
+    def _misfit_of_all(self) -> Misfit:
+        assert not isinstance(self._fits, FitsByGroup)
+        return misfit_to_allow_for(self._fits, self._data, self._request.overdispersed)
+
+    @functools.cached_property
+    def _misfits_of_groups(self) -> dict[Label, Misfit]:
+        """The misfits by which to widen the groups' intervals. If the user asked for none, this warns of any."""
+        assert isinstance(self._fits, FitsByGroup)
+        by = self._fits.by
+        running = _running_by_group(self._fleet, by)
+        fits = {label: self._fits.fit_of(label) for label, n_running in running.items() if n_running}
+        tested = {label: fit for label, fit in fits.items() if fit and fit.n_failed >= _FEWEST_FAILURES_TESTED}
+        if not self._request.overdispersed:
+            most_failures_first = sorted(tested, key=lambda label: -tested[label].n_failed)
+            tested = {label: tested[label] for label in most_failures_first[:_MOST_GROUPS_TESTED]}
+
+        lacks_a_record = any(fit._misfit is None for fit in tested.values())
+        own_data = dict(groups(self._data, by, None)) if lacks_a_record else {}
+        misfits = {label: known_misfit(fit, own_data.get(label)) for label, fit in tested.items()}
+        if self._request.overdispersed:
+            return {label: usable_misfit(misfit) for label, misfit in misfits.items()}
+        _warn_of_poor_fits(misfits)
+        return {}
+
+    def _no_failures(self, n_running: float) -> Outlook:
+        return Outlook.of_no_failures(n_running, len(self._request.horizons))
+
+    def _added_up(self, outlooks: Collection[Outlook]) -> Outlook:
+        """Add up the groups that have a forecast. If running units are left and none has one, nor has their sum."""
+        known = [outlook for outlook in outlooks if not np.isnan(outlook.expected).any()]
+        n_horizons = len(self._request.horizons)
+        total = total_of(known, n_horizons, self._request.level)
+        n_running = sum(outlook.n_running for outlook in outlooks)
+        return Outlook.unknown(n_running, n_horizons) if n_running and not total.n_running else total
+
+    def _at_every_horizon(self, outlook: Outlook) -> Outlook:
+        """Put the horizons of 0 back among those of a forecast."""
+        counts = np.zeros((3, len(self._is_positive)))
+        counts[:, self._is_positive] = outlook.expected, outlook.lower, outlook.upper
+        expected, lower, upper = counts
+        return Outlook(outlook.n_running, expected, lower, upper, mixtures=[])
+
+
+def _needs_earlier_rows(fit: AnyFit, source: Source) -> bool:
+    """Say whether a unit's risk may depend on its whole history, as it does where covariates stretch time."""
+    laws = [own.distribution for own in fits_of(fit)]
+    stretches_time = any(isinstance(law, AbstractRegression) and law._link.stretches_time for law in laws)
+    return source.has_histories and stretches_time
+
+
+def _units_of(source: Source, by: str, label: Label) -> Source:
+    """Give the units that are now in one group, with all their rows and covariates."""
+    return only_units(source, lambda table: has_label(table, by, label))
+
+
+def _running_by_group(source: Source, by: str) -> dict[Label, float]:
+    """Count the running units of each group that has any units, in the order of the labels."""
+    check_covariate(source, by)
+    present = last_rows(source)
+    if not present.has_rows:
+        return {label: float(group.census.running_units) for label, group in groups(present, by, [])}
+
+    def in_chunk(chunk: Chunk) -> dict[Label, float]:
+        table = chunk.table
+        labels, codes = coded(table.covariates[by])
+        units = np.ones(table.n_rows) if table.counts is None else table.counts
+        all_units = np.bincount(codes, units, len(labels))
+        running = np.bincount(codes, units * ~table.failed, len(labels))
+        return {labels[code]: float(running[code]) for code in np.flatnonzero(all_units).tolist()}
+
+    def added(first: dict[Label, float], second: dict[Label, float]) -> dict[Label, float]:
+        both = Counter(first)
+        both.update(second)
+        return dict(both)
+
+    running = present.total(in_chunk, added)
+    refuse_filled_blanks(by, map(str, running), "name the groups of a forecast")
+    return dict(sorted(running.items()))
+
+
+def _warn_of_missing_forecasts(outlooks: Mapping[Label, Outlook]) -> None:
+    """Warn of the groups whose running units have no forecast, or no bounds."""
+    remedy = "fit_pooled (--pool) gives every group a forecast with bounds, even one that it has not seen."
+    without_fit = [label for label, outlook in outlooks.items() if np.isnan(outlook.expected).any()]
+    if without_fit:
+        n_units = sum(outlooks[label].n_running for label in without_fit)
+        warn(
+            f"{n_units:,.0f} running units have no forecast, and are left out of any total, because there is no "
+            f"estimate for their groups: {a_few(without_fit)}. {remedy}",
+            FitWarning,
+        )
+    without_bounds = [
+        label for label, outlook in outlooks.items() if (np.isnan(outlook.upper) & (outlook.expected > 0)).any()
+    ]
+    if without_bounds:
+        warn(
+            f"The groups {a_few(without_bounds)} have forecasts without bounds. The interval of a total allows only "
+            f"for chance in them, and so is too narrow. {remedy}",
+            FitWarning,
+        )
+
+
+def _warn_of_poor_fits(misfits: Mapping[Label, Misfit | None]) -> None:
+    """Warn of the groups whose fits `check` rejects, with Bonferroni's correction for testing many."""
+    rejected = [label for label, misfit in misfits.items() if misfit and misfit.p_value * len(misfits) < SIGNIFICANT]
+    if rejected:
+        warn(
+            f"`check` rejects the fits of {a_few(rejected)}. So the interval of each of their forecasts, and of any "
+            f"total, is too narrow. {REMEDY_FOR_MISFIT}",
+            FitWarning,
+        )
