@@ -27,6 +27,8 @@ with _collector_paused():
     from relsub_jax._families.loglogistic import LogLogistic
     from relsub_jax._families.lognormal import LogNormal
     from relsub_jax._families.parameters import parameter
+    from relsub_jax._families.piecewise import Piecewise
+    from relsub_jax._families.spline import Spline
     from relsub_jax._families.weibull import Weibull
     from relsub_jax._families.weibull3 import Weibull3
     from relsub_jax._families.weibull_mixture import WeibullMixture
@@ -72,8 +74,10 @@ __all__ = [
     "Lifetimes",
     "LogLogistic",
     "LogNormal",
+    "Piecewise",
     "Scan",
     "Scenario",
+    "Spline",
     "Study",
     "Uniform",
     "Weibull",

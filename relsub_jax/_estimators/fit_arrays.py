@@ -24,10 +24,12 @@ from relsub_jax._engine.population import ArrayPopulation, census_of
 from relsub_jax._estimators import implicit, traced
 from relsub_jax._estimators.methods import RDCS, RDS, Auto, Full, Plan, Uniform, check_method, plan_of
 from relsub_jax._estimators.result import Result
+from relsub_jax._families.knotted import AbstractKnotted
+from relsub_jax._families.observed_ages import failures_between
 from relsub_jax._model.coordinates import Model, Solver
 from relsub_jax._model.predictor import Predictor
 from relsub_jax._model.problem import Start, pose
-from relsub_jax._model.regression import AbstractRegression, Distribution, baseline_of, columns_used
+from relsub_jax._model.regression import AbstractRegression, Distribution, baseline_of, with_baseline, columns_used
 from relsub_jax._model.rows import RawRows
 from relsub_jax._model.shape_by import shape_levels
 from relsub_jax._model.terms import Number, ShapeLevels, level_name
@@ -69,6 +71,7 @@ def fit_arrays(
     Parameters
     ----------
     distribution : AbstractDistribution, AFT or PH
+        A `Spline` needs the ages of its knots, not their number, under `AFT` or if JAX traces the data.
     time, failed, entry, count, truncated_at : arrays of shape (n,)
         As for `Lifetimes`, but a count need not be whole. To pad a data set, give rows a count of 0.
     covariates : mapping, optional
@@ -117,6 +120,7 @@ def fit_arrays(
 
     # Every covariate is a number here, so none has labels.
     no_labels = dict.fromkeys(named)
+    distribution = _with_knots(distribution, time, failed, count)
     problem = pose(distribution, no_labels, _shape_levels(distribution, named, count))
     codes = _coded(problem.predictor, named, columns.covariates)
     columns = _off_tpu(columns._replace(covariates=codes))
@@ -216,6 +220,22 @@ def _refuse_labels(distribution: Distribution) -> None:
             f"fit_arrays takes only numbers, and the formula has C({formula.columns_made_labels[0]}). Use fit, or give "
             "a column of 0 and 1 for each level but one."
         )
+
+
+def _with_knots(distribution: Distribution, time: Any, failed: Any, count: Any) -> Distribution:
+    """Place a spline's knots as `fit` does, if the failures are known before tracing. Otherwise `pose` refuses it."""
+    baseline = baseline_of(distribution)
+    if not isinstance(baseline, AbstractKnotted) or baseline._is_placed:
+        return distribution
+    needs_coefficients = isinstance(distribution, AbstractRegression) and distribution._link.stretches_time
+    if needs_coefficients or is_traced((time, failed, count)):
+        return distribution
+    ages = np.asarray(time, float)
+    units = np.ones(len(ages)) if count is None else np.asarray(count, float)
+    is_failure = (np.asarray(failed) != 0) & (units > 0) & (ages > 0) & np.isfinite(ages + units)
+    ages = ages[is_failure]
+    observed = failures_between(ages, ages, units[is_failure], oldest=np.inf)
+    return with_baseline(distribution, baseline._placed_among(observed))
 
 
 def _shape_levels(distribution: Distribution, named: Mapping[str, Any], count: Any) -> ShapeLevels | None:

@@ -8,7 +8,7 @@ families, H is the cumulative hazard and h is the hazard.
 import abc
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -33,6 +33,13 @@ The number was chosen by trial.
 
 _N_PLAIN_STARTS = 2
 """This many of the starts come first and have no random part."""
+
+
+class Fallback(NamedTuple):
+    """A family with one more parameter held fixed, to be fitted where the whole family has no maximum."""
+
+    family: "AbstractDistribution"
+    warning: str
 
 
 class AbstractDistribution(eqx.Module):
@@ -170,6 +177,14 @@ class AbstractDistribution(eqx.Module):
 
     def _cautions(self, estimates: Mapping[Parameter, float]) -> list[str]:
         """Give the warnings that a fit with these estimates needs, even though it has reached a proper maximum."""
+        return []
+
+    def _fallback(self, last: Mapping[str, float]) -> "Fallback | None":
+        """Offer a way out, if the family knows why a climb that ended at these values found no maximum."""
+        return None
+
+    def _about_parameters(self) -> list[str]:
+        """Give any notes that a summary needs to explain the parameters."""
         return []
 
 

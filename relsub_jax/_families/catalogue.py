@@ -8,6 +8,8 @@ from relsub_jax._families.gompertz import Gompertz
 from relsub_jax._families.limited_failure import GLFP, LFP
 from relsub_jax._families.loglogistic import LogLogistic
 from relsub_jax._families.lognormal import LogNormal
+from relsub_jax._families.piecewise import Piecewise
+from relsub_jax._families.spline import Spline
 from relsub_jax._families.weibull import Weibull
 from relsub_jax._families.weibull3 import Weibull3
 from relsub_jax._families.weibull_mixture import WeibullMixture
@@ -22,5 +24,7 @@ FAMILIES: dict[str, type[AbstractDistribution]] = COMPARED | {
     "gengamma": GeneralizedGamma,
     "gompertz": Gompertz,
     "mixture": WeibullMixture,
+    "spline": Spline,
+    "piecewise": Piecewise,
 }
 """All the built-in families, by name."""

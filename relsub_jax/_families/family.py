@@ -31,10 +31,14 @@ class Parameter(NamedTuple):
     kind: str
     level: str | None = None
     """Under `shape_by`, the level whose shape this is."""
+    number: int | None = None
+    """Its place, from 1, if the field declares a run of parameters, such as a rate for each band of age."""
 
     @property
     def name(self) -> str:
-        """The name that users see, such as "shape" or "shape[B]"."""
+        """The name that users see, such as "shape", "shape[B]" or "rate2"."""
+        if self.number is not None:
+            return f"{self.field}{self.number}"
         return self.field if self.level is None else f"{self.field}[{self.level}]"
 
 
@@ -58,6 +62,11 @@ class Family:
         return tuple(parameter.kind for parameter in self.parameters)
 
     @functools.cached_property
+    def knot_names(self) -> tuple[str, ...]:
+        """The names of any knots. They stand among the parameters, but are never estimated."""
+        return tuple(parameter.name for parameter in self.parameters if parameter.kind == parameters.KNOT)
+
+    @functools.cached_property
     def traits(self) -> Traits:
         return self.blank._find_traits()
 
@@ -71,7 +80,7 @@ class Family:
         return self
 
     def positions(self, field: str) -> list[int]:
-        """The positions of the parameters that a field declares. Only a shape by level has more than one."""
+        """The positions of the parameters that a field declares. Most fields declare just one."""
         return [position for position, parameter in enumerate(self.parameters) if parameter.field == field]
 
     def position(self, field: str) -> int:
@@ -123,7 +132,7 @@ class Family:
     def time_powers(self) -> tuple[int, ...]:
         """For each parameter, how far its working value moves when the logarithm of every age rises by one."""
         found = self.traits.time_powers
-        return tuple(found.get(field, parameters.TIME_POWER.get(kind, 0)) for field, kind, _ in self.parameters)
+        return tuple(found.get(own.field, parameters.TIME_POWER.get(own.kind, 0)) for own in self.parameters)
 
     @functools.cached_property
     def timed_positions(self) -> list[int]:
@@ -158,11 +167,11 @@ class Family:
         """Give the member whose hazard is this one's times a factor. The family must have a `hazard_factor`."""
         assert self.traits.hazard_factor is not None
         field, sign = self.traits.hazard_factor
-        position = self.position(field)
-        pair = self.location_scale_at(position)
+        pair = self.location_scale_at(self.position(field))
         slope = 1.0 if pair is None else self.slope(working, pair)
         moved = list(working)
-        moved[position] = working[position] + sign * log_factor / slope
+        for position in self.positions(field):
+            moved[position] = working[position] + sign * log_factor / slope
         return moved
 
     def __reduce__(self) -> tuple[Any, ...]:

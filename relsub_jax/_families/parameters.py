@@ -14,7 +14,10 @@ from relsub_jax._runtime.errors import DataError
 
 Kind = Literal["positive", "time", "rate", "probability", "real", "log_time"]
 
-TIME_POWER: dict[str, int] = {"time": 1, "log_time": 1, "rate": -1, "threshold": 1}
+KNOT = "knot"
+"""The kind of an age at which two pieces of a law meet. It is always held fixed. See `knotted.py`."""
+
+TIME_POWER: dict[str, int] = {"time": 1, "log_time": 1, "rate": -1, "threshold": 1, KNOT: 1}
 """How far a working value moves when the logarithm of every age rises by one. Other kinds are left out."""
 
 _UNBOUNDED = ("real", "log_time", "growth")

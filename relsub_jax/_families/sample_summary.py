@@ -73,6 +73,10 @@ class SampleSummary:
         at_entry = 0.0 if self._log_entry is None else curve(self._log_entry)
         return self.xp.maximum((at_exit - at_entry) @ self._weight, _TINY)
 
+    def failures(self, is_counted: Callable[[Array], Array]) -> Array:
+        """Count the failures whose log ages meet a condition, or each of several along the first axis."""
+        return is_counted(self._log_time) @ self._failure_weight
+
     def failures_or_tiny(self, share: Array | float = 1.0) -> Array:
         """Give a share of the number of failures, kept above 0 so that it can be divided by."""
         return self.xp.maximum(share * self.n_failed, _TINY)

@@ -29,7 +29,7 @@ class HazardFactor(NamedTuple):
     """The parameter that takes up a constant factor on the hazard, so that the law stays within its family.
 
     Multiplying the hazard by ``exp(c)`` adds ``sign * c`` to the parameter's working value. If the parameter is the
-    location of a `LocationScale`, that amount is first divided by the slope.
+    location of a `LocationScale`, that amount is first divided by the slope. A run of parameters all move alike.
     """
 
     parameter: str
@@ -54,6 +54,10 @@ class Traits:
     mixture: Mixture | None = None
     threshold: str | None = None
     """The parameter that is an age below which no unit fails."""
+    has_knots: bool = False
+    """Whether the law is made of pieces, whose knots must be placed among the data or checked against them."""
+    has_jumps: bool = False
+    """Whether the hazard jumps at some ages, so that a digest's bins are too coarse there however narrow they are."""
     shape_limits: Mapping[str, float] = field(default_factory=dict)
     """For a shape, the size of its working value beyond which the solver is taken to have diverged."""
     can_stretch: bool = True

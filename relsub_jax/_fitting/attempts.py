@@ -1,13 +1,16 @@
 """What comes before and after the estimator: set up the problem (`pose_task`), and validate the result (`judge`).
 
-Nearly every first attempt ends at a regular maximum, and is accepted as it is. If it does not, there are two further
-attempts: from the fit of the rows without extreme covariates, and with another solver.
+Nearly every first attempt ends at a regular maximum, and is accepted as it is. If it does not, there are three further
+attempts: from the fit of the rows without extreme covariates, with the family's own fallback, and with another solver.
 """
 
 from dataclasses import replace
 
 import numpy as np
 
+from relsub_jax._digest.digest import Digest
+from relsub_jax._estimators.methods import Auto
+from relsub_jax._fitting.knots import with_knots
 from relsub_jax._engine.newton import Status, is_maximum
 from relsub_jax._fitting.diagnosis import degeneracy
 from relsub_jax._fitting.estimate import Call, Outcome, Task, digest_for, draws_rows, estimate
@@ -15,7 +18,7 @@ from relsub_jax._fitting.refusals import check_columns, check_counts
 from relsub_jax._fitting.suspects import covariate_suspects, without
 from relsub_jax._model.coordinates import Model
 from relsub_jax._model.problem import Problem, pose
-from relsub_jax._model.regression import AbstractRegression, Distribution
+from relsub_jax._model.regression import AbstractRegression, Distribution, baseline_of, with_baseline
 from relsub_jax._model.shape_by import shape_levels
 from relsub_jax._runtime.errors import DataError, FitError
 from relsub_jax._sources.model_levels import labels_for
@@ -30,7 +33,9 @@ def pose_task(source: Source, call: Call) -> Task:
     """Gather what an estimator needs, and refuse data whose counts already show that there is no estimate."""
     # The pass that makes a digest of files also finds their labels, so it comes first.
     digest = digest_for(source, call.distribution, call.method)
-    problem = pose_on(source, call.distribution)
+    problem = pose_on(source, call.distribution, digest)
+    # Any further attempt, also on fewer rows, keeps these knots.
+    call = call._replace(distribution=problem.distribution)
     start = problem.start(call.start)
     # Files that are not yet counted will be by the estimator's own pass. `judge` checks their counts afterwards, which
     # saves a read.
@@ -40,8 +45,12 @@ def pose_task(source: Source, call: Call) -> Task:
     return Task(source, call, digest, problem, start, counts_are_checked=is_counted)
 
 
-def pose_on(source: Source, distribution: Distribution) -> Problem:
-    """Set up the problem of fitting a distribution, with the covariates and labels that these data have."""
+def pose_on(source: Source, distribution: Distribution, digest: Digest | None = None) -> Problem:
+    """Set up the problem of fitting a distribution, with the covariates, labels and knots that these data give it.
+
+    `digest` is one that has been made of the source already, which may spare a pass.
+    """
+    distribution = with_knots(source, distribution, digest, _default_fit)
     if not isinstance(distribution, AbstractRegression):
         return pose(distribution, {})
     labels = labels_for(source, distribution)
@@ -49,6 +58,11 @@ def pose_on(source: Source, distribution: Distribution) -> Problem:
     if column is None:
         return pose(distribution, labels)
     return pose(distribution, labels, shape_levels(column, values_of(source, column)))
+
+
+def _default_fit(source: Source, distribution: Distribution) -> Outcome:
+    task = pose_task(source, Call(distribution, Auto(), seed=0, start=None))
+    return judge(task, estimate(task))
 
 
 def judge(task: Task, outcome: Outcome, *, may_leave_rows_out: bool = True) -> Outcome:
@@ -70,6 +84,9 @@ def judge(task: Task, outcome: Outcome, *, may_leave_rows_out: bool = True) -> O
     if not (outcome.is_regular and has_free_intercept) or _is_nearly_collinear(outcome.result.model):
         check_columns(source, task.digest, outcome.problem)
 
+    if not outcome.is_regular and not draws_rows(method):
+        outcome = _retry_with_fallback(task, outcome)
+
     # `degeneracy` names a fault of the data, such as all times tied, that lets the likelihood rise without end.
     # Another solver could not help then.
     # Nor could it with many levels, where it would take very many steps that cannot be interrupted.
@@ -77,10 +94,9 @@ def judge(task: Task, outcome: Outcome, *, may_leave_rows_out: bool = True) -> O
     if is_unfinished and not task.problem.model.form.has_many_levels and not degeneracy(source):
         outcome = _retry_with_lbfgs(task, outcome)
 
-    problem = task.problem._replace(model=outcome.result.model)
     # A mixture's spike, a very steep failure mode, counts as a regular maximum if it beats a maximum of another kind
     # by more than chance would give.
-    return outcome._replace(problem=problem, result=outcome.result.with_proven_spike())
+    return outcome._replace(result=outcome.result.with_proven_spike())
 
 
 def _is_nearly_collinear(model: Model) -> bool:
@@ -111,6 +127,18 @@ def _retry_without_outliers(task: Task, failed: Outcome) -> Outcome:
     except (FitError, DataError):
         return failed
     return again if again.is_regular else failed
+
+
+def _retry_with_fallback(task: Task, failed: Outcome) -> Outcome:
+    """Hold a parameter fixed, if the family offers to. Return `failed` if it does not, or if that is no help."""
+    problem = failed.problem
+    last = problem.natural(problem.model.working(failed.result.best.theta))
+    fallback = baseline_of(problem.distribution)._fallback(last)
+    if fallback is None:
+        return failed
+    call = task.call._replace(distribution=with_baseline(problem.distribution, fallback.family), start=None)
+    again = estimate(pose_task(task.source, call))
+    return again._replace(warnings=(fallback.warning,)) if again.is_regular else failed
 
 
 def _retry_with_lbfgs(task: Task, failed: Outcome) -> Outcome:

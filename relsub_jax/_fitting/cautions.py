@@ -38,6 +38,7 @@ def cautions(
 ) -> list[str]:
     """Give the warnings about an estimate, in the order in which users see them."""
     return [
+        *outcome.warnings,
         *_irregular_maximum(outcome, params),
         *_family_cautions(outcome, params),
         *_origin_matters(source, outcome.problem),

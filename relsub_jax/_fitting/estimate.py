@@ -71,6 +71,8 @@ class Outcome(NamedTuple):
     result: Result
     data: ChunkPopulation
     """The data as the estimator saw them. They remember the rows that it drew or picked."""
+    warnings: tuple[str, ...] = ()
+    """These say how the problem had to be changed to have an estimate."""
 
     @property
     def is_regular(self) -> bool:
@@ -126,7 +128,8 @@ def _with_digest(task: Task, digest: Digest, model: Model, data: Population) -> 
     digest_fit = on_digest(model, digest, task.problem.predictor, task.start, auto.tolerance)
     if not task.source.has_rows:
         return auto, digest_fit
-    is_good_enough = isinstance(method, Auto) and digest_fit.within_tolerance
+    # A bin that holds a jump of the hazard does not say how its failures and exposure are shared between the two sides.
+    is_good_enough = isinstance(method, Auto) and digest_fit.within_tolerance and not model.form.traits.has_jumps
     if is_good_enough and not task.source.is_small:
         return auto, digest_fit
     finished = exact_from_digest(digest_fit, data, task.start)

@@ -157,7 +157,7 @@ def _run_steps(source: Source, call: Call, *, looks_for_outliers: bool = True) -
     if looks_for_outliers and draws_rows(call.method):
         of_outliers = drawn_outlier_warnings(task, outcome)
     elif looks_for_outliers:
-        refit = functools.partial(_run_steps, call=call, looks_for_outliers=False)
+        refit = functools.partial(_run_steps, call=task.call, looks_for_outliers=False)
         of_outliers = outlier_warnings(source, outcome, refit)
 
     # Step 5: report.

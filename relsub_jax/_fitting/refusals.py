@@ -34,15 +34,20 @@ _INVOLVED = 1e-4
 """A covariate is named as collinear if its entry in such an eigenvector is above this."""
 
 
-def check_counts(source: Source, problem: Problem, method: Method) -> None:
-    """Refuse data with too few failures, or too many for the method."""
-    census = source.census
-    if not census.failed_rows:
+def check_any_failed(source: Source) -> None:
+    """Refuse data without a failure."""
+    if not source.census.failed_rows:
         n_units, _ = source.sampled
         raise FitError(
             f"None of the {n_units:,} units has failed, so there is no estimate. The data only bound "
             "the life. For that bound, assume a Weibull shape: weibayes(data, shape=2) (--fix shape=2)."
         )
+
+
+def check_counts(source: Source, problem: Problem, method: Method) -> None:
+    """Refuse data with too few failures, or too many for the method."""
+    check_any_failed(source)
+    census = source.census
     fewest_draws = 2 if census.running_rows > 0 else 0
     if isinstance(method, RDCS) and method.r < census.failed_rows + fewest_draws:
         n_rows = int(census.failed_rows)

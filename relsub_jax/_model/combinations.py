@@ -35,6 +35,8 @@ class Feature(enum.Enum):
     SHAPE_BY = "`shape_by`"
     MIXTURE = "a mixture"
     THRESHOLD = "a threshold"
+    SPLINE = "`Spline`"
+    PIECEWISE = "`Piecewise`"
     OWN_FAMILY = "your own family"
 
     # Ways to fit.
@@ -167,6 +169,13 @@ CLASHES: tuple[Clash, ...] = (
         Feature.HISTORIES,
         Feature.AFT,
         message="AFT cannot carry a unit's used life from one row of its history to the next. Use PH (--link ph).",
+    ),
+    _clash(
+        Feature.AFT,
+        Feature.PIECEWISE,
+        message="Under AFT, the coefficients move failures across the breaks of Piecewise. The likelihood jumps at "
+        "each crossing, so it gives no estimate with standard errors. Use PH(Piecewise(...)) (--link ph), or "
+        "AFT(Spline()).",
     ),
     _clash(
         Feature.AFT,

@@ -14,6 +14,7 @@ from jaxtyping import Bool, Float
 
 from relsub_jax._families import parameters
 from relsub_jax._families.family import Family, Parameter
+from relsub_jax._model.combinations import Feature, refuse_clashes
 from relsub_jax._model.coordinates import Centring, Form, LevelShift, Model
 from relsub_jax._model.predictor import NO_COVARIATES, Predictor, predictor_of_data
 from relsub_jax._model.products import Coefficient
@@ -142,6 +143,7 @@ def pose(
         for parameter, is_free in zip(everything, free, strict=True)
     ]
     form = preconditioned(Form(family, free, link, predictor.blocks), predictor)
+    _check_knots(distribution, form)
     # The anchor, centre and spread are placeholders, until `calibrate` takes them from a sample.
     spread = None if origin is None else np.ones(len(origin))
     model = Model(form, namespace(given).array(given), np.zeros(()), origin, origin, spread)
@@ -179,6 +181,18 @@ def _centring(form: Form, predictor: Predictor) -> Centring | None:
     if not all(form.free[form.n_base + level.coefficient] for level in other_levels):
         return None
     return Centring(shape_levels.levels.index(label.levels[0]), other_levels)
+
+
+def _check_knots(distribution: Distribution, form: Form) -> None:
+    """Refuse knots that have no ages, and coefficients that would move failures across a jump of the hazard."""
+    if parameters.KNOT in form.kinds:
+        raise DataError(
+            f"Here {baseline_of(distribution)!r} needs the ages of its knots. Give them as a list, such as the "
+            "`distribution.knots` of an earlier fit."
+        )
+    estimates_a_stretch = form.link is not None and form.link.stretches_time and form.size > form.n_free_base
+    if form.traits.has_jumps and estimates_a_stretch:
+        refuse_clashes({Feature.AFT, Feature.PIECEWISE})
 
 
 def _check_regression(distribution: AbstractRegression, family: Family, predictor: Predictor) -> None:

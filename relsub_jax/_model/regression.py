@@ -366,7 +366,7 @@ class LawAsModel(NamedTuple):
 
 
 def at_law(law: Distribution, free: Collection[str] | None = None) -> LawAsModel:
-    """Turn a law with every parameter given into a model. `free` names the free parameters, by default all."""
+    """Turn a law with every parameter given into a model. `free` names the free ones, by default all but knots."""
     baseline_of(law)  # This refuses anything that is not a distribution.
     family = law._family
     values = law._working(traced=is_traced(law))
@@ -385,7 +385,7 @@ def at_law(law: Distribution, free: Collection[str] | None = None) -> LawAsModel
         spread = np.ones(len(origin))
 
     names = [*family.names, *(coefficient.name for coefficient in predictor.coefficients)]
-    is_free = tuple(free is None or name in free for name in names)
+    is_free = tuple(name not in family.knot_names if free is None else name in free for name in names)
     form = Form(family, is_free, link, predictor.blocks, preconditioned=False)
     working = xp.stack(values)
     given = xp.where(np.array(is_free), 0.0, working)

@@ -224,6 +224,8 @@ def _build_law(saved: dict[str, Any], own_family: AbstractDistribution | None) -
     values = [None if name == absent else float(saved["parameters"][name]) for name in family.names]
     for name, kind, value in zip(family.names, family.kinds, values, strict=True):
         parameters.check_value(name, kind, value)
+    if [saved["parameters"][name] for name in family.knot_names] != saved.get("knots", []):
+        raise ValueError("the knots do not match the parameters")
     baseline = family.build(values)
     return _build_regression(saved, baseline) if "link" in saved else baseline
 
@@ -233,7 +235,8 @@ def _find_family(saved: dict[str, Any], own_family: AbstractDistribution | None)
     name = saved["family"]
     if saved["built_in"]:
         family_class = {cls.__name__: cls for cls in FAMILIES.values()}[name]
-        family = family_class()._family
+        arguments = [saved["knots"]] if "knots" in saved else []
+        family = family_class(*arguments)._family
     elif own_family is None:
         raise DataError(f"It is a fit of your own family. Load it in Python with family={name}().")
     else:

@@ -26,6 +26,7 @@ _FIRST_VERSION_OF_KEY = {
     "formula": 3,
     "pooled_by": 3,
     "posterior": 3,
+    "knots": 3,
 }
 """The keys that an older release would misread a file by ignoring, and the version that brought each.
 
@@ -66,6 +67,8 @@ def _describe_law(law: Distribution) -> dict[str, Any]:
         "kinds": family.kinds,
         "constants": {name: repr(value) for name, value in family.constants},
     }
+    if family.knot_names:
+        description["knots"] = [baseline._given[name] for name in family.knot_names]
     if isinstance(law, AbstractRegression):
         description |= _describe_regression(law)
     return description

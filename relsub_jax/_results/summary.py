@@ -80,7 +80,7 @@ def sections(
     if fit.other_maxima:
         tables.append(_maxima_table(fit))
 
-    notes = list(about_bounds)
+    notes = [*about_bounds, *baseline_of(fit.distribution)._about_parameters()]
     if isinstance(fit.distribution, AbstractRegression):
         notes.append(_about_covariates(fit.distribution))
     if not for_few:

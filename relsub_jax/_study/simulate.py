@@ -22,7 +22,7 @@ from relsub_jax._fitting.fit import fit_source
 from relsub_jax._fitting.refusals import check_counts
 from relsub_jax._model.combinations import Feature, refuse_clashes
 from relsub_jax._model.problem import Problem
-from relsub_jax._model.regression import AbstractRegression, Distribution
+from relsub_jax._model.regression import AbstractRegression, Distribution, with_free
 from relsub_jax._runtime.devices import devices, own_settings
 from relsub_jax._runtime.errors import DataError, FitWarning, warn
 from relsub_jax._runtime.progress import doing
@@ -165,6 +165,9 @@ def _exact_values(
     exact = fit_source(source, problem.distribution, Full(), start=start)
     for message in exact.warnings:
         warn(f"Errors are measured from the exact fit, which needs care. {message}", FitWarning)
+    if list(exact._names) != problem.names:
+        # The fit has held a parameter that the data do not fix, so the replicates must hold it too.
+        problem = pose_on(source, with_free(exact.distribution, exact._names))
     return _at_origin_of(exact.distribution, problem), exact.params
 
 
@@ -183,7 +186,7 @@ def _true_values(law: Distribution, problem: Problem) -> dict[str, float]:
         return {name: float(given.get(name, 0.0)) for name in problem.names}
     warn(
         f"The scenario's {law!r} does not have the parameters of {problem.distribution!r}, so the table has no RMSE, "
-        "bias or coverage. For those, fit the same family, with the same reference and origin.",
+        "bias or coverage. For those, fit the same family, with the same knots, reference and origin.",
         FitWarning,
     )
     return dict.fromkeys(problem.names, np.nan)
@@ -193,6 +196,8 @@ def _has_same_parameters(law: Distribution, problem: Problem) -> bool:
     """Say whether a law's parameters mean the same as those that are fitted."""
     fitted = problem.distribution
     if type(law) is not type(fitted) or law._family is not problem.model.form.family:
+        return False
+    if any(law._given[knot] != fitted._given[knot] for knot in law._family.knot_names):
         return False
     if isinstance(law, AbstractRegression) and isinstance(fitted, AbstractRegression):
         same_baseline = law.origin == fitted.origin and law.reference == problem.predictor.reference
