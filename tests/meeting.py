@@ -9,6 +9,8 @@ from relsub_jax._model.combinations import Feature
 
 GRID = 0.25
 """Entries, inspections and removals all fall on multiples of this age."""
+KNOTS = [0.5, 3.5, 6]
+BREAKS = [2.5, 4]
 MODES = ("wear", "surge")
 
 
@@ -96,6 +98,11 @@ def model(features):
         family = rs.LFP(pi=0.6 if Feature.RIGHT_TRUNCATION in features else None)
     if Feature.THRESHOLD in features:
         family = rs.Weibull3()
+    if Feature.SPLINE in features:
+        family = rs.Spline(KNOTS)
+    if Feature.PIECEWISE in features:
+        # A list of failures alone hardly shows the last rate.
+        family = rs.Piecewise(BREAKS, rate3=1.0 if Feature.RIGHT_TRUNCATION in features else None)
     if Feature.OWN_FAMILY in features:
         family = OwnWeibull()
     if not is_regression(features):
@@ -122,11 +129,18 @@ class Oracle:
         is_b = (self.frame.lot.to_numpy() if lot is None else np.array(lot)) == "B"
         factor = np.exp(params.get("lot[B]", 0.0) * is_b)
         stretch, multiple = (1.0, factor) if Feature.PH in self.features else (factor, 1.0)
+        return self.baseline(params, np.asarray(t) / stretch, is_b) * multiple * params.get("hazard factor", 1.0)
+
+    def baseline(self, params, t, is_b):
+        if Feature.SPLINE in self.features:
+            return spline_cumulative(KNOTS, params, t)
+        if Feature.PIECEWISE in self.features:
+            return piecewise_cumulative(BREAKS, [params["rate1"], params["rate2"], params.get("rate3", 1.0)], t)
         shape = params["shape"] if "shape" in params else np.where(is_b, params["shape[B]"], params["shape[A]"])
-        own = (np.maximum(np.asarray(t) / stretch - params.get("threshold", 0.0), 0) / params["scale"]) ** shape
+        own = (np.maximum(t - params.get("threshold", 0.0), 0) / params["scale"]) ** shape
         if Feature.MIXTURE in self.features:
             own = -np.log1p(params.get("pi", 0.6) * np.expm1(-own))
-        return own * multiple * params.get("hazard factor", 1.0)
+        return own
 
     @np.errstate(all="ignore")
     def logliks(self, params):
@@ -135,7 +149,11 @@ class Oracle:
             self.cumulative(params, rows[age]) for age in ("lower", "upper", "entry", "limit")
         )
         # Five-point differences give the hazard to about ten digits.
-        near = [self.cumulative(params, rows.lower + 1e-3 * k) for k in (-2, -1, 1, 2)]
+        ages = rows.lower
+        if Feature.PIECEWISE in self.features:
+            # The hazard is the same in the middle of the band, where the differences cross no break.
+            ages = np.array([1.0, 3.0, 5.0])[np.searchsorted(BREAKS, ages)]
+        near = [self.cumulative(params, ages + 1e-3 * k) for k in (-2, -1, 1, 2)]
         hazard = np.array([1, -8, 8, -1]) @ near / 12e-3
         failure = np.where(rows.upper == rows.lower, np.log(hazard), np.log(-np.expm1(lower - upper)))
         listed = np.where(np.isfinite(rows.limit), np.log(-np.expm1(entry - limit)), 0.0)

@@ -9,7 +9,7 @@ import sys
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import optimize, stats
+from scipy import interpolate, optimize, stats
 
 import relsub_jax as rs
 
@@ -64,6 +64,27 @@ def row_logliks(name, params, data):
     (sf, pdf), (upper, _), (entry, _) = (log_sf_and_pdf(name, params, t) for t in (data.time, data.upper, data.entry))
     failure = np.where(data.upper == data.time, pdf, np.log(np.exp(sf) - np.exp(upper)))
     return data.count * (np.where(data.failed, failure, sf) - entry)
+
+
+def spline_log_cumulative(knots, params):
+    """SciPy's natural spline through the log cumulative hazards at the knots. It holds only between the outer two."""
+    log_knots = np.log(knots)
+    slopes = np.array([params[f"slope{piece}"] for piece in range(1, len(knots))])
+    heights = np.append(0, np.cumsum(slopes * np.diff(log_knots)))
+    return interpolate.CubicSpline(log_knots, heights - heights[-1] + np.log(params["cumulative"]), bc_type="natural")
+
+
+@np.errstate(all="ignore")
+def spline_cumulative(knots, params, t):
+    spline = spline_log_cumulative(knots, params)
+    log_t = np.log(t)
+    within = np.clip(log_t, np.log(knots[0]), np.log(knots[-1]))
+    return np.exp(spline(within) + spline(within, 1) * (log_t - within))
+
+
+def piecewise_cumulative(breaks, rates, t):
+    edges = np.array([0, *breaks, np.inf])
+    return (np.clip(np.asarray(t)[..., None], edges[:-1], edges[1:]) - edges[:-1]) @ np.asarray(rates)
 
 
 def differences(function, params, step=1e-5):

@@ -18,12 +18,18 @@ from relsub_jax._model.combinations import CLASHES, Feature
 
 F = Feature
 DATA = {F.LATE_ENTRY, F.INTERVALS, F.COUNTS, F.WEIGHTS, F.RIGHT_TRUNCATION, F.DIGEST, F.SCAN, F.HISTORIES}
-MODELS = {F.AFT, F.PH, F.SHAPE_BY, F.MIXTURE, F.THRESHOLD, F.OWN_FAMILY}
+MODELS = {F.AFT, F.PH, F.SHAPE_BY, F.MIXTURE, F.THRESHOLD, F.SPLINE, F.PIECEWISE, F.OWN_FAMILY}
 METHODS = {F.SUBSAMPLING, F.ROBUST, F.CLUSTER}
 CALLS = {F.GROUPS, F.POOLED, F.MODES, F.COMPARE, F.SIMULATE}
 AFTER_A_FIT = {F.PROFILE, F.SMALL_SAMPLE, F.CHECK, F.FORECAST, F.PLOTS, F.SAVE}
 WITHOUT_A_FIT = {F.KAPLAN_MEIER, F.WEIBAYES}
-ONE_AT_A_TIME = ({F.AFT, F.PH}, {F.MIXTURE, F.THRESHOLD, F.OWN_FAMILY}, CALLS, AFTER_A_FIT, WITHOUT_A_FIT)
+ONE_AT_A_TIME = (
+    {F.AFT, F.PH},
+    {F.MIXTURE, F.THRESHOLD, F.SPLINE, F.PIECEWISE, F.OWN_FAMILY},
+    CALLS,
+    AFTER_A_FIT,
+    WITHOUT_A_FIT,
+)
 AT_B = {"lot": "B"}
 RDS = rs.RDS(r=2000, criterion="invariant")
 
@@ -55,7 +61,7 @@ def assert_fit_is_right(fit, oracle):
 
 def assert_bound_is_right(fit, data, oracle, kind):
     """The profile's loss at a bound is that of chi-squared. With so many failures, a small sample's is little more."""
-    shape = next(name for name in fit.params if name.startswith("shape"))
+    shape = next(name for name in fit.params if name.startswith(("shape", "slope", "rate")))
     _, upper = fit.confint(**{kind: data})[shape]
     exact = oracle.maximum(fit.params)
     deviance = 2 * (oracle.loglik(exact) - oracle.loglik(oracle.maximum(exact, held={shape: upper})))

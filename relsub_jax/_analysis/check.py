@@ -13,8 +13,9 @@ import numpy as np
 from relsub_jax._engine.newton import inverse
 from relsub_jax._engine.scores import unit_scores
 from relsub_jax._estimators.methods import Auto
+from relsub_jax._families.spline import Spline
 from relsub_jax._fitting.fit import fit_source
-from relsub_jax._model.regression import LawAsModel, with_free
+from relsub_jax._model.regression import LawAsModel, baseline_of, with_free
 from relsub_jax._results import summary
 from relsub_jax._results.fitted_likelihood import in_solver_coordinates
 from relsub_jax._results.misfit import SIGNIFICANT, Bands, bands_of, in_words
@@ -37,6 +38,8 @@ _MOST_REFITTED = 5
 """At most this many rows have their influence worked out by fitting again without them, which costs a fit each."""
 _NOTABLE_INFLUENCE = 0.25
 """Above this many standard errors, the first-order estimate of a row's influence may be too small."""
+_TRY_A_SPLINE = "Try Spline() (--dist spline)."
+_TRY_OTHER_KNOTS = "Try a spline with more knots (--knots)."
 _INFLUENCE_COLUMNS = ["time", "failed", "influence", "parameter", "without"]
 _INFLUENCE_NOTE = (
     "Influence is how far a parameter moves without one unit of a row, in standard errors. Rows count from 0."
@@ -56,13 +59,15 @@ class Check:
     """The observed and expected failures in each band of age."""
     influential: "pd.DataFrame"
     """The rows that move the estimate most."""
+    _remedy: str = _TRY_A_SPLINE
+    """What to try if the fit is rejected."""
 
     def _verdict(self) -> str:
         """Say in a sentence what the test found."""
         if np.isnan(self.p_value):
             return "The failures are too few, or at too few ages, to test the family."
         if self.p_value < SIGNIFICANT:
-            return f"The data reject this fit: {in_words(self.p_value, self.misfit)}."
+            return f"The data reject this fit: {in_words(self.p_value, self.misfit)}. {self._remedy}"
         return f"The data do not reject this fit (p = {self.p_value:.2g})."
 
     def _sections(self) -> summary.Sections:
@@ -137,6 +142,7 @@ def check(fit: Fit, data: Data) -> Check:
         misfit=bands.misfit.size,
         bands=_table_of_bands(bands),
         influential=_influential_rows(fit, source),
+        _remedy=_TRY_OTHER_KNOTS if isinstance(baseline_of(fit.distribution), Spline) else _TRY_A_SPLINE,
     )
 
 

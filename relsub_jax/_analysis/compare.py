@@ -44,7 +44,8 @@ def compare(data: Data, distributions: Iterable[Distribution] | None = None) -> 
     ----------
     data : Lifetimes, Scan or Digest
     distributions : list, optional
-        The default is `Exponential`, `Weibull`, `LogNormal`, `LogLogistic`, `Gamma`, `LFP` and `GLFP`.
+        The default is `Exponential`, `Weibull`, `LogNormal`, `LogLogistic`, `Gamma`, `LFP` and `GLFP`. To choose a
+        spline's number of knots, give ``[Spline(knots) for knots in range(6)]``.
 
     Returns
     -------

@@ -17,6 +17,7 @@ from relsub_jax._cli.answers import covariates_at, reading_of, report, report_bo
 from relsub_jax._cli.by_group import check_group_options, report_groups
 from relsub_jax._cli.compiling import compiling_meanwhile
 from relsub_jax._cli.forecasts import FleetData, check_fleet_of_show, check_forecast_options, load_fleet, read_fleet_of
+from relsub_jax._cli.named_families import families_named, one_family, parameter_names
 from relsub_jax._cli.options import (
     Options,
     build_distribution,
@@ -74,7 +75,7 @@ def fit(**options: Any) -> None:
     \b
     relsub fit drives.csv --time exit_hours --failed failed --entry entry_hours
     """
-    distribution = build_distribution(options["dist"], options, options["fix"])
+    distribution = build_distribution(one_family(options), options, options["fix"])
     method = build_method(options)
     _check_fit_options(options)
     by = options["by"]
@@ -154,7 +155,7 @@ def _fit_or_print_bounds(data: Data, distribution: Distribution, method: Method,
 def compare(**options: Any) -> None:
     """Rank families by AIC and BIC.
 
-    A parameter named in --fix is held in each family that has it.
+    A parameter named in --fix is held in each family that has it. To choose a spline's knots, repeat --knots.
     """
     _check_outputs(options, options["source"])
     distributions, passed_over = _distributions_to_compare(options)
@@ -168,20 +169,18 @@ def _distributions_to_compare(options: Options) -> tuple[list[Distribution], dic
 
     Under `--shape-by`, a family without a shape is passed over. It gets a row of the table that says so.
     """
-    families = options["dist"] or COMPARED
-    parameters_of = {family: FAMILIES[family]()._family.names for family in families}
-    all_parameters = set().union(*parameters_of.values())
+    families = families_named(options["dist"] or COMPARED, options)
+    all_parameters = {name for family in families for name in parameter_names(family)}
 
     distributions = []
     passed_over: dict[str, Row] = {}
-    for family, own_parameters in parameters_of.items():
-        baseline = FAMILIES[family]()
-        if options["shape_by"] and find_shape_field(baseline._family) is None:
+    for family in families:
+        if options["shape_by"] and find_shape_field(family._family) is None:
             note = "It has no single shape for --shape-by to vary."
-            passed_over[repr(baseline)] = {"status": "passed over", "note": note}
+            passed_over[repr(family)] = {"status": "passed over", "note": note}
             continue
         # A name that no family has is a coefficient or a mistake. Every family gets it, and holds it or refuses it.
-        parameters_of_others = all_parameters - set(own_parameters)
+        parameters_of_others = all_parameters - set(parameter_names(family))
         fixed = {name: value for name, value in options["fix"].items() if name not in parameters_of_others}
         distributions.append(build_distribution(family, options, fixed))
     if not distributions:

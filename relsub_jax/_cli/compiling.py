@@ -194,7 +194,7 @@ def compiling_meanwhile(distributions: Sequence[Distribution], inspected: bool, 
         with contextlib.suppress(Exception):
             for distribution in families:
                 if not cancelled.is_set():
-                    model = pose(distribution, {}).model
+                    model = pose(_with_any_knots(distribution), {}).model
                     evaluate(model, np.zeros(model.form.size), block)
                 if summary and not cancelled.is_set():
                     _compile_curve(distribution)
@@ -206,6 +206,13 @@ def compiling_meanwhile(distributions: Sequence[Distribution], inspected: bool, 
         # Python waits for the thread before it exits, so after an error no further kernel is begun.
         cancelled.set()
         raise
+
+
+def _with_any_knots(distribution: Distribution) -> Distribution:
+    """Give any knots an age. The data have yet to place them, and a kernel is compiled only for their number."""
+    family = distribution._family
+    values = distribution._given | dict.fromkeys(family.knot_names, 1.0)
+    return family.build(list(values.values()))
 
 
 def _compile_curve(distribution: Distribution) -> None:

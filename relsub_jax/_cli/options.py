@@ -11,12 +11,14 @@ from typing import Any, TypeVar
 
 import click
 
+from relsub_jax._cli.named_families import as_breaks, as_knots, parameter_names, with_fixed
 from relsub_jax._data.files.layouts import LAYOUTS
 from relsub_jax._data.files.request import ROLES, SECONDS, Request
 from relsub_jax._data.modes import ModeColumn
 from relsub_jax._data.read import read
 from relsub_jax._data.scan import scan
 from relsub_jax._estimators.methods import METHODS, Method
+from relsub_jax._families.base import AbstractDistribution
 from relsub_jax._families.catalogue import FAMILIES
 from relsub_jax._model.formula import read_formula
 from relsub_jax._model.regression import AFT, PH, Distribution
@@ -135,6 +137,10 @@ reading_options = _group(
 data_options = _group(click.argument("source", nargs=-1, required=True, metavar="FILE..."), reading_options)
 
 model_options = _group(
+    _repeatable(
+        "--knots", "N|AGE,...", as_knots, "For a spline: the number of inner knots, or all knots' ages.  [default: 3]"
+    ),
+    _repeatable("--breaks", "AGE,...", as_breaks, "For piecewise: the ages at which the hazard changes."),
     _repeatable("--fix", "NAME=VALUE", _as_numbers, "Hold a parameter or coefficient fixed."),
     click.option("--formula", metavar="TEXT", help="Terms of a regression, such as 'celsius * log(volts) + C(lot)'."),
     click.option("--link", type=_choice(["aft", "ph"]), help="How covariates act.  [default: aft]"),
@@ -242,16 +248,15 @@ def covariates_of(options: Options) -> list[str]:
     return list(dict.fromkeys(names))
 
 
-def build_distribution(name: str, options: Options, fixed: Mapping[str, float]) -> Distribution:
-    """Build the family called `name`, or a regression on it if the options name any covariate.
+def build_distribution(family: AbstractDistribution, options: Options, fixed: Mapping[str, float]) -> Distribution:
+    """Build the distribution to fit: the family, or a regression on it if the options name any covariate.
 
     `fixed` holds the values to keep fixed. A name that is not a parameter of the family is taken as a coefficient.
     """
-    family = FAMILIES[name]
-    parameter_names = family()._family.names
-    fixed_parameters = {key: value for key, value in fixed.items() if key in parameter_names}
-    fixed_coefficients = {key: value for key, value in fixed.items() if key not in parameter_names}
-    baseline = family(**fixed_parameters)
+    names = parameter_names(family)
+    fixed_parameters = {key: value for key, value in fixed.items() if key in names}
+    fixed_coefficients = {key: value for key, value in fixed.items() if key not in names}
+    baseline = with_fixed(family, fixed_parameters)
 
     if covariates_of(options) or options["categorical"]:
         _refuse_covariates_outside_formula(options)
@@ -269,7 +274,8 @@ def build_distribution(name: str, options: Options, fixed: Mapping[str, float]) 
     refuse(options, ("link", "reference", "origin"), "needs --covariates")
     if fixed_coefficients:
         unknown = next(iter(fixed_coefficients))
-        raise click.UsageError(f"--fix names {unknown!r}, but {name} has only {', '.join(parameter_names)}.")
+        name = next(name for name, cls in FAMILIES.items() if isinstance(family, cls))
+        raise click.UsageError(f"--fix names {unknown!r}, but {name} has only {', '.join(names)}.")
     return baseline
 
 

@@ -29,7 +29,7 @@ from relsub_jax._families.observed_ages import failures_between
 from relsub_jax._model.coordinates import Model, Solver
 from relsub_jax._model.predictor import Predictor
 from relsub_jax._model.problem import Start, pose
-from relsub_jax._model.regression import AbstractRegression, Distribution, baseline_of, with_baseline, columns_used
+from relsub_jax._model.regression import AbstractRegression, Distribution, baseline_of, columns_used, with_baseline
 from relsub_jax._model.rows import RawRows
 from relsub_jax._model.shape_by import shape_levels
 from relsub_jax._model.terms import Number, ShapeLevels, level_name

@@ -42,7 +42,7 @@ class Segments(NamedTuple):
     linear: Float[Array, " segments"]
     square: Float[Array, " segments"]
     offset: Float[Array, " segments"]
-    """The curve is this plus ``LEAST_SLOPE * x``, and on a rising segment also plus the excess's integral from u = 0."""
+    """The curve is this plus ``LEAST_SLOPE * x``, and on a rising segment also plus the excess's integral from 0."""
 
     def at(self, x: Array) -> tuple[Array, Array]:
         """Give the curve's height at each place, and the slope of the spline itself, which may be negative."""
@@ -135,9 +135,9 @@ def _slopes_at_knots(widths: Float[Array, " pieces"]) -> Float[Array, "pieces+1 
 
         a m[j - 1] + 2 m[j] + (1 - a) m[j + 1] = 3 (a d[j - 1] + (1 - a) d[j]),    where a = w[j] / (w[j - 1] + w[j]).
 
-    It is 0 at the outer knots, as a natural spline's is, if a is 0 at the first and 1 at the last. Halved, the equations
-    read ``(I - B) m = C d``, where each row of B adds up to -1/2. So the inverse is the sum of the powers of B, which
-    is ``(I + B) (I + B**2) (I + B**4) ...``. Unlike a general solver, that needs no LAPACK in the kernel.
+    It is 0 at the outer knots, as a natural spline's is, if a is 0 at the first and 1 at the last. Halved, the
+    equations read ``(I - B) m = C d``, where each row of B adds up to -1/2. So the inverse is the sum of the powers of
+    B, which is ``(I + B) (I + B**2) (I + B**4) ...``. Unlike a general solver, that needs no LAPACK in the kernel.
     """
     xp = namespace(widths)
     n_knots = len(widths) + 1

@@ -191,8 +191,8 @@ def _log_of_positive_part(slope: Array) -> Array:
     """Give the logarithm of the slope, continued smoothly below `LEAST_SLOPE`.
 
     Minus infinity would give the solver no way back, and a pilot subsample's estimate no scores, if a failure lay where
-    the spline falls. So the slope is replaced there by ``LEAST_SLOPE * (1 + fall / (p * LEAST_SLOPE)) ** -p``, where the
-    fall is its distance below `LEAST_SLOPE`. Such a failure lowers the log-likelihood by some hundreds.
+    the spline falls. So the slope is replaced there by ``LEAST_SLOPE * (1 + fall / (p * LEAST_SLOPE)) ** -p``, where
+    the fall is its distance below `LEAST_SLOPE`. Such a failure lowers the log-likelihood by some hundreds.
     """
     rises = slope > LEAST_SLOPE
     fading = 1 + (LEAST_SLOPE - slope) / (_FADING_POWER * LEAST_SLOPE)

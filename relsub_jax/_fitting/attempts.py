@@ -9,11 +9,11 @@ from dataclasses import replace
 import numpy as np
 
 from relsub_jax._digest.digest import Digest
-from relsub_jax._estimators.methods import Auto
-from relsub_jax._fitting.knots import with_knots
 from relsub_jax._engine.newton import Status, is_maximum
+from relsub_jax._estimators.methods import Auto
 from relsub_jax._fitting.diagnosis import degeneracy
 from relsub_jax._fitting.estimate import Call, Outcome, Task, digest_for, draws_rows, estimate
+from relsub_jax._fitting.knots import with_knots
 from relsub_jax._fitting.refusals import check_columns, check_counts
 from relsub_jax._fitting.suspects import covariate_suspects, without
 from relsub_jax._model.coordinates import Model

@@ -19,7 +19,7 @@ from relsub_jax._families.weibull import Weibull
 from relsub_jax._fitting.diagnosis import refusal
 from relsub_jax._fitting.estimate import Outcome
 from relsub_jax._fitting.refusals import check_any_failed
-from relsub_jax._model.regression import AbstractRegression, Distribution, baseline_of, codes_at, with_baseline
+from relsub_jax._model.regression import AbstractRegression, Distribution, baseline_of, with_baseline
 from relsub_jax._runtime.errors import FitError
 from relsub_jax._sources.source import Source
 from relsub_jax._sources.subsets import derived
@@ -32,7 +32,7 @@ _ORIGIN_DIGITS = 2
 
 
 def with_knots(source: Source, distribution: Distribution, digest: Digest | None, fit: DefaultFit) -> Distribution:
-    """Give the distribution with any knots at their ages. `digest` is one of the source's, if the caller has made it."""
+    """Give the distribution with any knots at their ages. `digest` is one of the source's, if the caller has one."""
     baseline = baseline_of(distribution)
     if not isinstance(baseline, AbstractKnotted):
         return distribution
@@ -96,8 +96,7 @@ def _on_baselines_clock(
     failures = _failures_of(source, weibull.digest)
     numeric = dict.fromkeys(term.column for term in predictor.numbers.values())
     origin = {column: _typical_value(failures, column) for column in numeric} | regression.origin
-    at_origin = {column: [value] for column, value in (origin | predictor.reference).items()}
-    eta_at_origin = eta_of(codes_at(predictor, at_origin))
+    eta_at_origin = eta_of(tuple(np.array([term.code_at(origin)]) for term in predictor.terms))
 
     def on_baselines_clock(table: Table) -> Table:
         factor = np.exp(eta_at_origin - eta_of(predictor.encode(table.covariates, table.counts)))

@@ -73,6 +73,11 @@ def _clash(*features: Feature, message: str, error: type[Exception] = DataError)
     return Clash(frozenset(features), message, error)
 
 
+def needs_one_shape(family: str) -> str:
+    """Give the reason why `shape_by` does not go with a family."""
+    return f"`shape_by` needs a family with one shape or sigma, such as Weibull, not {family}."
+
+
 _GIVE_THE_ROWS = "Give the data that it was made from."
 _FIT_APART = "fit each group by itself with fit_groups (--by without --pool)."
 _NOT_POOLED = {
@@ -176,6 +181,10 @@ CLASHES: tuple[Clash, ...] = (
         message="Under AFT, the coefficients move failures across the breaks of Piecewise. The likelihood jumps at "
         "each crossing, so it gives no estimate with standard errors. Use PH(Piecewise(...)) (--link ph), or "
         "AFT(Spline()).",
+    ),
+    *(
+        _clash(Feature.SHAPE_BY, family, message=needs_one_shape(family.name.title()))
+        for family in (Feature.SPLINE, Feature.PIECEWISE)
     ),
     _clash(
         Feature.AFT,

@@ -13,6 +13,7 @@ import jax
 
 from relsub_jax._families.family import Family, Working
 from relsub_jax._families.sample_summary import SampleSummary
+from relsub_jax._model.combinations import needs_one_shape
 from relsub_jax._model.terms import ShapeLevels, level_name
 from relsub_jax._runtime.arrays import Array, namespace
 from relsub_jax._runtime.errors import DataError
@@ -30,8 +31,7 @@ def shape_field(family: Family) -> str:
     """Give the name of the parameter that `shape_by` varies, or refuse a family that has none."""
     field = find_shape_field(family)
     if field is None:
-        name = family.cls.__name__
-        raise DataError(f"`shape_by` needs a family with one shape or sigma, such as Weibull, not {name}.")
+        raise DataError(needs_one_shape(family.cls.__name__))
     return field
 
 
