@@ -27,7 +27,7 @@ _TINY = 1e-100
 """A floor that keeps a divisor away from 0."""
 
 
-class Segments(NamedTuple):
+class SplineTable(NamedTuple):
     """A spline's segments in order, from the line before the first knot to the line after the last.
 
     On each, with ``u = x - origin``, the *excess* ``s' - LEAST_SLOPE`` is ``constant + linear * u + square * u**2``.
@@ -82,7 +82,7 @@ class _Quadratic(NamedTuple):
         return u * (self.constant + u * (self.linear / 2 + u * self.square / 3))
 
 
-def segments(knots: Float[Array, " knots"], slopes: Float[Array, " knots-1"]) -> Segments:
+def segments(knots: Float[Array, " knots"], slopes: Float[Array, " knots-1"]) -> SplineTable:
     """Make the table of the spline with these mean slopes between its knots."""
     xp = namespace(knots, slopes)
     widths = xp.diff(knots)
@@ -117,7 +117,7 @@ def segments(knots: Float[Array, " knots"], slopes: Float[Array, " knots-1"]) ->
     first = at_knots[0] - LEAST_SLOPE
     last = at_knots[-1] - LEAST_SLOPE
     zero = xp.zeros(())
-    return Segments(
+    return SplineTable(
         ends=xp.concatenate([knots[:1], (knots[:-1, None] + cuts[:, 1:]).ravel()]),
         rises=with_lines(first > 0, rises, last > 0),
         origin=with_lines(knots[0], knots[:-1, None], knots[-1]),
