@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from support import OwnWeibull, differences
+from support import OwnWeibull, differences, piecewise_cumulative, spline_cumulative
 
 import relsub_jax as rs
 from relsub_jax._model.combinations import Feature

@@ -130,6 +130,7 @@ def _features_of(distribution: Distribution) -> set[Feature]:
     """List the features of a model that may rule out pooling."""
     traits = baseline_of(distribution)._family.traits
     present = {Feature.MIXTURE: traits.mixture is not None, Feature.THRESHOLD: traits.threshold is not None}
+    present[Feature.PIECEWISE if traits.has_jumps else Feature.SPLINE] = traits.has_knots
     if isinstance(distribution, AbstractRegression):
         present[Feature.AFT if distribution._link.stretches_time else Feature.PH] = True
         present[Feature.SHAPE_BY] = distribution.shape_by is not None

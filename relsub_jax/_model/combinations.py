@@ -86,6 +86,8 @@ _NOT_POOLED = {
     Feature.SHAPE_BY: "shape_by, since it gives each group its own shape already",
     Feature.AFT: "AFT, since its groups differ only by their label",
     Feature.PH: "PH, since its groups differ only by their label",
+    Feature.SPLINE: "a Spline, but only a family of one or two parameters",
+    Feature.PIECEWISE: "a Piecewise hazard, but only a family of one or two parameters without breaks",
     Feature.MIXTURE: "a mixture (GLFP, LFP or WeibullMixture), but only a family of one or two parameters",
     Feature.THRESHOLD: "a threshold (Weibull3), but only a family of one or two parameters",
 }
