@@ -22,10 +22,11 @@ from relsub_jax._results.misfit import SIGNIFICANT, Bands, bands_of, in_words
 from relsub_jax._results.single_fit import Fit
 from relsub_jax._runtime.errors import DataError, FitError
 from relsub_jax._runtime.progress import doing
+from relsub_jax._sources.by_unit import summed_by_unit
 from relsub_jax._sources.chunk_population import ChunkPopulation
 from relsub_jax._sources.chunks import Chunk
 from relsub_jax._sources.opening import Data
-from relsub_jax._sources.picking import pick_rows, without_a_unit
+from relsub_jax._sources.picking import pick_rows, whole_units, without_a_unit
 from relsub_jax._sources.source import Source
 from relsub_jax._sources.subsets import with_covariates
 
@@ -41,9 +42,10 @@ _NOTABLE_INFLUENCE = 0.25
 _TRY_A_SPLINE = "Try Spline() (--dist spline)."
 _TRY_OTHER_KNOTS = "Try a spline with more knots (--knots)."
 _INFLUENCE_COLUMNS = ["time", "failed", "influence", "parameter", "without"]
-_INFLUENCE_NOTE = (
-    "Influence is how far a parameter moves without one unit of a row, in standard errors. Rows count from 0."
-)
+_INFLUENCE_NOTES = {
+    "row": "Influence is how far a parameter moves without one unit of a row, in standard errors. Rows count from 0.",
+    "id": "Influence is how far a parameter moves without a unit's whole history, in standard errors.",
+}
 
 
 @final
@@ -75,7 +77,7 @@ class Check:
         frames = (self.bands, self.influential.reset_index())
         tables = [_as_text_table(frame) for frame in frames if len(frame)]
         shows_influence = len(tables) > 1
-        notes = [_INFLUENCE_NOTE] if shows_influence else []
+        notes = [_INFLUENCE_NOTES[str(self.influential.index.name)]] if shows_influence else []
         return summary.Sections([self._verdict()], tables, notes)
 
     def __repr__(self) -> str:
@@ -121,7 +123,8 @@ def check(fit: Fit, data: Data) -> Check:
     influential : pandas.DataFrame
         Up to ten rows are listed, the most influential first, by their position from 0. A digest has no rows to list.
         The table has each row's `time` and `failed`, and the `parameter` that moves most without one of its units. That
-        parameter moves by `influence` standard errors, to the value `without`.
+        parameter moves by `influence` standard errors, to the value `without`. With histories, whole units are listed
+        instead, by their `id`.
 
     Examples
     --------
@@ -168,9 +171,10 @@ def _influential_rows(fit: Fit, source: Source) -> "pd.DataFrame":
     """
     import pandas as pd
 
+    index_name = "id" if source.has_histories else "row"
     is_own_maximum = fit.status == "regular" and fit._posterior is None
     if not source.has_rows or not is_own_maximum:
-        return pd.DataFrame([], index=pd.Index([], int, name="row"), columns=_INFLUENCE_COLUMNS)
+        return pd.DataFrame([], index=pd.Index([], int, name=index_name), columns=_INFLUENCE_COLUMNS)
 
     (model, point, predictor), move_per_score = _move_per_score(fit, source)
     scores_of = functools.partial(unit_scores, model, point)
@@ -179,9 +183,13 @@ def _influential_rows(fit: Fit, source: Source) -> "pd.DataFrame":
     shift_per_score = move_per_score / stderr
 
     def first_order_shifts(chunk: Chunk) -> np.ndarray:
-        """Give each row's shift of each parameter, in standard errors. A row with no units has a score of 0."""
-        by_block = [-scores @ shift_per_score for _, scores in chunk.by_row(scores_of, predictor)]
-        of_one_unit = np.concatenate(by_block)
+        """Give each row's shift of each parameter, in standard errors. A row with no units has a score of 0.
+
+        The shift of a whole history is in its final row, and its other rows have none.
+        """
+        of_one_unit = np.zeros((chunk.table.n_rows, len(theta)))
+        for rows, scores in summed_by_unit(chunk.table, chunk.by_row(scores_of, predictor)):
+            of_one_unit[rows] = -scores @ shift_per_score
         weights = chunk.table.weights
         return of_one_unit if weights is None else of_one_unit * weights[:, None]
 
@@ -189,7 +197,8 @@ def _influential_rows(fit: Fit, source: Source) -> "pd.DataFrame":
         return np.abs(first_order_shifts(chunk)).max(axis=1)
 
     picked = pick_rows(source, first_order_influence, _MOST_LISTED)
-    shifts = first_order_shifts(Chunk(picked.table, key=(0, 0)))
+    units = whole_units(source, picked)
+    shifts = first_order_shifts(Chunk(units, key=(0, 0)))[units.ends_unit()]
 
     # An outlier that has pulled the fit towards itself has a small score there, and looks less influential than it is.
     is_notable = picked.merit[:_MOST_REFITTED] > _NOTABLE_INFLUENCE
@@ -212,7 +221,8 @@ def _influential_rows(fit: Fit, source: Source) -> "pd.DataFrame":
         "parameter": np.take(fit._names, most_moved),
         "without": values_without,
     }
-    table = pd.DataFrame(columns, index=pd.Index(picked.positions, name="row"))
+    labels = picked.table.ids() if source.has_histories else picked.positions
+    table = pd.DataFrame(columns, index=pd.Index(labels, name=index_name))
     return table.sort_values("influence", ascending=False, kind="stable")
 
 

@@ -25,7 +25,7 @@ from relsub_jax._runtime.errors import DataError, FitError, FitWarning, warn
 from relsub_jax._runtime.progress import doing
 from relsub_jax._sources.opening import Data, open_source
 from relsub_jax._sources.source import Source
-from relsub_jax._sources.subsets import modes_of, of_mode
+from relsub_jax._sources.subsets import last_rows, modes_of, of_mode
 
 _RUNNING_AGE_BINS = 128
 """The result keeps the ages of the running units in bins, as a rule at most this many, so that it stays small."""
@@ -120,7 +120,7 @@ def _distribution_by_mode(
 
 def _running_ages(source: Source) -> tuple[np.ndarray, np.ndarray]:
     """Give the ages of the running units, and the number at each age. If all have failed, give one new unit."""
-    digest = source.digest()
+    digest = last_rows(source).digest()
     assert digest is not None  # Only covariates can rule out a digest.
     running = [bins for kind, bins in digest._bins.items() if kind in RUNNING]
     if not running:

@@ -23,6 +23,7 @@ from relsub_jax._results.single_fit import Fit
 from relsub_jax._results.system_fit import SystemFit
 from relsub_jax._runtime.errors import DataError, FitWarning, warn
 from relsub_jax._runtime.progress import doing
+from relsub_jax._sources.continuing import warn_of_doubtful_fleet
 from relsub_jax._sources.opening import Data, open_source
 from relsub_jax._sources.source import Source
 from relsub_jax._sources.subsets import Label
@@ -94,7 +95,7 @@ def forecast(
         its `new_group`.
     data : Lifetimes, Scan or Digest
         The fleet, which need not be the one that was fitted. Every censored row counts as running, so leave out
-        units that have been retired, and all but the last row of a unit that has several.
+        units that have been retired. With `id`, each unit counts once, at its last age and covariates.
     horizons : array_like
         Further running time, in the data's unit.
     level : float
@@ -154,6 +155,7 @@ def checked_forecast(fit: Fitted, data: Source, in_service: Source, request: For
     if not np.isfinite(as_ages(request.horizons, "horizons")).all():
         raise DataError("A horizon is infinite. Give a finite running time.")
     refuse_clashes({*data.features, Feature.FORECAST})
+    warn_of_doubtful_fleet(data)
     request = request._replace(covariates=_covariates_in_use(fits, request.covariates))
     return FleetForecast(fits, data, in_service, request)
 

@@ -81,7 +81,11 @@ def informative(table: Table) -> Table:
     failed_at_entry = table.entry == ends_of(table)
     if failed_at_entry.any():
         sooner = np.nextafter(table.entry, -np.inf)
-        table = table._replace(entry=np.where(failed_at_entry, sooner, table.entry))
+        entry = np.where(failed_at_entry, sooner, table.entry)
+        # In a history, the unit's row before then ends that much sooner, or the unit would be at risk twice.
+        continues_at_once = ~table.starts_unit() & (table.entry == np.roll(table.time, 1))
+        ends_sooner = np.roll(failed_at_entry & continues_at_once, -1)
+        table = table._replace(entry=entry, time=np.where(ends_sooner, np.roll(entry, -1), table.time))
     return table
 
 

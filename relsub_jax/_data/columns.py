@@ -91,6 +91,18 @@ def sorted_categorical(codes: np.ndarray, labels: list[str]) -> Categorical:
     return Categorical(np.array(new_codes, dtype=np.int32)[codes], levels)
 
 
+def without_unused_levels(column: Categorical) -> Categorical:
+    """Give a column of labels, none of them missing, with only the levels that occur in it."""
+    is_used = np.zeros(len(column.levels), bool)
+    is_used[column.codes] = True
+    if is_used.all():
+        return column
+    used = np.flatnonzero(is_used)
+    new_codes = np.empty(len(column.levels), np.int32)
+    new_codes[used] = np.arange(len(used))
+    return Categorical(new_codes[column.codes], tuple(column.levels[code] for code in used.tolist()))
+
+
 def aligned_empty(length: int, dtype: Any) -> np.ndarray:
     """Allocate an array that XLA on a CPU can read without copying."""
     n_bytes = length * np.dtype(dtype).itemsize

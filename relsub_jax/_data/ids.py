@@ -12,9 +12,16 @@ from typing import Any
 
 import numpy as np
 
-from relsub_jax._data.columns import LARGEST_EXACT, Categorical, Origin, as_categorical, as_covariate
+from relsub_jax._data.columns import (
+    LARGEST_EXACT,
+    Categorical,
+    Origin,
+    as_categorical,
+    as_covariate,
+    without_unused_levels,
+)
 from relsub_jax._data.faults import Fault
-from relsub_jax._data.table import Column, joined
+from relsub_jax._data.table import Column, Table, joined
 
 PLAIN_INTEGER = r"(0|-?[1-9][0-9]{0,17})"
 """This matches the integers below `INTEGER_LIMIT` in size, written in the one way in which Python writes them."""
@@ -83,6 +90,11 @@ def joined_ids(pieces: Sequence[Column]) -> Column:
     if any(isinstance(piece, Categorical) for piece in pieces):
         pieces = [as_text(piece) for piece in pieces]
     return joined(pieces)
+
+
+def with_used_ids(table: Table) -> Table:
+    """Give the table without the texts of the ids that none of its rows has."""
+    return table._replace(id=without_unused_levels(table.id)) if isinstance(table.id, Categorical) else table
 
 
 def quoted(ids: Column, row: int) -> str:

@@ -119,6 +119,23 @@ def slices_of(table: Table, most_rows: int) -> Iterator[slice]:
         first = stop
 
 
+def departures(table: Table) -> Table:
+    """Select the final rows of the units whose histories go on in rows that the table does not have."""
+    assert table.is_last is not None
+    return table.take(table.ends_unit() & ~table.is_last)
+
+
+def changes_within_unit(table: Table, column: Column) -> np.ndarray:
+    """Mask the rows whose value in a column differs from that in their unit's row before."""
+    keys = sort_keys(column)
+    return ~table.starts_unit() & (keys != np.roll(keys, 1))
+
+
+def changing_covariates(table: Table) -> list[str]:
+    """Name the covariates that change within some unit's history."""
+    return [name for name, column in table.covariates.items() if changes_within_unit(table, column).any()]
+
+
 def ends_of(table: Table) -> np.ndarray:
     """Return the age at which each row was last looked at: for a failure between inspections, the upper one."""
     if table.upper is None:
@@ -166,6 +183,10 @@ def joined(columns: Sequence[Any]) -> Any:
 
 def _joined_labels(pieces: Sequence[Categorical]) -> Categorical:
     """Join pieces of a column of labels, each of which has levels of its own."""
+    levels = pieces[0].levels
+    if all(piece.levels is levels for piece in pieces):
+        # These are pieces of one column. Ids have so many levels that sorting them again would take most of the time.
+        return Categorical(np.concatenate([piece.codes for piece in pieces]), levels)
     all_levels: list[str] = []
     all_codes = []
     for piece in pieces:

@@ -7,7 +7,7 @@ cell (see `cells.py`), which is one combination of the covariates' values.
 import collections
 import itertools
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any, Literal, Self, final, get_args
+from typing import Any, Literal, NamedTuple, Self, final, get_args
 
 import jax
 import numpy as np
@@ -38,6 +38,8 @@ EXITS = FAILED + RUNNING
 
 _FORMAT = 1
 """The version of the layout of a pickled digest."""
+_FORMAT_OF_HISTORIES = 2
+"""A digest of histories has this version, since an older release would take its rows for units."""
 
 _MOST_AGE_BINS = 4096
 _MOST_INTERVAL_BINS = 2**15
@@ -54,6 +56,17 @@ def most_bins(kind: AgeKind, n_cells: int) -> int:
     return max(limit, _BINS_PER_CELL * n_cells)
 
 
+class HistoryDigests(NamedTuple):
+    """What a digest of histories keeps beside the ages of all the rows, which do not show how many units there are."""
+
+    final_rows: "Digest"
+    """This has one row for each unit."""
+    last_rows: "Digest"
+    """This is the same, but without the units whose histories go on in rows that were left out."""
+    changing: frozenset[str]
+    """These covariates change within some unit's history."""
+
+
 @final
 class Digest:
     """A few thousand weighted ages that stand for lifetime data of any size. Made by `digest`.
@@ -68,27 +81,32 @@ class Digest:
     <Digest of 100 units, 1 failed (99.00% censored), in 3 bins>
     """
 
-    __slots__ = ("__weakref__", "_bins", "_cells", "_census")
+    __slots__ = ("__weakref__", "_bins", "_cells", "_census", "_histories")
     _bins: dict[AgeKind, Bins]
     _cells: Cells
     _census: Census
+    _histories: HistoryDigests | None
 
     def __init__(self) -> None:
         raise TypeError("Make a digest with digest(data).")
 
     @classmethod
-    def _of(cls, bins: Mapping[AgeKind, Bins], cells: Cells, census: Census) -> Self:
+    def _of(
+        cls, bins: Mapping[AgeKind, Bins], cells: Cells, census: Census, histories: HistoryDigests | None = None
+    ) -> Self:
         """Make a digest from its parts, leaving out the kinds of age that have no bins."""
         self = cls.__new__(cls)
         self._bins = {kind: bins[kind] for kind in KINDS if kind in bins and bins[kind].size}
         self._cells = cells
         self._census = census
+        self._histories = histories
         return self
 
     @property
     def n_units(self) -> int:
         """Number of units, counts included."""
-        return int(self._census.units)
+        of_units = self if self._histories is None else self._histories.final_rows
+        return int(of_units._census.units)
 
     @property
     def n_failed(self) -> int:
@@ -129,17 +147,24 @@ class Digest:
 
     def __getstate__(self) -> dict[str, Any]:
         """Describe the digest in built-in types and arrays, so that a pickle outlives any change in our own classes."""
-        return {
+        state = {
             "format": _FORMAT,
             "bins": {kind: _bins_to_dict(bins) for kind, bins in self._bins.items()},
             "cells": self._cells._asdict(),
             "census": {name: float(count) for name, count in self._census._asdict().items()},
         }
+        if self._histories is not None:
+            state |= {"format": _FORMAT_OF_HISTORIES, "histories": self._histories._asdict()}
+        return state
 
     def __setstate__(self, state: Mapping[str, Any]) -> None:
         """Restore the digest from what `__getstate__` returned."""
-        if state["format"] != _FORMAT:
-            raise DataError(f"This digest has format {state['format']}, and this release reads {_FORMAT}. Upgrade it.")
+        if state["format"] not in (_FORMAT, _FORMAT_OF_HISTORIES):
+            raise DataError(
+                f"This digest has format {state['format']}, and this release reads up to {_FORMAT_OF_HISTORIES}. "
+                "Upgrade it."
+            )
+        self._histories = HistoryDigests(**state["histories"]) if "histories" in state else None
         self._bins = {kind: _bins_from_dict(fields) for kind, fields in state["bins"].items()}
         self._cells = Cells(**state["cells"])
         self._census = Census(**{name: np.array(count) for name, count in state["census"].items()})
@@ -152,7 +177,19 @@ class Digest:
         with_repeated_cells = Digest._of(self._bins, self._cells.only(names), self._census)
         result = added([with_repeated_cells])
         assert result is not None
-        return result
+        if self._histories is None:
+            return result
+        final_rows, last_rows, changing = self._histories
+        histories = HistoryDigests(final_rows._with_covariates(names), last_rows._with_covariates(names), changing)
+        return result._with_histories(histories)
+
+    def _with_histories(self, histories: HistoryDigests) -> "Digest":
+        """Return the digest of the same rows, as those of histories."""
+        return Digest._of(self._bins, self._cells, self._census, histories)
+
+    def _of_last_rows(self) -> "Digest":
+        """Return the digest that has each unit once, at its last age and covariates."""
+        return self if self._histories is None else self._histories.last_rows
 
     def _values(self, name: str) -> list[str | float]:
         """List the values that a covariate has in at least one unit, in order."""
@@ -161,6 +198,23 @@ class Digest:
 
     def _split(self, name: str) -> Iterator[tuple[str | float, "Digest"]]:
         """Give each of a covariate's `_values`, with the digest of the units that have it, without that covariate."""
+        if self._histories is None:
+            return self._split_rows(name, self._values(name))
+        final_rows, last_rows, changing = self._histories
+        if name in changing:
+            raise DataError(
+                f"Some units change their {name!r}, and a digest does not show which, so it cannot be divided by that. "
+                "Give the data that it was made from."
+            )
+        values = self._values(name)
+        splits = (digest._split_rows(name, values) for digest in (self, final_rows, last_rows))
+        return (
+            (value, rows._with_histories(HistoryDigests(finals, lasts, changing)))
+            for (value, rows), (_, finals), (_, lasts) in zip(*splits, strict=True)
+        )
+
+    def _split_rows(self, name: str, values: Sequence[str | float]) -> Iterator[tuple[str | float, "Digest"]]:
+        """Give each of these values of a covariate, with the digest of the rows that have it."""
         cells_with = collections.defaultdict(list)
         for cell, value in enumerate(self._value_by_cell(name)):
             cells_with[value].append(cell)
@@ -168,7 +222,7 @@ class Digest:
         failed_by_cell = self._units_by_cell(FAILED)
         running_by_cell = self._units_by_cell(RUNNING)
 
-        for value in self._values(name):
+        for value in values:
             chosen = cells_with[value]
             bins = {kind: all_bins.of_cells(chosen) for kind, all_bins in self._bins.items()}
             cells = Cells(others.names, tuple(others.values[cell] for cell in chosen))
@@ -229,7 +283,18 @@ def added(parts: Sequence[Digest]) -> Digest | None:
 
     censuses = [part._census for part in parts]
     census = jax.tree.map(lambda *counts: np.sum(counts), *censuses)
-    return Digest._of(bins, cells, census)
+    has_histories = any(part._histories is not None for part in parts)
+    return Digest._of(bins, cells, census, _added_histories(parts) if has_histories else None)
+
+
+def _added_histories(parts: Sequence[Digest]) -> HistoryDigests:
+    """Add up what digests keep of their histories. In one that has none, every row is a unit's only one."""
+    histories = [part._histories or HistoryDigests(part, part, frozenset()) for part in parts]
+    final_rows = added([own.final_rows for own in histories])
+    last_rows = added([own.last_rows for own in histories])
+    # These have no cells but those of all the rows, which were not too many.
+    assert final_rows is not None and last_rows is not None
+    return HistoryDigests(final_rows, last_rows, frozenset().union(*(own.changing for own in histories)))
 
 
 def too_many_cells(names: Sequence[str]) -> DataError:

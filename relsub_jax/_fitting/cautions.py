@@ -16,10 +16,11 @@ from relsub_jax._fitting.diagnosis import is_of_subsample, loose_parameters
 from relsub_jax._fitting.estimate import Outcome
 from relsub_jax._model.functions import Operation
 from relsub_jax._model.problem import Problem
-from relsub_jax._model.regression import AbstractRegression, baseline_of
+from relsub_jax._model.regression import AFT, AbstractRegression, baseline_of
 from relsub_jax._model.stress_laws import STRESS_LAWS
 from relsub_jax._results.estimates import Maximum
 from relsub_jax._runtime.errors import a_few_of
+from relsub_jax._sources.continuing import continuation_cautions
 from relsub_jax._sources.picking import ranges
 from relsub_jax._sources.source import Source
 
@@ -39,6 +40,7 @@ def cautions(
     """Give the warnings about an estimate, in the order in which users see them."""
     return [
         *outcome.warnings,
+        *_continued_rows(source, outcome.problem),
         *_irregular_maximum(outcome, params),
         *_family_cautions(outcome, params),
         *_origin_matters(source, outcome.problem),
@@ -48,6 +50,12 @@ def cautions(
         *_coarse_digest(outcome),
         *_small_subsample(source, outcome),
     ]
+
+
+def _continued_rows(source: Source, problem: Problem) -> list[str]:
+    """Warn if data without ids look like histories, and this fit would differ if they had them."""
+    stretches_time = isinstance(problem.distribution, AFT)
+    return continuation_cautions(source, problem.predictor.columns if stretches_time else ())
 
 
 def _irregular_maximum(outcome: Outcome, params: Mapping[str, float]) -> list[str]:

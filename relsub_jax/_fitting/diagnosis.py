@@ -31,8 +31,8 @@ def refusal(source: Source, outcome: Outcome) -> FitError:
     status = outcome.result.best.status
     family = problem.model.form.family.cls.__name__
 
-    census = source.census
-    rare = f"only {census.failed_units:,.0f} of the {census.units:,.0f} units failed"
+    n_units, n_failed = source.sampled
+    rare = f"only {n_failed:,} of the {n_units:,} units failed"
     if status == Status.EMPTY_PILOT:
         return FitError(f"The uniform pilot holds no failure: {rare}. Use pilot='stratified', or raise r0.")
     if status == Status.EMPTY_SUBSAMPLE:

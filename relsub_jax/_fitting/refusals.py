@@ -62,6 +62,7 @@ def check_counts(source: Source, problem: Problem, method: Method) -> None:
 def _check_levels(source: Source, problem: Problem) -> None:
     """Refuse a level of a label at which no unit has failed, unless some coefficient of that label is held fixed."""
     estimated = set(problem.estimated)
+    counted = "rows" if source.has_histories else "units"
     without_failures = []
     levels = levels_with_labels(source, problem.predictor.reference)
     for product in problem.predictor.products:
@@ -71,7 +72,7 @@ def _check_levels(source: Source, problem: Problem) -> None:
         units_by_label = levels[term.column].units or {}
         for label, (n_running, n_failed) in units_by_label.items():
             if not n_failed:
-                without_failures.append(f"{term.column} = {label!r} ({n_running:,.0f} units)")
+                without_failures.append(f"{term.column} = {label!r} ({n_running:,.0f} {counted})")
     if without_failures:
         raise FitError(
             f"No unit has failed at {', '.join(without_failures)}, so a coefficient would be infinite. "

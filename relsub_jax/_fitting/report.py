@@ -80,6 +80,7 @@ def report(source: Source, asked: Method, outcome: Outcome) -> Fit:
         warnings=warnings,
         _names=tuple(problem.names),
         _reading=source.reading,
+        _has_histories=source.has_histories,
         _sampling=sampling,
         _subsampling=subsampling,
         _exact=bool(result.exact),

@@ -16,10 +16,10 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from relsub_jax._data.columns import Categorical, sort_keys
+from relsub_jax._data.columns import Categorical
 from relsub_jax._data.ids import quoted
 from relsub_jax._data.modes import refuse_filled_blanks
-from relsub_jax._data.table import Column, Table, rows_of
+from relsub_jax._data.table import Column, Table, changes_within_unit, rows_of
 from relsub_jax._engine.newton import inverse
 from relsub_jax._engine.scores import unit_scores
 from relsub_jax._fitting.estimate import Outcome
@@ -249,8 +249,7 @@ def _refuse_divided_units(table: Table, clusters: Column) -> None:
     """Refuse clusters that take a unit's rows for independent of one another."""
     if table.id is None:
         return
-    keys = sort_keys(clusters)
-    changes_cluster = ~table.starts_unit() & (keys != np.roll(keys, 1))
+    changes_cluster = changes_within_unit(table, clusters)
     if changes_cluster.any():
         raise DataError(
             f"Unit {quoted(table.id, int(changes_cluster.argmax()))} has rows in several clusters, and a cluster must "

@@ -114,6 +114,8 @@ def _kinds_of_unit(source: Source, names: list[str]) -> Table:
         check_covariate(source, name)
 
     def of_table(table: Table) -> Table:
+        # The curve begins with new units, so one with a history has the values of its first row.
+        table = table.take(table.starts_unit())
         counts = np.ones(table.n_rows) if table.counts is None else table.counts
         covariates = {name: table.covariates[name] for name in names}
         return _merged(Table(table.time, table.failed, None, counts, None, covariates))

@@ -101,6 +101,8 @@ def _failures_first(chunk: Chunk) -> np.ndarray:
     """Give each row a merit by which to pick rows at random, with every failure before any running unit."""
     table = chunk.table
     merit = 1 + table.failed + np.random.default_rng(chunk.key).random(table.n_rows)
+    # A row that its unit's next one continues is no suspension.
+    merit = np.where(table.ends_unit(), merit, 0.0)
     return merit if table.counts is None else np.where(table.counts > 0, merit, 0.0)
 
 

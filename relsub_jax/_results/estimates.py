@@ -104,6 +104,8 @@ class AbstractFit(AbstractPredictions):
     """This is the age of the oldest unit, far beyond which a life is an extrapolation. It is None if unknown."""
     _posterior: Posterior | None = None
     """For a group of a pooled fit, this gives all the bounds. `_sampling` is then only a summary of it."""
+    _has_histories: bool = False
+    """This says whether the fitted data had ids, so that `n_units` is not a number of rows."""
 
     @property
     def params(self) -> dict[str, float]:

@@ -140,6 +140,7 @@ def _build_fit(content: dict[str, Any], own_family: AbstractDistribution | None)
         warnings=tuple(str(warning) for warning in content["warnings"]),
         _names=names,
         _reading=None if reading is None else str(reading),
+        _has_histories=bool(content.get("histories")),
         _sampling=sampling,
         _subsampling=subsampling,
         _exact=bool(content["exact"]),

@@ -27,6 +27,7 @@ _FIRST_VERSION_OF_KEY = {
     "pooled_by": 3,
     "posterior": 3,
     "knots": 3,
+    "histories": 3,
 }
 """The keys that an older release would misread a file by ignoring, and the version that brought each.
 
@@ -143,6 +144,8 @@ def described(fit: AbstractFit) -> dict[str, Any]:
     }
     if fit._oldest is not None:
         content["oldest_age"] = fit._oldest
+    if fit._has_histories:
+        content["histories"] = True
     if fit._threshold_limits is not None:
         content["threshold_limits"] = fit._threshold_limits._asdict()
     if fit._posterior is not None:

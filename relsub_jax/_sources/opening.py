@@ -5,17 +5,21 @@ the counts, digests and copies on devices that earlier calls made.
 """
 
 import weakref
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import jax
+import numpy as np
 
 from relsub_jax._data.lifetimes import Lifetimes
 from relsub_jax._data.scan import Scan
-from relsub_jax._digest.digest import Digest, too_many_cells
+from relsub_jax._data.table import Table, changing_covariates
+from relsub_jax._digest.digest import Digest, HistoryDigests, too_many_cells
 from relsub_jax._model.combinations import Feature, refuse_clashes
 from relsub_jax._runtime.progress import doing
 from relsub_jax._sources.source import DigestSource, Source
 from relsub_jax._sources.streaming import FileSource
+from relsub_jax._sources.subsets import derived
 
 Data: TypeAlias = Lifetimes | Scan | Digest
 
@@ -81,4 +85,28 @@ def digest(data: Lifetimes | Scan) -> Digest:
     found = source.digest(source.covariates)
     if found is None:
         raise too_many_cells(source.covariates)
-    return found
+    return found._with_histories(_history_digests(source)) if source.has_histories else found
+
+
+def _history_digests(source: Source) -> HistoryDigests:
+    """Digest each unit's final row, for the counts of units and for forecasts."""
+
+    def digest_of(change: Callable[[Table], Table]) -> Digest:
+        found = derived(source, change).digest(source.covariates)
+        assert found is not None  # These rows have no more combinations of values than all the rows.
+        return found
+
+    def final_rows(table: Table) -> Table:
+        return table.take(table.ends_unit())
+
+    def last_rows(table: Table) -> Table:
+        # There may be no last row at all, so the others stay in the table, with no units.
+        finals = final_rows(table)
+        assert finals.is_last is not None
+        counts = np.ones(finals.n_rows) if finals.counts is None else finals.counts
+        return finals._replace(counts=counts * finals.is_last)
+
+    of_final_rows = digest_of(final_rows)
+    of_last_rows = digest_of(last_rows) if source.n_departed else of_final_rows
+    changing = source.total(lambda chunk: changing_covariates(chunk.table), lambda first, second: first + second)
+    return HistoryDigests(of_final_rows, of_last_rows, frozenset(changing))

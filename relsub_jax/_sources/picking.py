@@ -10,6 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from relsub_jax._data.columns import sort_keys
+from relsub_jax._data.ids import with_used_ids
 from relsub_jax._data.table import Table, concatenate
 from relsub_jax._model.predictor import Predictor
 from relsub_jax._model.rows import AnyRows, Rows, take
@@ -48,6 +50,8 @@ class Picked(NamedTuple):
     @property
     def positions(self) -> list[int]:
         """The position of each picked row among all the rows, from 0, with the files in order of name."""
+        if self.table.row is not None:
+            return self.table.row.tolist()
         return positions_of(self.places, self.chunks)
 
 
@@ -69,7 +73,8 @@ def pick_rows(source: Source, merit: Callable[[Chunk], np.ndarray], most: int) -
         rows = _highest(merits, most)
         places = np.column_stack([np.tile(chunk.key, (len(rows), 1)), rows])
         this_chunk = np.array([[*chunk.key, chunk.table.n_rows]])
-        return Picked(chunk.table.take(rows), merits[rows], places, this_chunk)
+        # The ids of all the other units would be sorted again at every merger of two sets of picks.
+        return Picked(with_used_ids(chunk.table.take(rows)), merits[rows], places, this_chunk)
 
     def best_of_both(first: Picked, second: Picked) -> Picked:
         table = concatenate([first.table, second.table])
@@ -92,10 +97,33 @@ def _highest(merits: np.ndarray, most: int) -> np.ndarray:
     return rows[np.argsort(-merits[rows], kind="stable")]
 
 
+def whole_units(source: Source, picked: Picked) -> Table:
+    """Give all the rows of the picked rows' units, in the order of the picks. No two picks may be of one unit."""
+    if not source.has_histories or not picked.table.n_rows:
+        return picked.table
+
+    def rank_of_unit(chunk: Chunk) -> np.ndarray:
+        ranks = np.zeros(chunk.table.n_rows)
+        for index, (file, chunk_number, row) in enumerate(picked.places.tolist()):
+            if chunk.key == (file, chunk_number):
+                ranks[_rows_of_unit(chunk.table, row)] = len(picked.places) - index
+        return ranks
+
+    return pick_rows(source, rank_of_unit, most=int(picked.chunks[:, 2].sum())).table
+
+
+def _rows_of_unit(table: Table, row: int) -> np.ndarray:
+    """List the rows of the unit that has this row."""
+    if table.id is None:
+        return np.array([row])
+    keys = sort_keys(table.id)
+    return np.flatnonzero(keys == keys[row])
+
+
 def without_a_unit(source: Source, picked: Picked, index: int) -> Source:
     """Give the source with one unit fewer in the picked row that has this index."""
     if source.table is not None:
-        return Source(_with_one_fewer(source.table, picked.positions[index]))
+        return Source(_with_one_fewer(source.table, positions_of(picked.places, picked.chunks)[index]))
     file, chunk_number, row = picked.places[index].tolist()
 
     def change(chunk: Chunk) -> Table:
@@ -106,10 +134,10 @@ def without_a_unit(source: Source, picked: Picked, index: int) -> Source:
 
 
 def _with_one_fewer(table: Table, row: int) -> Table:
-    """Take one unit off a row's count. With sampling weights, that unit counts as much as its weight."""
+    """Take one unit off the count of a row and of the rest of its history. That unit counts as much as its weight."""
     counts = np.ones(table.n_rows) if table.counts is None else table.counts.copy()
     one_unit = 1 if table.weights is None else table.weights[row]
-    counts[row] = max(counts[row] - one_unit, 0.0)
+    counts[_rows_of_unit(table, row)] = max(counts[row] - one_unit, 0.0)
     return table._replace(counts=counts)
 
 

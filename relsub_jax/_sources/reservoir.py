@@ -69,6 +69,8 @@ class Origins(NamedTuple):
     """This is the number of the chunk within its file."""
     sampling_weight: Float[np.ndarray, " draws"] | None
     """This is the row's sampling weight, if the data have them."""
+    position: Int[np.ndarray, " draws"] | None
+    """For histories, which are sorted, this is the row's position among the rows as they were given."""
 
 
 @exchanged
@@ -121,6 +123,8 @@ class Sample(NamedTuple):
     def positions(self) -> Int[np.ndarray, " draws"]:
         """Give the position of each draw's row among all the rows, from 0, with the files in order of name."""
         origins = self.reservoir.origins
+        if origins.position is not None:
+            return origins.position[self.order]
         places = np.column_stack([origins.file, origins.chunk, self.reservoir.drawn.row_index])
         return np.array(positions_of(places[self.order], self.reservoir.chunks), int)
 
@@ -212,11 +216,13 @@ def _origins(chunk: Chunk, drawn: Drawn) -> Origins:
     file_number, chunk_number = chunk.key
     n_draws = len(drawn.row_index)
     weights = chunk.table.weights
+    positions = chunk.table.row
     return Origins(
         file=np.full(n_draws, file_number),
         chunk=np.full(n_draws, chunk_number),
         # If no score is finite, not even that of the padding, a draw may lie beyond the chunk's rows.
         sampling_weight=None if weights is None else weights.take(drawn.row_index, mode="clip"),
+        position=None if positions is None else positions.take(drawn.row_index, mode="clip"),
     )
 
 

@@ -12,7 +12,7 @@ from typing import TypeVar
 import numpy as np
 
 from relsub_jax._data.dropped import Tally
-from relsub_jax._data.table import Table, rows_of
+from relsub_jax._data.table import Table, departures, rows_of
 from relsub_jax._digest.binning import ChunkToBin, digest_of
 from relsub_jax._digest.digest import FAILED, RUNNING, Digest, added
 from relsub_jax._engine.passes import added_up
@@ -140,6 +140,18 @@ class Source:
         tally = self.total(lambda chunk: chunk.table.tally(), Tally.plus)
         return int(tally.failed + tally.running), int(tally.failed)
 
+    @functools.cached_property
+    def n_departed(self) -> int:
+        """The number of units whose histories go on in rows that are not among these."""
+        if not self.has_histories:
+            return 0
+        return int(self.total(lambda chunk: departures(chunk.table).tally().running))
+
+    @property
+    def rows_at_hand(self) -> Table | None:
+        """All the rows, or else the first ones, if they can be had without reading anything."""
+        return self.table
+
     def _batches(self) -> Iterator[Sequence[Chunk]]:
         """Give this process's chunks, as many at a time as may be held in memory."""
         yield self._chunks
@@ -252,6 +264,22 @@ class DigestSource(Source):
     @property
     def is_truncated(self) -> bool:
         return "windows" in self._whole._bins
+
+    @property
+    def has_histories(self) -> bool:
+        return self._whole._histories is not None
+
+    @property
+    def sampled(self) -> tuple[int, int]:
+        return self._whole.n_units, self._whole.n_failed
+
+    @property
+    def n_departed(self) -> int:
+        return self._whole.n_units - self._whole._of_last_rows().n_units
+
+    def last_rows(self) -> "DigestSource":
+        """Give the source that has each unit once, at its last age and covariates."""
+        return DigestSource(self._whole._of_last_rows())
 
     def sweep(self, step: Callable[[T, Sequence[Chunk]], T], state: T) -> list[T]:
         raise DataError("This needs the rows, and a digest has none. Give the data that the digest was made from.")

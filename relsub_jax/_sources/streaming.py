@@ -14,7 +14,7 @@ from typing import NamedTuple, TypeVar
 from relsub_jax._data.dropped import Tally, report_dropped
 from relsub_jax._data.files import fingerprints
 from relsub_jax._data.scan import Scan
-from relsub_jax._data.table import concatenate
+from relsub_jax._data.table import Table, concatenate
 from relsub_jax._engine.passes import added_up
 from relsub_jax._engine.population import Census
 from relsub_jax._runtime.errors import DataError
@@ -72,6 +72,7 @@ class FileSource(Source):
         # The first pass sets these two, for the files of all processes together.
         self._row_counts: _RowCounts | None = None
         self._dropped = Tally()
+        self._first_rows: Table | None = None
 
     @property
     def is_counted(self) -> bool:
@@ -105,6 +106,10 @@ class FileSource(Source):
     def sampled(self) -> tuple[int, int]:
         kept = self._counted().kept
         return int(kept.failed + kept.running), int(kept.failed)
+
+    @property
+    def rows_at_hand(self) -> Table | None:
+        return self._first_rows if self.table is None else self.table
 
     def begin(self, call: str) -> None:
         """Check, before each use, that the files are unchanged and that every process is making the same call."""
@@ -167,6 +172,8 @@ class FileSource(Source):
             counts: _RowCounts | None = None
             dropped = _DroppedSoFar(Tally())
             for batch in self._read_batches(dropped):
+                if counts is None:
+                    self._first_rows = batch[0].table
                 for chunk in batch:
                     more = _count_rows(chunk)
                     counts = more if counts is None else _add_counts(counts, more)

@@ -61,6 +61,12 @@ class Derived(Source):
     def has_histories(self) -> bool:
         return self._whole.has_histories
 
+    @property
+    def rows_at_hand(self) -> Table | None:
+        rows = self._whole.rows_at_hand
+        # No chunk of the data has this key, so a change that is meant for one chunk is not made here.
+        return None if rows is None else self._change(Chunk(rows, (-1, -1)))
+
     def sweep(self, step: Callable[[T, Sequence[Chunk]], T], state: T) -> list[T]:
         def step_on_changed_rows(so_far: T, batch: Sequence[Chunk]) -> T:
             changed = (Chunk(self._change(chunk), chunk.key) for chunk in batch)
@@ -95,6 +101,8 @@ def last_rows(source: Source) -> Source:
     """Give the source with one row for each unit, which has its last age and covariates."""
     if not source.has_histories:
         return source
+    if isinstance(source, DigestSource):
+        return source.last_rows()
 
     def take_last_rows(table: Table) -> Table:
         assert table.is_last is not None
@@ -227,13 +235,37 @@ def groups(source: Source, by: str, others: Sequence[str] | None) -> Groups:
         return ((label, None) for label in labels)
 
     def each() -> Iterator[tuple[Label, Source]]:
+        # A digest of the rows does not count the units of histories, and one pass does so for all the groups.
+        n_units = _units_by_label(source, by) if source.has_histories and source.has_rows else {}
         for label, share in shares():
             if share is not None and not source.has_rows:
                 yield label, DigestSource(share)
-            else:
-                yield label, _Group(source, by, label, None if others is None else share)
+                continue
+            group = _Group(source, by, label, None if others is None else share)
+            if label in n_units:
+                group.sampled = n_units[label]
+            yield label, group
 
     return Groups(len(labels), each)
+
+
+def _units_by_label(source: Source, by: str) -> dict[Label, tuple[int, int]]:
+    """Count the units that have spent any of their history at each value of a covariate, and the failures there."""
+
+    def of_chunk(chunk: Chunk) -> dict[Label, np.ndarray]:
+        table = chunk.table
+        labels, codes = coded(table.covariates[by])
+        counts = table.sampled()
+        counts = np.ones(table.n_rows) if counts is None else counts
+        _, once_each = np.unique(np.cumsum(table.starts_unit()) * len(labels) + codes, return_index=True)
+        units = np.bincount(codes[once_each], counts[once_each], len(labels))
+        failures = np.bincount(codes, counts * table.failed, len(labels))
+        return dict(zip(labels, np.column_stack([units, failures]), strict=True))
+
+    def add(first: dict[Label, np.ndarray], second: dict[Label, np.ndarray]) -> dict[Label, np.ndarray]:
+        return first | {label: first.get(label, 0) + pair for label, pair in second.items()}
+
+    return {label: (int(units), int(failures)) for label, (units, failures) in source.total(of_chunk, add).items()}
 
 
 def _digests_in_turns(source: Source, by: str, labels: Sequence[Label]) -> Iterator[tuple[Label, Digest]]:

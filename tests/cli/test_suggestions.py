@@ -112,11 +112,11 @@ def test_columns_that_are_left_out_are_named(tmp_path):
     assert "Left out: 'year' (calendar years or dates), 'site'." in text
 
 
-def test_histories_without_entry_ages_get_no_command(tmp_path):
+def test_histories_without_entry_ages_get_a_command_with_their_id(tmp_path):
     columns = {"engine": list("AAABBBBCC"), "cycle": [1, 2, 3, 1, 2, 3, 4, 1, 2], "failed": [0, 0, 1, 0, 0, 0, 1, 0, 0]}
     commands, text = preview(written(tmp_path, columns))
-    assert commands == []
-    assert "Keep only the last row of each unit" in text
+    (command,) = commands
+    assert "--id engine" in command and "each row would count as a unit" in text
 
 
 def test_a_file_whose_only_column_is_total_is_shown(tmp_path):

@@ -1,16 +1,17 @@
 """Put together the commands that the preview suggests, and the notes that go with them."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from relsub_jax._cli.preview.age_choices import age_choices
 from relsub_jax._cli.preview.flag_choices import Evidence, Flag, failed_rows, flag_choices, likeliest_flags
+from relsub_jax._cli.preview.history_choices import history_advice
 from relsub_jax._cli.preview.layout_choices import chart_choices, tally_choices
 from relsub_jax._cli.preview.sampled_table import SampledColumn, SampledTable
-from relsub_jax._cli.preview.suggestion import ANY_COLUMN, ANY_DATE, ANY_FILE, NOTHING, Suggestion, combinations
-from relsub_jax._cli.preview.unit_choices import count_choices, history_column, stress_choices
+from relsub_jax._cli.preview.suggestion import ANY_COLUMN, ANY_DATE, ANY_FILE, NOTHING, Advice, Suggestion, combinations
+from relsub_jax._cli.preview.unit_choices import count_choices, stress_choices
 from relsub_jax._data import words
 from relsub_jax._data.files.header import listing
 from relsub_jax._data.files.stand_ins import LARGE_STAND_INS
@@ -22,13 +23,6 @@ _NONE_RUNNING = "every unit has failed, and none is still running anywhere"
 _CLOSED_LIST = Suggestion(
     {"truncated_at": ANY_DATE}, "only the failures up to some day are on record, and others run on"
 )
-
-
-class Advice(NamedTuple):
-    """The readings of a table, each of which makes a whole command, and sentences to print after them."""
-
-    choices: list[Suggestion]
-    notes: list[str]
 
 
 def suggest(table: SampledTable, options: Mapping[str, Any]) -> Advice:
@@ -145,17 +139,11 @@ def _with_state(table: SampledTable, rest: SampledTable, ages: Suggestion, state
         upper = table.named(ages.options["upper"])
         failed = None if upper is None else upper.is_an_age
 
-    notes = []
-    history = None
-    if age_values is not None and failed is not None:
-        history = history_column(rest, age_values, failed)
-    if history is not None:
-        if "entry" not in ages.options:
-            return Advice([], [_one_row_each(history)] if "time" in ages.options else [])
-        notes.append(
-            f"The rows with one value of {history.name!r} look like one unit's history. With --entry the estimates "
-            "allow for that, but each row is counted as a unit, so do not forecast from them."
-        )
+    history = history_advice(table, rest, ages, age_values, failed)
+    if not history.choices:
+        return history
+    rest = rest.without(history.choices[0].columns)
+    notes = list(history.notes)
     if flag is not None and failed is not None and table.is_whole:
         notes += _notes_on_failures(rest, flag, failed, ages)
 
@@ -164,16 +152,7 @@ def _with_state(table: SampledTable, rest: SampledTable, ages: Suggestion, state
     if is_dated_list_of_failures and "as_of" not in ages.options:
         states = combinations(states, [_CLOSED_LIST, Suggestion({}, _NONE_RUNNING)])
     counts = count_choices(rest, age_values, failed)
-    return Advice(combinations([ages], counts, states, stress_choices(rest, history is not None)), notes)
-
-
-def _one_row_each(history: SampledColumn) -> str:
-    """Word the advice for histories that have no entry ages, which no command reads rightly."""
-    return (
-        f"Each value of {history.name!r} has several rows with rising ages, so the rows look like one unit's history. "
-        "A fit would count each row as a unit, and be wrong. Keep only the last row of each unit, or add a column with "
-        "the age at which each row begins, for --entry. Then run this command again."
-    )
+    return Advice(combinations([ages], counts, states, history.choices, stress_choices(rest)), notes)
 
 
 def _last_ages(table: SampledTable, ages: Suggestion) -> np.ndarray | None:

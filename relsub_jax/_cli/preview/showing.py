@@ -85,7 +85,9 @@ def _advice(table: SampledTable, options: Mapping[str, Any]) -> str:
     if all_leave_out_the_same and left_out[0]:
         lines.append(f"Left out: {left_out[0]}.")
     if any(left_out):
-        lines.append("To use another column, give it as --count, --entry, --weight, --covariates, --by or --where.")
+        lines.append(
+            "To use another column, give it as --count, --entry, --id, --weight, --covariates, --by or --where."
+        )
     given = {value for choice in choices for value in choice.options.values()}
     to_fill_in = [blank for blank in BLANKS if blank in given and blank in _MEANING_OF_BLANKS]
     lines += [f"In place of {blank}, write {_MEANING_OF_BLANKS[blank]}." for blank in to_fill_in]

@@ -36,6 +36,13 @@ class Suggestion(NamedTuple):
         return Suggestion(self.options | other.options, ", and ".join(conditions))
 
 
+class Advice(NamedTuple):
+    """The readings of a table, each of which makes a whole command, and sentences to print after them."""
+
+    choices: list[Suggestion]
+    notes: list[str]
+
+
 NOTHING = Suggestion({})
 """This answers a question that does not arise."""
 

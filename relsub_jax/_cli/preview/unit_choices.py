@@ -1,4 +1,4 @@
-"""Find out what a row stands for: one unit, several identical ones, or a stretch of one unit's history.
+"""Find out what a row stands for: one unit, or several identical ones.
 
 This module also finds the stresses under which the units were tested, since one fit to all of them suits none.
 """
@@ -18,7 +18,6 @@ _STRESS_IN_NAME = re.compile(
 _TEMPERATURE_IN_NAME = re.compile("temp|celsius|kelvin|deg")
 _MOST_STRESS_LEVELS = 12
 """A test has a few levels of a stress. A column with more is a measurement, and is only listed as left out."""
-_FEWEST_HISTORIES = 2
 
 
 def count_choices(table: SampledTable, ages: np.ndarray | None, failed: np.ndarray | None) -> list[Suggestion]:
@@ -51,7 +50,7 @@ def count_choices(table: SampledTable, ages: np.ndarray | None, failed: np.ndarr
     return choices
 
 
-def stress_choices(table: SampledTable, are_histories: bool) -> list[Suggestion]:
+def stress_choices(table: SampledTable) -> list[Suggestion]:
     """Offer a regression beside the plain fit, if some columns without a role are the stresses of a test."""
     stresses = [column for column in table.numeric if _is_a_stress(column)]
     if not stresses:
@@ -69,11 +68,6 @@ def stress_choices(table: SampledTable, are_histories: bool) -> list[Suggestion]
         options["covariates"] = ",".join(covariates)
 
     regression = Suggestion(options, f"life depends on {listed}")
-    if are_histories:
-        # Only under proportional hazards may a unit's rows be fitted one by one when its stress changes.
-        regression = Suggestion(
-            options | {"link": "ph"}, f"the hazard depends on the present {listed}, and not on the past"
-        )
     return [regression, Suggestion({}, f"life does not depend on {listed}")]
 
 
@@ -93,28 +87,3 @@ def _is_a_stress(column: SampledColumn) -> bool:
     is_named_so = _STRESS_IN_NAME.search(" ".join(appearances.name_words(column.name))) is not None
     has_levels = 1 < column.n_distinct <= min(_MOST_STRESS_LEVELS, len(column.cells) / 2)
     return is_named_so and has_levels and "," not in column.name
-
-
-def history_column(table: SampledTable, ages: np.ndarray, failed: np.ndarray) -> SampledColumn | None:
-    """Find a column of ids by which the rows are histories: a unit's ages rise, and only its last row is a failure.
-
-    Returns None if there is none.
-    """
-    for column in table.columns:
-        ids_repeat = _FEWEST_HISTORIES <= column.n_distinct < len(column.cells)
-        if not ids_repeat or column.has_blanks or words.names_causes(column.name):
-            continue
-        _, units = np.unique(column.cells, return_inverse=True)
-        order = np.lexsort((ages, units))
-        continues = np.diff(units[order]) == 0
-        ages_rise = (np.diff(ages[order])[continues] > 0).all()
-        only_last_rows_fail = not failed[order][:-1][continues].any()
-        if not ages_rise or not only_last_rows_fail:
-            continue
-        # With few failures or few repeats, a column of lots or of measurements may pass these tests by chance.
-        failures_after_a_row = np.count_nonzero(failed[order][1:][continues])
-        is_listed_in_order = (np.diff(order)[continues] > 0).all()
-        is_borne_out = failures_after_a_row >= _FEWEST_HISTORIES and is_listed_in_order and continues.mean() > 0.5
-        if is_borne_out or appearances.names_single_units(column.name):
-            return column
-    return None

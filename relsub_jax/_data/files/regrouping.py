@@ -8,8 +8,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from relsub_jax._data.columns import Categorical
-from relsub_jax._data.files.row_storage import Spool, with_used_levels, without_unused_levels
+from relsub_jax._data.columns import Categorical, without_unused_levels
+from relsub_jax._data.files.row_storage import Spool, with_used_levels
 from relsub_jax._data.ids import as_text, buckets_of
 from relsub_jax._data.periods_of_units import Periods, all_periods
 

@@ -14,13 +14,12 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import IO, Generic, NamedTuple, TypeVar
 
-import numpy as np
-
-from relsub_jax._data.columns import Categorical
+from relsub_jax._data.columns import Categorical, without_unused_levels
 from relsub_jax._data.dropped import Tally
 from relsub_jax._data.files.parts import File, Part
 from relsub_jax._data.files.request import Request
-from relsub_jax._data.table import Column, Table, concatenate
+from relsub_jax._data.ids import with_used_ids
+from relsub_jax._data.table import Table, concatenate
 from relsub_jax._runtime.errors import DataError
 
 T = TypeVar("T")
@@ -157,25 +156,12 @@ def join(tables: list[Table]) -> Table:
 
 
 def with_used_levels(table: Table) -> Table:
-    """Give the table without the labels that none of its rows has."""
-
-    def trimmed(column: Column) -> Column:
-        return without_unused_levels(column) if isinstance(column, Categorical) else column
-
-    covariates = {name: trimmed(column) for name, column in table.covariates.items()}
-    return table._replace(covariates=covariates, id=None if table.id is None else trimmed(table.id))
-
-
-def without_unused_levels(column: Categorical) -> Categorical:
-    """Give a column of labels, none of them missing, with only the levels that occur in it."""
-    is_used = np.zeros(len(column.levels), bool)
-    is_used[column.codes] = True
-    if is_used.all():
-        return column
-    used = np.flatnonzero(is_used)
-    new_codes = np.empty(len(column.levels), np.int32)
-    new_codes[used] = np.arange(len(used))
-    return Categorical(new_codes[column.codes], tuple(column.levels[code] for code in used.tolist()))
+    """Give the table without the labels and ids that none of its rows has."""
+    covariates = dict(table.covariates)
+    for name, column in covariates.items():
+        if isinstance(column, Categorical):
+            covariates[name] = without_unused_levels(column)
+    return with_used_ids(table._replace(covariates=covariates))
 
 
 def rebatch(batches: Iterable[Batch], rows: int) -> Iterator[Batch]:

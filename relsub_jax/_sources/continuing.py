@@ -1,0 +1,69 @@
+"""Warn where an answer rests on taking rows for units that they are not.
+
+Data without ids have one unit in each row. If the rows are really periods of fewer units, some answers are still right,
+such as a fit under `PH` to rows with entries. The warnings here are for those that are not.
+"""
+
+from collections.abc import Sequence
+
+from relsub_jax._data.continuations import begin_where_others_end, rise_to_failures
+from relsub_jax._data.table import Table
+from relsub_jax._runtime.errors import DataError, DataWarning, warn
+from relsub_jax._sources.source import Source
+
+_BEGIN_WHERE_OTHERS_END = "Many rows begin at the age at which another ends, as the periods of one unit do."
+_RISE_TO_FAILURES = (
+    "The ages rise from row to row, and start again after each failure, as they do with a row for each unit and period."
+)
+_REMEDY = "If units have several rows, name the column that identifies them with id= (--id)."
+
+
+def _rows_without_ids(source: Source) -> Table | None:
+    """Give the rows in which to look for histories, or None if there is no need or no way."""
+    return None if source.has_histories else source.rows_at_hand
+
+
+def continuation_cautions(source: Source, stretching: Sequence[str]) -> list[str]:
+    """Word a fit's warning about rows that continue one another. `stretching` names the covariates of an `AFT`."""
+    table = _rows_without_ids(source)
+    if table is None:
+        return []
+    if rise_to_failures(table):
+        return [f"{_RISE_TO_FAILURES} This fit takes every row for another unit, watched from new. {_REMEDY}"]
+    if stretching and begin_where_others_end(table, changing=stretching):
+        return [
+            f"{_BEGIN_WHERE_OTHERS_END} This fit takes each for another unit, which has had its covariates since "
+            f"new, and so does not carry used life from one row to the next (cumulative exposure). {_REMEDY}"
+        ]
+    return []
+
+
+def warn_of_doubtful_fleet(source: Source) -> None:
+    """Warn if the running rows, from which failures are to be predicted, may not be the running units."""
+    if source.has_histories:
+        _warn_of_departures(source)
+        return
+    # Files have rows at hand only once a pass has been made, which the prediction is about to need anyway.
+    table = source.rows_at_hand if source.census.rows else None
+    if table is None:
+        return
+    consequence = "Here every row that is not a failure counts as a running unit, so there are too many."
+    if rise_to_failures(table):
+        warn(f"{_RISE_TO_FAILURES} {consequence} {_REMEDY}", DataWarning)
+    elif begin_where_others_end(table):
+        warn(f"{_BEGIN_WHERE_OTHERS_END} {consequence} {_REMEDY}", DataWarning)
+
+
+def _warn_of_departures(source: Source) -> None:
+    """Warn of the units whose histories go on in rows that were left out, since they do not count as running."""
+    n_departed = source.n_departed
+    if not n_departed:
+        return
+    message = (
+        f"For {n_departed:,} units the last row was left out, by where= (--where) or as an invalid failure, so they do "
+        "not count as running. To take the fleet as it stood earlier, remove the later rows before reading the data."
+    )
+    n_units, _ = source.sampled
+    if n_departed == n_units:
+        raise DataError(message)
+    warn(message, DataWarning)
