@@ -26,10 +26,12 @@ _LEAST_SHARE_IN_ORDER = 0.5
 _EVIDENCE_IN_ORDER = math.log(1e4)
 _EVIDENCE_IN_BALANCE = math.log(100)
 """These are the log likelihood ratios against chance that count as plain. The second is against the luckiest chance."""
-_TIGHTNESSES = (2.0, 1e6)
+_TIGHTNESSES = (2.0, 30.0, 1e6)
 """Entries may balance exits roughly, as where many units join late, or exactly. See `_evidence_of_balance`."""
 _SHARE_OF_ODD_AGES = 0.1
 """At this share of the ages, even histories are not expected to balance: a batch joins, or the records end."""
+_FEWEST_STEPS = 4
+"""A schedule that all units share shows in at least this many ages of entry, with this many rows each on average."""
 _MOST_MISMATCH = 0.7
 """Entries must differ from the exits at their own age by at most this share of their difference from the next age's."""
 
@@ -48,7 +50,8 @@ def rise_to_failures(table: Table) -> bool:
     # In a random order the number of rises has the mean n / 2 and the variance n / 12.
     if n_rises <= len(rises) / 2 + max(4 * math.sqrt(len(rises) / 12), len(rises) / 10):
         return False
-    failed = table.failed[: len(rises)]
+    # A failure that begins a run is a unit with one row, and the next unit's first age may well be greater.
+    failed = table.failed[: len(rises)] & np.append(False, rises[:-1])
     if (failed & rises).any() or not failed.any():
         return False
     chance_of_ending_a_run = 1 - n_rises / len(rises)
@@ -148,12 +151,14 @@ def _are_plainly_balanced(exits: Table, entries: Table) -> bool:
     ages = np.union1d(entry_ages, exit_ages)
     entering = _at(ages, entry_ages, n_entering)
     leaving = _at(ages, exit_ages, n_leaving)
-    if _evidence_of_balance(entering, leaving) <= _EVIDENCE_IN_BALANCE:
+    all_have_exits = bool((entering <= leaving).all())
+    is_on_a_schedule = all_have_exits and _end_by_next_entry(entries, entry_ages)
+    if not is_on_a_schedule and _evidence_of_balance(entering, leaving) <= _EVIDENCE_IN_BALANCE:
         return False
     if exits.counts is not None and _n_matched(exits, entries, ()) < np.minimum(entering, leaving).sum() / 2:
         # The rows balance, but their counts do not: this is a table with a row for each age.
         return False
-    if (entering <= leaving).all():
+    if all_have_exits:
         return True
 
     # Cohorts of one size balance too, but no better with the exits at their own age than with those one step away.
@@ -163,6 +168,15 @@ def _are_plainly_balanced(exits: Table, entries: Table) -> bool:
         shifted = _at(entry_ages + shift, exit_ages, n_leaving, tolerance=step / 4)
         mismatches.append(np.abs(n_entering - shifted).sum())
     return bool(mismatches[0] <= _MOST_MISMATCH * min(mismatches[1:]))
+
+
+def _end_by_next_entry(entries: Table, entry_ages: np.ndarray) -> bool:
+    """Tell whether many rows enter at each of several ages, and none runs past the next, as in monthly records."""
+    assert entries.entry is not None
+    if len(entry_ages) < _FEWEST_STEPS or entries.n_rows < _FEWEST_STEPS * len(entry_ages):
+        return False
+    next_ages = np.append(entry_ages[1:], np.inf)[np.searchsorted(entry_ages, entries.entry)]
+    return bool((entries.time <= next_ages).all())
 
 
 def _at(ages: np.ndarray, known_ages: np.ndarray, counts: np.ndarray, tolerance: float = 0.0) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Cutting a unit's life into rows with one id changes no answer, and without ids the cut brings a warning if it does."""
+"""Cutting a unit's life into rows with one id changes no answer. Without ids, it brings a warning if it does."""
 
 import json
 import pickle

@@ -88,7 +88,7 @@ def test_bad_histories_are_refused_by_unit_and_row(changes, message):
 def test_a_conflict_between_files_names_both_lines(load, tmp_path):
     (tmp_path / "1.csv").write_text("unit,hours,failed\n8,5,0\n7,10,1\n")
     pd.DataFrame({"unit": [7], "hours": [20], "failed": [0]}).to_parquet(tmp_path / "2.parquet")
-    with pytest.raises(rs.DataError, match=r"unit 7 at \S*1.csv line 3 .* and \S*2.parquet row 1"):
+    with pytest.raises(rs.DataError, match=r"unit 7 at \S*1.csv line 3 .* and \S*2.parquet row 0"):
         _ = load([tmp_path / "1.csv", tmp_path / "2.parquet"], **ROLES).n_units
 
 
