@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 import relsub_jax as rs
-from benchmarks import few_failures, fleets, forecast_coverage, trust, weighted_checks
+from benchmarks import few_failures, fleets, forecast_coverage, pooling, trust, weighted_checks
 from benchmarks.fleets import distance, vector
 from benchmarks.maxima import against_brute_force
 from benchmarks.reporting import Page, options, real_data
@@ -176,9 +176,12 @@ def main() -> None:
         "mixtures": partial(trust.spurious_mixtures, int(100 * share), page),
         "alarms": partial(trust.false_alarms, int(1000 * share), page),
         "weights": partial(weighted_checks.false_alarms, int(400 * share), page),
+        "pooled": partial(pooling.coverage, int(2000 * share), page),
     }
     if folder := real_data():
         parts["back-test"] = partial(trust.back_test, folder, page)
+        parts["pooled-back-test"] = partial(pooling.back_test, folder, 6 if given.quick else 1, page)
+        parts["pooled-drives"] = partial(pooling.against_references, folder, page)
         parts["drives"] = partial(drives, page, folder, int(100 * share))
         parts["maxima"] = partial(against_brute_force, folder, int(500 * share), page)
     page.fill(parts, given.only)

@@ -3,13 +3,18 @@
 import contextlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 import relsub_jax as rs
 from benchmarks.reporting import Page
 
+if TYPE_CHECKING:
+    import pandas as pd
+
+QUARTER = 91 * 24
+"""A back-test forecasts this many hours ahead."""
 MIXTURES = (rs.LFP, rs.GLFP, rs.WeibullMixture)
 
 
@@ -67,23 +72,38 @@ def false_alarms(count: int, page: Page) -> None:
     page.table(["fleet", "rejected by `check` at 5%", "warnings that a few rows move the fit"], rows)
 
 
-def quarters(folder: Path, ranks: slice, fewest: int) -> Iterator[tuple[rs.Lifetimes, rs.Lifetimes, int]]:
-    """The drives up to a quarter's end, those in service then, and how many of these failed in the next 91 days."""
+def drives_at_cuts(folder: Path, since: str = "2013-06-30") -> Iterator["pd.DataFrame"]:
+    """The drives as they were known at each quarter's end, with what became of the running ones in the next 91 days."""
     import pandas as pd
 
     drives = pd.read_csv(folder / "backblaze" / "drives_2013_2016q3.csv", parse_dates=["first_date", "last_date"])
-    ahead = pd.Timedelta(days=91)
-    for model in drives.groupby("model").failed.sum().nlargest(ranks.stop).index[ranks]:
-        for cut in pd.date_range(drives.first_date.min(), drives.last_date.max() - ahead, freq="QE"):
-            seen = drives[(drives.model == model) & (drives.first_date <= cut)]
-            running = (seen.last_date > cut).to_numpy()
-            share = np.where(running, (cut - seen.first_date) / (seen.last_date - seen.first_date), 1.0)
-            age = (seen.entry_hours + share * (seen.exit_hours - seen.entry_hours)).to_numpy()
-            failed, gone = seen.failed.to_numpy() > 0, running & (seen.last_date < cut + ahead).to_numpy()
-            if (failed & ~running).sum() >= fewest and running.any() and (gone & ~failed).sum() < 0.05 * running.sum():
-                past = rs.Lifetimes(age, failed=failed & ~running, entry=seen.entry_hours)
-                fleet = rs.Lifetimes(age[running], failed=np.zeros(running.sum()))
-                yield past, fleet, int((running & failed & (seen.last_date <= cut + ahead)).sum())
+    ahead = pd.Timedelta(hours=QUARTER)
+    for cut in pd.date_range(since, drives.last_date.max() - ahead, freq="QE"):
+        seen = drives[drives.first_date <= cut]
+        is_running = seen.last_date > cut
+        ever_fails = seen.failed > 0
+        share = np.where(is_running, (cut - seen.first_date) / (seen.last_date - seen.first_date), 1.0)
+        yield seen.assign(
+            age=seen.entry_hours + share * (seen.exit_hours - seen.entry_hours),
+            is_running=is_running,
+            has_failed=ever_fails & ~is_running,
+            will_fail=ever_fails & is_running & (seen.last_date <= cut + ahead),
+            will_retire=~ever_fails & is_running & (seen.last_date < cut + ahead),
+        )
+
+
+def quarters(folder: Path, ranks: slice, fewest: int) -> Iterator[tuple[rs.Lifetimes, rs.Lifetimes, int]]:
+    """A model's drives up to a quarter's end, those in service then, and how many of these failed in 91 days."""
+    import pandas as pd
+
+    failures = pd.read_csv(folder / "backblaze" / "drives_2013_2016q3.csv").groupby("model").failed.sum()
+    models = failures.nlargest(ranks.stop).index[ranks]
+    for drives in drives_at_cuts(folder):
+        for _, seen in drives[drives.model.isin(models)].groupby("model"):
+            running = seen[seen.is_running]
+            if seen.has_failed.sum() >= fewest and len(running) and running.will_retire.mean() < 0.05:
+                past = rs.Lifetimes(seen.age, failed=seen.has_failed, entry=seen.entry_hours)
+                yield past, rs.Lifetimes(running.age, failed=np.zeros(len(running))), int(running.will_fail.sum())
 
 
 def back_test(folder: Path, page: Page) -> None:
@@ -93,7 +113,7 @@ def back_test(folder: Path, page: Page) -> None:
         for past, fleet, count in quarters(folder, ranks, fewest):
             with contextlib.suppress(rs.FitError):
                 fit = rs.fit(past, rs.Weibull())
-                ends = [rs.forecast(fit, fleet, 91 * 24, overdispersed=wider)[1:] for wider in (False, True)]
+                ends = [rs.forecast(fit, fleet, QUARTER, overdispersed=wider)[1:] for wider in (False, True)]
                 found.append([(lower <= count <= upper, upper - lower) for lower, upper in ends])
         held, widths = np.transpose(found)
         cells = [f"{held[i].sum():.0f} (width {np.median(widths[i]):g})" for i in (0, 1)]
