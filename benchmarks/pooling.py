@@ -93,7 +93,11 @@ def _coverage_cells(kinds: _Kinds, n_groups: int, n_fleets: int) -> list[Any]:
     error = of_groups.mean(axis=1).std() / np.sqrt(len(held))
     has_none = np.array(failures) == 0
     shares = [has_none.mean(), of_groups[has_none].mean(), np.array(held)[:, -1].mean(), np.mean(totals_held)]
-    return [f"{len(held)} of {n_fleets}", f"{of_groups.mean():.1%} ± {error:.1%}", *(f"{share:.0%}" for share in shares)]
+    return [
+        f"{len(held)} of {n_fleets}",
+        f"{of_groups.mean():.1%} ± {error:.1%}",
+        *(f"{share:.0%}" for share in shares),
+    ]
 
 
 def coverage(n_intervals: int, page: Page) -> None:
@@ -185,7 +189,12 @@ def against_references(folder: Path, page: Page) -> None:
         b10 = ours["b10"]
         value, lower, upper = (theirs.loc[b10.index].iloc[:, column] for column in range(3))
         is_inside = (lower <= b10) & (b10 <= upper)
-        return [len(b10), b10.corr(value, method="spearman"), int(is_inside.sum()), f"{np.median(abs(b10 / value - 1)):.1%}"]
+        return [
+            len(b10),
+            b10.corr(value, method="spearman"),
+            int(is_inside.sum()),
+            f"{np.median(abs(b10 / value - 1)):.1%}",
+        ]
 
     rows = [
         ["a Weibull on a fine grid", *compared(pooled.table(), pd.DataFrame(on_grid["b10"]).T)],

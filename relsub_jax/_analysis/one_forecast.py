@@ -11,6 +11,7 @@ import numpy as np
 
 from relsub_jax._analysis.fleet import Fleet
 from relsub_jax._analysis.one_cause import OneCause
+from relsub_jax._analysis.pooled_forecast import pooled_outlook
 from relsub_jax._analysis.prediction_interval import Outlook, outlook_of_fleet
 from relsub_jax._model.regression import Covariates
 from relsub_jax._results.misfit import SIGNIFICANT, Misfit, bands_of, in_words
@@ -36,6 +37,9 @@ class ForecastRequest(NamedTuple):
 
 def outlook_of(fit: Fit | SystemFit, source: Source, request: ForecastRequest, misfit: Misfit) -> Outlook:
     """Forecast the failures of a source's running units, with an interval that is widened by `misfit`."""
+    if isinstance(fit, Fit) and fit._posterior is not None:
+        fit._law_at(request.covariates or None)  # This refuses covariates, of which a pooled fit has none.
+        return pooled_outlook(fit, source, request.horizons, request.level, misfit)
     fleet: Fleet
     if isinstance(fit, SystemFit) and counts_one_cause(fit, request):
         fleet = OneCause(fit, request.mode, source, request.covariates, request.horizons)

@@ -22,15 +22,20 @@ from relsub_jax._results.pooled_fit import PooledFit
 from relsub_jax._results.posterior import Posterior
 from relsub_jax._results.single_fit import Fit
 from relsub_jax._runtime.devices import own_settings
-from relsub_jax._runtime.errors import DataError, FitError, FitWarning, warn
+from relsub_jax._runtime.errors import DataError, FitError, FitWarning, a_few, warn
 from relsub_jax._runtime.progress import doing
 from relsub_jax._runtime.threads import one_blas_thread
 from relsub_jax._sources.opening import Data, open_source
-from relsub_jax._sources.source import DigestSource
+from relsub_jax._sources.source import DigestSource, Source
 from relsub_jax._sources.subsets import Label, groups
 
 _FEW_GROUPS = 5
 """Fewer groups than this say too little about how much groups differ, and the result warns of that."""
+_FEWEST_TIES = 3
+"""Fewer failures than this at a group's oldest age pull too weakly on its shape to matter."""
+_MOST_LONE_UNITS = 0.9
+"""If a greater share of the groups than this have a single unit, their labels are ids."""
+_MOST_GROUPS_TRIED = 3
 _UNTESTED = Misfit(np.nan, np.nan, np.nan, np.nan)
 """This is the misfit of a group with no failures to test."""
 
@@ -39,8 +44,14 @@ class _GroupData(NamedTuple):
     """All that pooling needs of one group's data."""
 
     digest: Digest | None
+    """It is None for a group that has not been seen."""
     counts: Row
     oldest: float | None
+
+    @staticmethod
+    def of(group: Source) -> "_GroupData":
+        digest = group.digest()
+        return _GroupData(digest, count_cells(group, level=0.95), oldest_age(group, digest))
 
 
 @doing("pooling the groups")
@@ -91,24 +102,23 @@ def fit_pooled(data: Data, distribution: Distribution, *, by: str, seed: int = 0
     refuse_clashes({Feature.POOLED, *source.features, *_features_of(distribution)})
     _check_family(distribution)
 
-    by_label = {
-        label: _GroupData(group.digest(), count_cells(group, 0.95), oldest_age(group, group.digest()))
-        for label, group in groups(source, by, [])
-    }
-    _check_groups(by_label, by)
+    sources = dict(groups(source, by, []))
+    _check_groups(list(sources.values()), by)
+    by_label = {label: _GroupData.of(group) for label, group in sources.items()}
     warn_if_groups_are_modes((group.counts for group in by_label.values()), by)
 
-    whole = added([group.digest for group in by_label.values() if group.digest is not None])
+    digests = [group.digest for group in by_label.values() if group.digest is not None]
+    whole = added(digests)
     assert whole is not None  # Only covariates can rule out a digest.
-    common = _common_fit(whole, distribution)
+    typical = _typical_fit(whole, digests, distribution)
     with own_settings(), np.errstate(all="ignore"), one_blas_thread():
-        coordinates = GroupCoordinates.of(common.distribution, common._names, _typical_log_age(whole))
+        coordinates = GroupCoordinates.of(typical.distribution, typical._names, _typical_log_age(whole))
         # A group that has not been seen is one more group, without data.
         oldest = max(group.oldest or 0.0 for group in by_label.values())
         all_groups = [*by_label.values(), _GroupData(None, {"n_units": 0, "n_failed": 0}, oldest)]
-        found = _pool(all_groups, coordinates, common, seed, [f"{by} = {label}" for label in by_label])
+        found = _pool(all_groups, coordinates, typical, seed, [f"{by} = {label}" for label in by_label])
 
-    cautions = _cautions([group.counts for group in by_label.values()])
+    cautions = _cautions(by_label, len(coordinates.names))
     for message in cautions:
         warn(message, FitWarning)
     *fits, new_group = (
@@ -119,8 +129,7 @@ def fit_pooled(data: Data, distribution: Distribution, *, by: str, seed: int = 0
         by=by,
         groups=dict(zip(by_label, fits, strict=True)),
         new_group=new_group,
-        # A population without any spread is the common fit, whose log-likelihood is known more exactly.
-        loglik=max(found.loglik, common.loglik),
+        loglik=found.loglik,
         warnings=tuple(cautions),
         _exposures={label: group.counts["exposure"] for label, group in by_label.items()},
     )
@@ -147,11 +156,17 @@ def _check_family(distribution: Distribution) -> None:
         )
 
 
-def _check_groups(by_label: Mapping[Label, _GroupData], by: str) -> None:
+def _check_groups(sources: Sequence[Source], by: str) -> None:
     """Refuse groups that have nothing to learn from each other."""
-    if len(by_label) < 2:
+    if len(sources) < 2:
         raise DataError(f"All units have the same {by!r}, so there are no groups to pool. Use fit (leave out --by).")
-    if not any(group.counts["n_failed"] for group in by_label.values()):
+    n_units, n_failed = np.transpose([group.sampled for group in sources])
+    if np.mean(n_units == 1) > _MOST_LONE_UNITS:
+        raise DataError(
+            f"Nearly every unit has its own {by!r}, so that is an id, and one life cannot show how groups differ. Pool "
+            "by a column that units share, such as a model or a lot."
+        )
+    if not n_failed.any():
         raise FitError(
             "No unit has failed in any group, so there is nothing to pool. The data only bound each group's life. For "
             "those bounds, assume a Weibull shape: fit_groups(data, Weibull(shape=2), by=...) (--fix shape=2, without "
@@ -159,16 +174,23 @@ def _check_groups(by_label: Mapping[Label, _GroupData], by: str) -> None:
         )
 
 
-def _common_fit(whole: Digest, distribution: Distribution) -> Fit:
-    """Fit all the groups as one, which gives the search for their population its start."""
-    needs = "Pooling needs a regular fit of all the groups as one"
-    try:
-        common = fit_source(DigestSource(whole), distribution, Auto())
-    except FitError as error:
-        raise FitError(f"{needs}. {error}") from None
-    if common.status != "regular":
-        raise FitError(f"{needs}, and that fit is {common.status}. Hold a parameter fixed, or pool another family.")
-    return common
+def _typical_fit(whole: Digest, digests: Sequence[Digest], distribution: Distribution) -> Fit:
+    """Give a fit near which to look for the population: that of all the groups as one.
+
+    A mix of unlike groups may have no regular fit. One of the groups with the most failures then takes its place.
+    """
+    most_failures_first = sorted(digests, key=lambda digest: -digest.n_failed)
+    reasons = []
+    for digest in [whole, *most_failures_first[:_MOST_GROUPS_TRIED]]:
+        try:
+            fit = fit_source(DigestSource(digest), distribution, Auto())
+        except FitError as error:
+            reasons.append(str(error))
+            continue
+        if fit.status == "regular":
+            return fit
+        reasons.append(f"The fit is {fit.status}. Hold a parameter fixed, or pool another family.")
+    raise FitError(f"Pooling needs a regular fit of all the groups as one, or of one of the largest. {reasons[0]}")
 
 
 def _typical_log_age(whole: Digest) -> float:
@@ -182,12 +204,12 @@ def _typical_log_age(whole: Digest) -> float:
 
 
 def _pool(
-    all_groups: Sequence[_GroupData], coordinates: GroupCoordinates, common: Fit, seed: int, names: Sequence[str]
+    all_groups: Sequence[_GroupData], coordinates: GroupCoordinates, typical: Fit, seed: int, names: Sequence[str]
 ) -> Pooled:
     """Run the estimation, and name any group for which it fails."""
     likelihoods = GroupLikelihoods(coordinates, [group.digest for group in all_groups])
     try:
-        return pool(likelihoods, coordinates.point(np.array(common.distribution._working())), seed)
+        return pool(likelihoods, coordinates.point(np.array(typical.distribution._working())), seed)
     except UnsettledGroupError as error:
         name = [*names, "a new group"][error.group]
         raise FitError(
@@ -196,15 +218,32 @@ def _pool(
         ) from None
 
 
-def _cautions(counts: Sequence[Row]) -> list[str]:
-    """Give the warning that the groups are too few to show their population, if they are."""
-    n_with_failures = sum(group["n_failed"] > 0 for group in counts)
-    if n_with_failures >= _FEW_GROUPS:
-        return []
-    return [
-        f"With failures in only {n_with_failures} of {len(counts):,} groups, the data say little about how much groups "
-        "differ. So the bounds of a new group, and of any with few failures, rest partly on an assumed spread."
-    ]
+def _cautions(by_label: Mapping[Label, _GroupData], n_parameters: int) -> list[str]:
+    """Give the warnings about groups that are too few to show their population, or whose data would distort it."""
+    cautions = []
+    n_with_failures = sum(group.counts["n_failed"] > 0 for group in by_label.values())
+    if n_with_failures < _FEW_GROUPS:
+        cautions.append(
+            f"With failures in only {n_with_failures} of {len(by_label):,} groups, the data say little about how much "
+            "groups differ. So the bounds of a new group, and of any with few failures, rest partly on an assumption."
+        )
+    tied = [label for label, group in by_label.items() if n_parameters > 1 and _fails_only_at_the_end(group)]
+    if tied:
+        cautions.append(
+            f"In the groups {a_few(tied)}, all failures have the same age and no unit is older. That suggests a law "
+            "without any scatter, and distorts every group's shape. If the failures were found at an inspection, give "
+            "their intervals (--lower, --upper). Otherwise hold the shape fixed (--fix)."
+        )
+    return cautions
+
+
+def _fails_only_at_the_end(group: _GroupData) -> bool:
+    """Say whether several failures all lie at the oldest age, so that the likelihood rises with the shape for ever."""
+    assert group.digest is not None
+    failures = group.digest._bins.get("failures")
+    if failures is None or failures.size > 1 or "intervals" in group.digest._bins:
+        return False
+    return bool(failures.units[0] >= _FEWEST_TIES and failures.mean[0] == group.oldest)
 
 
 def _group_fit(

@@ -312,9 +312,10 @@ def present_ages(digest: Digest, predictor: Predictor) -> Quadrature:
     return Quadrature(exits, cell_codes(digest, predictor))
 
 
-def running_ages(digest: Digest, most_bins: int) -> tuple[np.ndarray, np.ndarray]:
-    """Give a few ages that stand for the running units, idle ones included, and the number of units at each."""
-    rules = [gauss(coarsened(bins, most_bins)) for kind, bins in digest._bins.items() if kind in RUNNING]
+def running_ages(digest: Digest, most_bins: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """Give ages that stand for the running units, idle ones included, and the number of units at each."""
+    running = [bins for kind, bins in digest._bins.items() if kind in RUNNING]
+    rules = [gauss(bins if most_bins is None else coarsened(bins, most_bins)) for bins in running]
     ages = np.concatenate([nodes.age.ravel() for nodes in rules])
     units = np.concatenate([nodes.weight.ravel() for nodes in rules])
     return ages[units > 0], units[units > 0]

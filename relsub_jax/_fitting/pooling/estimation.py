@@ -49,13 +49,13 @@ class UnsettledGroupError(FitError):
         self.group = group
 
 
-def pool(likelihoods: GroupLikelihoods, common: np.ndarray, seed: int) -> Pooled:
-    """Pool some groups. `common` is the point of the fit to all of them as one."""
+def pool(likelihoods: GroupLikelihoods, typical: np.ndarray, seed: int) -> Pooled:
+    """Pool some groups. `typical` is a point near which to look for their population."""
     coordinates = likelihoods.coordinates
-    prior = PopulationPrior(common, coordinates.typical_spreads)
+    prior = PopulationPrior(typical, coordinates.typical_spreads)
     trial_rounds, final_rounds = _rounds(likelihoods.n_groups)
 
-    guess = Normal(common, np.diag((0.7 * prior.typical_spreads) ** 2))
+    guess = Normal(typical, np.diag((0.7 * prior.typical_spreads) ** 2))
     grids = None
     for n_guesses in range(_MOST_GUESSES):
         slack = min(1 + _LOOSENING * n_guesses, 2)
@@ -78,9 +78,11 @@ def pool(likelihoods: GroupLikelihoods, common: np.ndarray, seed: int) -> Pooled
         raise UnsettledGroupError(int(np.argmin(grids.is_settled)))
 
     posteriors = _posteriors(grids, marginals, candidates, float(coordinates.model.anchor))
-    return Pooled(
-        posteriors, _own_logliks(likelihoods, posteriors), _highest_loglik(likelihoods, grids, marginals, guess)
-    )
+    own_logliks = _logliks_at(likelihoods, np.array([posterior.median for posterior in posteriors]))
+    # If the groups are all alike, the best population may be the typical point alone, which needs no integral.
+    without_spread = _logliks_at(likelihoods, np.tile(typical, (likelihoods.n_groups, 1))).sum()
+    loglik = max(_highest_loglik(likelihoods, grids, marginals, guess), float(without_spread))
+    return Pooled(posteriors, own_logliks, loglik)
 
 
 def _rounds(n_groups: int) -> tuple[list[int], list[int]]:
@@ -113,11 +115,11 @@ def _highest_loglik(likelihoods: GroupLikelihoods, grids: Grids, marginals: Marg
     return float((logliks - np.median(errors, axis=1)).sum())
 
 
-def _own_logliks(likelihoods: GroupLikelihoods, posteriors: list[Posterior]) -> np.ndarray:
-    """Give each group's log-likelihood at its estimate."""
+def _logliks_at(likelihoods: GroupLikelihoods, points: Float[np.ndarray, "groups d"]) -> np.ndarray:
+    """Give each group's log-likelihood at one point of its own."""
     # The kernel is compiled for `N_NODES` points at a time.
-    points = np.array([[posterior.median] * N_NODES for posterior in posteriors])
-    return likelihoods.exactly_at(np.arange(len(points)), points)[:, 0]
+    repeated = np.repeat(points[:, None], N_NODES, axis=1)
+    return likelihoods.exactly_at(np.arange(len(points)), repeated)[:, 0]
 
 
 def _posteriors(grids: Grids, marginals: Marginals, candidates: Candidates, anchor: float) -> list[Posterior]:

@@ -34,7 +34,7 @@ _IMPOSSIBLE = -1e100
 _SPREAD_FREEDOM = 4
 """Each standard deviation has the positive half of a Student's t prior, with this many degrees of freedom."""
 _MEAN_REACH = 4
-"""Each mean has a normal prior about the fit to all groups as one, this many typical spreads wide."""
+"""Each mean has a normal prior about a typical point, this many typical spreads wide."""
 
 _DIFFERENCE = 0.01
 """The step of the differences that stand for derivatives. Each parameter is scaled so that 1 is a large change."""

@@ -1,0 +1,88 @@
+"""The forecast for one group of a pooled fit.
+
+The group's posterior is too skewed for the normal error of `prediction_interval.py`. Its running units' risks are summed
+under the law at each of the posterior's points instead, and the count is the mixture of the binomials that they give.
+"""
+
+import numpy as np
+
+from relsub_jax._analysis.count_mixture import CountMixture
+from relsub_jax._analysis.prediction_interval import Outlook
+from relsub_jax._digest.digest import Digest
+from relsub_jax._digest.quadrature import running_ages
+from relsub_jax._engine.at_many_laws import risks_of_laws
+from relsub_jax._engine.passes import added_up, rounded_up
+from relsub_jax._engine.risks import Risks
+from relsub_jax._results.misfit import Misfit
+from relsub_jax._results.single_fit import Fit
+from relsub_jax._sources.source import Source
+from relsub_jax._sources.subsets import last_rows
+
+_BINS = (16, 128, 1024)
+"""Every age is evaluated under thousands of laws, so the running units are put in the fewest of these that serve."""
+_TOLERANCE = 1e-5
+"""Bins serve if the expected failures at the estimate are right to this fraction of them."""
+_TILE = 16
+"""The kernel always takes this many ages, so that it is compiled only once."""
+_LARGEST_DISPERSION = 100
+"""A posterior is stretched by at most the square root of this, for a family that fits very badly."""
+
+
+def pooled_outlook(fit: Fit, source: Source, horizons: list[float], level: float, misfit: Misfit) -> Outlook:
+    """Forecast the failures of a source's running units, from a fit that has a posterior.
+
+    The expected count is its mean over the posterior. The count at the estimate is nearer to a median, and such counts
+    would add up to too few over many small groups.
+    """
+    posterior = fit._posterior
+    assert posterior is not None
+    source = last_rows(source)
+    n_running = float(source.census.running_units)
+    if not n_running:
+        return Outlook.of_no_failures(n_running, len(horizons))
+    digest = source.digest()
+    assert digest is not None  # Only covariates can rule out a digest.
+    ages, units = _few_ages(fit, digest, horizons)
+
+    def mixtures_at(points: np.ndarray) -> list[CountMixture]:
+        working = tuple(fit._group_coordinates.working(points))
+        sums = [_summed_risks(fit, working, horizon, ages, units) for horizon in horizons]
+        return [CountMixture.of_sums(risks, posterior.weights) for risks in sums]
+
+    mixtures = mixtures_at(posterior.points)
+    expected = np.array([mixture.mean for mixture in mixtures])
+    shared = posterior.shared_part(np.array([mixture.expected for mixture in mixtures]))
+    if misfit.dispersion > 1:
+        # As in quasi-likelihood, the covariance of the parameters is multiplied by the dispersion.
+        stretch = np.sqrt(min(misfit.dispersion, _LARGEST_DISPERSION))
+        mixtures = mixtures_at(posterior.median + stretch * (posterior.points - posterior.median))
+    mixtures = [mixture.with_random_hazard_factor(misfit.allowance) for mixture in mixtures]
+    lower, upper = np.array([mixture.bounds(n_running, level) for mixture in mixtures]).T
+    return Outlook(n_running, expected, lower, upper, mixtures, shared)
+
+
+def _few_ages(fit: Fit, digest: Digest, horizons: list[float]) -> tuple[np.ndarray, np.ndarray]:
+    """Give as few ages as stand for a digest's running units, and the number of units at each."""
+    finest = running_ages(digest)
+    if len(finest[0]) <= 2 * _BINS[0]:
+        return finest
+
+    def expected(ages: np.ndarray, units: np.ndarray) -> np.ndarray:
+        log_rises = fit.distribution._curve().log_rise(ages, ages + np.array(horizons)[:, None]).value
+        return -np.expm1(-np.exp(log_rises)) @ units
+
+    right = expected(*finest)
+    for most_bins in _BINS:
+        coarse = running_ages(digest, most_bins)
+        if np.allclose(expected(*coarse), right, rtol=_TOLERANCE, atol=0):
+            return coarse
+    return finest
+
+
+def _summed_risks(
+    fit: Fit, working: tuple[np.ndarray, ...], horizon: float, ages: np.ndarray, units: np.ndarray
+) -> Risks:
+    """Sum the risks of the units at these ages, under each of many laws."""
+    padding = (0, rounded_up(len(ages), _TILE) - len(ages))
+    tiles = zip(np.pad(ages, padding).reshape(-1, _TILE), np.pad(units, padding).reshape(-1, _TILE), strict=True)
+    return added_up([risks_of_laws(fit.distribution._family, working, horizon, *tile) for tile in tiles])
