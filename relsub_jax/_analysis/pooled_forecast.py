@@ -1,7 +1,7 @@
 """The forecast for one group of a pooled fit.
 
-The group's posterior is too skewed for the normal error of `prediction_interval.py`. Its running units' risks are summed
-under the law at each of the posterior's points instead, and the count is the mixture of the binomials that they give.
+The group's posterior is too skewed for the normal error of `prediction_interval.py`. Its running units' risks are
+summed under the law at each of the posterior's points instead. The count is a mixture of binomials, one for each.
 """
 
 import numpy as np
