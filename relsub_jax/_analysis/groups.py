@@ -17,7 +17,7 @@ from relsub_jax._model.regression import (
     as_column,
     baseline_of,
 )
-from relsub_jax._results.extrapolation import extrapolation_notes, is_extrapolation, oldest_age
+from relsub_jax._results.extrapolation import extrapolation_notes, is_extrapolation, oldest_of_group
 from relsub_jax._results.group_table import B10, Row, count_cells, fit_cells, group_table, outcome
 from relsub_jax._results.many_fits import predict_each
 from relsub_jax._results.predictions import Estimate, critical_z
@@ -156,7 +156,7 @@ def _cells_without_failures(group: Source, distribution: Distribution, upper_rat
             cells["scale_lower"] = scale
         cells["b10_lower"] = b10
         notes.append(f"At a shape of {shape:g}, the B10 life is above {number(b10, 3)}, {confidence} (Weibayes).")
-        oldest = oldest_age(group, None if group.table is not None else group.digest())
+        oldest = oldest_of_group(group)
         if is_extrapolation(b10, oldest):
             notes += extrapolation_notes(["B10 life"], oldest)
     return cells | {"note": " ".join(notes)}

@@ -1,15 +1,38 @@
-"""What ``relsub fit --by COL`` does: fit each group, and print the table."""
+"""What ``relsub fit --by COL`` does: fit each group, answer the options' questions for each, and print the table."""
 
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+import click
+
+from relsub_jax._analysis.fits_by_group import label_text
 from relsub_jax._analysis.groups import fit_groups
-from relsub_jax._cli.answers import reading_of
+from relsub_jax._analysis.weibayes import assumed_shape
+from relsub_jax._cli.answers import covariates_at, reading_of
+from relsub_jax._cli.forecasts import FleetData, GroupForecasts, forecast_groups_as_asked
+from relsub_jax._cli.group_questions import Answers, Question, answer_each, questions_of
+from relsub_jax._cli.group_text import PrintedGroup, groups_as_text, paragraph
 from relsub_jax._cli.options import Options, refuse
 from relsub_jax._cli.output import print_table
 from relsub_jax._estimators.methods import Method
-from relsub_jax._model.regression import Distribution
-from relsub_jax._sources.opening import Data
+from relsub_jax._model.regression import AbstractRegression, Distribution, columns_used
+from relsub_jax._results import summary
+from relsub_jax._results.extrapolation import extrapolation_notes, is_extrapolation, oldest_of_group
+from relsub_jax._results.group_table import OUTCOME_COLUMNS, Row, few_failures_caution
+from relsub_jax._results.pooled_fit import PooledFit
+from relsub_jax._results.single_fit import Fit
+from relsub_jax._sources.opening import Data, open_source
+from relsub_jax._sources.source import Source
+from relsub_jax._sources.subsets import Label, groups
 
-_ONE_FIT_ONLY = ("start", "quantile", "age", "year", "at", "plot", "save", "mode", "profile", "check", "forecast")
+if TYPE_CHECKING:
+    import pandas as pd
+
+_ONE_FIT_ONLY = ("start", "plot", "save", "mode", "profile", "check")
 """These options have no meaning for the table of fits that `--by` prints."""
+_WALD_BOUNDS_OF_RATES = (
+    "The bounds of the hazards and the annualised failure rates are Wald's, not small-sample bounds."
+)
 
 
 def check_group_options(options: Options) -> None:
@@ -17,9 +40,120 @@ def check_group_options(options: Options) -> None:
     refuse(options, _ONE_FIT_ONLY, "is for one fit: use --where instead of --by")
 
 
-def report_groups(data: Data, distribution: Distribution, method: Method, options: Options) -> None:
-    """Fit each group, and print the table."""
-    by = options["by"]
+def report_groups(
+    data: Data, distribution: Distribution, method: Method, options: Options, fleet: FleetData | None
+) -> None:
+    """Fit each group, and print the table. `fleet` holds the units of any forecast."""
+    if not isinstance(distribution, AbstractRegression):
+        refuse(options, ["at"], "needs a fit with --covariates")
     about_bounds = {name: options[name] for name in ("level", "robust", "cluster", "small_sample")}
-    table = fit_groups(data, distribution, by=by, method=method, seed=options["seed"], **about_bounds)
-    print_table(by, list(table.columns), table.to_dict("index"), options["json"], options["csv"], reading_of(data))
+    table = fit_groups(data, distribution, by=options["by"], method=method, seed=options["seed"], **about_bounds)
+    present_groups(table, options, data, fleet, distribution)
+
+
+def present_groups(
+    fitted: "pd.DataFrame | PooledFit",
+    options: Options,
+    data: Data | None,
+    fleet: FleetData | None,
+    distribution: Distribution | None = None,
+) -> None:
+    """Print a pooled fit, or the table of `fit_groups` for a `distribution`, with all that the options ask of it.
+
+    A saved fit comes without `data`.
+    """
+    table = fitted.table(options["level"]) if isinstance(fitted, PooledFit) else fitted
+    by = str(table.index.name)
+    rows: dict[Label, Row] = table.to_dict("index")
+    regression = _any_regression(rows)
+    covariates = None if regression is None else covariates_at(regression, options)
+    questions = questions_of(options, regression)
+    shape = None if distribution is None else assumed_shape(distribution)
+
+    # Only small-sample bounds and Weibayes bounds need each group's own data again.
+    is_small_sample = bool(options.get("small_sample"))
+    sources = _group_sources(data, by, distribution) if is_small_sample or shape is not None else {}
+    oldest = {label: _oldest(row, sources.get(label)) for label, row in rows.items()}
+    # The table has the B10 life already, unless that needs covariates.
+    further = questions[1:] if regression is None else questions
+    answers = answer_each(rows, further, options, sources if is_small_sample else {}, shape)
+    forecasts = None if fleet is None else forecast_groups_as_asked(fitted, options, fleet, covariates)
+
+    if options["json"] or options.get("csv"):
+        complete = {label: _with_answers(row, label, answers, further, oldest[label]) for label, row in rows.items()}
+        _print_for_programs(by, complete, forecasts, options["json"])
+        return
+
+    printed = [_printed(row, label, answers, oldest[label]) for label, row in rows.items()]
+    parts = groups_as_text(by, printed, questions, options["level"], shape)
+    if isinstance(fitted, PooledFit):
+        parts.insert(0, summary.as_text(fitted._sections(options["level"])))
+    if is_small_sample and any(question.is_risk for question in questions):
+        parts.append(paragraph(_WALD_BOUNDS_OF_RATES))
+    if forecasts is not None:
+        parts.append(forecasts.text())
+    reading = None if data is None else reading_of(data)
+    if reading is not None:
+        parts.append(paragraph(reading))
+    click.echo("\n\n".join(parts))
+
+
+def _any_regression(rows: Mapping[Label, Row]) -> Fit | None:
+    """Give one of the groups' fits, if they are regressions."""
+    fit = next((row["fit"] for row in rows.values() if row["fit"] is not None), None)
+    return fit if fit is not None and isinstance(fit.distribution, AbstractRegression) else None
+
+
+def _oldest(row: Row, source: Source | None) -> float | None:
+    """Give the age of a group's oldest unit, from its fit or else from its data."""
+    if row["fit"] is not None:
+        return row["fit"]._oldest
+    return None if source is None else oldest_of_group(source)
+
+
+def _print_for_programs(by: str, rows: dict[Label, Row], forecasts: GroupForecasts | None, as_json: bool) -> None:
+    """Print every cell of the table as JSON or CSV, in the order of the labels."""
+    if forecasts is not None:
+        # The fleet of a saved fit may have groups that the fit has not seen.
+        for label in {**rows, **forecasts.groups}:
+            if as_json:
+                cells: Row = {"forecast": forecasts.entries(label), "fleet_forecast": forecasts.total_entries()}
+            else:
+                cells = forecasts.cells(label)
+            rows[label] = rows.get(label, {}) | cells
+    print_table(by, list(next(iter(rows.values()))), rows, as_json, as_csv=not as_json)
+
+
+def _group_sources(data: Data | None, by: str, distribution: Distribution | None) -> dict[Label, Source]:
+    """Split the data that were fitted into their groups."""
+    assert data is not None and distribution is not None
+    source = open_source(data, f"groups of {by}")
+    return dict(groups(source, by, columns_used(distribution, source.covariates)))
+
+
+def _with_answers(row: Row, label: Label, answers: Answers, questions: list[Question], oldest: float | None) -> Row:
+    """Put a group's answers before the last cells of its row, and add what needs saying about them to its note."""
+    cells = answers.cells[label]
+    # A group without failures has only the lower bound of a life.
+    shown = "" if row["fit"] else "_lower"
+    lives = {question.title: cells[question.column + shown] for question in questions if question.is_life}
+    far_lives = [title for title, life in lives.items() if is_extrapolation(life, oldest)]
+    notes = [row["note"], *extrapolation_notes(far_lives, oldest), answers.faults.get(label, "")]
+
+    estimates = {column: value for column, value in row.items() if column not in OUTCOME_COLUMNS}
+    ending = {column: row[column] for column in OUTCOME_COLUMNS}
+    return estimates | cells | ending | {"note": " ".join(filter(None, notes))}
+
+
+def _printed(row: Row, label: Label, answers: Answers, oldest: float | None) -> PrintedGroup:
+    """Sort a group's note into what the marks in the table say, and what remains to be printed in full."""
+    fit = row["fit"]
+    remark = "" if row["status"] == "no failures" else row["note"]
+    caution = ""
+    if fit is not None:
+        shared = few_failures_caution(fit)
+        caution = shared if shared in remark else ""
+        for said in (caution, *extrapolation_notes(["B10 life"], oldest)):
+            remark = remark.replace(said, "")
+    remark = f"{remark.strip()} {answers.faults.get(label, '')}".strip()
+    return PrintedGroup(label_text(label), row | answers.cells[label], oldest, caution, remark)

@@ -83,11 +83,11 @@ def fit(**options: Any) -> None:
     seed = options["seed"]
     data = _load_while_compiling(options, [distribution], by, mode, options["cluster"])
 
+    fleet = load_fleet(options, data) if options["forecast"] else None
     if by is not None:
-        report_groups(data, distribution, method, options)
+        report_groups(data, distribution, method, options, fleet)
         return
 
-    fleet = load_fleet(options, data) if options["forecast"] else None
     result: Fit | SystemFit | None
     if mode:
         result = fit_modes(

@@ -29,6 +29,11 @@ def oldest_age(source: Source, digest: Digest | None = None, drawn: Rows | None 
     return None if drawn is None else float(np.exp(drawn.log_time.max()))
 
 
+def oldest_of_group(group: Source) -> float | None:
+    """Give `oldest_age` for data that have no fit, and so may have no digest yet."""
+    return oldest_age(group, group.digest() if group.table is None else None)
+
+
 def _oldest_in_table(table: Table) -> float:
     """Give the greatest age in the rows that say anything about life: those that hold units which aged or failed."""
     ages = ends_of(table)

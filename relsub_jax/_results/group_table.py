@@ -151,21 +151,25 @@ def fit_cells(fit: Fit, level: float, small_sample: Source | None = None, b10: E
         try:
             intervals = fit.confint(level, small_sample=data)
             b10 = b10 and fit.quantile(B10, level=level, small_sample=data)
-            about_bounds = []
+            about_bounds = ""
         except (FitError, DataError) as error:
             intervals = dict.fromkeys(fit.params, (np.nan, np.nan))
             b10 = b10 and without_bounds(b10)
-            about_bounds = [str(error)]
-    elif has_too_few_for_bounds(fit):
-        b10 = b10 and without_bounds(b10)
-        about_bounds = [TOO_FEW_FOR_BOUNDS]
+            about_bounds = str(error)
     else:
-        about_bounds = few_failures_notes(fit)
+        about_bounds = few_failures_caution(fit)
+        if b10 is not None and has_too_few_for_bounds(fit):
+            b10 = without_bounds(b10)
 
-    notes = [*fit.warnings, *about_bounds]
+    notes = [*fit.warnings, about_bounds]
     if b10 is not None and is_extrapolation(b10.value, fit._oldest):
         notes += extrapolation_notes(["B10 life"], fit._oldest)
-    return outcome(fit) | {"note": " ".join(notes)} | _estimates(fit, intervals, b10)
+    return outcome(fit) | {"note": " ".join(filter(None, notes))} | _estimates(fit, intervals, b10)
+
+
+def few_failures_caution(fit: Fit) -> str:
+    """Give the caution that goes with a fit's default bounds. It is empty if the fit has failures enough."""
+    return TOO_FEW_FOR_BOUNDS if has_too_few_for_bounds(fit) else " ".join(few_failures_notes(fit))
 
 
 def has_too_few_for_bounds(fit: Fit) -> bool:

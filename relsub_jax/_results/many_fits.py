@@ -51,7 +51,7 @@ def predict_each(fits: Sequence[Fit], ask: Callable[[AbstractPredictions], Estim
 
 def _can_be_stacked(fit: Fit) -> bool:
     """Say whether a fit is one law, whose bounds follow from its covariance alone."""
-    if isinstance(fit.distribution, AbstractRegression) or fit.status != "regular":
+    if isinstance(fit.distribution, AbstractRegression) or fit.status != "regular" or fit._posterior is not None:
         return False
     family = fit.distribution._family
     return not family.traits.needs_search and set(family.kinds).isdisjoint(TAIL_KINDS)

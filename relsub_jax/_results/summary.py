@@ -229,7 +229,7 @@ def number(value: float, digits: int = 5) -> str:
 
 def aligned(table: TextTable, left: Sequence[int] = (0,)) -> str:
     """Lay out a table as text. The columns numbered in `left` are aligned to the left, and the others to the right."""
-    table = [[_printable(cell) for cell in row] for row in table]
+    table = [[printable(cell) for cell in row] for row in table]
     columns = zip(*table, strict=True)
     widths = [max(len(cell) for cell in column) for column in columns]
     lines = []
@@ -239,7 +239,7 @@ def aligned(table: TextTable, left: Sequence[int] = (0,)) -> str:
     return "\n".join(lines)
 
 
-def _printable(cell: str) -> str:
+def printable(cell: str) -> str:
     """Spell out any control characters, which a user's label may hold, as Python's escapes."""
     return cell if cell.isprintable() else repr(cell)[1:-1]
 

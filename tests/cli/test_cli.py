@@ -99,7 +99,7 @@ def test_tables_keep_labels_as_text(relsub, pumps):
         (["--where", "failed=0"], "has failed"),
         (["--link", "ph"], "needs --covariates"),
         (["--covariates", "heat,site", "--age", "1"], "needs --at heat=VALUE"),
-        (["--by", "site", "--forecast", "0"], "for one fit"),
+        (["--by", "site", "--profile"], "for one fit"),
         (["--save", "nowhere/fit.json"], "folder does not exist"),
         (["--level", "95"], "between 0 and 1"),
     ],
