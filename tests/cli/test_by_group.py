@@ -62,7 +62,8 @@ def alone(frame, lot, **options):
 def test_a_groups_note_has_the_cautions_of_its_own_summary(frame):
     table = rs.fit_groups(rs.read(frame, **COLUMNS, covariates=["lot"]), rs.Weibull(), by="lot")
     assert (table.loc["lot 00":"lot 19", "note"] == "").all()
-    assert table.loc["few", "note"] in str(table.loc["few", "fit"]) and "too narrow" in table.loc["few", "note"]
+    assert "too narrow" in table.loc["few", "note"]
+    assert table.loc["few", "note"] in " ".join(str(table.loc["few", "fit"]).split())
     assert "B10 life is an extrapolation, far beyond the oldest unit's age of 2," in table.loc["young", "note"]
 
     # One failure just before the end gives a huge shape, and Wald bounds that are a tenth of a percent apart.
@@ -139,10 +140,10 @@ def test_regressions_answer_at_the_covariates_given(frame, path):
 
 @pytest.mark.parametrize("width", [80, 120])
 def test_the_printed_table_is_ranked_and_fits_the_screen(path, width):
-    options = "--by lot --quantile 0.5 --age 3 --year 2"
+    options = "--by lot --quantile 0.2 --age 3 --year 2"
     text = run(path, options, width=width).stdout
     assert max(map(len, text.splitlines())) <= width
-    assert all(heading in text for heading in ("B10 life", "B50 life", "survival to 3", "hazard at 3", "AFR from 3"))
+    assert all(heading in text for heading in ("B10 life", "B20 life", "survival to 3", "hazard at 3", "AFR from 3"))
 
     everything = pd.read_csv(io.StringIO(run(path, f"{options} --csv").stdout), index_col="lot")
     assert everything.index.is_monotonic_increasing and "shape_stderr" in everything
