@@ -68,7 +68,7 @@ def _few_ages(fit: Fit, digest: Digest, horizons: list[float]) -> tuple[np.ndarr
         return finest
 
     def expected(ages: np.ndarray, units: np.ndarray) -> np.ndarray:
-        log_rises = fit.distribution._curve().log_rise(ages, ages + np.array(horizons)[:, None]).value
+        log_rises = fit._law_at(None).curve.log_rise(ages, ages + np.array(horizons)[:, None]).value
         return -np.expm1(-np.exp(log_rises)) @ units
 
     right = expected(*finest)

@@ -48,7 +48,7 @@ def hazards_of_laws(
     return family.hazards(working, log_t)
 
 
-@device_kernel
+@kernel
 def risks_of_laws(
     family: Family,
     working: tuple[Float[Array, " laws"], ...],
