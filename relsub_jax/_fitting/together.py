@@ -54,7 +54,9 @@ def suits_a_batch(distribution: Distribution, method: Method, features: set[Feat
     """Say whether fits of this kind can be made together: plain fits of a family that has a single maximum."""
     if isinstance(distribution, AbstractRegression) or not isinstance(method, Auto | Full):
         return False
-    return features <= {Feature.DIGEST} and not distribution._family.traits.needs_search
+    traits = distribution._family.traits
+    # Knots are placed on each group's own data, and checked against them.
+    return features <= {Feature.DIGEST} and not (traits.needs_search or traits.has_knots)
 
 
 @np.errstate(all="ignore")

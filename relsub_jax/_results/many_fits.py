@@ -54,7 +54,8 @@ def _can_be_stacked(fit: Fit) -> bool:
     if isinstance(fit.distribution, AbstractRegression) or fit.status != "regular" or fit._posterior is not None:
         return False
     family = fit.distribution._family
-    return not family.traits.needs_search and set(family.kinds).isdisjoint(TAIL_KINDS)
+    is_smooth = not (family.traits.needs_search or family.traits.has_knots)
+    return is_smooth and set(family.kinds).isdisjoint(TAIL_KINDS)
 
 
 class _StackedFits(AbstractPredictions):

@@ -185,3 +185,10 @@ def test_rounds_change_nothing_and_progress_shows_the_total(lots, monkeypatch):
     monkeypatch.setattr(progress.status_line, "remove", lambda task: None)
     pd.testing.assert_frame_equal(rs.fit_groups(data, rs.Weibull(), by="lot").drop(columns="fit"), at_once, rtol=1e-4)
     assert {"21 to 40 of 42", "41 of 42: lot = 40.0"} <= set(tasks)
+
+
+@pytest.mark.exhaustive
+def test_each_group_of_a_spline_gets_its_own_knots():
+    frame = uneven_lots(18, 20_000)
+    table = rs.fit_groups(rs.read(frame, **COLUMNS, covariates=["lot"]), rs.Spline(1), by="lot")
+    assert_as_alone(table, frame, rs.Spline(1))
