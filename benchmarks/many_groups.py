@@ -28,7 +28,7 @@ class Lots(NamedTuple):
 
 
 def uneven_lots(n_rows: int, n_groups: int) -> Lots:
-    """Weibull lots whose sizes are lognormal, from a few rows to thousands. Half the units enter late, and 90% run on."""
+    """Weibull lots of a few rows to thousands. Half the units enter late, and 90% are still running."""
     rng = np.random.default_rng(0)
     shares = rng.lognormal(0, 1, n_groups)
     lot = rng.choice(n_groups, n_rows, p=shares / shares.sum())
