@@ -38,6 +38,7 @@ with _collector_paused():
     from relsub_jax._plots.curves import plot_hazard, plot_survival, plot_weights
     from relsub_jax._plots.life_stress import plot_life_stress
     from relsub_jax._plots.probability import plot_probability
+    from relsub_jax._plots.ranking import plot_groups
     from relsub_jax._results.loading import load
     from relsub_jax._results.predictions import Estimate
     from relsub_jax._results.single_fit import Fit
@@ -97,6 +98,7 @@ __all__ = [
     "load",
     "log_likelihood",
     "parameter",
+    "plot_groups",
     "plot_hazard",
     "plot_life_stress",
     "plot_probability",

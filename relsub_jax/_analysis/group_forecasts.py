@@ -121,9 +121,9 @@ class FleetForecast:
 
     def _can_join_others(self, fit: AnyFit, source: Source) -> bool:
         """Say whether a group needs only the plain sums of risks that `grouped_fleet.py` takes from the rows."""
-        has_threshold = any(own._ridge is not None for own in fits_of(fit))
-        is_plain = not (has_threshold or counts_one_cause(fit, self._request) or _needs_earlier_rows(fit, source))
-        return is_plain and source.has_rows
+        has_normal_errors = all(own._ridge is None and own._posterior is None for own in fits_of(fit))
+        needs_more = counts_one_cause(fit, self._request) or _needs_earlier_rows(fit, source)
+        return has_normal_errors and source.has_rows and not needs_more
 
     def _one_by_one(self, source: Source, by: str, fits: Mapping[Label, AnyFit]) -> Iterator[tuple[Label, Outlook]]:
         """Forecast each of some groups as a fleet of its own."""
@@ -239,8 +239,8 @@ def _warn_of_missing_forecasts(outlooks: Mapping[Label, Outlook]) -> None:
     if without_fit:
         n_units = sum(outlooks[label].n_running for label in without_fit)
         warn(
-            f"{n_units:,.0f} running units have no forecast, and are left out of any total, because there is no "
-            f"estimate for their groups: {a_few(without_fit)}. {remedy}",
+            f"{n_units:,.0f} running units have no forecast, and are left out of any total, because their groups "
+            f"have too few failures for an estimate, or were not fitted: {a_few(without_fit)}. {remedy}",
             FitWarning,
         )
     without_bounds = [

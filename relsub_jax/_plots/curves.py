@@ -1,20 +1,21 @@
 """The plots against age: of survival, of the hazard, and of a subsample's weights.
 
-A public ``plot_`` function gathers its arguments into a `View`. The matching ``draw_`` function draws that view, and
-also serves the sheet of several plots.
+A public ``plot_`` function gathers its arguments into a `View` for each curve. The matching ``draw_`` function draws
+one view, and also serves the sheet of several plots.
 """
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from relsub_jax._analysis.fits_by_group import Fitted
 from relsub_jax._estimators.methods import Auto
 from relsub_jax._model.regression import Covariates
 from relsub_jax._plots import drawing
 from relsub_jax._plots.empirical import RateBins, spaced
-from relsub_jax._plots.view import View, check_fit
+from relsub_jax._plots.several import Curves
+from relsub_jax._plots.view import Look, View, check_fit
 from relsub_jax._results.single_fit import Fit
-from relsub_jax._results.system_fit import SystemFit
 from relsub_jax._runtime.errors import DataError
 from relsub_jax._sources.opening import Data
 
@@ -36,12 +37,14 @@ _LEAST_RELATIVE_HEIGHT = 1e-9
 
 
 def plot_survival(
-    fit: Fit | SystemFit,
+    fit: Fitted,
     data: Data | None = None,
     *,
     level: float = 0.95,
     covariates: Covariates | None = None,
     ax: "Axes | None" = None,
+    label: str | None = None,
+    color: Any = None,
 ) -> "Axes":
     """Plot the fitted survival function with its band, and the data's Kaplan-Meier or Turnbull estimate.
 
@@ -59,16 +62,18 @@ def plot_survival(
     >>> plot_survival(fit(data, Exponential()), data).get_ylabel()
     'Fraction surviving'
     """
-    return draw_survival(View(fit, data, level, covariates), ax)
+    return Curves(fit, data, level, covariates, Look(label, color)).draw(draw_survival, ax)
 
 
 def plot_hazard(
-    fit: Fit | SystemFit,
+    fit: Fitted,
     data: Data | None = None,
     *,
     level: float = 0.95,
     covariates: Covariates | None = None,
     ax: "Axes | None" = None,
+    label: str | None = None,
+    color: Any = None,
 ) -> "Axes":
     """Plot the fitted failure rate with its band, and the data's failures over running time in up to 20 bins of age.
 
@@ -86,10 +91,10 @@ def plot_hazard(
     >>> plot_hazard(fit(data, Exponential()), data).get_yscale()
     'log'
     """
-    return draw_hazard(View(fit, data, level, covariates), ax)
+    return Curves(fit, data, level, covariates, Look(label, color)).draw(draw_hazard, ax)
 
 
-def plot_weights(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
+def plot_weights(fit: Fit, *, ax: "Axes | None" = None, label: str | None = None, color: Any = None) -> "Axes":
     """Plot the weight of each row of a fit's subsample against its age: the number of units that it stands for.
 
     A few weights far above the rest make an estimate noisy; a larger `xi` or `r` evens them out. Of a large subsample,
@@ -101,6 +106,8 @@ def plot_weights(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
         One that was made from a subsample or a digest.
     ax : matplotlib.axes.Axes, optional
         The default is a new figure.
+    label, color : optional
+        A name to put before each entry of the legend, and the colour of the points.
 
     Returns
     -------
@@ -126,10 +133,11 @@ def plot_weights(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
     time, failed, weight = fit._subsample
     ax = drawing.axes(ax)
     has_weight = weight > 0
-    for label, marker, of_this_kind in (("Still running", "o", failed == 0), ("Failed", "x", failed != 0)):
+    for kind, marker, of_this_kind in (("Still running", "o", failed == 0), ("Failed", "x", failed != 0)):
         rows = of_this_kind & has_weight
         if rows.any():
-            ax.plot(time[rows], weight[rows], marker, markersize=3, alpha=0.5, label=label)
+            name = drawing.literal(Look(label).named(kind))
+            ax.plot(time[rows], weight[rows], marker, markersize=3, alpha=0.5, label=name, color=color)
     logarithmic(ax, "y")
     is_from_digest = isinstance(fit.method, Auto) and not fit._scoring_passes
     title = "Digest weights" if is_from_digest else "Subsample weights"
@@ -144,25 +152,26 @@ def draw_survival(view: View, ax: "Axes | None") -> "Axes":
     curve = view.survival(ages)
 
     ax = drawing.axes(ax)
-    drawing.draw_fit(ax, view, ages, curve)
+    own_style = drawing.draw_fit(ax, view, ages, curve)
     if view.evidence is not None:
-        _draw_empirical_survival(ax, view)
+        _draw_empirical_survival(ax, view, own_style)
     return drawing.finish(ax, "Survival", view.age_label, "Fraction surviving")
 
 
-def _draw_empirical_survival(ax: "Axes", view: View) -> None:
+def _draw_empirical_survival(ax: "Axes", view: View, own_style: dict[str, Any]) -> None:
     """Draw the Kaplan-Meier estimate as steps, or Turnbull's estimate as points."""
     assert view.evidence is not None
     time, survival, label = view.empirical()
+    style: dict[str, Any] = drawing.DATA_STYLE | {"label": label} | own_style
     shown = spaced(time, survival, _MAX_STEPS)
     if view.evidence.inspected:
         # Between inspections the estimate is not defined, so no line joins the points.
-        ax.plot(time[shown], survival[shown], "o", label=label, **drawing.DATA_STYLE)
+        ax.plot(time[shown], survival[shown], "o", **style)
         return
     # The last step runs on, level, to the end of observation.
     step_ages = np.append(time[shown], view.evidence.stretch.last)
     step_heights = np.append(survival[shown], survival[-1])
-    ax.step(step_ages, step_heights, where="post", label=label, **drawing.DATA_STYLE)
+    ax.step(step_ages, step_heights, where="post", **style)
 
 
 def draw_hazard(view: View, ax: "Axes | None") -> "Axes":
@@ -181,14 +190,14 @@ def draw_hazard(view: View, ax: "Axes | None") -> "Axes":
     # Early failures can put most bins within the first hundredths of the range.
     is_crowded = len(bins.centre) > 2 and np.median(bins.centre) < last / _CROWDED_AGE_RATIO
     logarithmic(ax, "xy" if is_crowded else "y")
-    drawing.draw_fit(ax, view, ages, curve)
+    own_style = drawing.draw_fit(ax, view, ages, curve)
 
     # The hazard can run to 0 or to infinity at either end, so the vertical range follows its middle and the data.
     end_of_early_ages = bins.centre.min(initial=last / _EARLY_AGE_RATIO)
     sets_range = (ages >= end_of_early_ages) & (curve.value > 0) & np.isfinite(curve.value)
     heights = curve.value[sets_range]
     if len(bins.centre):
-        bar_ends = _draw_rates(ax, view, bins)
+        bar_ends = _draw_rates(ax, view, bins, own_style)
         heights = np.clip(heights, bar_ends.min() / _MAX_BEYOND_BARS, bar_ends.max() * _MAX_BEYOND_BARS)
         heights = np.append(heights, bar_ends)
     if len(heights):
@@ -200,7 +209,7 @@ def draw_hazard(view: View, ax: "Axes | None") -> "Axes":
     return drawing.finish(ax, "Hazard", view.age_label, f"Failure rate, per unit of {unit}")
 
 
-def _draw_rates(ax: "Axes", view: View, bins: RateBins) -> np.ndarray:
+def _draw_rates(ax: "Axes", view: View, bins: RateBins, own_style: dict[str, Any]) -> np.ndarray:
     """Draw each bin's failure rate at the mean age of its running time. Returns the heights to keep in view."""
     assert view.evidence is not None
     rate = bins.failed / bins.exposure
@@ -212,15 +221,15 @@ def _draw_rates(ax: "Axes", view: View, bins: RateBins) -> np.ndarray:
         bar_ends = _poisson_interval(bins.failed, view.level) / bins.exposure
         source = "From Turnbull, rough" if view.evidence.inspected else "Failures over exposure,"
         label = f"{source} {100 * view.level:g}% bars"
+    style: dict[str, Any] = drawing.DATA_STYLE | {"label": label} | own_style
     ax.errorbar(
         bins.centre,
         rate,
         xerr=np.abs([bins.left, bins.right] - bins.centre),
         yerr=np.abs(bar_ends - rate),
         fmt="o",
-        ecolor="0.5",
-        label=label,
-        **drawing.DATA_STYLE,
+        ecolor=own_style.get("color", "0.5"),
+        **style,
     )
     return np.maximum(bar_ends, rate / _MAX_BELOW_RATE)
 

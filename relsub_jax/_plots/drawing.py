@@ -16,13 +16,13 @@ DATA_STYLE: dict[str, Any] = {"color": "0.15", "markersize": 3.5, "linewidth": 1
 """Data are drawn small and nearly black, which leaves the colours to the fits."""
 
 
-def axes(ax: "Axes | None") -> "Axes":
+def axes(ax: "Axes | None", figsize: tuple[float, float] | None = None) -> "Axes":
     """Return the user's axes, or those of a new figure if none were given."""
     if ax is not None:
         return ax
     import matplotlib.pyplot as plt
 
-    _, new_axes = plt.subplots(layout="constrained")
+    _, new_axes = plt.subplots(figsize=figsize, layout="constrained")
     return new_axes
 
 
@@ -39,13 +39,24 @@ def literal(text: str) -> str:
     return text.replace("$", r"\$") if rcParams["text.parse_math"] else text
 
 
-def draw_fit(ax: "Axes", view: View, ages: np.ndarray, curve: Estimate, label_band: bool = True) -> None:
-    """Draw a fitted curve, with its confidence band if the fit is regular and has one."""
-    (line,) = ax.plot(ages, curve.value, label=literal(view.label), zorder=3)
+def draw_fit(ax: "Axes", view: View, ages: np.ndarray, curve: Estimate) -> dict[str, Any]:
+    """Draw a fitted curve, with its confidence band if the fit is regular and has one.
+
+    Returns what to change in the style of its data. A curve with a name or a colour of its own is likely to be one of
+    several, so its data take its colour. With a name, it is also their only entry in the legend.
+    """
+    is_named = view.look.label is not None
+    # Matplotlib leaves a name that begins with an underscore out of the legend.
+    name = f" {view.label}" if view.label.startswith("_") else view.label
+    (line,) = ax.plot(ages, curve.value, label=literal(name), color=view.look.color, zorder=3)
     has_band = np.isfinite(curve.lower).any() and view.fit.status == "regular"
     if has_band:
-        label = f"{100 * view.level:g}% pointwise band" if label_band else None
+        label = None if is_named else f"{100 * view.level:g}% pointwise band"
         ax.fill_between(ages, curve.lower, curve.upper, color=line.get_color(), alpha=0.22, linewidth=0, label=label)
+
+    if is_named:
+        return {"color": line.get_color(), "label": None}
+    return {} if view.look.color is None else {"color": line.get_color()}
 
 
 def show_heights(ax: "Axes", low: float, high: float, shared: bool) -> None:

@@ -3,6 +3,7 @@
 It shows the fitted lives against one stress, with the tested units' ages, and extends the lines to the use condition.
 """
 
+import itertools
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, cast
 
@@ -14,7 +15,7 @@ from relsub_jax._model.regression import AbstractRegression, Covariates
 from relsub_jax._model.regression_curve import RegressionCurve
 from relsub_jax._model.stress_laws import STRESS_LAWS
 from relsub_jax._plots import drawing
-from relsub_jax._plots.view import check_fit
+from relsub_jax._plots.view import Look, check_fit
 from relsub_jax._results.single_fit import Fit
 from relsub_jax._runtime.errors import DataError
 from relsub_jax._sources.chunks import Chunk
@@ -26,6 +27,8 @@ if TYPE_CHECKING:
 
 _MAX_POINTS = 600
 _POINTS_ON_A_LINE = 60
+_LINE_STYLES = ("-", "--", "-.", ":")
+"""These tell apart the lines of different fractions failed, if all have one colour."""
 
 
 def plot_life_stress(
@@ -37,6 +40,8 @@ def plot_life_stress(
     level: float = 0.95,
     covariates: Covariates | None = None,
     ax: "Axes | None" = None,
+    label: str | None = None,
+    color: Any = None,
 ) -> "Axes":
     """Plot life against one stress, on scales that make its life-stress law a straight line.
 
@@ -55,6 +60,8 @@ def plot_life_stress(
         The use condition, to which the lines are extended. It needs a value for each other covariate. Under `AFT`, the
         points' ages are converted to those values.
     ax : matplotlib.axes.Axes, optional
+    label, color : optional
+        A name to put before each entry of the legend, and one colour for the lines and the points.
 
     Examples
     --------
@@ -75,12 +82,15 @@ def plot_life_stress(
     ax = drawing.axes(ax)
     logarithmic(ax, "y")
     _straighten_stress_axis(ax, law.stress[name])
+    look = Look(label, color)
+    line_styles = itertools.cycle(["-"] if color is None else _LINE_STYLES)
     for fraction in np.atleast_1d(p):
         life = fit.quantile(fraction, level=level, covariates=use_condition | {name: stresses})
-        (line,) = ax.plot(stresses, life.value, label=f"B{100 * fraction:g} life, with its {100 * level:g}% band")
+        entry = drawing.literal(look.named(f"B{100 * fraction:g} life, with its {100 * level:g}% band"))
+        (line,) = ax.plot(stresses, life.value, label=entry, color=color, linestyle=next(line_styles))
         ax.fill_between(stresses, life.lower, life.upper, color=line.get_color(), alpha=0.2, linewidth=0)
     ages = ends_of(table) * _life_factor(law, table, use_condition | {name: tested})
-    _draw_units(ax, tested, ages, table.failed)
+    _draw_units(ax, tested, ages, table.failed, look)
     if name in use_condition:
         ax.axvline(use_condition[name], color="0.5", linestyle=":", label="Use condition")
     return drawing.finish(ax, "Life against stress", drawing.literal(f"{name} ({law.stress[name]} law)"), "Age")
@@ -135,12 +145,15 @@ def _straighten_stress_axis(ax: "Axes", law_name: str) -> None:
     ax.set_xscale("function", functions=(to_axis, from_axis))
 
 
-def _draw_units(ax: "Axes", stresses: np.ndarray, ages: np.ndarray, failed: np.ndarray) -> None:
+def _draw_units(ax: "Axes", stresses: np.ndarray, ages: np.ndarray, failed: np.ndarray, look: Look) -> None:
     """Draw the failures as filled circles, and the running units as open triangles."""
 
     def draw(rows: np.ndarray, marker: str, fill: str, label: str) -> None:
         style: dict[str, Any] = drawing.DATA_STYLE | {"fillstyle": fill}
-        ax.plot(stresses[rows], ages[rows], marker, label=label if rows.any() else None, **style)
+        if look.color is not None:
+            style["color"] = look.color
+        entry = drawing.literal(look.named(label)) if rows.any() else None
+        ax.plot(stresses[rows], ages[rows], marker, label=entry, **style)
 
     draw(failed, "o", "full", "Failed")
     draw(~failed, "^", "none", "Running")

@@ -7,11 +7,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from relsub_jax._analysis.fits_by_group import Fitted
 from relsub_jax._families.lognormal import LogNormal
 from relsub_jax._model.regression import AbstractRegression, Covariates, baseline_of
 from relsub_jax._plots import drawing
 from relsub_jax._plots.empirical import spaced
-from relsub_jax._plots.view import View
+from relsub_jax._plots.several import Curves
+from relsub_jax._plots.view import Look, View
 from relsub_jax._results.predictions import Estimate
 from relsub_jax._results.single_fit import Fit
 from relsub_jax._results.system_fit import SystemFit
@@ -34,13 +36,15 @@ _TOP_OF_PAPER = 1 - 1e-12
 
 
 def plot_probability(
-    fit: Fit | SystemFit,
+    fit: Fitted,
     data: Data,
     *,
     paper: str | None = None,
     level: float = 0.95,
     covariates: Covariates | None = None,
     ax: "Axes | None" = None,
+    label: str | None = None,
+    color: Any = None,
 ) -> "Axes":
     """Plot the fraction failed on probability paper: the data as points, and the fit as a line with its band.
 
@@ -50,9 +54,11 @@ def plot_probability(
 
     Parameters
     ----------
-    fit : Fit, or the result of `fit_modes`
+    fit : Fit, or the result of `fit_modes`, `fit_pooled` or `fit_groups`
         Each mode gets its own line and points, and all together a line. If `covariates` gives only some of their
-        covariates, the lines are averaged over the units' own values of the others.
+        covariates, the lines are averaged over the units' own values of the others. Likewise each group gets its own,
+        in one colour. Of more than 10 groups, the 6 with the most failures are drawn: give some rows of the table to
+        choose others.
     data : Lifetimes, Scan or Digest
         See `kaplan_meier` for the resolution on a large scan.
     paper : {"weibull", "lognormal"}, optional
@@ -64,6 +70,9 @@ def plot_probability(
         comparable with it. Without `covariates`, the plot is of the Cox-Snell residuals, by default on Weibull paper.
     ax : matplotlib.axes.Axes, optional
         The default is a new figure.
+    label, color : optional
+        The curve's name in the legend, and its colour, which its points then share. For modes they are those of the
+        line of all together. For groups the name goes before each group's.
 
     Returns
     -------
@@ -77,36 +86,42 @@ def plot_probability(
     >>> plot_probability(fit(data, Weibull()), data).get_title()
     'Weibull probability plot'
     """
+    look = Look(label, color)
     if isinstance(fit, SystemFit):
-        return _plot_modes(fit, data, paper or "weibull", level, covariates, ax)
-    return draw_probability(View(fit, data, level, covariates), ax, paper)
+        return _plot_modes(fit, data, paper or "weibull", level, covariates, ax, look)
+    return Curves(fit, data, level, covariates, look).draw(draw_probability, ax, name=paper)
 
 
 def _plot_modes(
-    fit: SystemFit, data: Data, paper: str, level: float, covariates: Covariates | None, ax: "Axes | None"
+    fit: SystemFit, data: Data, paper: str, level: float, covariates: Covariates | None, ax: "Axes | None", look: Look
 ) -> "Axes":
     """Plot each failure mode with its own points, and a dashed line for all the modes together."""
     if covariates is None and fit._regressions:
-        return _plot_residuals_of_modes(fit, data, paper, level, ax)
+        return _plot_residuals_of_modes(fit, data, paper, level, ax, look)
     for mode_fit in fit.modes.values():
         mode_covariates = covariates if isinstance(mode_fit.distribution, AbstractRegression) else None
-        ax = draw_probability(View(mode_fit, data, level, mode_covariates), ax, paper, among_modes=True)
+        view = View(mode_fit, data, level, mode_covariates)
+        # With a name of its own, a mode gives its points its colour, and has one entry in the legend.
+        view.look = Look(view.label)
+        ax = draw_probability(view, ax, paper)
     assert ax is not None
 
     # The modes' own points leave no room for those of all failures, so only the line is drawn.
-    system = View(fit, data, level, covariates)
+    system = View(fit, data, level, covariates, look=look)
     first, last = system.span
     ages = np.geomspace(first, last, drawing.N_AGES)
     failed = 1 - system.survival(ages).value
-    ax.plot(ages, failed, "k--", label=drawing.literal(system.label))
+    ax.plot(ages, failed, "--", color="k" if look.color is None else look.color, label=drawing.literal(system.label))
     drawing.show_heights(ax, failed[0], min(failed[-1], _GREATEST_FRACTION), shared=True)
     ax.legend(loc="upper left", fontsize="small")
     return ax
 
 
-def _plot_residuals_of_modes(fit: SystemFit, data: Data, name: str, level: float, ax: "Axes | None") -> "Axes":
+def _plot_residuals_of_modes(
+    fit: SystemFit, data: Data, name: str, level: float, ax: "Axes | None", look: Look
+) -> "Axes":
     """Plot the Cox-Snell residuals of the whole unit and of each mode, all of which should follow the same line."""
-    whole = View(fit, data, level, None)
+    whole = View(fit, data, level, None, look=look)
     ax = draw_probability(whole, ax, name)
     paper = _choose_paper(whole, name)
     for number, (mode, mode_fit) in enumerate(fit.modes.items(), start=1):
@@ -117,11 +132,8 @@ def _plot_residuals_of_modes(fit: SystemFit, data: Data, name: str, level: float
     return ax
 
 
-def draw_probability(view: View, ax: "Axes | None", name: str | None = None, among_modes: bool = False) -> "Axes":
-    """Draw one fit and its data on the paper called `name`.
-
-    If the fit is one `among_modes`, its points take the colour of its line, and only the line is in the legend.
-    """
+def draw_probability(view: View, ax: "Axes | None", name: str | None = None) -> "Axes":
+    """Draw one fit and its data on the paper called `name`."""
     paper = _choose_paper(view, name)
     first, last = view.span
     beyond = (last / first) ** _AGE_MARGIN
@@ -132,11 +144,10 @@ def draw_probability(view: View, ax: "Axes | None", name: str | None = None, amo
     ax = drawing.axes(ax)
     shared = ax.has_data()
     paper.rule(ax)
-    drawing.draw_fit(ax, view, ages, failed, label_band=not among_modes)
+    style = drawing.draw_fit(ax, view, ages, failed)
     line_ends = np.clip(failed.value[[0, -1]], _LEAST_FRACTION, _GREATEST_FRACTION)
     bottom, top = paper.height(line_ends)
 
-    style = {"label": None, "color": ax.lines[-1].get_color()} if among_modes else {}
     points = np.empty(0) if view.evidence is None else _draw_points(ax, view, paper, style)
     if len(points):
         lowest_point, highest_point = paper.height(points[[0, -1]])

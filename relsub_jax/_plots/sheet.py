@@ -1,4 +1,4 @@
-"""Draw all the plots that apply to a fit as the panels of one figure, and write it to a file.
+"""Draw all the plots that apply to a fit, or to groups, as the panels of one figure, and write it to a file.
 
 This is the command line's `--plot`.
 """
@@ -8,12 +8,16 @@ import os
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
+from relsub_jax._analysis.fits_by_group import FittedGroups, as_groups
 from relsub_jax._model.regression import AbstractRegression, Covariates
 from relsub_jax._plots.curves import draw_hazard, draw_survival, plot_weights
 from relsub_jax._plots.drawing import literal
 from relsub_jax._plots.life_stress import plot_life_stress
 from relsub_jax._plots.probability import draw_probability, plot_probability
+from relsub_jax._plots.ranking import height_in_inches, plot_groups
+from relsub_jax._plots.several import Curves
 from relsub_jax._plots.view import View
 from relsub_jax._results import summary
 from relsub_jax._results.single_fit import Fit
@@ -22,6 +26,9 @@ from relsub_jax._runtime.errors import DataError
 from relsub_jax._runtime.output_files import replacing
 from relsub_jax._runtime.progress import doing
 from relsub_jax._sources.opening import Data
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 Panel = Callable[..., object]
 """A function that draws one plot on the axes that it is given as `ax`."""
@@ -66,7 +73,46 @@ def write_sheet(
     for number, panel in enumerate(panels, start=1):
         panel(ax=figure.add_subplot(n_rows, n_columns, number))
     figure.suptitle(literal(f"{what} to {fit.n_units:,} units, {fit.n_failed:,} failed"))
+    _save(figure, path)
 
+
+@doing("drawing the plots")
+def write_groups_sheet(
+    groups: FittedGroups,
+    data: Data | None,
+    path: str | os.PathLike[str],
+    *,
+    level: float = 0.95,
+    alone: "FittedGroups | None" = None,
+    p: float = 0.1,
+    age: float | None = None,
+    year: float | None = None,
+    covariates: Covariates | None = None,
+) -> None:
+    """Write the ranked plot of some groups, and the curves of a few beside it. See `plot_groups` for the arguments."""
+    check_plot_path(path)
+    from matplotlib.figure import Figure
+
+    fits = as_groups(groups)
+    # Groups without failures may have bounds to rank, though they have no curves.
+    has_curves = any(fit is not None for fit in fits.fits.values())
+    height = max(height_in_inches(len(fits.fits)), 2 * _PANEL_HEIGHT_INCHES)
+    figure = Figure(figsize=(2.5 * _PANEL_WIDTH_INCHES, height), layout="constrained")
+    grid = figure.add_gridspec(2 if height < 3 * _PANEL_HEIGHT_INCHES else 3, 2)
+    ranking = figure.add_subplot(grid[:, 0] if has_curves else grid[:, :])
+    plot_groups(groups, alone=alone, p=p, age=age, year=year, level=level, covariates=covariates, ax=ranking)
+    if has_curves:
+        curves = Curves(groups, data, level, covariates)
+        for row, draw in enumerate([draw_probability, draw_hazard, draw_survival][: grid.nrows]):
+            legend = curves.draw(draw, figure.add_subplot(grid[row, 1])).get_legend()
+            # A group has the same colour in every panel, so the first legend serves them all.
+            if row > 0 and legend is not None:
+                legend.remove()
+    _save(figure, path)
+
+
+def _save(figure: "Figure", path: str | os.PathLike[str]) -> None:
+    """Write a figure, whole or not at all, in the format that the path's suffix names."""
     file_format = Path(path).suffix.removeprefix(".").lower()
     with replacing(path) as scratch:
         figure.savefig(scratch, format=file_format, dpi=100)

@@ -13,7 +13,7 @@ Each plot of a curve starts from a `View`, which settles once what is to be show
 
 from collections.abc import Callable, Mapping
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -45,6 +45,20 @@ def check_fit(fit: Any) -> None:
         raise TypeError(f"A plot takes the result of fit(...) first, not a {type(fit).__name__}.")
 
 
+class Look(NamedTuple):
+    """The user's own name and colour for a curve. Either may be None, which leaves it to the plot."""
+
+    label: str | None = None
+    color: Any = None
+
+    def named(self, text: str) -> str:
+        """Put any name before the text of one of several entries in a legend."""
+        return text if self.label is None else f"{self.label}: {text}"
+
+
+USUAL_LOOK = Look()
+
+
 class View:
     """A fit with its data, on the scale of age or, where covariates differ between units, of Cox-Snell residuals."""
 
@@ -56,12 +70,14 @@ class View:
         level: float,
         covariates: Covariates | None,
         as_residuals: bool = False,
+        look: Look = USUAL_LOOK,
     ) -> None:
         """`as_residuals` asks for residuals even of a fit without covariates, to go beside those of a regression."""
         check_fit(fit)
         critical_z(level)  # This refuses an impossible level before any work is done.
         self.fit = fit
         self.level = level
+        self.look = look
         self.covariates = covariates
         """The values at which the curve is drawn, if it is a regression's."""
         self.evidence: Empirical | None = None
@@ -96,6 +112,8 @@ class View:
         if self._mode is not None:
             _, mode_name = self._mode
             self.label = f"Mode {mode_name}: {self.label}"
+        if look.label is not None:
+            self.label = str(look.label)
         if fit.status != "regular":
             self.label += f" ({fit.status} fit)"
 

@@ -1,0 +1,297 @@
+"""The ranked plot of groups: a row for each, with its B-life or failure rate between its confidence bounds."""
+
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from relsub_jax._analysis.fits_by_group import FitsByGroup, FittedGroups, as_groups, label_text
+from relsub_jax._model.regression import Covariates
+from relsub_jax._plots import drawing
+from relsub_jax._results.extrapolation import is_extrapolation
+from relsub_jax._results.group_table import B10
+from relsub_jax._results.many_fits import predict_each
+from relsub_jax._results.pooled_fit import PooledFit
+from relsub_jax._results.predictions import AbstractPredictions, Estimate, critical_z
+from relsub_jax._runtime.errors import DataError
+from relsub_jax._runtime.progress import doing
+from relsub_jax._sources.subsets import Label
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_NAMED = 100
+"""Up to this many groups have their names on the plot. More have only their ranks."""
+_ROW_INCHES = 0.17
+_MARGIN_INCHES = 2.0
+_LEAST_INCHES = 3.2
+_UNNAMED_INCHES = 7.0
+_WIDTH_INCHES = 8.0
+_LEGEND_LINE_POINTS = 12
+_LONGEST_NAME = 32
+_MOST_BEYOND_ESTIMATES = 30
+"""The horizontal range follows the bounds up to this factor beyond the estimates."""
+_OUTLYING_SHARE = 0.02
+"""This share of the estimates at each end does not set the range, since a fit to a few failures can be far off."""
+_ALONE_COLOR = "0.55"
+_ROW_ID = "ranked groups"
+
+
+class _Quantity(NamedTuple):
+    """What the groups are ranked by."""
+
+    name: str
+    ask: Callable[[AbstractPredictions], Estimate]
+    p: float | None = None
+    """For a B-life, the fraction failed. It is None for a failure rate."""
+
+
+class _Point(NamedTuple):
+    """One group's place on the plot. Whatever is not known is NaN."""
+
+    value: float = np.nan
+    lower: float = np.nan
+    upper: float = np.nan
+    is_extrapolated: bool = False
+
+
+@doing("ranking the groups")
+def plot_groups(
+    groups: FittedGroups,
+    *,
+    alone: "FittedGroups | None" = None,
+    p: float = 0.1,
+    age: float | None = None,
+    year: float | None = None,
+    level: float | None = None,
+    covariates: Covariates | None = None,
+    ax: "Axes | None" = None,
+    label: str | None = None,
+    color: Any = None,
+) -> "Axes":
+    """Rank groups by a B-life or a failure rate, with its confidence bounds. The best group is at the top.
+
+    Up to 100 groups are named, each with its number of failures. A hollow point is a life far beyond the group's oldest
+    unit, and an arrowhead is a value beyond the edge of the plot. Groups without an estimate come last.
+
+    Parameters
+    ----------
+    groups : the result of `fit_pooled`, or the table of `fit_groups`
+        To draw only some groups, give some rows of the table.
+    alone : the table of `fit_groups`, optional
+        Each group's own estimate, to draw in grey beside its pooled one.
+    p : float
+        Rank by the age by which this fraction has failed: 0.1 gives the B10 life.
+    age, year : float, optional
+        With `age`, rank by the failure rate at that age instead. With `year`, rank by the annualised failure rate from
+        that age, or from new.
+    level : float, optional
+        The confidence of the bounds. The default is that of the table, or else 0.95.
+    covariates : mapping, optional
+        If each group has an `AFT` or `PH` fit, one value of each covariate.
+    ax : matplotlib.axes.Axes, optional
+        The default is a new figure, as tall as the groups need.
+    label, color : optional
+        The name of the estimates in the legend, and their colour.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> from relsub_jax import Exponential, Lifetimes, fit_groups
+    >>> lots = {"lot": ["A", "A", "B", "B"]}
+    >>> data = Lifetimes([50, 100, 50, 100], failed=[1, 0, 1, 0], count=[9, 90, 4, 90], covariates=lots)
+    >>> ax = plot_groups(fit_groups(data, Exponential(), by="lot"))
+    >>> [name.get_text() for name in ax.get_yticklabels()]
+    ['B (4)', 'A (9)']
+    """
+    fits = as_groups(groups)
+    if level is None:
+        level = getattr(groups, "attrs", {}).get("level", 0.95)
+    critical_z(level)  # This refuses a level that is not between 0 and 1.
+    quantity = _quantity(p, age, year, level, covariates)
+    points = _points(groups, quantity, level)
+    order = sorted(points, key=lambda group: _rank_key(points[group], quantity))
+    ranked = [points[group] for group in order]
+    beside = None if alone is None else _points_beside(alone, fits, order, quantity, level)
+
+    ax = _axes_for(ax, len(order))
+    _set_range(ax, ranked)
+    ranks = np.arange(1, len(order) + 1)
+    name = ("Pooled" if fits.are_pooled else "Each group alone") if label is None else str(label)
+    color = "C0" if color is None else color
+    if beside is None:
+        _draw_points(ax, ranks, ranked, name, color, zorder=3)
+    else:
+        _draw_points(ax, ranks - 0.17, ranked, name, color, zorder=3)
+        _draw_points(ax, ranks + 0.17, beside, "Each group alone", _ALONE_COLOR, zorder=2)
+    _label_rows(ax, fits, order, ranked)
+    _explain_marks(ax, ranked + (beside or []))
+
+    ax.set_xlabel(f"{quantity.name}, with {100 * level:g}% bounds")
+    ax.grid(True, color="0.92")
+    ax.set_axisbelow(True)
+    # Bars may cross any part of the plot, so the legend goes between it and the title.
+    legend = ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, fontsize="small", frameon=False)
+    n_lines = math.ceil(len(legend.get_texts()) / 2)
+    ax.set_title(drawing.literal(f"{quantity.name} by {fits.by}"), pad=_LEGEND_LINE_POINTS * (n_lines + 1))
+    return ax
+
+
+def height_in_inches(n_groups: int) -> float:
+    """Give the height of a figure on which this many groups can be read."""
+    if n_groups > _MOST_NAMED:
+        return _UNNAMED_INCHES
+    return max(_MARGIN_INCHES + _ROW_INCHES * n_groups, _LEAST_INCHES)
+
+
+def _quantity(p: float, age: float | None, year: float | None, level: float, at: Covariates | None) -> _Quantity:
+    """Choose what to rank by."""
+    given: list[Any] = [p, age, year, *(at or {}).values()]
+    if any(np.ndim(value) for value in given):
+        raise DataError("A ranked plot takes one value each of `p`, `age`, `year` and the covariates.")
+    if year is not None:
+        start = age or 0.0
+        name = f"Annualised failure rate from age {start:g}"
+        return _Quantity(name, lambda fit: fit.afr(start, year=year, level=level, covariates=at))
+    if age is not None:
+        return _Quantity(f"Failure rate at age {age:g}", lambda fit: fit.hazard(age, level=level, covariates=at))
+    return _Quantity(f"B{100 * p:g} life", lambda fit: fit.quantile(p, level=level, covariates=at), p)
+
+
+def _points(groups: FittedGroups, quantity: _Quantity, level: float) -> dict[Label, _Point]:
+    """Give each group's estimate. A table's own B10 lives are kept, since their bounds may be better than Wald's."""
+    fits = as_groups(groups).fits
+    estimates: dict[Label, Any]
+    if not isinstance(groups, PooledFit) and quantity.p == B10 and _has_b10_at(groups, level):
+        columns = groups.reindex(columns=["b10", "b10_lower", "b10_upper"])
+        estimates = dict(zip(fits, columns.to_numpy(float), strict=True))
+    else:
+        usable = {group: fit for group, fit in fits.items() if fit is not None}
+        estimates = dict(zip(usable, predict_each(list(usable.values()), quantity.ask), strict=True))
+
+    points = {}
+    for group, fit in fits.items():
+        point = _Point(*estimates.get(group, ()))
+        is_far = quantity.p is not None and fit is not None and is_extrapolation(point.value, fit._oldest)
+        points[group] = point._replace(is_extrapolated=is_far)
+    return points
+
+
+def _has_b10_at(table: Any, level: float) -> bool:
+    return "b10_lower" in table.columns and table.attrs.get("level") == level
+
+
+def _points_beside(
+    alone: FittedGroups, fits: FitsByGroup, order: list[Label], quantity: _Quantity, level: float
+) -> list[_Point]:
+    """Give the same groups' estimates from a second result, in the order of the first."""
+    others = as_groups(alone)
+    if others.by != fits.by:
+        raise DataError(f"The groups are by {fits.by!r}, and those of `alone` by {others.by!r}. Fit both by one.")
+    points = _points(alone, quantity, level)
+    labels = [others.own_label(group) for group in order]
+    return [_Point() if label is None else points[label] for label in labels]
+
+
+def _rank_key(point: _Point, quantity: _Quantity) -> tuple[int, float]:
+    """Put the best first, then the groups that have no bounds or no estimate, by whatever they have."""
+    sign = 1 if quantity.p is None else -1
+    if np.isnan(point.value):
+        return (3, 0.0) if np.isnan(point.lower) else (2, sign * point.lower)
+    return int(np.isnan(point.lower)), sign * point.value
+
+
+def _axes_for(ax: "Axes | None", n_groups: int) -> "Axes":
+    """Give the user's axes, or new ones of the right height."""
+    if ax is None:
+        return drawing.axes(None, figsize=(_WIDTH_INCHES, height_in_inches(n_groups)))
+    if any(line.get_gid() == _ROW_ID for line in ax.lines):
+        raise DataError("These axes rank groups already, in an order of their own. Give the second result as alone=.")
+    return ax
+
+
+def _set_range(ax: "Axes", points: list[_Point]) -> None:
+    """Show nearly all the estimates, and their bounds as far as those are not far beyond them."""
+    from relsub_jax._plots.scales import logarithmic
+
+    def drawable(values: Any) -> np.ndarray:
+        values = np.array(values)
+        return values[(values > 0) & (values < np.inf)]
+
+    everything = drawable([point[:3] for point in points])
+    if not len(everything):
+        raise DataError("No group has a finite estimate to draw. Pool the groups with fit_pooled (--pool).")
+    with_bounds = drawable([point.value for point in points if not np.isnan(point.lower)])
+    typical = with_bounds if len(with_bounds) else everything
+    least, greatest = np.quantile(typical, [_OUTLYING_SHARE, 1 - _OUTLYING_SHARE], method="nearest")
+    low = max(everything.min(), least / _MOST_BEYOND_ESTIMATES)
+    high = min(everything.max(), greatest * _MOST_BEYOND_ESTIMATES)
+    margin = max((high / low) ** 0.04, 1.02)
+    logarithmic(ax, "x")
+    ax.set_xlim(low / margin, high * margin)
+    ax.set_ylim(len(points) + 0.7, 0.3)
+
+
+def _draw_points(ax: "Axes", rows: np.ndarray, points: list[_Point], name: str, color: Any, zorder: int) -> None:
+    """Draw one result's estimates and bounds, each at the height of its row."""
+    value, lower, upper, is_extrapolated = np.array(points, float).T
+    left, right = ax.get_xlim()
+    is_named = len(points) <= _MOST_NAMED
+    style = {"color": color, "zorder": zorder, "linestyle": "none", "markersize": 4.5 if is_named else 1.5}
+
+    # A group without failures may have a lower bound alone, and its bar then runs to the edge.
+    has_bar = ~np.isnan(lower)
+    starts, ends = np.clip([lower, np.where(np.isnan(upper), np.inf, upper)], left, right)[:, has_bar]
+    width, alpha = (1.4, 0.75) if is_named else (0.4, 0.3)
+    ax.hlines(rows[has_bar], starts, ends, color=color, linewidth=width, alpha=alpha, zorder=zorder - 1)
+
+    def draw(chosen: np.ndarray, marker: str, **own: Any) -> None:
+        ax.plot(np.clip(value[chosen], left, right), rows[chosen], marker=marker, **style, **own)
+
+    is_inside = (left <= value) & (value <= right)
+    is_far = is_extrapolated > 0
+    draw(is_inside & has_bar & ~is_far, "o", label=drawing.literal(name), gid=_ROW_ID)
+    draw(is_inside & has_bar & is_far, "o", markerfacecolor="white", markeredgewidth=1 if is_named else 0.4)
+    draw(is_inside & ~has_bar, "x")
+    draw(value < left, "<", clip_on=False, in_layout=False)
+    draw(value > right, ">", clip_on=False, in_layout=False)
+
+
+def _label_rows(ax: "Axes", fits: FitsByGroup, order: list[Label], ranked: list[_Point]) -> None:
+    """Name each row, or give the ranks if there are too many. Say which groups have nothing to draw."""
+    empty_rows = [rank for rank, point in enumerate(ranked, start=1) if np.isnan(point[:3]).all()]
+    if len(order) > _MOST_NAMED:
+        without = f", of which the last {len(empty_rows):,} have no estimate" if empty_rows else ""
+        ax.set_ylabel(f"Rank among {len(order):,} groups{without}")
+        return
+
+    names = [f"{shortened(group)} ({fits.n_failed[group]:,})" for group in order]
+    row_in_points = 72 * ax.bbox.height / ax.figure.dpi / len(order)
+    font_size = min(9.0, 0.85 * row_in_points)
+    ax.set_yticks(range(1, len(order) + 1), [drawing.literal(name) for name in names], fontsize=font_size)
+    ax.set_ylabel(drawing.literal(f"{fits.by} (failures)"))
+    for rank in empty_rows:
+        place = ax.get_yaxis_transform()
+        ax.text(0.01, rank, "no estimate", transform=place, va="center", color="0.45", fontsize=font_size)
+
+
+def shortened(group: Label) -> str:
+    """Write a group's label, without the middle of a long one, since labels tend to differ at their ends."""
+    text = label_text(group)
+    half = _LONGEST_NAME // 2
+    return text if len(text) <= _LONGEST_NAME else f"{text[: half - 1]}…{text[-half:]}"
+
+
+def _explain_marks(ax: "Axes", points: list[_Point]) -> None:
+    """Add to the legend each unusual mark that is on the plot."""
+    style: dict[str, Any] = {"color": "0.3", "markersize": 4.5}
+    if any(point.is_extrapolated for point in points):
+        ax.plot([], [], "o", markerfacecolor="white", label="Far beyond the oldest unit", **style)
+    if any(np.isnan(point.lower) and not np.isnan(point.value) for point in points):
+        ax.plot([], [], "x", label="No bounds", **style)
+    if any(np.isnan(point.value) and not np.isnan(point.lower) for point in points):
+        ax.plot([], [], "-", label="No failures: a one-sided bound", **style)
