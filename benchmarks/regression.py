@@ -1,8 +1,6 @@
 """A Weibull AFT on covariates with many values, against one product of the covariates and against R's survreg."""
 
 import functools
-import shutil
-import subprocess
 from pathlib import Path
 from time import sleep
 from typing import Any
@@ -11,6 +9,7 @@ import numpy as np
 
 import relsub_jax as rs
 from benchmarks.reporting import Page, against, run, seconds
+from benchmarks.rscript import NoR, run_r
 
 _TARGETS = {"Auto": 3, "Full": 5}
 _SURVREG = """
@@ -53,15 +52,12 @@ def regression_in_turns(n: str, p: str, levels: str) -> dict[str, list[float]]:
 
 
 def _survreg(folder: Path, n: int, ours: dict[str, list[float]]) -> str:
-    if shutil.which("Rscript") is None:
-        return "R was not found, so `survreg` was skipped. On Debian, install `r-base-core` and `r-cran-survival`."
     time, failed, matrix, _ = arrays(n, 30)
     np.vstack([time, failed, matrix]).tofile(path := folder / "regression.bin")
-    (script := folder / "survreg.R").write_text(_SURVREG)
-    done = subprocess.run(["Rscript", script, path, str(n)], capture_output=True, text=True, check=False)
-    if done.returncode:
-        return f"`survreg` was skipped, since R stopped with: {' '.join(done.stderr.split())}"
-    took, loglik, major, minor, version = done.stdout.split()
+    try:
+        took, loglik, major, minor, version = run_r(_SURVREG, folder, path, n)
+    except NoR as error:
+        return str(error)
     return (
         f"With 30 covariates, `survreg` (R {major}.{minor}, survival {version}) takes {float(took):.3g} s for the fit "
         f"alone, {float(took) / np.median(ours['Full']):.0f} times as long as `Full()`. Their log-likelihoods differ "

@@ -12,11 +12,13 @@ import pyarrow.parquet
 import relsub_jax as rs
 from benchmarks import fleets
 from benchmarks.few_failures import interval_times
+from benchmarks.flexible_peers import histories_beside_cox, spline_beside_flexsurv
 from benchmarks.gain import error_against_time
 from benchmarks.grid import CENSORING, Case, Grid, against_rows
 from benchmarks.processes import whole_processes
 from benchmarks.regression import many_covariates, own_family
 from benchmarks.reporting import Page, against, cell, options, real_data, run
+from benchmarks.unit_days import subsample_against_exact
 
 _TARGETS = {"Auto": (300, 500), "Full": (150, 250), "compare": (8, 8)}
 
@@ -90,6 +92,9 @@ def main() -> None:
             "cold": partial(whole_processes, folder, 1 if given.quick else 5, page),
             "regression": partial(many_covariates, folder, 10 * big if given.quick else big, page),
             "own": partial(own_family, big, page),
+            "flexsurv": partial(spline_beside_flexsurv, folder, page),
+            "cox": partial(histories_beside_cox, folder, page),
+            "days": partial(subsample_against_exact, 100 * big, page),
             "files": partial(streamed_files, folder, 10 * big, page),
             "many": partial(many_fits, big, 10 if given.quick else 500, page),
             "bounds": partial(interval_times, page),
