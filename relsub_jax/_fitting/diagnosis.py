@@ -11,6 +11,7 @@ from relsub_jax._engine.newton import FLAT, Solution, Status
 from relsub_jax._engine.principal_axes import principal_axes
 from relsub_jax._estimators.methods import Auto
 from relsub_jax._fitting.estimate import Outcome
+from relsub_jax._fitting.product_advice import advice_on_products
 from relsub_jax._model.problem import Problem
 from relsub_jax._runtime.errors import FitError, a_few_of
 from relsub_jax._sources.chunks import Chunk
@@ -54,7 +55,7 @@ def refusal(source: Source, outcome: Outcome) -> FitError:
             f"The {family} log-likelihood or its derivatives are not finite where the search began. Give start= "
             "near the answer, check any fixed values, and check that the cumulative hazard rises at every failure."
         )
-    return FitError(_no_maximum(source, outcome, family))
+    return FitError(_no_maximum(source, outcome, family) + advice_on_products(source, problem))
 
 
 def _threshold_fault(outcome: Outcome) -> str | None:

@@ -14,6 +14,7 @@ from relsub_jax._digest.digest import EXITS, Digest
 from relsub_jax._digest.quadrature import cell_codes
 from relsub_jax._estimators.methods import RDCS, Method
 from relsub_jax._families.family import Parameter
+from relsub_jax._fitting.product_advice import advice_on_products
 from relsub_jax._model.design_matrix import design_matrix
 from relsub_jax._model.problem import Problem
 from relsub_jax._model.shape_by import shape_levels
@@ -133,7 +134,7 @@ def check_columns(source: Source, digest: Digest | None, problem: Problem) -> No
         scatter = source.total(lambda chunk: scatter_of_table(chunk.table), _pooled)
     fault = _column_fault(scatter, names)
     if fault is not None:
-        raise DataError(fault)
+        raise DataError(fault + advice_on_products(source, problem))
 
 
 def _scatter(matrix: Array) -> _Scatter:

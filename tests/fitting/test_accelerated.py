@@ -93,3 +93,29 @@ def test_the_command_gives_life_at_use_and_the_acceleration(data, tmp_path):
     fit, last = rs.fit(data, rs.AFT(rs.Weibull(), stress=STRESS)), printed["acceleration_factors"][-1]
     assert printed["quantiles"][0]["lower"] == pytest.approx(fit.quantile(0.1, covariates=USE).lower)
     assert last["value"] == pytest.approx(fit.acceleration_factor({"celsius": 110, "volts": 14}, USE).value)
+
+
+def test_eyrings_law_is_the_arrhenius_law_of_age_times_temperature(data, tmp_path):
+    kelvins = COLUMNS["celsius"] + 273.15
+    fit = rs.fit(data, rs.AFT(rs.Weibull(), stress={"celsius": "eyring", "volts": "reciprocal"}))
+    columns = {"celsius": PLAIN["celsius"], "volts": 1 / COLUMNS["volts"]}
+    stretched = rs.Lifetimes(data.time * kelvins, failed=data.failed, entry=data.entry * kelvins, covariates=columns)
+    by_hand = rs.fit(stretched, rs.AFT(rs.Weibull()))
+    assert fit.params == pytest.approx(by_hand.params, rel=1e-5)
+    assert fit.stderr == pytest.approx(by_hand.stderr, rel=1e-5)
+
+    fit.save(tmp_path / "fit.json")
+    assert json.loads((tmp_path / "fit.json").read_text())["version"] == 3
+    at_use = by_hand.quantile(0.1, covariates={"celsius": 11604.518 / 298.15, "volts": 1 / 5})
+    found = rs.load(tmp_path / "fit.json").quantile(0.1, covariates=USE)
+    assert found == pytest.approx(np.array(at_use) / 298.15, rel=1e-5)
+    for stress in USE:
+        line = rs.plot_life_stress(fit, data, stress=stress, covariates=USE).lines[0]
+        assert line.get_xydata()[0] == pytest.approx([USE[stress], found.value])
+
+
+def test_eyrings_law_is_refused_for_the_hazard_and_warns_of_the_wrong_scale(data):
+    with pytest.raises(rs.DataError, match="Use AFT"):
+        rs.PH(rs.Weibull(), stress={"celsius": "eyring"})
+    with pytest.warns(rs.FitWarning, match="use the law 'eyring' "):
+        rs.fit(data, rs.AFT(rs.Weibull(), stress={"celsius": "eyring_kelvin"}))

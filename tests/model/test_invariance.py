@@ -56,11 +56,14 @@ class Spelling:
         covariates = self.covariates(heat, lot)
         return rs.Lifetimes(self.unit * time, failed=failed, entry=self.unit * entry, covariates=covariates)
 
-    def model(self, link, family, shape_by, origin_matters):
+    def model(self, link, family, shape_by, origin_matters, formula=None):
         # Where the family holds only at the origin and the reference level, those are part of the model.
         reference = {self.lot: self.levels[0 if origin_matters else self.reference]}
         origin = {self.heat: self.zero} if origin_matters else None
-        return link(family, reference=reference, origin=origin, shape_by=self.lot if shape_by else None)
+        if formula is not None:
+            formula = formula.format(heat=f"`{self.heat}`", lot=f"`{self.lot}`")
+        shape_by = self.lot if shape_by else None
+        return link(family, reference=reference, origin=origin, shape_by=shape_by, formula=formula)
 
 
 def simulated_units(rng, n, baseline, end):
@@ -124,6 +127,13 @@ CASES = {
     "PH own Weibull": (rs.PH, OwnWeibull(), WEIBULL, 200, ()),
     "AFT Weibull, shape_by": (rs.AFT, rs.Weibull(), WEIBULL, 400, ("profile",)),
     "PH Weibull, shape_by": (rs.PH, rs.Weibull(), WEIBULL, 400, ("profile",)),
+    "AFT Weibull, products": (rs.AFT, rs.Weibull(), WEIBULL, 400, ALL),
+    "PH Weibull, shape_by, products": (rs.PH, rs.Weibull(), WEIBULL, 400, ("profile",)),
+}
+# A shift of the heat leaves these models the same, since each product comes with its lower terms.
+FORMULAS = {
+    "AFT Weibull, products": "{lot} * {heat} + I({heat}**2)",
+    "PH Weibull, shape_by, products": "{lot} + {lot}:{heat}",
 }
 # A profile stops within 1e-3 of its level. The small-sample integral has 4,096 points, of which about half count.
 # A 2.5% quantile of them errs by about 0.06 standard errors, or 1% of a B10 that is known to 15%. Allow 4 times that.
@@ -142,6 +152,7 @@ def test_no_result_depends_on_how_the_data_are_written(name):
         never_fails = rng.uniform(size=len(units[0])) < 0.6
         units[0], units[1] = np.where(never_fails, 7.0, units[0]), units[1] & ~never_fails
     options = {"shape_by": "shape_by" in name, "origin_matters": name == "PH LogLogistic"}
+    options["formula"] = FORMULAS.get(name)
     with warnings.catch_warnings():
         # An origin that has been moved is announced, and so is a forecast from a wrong family.
         warnings.filterwarnings("ignore", "The baseline is reported at|`check` rejects")
@@ -149,10 +160,12 @@ def test_no_result_depends_on_how_the_data_are_written(name):
             results(spelling, units, spelling.model(link, family, **options), kinds)
             for spelling in (Spelling(), Spelling.at_random(rng), Spelling.at_random(rng))
         )
+    # A square of 1,000 standard deviations from 0 costs a variance 12 of its 16 digits.
+    rounding = 1e-4 if name in FORMULAS else 1e-6
     for other in others:
         for kind, value in plain.items():
             assert not np.isnan(value).any(), kind
-            np.testing.assert_allclose(other[kind], value, rtol=TOLERANCES.get(kind, 1e-6), err_msg=kind)
+            np.testing.assert_allclose(other[kind], value, rtol=TOLERANCES.get(kind, rounding), err_msg=kind)
 
 
 @pytest.mark.exhaustive
