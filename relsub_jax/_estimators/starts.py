@@ -15,6 +15,7 @@ from relsub_jax._engine.draws import Rarity, SamplingDesign, Subsample
 from relsub_jax._engine.newton import Solution, Stopping
 from relsub_jax._engine.population import Census, Population
 from relsub_jax._engine.scores import Totals
+from relsub_jax._estimators.mixing import with_mixing
 from relsub_jax._families.sample_summary import SampleSummary
 from relsub_jax._model.coordinates import Form, Model
 from relsub_jax._model.design_blocks import DesignBlock
@@ -25,8 +26,6 @@ from relsub_jax._runtime.arrays import Array, is_traced, namespace
 
 _ROUNDING = 1e-14
 """A relative difference as small as this is taken to be a rounding error."""
-_LEAST_NOVELTY = 1e-11
-"""This share is added to each row's variance, so that the rounding error of a collinear row is not scaled up."""
 
 
 def calibrate(model: Model, rows: Rows) -> Model:
@@ -63,30 +62,8 @@ def _with_standardised_covariates(model: Model, rows: Rows) -> Model:
         spread = _spread_of_block(block, rows, shares, centre[first_row])
         spreads.append(xp.full(block.n_rows, spread))
         first_row += block.n_rows
-    model = replace(model, centre=centre, spread=xp.concatenate(spreads))
-    return replace(model, mixing=_mixing(model, rows, shares)) if len(model.form.mixed_rows) else model
-
-
-def _mixing(model: Model, rows: Rows, shares: Float[Array, " n"]) -> Float[Array, "mixed mixed"]:
-    """Find the matrix that leaves in each row with numbers only what the labels and the earlier rows do not explain.
-
-    If the rows' mean products are ``L L'``, by Cholesky's factorisation, then ``inv(L)`` makes them uncorrelated and of
-    unit size. The rows of labels alone are put first, and are left as they are.
-    """
-    xp = namespace(rows)
-    form = model.form
-    of_each_block = [np.full(block.n_rows, bool(block.numbers)) for block in form.blocks]
-    has_numbers = np.concatenate(of_each_block)[form.mixed_rows]
-    labels_first = np.argsort(has_numbers, kind="stable")
-    design = model.design(rows.covariates).only(form.is_free_row).written[labels_first]
-
-    identity = np.eye(len(design))
-    products = (design * shares[None]) @ design.T
-    products = xp.where(xp.isfinite(products).all(), products, identity)
-    products = products + _LEAST_NOVELTY * identity * (products + 1)
-    inverse = xp.linalg.inv(xp.linalg.cholesky(products))
-    own_order = np.argsort(labels_first)
-    return xp.where(has_numbers[:, None], inverse[own_order][:, own_order], identity)
+    model = replace(model, centre=centre, spread=xp.concatenate(spreads), mixing=None)
+    return with_mixing(model, rows, shares) if len(model.form.mixed_rows) else model
 
 
 def _spread_of_block(block: DesignBlock, rows: Rows, shares: Float[Array, " n"], centre: Array) -> Array | float:

@@ -24,11 +24,11 @@ def advice_on_products(source: Source, problem: Problem) -> str:
         middle = float(ends.mean())
         width = float(ends[1] - ends[0])
         if 0 < _FAR_FROM_ZERO * width < abs(middle):
-            typical = round(middle, 1 - math.floor(math.log10(width)))
+            typical = round(middle, -math.floor(math.log10(width)))
             name = column if column.isidentifier() else f"`{column}`"
             return (
-                f" But first: {column!r} is so far from 0 that its products nearly repeat other terms. Write it as "
-                f"I({name} {'-' if typical > 0 else '+'} {abs(typical):.15g}) throughout the formula."
+                f" The likely cause is that {column!r} is so far from 0 that its products nearly repeat other terms. "
+                f"Write it as I({name} {'-' if typical > 0 else '+'} {abs(typical):.15g}) throughout the formula."
             )
     return (
         " An interaction needs failures at each combination of its factors. Take it out of the formula, or hold the "

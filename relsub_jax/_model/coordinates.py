@@ -135,6 +135,11 @@ class Form:
         return np.flatnonzero(is_written(self.blocks) & self.is_free_row & has_product)
 
     @property
+    def mixed_coordinates(self) -> Int[np.ndarray, " mixed"]:
+        """The places in `theta` of the coefficients of the `mixed_rows`, if there are any such rows."""
+        return self.border[self.n_free_base :]
+
+    @property
     def has_many_levels(self) -> bool:
         """Whether coefficients are estimated for a label with many levels. The information is then `Bordered`."""
         return len(self.border) < self.size
@@ -241,12 +246,16 @@ class Model:
 
     def coefficients(self, theta: Float[Array, " p"]) -> Array:
         """Give all the coefficients, free and fixed, per unit of each covariate as the user gave it."""
+        if self.mixing is not None:
+            theta = _mixed(theta, self.form.mixed_coordinates, self.mixing.T)
+        return self._unscaled(theta)
+
+    def _unscaled(self, theta: Float[Array, " p"]) -> Array:
+        """Divide the free coefficients' coordinates by their spreads, and put the fixed coefficients among them."""
         form = self.form
         assert self.spread is not None
         n_coefficients = len(form.free) - form.n_base
         is_free = form.is_free_row[:n_coefficients]
-        if self.mixing is not None:
-            theta = self._mixed(theta, self.mixing.T)
         estimated = theta[form.n_free_base :]
         if not is_free.all():
             # A fixed coefficient takes the 0 that is put in front of the free ones.
@@ -254,22 +263,20 @@ class Model:
             estimated = xp.concatenate([xp.zeros(1), estimated])[np.cumsum(is_free) * is_free]
         return estimated / self.spread[:n_coefficients] + self.given[form.n_base :]
 
-    def _mixed(self, theta: Float[Array, " p"], matrix: Float[Array, "mixed mixed"]) -> Float[Array, " p"]:
-        """Multiply the coordinates of the `mixed_rows` by a matrix, and leave the others as they are."""
-        places = self.form.border[self.form.n_free_base :]
-        order = np.arange(self.form.size)
-        order[places] = self.form.size + np.arange(len(places))
-        return namespace(theta, matrix).concatenate([theta, matrix @ theta[places]])[order]
-
     def _with_offsets(self, coefficients: Array) -> Float[Array, " rows"]:
         """Give the factor of each row of the design matrix: its coefficient, or 1 for an offset."""
         n_offsets = len(self.form.is_free_row) - len(coefficients)
         return namespace(coefficients).concatenate([coefficients, np.ones(n_offsets)]) if n_offsets else coefficients
 
     def design(self, covariates: tuple[Array, ...]) -> DesignMatrix:
-        """Give the whole design matrix, measured from the centre of the covariates and divided by their spreads."""
+        """Give the whole design matrix as the solver takes it: measured from the centre, scaled and mixed."""
+        form = self.form
         assert self.centre is not None and self.spread is not None
-        return design_matrix(self.form.blocks, covariates).standardised(self.centre, self.spread)
+        design = design_matrix(form.blocks, covariates).standardised(self.centre, self.spread)
+        if self.mixing is None:
+            return design
+        places = np.flatnonzero(form.is_free_row[design.written_rows])
+        return replace(design, written=_mixed(design.written, places, self.mixing))
 
     def linear_predictor(self, theta: Float[Array, " p"], covariates: tuple[Array, ...]) -> LinearPredictor:
         """Give each data row's linear predictor, measured from the centre of the covariates."""
@@ -277,12 +284,9 @@ class Model:
         if form.link is None:
             return LinearPredictor(None, None)
         assert self.spread is not None
-        standardised = self.design(covariates)
-        eta = standardised.times(self._with_offsets(self.coefficients(theta)) * self.spread)
-        of_free = standardised.only(form.is_free_row)
-        if self.mixing is not None:
-            of_free = replace(of_free, written=self.mixing @ of_free.written)
-        return LinearPredictor(eta, of_free)
+        design = self.design(covariates)
+        eta = design.times(self._with_offsets(self._unscaled(theta)) * self.spread)
+        return LinearPredictor(eta, design.only(form.is_free_row))
 
     def working(self, theta: Float[Array, " p"]) -> Array:
         """Give the working values of the free parameters as they are reported, with the baseline at the origin."""
@@ -314,7 +318,7 @@ class Model:
             room = xp.maximum(self.ceiling - baseline[position], 1e-7)
             baseline[position] = -xp.log(xp.expm1(room))
         theta = xp.concatenate([xp.stack(baseline), coefficients])[form.positions]
-        return theta if self.mixing is None else self._mixed(theta, xp.linalg.inv(self.mixing.T))
+        return theta if self.mixing is None else _mixed(theta, form.mixed_coordinates, xp.linalg.inv(self.mixing.T))
 
     def jacobian(self, theta: Float[Array, " p"]) -> Array:
         """Give the derivatives of `working` by `theta`, with a row for each working value."""
@@ -407,3 +411,12 @@ class Model:
             is_own = np.arange(len(coefficients)) == coefficient
             coefficients = coefficients + is_own * shift * (1 - slope_ratio)
         return moved, coefficients
+
+
+def _mixed(values: Array, places: Int[np.ndarray, " mixed"], matrix: Float[Array, "mixed mixed"]) -> Array:
+    """Multiply some of a vector's elements, or of a matrix's rows, by a matrix. The others stay as they are."""
+    if len(places) == len(values):
+        return matrix @ values
+    order = np.arange(len(values))
+    order[places] = len(values) + np.arange(len(places))
+    return namespace(values, matrix).concatenate([values, matrix @ values[places]])[order]

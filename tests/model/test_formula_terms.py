@@ -52,7 +52,7 @@ def design(formula, frame=FRAME, **options):
         "C(k) * sqrt(v)",
         "C(batch) * x",
         "C(batch):x",
-        "x + I(x**2) + I(x**3):site + I(1 / v) + I(v**-0.5) + I(log(v + 1)**2) + I((2 - x) / 4):log1p(v)",
+        "x + I(x**2) + I(x**3):site + I(1 / v) + I(v**(-0.5)) + I(log(v + 1)**2) + I((2 - x) / 4):log1p(v)",
         "x:v + x:lot",
     ],
 )

@@ -1,0 +1,58 @@
+"""Decorrelate a formula's products for the solver.
+
+Centring a row of the design matrix is enough for a single number. But ``lot[B]:year`` is nearly 2018 times ``lot[B]``,
+centred or not, and the likelihood then looks flat along their difference. So the solver takes, of each row with
+numbers, only what the labels and the earlier rows do not explain. That changes its coordinates, and not the model.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from relsub_jax._model.coordinates import Model
+from relsub_jax._model.rows import Rows
+from relsub_jax._runtime.arrays import Array, namespace
+
+_LEAST_NOVELTY = 1e-11
+"""This share is added to each row's variance, so that the rounding error of a collinear row is not scaled up."""
+
+
+def with_mixing(model: Model, rows: Rows, shares: Float[Array, " n"]) -> Model:
+    """Set the `mixing` of a model that has its centre and spread, from a sample whose weights add up to 1."""
+    xp = namespace(rows)
+    form = model.form
+    assert model.centre is not None and model.spread is not None
+    of_each_block = [np.full(block.n_rows, bool(block.numbers)) for block in form.blocks]
+    has_numbers = np.concatenate(of_each_block)[form.mixed_rows]
+    design = model.design(rows.covariates).only(form.is_free_row).written
+    if form.centring is None or not form.centring.other_levels:
+        return replace(model, mixing=_decorrelating(design, shares, has_numbers))
+
+    # The label of `shape_by` is not centred, so taking it out of a row would leave that row off centre. The centres of
+    # the rows with numbers are moved to make up for that, which leaves only the labels with a mean after mixing.
+    means = design @ shares
+    mixing = _decorrelating(design - means[:, None], shares, has_numbers)
+    wanted_means = xp.linalg.solve(mixing, xp.where(has_numbers, 0.0, means))
+    is_own_row = np.arange(len(model.centre))[:, None] == form.mixed_rows[None]
+    move = is_own_row.astype(float) @ xp.where(has_numbers, means - wanted_means, 0.0)
+    return replace(model, centre=model.centre + move * model.spread, mixing=mixing)
+
+
+def _decorrelating(
+    design: Float[Array, "mixed n"], shares: Float[Array, " n"], has_numbers: Bool[np.ndarray, " mixed"]
+) -> Float[Array, "mixed mixed"]:
+    """Find the matrix that makes the rows with numbers uncorrelated with all others, and of unit size.
+
+    If the rows' mean products are ``L L'``, by Cholesky's factorisation, then ``inv(L)`` does so for every row. The
+    rows of labels alone are put first, so that they can be left as they are.
+    """
+    xp = namespace(design)
+    identity = np.eye(len(design))
+    labels_first = np.argsort(has_numbers, kind="stable")
+    products = ((design * shares[None]) @ design.T)[labels_first][:, labels_first]
+    products = xp.where(xp.isfinite(products).all(), products, identity)
+    products = products + _LEAST_NOVELTY * identity * (products + 1)
+    inverse = xp.linalg.inv(xp.linalg.cholesky(products))
+    own_order = np.argsort(labels_first)
+    return xp.where(has_numbers[:, None], inverse[own_order][:, own_order], identity)
