@@ -47,7 +47,7 @@ class _Quantity(NamedTuple):
     """For a B-life, the fraction failed. It is None for a failure rate."""
 
 
-class _Point(NamedTuple):
+class _Ranked(NamedTuple):
     """One group's place on the plot. Whatever is not known is NaN."""
 
     value: float = np.nan
@@ -162,7 +162,7 @@ def _quantity(p: float, age: float | None, year: float | None, level: float, at:
     return _Quantity(f"B{100 * p:g} life", lambda fit: fit.quantile(p, level=level, covariates=at), p)
 
 
-def _points(groups: FittedGroups, quantity: _Quantity, level: float) -> dict[Label, _Point]:
+def _points(groups: FittedGroups, quantity: _Quantity, level: float) -> dict[Label, _Ranked]:
     """Give each group's estimate. A table's own B10 lives are kept, since their bounds may be better than Wald's."""
     fits = as_groups(groups).fits
     estimates: dict[Label, Any]
@@ -175,7 +175,7 @@ def _points(groups: FittedGroups, quantity: _Quantity, level: float) -> dict[Lab
 
     points = {}
     for group, fit in fits.items():
-        point = _Point(*estimates.get(group, ()))
+        point = _Ranked(*estimates.get(group, ()))
         is_far = quantity.p is not None and fit is not None and is_extrapolation(point.value, fit._oldest)
         points[group] = point._replace(is_extrapolated=is_far)
     return points
@@ -187,17 +187,17 @@ def _has_b10_at(table: Any, level: float) -> bool:
 
 def _points_beside(
     alone: FittedGroups, fits: FitsByGroup, order: list[Label], quantity: _Quantity, level: float
-) -> list[_Point]:
+) -> list[_Ranked]:
     """Give the same groups' estimates from a second result, in the order of the first."""
     others = as_groups(alone)
     if others.by != fits.by:
         raise DataError(f"The groups are by {fits.by!r}, and those of `alone` by {others.by!r}. Fit both by one.")
     points = _points(alone, quantity, level)
     labels = [others.own_label(group) for group in order]
-    return [_Point() if label is None else points[label] for label in labels]
+    return [_Ranked() if label is None else points[label] for label in labels]
 
 
-def _rank_key(point: _Point, quantity: _Quantity) -> tuple[int, float]:
+def _rank_key(point: _Ranked, quantity: _Quantity) -> tuple[int, float]:
     """Put the best first, then the groups that have no bounds or no estimate, by whatever they have."""
     sign = 1 if quantity.p is None else -1
     if np.isnan(point.value):
@@ -214,7 +214,7 @@ def _axes_for(ax: "Axes | None", n_groups: int) -> "Axes":
     return ax
 
 
-def _set_range(ax: "Axes", points: list[_Point]) -> None:
+def _set_range(ax: "Axes", points: list[_Ranked]) -> None:
     """Show nearly all the estimates, and their bounds as far as those are not far beyond them."""
     from relsub_jax._plots.scales import logarithmic
 
@@ -236,7 +236,7 @@ def _set_range(ax: "Axes", points: list[_Point]) -> None:
     ax.set_ylim(len(points) + 0.7, 0.3)
 
 
-def _draw_points(ax: "Axes", rows: np.ndarray, points: list[_Point], name: str, color: Any, zorder: int) -> None:
+def _draw_points(ax: "Axes", rows: np.ndarray, points: list[_Ranked], name: str, color: Any, zorder: int) -> None:
     """Draw one result's estimates and bounds, each at the height of its row."""
     value, lower, upper, is_extrapolated = np.array(points, float).T
     left, right = ax.get_xlim()
@@ -261,7 +261,7 @@ def _draw_points(ax: "Axes", rows: np.ndarray, points: list[_Point], name: str, 
     draw(value > right, ">", clip_on=False, in_layout=False)
 
 
-def _label_rows(ax: "Axes", fits: FitsByGroup, order: list[Label], ranked: list[_Point]) -> None:
+def _label_rows(ax: "Axes", fits: FitsByGroup, order: list[Label], ranked: list[_Ranked]) -> None:
     """Name each row, or give the ranks if there are too many. Say which groups have nothing to draw."""
     empty_rows = [rank for rank, point in enumerate(ranked, start=1) if np.isnan(point[:3]).all()]
     if len(order) > _MOST_NAMED:
@@ -286,7 +286,7 @@ def shortened(group: Label) -> str:
     return text if len(text) <= _LONGEST_NAME else f"{text[: half - 1]}…{text[-half:]}"
 
 
-def _explain_marks(ax: "Axes", points: list[_Point]) -> None:
+def _explain_marks(ax: "Axes", points: list[_Ranked]) -> None:
     """Add to the legend each unusual mark that is on the plot."""
     style: dict[str, Any] = {"color": "0.3", "markersize": 4.5}
     if any(point.is_extrapolated for point in points):
