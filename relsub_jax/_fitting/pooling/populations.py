@@ -32,7 +32,11 @@ _IMPOSSIBLE = -1e100
 """This stands for a log weight of minus infinity in a matrix product."""
 
 _SPREAD_FREEDOM = 4
-"""Each standard deviation has the positive half of a Student's t prior, with this many degrees of freedom."""
+_SPREAD_POWER = -0.5
+"""The prior of each standard deviation s is a Student's t with this many degrees of freedom, times s to this power.
+
+A power of 0 makes the bounds of ten groups too wide, and one of -1 leaves the posterior without a finite integral.
+"""
 _MEAN_REACH = 4
 """Each mean has a normal prior about a typical point, this many typical spreads wide."""
 
@@ -197,6 +201,7 @@ class PopulationPrior(NamedTuple):
         variances = np.diagonal(populations.covariance, axis1=-2, axis2=-1)
         of_means = -((populations.mean - self.centre) ** 2) / np.diag(self.of_mean.covariance) / 2
         of_spreads = -(_SPREAD_FREEDOM + 1) / 2 * np.log1p(variances / self.typical_spreads**2 / _SPREAD_FREEDOM)
+        of_spreads += _SPREAD_POWER * np.log(variances) / 2
         # The change to log s and artanh r has the Jacobian s1 s2 (1 - r**2), which is det(covariance) / (s1 s2).
         _, determinant = _inverse_and_determinant(populations.covariance)
         log_jacobian = np.log(np.maximum(determinant, 0.0)) - np.log(variances).sum(axis=-1) / 2
