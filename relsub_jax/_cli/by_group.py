@@ -7,6 +7,7 @@ import click
 
 from relsub_jax._analysis.fits_by_group import label_text
 from relsub_jax._analysis.groups import fit_groups
+from relsub_jax._analysis.pooled import fit_pooled
 from relsub_jax._analysis.weibayes import assumed_shape
 from relsub_jax._cli.answers import covariates_at, reading_of
 from relsub_jax._cli.forecasts import FleetData, GroupForecasts, forecast_groups_as_asked
@@ -28,8 +29,9 @@ from relsub_jax._sources.subsets import Label, groups
 if TYPE_CHECKING:
     import pandas as pd
 
-_ONE_FIT_ONLY = ("start", "plot", "save", "mode", "profile", "check")
+_ONE_FIT_ONLY = ("start", "plot", "mode", "profile", "check")
 """These options have no meaning for the table of fits that `--by` prints."""
+_NOT_FOR_POOLING = ("small_sample", "robust", "cluster", "tolerance")
 _WALD_BOUNDS_OF_RATES = (
     "The bounds of the hazards and the annualised failure rates are Wald's, not small-sample bounds."
 )
@@ -38,14 +40,26 @@ _WALD_BOUNDS_OF_RATES = (
 def check_group_options(options: Options) -> None:
     """Refuse the options that do not go with `--by`, before any work."""
     refuse(options, _ONE_FIT_ONLY, "is for one fit: use --where instead of --by")
+    if not options["pool"]:
+        refuse(options, ["save"], "is for one fit: use --where instead of --by, or pool the groups with --pool")
+        return
+    refuse(options, _NOT_FOR_POOLING, "does not go with --pool, which has its own method and bounds")
+    if options["method"] != "auto":
+        raise click.UsageError(f"--method {options['method']} does not go with --pool, which has its own method.")
 
 
 def report_groups(
     data: Data, distribution: Distribution, method: Method, options: Options, fleet: FleetData | None
 ) -> None:
-    """Fit each group, and print the table. `fleet` holds the units of any forecast."""
+    """Fit each group, alone or pooled, and print the table. `fleet` holds the units of any forecast."""
     if not isinstance(distribution, AbstractRegression):
         refuse(options, ["at"], "needs a fit with --covariates")
+    if options["pool"]:
+        pooled = fit_pooled(data, distribution, by=options["by"], seed=options["seed"])
+        if options["save"]:
+            pooled.save(options["save"])
+        present_groups(pooled, options, data, fleet)
+        return
     about_bounds = {name: options[name] for name in ("level", "robust", "cluster", "small_sample")}
     table = fit_groups(data, distribution, by=options["by"], method=method, seed=options["seed"], **about_bounds)
     present_groups(table, options, data, fleet, distribution)

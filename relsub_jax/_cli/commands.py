@@ -14,7 +14,7 @@ from relsub_jax._analysis.compare import COLUMNS, ranking
 from relsub_jax._analysis.failure_modes import fit_modes
 from relsub_jax._analysis.weibayes import assumed_shape
 from relsub_jax._cli.answers import covariates_at, reading_of, report, report_bounds
-from relsub_jax._cli.by_group import check_group_options, report_groups
+from relsub_jax._cli.by_group import check_group_options, present_groups, report_groups
 from relsub_jax._cli.compiling import compiling_meanwhile
 from relsub_jax._cli.forecasts import FleetData, check_fleet_of_show, check_forecast_options, load_fleet, read_fleet_of
 from relsub_jax._cli.named_families import families_named, one_family, parameter_names
@@ -43,6 +43,7 @@ from relsub_jax._model.shape_by import find_shape_field
 from relsub_jax._plots.sheet import check_plot_path, write_sheet
 from relsub_jax._results.group_table import Row
 from relsub_jax._results.loading import load
+from relsub_jax._results.pooled_fit import PooledFit
 from relsub_jax._results.predictions import critical_z
 from relsub_jax._results.single_fit import Fit
 from relsub_jax._results.system_fit import SystemFit
@@ -62,6 +63,7 @@ from relsub_jax._sources.opening import Data, open_source
 @click.option("--check", is_flag=True, help="Test the family against the data, and list the most influential rows.")
 @forecast_options
 @click.option("--by", metavar="COL", help="Fit each group, and print a table.")
+@click.option("--pool", is_flag=True, help="With --by: let groups with few failures, or none, learn from the others.")
 @click.option("--mode", metavar="COL", help="Fit each failure mode that COL names, and all of them together.")
 @click.option("--save", type=click.Path(path_type=Path), metavar="FILE", help="Save the fit, for `relsub show`.")
 @json_option
@@ -110,6 +112,7 @@ def _check_fit_options(options: Options) -> None:
         check_group_options(options)
     else:
         refuse(options, ["csv"], "prints the table of --by. For one fit, use --json")
+        refuse(options, ["pool"], "needs --by, the column that names the groups")
     if options["mode"] is not None:
         refuse(options, ["start"], "does not go with --mode")
     check_forecast_options(options)
@@ -210,7 +213,11 @@ def show(**options: Any) -> None:
     for message in result.warnings:
         click.echo(f"Warning: {message}", err=True)
     fleet = load_fleet(options, read_fleet_of(result, options)) if options["forecast"] else None
-    _present(result, options, None, fleet)
+    if isinstance(result, PooledFit):
+        refuse(options, ["at"], "needs a fit with --covariates")
+        present_groups(result, options, None, fleet)
+    else:
+        _present(result, options, None, fleet)
 
 
 def _check_outputs(options: Options, sources: Sequence[str]) -> None:
