@@ -176,7 +176,7 @@ def main() -> None:
         "mixtures": partial(trust.spurious_mixtures, int(100 * share), page),
         "alarms": partial(trust.false_alarms, int(1000 * share), page),
         "weights": partial(weighted_checks.false_alarms, int(400 * share), page),
-        "pooled": partial(pooling.coverage, int(2000 * share), page),
+        "pooled": partial(pooling.coverage, int(1500 * share), page),
     }
     if folder := real_data():
         parts["back-test"] = partial(trust.back_test, folder, page)

@@ -74,7 +74,7 @@ def _simulated(rng: np.random.Generator, kinds: _Kinds, n_groups: int) -> _Simul
 
 def _coverage_cells(kinds: _Kinds, n_groups: int, n_fleets: int) -> list[Any]:
     """Pool many fleets, and give the shares of intervals that held the truth."""
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(n_groups)
     held, failures, totals_held = [], [], []
     for _ in range(n_fleets):
         fleet = _simulated(rng, kinds, n_groups)

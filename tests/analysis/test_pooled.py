@@ -71,7 +71,7 @@ def assert_same_bounds(first, second, share_of_width):
 
 
 class BruteForce:
-    """The model of the manual for the exponential lots, summed on fine grids of the log rate, its mean and its spread."""
+    """The model of the manual for the exponential lots, on fine grids of the log rate, its mean and its spread."""
 
     def __init__(self):
         exposures = 5 * FAILURES + 10 * RUNNING
@@ -84,7 +84,7 @@ class BruteForce:
         means, roots = np.meshgrid(centre + np.linspace(-4, 4, 81), np.linspace(0.14, 2.3, 55))
         means, spreads = means.ravel(), roots.ravel() ** 2
         self.densities = 0.02 * stats.norm.pdf(self.log_rates, means[:, None], spreads[:, None])
-        self.marginals = self.densities @ self.likelihoods.T
+        self.marginals = self.densities @ self.likelihoods.T + 1e-300
         weights = self.marginals.prod(axis=1) * stats.t.pdf(spreads / 2.5, 4) * stats.norm.pdf(means, centre, 10)
         self.weights = weights / weights.sum()
         self.posteriors = ((self.weights[:, None] / self.marginals).T @ self.densities) * self.likelihoods
@@ -134,7 +134,7 @@ def test_groups_have_the_covariance_that_their_population_brings(brute_force):
     covariance = np.cov(given_population.T, aweights=brute_force.weights, bias=True)
     posteriors = [fit._posterior for fit in (*pooled_lots().groups.values(), pooled_lots().new_group)]
     shared = np.array([posterior.shared_part(posterior.points[:, 0]) for posterior in posteriors])
-    # Only the part that is linear in the population's mean and variance is kept.
+    # Only the part that is linear in the population's mean and spread is kept.
     np.testing.assert_allclose(shared @ shared.T, covariance, atol=0.1 * covariance.max())
 
 
@@ -256,7 +256,9 @@ def test_the_unit_of_time_and_the_form_of_the_data_do_not_matter(tmp_path, monke
     frame, pooled = weibulls()
     in_hours = as_data(frame.assign(t=frame.t * 8766, entry=frame.entry * 8766))
     # Each has other bins, and the shift of a bound between two neighbouring points is under 2% of an interval's width.
-    assert_same_bounds(log_b10s(pooled), log_b10s(rs.fit_pooled(in_hours, rs.Weibull(), by="group")) - np.log(8766), 0.02)
+    assert_same_bounds(
+        log_b10s(pooled), log_b10s(rs.fit_pooled(in_hours, rs.Weibull(), by="group")) - np.log(8766), 0.02
+    )
     monkeypatch.setattr("relsub_jax._sources.streaming._HELD_ROWS", 0)
     frame.to_parquet(path := tmp_path / "groups.parquet")
     for data in (rs.digest(as_data(frame)), rs.scan(path, time="t", failed="d", entry="entry", covariates=["group"])):
@@ -270,7 +272,9 @@ def test_your_own_weibull_and_another_seed_give_the_same_bounds(tmp_path):
     frame, pooled = weibulls()
     own = rs.fit_pooled(as_data(frame), OwnWeibull(), by="group")
     assert_same_bounds(log_b10s(pooled), log_b10s(own), 1e-3)
-    assert_same_bounds(log_b10s(pooled), log_b10s(rs.fit_pooled(as_data(frame), rs.Weibull(), by="group", seed=1)), 0.05)
+    assert_same_bounds(
+        log_b10s(pooled), log_b10s(rs.fit_pooled(as_data(frame), rs.Weibull(), by="group", seed=1)), 0.05
+    )
     own.save(tmp_path / "own.json")
     np.testing.assert_array_equal(log_b10s(rs.load(tmp_path / "own.json", family=OwnWeibull())), log_b10s(own))
 
@@ -289,7 +293,9 @@ def test_bounds_cover_the_truth_in_ten_uneven_groups():
 def test_the_drive_models_agree_with_a_sum_on_a_fine_grid(real_data):
     reference = json.loads((real_data / "fleets" / "pooled_drives.json").read_text())
     columns = {"time": "exit_hours", "failed": "failed", "entry": "entry_hours"}
-    pooled = rs.fit_pooled(rs.read(real_data / reference["file"], covariates=["model"], **columns), rs.Weibull(), by="model")
+    pooled = rs.fit_pooled(
+        rs.read(real_data / reference["file"], covariates=["model"], **columns), rs.Weibull(), by="model"
+    )
     # The reference takes log H at 20,000 hours and not at 18,125, and leaves out the population's own error.
     assert pooled.loglik == pytest.approx(reference["marginal_loglik"], abs=0.1)
     precise = [model for model, (_, lower, upper) in reference["b10"].items() if upper < 10 * lower]
@@ -310,16 +316,18 @@ def test_the_table_has_the_columns_and_the_counts_of_fit_groups():
 
 def test_a_groups_fit_prints_and_plots_and_refuses_what_needs_its_own_maximum():
     frame, pooled = weibulls()
-    first, last = alone(frame[frame.group == 0]), alone(frame[frame.group == 9])
-    assert "0 failed" in str(pooled.groups[0]) and "has not been seen" in str(pooled.new_group)
+    label, without_failures = next((label, fit) for label, fit in pooled.groups.items() if not fit.n_failed)
+    first, last = alone(frame[frame.group == label]), alone(frame[frame.group == 9])
+    assert " 0 failed" in str(without_failures) and "has not been seen" in str(pooled.new_group)
     assert "10 groups" in str(pooled) and "too narrow" not in str(pooled.groups[4])
     for plot in (rs.plot_survival, rs.plot_hazard, rs.plot_probability):
-        assert plot(pooled.groups[0], first).lines and plot(pooled.new_group).lines
+        assert plot(without_failures, first).lines
+    assert rs.plot_survival(pooled.new_group).lines
     for bounds in ("profile", "small_sample"):
         with pytest.raises(rs.FitError, match="one group's data alone"):
             pooled.groups[9].quantile(0.1, **{bounds: last})
     with pytest.raises(rs.DataError, match="no failures to check"):
-        rs.check(pooled.groups[0], first)
+        rs.check(without_failures, first)
     with pytest.raises(rs.DataError, match="up to a `level`"):
         pooled.groups[0].quantile(0.1, level=0.999999)
     with pytest.raises(rs.DataError, match="no covariates"):

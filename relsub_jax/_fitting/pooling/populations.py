@@ -179,9 +179,11 @@ class Candidates(NamedTuple):
 
     @property
     def factors(self) -> Float[np.ndarray, "factors populations"]:
-        """The populations' means and covariances, recombined to be uncorrelated with mean 0 and variance 1."""
-        rows, columns = np.triu_indices(self.populations.mean.shape[-1])
-        values = np.concatenate([self.populations.mean, self.populations.covariance[:, rows, columns]], axis=1)
+        """The populations' means and spreads, recombined to be uncorrelated with mean 0 and variance 1."""
+        # A group's estimate follows the root of the covariance more nearly linearly than the covariance itself.
+        roots = np.linalg.cholesky(self.populations.covariance)
+        rows, columns = np.tril_indices(roots.shape[-1])
+        values = np.concatenate([self.populations.mean, roots[:, rows, columns]], axis=1)
         mean, covariance = _moments(values, self.weights)
         return np.linalg.solve(np.linalg.cholesky(covariance), (values - mean).T)
 
