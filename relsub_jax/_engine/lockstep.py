@@ -9,7 +9,7 @@ A group drops out as soon as its climb has ended. Its steps are those of `newton
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -43,15 +43,14 @@ class Strips:
         self._firsts = np.cumsum(self._counts) - self._counts
         """The position of each group's first strip."""
 
-        places = _ranges(self._firsts * _STRIP, lengths)
-        no_rows = take(groups[0], slice(0))
-        padding = no_rows.padded(self._counts.sum() * _STRIP)
+        n_missing = (self._counts * _STRIP - lengths).tolist()
+        padding = take(groups[0], slice(0)).padded(_STRIP)
 
-        def filled(column: np.ndarray, *pieces: np.ndarray) -> np.ndarray:
-            column[places] = np.concatenate(pieces)
-            return column.reshape(-1, _STRIP)
+        def joined(filler: np.ndarray, *columns: np.ndarray) -> np.ndarray:
+            pieces = [piece for column, n in zip(columns, n_missing, strict=True) for piece in (column, filler[:n])]
+            return np.concatenate(pieces).reshape(-1, _STRIP)
 
-        self.rows: Rows = jax.tree.map(filled, padding, *groups)
+        self.rows: Rows = jax.tree.map(joined, padding, *groups)
         """Each column is a matrix, with a strip on each line."""
 
     def sums(self, values: Array) -> np.ndarray:
@@ -66,10 +65,12 @@ class Strips:
         """Lay out a value for each group so that it broadcasts against the rows."""
         return np.repeat(values, self._counts)[:, None]
 
-    def mean_over_failures(self, values: Array) -> np.ndarray:
-        """Average, over each group's failed units, an array that is laid out as the rows are."""
-        failures = self.rows.weight * self.rows.failed
-        return self.sums(failures * np.where(self.rows.failed, values, 0.0)) / self.sums(failures)
+    def failures(self) -> "GroupFailures":
+        """Pick out the rows that hold a failure."""
+        places = np.flatnonzero(self.rows.failed)
+        rows = jax.tree.map(lambda column: column.ravel()[places], self.rows)
+        group_of_strip = np.repeat(np.arange(len(self._counts)), self._counts)
+        return GroupFailures(rows.failure_ends(), rows.weight, group_of_strip[places // _STRIP])
 
     def derivatives(
         self, model: Model, groups: Int[np.ndarray, " n"], anchors: Float[Array, " n"], theta: Float[Array, "n p"]
@@ -86,6 +87,23 @@ class Strips:
         by_strip = in_calls(of_strips, len(strips), _STRIPS_PER_CALL)
         first_of_each = np.cumsum(counts) - counts
         return jax.tree.map(lambda values: np.add.reduceat(values, first_of_each), by_strip)
+
+
+class GroupFailures(NamedTuple):
+    """The rows of failures of many groups, each of which has at least one. They are in order of group."""
+
+    log_age: Float[np.ndarray, " n"]
+    """The age by which the row's units had failed."""
+    units: Float[np.ndarray, " n"]
+    group: Int[np.ndarray, " n"]
+
+    def sums(self, values: np.ndarray | float) -> np.ndarray:
+        """Add up a value of each row over each group's failed units."""
+        return np.bincount(self.group, weights=self.units * values)
+
+    def means(self, values: np.ndarray) -> np.ndarray:
+        """Average a value of each row over each group's failed units."""
+        return self.sums(values) / self.sums(1.0)
 
 
 def _ranges(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ families, H is the cumulative hazard and h is the hazard.
 
 import abc
 import dataclasses
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple
 
@@ -105,8 +106,7 @@ class AbstractDistribution(eqx.Module):
     @property
     def _family(self) -> Family:
         """The family without the values of its parameters. Static fields are constants, and are part of it."""
-        static_names = [field.name for field in dataclasses.fields(self) if field.metadata.get("static")]
-        constants = tuple((name, getattr(self, name)) for name in static_names)
+        constants = tuple((name, getattr(self, name)) for name in _static_names(type(self)))
         return family_of(type(self), constants)
 
     @property
@@ -186,6 +186,12 @@ class AbstractDistribution(eqx.Module):
     def _about_parameters(self) -> list[str]:
         """Give any notes that a summary needs to explain the parameters."""
         return []
+
+
+@functools.cache
+def _static_names(cls: Any) -> tuple[str, ...]:
+    """Name the static fields of a family's class."""
+    return tuple(field.name for field in dataclasses.fields(cls) if field.metadata.get("static"))
 
 
 class AbstractBuiltIn(AbstractDistribution):

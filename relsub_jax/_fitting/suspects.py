@@ -95,19 +95,22 @@ def may_have_age_suspects(groups: Strips) -> np.ndarray:
     Every unit within a gap's width of the extreme age lies beyond any such gap. So if those are more than a few, there
     are no suspects.
     """
+    failures = groups.failures()
+    deviations = failures.log_age - failures.means(failures.log_age)[failures.group]
+    spread = np.sqrt(failures.means(deviations**2))
+
+    # The margins here cover rounding, so that no group is cleared by mistake.
+    def are_few(units: np.ndarray, totals: np.ndarray) -> np.ndarray:
+        return units <= np.array([few_ages(total) for total in totals.tolist()]) + 0.001
+
     rows = groups.rows
-    ends = rows.failure_ends()
-    deviations = ends - groups.to_rows(groups.mean_over_failures(ends))
-    spread = np.sqrt(groups.mean_over_failures(deviations**2))
+    is_near_oldest = rows.log_time >= groups.to_rows(groups.maxima(rows.log_time) - 0.999 * _OLD_GAP * spread)
+    may_be_old = are_few(groups.sums(rows.weight * is_near_oldest), groups.sums(rows.weight))
 
-    def is_sparse_at_top(ages: Array, units: Array, gap: np.ndarray) -> np.ndarray:
-        # The margins cover rounding, so that no group is cleared by mistake.
-        near_top = ages >= groups.to_rows(groups.maxima(ages) - 0.999 * gap)
-        few = [few_ages(total) for total in groups.sums(units).tolist()]
-        return groups.sums(units * near_top) <= np.array(few) + 0.001
-
-    may_be_old = is_sparse_at_top(rows.log_time, rows.weight, _OLD_GAP * spread)
-    return may_be_old | is_sparse_at_top(-ends, rows.weight * rows.failed, _YOUNG_GAP * spread)
+    youngest = np.full(len(spread), np.inf)
+    np.minimum.at(youngest, failures.group, failures.log_age)
+    is_near_youngest = failures.log_age <= (youngest + 0.999 * _YOUNG_GAP * spread)[failures.group]
+    return may_be_old | are_few(failures.sums(is_near_youngest), failures.sums(1.0))
 
 
 def _digest_of_ages(source: Source) -> Rows | None:

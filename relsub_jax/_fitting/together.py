@@ -100,7 +100,8 @@ def _climb(model: Model, groups: Sequence[Rows]) -> _Climbs:
     The solver measures a group's ages from its own typical failure, so one start suits groups of any length of life.
     """
     strips = Strips(groups)
-    anchors = strips.mean_over_failures(strips.rows.failure_ends())
+    failures = strips.failures()
+    anchors = failures.means(failures.log_age)
     some_groups = groups[:: max(len(groups) // _GROUPS_FOR_THE_START, 1)]
     start = np.median([starts(calibrate(model, rows), rows, None, most=1)[0] for rows in some_groups], axis=0)
     solutions = climb_together(model, strips, anchors, np.tile(start, (len(groups), 1)), _STOPPING)
