@@ -7,6 +7,7 @@ with _collector_paused():
     from relsub_jax._analysis.compare import compare
     from relsub_jax._analysis.failure_modes import fit_modes
     from relsub_jax._analysis.forecast import forecast
+    from relsub_jax._analysis.group_differences import compare_groups
     from relsub_jax._analysis.groups import fit_groups
     from relsub_jax._analysis.kaplan_meier import kaplan_meier
     from relsub_jax._analysis.log_likelihood import log_likelihood, probabilities
@@ -87,6 +88,7 @@ __all__ = [
     "__version__",
     "check",
     "compare",
+    "compare_groups",
     "digest",
     "fit",
     "fit_arrays",

@@ -78,7 +78,10 @@ def as_data(frame, features, path):
         roles = {"time": "lower", "failed": "failed"}
     for feature in features & by_feature.keys():
         roles |= by_feature[feature]
-    columns = {"lot": is_regression(features), "site": bool(features & {Feature.GROUPS, Feature.POOLED})}
+    columns = {
+        "lot": is_regression(features),
+        "site": bool(features & {Feature.GROUPS, Feature.POOLED, Feature.COMPARE_GROUPS}),
+    }
     columns |= {"shop": Feature.CLUSTER in features, "cause": Feature.MODES in features}
     labels = [name for name, is_used in columns.items() if is_used]
     frame[[*roles.values(), *labels]].to_parquet(path)

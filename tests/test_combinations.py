@@ -20,7 +20,7 @@ F = Feature
 DATA = {F.LATE_ENTRY, F.INTERVALS, F.COUNTS, F.WEIGHTS, F.RIGHT_TRUNCATION, F.DIGEST, F.SCAN, F.HISTORIES}
 MODELS = {F.AFT, F.PH, F.SHAPE_BY, F.MIXTURE, F.THRESHOLD, F.SPLINE, F.PIECEWISE, F.OWN_FAMILY}
 METHODS = {F.SUBSAMPLING, F.ROBUST, F.CLUSTER}
-CALLS = {F.GROUPS, F.POOLED, F.MODES, F.COMPARE, F.SIMULATE}
+CALLS = {F.GROUPS, F.POOLED, F.MODES, F.COMPARE, F.COMPARE_GROUPS, F.SIMULATE}
 AFTER_A_FIT = {F.PROFILE, F.SMALL_SAMPLE, F.CHECK, F.FORECAST, F.PLOTS, F.SAVE}
 WITHOUT_A_FIT = {F.KAPLAN_MEIER, F.WEIBAYES}
 ONE_AT_A_TIME = (
@@ -40,9 +40,11 @@ def can_be_asked(features):
         return False
     if features & WITHOUT_A_FIT:
         return features <= DATA | WITHOUT_A_FIT
+    if features & {F.SIMULATE, F.COMPARE_GROUPS} and features & AFTER_A_FIT:
+        return False
     if F.SIMULATE in features:
-        return not features & ({F.ROBUST, F.CLUSTER} | AFTER_A_FIT)
-    return not (features & {F.COMPARE, F.POOLED} and features & METHODS)
+        return not features & {F.ROBUST, F.CLUSTER}
+    return not (features & {F.COMPARE, F.COMPARE_GROUPS, F.POOLED} and features & METHODS)
 
 
 def assert_is_the_maximum(params, stderr, added, oracle):
@@ -149,6 +151,20 @@ def assert_pooled_is_right(data, law, frame, features, folder):
         assert_plot_is_right(fit, [(fit, oracle)], data, features)
 
 
+def assert_comparison_is_right(data, law, frame, features):
+    found = rs.compare_groups(data, law, by="site")
+    fits = rs.fit_groups(data, law, by="site")["fit"]
+    gain = 0
+    for sign, rows, start in [
+        (-1, frame, fits.north),
+        *((1, rows, fits[site]) for site, rows in frame.groupby("site")),
+    ]:
+        oracle = meeting.Oracle(rows, features)
+        gain += sign * oracle.loglik(oracle.maximum(start.params))
+    assert found.statistic == pytest.approx(2 * gain, abs=0.01) and found.df == len(fits.north.params)
+    assert np.isnan(found.logrank_p_value) == bool(features & {F.INTERVALS, F.RIGHT_TRUNCATION})
+
+
 def meet(features, folder):
     """Make the calls that have these features, and check all that they return."""
     frame = meeting.simulated(features)
@@ -159,6 +175,8 @@ def meet(features, folder):
         return assert_curve_is_right(data, frame)
     if F.WEIBAYES in features:
         return assert_weibayes_is_right(data, frame)
+    if F.COMPARE_GROUPS in features:
+        return assert_comparison_is_right(data, law, frame, features)
     if F.POOLED in features:
         return assert_pooled_is_right(data, law, frame, features, folder)
     if F.SIMULATE in features:

@@ -60,6 +60,7 @@ def unexported_results():
     """The classes that users receive but cannot import, each under the expression that gives one."""
     yield "fit_modes()", typing.get_type_hints(rs.fit_modes)["return"]
     yield "fit_pooled()", typing.get_type_hints(rs.fit_pooled)["return"]
+    yield "compare_groups()", typing.get_type_hints(rs.compare_groups)["return"]
     yield "check()", typing.get_type_hints(rs.check)["return"]
     yield "fit_arrays()", typing.get_type_hints(rs.fit_arrays)["return"]
     maxima = rs.Fit.__dataclass_fields__["other_maxima"].type

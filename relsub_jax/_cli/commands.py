@@ -12,6 +12,7 @@ import click
 
 from relsub_jax._analysis.compare import COLUMNS, ranking
 from relsub_jax._analysis.failure_modes import fit_modes
+from relsub_jax._analysis.group_differences import compare_groups
 from relsub_jax._analysis.weibayes import assumed_shape
 from relsub_jax._cli.answers import covariates_at, reading_of, report, report_bounds
 from relsub_jax._cli.by_group import check_group_options, present_groups, report_groups
@@ -34,7 +35,7 @@ from relsub_jax._cli.options import (
     reading_options,
     refuse,
 )
-from relsub_jax._cli.output import print_table
+from relsub_jax._cli.output import print_json, print_table
 from relsub_jax._estimators.methods import Method
 from relsub_jax._families.catalogue import COMPARED, FAMILIES
 from relsub_jax._fitting.fit import fit as fit_data
@@ -46,6 +47,7 @@ from relsub_jax._results.loading import load
 from relsub_jax._results.pooled_fit import PooledFit
 from relsub_jax._results.predictions import critical_z
 from relsub_jax._results.single_fit import Fit
+from relsub_jax._results.summary import as_text
 from relsub_jax._results.system_fit import SystemFit
 from relsub_jax._runtime.errors import FitError
 from relsub_jax._sources.opening import Data, open_source
@@ -153,18 +155,37 @@ def _fit_or_print_bounds(data: Data, distribution: Distribution, method: Method,
     help="A family to compare; may be repeated.  [default: the first seven]",
 )
 @model_options
+@click.option("--by", metavar="COL", help="Test instead whether the groups of COL differ, under one family.")
 @json_option
 @csv_option
 def compare(**options: Any) -> None:
-    """Rank families by AIC and BIC.
+    """Rank families by AIC and BIC, or test whether groups differ.
 
     A parameter named in --fix is held in each family that has it. To choose a spline's knots, repeat --knots.
     """
     _check_outputs(options, options["source"])
+    if options["by"] is not None:
+        _compare_groups(options)
+        return
     distributions, passed_over = _distributions_to_compare(options)
     data = _load_while_compiling(options, distributions)
     rows = ranking(data, distributions) | passed_over
     print_table("distribution", COLUMNS, rows, options["json"], options["csv"], reading_of(data))
+
+
+def _compare_groups(options: Options) -> None:
+    """Print the tests of ``relsub compare --by``, whose family is the Weibull unless `--dist` names another."""
+    refuse(options, ["csv"], "prints a table. With --by, use --json")
+    family, *others = families_named(options["dist"] or ["weibull"], options)
+    if others:
+        raise click.UsageError("With --by, give one family. To choose it, compare them without --by.")
+    distribution = build_distribution(family, options, options["fix"])
+    data = _load_while_compiling(options, [distribution], options["by"])
+    found = compare_groups(data, distribution, by=options["by"])
+    if options["json"]:
+        print_json({name: value for name, value in vars(found).items() if not name.startswith("_")})
+    else:
+        click.echo("\n\n".join(filter(None, [as_text(found._sections()), reading_of(data)])))
 
 
 def _distributions_to_compare(options: Options) -> tuple[list[Distribution], dict[str, Row]]:

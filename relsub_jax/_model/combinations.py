@@ -47,6 +47,7 @@ class Feature(enum.Enum):
     POOLED = "`fit_pooled`"
     MODES = "`fit_modes`"
     COMPARE = "`compare`"
+    COMPARE_GROUPS = "`compare_groups`"
     SIMULATE = "`simulate`"
 
     # What follows a fit, or takes the data without one.
@@ -149,6 +150,12 @@ CLASHES: tuple[Clash, ...] = (
             error=TypeError,
         )
         for kind in (Feature.SCAN, Feature.DIGEST)
+    ),
+    _clash(
+        Feature.WEIGHTS,
+        Feature.COMPARE_GROUPS,
+        message="These tests would count each sampled unit as many independent ones. With sampling weights, fit AFT "
+        "or PH with the groups as a covariate, whose errors allow for them.",
     ),
     _clash(
         Feature.WEIGHTS,

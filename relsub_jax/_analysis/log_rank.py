@@ -1,0 +1,187 @@
+"""The log-rank test of whether groups have the same hazard, with late entry. It assumes no family.
+
+At each age t of failure, let n units be at risk, of which the share ``p[g]`` is in group g, and let d of them fail. If
+the groups are alike, those d are a random draw from the n. So group g expects ``d p[g]`` of them, and the counts have
+the hypergeometric covariance ``w (diag(p) - p p')``, with ``w = d (n - d) / (n - 1)``. Summed over the ages, observed
+less expected is U and the covariance is V. The statistic is ``U' inv(V) U``, chi-squared on the rank of V.
+
+With thousands of groups, neither V nor a table of groups by ages can be afforded. So the risk sets are kept as their
+changes from age to age, and ``inv(V) U`` is found by conjugate gradients, which need only products with V.
+"""
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from relsub_jax._analysis.stand_in import table_of
+from relsub_jax._data.table import Table
+from relsub_jax._runtime.errors import FitError
+from relsub_jax._sources.source import Source
+from relsub_jax._sources.subsets import Label, coded, groups
+
+if TYPE_CHECKING:
+    pass
+
+KeyedUnits = tuple[np.ndarray, np.ndarray]
+"""Distinct keys in order, and a number of units for each."""
+
+_TOLERANCE = 1e-9
+"""Conjugate gradients end at this relative residual. The statistic's error is of the order of its square."""
+
+
+class LogRank(NamedTuple):
+    """The result of the test. The arrays have an element for each group."""
+
+    statistic: float
+    df: int
+    """It is 0 if no two groups were at risk together at any failure."""
+    expected: np.ndarray
+    """The failures that each group would be expected to have, if all were alike."""
+
+
+def log_rank(source: Source, by: str, labels: Sequence[Label]) -> LogRank:
+    """Test the groups of data whose failures have exact ages, in two passes over the rows."""
+    total = _summing(source, by, {label: number for number, label in enumerate(labels)})
+    ages, failed = total(_failures_by_age)
+    keys, changes = total(functools.partial(_changes_of_risk_sets, ages))
+    return _test(_RiskSets(keys, changes, len(labels), len(ages)), failed)
+
+
+def _summing(
+    source: Source, by: str, numbers: Mapping[Label, int]
+) -> Callable[[Callable[[Table, np.ndarray], KeyedUnits]], KeyedUnits]:
+    """Give a function that adds up tallies over the data. A tally is made from some rows and their groups' numbers."""
+    if not source.has_rows:
+        # Rows that are made from each group's digest have its risk sets, to within the width of the bins.
+        tables = {numbers[label]: table_of(group) for label, group in groups(source, by, [])}
+        return lambda tally: _merged(*(tally(table, np.full(table.n_rows, at)) for at, table in tables.items()))
+
+    def numbers_of(table: Table) -> np.ndarray:
+        labels, codes = coded(table.covariates[by])
+        # A label that is not among the groups has no units.
+        return np.array([numbers.get(label, 0) for label in labels], int)[codes]
+
+    return lambda tally: source.total(lambda chunk: tally(chunk.table, numbers_of(chunk.table)), _merged)
+
+
+def _tallied(keys: np.ndarray, units: np.ndarray) -> KeyedUnits:
+    distinct, position = np.unique(keys, return_inverse=True)
+    return distinct, np.bincount(position, units, len(distinct))
+
+
+def _merged(*tallies: KeyedUnits) -> KeyedUnits:
+    return _tallied(*map(np.concatenate, zip(*tallies, strict=True)))
+
+
+def _units(table: Table) -> np.ndarray:
+    return np.ones(table.n_rows) if table.counts is None else table.counts
+
+
+def _failures_by_age(table: Table, _group: np.ndarray) -> KeyedUnits:
+    has_failures = table.failed & (_units(table) > 0)
+    return _tallied(table.time[has_failures], _units(table)[has_failures])
+
+
+def _changes_of_risk_sets(ages: np.ndarray, table: Table, group: np.ndarray) -> KeyedUnits:
+    """Count the units that join and leave each group's risk set, and those that fail.
+
+    Each group has a run of keys: one for each of the failures' ages, one for after the last, and one for its failures.
+    """
+    entry = np.zeros(table.n_rows) if table.entry is None else table.entry
+    # A unit is at risk when entry < age <= exit, and one that fails as it enters is at risk for that instant.
+    leaves = np.searchsorted(ages, table.time, "right")
+    joins = np.minimum(np.searchsorted(ages, entry, "right"), np.maximum(leaves - table.failed, 0))
+
+    first_key = group * (len(ages) + 2)
+    units = _units(table)
+    keys = np.concatenate([first_key + joins, first_key + leaves, first_key[table.failed] + len(ages) + 1])
+    return _tallied(keys, np.concatenate([units, -units, units[table.failed]]))
+
+
+class _RiskSets:
+    """The matrix N of the units at risk, with a row for each group and a column for each age of failure."""
+
+    def __init__(self, keys: np.ndarray, units: np.ndarray, n_groups: int, n_ages: int) -> None:
+        """Take the tally of `_changes_of_risk_sets`."""
+        from scipy.sparse import csr_array
+
+        group, age = np.divmod(keys, n_ages + 2)
+        is_change = age <= n_ages
+        self.observed = np.bincount(group[~is_change], units[~is_change], n_groups)
+        """The number of failures in each group."""
+        self._group = group[is_change]
+        self._age = age[is_change]
+        self._units = units[is_change]
+        self._changes: csr_array = csr_array((self._units, (self._group, self._age)), shape=(n_groups, n_ages + 1))
+
+    def by_age(self, of_groups: np.ndarray) -> np.ndarray:
+        """Give ``of_groups @ N``."""
+        return np.cumsum(of_groups @ self._changes)[:-1]
+
+    def by_group(self, of_ages: np.ndarray) -> np.ndarray:
+        """Give ``N @ of_ages``. A change at one age holds for all the later ones."""
+        from_each_age_on = np.append(np.cumsum(of_ages[::-1])[::-1], 0.0)
+        return self._changes @ from_each_age_on
+
+    def linked_sets(self, counts: np.ndarray) -> np.ndarray:
+        """Number the sets of groups that can be compared: those at risk together, directly or by way of others.
+
+        `counts` masks the ages that count.
+        """
+        from scipy.sparse import csr_array
+        from scipy.sparse.csgraph import connected_components
+
+        # A group is at risk from each change that leaves it some units until its next change. Its changes add up to 0,
+        # so one running sum serves all the groups. Ages are numbered here among those that count.
+        stretches = np.flatnonzero(np.cumsum(self._units) > 0.5)
+        counted_before = np.append(0, np.cumsum(counts))
+        start = counted_before[self._age[stretches]]
+        stop = counted_before[self._age[stretches + 1]]
+        has_ages = stop > start
+        group, start, stop = self._group[stretches][has_ages], start[has_ages], stop[has_ages]
+
+        # In a graph of the groups and the ages, a stretch links its group to its first age, and each age to the next.
+        n_groups = len(self.observed)
+        n_ages = len(counts)
+        stretches_going_on = np.cumsum(np.bincount(start, minlength=n_ages) - np.bincount(stop - 1, minlength=n_ages))
+        linked_to_next = n_groups + np.flatnonzero(stretches_going_on)
+        ends = (np.append(group, linked_to_next), np.append(n_groups + start, linked_to_next + 1))
+        graph = csr_array((np.ones(len(ends[0])), ends), shape=(n_groups + n_ages, n_groups + n_ages))
+        _, set_of_node = connected_components(graph, directed=False)
+        return set_of_node[:n_groups]
+
+
+def _test(risk_sets: _RiskSets, failed: np.ndarray) -> LogRank:
+    """Work out the statistic. `failed` is the number of failures at each age."""
+    from scipy.sparse.linalg import LinearOperator, cg
+
+    n_groups = len(risk_sets.observed)
+    at_risk = risk_sets.by_age(np.ones(n_groups))
+    expected = np.maximum(risk_sets.by_group(failed / at_risk), 0.0)
+    w = failed * (at_risk - failed) / np.maximum(at_risk - 1, 1)
+    diagonal = risk_sets.by_group(w / at_risk)
+
+    # The differences add up to 0 within each linked set, so one group of each is left out: its largest.
+    largest_first = np.argsort(-diagonal)
+    _, first_of_each_set = np.unique(risk_sets.linked_sets(w > 0)[largest_first], return_index=True)
+    kept = np.delete(largest_first, first_of_each_set)
+    df = len(kept)
+    if not df:
+        return LogRank(np.nan, 0, expected)
+
+    # Each difference is divided by the root of its diagonal term, which leaves V close to the identity.
+    scale = 1 / np.sqrt(diagonal[kept])
+
+    def times_covariance(scaled: np.ndarray) -> np.ndarray:
+        vector = np.zeros(n_groups)
+        vector[kept] = scale * scaled
+        return scaled - scale * risk_sets.by_group(w / at_risk**2 * risk_sets.by_age(vector))[kept]
+
+    differences = scale * (risk_sets.observed - expected)[kept]
+    covariance = LinearOperator((df, df), times_covariance, dtype=float)
+    solution, has_failed = cg(covariance, differences, rtol=_TOLERANCE, maxiter=100 + 10 * df)
+    if has_failed:
+        raise FitError("The log-rank test could not be solved: the groups hardly overlap in age. Compare fewer.")
+    return LogRank(float(differences @ solution), df, expected)
