@@ -211,7 +211,9 @@ def load_data(options: Options, *labels: str | None) -> Data:
     arguments = {field.name: options[field.name] for field in dataclasses.fields(Request)}
     arguments["source"] = list(options["source"])
     arguments["where"] = values_by_column(options["where"])
-    arguments["categorical"] = [*options["categorical"], *(label for label in labels if label)]
+    # A column in C() is read as it is written, so that the versions 1.1 and 1.10 stay apart.
+    in_c = [] if options.get("formula") is None else read_formula(options["formula"]).columns_made_labels
+    arguments["categorical"] = list(dict.fromkeys([*options["categorical"], *in_c, *filter(None, labels)]))
     if options.get("mode"):
         # Readouts need to know that this column does not tell separate tests apart.
         names = arguments["categorical"]

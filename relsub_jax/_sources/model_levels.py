@@ -1,7 +1,7 @@
 """The levels of the covariates as a regression takes them, where a formula's ``C()`` makes labels of numbers."""
 
-from collections.abc import Collection
-from decimal import Decimal
+from collections.abc import Collection, Iterable
+from decimal import Decimal, InvalidOperation
 
 from relsub_jax._model.regression import AbstractRegression, columns_used
 from relsub_jax._sources.chunks import Levels
@@ -22,10 +22,19 @@ def labels_for(source: Source, law: AbstractRegression) -> dict[str, list[str] |
     labels: dict[str, list[str] | None] = {}
     for name in columns_used(law, source.covariates):
         found = source.levels[name]
-        if found.labelled:
-            labels[name] = sorted(found.units or ())
-        elif name in made_labels:
-            labels[name] = sorted(source.levels_by_value(name).units or (), key=Decimal)
+        if name in made_labels:
+            by_level = found if found.labelled else source.levels_by_value(name)
+            labels[name] = _in_numeric_order(by_level.units or ())
         else:
-            labels[name] = None
+            labels[name] = sorted(found.units or ()) if found.labelled else None
     return labels
+
+
+def _in_numeric_order(labels: Iterable[str]) -> list[str]:
+    """Sort labels as numbers if they all are, whether they were read as numbers or as text, and otherwise as text."""
+    as_text = sorted(labels)
+    try:
+        # A float could not tell long ids apart.
+        return sorted(as_text, key=Decimal)
+    except InvalidOperation:
+        return as_text

@@ -170,6 +170,13 @@ def test_the_command_reads_the_formulas_columns_and_no_others(frame, fit, tmp_pa
     assert "is not in --formula" in CliRunner().invoke(relsub, [*command, "--covariates", "site"]).stderr
 
 
+def test_the_command_keeps_apart_labels_that_are_the_same_number(frame, fit, tmp_path):
+    frame.assign(lot=frame.lot.map({9: "1.1", 10: "1.10"})).to_csv(tmp_path / "test.csv", index=False)
+    command = ["fit", str(tmp_path / "test.csv"), "--time", "hours", "--failed", "failed", "--formula", MODEL.formula]
+    found = json.loads(CliRunner().invoke(relsub, [*command, "--json"]).stdout)
+    assert found["params"]["lot[1.10]"] == pytest.approx(fit.params["lot[10]"])
+
+
 def test_a_level_of_a_number_without_failures_is_refused_by_name(frame):
     with pytest.raises(rs.FitError, match="No unit has failed at lot = '10'"):
         rs.fit(raw(frame.assign(failed=frame.failed & (frame.lot == 9))), MODEL)
