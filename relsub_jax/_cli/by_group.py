@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from relsub_jax._analysis.fits_by_group import label_text
+from relsub_jax._analysis.fits_by_group import FittedGroups, label_text
 from relsub_jax._analysis.groups import fit_groups
 from relsub_jax._analysis.pooled import fit_pooled
 from relsub_jax._analysis.weibayes import assumed_shape
@@ -16,10 +16,11 @@ from relsub_jax._cli.group_text import PrintedGroup, groups_as_text, paragraph
 from relsub_jax._cli.options import Options, refuse
 from relsub_jax._cli.output import print_table
 from relsub_jax._estimators.methods import Method
-from relsub_jax._model.regression import AbstractRegression, Distribution, columns_used
+from relsub_jax._model.regression import AbstractRegression, Covariates, Distribution, columns_used
+from relsub_jax._plots.sheet import write_groups_sheet
 from relsub_jax._results import summary
 from relsub_jax._results.extrapolation import extrapolation_notes, is_extrapolation, oldest_of_group
-from relsub_jax._results.group_table import OUTCOME_COLUMNS, Row, few_failures_caution
+from relsub_jax._results.group_table import B10, OUTCOME_COLUMNS, Row, few_failures_caution
 from relsub_jax._results.pooled_fit import PooledFit
 from relsub_jax._results.single_fit import Fit
 from relsub_jax._sources.opening import Data, open_source
@@ -29,7 +30,7 @@ from relsub_jax._sources.subsets import Label, groups
 if TYPE_CHECKING:
     import pandas as pd
 
-_ONE_FIT_ONLY = ("start", "plot", "mode", "profile", "check")
+_ONE_FIT_ONLY = ("start", "mode", "profile", "check")
 """These options have no meaning for the table of fits that `--by` prints."""
 _NOT_FOR_POOLING = ("small_sample", "robust", "cluster", "tolerance")
 _WALD_BOUNDS_OF_RATES = (
@@ -58,7 +59,8 @@ def report_groups(
         pooled = fit_pooled(data, distribution, by=options["by"], seed=options["seed"])
         if options["save"]:
             pooled.save(options["save"])
-        present_groups(pooled, options, data, fleet)
+        alone = fit_groups(data, distribution, by=options["by"], level=options["level"]) if options["plot"] else None
+        present_groups(pooled, options, data, fleet, alone=alone)
         return
     about_bounds = {name: options[name] for name in ("level", "robust", "cluster", "small_sample")}
     table = fit_groups(data, distribution, by=options["by"], method=method, seed=options["seed"], **about_bounds)
@@ -71,10 +73,11 @@ def present_groups(
     data: Data | None,
     fleet: FleetData | None,
     distribution: Distribution | None = None,
+    alone: "pd.DataFrame | None" = None,
 ) -> None:
     """Print a pooled fit, or the table of `fit_groups` for a `distribution`, with all that the options ask of it.
 
-    A saved fit comes without `data`.
+    A saved fit comes without `data`. `alone` has the separate fits of pooled groups, for a plot.
     """
     table = fitted.table(options["level"]) if isinstance(fitted, PooledFit) else fitted
     by = str(table.index.name)
@@ -92,6 +95,8 @@ def present_groups(
     further = questions[1:] if regression is None else questions
     answers = answer_each(rows, further, options, sources if is_small_sample else {}, shape)
     forecasts = None if fleet is None else forecast_groups_as_asked(fitted, options, fleet, covariates)
+    if options["plot"]:
+        _write_plots(fitted, alone, options, data, covariates)
 
     if options["json"] or options.get("csv"):
         complete = {label: _with_answers(row, label, answers, further, oldest[label]) for label, row in rows.items()}
@@ -112,6 +117,25 @@ def present_groups(
     click.echo("\n\n".join(parts))
 
 
+def _write_plots(
+    fitted: FittedGroups, alone: "pd.DataFrame | None", options: Options, data: Data | None, at: Covariates | None
+) -> None:
+    """Plot the groups, ranked by the rate of `--year` or the first `--age`, or else by the first B-life."""
+    if at == {}:
+        raise click.UsageError("--plot ranks the groups at one value of each covariate. Give them with --at.")
+    ranking = {"p": next(iter(options["quantile"]), B10), "age": next(iter(options["age"]), None)}
+    write_groups_sheet(
+        fitted,
+        data,
+        options["plot"],
+        level=options["level"],
+        alone=alone,
+        year=options["year"],
+        covariates=at,
+        **ranking,
+    )
+
+
 def _any_regression(rows: Mapping[Label, Row]) -> Fit | None:
     """Give one of the groups' fits, if they are regressions."""
     fit = next((row["fit"] for row in rows.values() if row["fit"] is not None), None)
@@ -128,6 +152,10 @@ def _oldest(row: Row, source: Source | None) -> float | None:
 def _print_for_programs(by: str, rows: dict[Label, Row], forecasts: GroupForecasts | None, as_json: bool) -> None:
     """Print every cell of the table as JSON or CSV, in the order of the labels."""
     if forecasts is not None:
+        if forecasts.by != by:
+            # A saved fit is forecast by another column, whose groups have no estimates of their own.
+            by = forecasts.by
+            rows = {}
         # The fleet of a saved fit may have groups that the fit has not seen.
         for label in {**rows, **forecasts.groups}:
             if as_json:

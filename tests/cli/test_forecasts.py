@@ -118,3 +118,21 @@ def test_the_drives_in_service_give_270_failures(real_data):
     options = ["--forecast", 2191, "--in-service", "last_date=2016-09-30"]
     (found,) = answer("fit", real_data / "backblaze" / "drives_2013_2016q3.csv", *columns, *options)["forecast"]
     assert (found["n_running"], round(found["value"])) == (34_678, 270)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.filterwarnings("ignore:With failures in only")
+def test_pooled_groups_are_plotted_and_their_saved_fit_forecasts_any_groups(register, tmp_path):
+    path, frame = register
+    outputs = ["--save", tmp_path / "fit.json", "--plot", tmp_path / "lots.svg"]
+    run("fit", path, *COLUMNS, "--by", "lot", "--pool", "--where", "lot=A", "--where", "lot=B", *outputs)
+    assert "Each group alone" in (tmp_path / "lots.svg").read_text()
+
+    pooled = rs.load(tmp_path / "fit.json")
+    command = ["show", tmp_path / "fit.json", path, *COLUMNS, "--forecast", 1]
+    assert "has not seen ['C']" in run(*command).stdout
+    *_, unseen = answer(*command)
+    assert unseen["forecast"] == expected(pooled.new_group, frame[frame.lot == "C"])
+    assert unseen["fleet_forecast"] == expected(pooled, frame, ["lot"])
+    by_heat = [row["forecast"] for row in answer(*command, "--by", "heat")]
+    assert by_heat == [expected(pooled, rows, ["lot"]) for _, rows in frame.groupby("heat")]
