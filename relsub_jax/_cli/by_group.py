@@ -1,7 +1,7 @@
 """What ``relsub fit --by COL`` does: fit each group, answer the options' questions for each, and print the table."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -123,7 +123,7 @@ def _write_plots(
     """Plot the groups, ranked by the rate of `--year` or the first `--age`, or else by the first B-life."""
     if at == {}:
         raise click.UsageError("--plot ranks the groups at one value of each covariate. Give them with --at.")
-    ranking = {"p": next(iter(options["quantile"]), B10), "age": next(iter(options["age"]), None)}
+    ranking: dict[str, Any] = {"p": next(iter(options["quantile"]), B10), "age": next(iter(options["age"]), None)}
     write_groups_sheet(
         fitted,
         data,
