@@ -3,6 +3,7 @@
 from relsub_jax._runtime.importing import collector_paused as _collector_paused
 
 with _collector_paused():
+    from relsub_jax._analysis.at_risk import at_risk
     from relsub_jax._analysis.check import check
     from relsub_jax._analysis.compare import compare
     from relsub_jax._analysis.failure_modes import fit_modes
@@ -86,6 +87,7 @@ __all__ = [
     "Weibull3",
     "WeibullMixture",
     "__version__",
+    "at_risk",
     "check",
     "compare",
     "compare_groups",

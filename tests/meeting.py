@@ -27,6 +27,12 @@ def simulated(features, n=1200):
         life += 1
     if features & {Feature.AFT, Feature.PH, Feature.SHAPE_BY}:
         life *= np.where(lot == "B", 1.05, 1)
+    # Under cumulative exposure, every other unit is heated from an age between 2.25 and 3 on.
+    is_heated = (np.arange(n) % 2 == 0) & (Feature.EXPOSURE in features)
+    heated_at = np.where(is_heated, 2.25 + GRID * (np.arange(n) // 2 % 4), np.inf)
+    life = np.minimum(life, heated_at) + 0.7 * np.maximum(life - heated_at, 0)
+    # The oracle's differences for the hazard must not straddle that age.
+    life = np.where((life > heated_at) & (life < heated_at + 0.01), life + 0.01, life)
     if Feature.MIXTURE in features:
         life[rng.uniform(size=n) < 0.4] = np.inf
     end = on_grid(3, 7)
@@ -43,6 +49,7 @@ def simulated(features, n=1200):
             "count": rng.integers(1, 3, n) if Feature.COUNTS in features else 1,
             "weight": rng.uniform(1, 5, n) if Feature.WEIGHTS in features else 1.0,
             "limit": end if Feature.RIGHT_TRUNCATION in features else np.inf,
+            "heated_at": np.where(heated_at <= np.where(failed, lower, end), heated_at, np.inf),
             "lot": lot,
             "site": rng.choice(["north", "south"], n),
             "shop": rng.integers(60, size=n).astype(str),
@@ -62,6 +69,17 @@ def as_histories(frame):
     return pd.concat([earlier, later]).sample(frac=1, random_state=0)
 
 
+def as_steps(frame, features):
+    """The same units, each that was heated in two rows. For a changing level, the first is of another lot and site."""
+    frame = frame.assign(unit=np.arange(len(frame)))
+    is_heated = frame.heated_at < np.inf
+    earlier = frame.assign(lower=frame.heated_at, upper=np.inf, failed=False, limit=np.inf, cause="none", hot=0)
+    if Feature.CHANGING_LEVEL in features:
+        earlier = earlier.assign(lot="A", site="north")
+    later = frame.assign(entry=np.where(is_heated, frame.heated_at, frame.entry), hot=1 * is_heated)
+    return pd.concat([earlier[is_heated], later]).sample(frac=1, random_state=0)
+
+
 def as_data(frame, features, path):
     """The rows as the library takes them."""
     by_feature = {
@@ -70,8 +88,12 @@ def as_data(frame, features, path):
         Feature.WEIGHTS: {"weight": "weight"},
         Feature.RIGHT_TRUNCATION: {"truncated_at": "limit"},
         Feature.HISTORIES: {"id": "unit"},
+        Feature.EXPOSURE: {"id": "unit", "entry": "entry"},
     }
-    if Feature.HISTORIES in features:
+    numbers = ["hot"] if Feature.EXPOSURE in features else []
+    if Feature.EXPOSURE in features:
+        frame = as_steps(frame, features)
+    elif Feature.HISTORIES in features:
         frame = as_histories(frame)
     roles = {"lower": "lower", "upper": "upper"}
     if Feature.INTERVALS not in features:
@@ -84,14 +106,14 @@ def as_data(frame, features, path):
     }
     columns |= {"shop": Feature.CLUSTER in features, "cause": Feature.MODES in features}
     labels = [name for name, is_used in columns.items() if is_used]
-    frame[[*roles.values(), *labels]].to_parquet(path)
+    frame[[*roles.values(), *labels, *numbers]].to_parquet(path)
     reader = rs.scan if Feature.SCAN in features else rs.read
-    data = reader(path, **roles, categorical=labels)
+    data = reader(path, **roles, categorical=labels, covariates=numbers)
     return rs.digest(data) if Feature.DIGEST in features else data
 
 
 def is_regression(features):
-    return bool(features & {Feature.AFT, Feature.PH, Feature.SHAPE_BY})
+    return bool(features & {Feature.AFT, Feature.PH, Feature.SHAPE_BY, Feature.EXPOSURE})
 
 
 def model(features):
@@ -132,6 +154,9 @@ class Oracle:
         is_b = (self.frame.lot.to_numpy() if lot is None else np.array(lot)) == "B"
         factor = np.exp(params.get("lot[B]", 0.0) * is_b)
         stretch, multiple = (1.0, factor) if Feature.PH in self.features else (factor, 1.0)
+        if "hot" in params and lot is None:
+            t, heated_at = np.asarray(t), self.frame.heated_at.to_numpy()
+            t = np.minimum(t, heated_at) + np.where(t > heated_at, t - heated_at, 0) * np.exp(-params["hot"])
         return self.baseline(params, np.asarray(t) / stretch, is_b) * multiple * params.get("hazard factor", 1.0)
 
     def baseline(self, params, t, is_b):

@@ -18,13 +18,24 @@ from relsub_jax._model.combinations import CLASHES, Feature
 
 F = Feature
 DATA = {F.LATE_ENTRY, F.INTERVALS, F.COUNTS, F.WEIGHTS, F.RIGHT_TRUNCATION, F.DIGEST, F.SCAN, F.HISTORIES}
-MODELS = {F.AFT, F.PH, F.SHAPE_BY, F.MIXTURE, F.THRESHOLD, F.SPLINE, F.PIECEWISE, F.OWN_FAMILY}
+MODELS = {
+    F.AFT,
+    F.PH,
+    F.EXPOSURE,
+    F.CHANGING_LEVEL,
+    F.SHAPE_BY,
+    F.MIXTURE,
+    F.THRESHOLD,
+    F.SPLINE,
+    F.PIECEWISE,
+    F.OWN_FAMILY,
+}
 METHODS = {F.SUBSAMPLING, F.ROBUST, F.CLUSTER}
 CALLS = {F.GROUPS, F.POOLED, F.MODES, F.COMPARE, F.COMPARE_GROUPS, F.SIMULATE}
-AFTER_A_FIT = {F.PROFILE, F.SMALL_SAMPLE, F.CHECK, F.FORECAST, F.PLOTS, F.SAVE}
+AFTER_A_FIT = {F.PROFILE, F.SMALL_SAMPLE, F.CHECK, F.FORECAST, F.AT_RISK, F.PLOTS, F.SAVE}
 WITHOUT_A_FIT = {F.KAPLAN_MEIER, F.WEIBAYES}
 ONE_AT_A_TIME = (
-    {F.AFT, F.PH},
+    {F.AFT, F.PH, F.EXPOSURE},
     {F.MIXTURE, F.THRESHOLD, F.SPLINE, F.PIECEWISE, F.OWN_FAMILY},
     CALLS,
     AFTER_A_FIT,
@@ -38,6 +49,8 @@ def can_be_asked(features):
     """Whether any call of the library takes all of these."""
     if any(len(features & group) > 1 for group in ONE_AT_A_TIME):
         return False
+    if F.CHANGING_LEVEL in features:
+        return F.EXPOSURE in features and bool(features & {F.SHAPE_BY, F.GROUPS})
     if features & WITHOUT_A_FIT:
         return features <= DATA | WITHOUT_A_FIT
     if features & {F.SIMULATE, F.COMPARE_GROUPS} and features & AFTER_A_FIT:
@@ -93,12 +106,22 @@ def assert_forecast_is_right(whole, parts, data, frame, tolerance=1e-5):
     assert lower <= value - by_chance and value + by_chance <= upper
 
 
+def assert_risks_are_right(whole, parts, data, frame):
+    rise = sum(o.cumulative(fit.params, frame.lower + 1) - o.cumulative(fit.params, frame.lower) for fit, o in parts)
+    found = rs.at_risk(whole, data, 1).sort_index()
+    running = ~frame.failed.to_numpy()
+    assert found.index.tolist() == np.flatnonzero(running).tolist()
+    np.testing.assert_allclose(found.probability, -np.expm1(-np.asarray(rise))[running], rtol=1e-8)
+    np.testing.assert_allclose(found["count"], (frame["count"] * frame.weight)[running])
+
+
 def assert_plot_is_right(whole, parts, data, features):
     """Under a right law, the data's own curve lies within a few times 1 / sqrt(failures) of the fitted one."""
     fitted, empirical = rs.plot_survival(whole, data).lines[:2]
     assert np.abs(np.interp(empirical.get_xdata(), *fitted.get_data()) - empirical.get_ydata()).max() < 0.12
     if meeting.is_regression(features):
-        (fitted,) = rs.plot_survival(whole, data, covariates=AT_B).lines
+        at = AT_B | {"hot": 0} if F.EXPOSURE in features else AT_B
+        (fitted,) = rs.plot_survival(whole, data, covariates=at).lines
     ages, survival = fitted.get_data()
     np.testing.assert_allclose(
         survival, np.exp(-sum(o.cumulative(fit.params, ages, "B") for fit, o in parts)), atol=1e-9
@@ -147,6 +170,8 @@ def assert_pooled_is_right(data, law, frame, features, folder):
     if F.FORECAST in features:
         # The mean over the posterior differs from the count at the estimate by about its squared relative error.
         assert_forecast_is_right(fit, [(fit, oracle)], data, south, tolerance=5 / fit.n_failed)
+    if F.AT_RISK in features:
+        assert rs.at_risk(fit, data, 1).probability.sum() == pytest.approx(rs.forecast(fit, data, 1).value, rel=1e-5)
     if F.PLOTS in features:
         assert_plot_is_right(fit, [(fit, oracle)], data, features)
 
@@ -210,12 +235,19 @@ def meet(features, folder):
             assert_check_is_right(fit, data, oracle)
     if F.FORECAST in features:
         assert_forecast_is_right(whole, parts, data, frame)
+    if F.AT_RISK in features:
+        assert_risks_are_right(whole, parts, data, frame)
     if F.PLOTS in features:
         assert_plot_is_right(whole, parts, data, features)
 
 
+def implied(features):
+    """Cumulative exposure is what AFT does with histories."""
+    return features | {F.AFT, F.HISTORIES} if F.EXPOSURE in features else features
+
+
 def walk(features, folder):
-    reasons = {clash.message: clash.error for clash in CLASHES if clash.features <= features}
+    reasons = {clash.message: clash.error for clash in CLASHES if clash.features <= implied(features)}
     with warnings.catch_warnings():
         # One true family in twenty is rejected, and a forecast says so.
         warnings.filterwarnings("ignore", "`check` rejects")
@@ -228,7 +260,7 @@ def walk(features, folder):
 
 def cell(features):
     """Allowed cells compile many models, so they are left to the exhaustive run."""
-    is_refused = any(clash.features <= features for clash in CLASHES)
+    is_refused = any(clash.features <= implied(features) for clash in CLASHES)
     name = "+".join(feature.name for feature in Feature if feature in features)
     return pytest.param(features, id=name, marks=[] if is_refused else [pytest.mark.exhaustive])
 
@@ -254,7 +286,12 @@ def manuals_table():
     kinds = [feature for feature in Feature if feature in DATA]
     lines = [["", *(kind.value for kind in kinds), "also refused with"], ["---"] * (len(kinds) + 2)]
     for feature in (feature for feature in Feature if feature not in DATA or feature is F.DIGEST):
+        if feature is F.CHANGING_LEVEL:
+            continue
         others = [clash.features - {feature} for clash in CLASHES if feature in clash.features]
+        if feature is F.EXPOSURE:
+            inherited = [c.features for c in CLASHES if len(c.features) == 2 and c.features & {F.AFT, F.HISTORIES}]
+            others += [features - {F.AFT, F.HISTORIES} for features in inherited]
         marks = ["**no**" if {kind} in others else "yes" for kind in kinds]
         rest = [" and ".join(f.value for f in Feature if f in other) for other in others if not other <= DATA]
         lines.append([feature.value, *marks, "; ".join(rest)])

@@ -2,25 +2,22 @@
 
 import copy
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from relsub_jax._data.table import Column
+from relsub_jax._analysis.present_units import fits_of, present_units
 from relsub_jax._digest.quadrature import Quadrature
 from relsub_jax._engine.risks import FittedMode, Risks, SlopedRisks, moved_risks, sloped_risks
-from relsub_jax._model.predictor import Predictor
-from relsub_jax._model.regression import Covariates, as_column
+from relsub_jax._model.regression import Covariates
 from relsub_jax._model.rows import AnyRows
-from relsub_jax._model.terms import Term
 from relsub_jax._results.single_fit import Fit
 from relsub_jax._results.system_fit import SystemFit
 from relsub_jax._results.threshold_slices import Slice, ThresholdRidge, cut_each
 from relsub_jax._runtime.arrays import Array, block_diagonal, stacked
-from relsub_jax._runtime.errors import DataError, FitWarning, warn
+from relsub_jax._runtime.errors import FitWarning, warn
 from relsub_jax._sources.source import Source
-from relsub_jax._sources.subsets import last_rows
 from relsub_jax._sources.weighted_rows import weighted_rows
 
 T = TypeVar("T")
@@ -36,35 +33,6 @@ class Move(NamedTuple):
 
     step: Array
     horizon: float
-
-
-class FittedModes(NamedTuple):
-    """A fit as the kernels of a forecast take it."""
-
-    modes: tuple[FittedMode, ...]
-    predictor: Predictor
-    """The terms for which each unit has its own value."""
-    covariance: np.ndarray
-    """The covariance of the free working parameters, of one mode after another."""
-
-
-def fits_of(result: Fit | SystemFit) -> list[Fit]:
-    """List the fit of each failure mode. An ordinary fit is a single mode."""
-    return [result] if isinstance(result, Fit) else list(result.modes.values())
-
-
-def fitted_modes(result: Fit | SystemFit, covariates: Covariates | None) -> FittedModes:
-    """Prepare a fit for the kernels. `covariates` are values that all units are given, in place of their own."""
-    fits = fits_of(result)
-    laws = [fit._as_model for fit in fits]
-    terms = [term for law in laws for term in law.predictor.terms]
-    held = _held_columns(Predictor(tuple(terms)).columns, covariates)
-    modes = tuple(
-        FittedMode(model, theta, fit._covariance, tuple(_held_code(term, held) for term in predictor.terms))
-        for fit, (model, theta, predictor) in zip(fits, laws, strict=True)
-    )
-    own = Predictor(tuple(term for term in terms if term.column not in held))
-    return FittedModes(modes, own, result._covariance)
 
 
 def split_by_mode(modes: Sequence[FittedMode], step: Array) -> list[np.ndarray]:
@@ -83,12 +51,10 @@ class Fleet:
         self, result: Fit | SystemFit, source: Source, covariates: Covariates | None, horizons: list[float]
     ) -> None:
         """`covariates` are values that all units are given, in place of their own."""
-        source = last_rows(source)
+        source, (self._modes, own, _) = present_units(result, source, covariates)
         self.horizons = horizons
         self.n_running = float(source.census.running_units)
         self.covariance = result._covariance
-
-        self._modes, own, _ = fitted_modes(result, covariates)
         self._ridges = [fit._ridge for fit in fits_of(result)]
         error_of = functools.partial(self._error_of_digest, has_rows=source.has_rows)
         self._rows = weighted_rows(source, own, error_of, at_present_ages=True, is_costly=self._has_costly_rows).rows
@@ -170,16 +136,3 @@ class Fleet:
 
 def _each(kernels: Sequence[Callable[[AnyRows], T]], rows: AnyRows) -> T:
     return stacked([kernel(rows) for kernel in kernels])
-
-
-def _held_columns(known: list[str], covariates: Covariates | None) -> dict[str, Column]:
-    """Check the values that all units are to be given, and make a column of one row of each."""
-    given = {} if covariates is None else dict(covariates)
-    for name, value in given.items():
-        if name not in known or np.ndim(value):
-            raise DataError(f"`covariates` takes one value for any of {known}, not {name!r}: {value!r:.40}.")
-    return {name: as_column(name, value) for name, value in given.items()}
-
-
-def _held_code(term: Term, held: Mapping[str, Column]) -> np.ndarray | None:
-    return term.encode(held, None).reshape(()) if term.column in held else None

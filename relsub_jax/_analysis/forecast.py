@@ -14,6 +14,7 @@ from relsub_jax._analysis.fits_by_group import FitsByGroup, Fitted, as_fits
 from relsub_jax._analysis.group_forecasts import FleetForecast
 from relsub_jax._analysis.one_forecast import ForecastRequest
 from relsub_jax._analysis.prediction_interval import Outlook
+from relsub_jax._analysis.present_units import covariates_in_use
 from relsub_jax._families.ages_and_fractions import as_ages, float_if_scalar
 from relsub_jax._model.combinations import Feature, refuse_clashes
 from relsub_jax._model.regression import Covariates
@@ -102,6 +103,7 @@ def forecast(
         The probability that the interval holds the count.
     covariates : mapping, optional
         One value for every unit, in place of the data's own column. For any other covariate, each unit has its own.
+        If the data are histories that record the covariate, the value holds from now on.
     overdispersed : bool
         Allow also for a family that is not quite right: widen the interval by the misfit that `check` finds in the
         fitted data.
@@ -156,7 +158,7 @@ def checked_forecast(fit: Fitted, data: Source, in_service: Source, request: For
         raise DataError("A horizon is infinite. Give a finite running time.")
     refuse_clashes({*data.features, Feature.FORECAST})
     warn_of_doubtful_fleet(data)
-    request = request._replace(covariates=_covariates_in_use(fits, request.covariates))
+    request = request._replace(covariates=covariates_in_use(fits, request.covariates))
     return FleetForecast(fits, data, in_service, request)
 
 
@@ -194,16 +196,3 @@ def _check_mode(fit: Fit | SystemFit | FitsByGroup, mode: Any) -> None:
             f"forecast(system, data, horizons, mode={label!r}).",
             FitWarning,
         )
-
-
-def _covariates_in_use(fit: Fit | SystemFit | FitsByGroup, covariates: Covariates | None) -> Covariates | None:
-    """For several modes, leave out any covariate that none of them takes, as their other predictions do.
-
-    If one that they do take is missing, the stray name may be a misspelling of it, and is kept to be refused.
-    """
-    if not isinstance(fit, SystemFit) or covariates is None or not fit._regressions:
-        return covariates
-    given = dict(covariates)
-    if not all(name in given for name in fit._columns):
-        return given
-    return {name: given[name] for name in fit._columns}

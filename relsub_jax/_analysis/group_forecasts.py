@@ -11,7 +11,6 @@ from collections.abc import Collection, Iterator, Mapping
 import numpy as np
 
 from relsub_jax._analysis.fits_by_group import FitsByGroup
-from relsub_jax._analysis.fleet import fits_of, fitted_modes
 from relsub_jax._analysis.fleet_total import total_of
 from relsub_jax._analysis.grouped_fleet import FleetGroup, outlooks_of_groups
 from relsub_jax._analysis.one_forecast import (
@@ -25,6 +24,7 @@ from relsub_jax._analysis.one_forecast import (
     usable_misfit,
 )
 from relsub_jax._analysis.prediction_interval import Outlook
+from relsub_jax._analysis.present_units import fits_of, fitted_modes
 from relsub_jax._data.modes import refuse_filled_blanks
 from relsub_jax._model.regression import AbstractRegression, predictor_of
 from relsub_jax._results.misfit import SIGNIFICANT, Misfit

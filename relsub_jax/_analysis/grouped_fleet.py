@@ -11,9 +11,10 @@ from typing import NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from relsub_jax._analysis.fleet import FittedModes, Move, split_by_mode
+from relsub_jax._analysis.fleet import Move, split_by_mode
 from relsub_jax._analysis.one_forecast import ForecastRequest
 from relsub_jax._analysis.prediction_interval import IntervalPlan, Outlook
+from relsub_jax._analysis.present_units import FittedModes
 from relsub_jax._engine.passes import rounded_up
 from relsub_jax._engine.risks import FittedMode, Risks, SlopedRisks
 from relsub_jax._engine.strip_risks import has_fit_for_each, moved_risks_by_strip, sloped_risks_by_strip

@@ -25,6 +25,7 @@ from relsub_jax._results.single_fit import Fit
 from relsub_jax._results.summary import number
 from relsub_jax._runtime.errors import DataError, FitWarning, warn
 from relsub_jax._runtime.progress import doing
+from relsub_jax._sources.cumulative_exposure import exposure_features
 from relsub_jax._sources.opening import Data, open_source
 from relsub_jax._sources.source import Source
 from relsub_jax._sources.subsets import Label, check_covariate
@@ -84,7 +85,7 @@ def fit_groups(
     seed = whole_number("seed", seed, 0)
     is_regression = baseline_of(distribution) is not distribution
     source = open_source(data, f"{distribution!r} by {by} {method} {seed} {robust} {small_sample}")
-    features = features_of_fit(source, method, robust, cluster)
+    features = features_of_fit(source, method, robust, cluster) | exposure_features(source, distribution, by)
     refuse_clashes(features | {Feature.SMALL_SAMPLE} if small_sample else features)
     if cluster is not None:
         source, cluster = _with_cluster_column(source, cluster, by)

@@ -21,6 +21,7 @@ from relsub_jax._estimators import designs
 from relsub_jax._estimators.methods import RDCS, RDS, Uniform, plan_of
 from relsub_jax._families import parameters
 from relsub_jax._model.bordered import written_out
+from relsub_jax._model.combinations import Feature, refuse_clashes
 from relsub_jax._model.likelihood import total_loglik
 from relsub_jax._model.predictor import Predictor
 from relsub_jax._model.regression import Distribution, at_law
@@ -28,7 +29,8 @@ from relsub_jax._runtime.arrays import Array, is_traced, require_float64
 from relsub_jax._runtime.errors import DataError, FitWarning, warn
 from relsub_jax._runtime.progress import doing
 from relsub_jax._sources.chunk_population import ChunkPopulation
-from relsub_jax._sources.chunks import Chunk, as_columns
+from relsub_jax._sources.chunks import Chunk, likelihood_rows
+from relsub_jax._sources.cumulative_exposure import exposure_features, exposure_features_of_terms
 from relsub_jax._sources.opening import Data, check_data, open_source
 from relsub_jax._sources.source import Source
 from relsub_jax._sources.weighted_rows import weighted_rows
@@ -89,7 +91,9 @@ def _traced_log_likelihood(law: Distribution, data: Data) -> Array:
     if isinstance(data, Scan):
         raise DataError("Files cannot be streamed under a JAX transformation. Use read instead of scan, or digest it.")
     model, theta, predictor = at_law(law)
-    rows = finest(data, predictor).rows if isinstance(data, Digest) else as_columns(data._table, predictor).logged()
+    source = open_source(data, "log_likelihood")
+    refuse_clashes(source.features | exposure_features_of_terms(source, predictor))
+    rows = finest(data, predictor).rows if isinstance(data, Digest) else likelihood_rows(data._table, predictor)
     # The derivatives with respect to the law pass through `theta` alone.
     return total_loglik(jax.lax.stop_gradient(model), theta, rows)
 
@@ -112,6 +116,7 @@ def probabilities(data: Lifetimes, law: Distribution, method: Uniform | RDS | RD
     if not isinstance(method, Uniform | RDS | RDCS):
         raise TypeError(f"Expected a method that draws rows (Uniform, RDS or RDCS), not {method!r}.")
     source = open_source(data, "probabilities")
+    refuse_clashes({Feature.SUBSAMPLING, *exposure_features(source, law)})
     design, predictor = _sampling_design(source, law, method)
 
     def masses_in(chunk: Chunk) -> Array:

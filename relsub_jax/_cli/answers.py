@@ -11,9 +11,16 @@ import click
 
 from relsub_jax._analysis.check import Check, check
 from relsub_jax._analysis.weibayes import weibayes
-from relsub_jax._cli.forecasts import FleetData, forecast_as_asked, forecast_groups_as_asked, note_on_running_units
+from relsub_jax._cli.forecasts import (
+    FleetData,
+    asks_about_fleet,
+    forecast_as_asked,
+    forecast_groups_as_asked,
+    note_on_running_units,
+)
 from relsub_jax._cli.options import Options, refuse
 from relsub_jax._cli.output import print_json
+from relsub_jax._cli.ranking import describe_ranking, print_ranking_as_csv, ranking_as_asked, ranking_text
 from relsub_jax._model.predictor import Predictor
 from relsub_jax._model.regression import AbstractRegression, predictor_of
 from relsub_jax._results import summary
@@ -44,7 +51,19 @@ _NOTES_ON_BOUNDS_OF_MODES = {
 _NOTE_ON_FORECAST_OF_MODE = (
     "The forecast is of failures by this mode while the others compete, so the modes' forecasts add up to the whole's."
 )
-_NEED_A_FIT = ("plot", "save", "profile", "small_sample", "check", "forecast", "robust", "cluster", "year", "at")
+_NEED_A_FIT = (
+    "plot",
+    "save",
+    "profile",
+    "small_sample",
+    "check",
+    "forecast",
+    "at_risk",
+    "robust",
+    "cluster",
+    "year",
+    "at",
+)
 """These options cannot be answered from data with no failures."""
 
 
@@ -65,14 +84,26 @@ class Answer(NamedTuple):
 def report(fit: Fit | SystemFit, options: Options, data: Data | None, fleet: FleetData | None) -> None:
     """Print a fit and the answers to the options' questions.
 
-    `data` is None for a fit that was loaded from a file, and `fleet` is None if no forecast is asked for.
+    `data` is None for a fit that was loaded from a file, and `fleet` is None if nothing is asked about running units.
     """
+    ranking = None
+    if fleet is not None and options["at_risk"] is not None:
+        ranking = ranking_as_asked(fit, options, fleet, covariates_at(fit, options))
+        if options["csv"]:
+            print_ranking_as_csv(ranking)
+            return
+
     # A forecast by group has a table of its own.
     undivided = None if options["by"] else fleet
     if isinstance(fit, Fit):
         content = _describe_fit(fit, options, data, _forecasts(fit, options, undivided))
     else:
         content = _describe_system(fit, options, data, undivided)
+
+    if ranking is not None and isinstance(content, str):
+        content += f"\n\n{ranking_text(ranking, options['at_risk'])}"
+    elif ranking is not None and isinstance(content, dict):
+        content["at_risk"] = describe_ranking(ranking, options["at_risk"])
 
     if fleet is not None and options["by"]:
         groups = forecast_groups_as_asked(fit, options, fleet, covariates_at(fit, options))
@@ -253,7 +284,7 @@ def _answers(fit: Fit | SystemFit, options: Options, data: Data | None) -> list[
         unanswerable = ["quantile", "age", "year"]
         # A forecast or a plot of modes can use a partial --at, by taking the other covariates from each unit's row.
         plots_modes = options.get("mode") and options["plot"]
-        if not (options.get("forecast") or plots_modes):
+        if not (asks_about_fleet(options) or plots_modes):
             unanswerable.append("at")
         needed = " ".join(f"--at {name}=VALUE" for name in columns)
         refuse(options, unanswerable, f"needs {needed}")
@@ -325,7 +356,7 @@ def _acceleration_factors(fit: Fit, data: Data, use: dict[str, Any], level: floa
 @doing("forecasting")
 def _forecasts(fit: Fit | SystemFit, options: Options, fleet: FleetData | None, mode: Any = None) -> list[Answer]:
     """Predict the running units' failures, by any mode or by this one, within each horizon of `--forecast`."""
-    if fleet is None:
+    if fleet is None or not options["forecast"]:
         return []
     total = forecast_as_asked(fit, options, fleet, covariates_at(fit, options), mode).total()
     answers = []

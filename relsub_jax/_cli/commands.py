@@ -17,7 +17,14 @@ from relsub_jax._analysis.weibayes import assumed_shape
 from relsub_jax._cli.answers import covariates_at, reading_of, report, report_bounds
 from relsub_jax._cli.by_group import check_group_options, present_groups, report_groups
 from relsub_jax._cli.compiling import compiling_meanwhile
-from relsub_jax._cli.forecasts import FleetData, check_fleet_of_show, check_forecast_options, load_fleet, read_fleet_of
+from relsub_jax._cli.forecasts import (
+    FleetData,
+    asks_about_fleet,
+    check_fleet_of_show,
+    check_forecast_options,
+    load_fleet,
+    read_fleet_of,
+)
 from relsub_jax._cli.named_families import families_named, one_family, parameter_names
 from relsub_jax._cli.options import (
     Options,
@@ -87,7 +94,7 @@ def fit(**options: Any) -> None:
     seed = options["seed"]
     data = _load_while_compiling(options, [distribution], by, mode, options["cluster"])
 
-    fleet = load_fleet(options, data) if options["forecast"] else None
+    fleet = load_fleet(options, data) if asks_about_fleet(options) else None
     if by is not None:
         report_groups(data, distribution, method, options, fleet)
         return
@@ -113,7 +120,6 @@ def _check_fit_options(options: Options) -> None:
     if options["by"] is not None:
         check_group_options(options)
     else:
-        refuse(options, ["csv"], "prints the table of --by. For one fit, use --json")
         refuse(options, ["pool"], "needs --by, the column that names the groups")
     if options["mode"] is not None:
         refuse(options, ["start"], "does not go with --mode")
@@ -217,6 +223,7 @@ def _distributions_to_compare(options: Options) -> tuple[list[Distribution], dic
 @click.argument("source", nargs=-1, metavar="[FLEET]...")
 @question_options
 @json_option
+@csv_option
 @forecast_options
 @click.option("--by", metavar="COL", help="Forecast each group of the fleet.")
 @reading_options
@@ -233,7 +240,7 @@ def show(**options: Any) -> None:
     result = load(options["path"])
     for message in result.warnings:
         click.echo(f"Warning: {message}", err=True)
-    fleet = load_fleet(options, read_fleet_of(result, options)) if options["forecast"] else None
+    fleet = load_fleet(options, read_fleet_of(result, options)) if asks_about_fleet(options) else None
     if isinstance(result, PooledFit):
         refuse(options, ["at"], "needs a fit with --covariates")
         present_groups(result, options, None, fleet)

@@ -9,11 +9,11 @@ import click
 import numpy as np
 
 from relsub_jax._analysis.fits_by_group import FitsByGroup, Fitted, as_fits, label_text
-from relsub_jax._analysis.fleet import fits_of
 from relsub_jax._analysis.forecast import checked_forecast
 from relsub_jax._analysis.group_forecasts import FleetForecast
 from relsub_jax._analysis.one_forecast import ForecastRequest
 from relsub_jax._analysis.prediction_interval import Outlook
+from relsub_jax._analysis.present_units import fits_of
 from relsub_jax._cli.options import Options, covariates_of, load_data, refuse, values_by_column
 from relsub_jax._data.files.request import Request
 from relsub_jax._data.labels import BLANK, ColumnWithBlanks
@@ -30,22 +30,42 @@ _MOST_GROUPS_PRINTED = 100
 """A table of text lists this many groups: those that are expected to have the most failures."""
 
 
+def asks_about_fleet(options: Options) -> bool:
+    """Say whether the options ask anything about the units that are still running."""
+    return bool(options["forecast"]) or options["at_risk"] is not None
+
+
 def check_forecast_options(options: Options) -> None:
-    """Refuse the options that mean nothing without a forecast."""
+    """Refuse the options that mean nothing without a forecast, and those that do not go with `--at-risk`."""
     if not options["forecast"]:
-        refuse(options, ["overdispersed", "in_service"], "needs --forecast")
+        refuse(options, ["overdispersed"], "needs --forecast")
+    if not asks_about_fleet(options):
+        refuse(options, ["in_service"], "needs --forecast or --at-risk")
+    if options["by"] is not None:
+        refuse(options, ["at_risk"], "takes one fit, so it does not go with --by. Use --where, or a regression")
+    elif options["at_risk"] is None:
+        refuse(options, ["csv"], "prints the table of --by or of --at-risk. For one fit, use --json")
+    elif options["csv"]:
+        not_printed = ["forecast", "check", "profile", "small_sample", "quantile", "age", "year"]
+        refuse(
+            options,
+            [name for name in not_printed if name in options],
+            "has no place in the CSV of --at-risk. Use --json for both",
+        )
 
 
 def check_fleet_of_show(options: Options) -> None:
     """Refuse a forecast from a saved fit without a fleet, and a fleet without a forecast."""
     check_forecast_options(options)
-    if options["forecast"] and not options["source"]:
+    if asks_about_fleet(options) and not options["source"]:
+        asked = "--forecast" if options["forecast"] else "--at-risk"
         raise click.UsageError(
-            "A saved fit holds no units. For --forecast, give the fleet's file after the fit's, and name its columns."
+            f"A saved fit holds no units. For {asked}, give the fleet's file after the fit's, and name its columns."
         )
-    if not options["forecast"]:
+    if not asks_about_fleet(options):
         if options["source"]:
-            raise click.UsageError(f"{options['source'][0]} would be read only as the fleet of --forecast. Add that.")
+            file = options["source"][0]
+            raise click.UsageError(f"{file} would be read only as the fleet of --forecast or --at-risk. Add one.")
         reading = [field.name for field in dataclasses.fields(Request) if field.name != "source"]
         refuse(options, [*reading, "scan", "by"], "is for the fleet of --forecast")
 
@@ -89,7 +109,9 @@ def read_fleet_of(saved: Fitted, options: Options) -> Data:
     else:
         for fit in fits_of(fits):
             predictor = predictor_of(fit.distribution)
-            needed = [name for name in predictor.columns if name not in options["at"]]
+            # Under cumulative exposure, `--at` holds from now on, and the files must still tell each unit's past.
+            needs_past = predictor.stretches_time and options["id"] is not None
+            needed = [name for name in predictor.columns if needs_past or name not in options["at"]]
             numeric = {term.column for term in predictor.numbers.values()}
             numbers += [name for name in needed if name in numeric]
             labels += [name for name in needed if name not in numeric]
@@ -154,7 +176,8 @@ def forecast_entries(outlook: Outlook, horizons: Sequence[float]) -> list[dict[s
 def note_on_running_units(fleet: FleetData, options: Options) -> str:
     """Say how many units a forecast took to be running, and which."""
     n_running = last_rows(fleet.in_service).census.running_units
-    opening = f"The forecast takes {n_running:,.0f} units to be running"
+    subject = "The forecast" if options["forecast"] else "This list"
+    opening = f"{subject} takes {n_running:,.0f} units to be running"
     if not options["in_service"]:
         return (
             f"{opening}: all that have not failed. If some have been retired, name the rest with "

@@ -177,7 +177,8 @@ question_options = _group(
 
 forecast_options = _group(
     click.option("--forecast", type=float, multiple=True, metavar="T", help="Failures in a further running time T."),
-    _repeatable("--in-service", "COL=VALUE", _as_pairs, "The running units that a forecast counts.  [default: all]"),
+    click.option("--at-risk", type=float, metavar="T", help="List the units likeliest to fail in a further time T."),
+    _repeatable("--in-service", "COL=VALUE", _as_pairs, "The running units that those two count.  [default: all]"),
     click.option("--overdispersed", is_flag=True, help="Widen the forecast by the misfit that the data show."),
 )
 

@@ -89,7 +89,7 @@ def print_table(
     if as_json:
         print_json([dict(zip(headings, row, strict=True)) for row in rows])
     elif as_csv:
-        _print_csv([headings, *rows])
+        print_csv([headings, *rows])
     else:
         _print_text(headings, rows)
         if reading is not None:
@@ -101,7 +101,7 @@ def _nan_to_none(value: Any) -> Any:
     return None if is_nan else value
 
 
-def _print_csv(rows: Sequence[Sequence[Any]]) -> None:
+def print_csv(rows: Sequence[Sequence[Any]]) -> None:
     """Print rows as CSV that a spreadsheet can open safely, with every label intact."""
     buffer = io.StringIO()
     writer = csv.writer(buffer, lineterminator="\n")

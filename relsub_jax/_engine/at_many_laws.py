@@ -57,6 +57,24 @@ def risks_of_laws(
     units: Float[Array, " rows"],
 ) -> Risks:
     """Sum the risks of some running units within a horizon, under each law."""
+    risks = _risks(family, working, horizon, ages)
+    return Risks(units @ risks, units @ risks**2)
+
+
+@kernel
+def mean_risks(
+    family: Family,
+    working: tuple[Float[Array, " laws"], ...],
+    weights: Float[Array, " laws"],
+    horizon: float,
+    ages: Float[Array, " rows"],
+) -> Float[Array, " rows"]:
+    """Give the risk within a horizon of a unit of each age, on average over the laws."""
+    return _risks(family, working, horizon, ages) @ weights
+
+
+def _risks(family: Family, working: tuple[Array, ...], horizon: float, ages: Array) -> Float[Array, "rows laws"]:
+    """Give the risk within a horizon of a unit of each age, under each law."""
 
     def risk_at(age: Array) -> Array:
         def cumulative(t: Array) -> Array:
@@ -68,5 +86,4 @@ def risks_of_laws(
         rise = jnp.nan_to_num(cumulative(age + horizon) - cumulative(age), nan=jnp.inf)
         return -expm1(-jnp.maximum(rise, 0.0))
 
-    risks = jax.vmap(risk_at)(ages)
-    return Risks(units @ risks, units @ risks**2)
+    return jax.vmap(risk_at)(ages)

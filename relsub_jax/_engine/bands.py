@@ -14,13 +14,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Bool, Float
 
+from relsub_jax._engine.history_slopes import with_slopes
 from relsub_jax._engine.passes import total
-from relsub_jax._engine.scores import UnitScores
+from relsub_jax._engine.scores import UnitScores, unit_scores
 from relsub_jax._families.elementary import expm1
 from relsub_jax._model.bordered import Symmetric
 from relsub_jax._model.coordinates import Model
 from relsub_jax._model.likelihood import cumulative_where
+from relsub_jax._model.links import UnitLaws
 from relsub_jax._model.rows import AnyRows, Rows
+from relsub_jax._model.used_life import laws_of
 from relsub_jax._runtime.arrays import Array
 from relsub_jax._runtime.kernels import kernel
 
@@ -75,8 +78,7 @@ def band_products(
     """
 
     def of_tile(tile: Rows) -> Symmetric:
-        eta = model.linear_predictor(theta, tile.covariates).eta
-        terms = _unit_terms(model, theta, eta, log_edges, tile)
+        terms = _unit_terms(model, laws_of(model, theta, tile), log_edges, tile)
         scores = UnitScores(model, theta, tile).factored()
         leading = jnp.concatenate([terms.observed, terms.observed - terms.score, scores.leading])
         return scores._replace(leading=leading).products(tile.weight)
@@ -84,8 +86,38 @@ def band_products(
     return total(of_tile, rows, _TILE if model.form.tiled else None)
 
 
+@kernel
+def band_terms(model: Model, theta: Float[Array, " p"], log_edges: Float[Array, " edges"], rows: AnyRows) -> Array:
+    """Give the terms that `band_products` multiplies, a line for each row, to be added up within each history first."""
+    rows = rows.logged()
+    terms = _unit_terms(model, laws_of(model, theta, rows), log_edges, rows)
+    return jnp.concatenate([terms.observed, terms.observed - terms.score, unit_scores(model, theta, rows).T]).T
+
+
 def _tile_sums(model: Model, theta: Array, log_edges: Array, rows: Rows) -> BandSums:
-    """Work out `band_sums` for one tile. As in `derivatives.py`, the coefficients' slopes follow by the chain rule."""
+    """Work out `band_sums` for one tile."""
+    with_band_slopes = _with_slopes_by_chain_rule if rows.history is None else _with_slopes_of_histories
+    terms, slopes = with_band_slopes(model, theta, log_edges, rows)
+    return BandSums(
+        observed=terms.observed @ rows.weight,
+        score=terms.score @ rows.weight,
+        slopes=slopes,
+        information=(terms.root * rows.weight[None]) @ terms.root.T,
+    )
+
+
+def _with_slopes_of_histories(model: Model, theta: Array, log_edges: Array, rows: Rows) -> tuple[_UnitTerms, Array]:
+    """Give the rows' terms, and the derivatives of the bands' scores, for rows that carry a used life."""
+
+    def scores(point: Array) -> Array:
+        return _unit_terms(model, laws_of(model, point, rows), log_edges, rows).score @ rows.weight
+
+    _, slopes = with_slopes(scores, theta)
+    return _unit_terms(model, laws_of(model, theta, rows), log_edges, rows), slopes.T
+
+
+def _with_slopes_by_chain_rule(model: Model, theta: Array, log_edges: Array, rows: Rows) -> tuple[_UnitTerms, Array]:
+    """Give the rows' terms, and the derivatives of the bands' scores. See `derivatives.py` for the chain rule."""
     eta, design = model.linear_predictor(theta, rows.covariates)
     n_family = model.form.n_free_base
     n_directions = n_family if eta is None else n_family + 1
@@ -93,7 +125,8 @@ def _tile_sums(model: Model, theta: Array, log_edges: Array, rows: Rows) -> Band
     def weighted_scores(shift: jax.Array) -> tuple[Array, _UnitTerms]:
         shifted_theta = theta[:n_family] + shift[:n_family]
         shifted_eta = None if eta is None else eta + shift[n_family]
-        terms = _unit_terms(model, shifted_theta, shifted_eta, log_edges, rows)
+        laws = model.laws_at(model.baseline(shifted_theta), shifted_eta, rows.covariates)
+        terms = _unit_terms(model, laws, log_edges, rows)
         return terms.score * rows.weight[None], terms
 
     # The axes of the rows' slopes are the band, the row and the direction.
@@ -101,19 +134,13 @@ def _tile_sums(model: Model, theta: Array, log_edges: Array, rows: Rows) -> Band
     slopes = [row_slopes[..., :n_family].sum(axis=1)]
     if design is not None:
         slopes.append(design.sums(row_slopes[..., n_family]))
-    return BandSums(
-        observed=terms.observed @ rows.weight,
-        score=terms.score @ rows.weight,
-        slopes=jnp.concatenate(slopes, axis=1),
-        information=(terms.root * rows.weight[None]) @ terms.root.T,
-    )
+    return terms, jnp.concatenate(slopes, axis=1)
 
 
-def _unit_terms(model: Model, theta: Array, eta: Array | None, log_edges: Array, rows: Rows) -> _UnitTerms:
+def _unit_terms(model: Model, laws: UnitLaws, log_edges: Array, rows: Rows) -> _UnitTerms:
     """Give the terms of one unit of each row."""
-    laws = model.laws_at(model.baseline(theta), eta, rows.covariates)
     edges = log_edges[:, None]
-    n_laws = 1 if eta is None else len(eta)
+    n_laws = 1 if laws.eta is None else len(laws.eta)
     at_edges = jax.vmap(lambda edge: laws.cumulative(jnp.full(n_laws, edge)))(log_edges)
 
     def hazard_by_band(log_t: Array) -> Float[Array, "bands n"]:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from relsub_jax._engine.passes import total
-from relsub_jax._engine.risks import FittedMode, Risks, _codes_by_mode, _moved_laws, _risk, _running_units
+from relsub_jax._engine.risks import FittedMode, Risks, _columns_by_mode, _moved_laws, _risk, _running_units
 from relsub_jax._model.likelihood import cumulative_where
 from relsub_jax._model.links import UnitLaws
 from relsub_jax._model.rows import AnyRows, Rows
@@ -51,8 +51,8 @@ def risks_by_cause(
     """
 
     def of_tile(tile: Rows) -> Risks:
-        codes = _codes_by_mode(modes, tile)
-        laws = [_moved_laws(mode, step, own) for mode, step, own in zip(modes, steps, codes, strict=True)]
+        columns = _columns_by_mode(modes, tile)
+        laws = [_moved_laws(mode, step, own) for mode, step, own in zip(modes, steps, columns, strict=True)]
         log_horizon = jnp.full(tile.length, jnp.log(horizon))
         risks = _integrate(_rises_of(modes, laws, tile), log_horizon, n_pairs)
         units = _running_units(tile)

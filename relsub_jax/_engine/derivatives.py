@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
+from relsub_jax._engine.history_slopes import history_derivatives
 from relsub_jax._engine.passes import total
 from relsub_jax._model.bordered import Symmetric
 from relsub_jax._model.coordinates import Model
@@ -39,6 +40,8 @@ def log_likelihood(model: Model, theta: Float[Array, " p"], rows: AnyRows) -> Fl
 @kernel
 def derivatives(model: Model, theta: Float[Array, " p"], rows: AnyRows) -> Derivatives:
     """Give the log-likelihood of the rows, its gradient and its information, in one pass."""
+    if rows.history is not None:
+        return Derivatives(*history_derivatives(model, theta, rows.logged()))
     return total(lambda tile: _tile_derivatives(model, theta, tile), rows, model.form.tile)
 
 

@@ -15,6 +15,7 @@ from jax import lax
 
 from relsub_jax._model.coordinates import Model
 from relsub_jax._model.rows import AnyRows, Rows, take
+from relsub_jax._model.used_life import in_whole_units
 from relsub_jax._runtime.arrays import is_traced, varying_like
 from relsub_jax._runtime.threads import parallel_map
 
@@ -43,9 +44,9 @@ def fold(function: Callable[[AnyRows], tuple[Sums, Pieces]], rows: AnyRows, tile
 
     `function` gives two pytrees for each tile. The first are added up, and the second are joined end to end. A tile
     that holds only padding is skipped, and gives zeros. The number of tiles is compiled in, so that no loop waits on a
-    traced bound.
+    traced bound. Rows with a history are taken in one piece, since tiles would cut through units.
     """
-    if tile is None or rows.length <= tile:
+    if tile is None or rows.length <= tile or rows.history is not None:
         return function(rows)
 
     padded = rows.padded(rounded_up(rows.length, tile))
@@ -74,6 +75,8 @@ def total(function: Callable[[Rows], Sums], rows: AnyRows, tile: int | None) -> 
 
 def in_blocks(rows: Rows) -> list[Rows]:
     """Cut rows on the host into at least one block of `BLOCK` rows, and pad the last."""
+    if rows.history is not None:
+        return [block for _, block in in_whole_units(rows, BLOCK)]
     # A right-truncated row needs its entry and its limit together.
     if rows.log_limit is None:
         rows = _with_entries_as_survivors(rows)

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
+from relsub_jax._engine.history_slopes import history_scores
 from relsub_jax._engine.passes import total
 from relsub_jax._model.bordered import Symmetric
 from relsub_jax._model.coordinates import Model
@@ -161,6 +162,8 @@ def totals(model: Model, theta: Float[Array, " p"], rows: AnyRows) -> Totals:
 @kernel
 def unit_scores(model: Model, theta: Float[Array, " p"], rows: AnyRows) -> Float[Array, "n p"]:
     """Give the score of one unit of each row, in the solver's coordinates."""
+    if rows.history is not None:
+        return history_scores(model, theta, rows.logged()).T
     scores = UnitScores(model, theta, rows.logged())
     return scores.times(jnp.eye(len(theta))).T
 

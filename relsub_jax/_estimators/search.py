@@ -21,6 +21,7 @@ from relsub_jax._model.bordered import identity_like
 from relsub_jax._model.coordinates import Model
 from relsub_jax._model.problem import Start
 from relsub_jax._model.rows import Rows, take
+from relsub_jax._model.used_life import some_units
 from relsub_jax._runtime.arrays import Array, namespace, only_if, pick, select, stacked, while_loop
 
 SPIKE_BY_CHANCE = 10.0
@@ -94,6 +95,8 @@ def _thinned(rows: Rows) -> Rows:
     """
     if rows.length <= _THIN_ROWS:
         return rows
+    if rows.history is not None:
+        return some_units(rows, _THIN_ROWS // 2)
     xp = namespace(rows)
 
     # Among the failures, and among the survivors, half of the mass is spread evenly and half in proportion to weight.

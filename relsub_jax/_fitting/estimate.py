@@ -6,7 +6,7 @@ The first line of this table that applies is taken. `_run_estimator` is the same
 |--------------------------------------|---------------------------------------------|------------------------------|
 | the method is Uniform, RDS or RDCS   | fit a random subsample                      | `_estimators/subsampling.py` |
 | there is a digest                    | fit it, and finish on the rows if need be   | `from_digest.py`             |
-| the rows are few                     | maximise on all of them                     | `_estimators/exact.py`       |
+| few rows, or cumulative exposure     | maximise on all of them                     | `_estimators/exact.py`       |
 | a search or L-BFGS is needed         | search a pilot sample, and finish exactly   | `_estimators/exact.py`       |
 | a label has many levels              | maximise on all the rows                    | `_estimators/exact.py`       |
 | otherwise, as in a large regression  | correct a pilot's estimate by exact passes  | `from_pilot.py`              |
@@ -33,6 +33,7 @@ from relsub_jax._model.problem import Problem, Start
 from relsub_jax._model.regression import Distribution, baseline_of, columns_used
 from relsub_jax._model.rows import Rows
 from relsub_jax._sources.chunk_population import ChunkPopulation
+from relsub_jax._sources.cumulative_exposure import carries_used_life, exposure_features
 from relsub_jax._sources.source import Source
 from relsub_jax._sources.weighted_rows import digest_to_fit
 
@@ -105,7 +106,7 @@ def _run_estimator(task: Task, chunks: ChunkPopulation) -> tuple[Method, Result]
         return method, subsampled(key, model, data, plan_of(method), task.start)
     if task.digest is not None:
         return _with_digest(task, task.digest, model, data)
-    if task.source.is_small:
+    if task.source.is_small or carries_used_life(task.source, task.problem.predictor):
         return Full(), _on_few_rows(model, chunks.typical_rows(model), data, task.start)
     if _needs_general_search(model):
         return Full(), exact.exact_from_pilot(model, data, task.start)
@@ -138,7 +139,7 @@ def _with_digest(task: Task, digest: Digest, model: Model, data: Population) -> 
 
 
 def _on_few_rows(model: Model, rows: Rows, data: Population, start: Start | None) -> Result:
-    """Find the exact estimate of data that are small enough to be kept in memory as one set of `rows`."""
+    """Find the exact estimate from a few `rows` in memory: all the data's, or else a sample of whole histories."""
     if _needs_general_search(model):
         return exact.exact_on_rows(model, rows, data, start, np.inf)
     return _on_all_rows(model, rows, data, start)
@@ -166,7 +167,7 @@ def draws_rows(method: Method) -> bool:
 
 def digest_for(source: Source, distribution: Distribution, method: Method) -> Digest | None:
     """Make the digest that the method starts from. Return None if it starts from the rows."""
-    if draws_rows(method):
+    if draws_rows(method) or exposure_features(source, distribution):
         return None
     columns = columns_used(distribution, source.covariates)
     return digest_to_fit(source, columns, baseline_of(distribution)._family.traits)

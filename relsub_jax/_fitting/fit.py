@@ -26,13 +26,14 @@ from relsub_jax._fitting.outliers import outlier_warnings
 from relsub_jax._fitting.report import report, with_known_misfit
 from relsub_jax._fitting.robust import Bread, prepare_robust, with_robust_errors
 from relsub_jax._model.combinations import Feature, refuse_clashes
-from relsub_jax._model.regression import AFT, AbstractRegression, Distribution
+from relsub_jax._model.regression import AbstractRegression, Distribution
 from relsub_jax._results.single_fit import Fit
 from relsub_jax._runtime.arrays import is_traced
 from relsub_jax._runtime.devices import own_settings
 from relsub_jax._runtime.errors import FitError, FitWarning, warn
 from relsub_jax._runtime.progress import doing
 from relsub_jax._runtime.threads import one_blas_thread
+from relsub_jax._sources.cumulative_exposure import exposure_features
 from relsub_jax._sources.opening import Data, open_source
 from relsub_jax._sources.source import Source
 
@@ -122,8 +123,8 @@ def fit_with_bread(
     thread_limit = one_blas_thread if multiplies_matrices else contextlib.nullcontext
     with own_settings(), np.errstate(all="ignore"), thread_limit():
         _refuse_tracing(call)
-        link = {Feature.AFT} if isinstance(call.distribution, AFT) else set()
-        refuse_clashes(features_of_fit(source, call.method, robust, cluster) | link)
+        of_model = exposure_features(source, call.distribution)
+        refuse_clashes(features_of_fit(source, call.method, robust, cluster) | of_model)
         wants_robust_errors = robust or cluster is not None or source.is_weighted
         if not wants_robust_errors:
             found, _ = _run_steps(source, call)

@@ -19,8 +19,9 @@ from relsub_jax._families.weibull import Weibull
 from relsub_jax._fitting.diagnosis import refusal
 from relsub_jax._fitting.estimate import Outcome
 from relsub_jax._fitting.refusals import check_any_failed
-from relsub_jax._model.regression import AbstractRegression, Distribution, baseline_of, with_baseline
+from relsub_jax._model.regression import AbstractRegression, Distribution, LawAsModel, baseline_of, with_baseline
 from relsub_jax._runtime.errors import FitError
+from relsub_jax._sources.cumulative_exposure import at_last_covariates
 from relsub_jax._sources.source import Source
 from relsub_jax._sources.subsets import derived
 
@@ -93,7 +94,7 @@ def _on_baselines_clock(
     def eta_of(codes: tuple[np.ndarray, ...]) -> np.ndarray:
         return np.asarray(model.linear_predictor(theta, codes).eta)
 
-    failures = _failures_of(source, weibull.digest)
+    failures = _failures_of(at_last_covariates(source, LawAsModel(model, theta, predictor)), weibull.digest)
     numeric = dict.fromkeys(term.column for term in predictor.numbers.values())
     origin = {column: _typical_value(failures, column) for column in numeric} | regression.origin
     eta_at_origin = eta_of(tuple(np.array([term.code_at(origin)]) for term in predictor.terms))

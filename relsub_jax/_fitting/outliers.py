@@ -26,7 +26,14 @@ from relsub_jax._engine.solve import evaluate
 from relsub_jax._estimators.result import Result
 from relsub_jax._fitting.estimate import Outcome
 from relsub_jax._fitting.robust import prepare_robust, with_robust_errors
-from relsub_jax._fitting.suspects import MOST_LOOKED_AT, Cutoffs, age_suspects, covariate_suspects, without
+from relsub_jax._fitting.suspects import (
+    MOST_LOOKED_AT,
+    Cutoffs,
+    age_suspects,
+    as_model_needs,
+    covariate_suspects,
+    without,
+)
 from relsub_jax._model.bordered import written_out
 from relsub_jax._model.coordinates import Model
 from relsub_jax._model.rows import Rows, take
@@ -35,6 +42,7 @@ from relsub_jax._runtime.arrays import Array
 from relsub_jax._runtime.errors import DataError, FitError
 from relsub_jax._sources.chunk_population import ChunkPopulation
 from relsub_jax._sources.chunks import as_columns
+from relsub_jax._sources.cumulative_exposure import histories_where
 from relsub_jax._sources.picking import OutlierLimits, Picked, pick_rows
 from relsub_jax._sources.source import Source
 
@@ -108,11 +116,13 @@ def has_strong_suspects(source: Source, outcome: Outcome) -> bool:
 def _pulls(source: Source, outcome: Outcome) -> dict[Cutoffs, float]:
     """Find all the suspects, and the pull of each. Where there is no regular estimate, it is taken to be infinite."""
     rows = _rows_at_hand(source, outcome)
-    suspects = age_suspects(source, rows) + covariate_suspects(outcome)
+    suspects = as_model_needs(age_suspects(source, rows), outcome) + covariate_suspects(outcome)
     if not outcome.is_regular:
         return dict.fromkeys(suspects, np.inf)
 
     def suspected_rows(cutoffs: Cutoffs) -> Rows:
+        if cutoffs.by_unit:
+            return histories_where(source, outcome.problem.predictor, cutoffs.of_table)
         if rows is not None:
             return take(rows, cutoffs.of_rows(rows))
         picked = _pick_suspects(source, cutoffs, MOST_LOOKED_AT)
@@ -140,8 +150,9 @@ def _rows_at_hand(source: Source, outcome: Outcome) -> Rows | None:
 
 
 def _pick_suspects(source: Source, cutoffs: Cutoffs, most: int) -> Picked:
-    """Read up to `most` of the suspected rows from the data."""
-    return pick_rows(source, lambda chunk: cutoffs.of_table(chunk.table).astype(float), most)
+    """Read up to `most` of the suspected rows from the data, without the other rows of their units."""
+    by_row = cutoffs._replace(by_unit=False)
+    return pick_rows(source, lambda chunk: by_row.of_table(chunk.table).astype(float), most)
 
 
 def pull(result: Result, rows: Rows) -> float:
@@ -209,9 +220,10 @@ def _fit_without(source: Source, outcome: Outcome, refit: Refit, cutoffs: Cutoff
     data = ChunkPopulation(prepared.source, outcome.problem.predictor)
     loss = usual.loglik - data.derivatives(result.model, result.best.theta).value
     effect = design_effect(dragged - clean._working, usual._sampling, clean._sampling)
+    without_rows = without(source, cutoffs._replace(by_unit=False)) if cutoffs.by_unit else rest
     return CleanFit(
         cutoffs,
-        n_rows=int(source.census.rows - rest.census.rows),
+        n_rows=int(source.census.rows - without_rows.census.rows),
         params=dict(clean.params),
         working=clean._working,
         covariance=clean._sampling,
@@ -260,8 +272,9 @@ def warning(clean: CleanFit, positions: Sequence[int], ages: Array, rows: Rows) 
 
     estimates = ", ".join(f"{name} = {clean.params[name]:.5g}" for name in clean.most_moved())
     them = "it" if clean.n_rows == 1 else "them"
+    left_out = "the whole history of each such unit" if clean.cutoffs.by_unit else them
     message = (
-        f"The fit hangs on {listed}, counting the rows read from 0. Without {them}, it is {estimates}. "
+        f"The fit hangs on {listed}, counting the rows read from 0. Without {left_out}, it is {estimates}. "
         f"Nothing was left out: check {them} against the records, and correct or remove what is wrong."
     )
     if clean.subsample_errors is None:

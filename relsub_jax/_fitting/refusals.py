@@ -70,6 +70,9 @@ def _check_levels(source: Source, problem: Problem) -> None:
         term = product.only_term
         if term is None or not set(product.coefficients) <= estimated:
             continue
+        if problem.predictor.stretches_time and term.column in source.changing:
+            # Life that is used at one level shows in failures at the next, so a level needs no failure of its own.
+            continue
         units_by_label = levels[term.column].units or {}
         for label, (n_running, n_failed) in units_by_label.items():
             if not n_failed:

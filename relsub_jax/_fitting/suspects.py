@@ -18,6 +18,7 @@ from relsub_jax._model.predictor import NO_COVARIATES
 from relsub_jax._model.rows import Rows
 from relsub_jax._runtime.arrays import Array
 from relsub_jax._sources.chunks import as_columns
+from relsub_jax._sources.cumulative_exposure import carries_used_life
 from relsub_jax._sources.picking import MOST_FAR_ROWS, OutlierLimits
 from relsub_jax._sources.source import Source
 from relsub_jax._sources.subsets import derived
@@ -48,6 +49,8 @@ class Cutoffs(NamedTuple):
     """Each numeric covariate's median and half-width. A value's distance is ``|code - median| / half-width``."""
     far: float = np.inf
     """Rows with a covariate beyond this distance are suspected. The outlier limits are at a distance of 1."""
+    by_unit: bool = False
+    """Whether a suspected row takes its unit's whole history with it. Under cumulative exposure it must."""
 
     def extends(self, other: "Cutoffs") -> bool:
         """Say whether these bounds suspect every row that the others do."""
@@ -61,6 +64,9 @@ class Cutoffs(NamedTuple):
 
     def of_table(self, table: Table) -> np.ndarray:
         """Mark the suspects in a table. A row with a count of 0 is never one."""
+        if self.by_unit:
+            unit = np.cumsum(table.starts_unit())
+            return np.isin(unit, unit[self._replace(by_unit=False).of_table(table)])
         if self.limits is not None:
             return self.limits.of_table(table) > self.far
         too_old = table.time > np.exp(self.old)
@@ -178,7 +184,14 @@ def covariate_suspects(outcome: Outcome) -> list[Cutoffs]:
     distances = far.picked.merit
     counts = far.picked.table.sampled()
     units = np.ones(len(distances)) if counts is None else counts
-    return gaps_in_covariates(data.source, far.limits, distances, units, are_all=far.are_all_picked)
+    found = gaps_in_covariates(data.source, far.limits, distances, units, are_all=far.are_all_picked)
+    return as_model_needs(found, outcome)
+
+
+def as_model_needs(suspects: list[Cutoffs], outcome: Outcome) -> list[Cutoffs]:
+    """Extend suspects to whole units, if the model cannot leave out one row of a history without changing the rest."""
+    by_unit = carries_used_life(outcome.data.source, outcome.data.predictor)
+    return [cutoffs._replace(by_unit=by_unit) for cutoffs in suspects]
 
 
 def gaps_in_covariates(

@@ -32,6 +32,8 @@ class Feature(enum.Enum):
     # Models.
     AFT = "`AFT`"
     PH = "`PH`"
+    EXPOSURE = "cumulative exposure"
+    CHANGING_LEVEL = "units that change level"
     SHAPE_BY = "`shape_by`"
     MIXTURE = "a mixture"
     THRESHOLD = "a threshold"
@@ -55,6 +57,7 @@ class Feature(enum.Enum):
     SMALL_SAMPLE = "`small_sample`"
     CHECK = "`check`"
     FORECAST = "`forecast`"
+    AT_RISK = "`at_risk`"
     PLOTS = "plots"
     SAVE = "`save`"
     KAPLAN_MEIER = "`kaplan_meier`"
@@ -92,6 +95,7 @@ _NOT_POOLED = {
     Feature.MIXTURE: "a mixture (GLFP, LFP or WeibullMixture), but only a family of one or two parameters",
     Feature.THRESHOLD: "a threshold (Weibull3), but only a family of one or two parameters",
 }
+_CARRIED = "Under AFT, a unit carries its used life from row to row (cumulative exposure)"
 
 CLASHES: tuple[Clash, ...] = (
     _clash(
@@ -119,10 +123,18 @@ CLASHES: tuple[Clash, ...] = (
         message="Under right truncation, whether a unit is listed depends on all modes at once, so they cannot be "
         "fitted one by one. Add the running units, or fit all the failures together.",
     ),
+    *(
+        _clash(
+            Feature.RIGHT_TRUNCATION,
+            call,
+            message="Right-truncated data leave out the running units. Give the fleet's units as the data.",
+        )
+        for call in (Feature.FORECAST, Feature.AT_RISK)
+    ),
     _clash(
-        Feature.RIGHT_TRUNCATION,
-        Feature.FORECAST,
-        message="Right-truncated data leave out the running units. Give the fleet's units as the data.",
+        Feature.DIGEST,
+        Feature.AT_RISK,
+        message=f"`at_risk` lists the units one by one, and a digest does not keep them. {_GIVE_THE_ROWS}",
     ),
     _clash(
         Feature.RIGHT_TRUNCATION,
@@ -180,9 +192,28 @@ CLASHES: tuple[Clash, ...] = (
         message="A study cannot keep a unit's rows together. Give it one row for each unit, without id=.",
     ),
     _clash(
-        Feature.HISTORIES,
-        Feature.AFT,
-        message="AFT cannot carry a unit's used life from one row of its history to the next. Use PH (--link ph).",
+        Feature.EXPOSURE,
+        Feature.DIGEST,
+        message=f"{_CARRIED}, and a digest does not keep a unit's rows together. {_GIVE_THE_ROWS}",
+    ),
+    _clash(
+        Feature.EXPOSURE,
+        Feature.SUBSAMPLING,
+        message=f"{_CARRIED}, and a subsampling method draws rows one by one. Use Auto or Full.",
+    ),
+    _clash(
+        Feature.EXPOSURE,
+        Feature.SHAPE_BY,
+        Feature.CHANGING_LEVEL,
+        message=f"{_CARRIED}, which takes one shape for its whole life. Some units change their level of shape_by "
+        "(--shape-by). Leave it out, or name a column that stays the same for each unit.",
+    ),
+    _clash(
+        Feature.EXPOSURE,
+        Feature.GROUPS,
+        Feature.CHANGING_LEVEL,
+        message=f"{_CARRIED}. Some units change their group, which would lose the life used in the one before. Make "
+        "that column a covariate instead, or group by one that stays the same for each unit.",
     ),
     _clash(
         Feature.AFT,

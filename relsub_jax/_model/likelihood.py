@@ -10,6 +10,7 @@ from relsub_jax._families.elementary import expm1, guarded_log
 from relsub_jax._model.coordinates import Model
 from relsub_jax._model.links import UnitLaws
 from relsub_jax._model.rows import Rows
+from relsub_jax._model.used_life import laws_of
 from relsub_jax._runtime.arrays import Array
 
 _CERTAIN_RISE = 700.0
@@ -42,6 +43,9 @@ def unit_loglik(model: Model, laws: UnitLaws, rows: Rows) -> Float[Array, " n"]:
     - A right-truncated unit is listed only because it failed by its limit, so ``log(1 - exp(H(entry) - H(limit)))``
       is subtracted.
     """
+    # This stops any kernel that would take the rows of a history for so many independent units.
+    assert (rows.history is None) == (laws.used is None)
+
     has_aged = rows.log_time > -jnp.inf
     at_exit, failure = laws.only(has_aged).hazards(jnp.where(has_aged, rows.log_time, model.anchor))
     at_exit = jnp.where(has_aged, at_exit, 0.0)
@@ -67,4 +71,4 @@ def unit_loglik(model: Model, laws: UnitLaws, rows: Rows) -> Float[Array, " n"]:
 
 def total_loglik(model: Model, theta: Float[Array, " p"], rows: Rows) -> Float[Array, ""]:
     """Give the log-likelihood of all the rows, in one piece that can be differentiated in any mode."""
-    return (rows.weight * unit_loglik(model, model.laws(theta, rows.covariates), rows)).sum()
+    return (rows.weight * unit_loglik(model, laws_of(model, theta, rows), rows)).sum()

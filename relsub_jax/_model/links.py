@@ -10,7 +10,7 @@ origin then changes only the baseline's parameters, and not the model.
 
 import abc
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 
@@ -99,6 +99,20 @@ class HazardLink(Link):
         return family.times_hazard(working, eta)
 
 
+class UsedLife(NamedTuple):
+    """The life that some units had used up when their present covariates began, under a link that stretches time."""
+
+    log_start: Array
+    """The log age at which those covariates began."""
+    equivalent_age: Array
+    """The age at which a unit would have used as much life, had they held from new."""
+
+    def log_equivalent(self, log_t: Array) -> Array:
+        """Give the log of the equivalent age at a later age t. From the start on, the two ages grow alike."""
+        time_since = jnp.maximum(jnp.exp(log_t) - jnp.exp(self.log_start), 0.0)
+        return jnp.log(self.equivalent_age + time_since)
+
+
 @dataclass(frozen=True)
 class UnitLaws:
     """The law of each of some units: a family's parameters, and the units' linear predictors under a link."""
@@ -109,20 +123,32 @@ class UnitLaws:
     link: Link | None = None
     eta: Array | None = None
     """Each unit's linear predictor. It is None, like the link, if there are no covariates."""
+    used: UsedLife | None = None
+    """It is None if each unit has had its present covariates all its life."""
 
     @staticmethod
     def of(family: Family, working: Working, link: Link | None, eta: Array | None, level: Array | None) -> "UnitLaws":
         """Make the laws of units at these predictors, and at these levels of any covariate that sets the shape."""
         return UnitLaws(family.base, family.at_level(working, level), link, eta)
 
+    def having_used(self, used: UsedLife) -> "UnitLaws":
+        """Give the laws of the same units, after a past under other covariates. They hold from `used.log_start` on."""
+        return replace(self, used=used)
+
+    def log_equivalent(self, log_t: Array) -> Array:
+        """Give the log age at which a unit that always had its present covariates would have used as much life."""
+        return log_t if self.used is None else self.used.log_equivalent(log_t)
+
     def hazards(self, log_t: Array) -> tuple[Array, Array]:
         """Give each unit's cumulative hazard and log hazard, at its own log age."""
+        log_t = self.log_equivalent(log_t)
         if self.link is None or self.eta is None:
             return self.family.hazards(self.working, log_t)
         return self.link.hazards(self.family, self.working, self.eta, log_t)
 
     def cumulative(self, log_t: Array) -> Array:
         """Give each unit's cumulative hazard, at its own log age."""
+        log_t = self.log_equivalent(log_t)
         if self.link is None or self.eta is None:
             return self.family.cumulative(self.working, log_t)
         return self.link.cumulative(self.family, self.working, self.eta, log_t)
@@ -135,8 +161,12 @@ class UnitLaws:
         """
         if self.link is None or self.eta is None or not self.link.absorbing_positions(self.family):
             return self
-        return UnitLaws(self.family, self.link.absorb(self.family, self.working, self.eta))
+        return UnitLaws(self.family, self.link.absorb(self.family, self.working, self.eta), used=self.used)
 
-    def only(self, used: Array) -> "UnitLaws":
-        """Give the baseline to the units that are not used, whose covariates may be padding that would overflow."""
-        return self if self.eta is None else replace(self, eta=jnp.where(used, self.eta, 0.0))
+    def only(self, applies: Array) -> "UnitLaws":
+        """Give the baseline, from new, to the other units, whose covariates may be padding that would overflow."""
+        laws = self if self.eta is None else replace(self, eta=jnp.where(applies, self.eta, 0.0))
+        if self.used is None:
+            return laws
+        log_start = jnp.where(applies, self.used.log_start, -jnp.inf)
+        return laws.having_used(UsedLife(log_start, jnp.where(applies, self.used.equivalent_age, 0.0)))

@@ -34,6 +34,8 @@ class Predictor:
     """The rows have an array of codes for each. If a covariate sets the shape, its `ShapeLevels` come last."""
     products: tuple[Product, ...] = ()
     """They are in the order of their coefficients."""
+    stretches_time: bool = False
+    """Whether the terms act on time, as under `AFT`, so that the earlier rows of a unit's history matter."""
 
     @property
     def columns(self) -> list[str]:

@@ -129,6 +129,7 @@ def pose(
         predictor = predictor_of_data(labels, formula, distribution.reference, distribution.stress, shape_levels)
         if shape_levels is not None:
             family = with_levels(family, shape_levels.levels)
+        predictor = replace(predictor, stretches_time=distribution._link.stretches_time)
         _check_regression(distribution, family, predictor)
         link = distribution._link
         origin = predictor.design_at(distribution.origin)

@@ -5,6 +5,7 @@ distribution, with covariates or without, and `at_law` turns one into the `Model
 """
 
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, TypeAlias, final
 
 import equinox as eqx
@@ -203,9 +204,10 @@ class AbstractRegression(eqx.Module):
         has_coefficients = len(self._terms) > len(self._shapes)
         if not has_coefficients:
             raise DataError(f"{self!r} has no coefficients. Give them, or fit it first.")
-        return predictor_of_names(
+        predictor = predictor_of_names(
             self._terms, self._parsed_formula, self.reference, self.stress, self._shape_by, self._shape_field
         )
+        return replace(predictor, stretches_time=self._link.stretches_time)
 
     def _curve(self, covariates: Covariates) -> Curve:
         """Give the laws of units at these covariates."""
@@ -220,6 +222,9 @@ class AFT(AbstractRegression):
 
     Without a `formula`, a fit uses all of the data's covariates. A number has one coefficient, under its own name. A
     column of labels has one for each level but its reference, named like ``"site[B]"``.
+
+    If the data have an `id`, a unit carries the life that it has used from each of its rows into the next. That is
+    Nelson's cumulative exposure model, as for a step-stress test.
 
     Parameters
     ----------

@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float, Shaped
+from jaxtyping import Bool, Float, Int, Shaped
 
 from relsub_jax._families.elementary import log
 from relsub_jax._runtime.arrays import Array, namespace
@@ -21,6 +21,22 @@ _LOG_OF_AGE_ZERO = -math.inf
 
 _PADDING_AGE = -1.0
 """The age that marks padding in `RawRows`. No real age is negative."""
+
+
+class History(NamedTuple):
+    """The place of each row in its unit's history, for cumulative exposure (see `used_life.py`).
+
+    A unit's rows are adjacent and in order of age. A row's covariates hold from its start until the next row's.
+    """
+
+    log_start: Float[Array, " n"]
+    """The row's entry, or age 0 for a unit's first row."""
+    n_earlier: Int[Array, " n"]
+    """The number of the unit's rows before this one."""
+
+    def padded(self, length: int) -> "History":
+        """Extend the columns to a length, with units of one row."""
+        return History(_extended(self.log_start, length, _LOG_OF_AGE_ZERO), _extended(self.n_earlier, length, 0))
 
 
 class Rows(NamedTuple):
@@ -42,6 +58,8 @@ class Rows(NamedTuple):
     """One column for each covariate, as the model's predictor encodes it."""
     log_limit: Float[Array, " n"] | None = None
     """For right truncation, the age by which a unit had to fail to be listed. Age 0 stands for none."""
+    history: History | None = None
+    """It is given if units carry their used life from row to row. A unit's rows must then stay together."""
 
     @property
     def length(self) -> int:
@@ -68,6 +86,7 @@ class Rows(NamedTuple):
             log_upper=_extended(self.log_upper, length, _LOG_OF_AGE_ZERO),
             covariates=_extended(self.covariates, length, 0),
             log_limit=_extended(self.log_limit, length, _LOG_OF_AGE_ZERO),
+            history=None if self.history is None else self.history.padded(length),
         )
 
     def only(self, used: Bool[Array, " n"]) -> "Rows":
@@ -85,6 +104,7 @@ class Rows(NamedTuple):
             log_upper=None if self.log_upper is None else masked(self.log_upper),
             covariates=self.covariates,
             log_limit=None if self.log_limit is None else masked(self.log_limit),
+            history=self.history,
         )
 
     def is_padding(self) -> Bool[Array, ""]:
@@ -111,6 +131,11 @@ class RawRows(NamedTuple):
     def length(self) -> int:
         """The number of rows, padding included."""
         return len(self.failed)
+
+    @property
+    def history(self) -> None:
+        """Raw rows are independent of one another, and so have none."""
+        return None
 
     @property
     def weight(self) -> Float[Array, " n"]:

@@ -6,7 +6,7 @@ ages are first turned into Cox-Snell residuals.
 
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,18 +15,22 @@ import numpy as np
 from relsub_jax._analysis.kaplan_meier import observed, steps_of
 from relsub_jax._analysis.risk_sets import Steps, Watch, has_intervals
 from relsub_jax._data.table import Table
+from relsub_jax._engine.passes import added_up
 from relsub_jax._model.coordinates import Model
-from relsub_jax._model.regression import Distribution, at_law
+from relsub_jax._model.regression import Distribution, LawAsModel, at_law
 from relsub_jax._model.rows import RawRows
 from relsub_jax._runtime.arrays import Array
 from relsub_jax._runtime.kernels import kernel
 from relsub_jax._sources.chunks import Chunk
+from relsub_jax._sources.cumulative_exposure import at_equivalent_ages
 
 _THIN_RISK_SET = 10
 """The curve starts once this many units are at risk, or a tenth of the most that ever are, if that is fewer."""
 _MAX_BINS = 20
 _ROUNDING = 1e-12
 """Running time below this fraction of the age is taken to be rounding error."""
+_SAME_RESIDUAL = 1e-10
+"""Residuals that differ by less than this fraction differ only by rounding."""
 _LEAST_RESIDUAL = 1e-300
 """A residual serves as an age, so it must stay above 0 even if the cumulative hazard underflows."""
 
@@ -164,25 +168,33 @@ def cox_snell(laws: Sequence[Distribution], table: Table) -> Table:
     and truncated lifetimes from the exponential law of rate 1. `laws` has the law of each of the unit's failure modes,
     whose cumulative hazards add up. An ordinary fit has just one.
     """
-    models = [at_law(law) for law in laws]
-
-    def residuals(ages: np.ndarray) -> np.ndarray:
-        # Ages of 0 and of infinity stay as they are.
-        is_ordinary = (ages > 0) & (ages < np.inf)
-        chunk = Chunk(table._replace(time=np.where(is_ordinary, ages, 1.0)), (0, 0))
-        found = np.zeros(table.n_rows)
-        for model, theta, predictor in models:
-            hazards = functools.partial(_cumulative_hazards, model, theta)
-            for rows, part in chunk.by_row(hazards, predictor):
-                found[rows] += part
-        return np.where(is_ordinary, np.maximum(found, _LEAST_RESIDUAL), ages)
-
-    # A column that is None stays None.
-    time, entry, upper, limit = jax.tree.map(residuals, (table.time, table.entry, table.upper, table.limit))
+    by_mode = [_residuals(at_law(law), table) for law in laws]
+    time, entry, upper, limit = added_up(by_mode)
+    if table.id is not None:
+        # Nor must rounding part a unit's row from the one before, or make the two overlap.
+        exit_before = np.roll(time, 1)
+        goes_on = ~table.starts_unit() & np.isclose(entry, exit_before, rtol=_SAME_RESIDUAL, atol=0)
+        entry = np.where(goes_on, exit_before, entry)
     if entry is not None:
         # Rounding must not put a unit's entry after its exit.
         entry = np.minimum(entry, time)
     return table._replace(time=time, entry=entry, upper=upper, limit=limit, covariates={})
+
+
+def _residuals(law: LawAsModel, table: Table) -> tuple[Any, ...]:
+    """Give the cumulative hazard under one law at each row's time, entry, upper age and limit."""
+    table = at_equivalent_ages(table, law)
+    hazards = functools.partial(_cumulative_hazards, law.model, law.theta)
+
+    def of_column(ages: np.ndarray) -> np.ndarray:
+        # Ages of 0 and of infinity stay as they are.
+        is_ordinary = (ages > 0) & (ages < np.inf)
+        chunk = Chunk(table._replace(time=np.where(is_ordinary, ages, 1.0)), (0, 0))
+        found = np.concatenate([part for _, part in chunk.by_row(hazards, law.predictor)])
+        return np.where(is_ordinary, np.maximum(found, _LEAST_RESIDUAL), ages)
+
+    # A column that is None stays None.
+    return jax.tree.map(of_column, (table.time, table.entry, table.upper, table.limit))
 
 
 @kernel

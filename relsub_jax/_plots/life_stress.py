@@ -19,6 +19,7 @@ from relsub_jax._plots.view import Look, check_fit
 from relsub_jax._results.single_fit import Fit
 from relsub_jax._runtime.errors import DataError
 from relsub_jax._sources.chunks import Chunk
+from relsub_jax._sources.cumulative_exposure import at_last_covariates
 from relsub_jax._sources.opening import Data
 from relsub_jax._sources.picking import pick_rows
 
@@ -50,7 +51,8 @@ def plot_life_stress(
     fit : Fit
         Of a regression that has a `stress`.
     data : Lifetimes or Scan
-        The data that were fitted. Up to 600 rows are drawn, the failures first.
+        The data that were fitted. Up to 600 rows are drawn, the failures first. Under `AFT`, a unit whose stress
+        changed is drawn once, at its last stress, and at the age by which that alone would have used as much life.
     stress : str, optional
         The covariate on the horizontal axis. The default is the first stress.
     p : sequence of float
@@ -74,7 +76,8 @@ def plot_life_stress(
 
     check_fit(fit)
     law, name = _law_and_stress(fit, stress)
-    table = pick_rows(fit._fitted_source(data, "data"), _failures_first, _MAX_POINTS).table
+    source = at_last_covariates(fit._fitted_source(data, "data"), fit._as_model)
+    table = pick_rows(source, _failures_first, _MAX_POINTS).table
     use_condition = dict(covariates or {})
     tested = np.asarray(table.covariates[name])
     stresses = _stresses_to_draw(law, name, tested, use_condition)

@@ -16,14 +16,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from relsub_jax._engine.bands import BandSums, band_products
+from relsub_jax._engine.bands import BandSums, band_products, band_terms
 from relsub_jax._engine.newton import inverse
-from relsub_jax._engine.passes import BLOCK, sum_over
-from relsub_jax._engine.solve import evaluate
+from relsub_jax._engine.passes import BLOCK, added_up, sum_over
 from relsub_jax._model.bordered import Symmetric
 from relsub_jax._model.regression import LawAsModel
 from relsub_jax._model.rows import RawRows, take
 from relsub_jax._runtime.arrays import Array
+from relsub_jax._sources.by_unit import summed_by_unit
+from relsub_jax._sources.chunk_population import ChunkPopulation
 from relsub_jax._sources.chunks import Chunk, as_columns
 from relsub_jax._sources.source import Source
 
@@ -134,16 +135,20 @@ def sampling_noise(source: Source, law: LawAsModel, log_edges: np.ndarray) -> Sa
     model, theta, predictor = law
     least_weight = source.total(_least_weight, min)
 
-    def of_chunk(chunk: Chunk) -> tuple[Symmetric, Symmetric]:
+    def of_chunk(chunk: Chunk) -> Symmetric:
         table = chunk.table
         assert table.counts is not None and table.weights is not None
         # The counts include the weights once already.
         excess = table.counts * np.maximum(table.weights - least_weight, 0.0)
+        if table.id is not None:
+            # It is units that were sampled, and not their rows.
+            by_row = chunk.by_row(functools.partial(band_terms, model, theta, log_edges), predictor)
+            return added_up([(terms.T * excess[rows]) @ terms for rows, terms in summed_by_unit(table, by_row)])
         blocks = _whole_rows_in_blocks(as_columns(table._replace(counts=excess), predictor))
-        products = sum_over(functools.partial(band_products, model, theta, log_edges), blocks)
-        return products, chunk.total(functools.partial(evaluate, model, theta), predictor).information
+        return sum_over(functools.partial(band_products, model, theta, log_edges), blocks)
 
-    products, information = source.total(of_chunk)
+    products = source.total(of_chunk)
+    information = ChunkPopulation(source, predictor).derivatives(model, theta).information
     return SamplingNoise(least_weight, np.nan_to_num(np.asarray(products)), inverse(information))
 
 

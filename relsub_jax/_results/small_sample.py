@@ -20,6 +20,7 @@ from relsub_jax._engine.passes import in_blocks, rounded_up, sum_over
 from relsub_jax._engine.solve import evaluate
 from relsub_jax._model.coordinates import Form, Model
 from relsub_jax._model.rows import Rows, take
+from relsub_jax._model.used_life import in_whole_units
 from relsub_jax._results.exposure import Exposure, exposure_of
 from relsub_jax._results.fitted_likelihood import FittedLikelihood
 from relsub_jax._results.predictions import critical_z
@@ -278,7 +279,10 @@ class _Integrand:
     def __init__(self, model: Model, rows: Rows, highest_loglik: Array, exposure: Exposure) -> None:
         self._model = model
         self._highest_loglik = highest_loglik
-        self._tiles = [take(rows, slice(at, at + _TILE)) for at in range(0, rows.length, _TILE)]
+        if rows.history is None:
+            self._tiles = [take(rows, slice(at, at + _TILE)) for at in range(0, rows.length, _TILE)]
+        else:
+            self._tiles = [tile for _, tile in in_whole_units(rows, _TILE)]
         self._at_risk = exposure.late_entry
         self._steepness_powers = np.array([_stopping_power(exposure) - _n_scaled_coefficients(model.form)])
 

@@ -25,6 +25,11 @@ _FEW_FAILURES = 30
 """With fewer failures than this, Wald bounds are too narrow, and the summary says so."""
 _NOTE_WIDTH = 100
 
+_NOTE_ON_USED_LIFE = (
+    "Each unit carries its used life from row to row (cumulative exposure). Predicted lives are for covariates that "
+    "stay the same from new."
+)
+
 
 class Sections(NamedTuple):
     """The content of a summary, before it is laid out."""
@@ -83,6 +88,8 @@ def sections(
     notes = [*about_bounds, *baseline_of(fit.distribution)._about_parameters()]
     if isinstance(fit.distribution, AbstractRegression):
         notes.append(_about_covariates(fit.distribution))
+        if fit._has_histories and fit.distribution._link.stretches_time:
+            notes.append(_NOTE_ON_USED_LIFE)
     if not for_few:
         notes += few_failures_notes(fit)
     notes += extrapolation_notes(extrapolated, fit._oldest)

@@ -19,6 +19,7 @@ from relsub_jax._engine.newton import Solution, Stopping
 from relsub_jax._engine.population import Census
 from relsub_jax._engine.solve import climb, evaluate
 from relsub_jax._estimators import exact
+from relsub_jax._model.bordered import written_out
 from relsub_jax._model.coordinates import Model
 from relsub_jax._model.predictor import Predictor
 from relsub_jax._model.rows import AnyRows, Rows
@@ -26,11 +27,15 @@ from relsub_jax._runtime.arrays import Array
 from relsub_jax._runtime.devices import own_settings
 from relsub_jax._sources import reservoir
 from relsub_jax._sources.chunks import Chunk, as_columns, rarity_of
+from relsub_jax._sources.cumulative_exposure import carries_used_life, typical_histories
 from relsub_jax._sources.model_levels import levels_with_labels
 from relsub_jax._sources.picking import FarRows, Picked, far_rows, pick_rows
 from relsub_jax._sources.source import Source
 
 T = TypeVar("T")
+
+_ROWS_IN_A_HISTORY = 4
+"""A sample of whole histories has this many times fewer units than one of rows, since each unit brings several."""
 
 
 class ChunkPopulation:
@@ -87,6 +92,8 @@ class ChunkPopulation:
 
     def typical_rows(self, model: Model, size: int = exact.PILOT) -> Rows:
         """Give about `size` weighted rows that stand for the data, or all if they are few. They never vary."""
+        if carries_used_life(self.source, self.predictor):
+            return typical_histories(self.source, self.predictor, size // _ROWS_IN_A_HISTORY)
         if self.source.is_small and self.source.table is not None:
             return as_columns(self.source.table, self.predictor).logged()
         table = self.source.table
@@ -127,7 +134,15 @@ class ChunkPopulation:
 
     def derivatives(self, model: Model, theta: Float[Array, " p"]) -> Derivatives:
         """Give the log-likelihood of all the rows, with its gradient and information."""
-        return self.total(functools.partial(evaluate, model, theta))
+        if not carries_used_life(self.source, self.predictor):
+            return self.total(functools.partial(evaluate, model, theta))
+
+        def in_full(rows: AnyRows) -> Derivatives:
+            # A chunk in which no covariate changes may give a bordered matrix, and the others cannot.
+            found = evaluate(model, theta, rows)
+            return found._replace(information=written_out(found.information))
+
+        return self.total(in_full)
 
     def solve(self, model: Model, start: Float[Array, " p"], stopping: Stopping = Stopping()) -> Solution:
         """Climb from a start to a maximum of the likelihood. Each step is a pass over the data."""

@@ -6,7 +6,7 @@ at each level of the covariates. A `Source` adds those counts up over its chunks
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -19,9 +19,11 @@ from relsub_jax._engine.population import Census
 from relsub_jax._model.predictor import NO_COVARIATES, Predictor
 from relsub_jax._model.rows import AnyRows, RawRows, Rows, take
 from relsub_jax._model.terms import Label, Number
+from relsub_jax._model.used_life import by_whole_units
 from relsub_jax._runtime.arrays import Array
 from relsub_jax._runtime.devices import devices, own_settings
 from relsub_jax._runtime.errors import DataError
+from relsub_jax._sources.history_rows import needs_history, with_history, with_steps_joined
 
 T = TypeVar("T")
 
@@ -83,17 +85,22 @@ class Chunk:
 
     def blocks(self, predictor: Predictor) -> Sequence[AnyRows]:
         """Give the rows in the pieces that a likelihood is summed over: short blocks if they are few, or else one."""
-        if not self.is_small:
-            return [self.columns(predictor)]
         if predictor not in self._blocks:
-            self._blocks[predictor] = in_blocks(as_columns(self.table, predictor).logged())
+            if not self.is_small and not needs_history(self.table, predictor):
+                return [self.columns(predictor)]
+            self._blocks[predictor] = in_blocks(likelihood_rows(self.table, predictor))
         return self._blocks[predictor]
 
-    def by_row(self, function: Callable[[RawRows], Array], predictor: Predictor) -> Iterator[tuple[slice, Array]]:
+    def by_row(self, function: Callable[[Any], Array], predictor: Predictor) -> Iterator[tuple[slice, Array]]:
         """Run a kernel that has a result for each row, along its first axis, on one block of rows at a time.
 
         Yields each block's slice of the chunk, and the results for its rows without those for the padding.
         """
+        if needs_history(self.table, predictor):
+            results = by_whole_units(function, with_history(self.table, predictor), BLOCK)
+            parts = (slice(first, first + BLOCK) for first in range(0, len(results), BLOCK))
+            yield from ((part, results[part]) for part in parts)
+            return
         columns = as_columns(self.table, predictor)
         for first in range(0, columns.length, BLOCK):
             part = slice(first, first + BLOCK)
@@ -120,6 +127,13 @@ def as_columns(table: Table, predictor: Predictor) -> RawRows:
     """Give a table's rows as NumPy arrays, without padding, with their covariates coded for a predictor."""
     covariates = predictor.encode(table.covariates, table.counts)
     return RawRows(table.time, table.failed, table.counts, table.entry, table.upper, covariates, table.limit)
+
+
+def likelihood_rows(table: Table, predictor: Predictor) -> Rows:
+    """Give rows in one piece whose likelihood is the table's, with their history if units carry a used life."""
+    if needs_history(table, predictor):
+        return with_history(with_steps_joined(table, predictor), predictor)
+    return as_columns(table, predictor).logged()
 
 
 def _padded_rows(rows: RawRows) -> RawRows:

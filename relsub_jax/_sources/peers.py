@@ -24,7 +24,7 @@ from relsub_jax._engine.draws import Drawn
 from relsub_jax._engine.population import Census
 from relsub_jax._engine.risks import Risks, SlopedRisks
 from relsub_jax._engine.scores import Totals
-from relsub_jax._model.rows import Rows
+from relsub_jax._model.rows import History, Rows
 from relsub_jax._runtime.devices import own_settings
 from relsub_jax._runtime.errors import DataError, FitError
 from relsub_jax._sources.chunks import Levels
@@ -99,6 +99,7 @@ _NAMED_TUPLES: dict[str, Any] = {
         Census,
         Derivatives,
         Drawn,
+        History,
         Levels,
         Risks,
         Rows,

@@ -6,6 +6,7 @@ and its digests, so that each costs one pass at most.
 """
 
 import functools
+import operator
 from collections.abc import Callable, Iterator, Sequence
 from typing import TypeVar
 
@@ -24,6 +25,7 @@ from relsub_jax._runtime.devices import devices
 from relsub_jax._runtime.errors import DataError
 from relsub_jax._runtime.threads import parallel_map
 from relsub_jax._sources.chunks import Chunk, Levels, chunks_of, levels_of, merged_levels
+from relsub_jax._sources.history_rows import changing_columns
 from relsub_jax._sources.peers import Peers
 
 T = TypeVar("T")
@@ -120,6 +122,15 @@ class Source:
     def has_histories(self) -> bool:
         """Whether a unit may have several rows."""
         return self.table is not None and self.table.id is not None
+
+    @functools.cached_property
+    def changing(self) -> frozenset[str]:
+        """The covariates whose value changes within some unit's history. For a digest, those for which it may."""
+        if not self.has_histories:
+            return frozenset()
+        if not self.has_rows:
+            return frozenset(self.covariates)
+        return frozenset(self.total(lambda chunk: changing_columns(chunk.table), operator.add))
 
     @property
     def features(self) -> set[Feature]:

@@ -32,12 +32,15 @@ MOST_ROWS_HELD = 2**22
 class Derived(Source):
     """The rows of another source, changed as each pass reads them."""
 
-    def __init__(self, whole: Source, change: Callable[[Chunk], Table], without: Collection[str] = ()) -> None:
-        """`change` gives the new rows of a chunk, and `without` names the covariates that it removes."""
+    def __init__(
+        self, whole: Source, change: Callable[[Chunk], Table], without: Collection[str] = (), added: Sequence[str] = ()
+    ) -> None:
+        """`change` gives the new rows of a chunk. `without` and `added` name the covariates that go and come."""
         super().__init__(None, whole.reading)
         self._whole = whole
         self._change = change
         self._without = without
+        self._added = added
         self.peers = whole.peers
         self.streamed = whole.streamed
 
@@ -47,7 +50,8 @@ class Derived(Source):
 
     @property
     def covariates(self) -> tuple[str, ...]:
-        return tuple(name for name in self._whole.covariates if name not in self._without)
+        kept = [name for name in self._whole.covariates if name not in self._without]
+        return (*kept, *self._added)
 
     @property
     def is_weighted(self) -> bool:
@@ -75,12 +79,14 @@ class Derived(Source):
         return self._whole.sweep(step_on_changed_rows, state)
 
 
-def derived(source: Source, change: Callable[[Table], Table], without: Collection[str] = ()) -> Source:
-    """Give the source after a change that treats each row by itself. `without` names the covariates that it removes."""
+def derived(
+    source: Source, change: Callable[[Table], Table], without: Collection[str] = (), added: Sequence[str] = ()
+) -> Source:
+    """Give the source after a change that treats each unit by itself. The other arguments are as for `Derived`."""
     # The census comes first: counting small files keeps their rows in a table, so that they are changed only once.
     if source.census.rows and source.table is not None:
         return Source(change(source.table), source.reading)
-    return Derived(source, lambda chunk: change(chunk.table), without)
+    return Derived(source, lambda chunk: change(chunk.table), without, added)
 
 
 def with_covariates(source: Source, names: Collection[str]) -> Source:

@@ -18,11 +18,13 @@ from relsub_jax._digest.quadrature import Quadrature, ever_finer, finest, for_se
 from relsub_jax._engine.derivatives import Derivatives
 from relsub_jax._engine.newton import Solution
 from relsub_jax._families.traits import Traits
+from relsub_jax._model.combinations import refuse_clashes
 from relsub_jax._model.coordinates import Model
 from relsub_jax._model.predictor import Predictor
 from relsub_jax._model.rows import AnyRows, Rows
 from relsub_jax._runtime.arrays import Array
 from relsub_jax._sources.chunk_population import ChunkPopulation
+from relsub_jax._sources.cumulative_exposure import carries_used_life, exposure_features_of_terms
 from relsub_jax._sources.source import Source
 from relsub_jax._sources.subsets import Derived
 
@@ -87,6 +89,9 @@ def weighted_rows(
     is_costly : bool
         The work on each row is hundreds of times a likelihood's, so try a digest wherever it is smaller than the rows.
     """
+    if carries_used_life(source, predictor):
+        refuse_clashes(source.features | exposure_features_of_terms(source, predictor))
+        needs_whole_rows = True
     digest = None if needs_whole_rows else digest_if_large(source, predictor.columns)
     if digest is None and is_costly and not needs_whole_rows and source.census.rows > _FEWEST_ROWS_TO_DIGEST:
         digest = source.digest([name for name in source.covariates if name in predictor.columns])
@@ -145,7 +150,7 @@ def ever_more_rows(source: Source, predictor: Predictor, model: Model) -> Iterat
     the caller must check each set.
     """
     digest = source.digest([name for name in source.covariates if name in predictor.columns])
-    if digest is not None:
+    if digest is not None and not carries_used_life(source, predictor):
         yield for_search(digest, predictor, coarser=4)
         yield for_search(digest, predictor)
     if source.is_small:

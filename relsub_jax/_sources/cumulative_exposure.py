@@ -1,0 +1,122 @@
+"""Cumulative exposure as a source sees it: whether a model needs it, a sample of whole units, and equivalent ages.
+
+A unit's *equivalent age* is the age at which it would have used as much life, had its present covariates held from new.
+At that age, it is like a unit without a history.
+"""
+
+import functools
+from collections.abc import Callable, Mapping
+
+import jax
+import numpy as np
+
+from relsub_jax._data.table import Table, concatenate
+from relsub_jax._engine.history_slopes import log_equivalent_ages, sloped_equivalent_ages
+from relsub_jax._engine.passes import BLOCK
+from relsub_jax._model.combinations import Feature
+from relsub_jax._model.predictor import Predictor
+from relsub_jax._model.regression import AbstractRegression, Distribution, LawAsModel, columns_used
+from relsub_jax._model.rows import Rows
+from relsub_jax._model.used_life import by_whole_units, some_units
+from relsub_jax._runtime.arrays import Array
+from relsub_jax._sources.chunks import Chunk
+from relsub_jax._sources.history_rows import needs_history, with_history, with_steps_joined
+from relsub_jax._sources.source import Source
+from relsub_jax._sources.subsets import derived
+
+
+def carries_used_life(source: Source, predictor: Predictor) -> bool:
+    """Say whether units carry their used life from row to row. No digest or draw of rows can then stand for them."""
+    return predictor.stretches_time and not source.changing.isdisjoint(predictor.columns)
+
+
+def exposure_features(source: Source, distribution: Distribution, by: str | None = None) -> set[Feature]:
+    """List the features that cumulative exposure brings to a fit of some data, which `by` may part into groups."""
+    stretches_time = isinstance(distribution, AbstractRegression) and distribution._link.stretches_time
+    if not (stretches_time and source.has_histories):
+        return set()
+    assert isinstance(distribution, AbstractRegression)
+    columns = set(columns_used(distribution, source.covariates)) - {by}
+    if source.changing.isdisjoint(columns):
+        return set()
+    return _features(source, {Feature.SHAPE_BY: distribution.shape_by, Feature.GROUPS: by})
+
+
+def exposure_features_of_terms(source: Source, predictor: Predictor) -> set[Feature]:
+    """List the same features for a law that is known already, and is applied to some data."""
+    if not carries_used_life(source, predictor):
+        return set()
+    shape_levels = predictor.shape_levels
+    return _features(source, {Feature.SHAPE_BY: None if shape_levels is None else shape_levels.column})
+
+
+def _features(source: Source, columns: Mapping[Feature, str | None]) -> set[Feature]:
+    """Give cumulative exposure, and each of these features whose column changes within a unit, as it must not."""
+    broken = {feature for feature, column in columns.items() if column in source.changing}
+    return {Feature.EXPOSURE, *broken, Feature.CHANGING_LEVEL} if broken else {Feature.EXPOSURE}
+
+
+def histories_where(source: Source, predictor: Predictor, marks: Callable[[Table], np.ndarray]) -> Rows:
+    """Give some units' rows with their histories, in one piece. `marks` marks all the rows of those in a table."""
+    table = source.total(lambda chunk: chunk.table.take(marks(chunk.table)), lambda *both: concatenate(both))
+    return with_history(table, predictor)
+
+
+def typical_histories(source: Source, predictor: Predictor, n_units: int) -> Rows:
+    """Give the histories of about so many weighted units that stand for the data, or all if the data are small."""
+    if source.is_small and source.table is not None:
+        return with_history(with_steps_joined(source.table, predictor), predictor)
+
+    def of_chunk(chunk: Chunk) -> Rows:
+        rows = with_history(with_steps_joined(chunk.table, predictor), predictor)
+        share = chunk.census.rows / source.census.rows
+        return some_units(rows, round(float(share) * n_units))
+
+    def joined(first: Rows, second: Rows) -> Rows:
+        return jax.tree.map(lambda *columns: np.concatenate(columns), first, second)
+
+    return source.total(of_chunk, joined)
+
+
+def _exiting_at(ages: np.ndarray, table: Table, predictor: Predictor) -> Rows:
+    """Give a table's rows with their histories, and with these ages in place of their exits."""
+    with np.errstate(divide="ignore"):
+        return with_history(table, predictor)._replace(log_time=np.log(ages))
+
+
+def at_equivalent_ages(table: Table, law: LawAsModel) -> Table:
+    """Turn every age of whole histories into the equivalent one, so that each row can be taken by itself.
+
+    The result has no ids. If the rows can be taken so already, their ages stay as they are.
+    """
+    model, theta, predictor = law
+    by_themselves = table._replace(id=None, row=None, is_last=None)
+    if not needs_history(table, predictor):
+        return by_themselves
+    assert table.entry is not None
+    kernel = functools.partial(log_equivalent_ages, model, theta)
+    at_entry = np.exp(by_whole_units(kernel, _exiting_at(table.entry, table, predictor), BLOCK))
+    # Within a row, the equivalent age grows as the age does.
+    time = at_entry + (table.time - table.entry)
+    upper = None if table.upper is None else at_entry + (table.upper - table.entry)
+    return by_themselves._replace(time=time, entry=at_entry, upper=upper)
+
+
+def at_last_covariates(source: Source, law: LawAsModel) -> Source:
+    """Give the data with one row for each unit, at its equivalent age, if the units carry their used life."""
+    if not carries_used_life(source, law.predictor):
+        return source
+    return derived(source, lambda table: at_equivalent_ages(table, law).take(table.ends_unit()))
+
+
+def sloped_log_ages(
+    ages: np.ndarray, table: Table, law: LawAsModel, held_codes: tuple[Array | None, ...] | None = None
+) -> tuple[Array, Array]:
+    """Give the log equivalent of an age within each row of whole histories, and its gradient by the free parameters.
+
+    `held_codes` has, for each term, the code under which the ages are to be equivalent, or None for each row's own.
+    """
+    model, theta, predictor = law
+    held_codes = held_codes or (None,) * len(predictor.terms)
+    kernel = functools.partial(sloped_equivalent_ages, model, theta, held_codes)
+    return by_whole_units(kernel, _exiting_at(ages, table, predictor), BLOCK)

@@ -1,0 +1,62 @@
+"""Lay out a table of histories for the kernels, when its units carry their used life from row to row.
+
+That is so under `AFT`, if a covariate changes within some unit. Otherwise each row stands by itself: it is a unit that
+entered late, with the covariates that it has always had.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from relsub_jax._data.columns import Categorical
+from relsub_jax._data.table import Table
+from relsub_jax._model.predictor import Predictor
+from relsub_jax._model.rows import History, RawRows, Rows
+
+
+def changing_columns(table: Table) -> list[str]:
+    """Name the covariates whose value changes within some unit's history."""
+    return [name for name in table.covariates if _changes(table, [name]).any()]
+
+
+def needs_history(table: Table, predictor: Predictor) -> bool:
+    """Say whether a model's law for some row of a table depends on the rows before it."""
+    return table.id is not None and predictor.stretches_time and bool(_changes(table, predictor.columns).any())
+
+
+def _changes(table: Table, names: Sequence[str]) -> np.ndarray:
+    """Mark each row at which any of these covariates differs from that in the same unit's row before."""
+    differs = np.zeros(table.n_rows, bool)
+    # A covariate that the table lacks is refused when the rows are encoded.
+    for name in table.covariates.keys() & set(names):
+        column = table.covariates[name]
+        values = column.codes if isinstance(column, Categorical) else column
+        differs[1:] |= values[1:] != values[:-1]
+    return differs & ~table.starts_unit()
+
+
+def with_history(table: Table, predictor: Predictor) -> Rows:
+    """Give the rows of a table of whole histories, each with its place in its unit's."""
+    assert table.entry is not None
+    starts_unit = table.starts_unit()
+    positions = np.arange(table.n_rows)
+    first_row = np.maximum.accumulate(np.where(starts_unit, positions, 0))
+    # Before a late entry, the covariates of the first row hold.
+    with np.errstate(divide="ignore"):
+        log_start = np.log(np.where(starts_unit, 0.0, table.entry))
+
+    codes = predictor.encode(table.covariates, table.counts)
+    rows = RawRows(table.time, table.failed, table.counts, table.entry, table.upper, codes).logged()
+    return rows._replace(history=History(log_start, (positions - first_row).astype(np.int32)))
+
+
+def with_steps_joined(table: Table, predictor: Predictor) -> Table:
+    """Join the neighbouring rows of a unit that have no gap between them, and the same covariates in this model.
+
+    Sums over the units stay as they are. Records often begin a new row for other reasons, such as every day.
+    """
+    assert table.entry is not None
+    follows_a_gap = table.entry != np.roll(table.time, 1)
+    begins_step = table.starts_unit() | follows_a_gap | _changes(table, predictor.columns)
+    ends_step = np.roll(begins_step, -1)
+    return table.take(ends_step)._replace(entry=table.entry[begins_step])
