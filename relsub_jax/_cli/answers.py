@@ -18,9 +18,9 @@ from relsub_jax._cli.forecasts import (
     forecast_groups_as_asked,
     note_on_running_units,
 )
+from relsub_jax._cli.likeliest import describe_ranking, print_ranking_as_csv, ranking_as_asked, ranking_text
 from relsub_jax._cli.options import Options, refuse
 from relsub_jax._cli.output import print_json
-from relsub_jax._cli.ranking import describe_ranking, print_ranking_as_csv, ranking_as_asked, ranking_text
 from relsub_jax._model.predictor import Predictor
 from relsub_jax._model.regression import AbstractRegression, predictor_of
 from relsub_jax._results import summary
