@@ -22,6 +22,7 @@ from relsub_jax._results.misfit import SIGNIFICANT
 from relsub_jax._results.single_fit import Fit
 from relsub_jax._runtime.errors import DataError, FitWarning, a_few, warn
 from relsub_jax._runtime.progress import doing
+from relsub_jax._sources.cumulative_exposure import exposure_features
 from relsub_jax._sources.opening import Data, open_source
 from relsub_jax._sources.source import Source
 from relsub_jax._sources.subsets import Label, check_covariate, with_covariates
@@ -142,7 +143,7 @@ def compare_groups(data: Data, distribution: Distribution, *, by: str) -> GroupC
     is_regression = baseline_of(distribution) is not distribution
     source = open_source(data, f"compare {distribution!r} by {by}")
     check_covariate(source, by)
-    refuse_clashes({*source.features, Feature.COMPARE_GROUPS})
+    refuse_clashes({*source.features, *exposure_features(source, distribution, by), Feature.COMPARE_GROUPS})
 
     method = _method_for(source, is_regression)
     without_groups = with_covariates(source, [name for name in source.covariates if name != by])

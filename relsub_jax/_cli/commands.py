@@ -20,6 +20,7 @@ from relsub_jax._cli.compiling import compiling_meanwhile
 from relsub_jax._cli.forecasts import (
     FleetData,
     asks_about_fleet,
+    check_csv_of_one_fit,
     check_fleet_of_show,
     check_forecast_options,
     load_fleet,
@@ -120,6 +121,7 @@ def _check_fit_options(options: Options) -> None:
     if options["by"] is not None:
         check_group_options(options)
     else:
+        check_csv_of_one_fit(options)
         refuse(options, ["pool"], "needs --by, the column that names the groups")
     if options["mode"] is not None:
         refuse(options, ["start"], "does not go with --mode")
@@ -230,7 +232,7 @@ def _distributions_to_compare(options: Options) -> tuple[list[Distribution], dic
 def show(**options: Any) -> None:
     """Print a saved fit, and predict from it.
 
-    For a forecast, give the files of the FLEET too, and name their columns as for `relsub fit`.
+    For --forecast or --at-risk, give the files of the FLEET too, and name their columns as for `relsub fit`.
 
     \b
     relsub show fit.json drives.csv --time exit_hours --failed failed --forecast 2191
@@ -243,8 +245,10 @@ def show(**options: Any) -> None:
     fleet = load_fleet(options, read_fleet_of(result, options)) if asks_about_fleet(options) else None
     if isinstance(result, PooledFit):
         refuse(options, ["at"], "needs a fit with --covariates")
+        refuse(options, ["at_risk"], "takes one fit, and this file has one for each group")
         present_groups(result, options, None, fleet)
     else:
+        check_csv_of_one_fit(options)
         _present(result, options, None, fleet)
 
 

@@ -43,15 +43,19 @@ def check_forecast_options(options: Options) -> None:
         refuse(options, ["in_service"], "needs --forecast or --at-risk")
     if options["by"] is not None:
         refuse(options, ["at_risk"], "takes one fit, so it does not go with --by. Use --where, or a regression")
-    elif options["at_risk"] is None:
-        refuse(options, ["csv"], "prints the table of --by or of --at-risk. For one fit, use --json")
-    elif options["csv"]:
+    if options["csv"] and options["at_risk"] is not None:
         not_printed = ["forecast", "check", "profile", "small_sample", "quantile", "age", "year"]
         refuse(
             options,
             [name for name in not_printed if name in options],
             "has no place in the CSV of --at-risk. Use --json for both",
         )
+
+
+def check_csv_of_one_fit(options: Options) -> None:
+    """Refuse `--csv` if a single fit has no table to print."""
+    if options["at_risk"] is None:
+        refuse(options, ["csv"], "prints the table of groups or of --at-risk. For one fit, use --json")
 
 
 def check_fleet_of_show(options: Options) -> None:
