@@ -1,7 +1,8 @@
 """Fit groups that learn from each other. `_fitting/pooling` has the method itself."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,9 +13,9 @@ from relsub_jax._estimators.methods import Auto, whole_number
 from relsub_jax._fitting.fit import fit_source
 from relsub_jax._fitting.pooling.estimation import Pooled, UnsettledGroupError, pool
 from relsub_jax._fitting.pooling.likelihoods import GroupLikelihoods
-from relsub_jax._model.combinations import Feature, refuse_clashes
+from relsub_jax._fitting.pooling.objections import cautions_about, check_groups, check_model
 from relsub_jax._model.group_coordinates import GroupCoordinates
-from relsub_jax._model.regression import AbstractRegression, Distribution, baseline_of
+from relsub_jax._model.regression import Distribution
 from relsub_jax._results.extrapolation import oldest_age
 from relsub_jax._results.group_table import Row, count_cells
 from relsub_jax._results.misfit import DeferredMisfit, Misfit, bands_of
@@ -22,20 +23,15 @@ from relsub_jax._results.pooled_fit import PooledFit
 from relsub_jax._results.posterior import Posterior
 from relsub_jax._results.single_fit import Fit
 from relsub_jax._runtime.devices import own_settings
-from relsub_jax._runtime.errors import DataError, FitError, FitWarning, a_few, warn
+from relsub_jax._runtime.errors import FitError, FitWarning, warn
 from relsub_jax._runtime.progress import doing
 from relsub_jax._runtime.threads import one_blas_thread
 from relsub_jax._sources.opening import Data, open_source
 from relsub_jax._sources.source import DigestSource, Source
-from relsub_jax._sources.subsets import Label, groups
+from relsub_jax._sources.subsets import groups
 
-_FEW_GROUPS = 5
-"""Fewer groups than this say too little about how much groups differ, and the result warns of that."""
-_FEWEST_TIES = 3
-"""Fewer failures than this at a group's oldest age pull too weakly on its shape to matter."""
-_MOST_LONE_UNITS = 0.9
-"""If a greater share of the groups than this have a single unit, their labels are ids."""
 _MOST_GROUPS_TRIED = 3
+"""If all the groups as one have no regular fit, this many of the largest are tried in their place."""
 _UNTESTED = Misfit(np.nan, np.nan, np.nan, np.nan)
 """This is the misfit of a group with no failures to test."""
 
@@ -81,7 +77,7 @@ def fit_pooled(data: Data, distribution: Distribution, *, by: str, seed: int = 0
     Warns
     -----
     FitWarning
-        If the groups or their failures are too few to show how much groups differ.
+        If too few groups have failures to show how much groups differ, or a group's data would distort the fit.
 
     Examples
     --------
@@ -99,11 +95,10 @@ def fit_pooled(data: Data, distribution: Distribution, *, by: str, seed: int = 0
     """
     seed = whole_number("seed", seed, 0)
     source = open_source(data, f"{distribution!r} pooled by {by} {seed}")
-    refuse_clashes({Feature.POOLED, *source.features, *_features_of(distribution)})
-    _check_family(distribution)
+    check_model(source, distribution)
 
     sources = dict(groups(source, by, []))
-    _check_groups(list(sources.values()), by)
+    check_groups(list(sources.values()), by)
     by_label = {label: _GroupData.of(group) for label, group in sources.items()}
     warn_if_groups_are_modes((group.counts for group in by_label.values()), by)
 
@@ -118,60 +113,24 @@ def fit_pooled(data: Data, distribution: Distribution, *, by: str, seed: int = 0
         all_groups = [*by_label.values(), _GroupData(None, {"n_units": 0, "n_failed": 0}, oldest)]
         found = _pool(all_groups, coordinates, typical, seed, [f"{by} = {label}" for label in by_label])
 
-    cautions = _cautions(by_label, len(coordinates.names))
-    for message in cautions:
-        warn(message, FitWarning)
-    *fits, new_group = (
-        _group_fit(group, posterior, loglik, distribution, coordinates, source.reading)
-        for group, posterior, loglik in zip(all_groups, found.posteriors, found.own_logliks, strict=True)
-    )
+    cautions = cautions_about(sources, by, distribution)
+    for caution in cautions:
+        warn(caution.message, FitWarning)
+    fits = {}
+    for label, group, posterior, loglik in zip(
+        [*by_label, None], all_groups, found.posteriors, found.own_logliks, strict=True
+    ):
+        fit = _group_fit(group, posterior, loglik, distribution, coordinates)
+        own = tuple(caution.message for caution in cautions if caution.concerns(label))
+        fits[label] = replace(fit, warnings=own, _reading=source.reading)
     return PooledFit(
         by=by,
-        groups=dict(zip(by_label, fits, strict=True)),
-        new_group=new_group,
+        groups={label: fits[label] for label in by_label},
+        new_group=fits[None],
         loglik=found.loglik,
-        warnings=tuple(cautions),
+        warnings=tuple(caution.message for caution in cautions),
         _exposures={label: group.counts["exposure"] for label, group in by_label.items()},
     )
-
-
-def _features_of(distribution: Distribution) -> set[Feature]:
-    """List the features of a model that may rule out pooling."""
-    traits = baseline_of(distribution)._family.traits
-    present = {Feature.MIXTURE: traits.mixture is not None, Feature.THRESHOLD: traits.threshold is not None}
-    present[Feature.PIECEWISE if traits.has_jumps else Feature.SPLINE] = traits.has_knots
-    if isinstance(distribution, AbstractRegression):
-        present[Feature.AFT if distribution._link.stretches_time else Feature.PH] = True
-        present[Feature.SHAPE_BY] = distribution.shape_by is not None
-    return {feature for feature, is_present in present.items() if is_present}
-
-
-def _check_family(distribution: Distribution) -> None:
-    """Refuse a family that has too many parameters to integrate over."""
-    family = distribution._family
-    if len(family.names) > 2:
-        raise DataError(
-            f"Pooling takes a family of one or two parameters, and {family.cls.__name__} has more. Pool a Weibull or "
-            "a LogNormal, or fit each group by itself with fit_groups (--by without --pool)."
-        )
-
-
-def _check_groups(sources: Sequence[Source], by: str) -> None:
-    """Refuse groups that have nothing to learn from each other."""
-    if len(sources) < 2:
-        raise DataError(f"All units have the same {by!r}, so there are no groups to pool. Use fit (leave out --by).")
-    n_units, n_failed = np.transpose([group.sampled for group in sources])
-    if np.mean(n_units == 1) > _MOST_LONE_UNITS:
-        raise DataError(
-            f"Nearly every unit has its own {by!r}, so that is an id, and one life cannot show how groups differ. Pool "
-            "by a column that units share, such as a model or a lot."
-        )
-    if not n_failed.any():
-        raise FitError(
-            "No unit has failed in any group, so there is nothing to pool. The data only bound each group's life. For "
-            "those bounds, assume a Weibull shape: fit_groups(data, Weibull(shape=2), by=...) (--fix shape=2, without "
-            "--pool)."
-        )
 
 
 def _typical_fit(whole: Digest, digests: Sequence[Digest], distribution: Distribution) -> Fit:
@@ -218,41 +177,12 @@ def _pool(
         ) from None
 
 
-def _cautions(by_label: Mapping[Label, _GroupData], n_parameters: int) -> list[str]:
-    """Give the warnings about groups that are too few to show their population, or whose data would distort it."""
-    cautions = []
-    n_with_failures = sum(group.counts["n_failed"] > 0 for group in by_label.values())
-    if n_with_failures < _FEW_GROUPS:
-        cautions.append(
-            f"With failures in only {n_with_failures} of {len(by_label):,} groups, the data say little about how much "
-            "groups differ. So the bounds of a new group, and of any with few failures, rest partly on an assumption."
-        )
-    tied = [label for label, group in by_label.items() if n_parameters > 1 and _fails_only_at_the_end(group)]
-    if tied:
-        cautions.append(
-            f"In the groups {a_few(tied)}, all failures have the same age and no unit is older. That suggests a law "
-            "without any scatter, and distorts every group's shape. If the failures were found at an inspection, give "
-            "their intervals (--lower, --upper). Otherwise hold the shape fixed (--fix)."
-        )
-    return cautions
-
-
-def _fails_only_at_the_end(group: _GroupData) -> bool:
-    """Say whether several failures all lie at the oldest age, so that the likelihood rises with the shape for ever."""
-    assert group.digest is not None
-    failures = group.digest._bins.get("failures")
-    if failures is None or failures.size > 1 or "intervals" in group.digest._bins:
-        return False
-    return bool(failures.units[0] >= _FEWEST_TIES and failures.mean[0] == group.oldest)
-
-
 def _group_fit(
     group: _GroupData,
     posterior: Posterior,
     loglik: float,
     asked: Distribution,
     coordinates: GroupCoordinates,
-    reading: str | None,
 ) -> Fit:
     """Make one group's fit from its posterior."""
     law = coordinates.law(posterior.median, asked)
@@ -275,7 +205,6 @@ def _group_fit(
         _scoring_passes=0,
         _subsample=None,
         _evidence=DeferredMisfit(functools.partial(_misfit, group.digest, law, names, covariance)),
-        _reading=reading,
         _oldest=group.oldest,
         _posterior=posterior,
     )

@@ -380,11 +380,20 @@ def test_what_cannot_be_pooled_is_refused_by_name(data, family, error, words):
 
 def test_few_groups_and_tied_failures_are_warned_of():
     with pytest.warns(rs.FitWarning, match="only 2 of 4 groups"):
-        assert rs.fit_pooled(lots(FAILURES[:4], RUNNING[:4]), rs.Exponential(), by="lot").warnings
+        assert rs.fit_pooled(lots(FAILURES[:4], RUNNING[:4]), rs.Exponential(), by="lot").new_group.warnings
     frame, _ = weibulls()
     inspected = pd.DataFrame({"t": 6.0, "d": np.arange(20) < 4, "entry": 0.0, "group": 77})
     with pytest.warns(rs.FitWarning, match="77.*all failures have the same age"):
         rs.fit_pooled(as_data(pd.concat([frame, inspected])), rs.Weibull(), by="group")
+
+
+@pytest.mark.parametrize("prepared", [as_data, lambda frame: rs.digest(as_data(frame))], ids=["rows", "digest"])
+def test_a_row_that_ruins_one_group_is_warned_of(prepared):
+    frame, _ = weibulls()
+    mistyped = pd.DataFrame({"t": [1e7], "d": False, "entry": 0.0, "group": 9})
+    with pytest.warns(rs.FitWarning, match="group = 9"):
+        pooled = rs.fit_pooled(prepared(pd.concat([frame, mistyped])), rs.Weibull(), by="group")
+    assert [label for label, fit in pooled.groups.items() if fit.warnings] == [9]
 
 
 def test_the_command_line_pools_saves_and_shows(tmp_path):
