@@ -13,7 +13,7 @@ from relsub_jax._estimators.methods import Auto, whole_number
 from relsub_jax._fitting.fit import fit_source
 from relsub_jax._fitting.pooling.estimation import Pooled, UnsettledGroupError, pool
 from relsub_jax._fitting.pooling.likelihoods import GroupLikelihoods
-from relsub_jax._fitting.pooling.objections import cautions_about, check_groups, check_model
+from relsub_jax._fitting.pooling.objections import cautions_about, check_groups, check_model, outlier_notes
 from relsub_jax._model.group_coordinates import GroupCoordinates
 from relsub_jax._model.regression import Distribution
 from relsub_jax._results.extrapolation import oldest_age
@@ -113,22 +113,24 @@ def fit_pooled(data: Data, distribution: Distribution, *, by: str, seed: int = 0
         all_groups = [*by_label.values(), _GroupData(None, {"n_units": 0, "n_failed": 0}, oldest)]
         found = _pool(all_groups, coordinates, typical, seed, [f"{by} = {label}" for label in by_label])
 
-    cautions = cautions_about(sources, by, distribution)
-    for caution in cautions:
-        warn(caution.message, FitWarning)
-    fits = {}
-    for label, group, posterior, loglik in zip(
-        [*by_label, None], all_groups, found.posteriors, found.own_logliks, strict=True
-    ):
-        fit = _group_fit(group, posterior, loglik, distribution, coordinates)
-        own = tuple(caution.message for caution in cautions if caution.concerns(label))
-        fits[label] = replace(fit, warnings=own, _reading=source.reading)
+    cautions = tuple(cautions_about(sources, distribution))
+    for message in cautions:
+        warn(message, FitWarning)
+    *fits, new_group = (
+        replace(_group_fit(*parts, distribution, coordinates), warnings=cautions, _reading=source.reading)
+        for parts in zip(all_groups, found.posteriors, found.own_logliks, strict=True)
+    )
+    # As in `fit_groups`, what concerns one group alone is in its fit and its row's note, and is not raised.
+    fits_by_label = {
+        label: replace(fit, warnings=(*cautions, *outlier_notes(group, distribution)))
+        for (label, group), fit in zip(sources.items(), fits, strict=True)
+    }
     return PooledFit(
         by=by,
-        groups={label: fits[label] for label in by_label},
-        new_group=fits[None],
+        groups=fits_by_label,
+        new_group=new_group,
         loglik=found.loglik,
-        warnings=tuple(caution.message for caution in cautions),
+        warnings=cautions,
         _exposures={label: group.counts["exposure"] for label, group in by_label.items()},
     )
 

@@ -388,12 +388,12 @@ def test_few_groups_and_tied_failures_are_warned_of():
 
 
 @pytest.mark.parametrize("prepared", [as_data, lambda frame: rs.digest(as_data(frame))], ids=["rows", "digest"])
-def test_a_row_that_ruins_one_group_is_warned_of(prepared):
+def test_a_row_that_ruins_one_group_is_named_in_its_note(prepared):
     frame, _ = weibulls()
     mistyped = pd.DataFrame({"t": [1e7], "d": False, "entry": 0.0, "group": 9})
-    with pytest.warns(rs.FitWarning, match="group = 9"):
-        pooled = rs.fit_pooled(prepared(pd.concat([frame, mistyped])), rs.Weibull(), by="group")
+    pooled = rs.fit_pooled(prepared(pd.concat([frame, mistyped])), rs.Weibull(), by="group")
     assert [label for label, fit in pooled.groups.items() if fit.warnings] == [9]
+    assert pooled.groups[9].warnings[0] in pooled.table().note[9]
 
 
 def test_the_command_line_pools_saves_and_shows(tmp_path):

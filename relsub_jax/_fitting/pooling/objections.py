@@ -1,7 +1,6 @@
 """Refuse what cannot be pooled, and caution against groups that are too few or whose data would distort the rest."""
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -23,17 +22,6 @@ _FEWEST_FAILURES_FOR_OUTLIERS = 5
 """With fewer failures than this, a group's own fit is too loose to show that a row is an outlier."""
 _MOST_LONE_UNITS = 0.9
 """If a greater share of the groups than this have a single unit, their labels are ids."""
-
-
-class PoolingCaution(NamedTuple):
-    """The text of a warning, and the one group that it is about, if it is not about all."""
-
-    message: str
-    label: Label | None = None
-
-    def concerns(self, label: Label | None) -> bool:
-        """Say whether a group's fit should carry this warning. A new group has the label None."""
-        return self.label is None or self.label == label
 
 
 def check_model(source: Source, distribution: Distribution) -> None:
@@ -76,30 +64,24 @@ def check_groups(sources: Sequence[Source], by: str) -> None:
         )
 
 
-def cautions_about(sources: Mapping[Label, Source], by: str, distribution: Distribution) -> list[PoolingCaution]:
-    """Give every warning that the pooling of these groups needs."""
+def cautions_about(sources: Mapping[Label, Source], distribution: Distribution) -> list[str]:
+    """Give the warnings that concern all the groups."""
     cautions = []
     n_with_failures = sum(bool(group.census.failed_rows) for group in sources.values())
     if n_with_failures < _FEW_GROUPS:
-        message = (
+        cautions.append(
             f"With failures in only {n_with_failures} of {len(sources):,} groups, the data say little about how much "
             "groups differ. So the bounds of a new group, and of any with few failures, rest partly on an assumption."
         )
-        cautions.append(PoolingCaution(message))
 
     n_free = sum(value is None for value in distribution._given.values())
     tied = [label for label, group in sources.items() if n_free > 1 and _fails_only_at_the_end(group)]
     if tied:
-        message = (
+        cautions.append(
             f"In the groups {a_few(tied)}, all failures have the same age and no unit is older. That suggests a law "
             "without any scatter, and distorts every group's shape. If the failures were found at an inspection, give "
             "their intervals (--lower, --upper). Otherwise hold the shape fixed (--fix)."
         )
-        cautions.append(PoolingCaution(message))
-
-    for label, group in sources.items():
-        for message in _outlier_warnings(group, distribution):
-            cautions.append(PoolingCaution(f"Fitted alone, {by} = {label} has this warning: {message}", label))
     return cautions
 
 
@@ -113,20 +95,21 @@ def _fails_only_at_the_end(group: Source) -> bool:
     return bool(failures.units[0] >= _FEWEST_TIES and failures.mean[0] == oldest_age(group, digest))
 
 
-def _outlier_warnings(group: Source, distribution: Distribution) -> tuple[str, ...]:
+def outlier_notes(group: Source, distribution: Distribution) -> list[str]:
     """Give the warnings of a group's own fit, if it has ages so far from the others that they may be outliers."""
     if group.census.failed_units < _FEWEST_FAILURES_FOR_OUTLIERS:
-        return ()
+        return []
     if group.table is None:
         # Files are not read again for each group.
         digest = group.digest()
         assert digest is not None
         group = DigestSource(digest)
     if not age_suspects(group, None):
-        return ()
+        return []
     try:
         fit = fit_source(group, distribution, Auto())
     except FitError:
         # Pooling needs no fit of a group alone.
-        return ()
-    return fit.warnings if fit.status == "regular" else ()
+        return []
+    messages = fit.warnings if fit.status == "regular" else ()
+    return [f"Read and fitted by itself, this group has a warning. {message}" for message in messages]
