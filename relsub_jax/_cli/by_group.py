@@ -1,11 +1,10 @@
 """What ``relsub fit --by COL`` does: fit each group, answer the options' questions for each, and print the table."""
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import click
 
-from relsub_jax._analysis.fits_by_group import FittedGroups, label_text
+from relsub_jax._analysis.fits_by_group import label_text
 from relsub_jax._analysis.groups import fit_groups
 from relsub_jax._analysis.pooled import fit_pooled
 from relsub_jax._analysis.weibayes import assumed_shape
@@ -16,7 +15,7 @@ from relsub_jax._cli.group_text import PrintedGroup, groups_as_text, paragraph
 from relsub_jax._cli.options import Options, refuse
 from relsub_jax._cli.output import print_table
 from relsub_jax._estimators.methods import Method
-from relsub_jax._model.regression import AbstractRegression, Covariates, Distribution, columns_used
+from relsub_jax._model.regression import AbstractRegression, Distribution, columns_used
 from relsub_jax._plots.sheet import write_groups_sheet
 from relsub_jax._results import summary
 from relsub_jax._results.extrapolation import extrapolation_notes, is_extrapolation, oldest_of_group
@@ -59,8 +58,7 @@ def report_groups(
         pooled = fit_pooled(data, distribution, by=options["by"], seed=options["seed"])
         if options["save"]:
             pooled.save(options["save"])
-        alone = fit_groups(data, distribution, by=options["by"], level=options["level"]) if options["plot"] else None
-        present_groups(pooled, options, data, fleet, alone=alone)
+        present_groups(pooled, options, data, fleet, distribution)
         return
     about_bounds = {name: options[name] for name in ("level", "robust", "cluster", "small_sample")}
     table = fit_groups(data, distribution, by=options["by"], method=method, seed=options["seed"], **about_bounds)
@@ -73,19 +71,52 @@ def present_groups(
     data: Data | None,
     fleet: FleetData | None,
     distribution: Distribution | None = None,
-    alone: "pd.DataFrame | None" = None,
 ) -> None:
-    """Print a pooled fit, or the table of `fit_groups` for a `distribution`, with all that the options ask of it.
+    """Print a pooled fit or the table of `fit_groups`, and write its plots if they are asked for.
 
-    A saved fit comes without `data`. `alone` has the separate fits of pooled groups, for a plot.
+    A saved fit comes without the `data` and the `distribution` that were fitted.
     """
+    regression = _any_regression(fitted)
+    covariates = None if regression is None else covariates_at(regression, options)
+    forecasts = None if fleet is None else forecast_groups_as_asked(fitted, options, fleet, covariates)
+    _print_groups(fitted, options, data, distribution, forecasts)
+    if not options["plot"]:
+        return
+
+    # Pooled estimates are drawn beside each group's own.
+    alone = None
+    if isinstance(fitted, PooledFit) and data is not None and distribution is not None:
+        alone = fit_groups(data, distribution, by=fitted.by, level=options["level"])
+    # The plot ranks by one quantity: a rate if one was asked for, and otherwise the first B-life.
+    write_groups_sheet(
+        fitted,
+        data,
+        options["plot"],
+        level=options["level"],
+        alone=alone,
+        p=next(iter(options["quantile"]), B10),
+        age=next(iter(options["age"]), None),
+        year=options["year"],
+        covariates=covariates,
+    )
+
+
+def _print_groups(
+    fitted: "pd.DataFrame | PooledFit",
+    options: Options,
+    data: Data | None,
+    distribution: Distribution | None,
+    forecasts: GroupForecasts | None,
+) -> None:
+    """Print the groups' table, with the answers to the options' questions and any forecasts."""
     table = fitted.table(options["level"]) if isinstance(fitted, PooledFit) else fitted
     by = str(table.index.name)
     rows: dict[Label, Row] = table.to_dict("index")
-    regression = _any_regression(rows)
-    covariates = None if regression is None else covariates_at(regression, options)
+    regression = _any_regression(fitted)
     questions = questions_of(options, regression)
-    shape = None if distribution is None else assumed_shape(distribution)
+    # Only a group without failures and without a fit has bounds that assume a shape.
+    has_no_failures = any(row["status"] == "no failures" for row in rows.values())
+    shape = assumed_shape(distribution) if distribution is not None and has_no_failures else None
 
     # Only small-sample bounds and Weibayes bounds need each group's own data again.
     is_small_sample = bool(options.get("small_sample"))
@@ -94,9 +125,6 @@ def present_groups(
     # The table has the B10 life already, unless that needs covariates.
     further = questions[1:] if regression is None else questions
     answers = answer_each(rows, further, options, sources if is_small_sample else {}, shape)
-    forecasts = None if fleet is None else forecast_groups_as_asked(fitted, options, fleet, covariates)
-    if options["plot"]:
-        _write_plots(fitted, alone, options, data, covariates)
 
     if options["json"] or options.get("csv"):
         complete = {label: _with_answers(row, label, answers, further, oldest[label]) for label, row in rows.items()}
@@ -110,35 +138,16 @@ def present_groups(
     if is_small_sample and any(question.is_risk for question in questions):
         parts.append(paragraph(_WALD_BOUNDS_OF_RATES))
     if forecasts is not None:
-        parts.append(forecasts.text())
+        parts += [forecasts._replace(notes=[]).text(), *map(paragraph, forecasts.notes)]
     reading = None if data is None else reading_of(data)
     if reading is not None:
         parts.append(paragraph(reading))
     click.echo("\n\n".join(parts))
 
 
-def _write_plots(
-    fitted: FittedGroups, alone: "pd.DataFrame | None", options: Options, data: Data | None, at: Covariates | None
-) -> None:
-    """Plot the groups, ranked by the rate of `--year` or the first `--age`, or else by the first B-life."""
-    if at == {}:
-        raise click.UsageError("--plot ranks the groups at one value of each covariate. Give them with --at.")
-    ranking: dict[str, Any] = {"p": next(iter(options["quantile"]), B10), "age": next(iter(options["age"]), None)}
-    write_groups_sheet(
-        fitted,
-        data,
-        options["plot"],
-        level=options["level"],
-        alone=alone,
-        year=options["year"],
-        covariates=at,
-        **ranking,
-    )
-
-
-def _any_regression(rows: Mapping[Label, Row]) -> Fit | None:
+def _any_regression(fitted: "pd.DataFrame | PooledFit") -> Fit | None:
     """Give one of the groups' fits, if they are regressions."""
-    fit = next((row["fit"] for row in rows.values() if row["fit"] is not None), None)
+    fit = None if isinstance(fitted, PooledFit) else next(iter(fitted["fit"].dropna()), None)
     return fit if fit is not None and isinstance(fit.distribution, AbstractRegression) else None
 
 
@@ -152,10 +161,6 @@ def _oldest(row: Row, source: Source | None) -> float | None:
 def _print_for_programs(by: str, rows: dict[Label, Row], forecasts: GroupForecasts | None, as_json: bool) -> None:
     """Print every cell of the table as JSON or CSV, in the order of the labels."""
     if forecasts is not None:
-        if forecasts.by != by:
-            # A saved fit is forecast by another column, whose groups have no estimates of their own.
-            by = forecasts.by
-            rows = {}
         # The fleet of a saved fit may have groups that the fit has not seen.
         for label in {**rows, **forecasts.groups}:
             if as_json:

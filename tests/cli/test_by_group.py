@@ -167,3 +167,16 @@ def test_the_drive_models_are_printed_and_forecast(real_data):
     assert round(rows["ST4000DM000"]["forecast"][0]["value"]) == 270
     assert table.loc["ST3000DM001", ["n_running", "forecast_2191"]].tolist() == [0, 0]
     assert rows["ST4000DM000"]["fleet_forecast"][0]["value"] == pytest.approx(table["forecast_2191"].sum())
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [("--quantile 0.5", ["B50 life"]), ("--pool --year 2 --forecast 1", ["Pooled", "alone", "Annualised"])],
+    ids=["alone", "pooled"],
+)
+def test_the_plot_ranks_the_groups_by_what_was_asked(path, options, words, tmp_path):
+    result = run(path, f"--by lot {options} --plot {tmp_path / 'lots.svg'}")
+    assert result.exit_code == 0, result.output
+    drawn = (tmp_path / "lots.svg").read_text(encoding="utf-8")
+    assert [word for word in [*words, "lot 19", "young"] if word not in drawn] == []
