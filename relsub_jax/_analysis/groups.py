@@ -47,13 +47,13 @@ def fit_groups(
     cluster: ArrayLike | str | None = None,
     small_sample: bool = False,
 ) -> "pd.DataFrame":
-    """Fit each group by itself.
+    """Fit each group by itself. Many groups are fitted in one batch, with the same results.
 
     Parameters
     ----------
     data : Lifetimes, Scan or Digest
-        A large scan is read once, into a digest for each group, on which `Auto` keeps to its tolerance. Any other
-        method reads the files again for each group.
+        A large scan is read into a digest for each group, on which `Auto` keeps to its tolerance. Subsampling reads
+        the files again for each group.
     distribution, method, seed, robust, cluster
         As for `fit`.
     by : str
@@ -71,7 +71,10 @@ def fit_groups(
         hazard, `failure_rate` is failures over exposure, and `failure_rate_upper` is its one-sided upper bound. The
         exposure and both rates are NaN if failures lie between inspections. Then come each parameter and its
         `_stderr`; without covariates `b10`, `b10_lower` and `b10_upper`; and `loglik`, `status`, `note` and the `fit`.
-        A group without an estimate has a note that says why.
+
+        The note says why a group has no estimate, that its failures are few, or that its B10 life is an extrapolation.
+        With fewer failures than parameters, a group has no bounds. With none, it has the one-sided `b10_lower` and
+        `scale_lower` of `weibayes`, if the distribution is a Weibull with a fixed shape.
 
     Examples
     --------
