@@ -138,6 +138,7 @@ def read(request: Request) -> Lifetimes:
     table = join(tables)
     if all_spans:
         table = with_used_levels(linked(Periods(table, joined_spans(all_spans))))
+        reader.check_histories(table)
     return Lifetimes._from_table(table, all_dropped, describe_reading(request, reader.censored_was_on_test))
 
 

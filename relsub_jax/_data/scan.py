@@ -236,8 +236,10 @@ class HistoryScan(Scan):
                 yield table.take(whole_units), Tally()
 
     def _linked(self, share: int) -> Iterator[Batch]:
-        """Link a share's rows into histories. The first share reports all the dropped rows."""
+        """Link a share's rows into histories. The first share reports on the files as a whole."""
         table = linked(self._regrouped.share(share))
+        if share == 0:
+            self._reader.check_histories(table)
         yield with_used_levels(table), self._dropped if share == 0 else Tally()
 
     def _fingerprint(self, rows: int) -> str:

@@ -96,8 +96,20 @@ def test_ids_in_a_file_are_numbers_only_if_written_as_such(tmp_path):
     path = tmp_path / "units.csv"
     path.write_text("unit,hours,failed\n7,5,0\n007,9,1\n1.10,4,0\n1.1,6,0\n")
     assert rs.read(path, **ROLES).id.tolist() == ["7", "007", "1.10", "1.1"]
-    path.write_text("unit,hours,failed\n7,5,0\n 7,9,1\n12,4,0\n")
+    path.write_text("unit,hours,failed\n7,5,0\n 7.0,9,1\n12,4,0\n")
     assert rs.read(path, **ROLES).id.tolist() == [7, 7, 12]
+    path.write_text("unit,hours,failed\nA7,5,0\n#REF!,9,1\nn/a,4,0\n")
+    with pytest.raises(rs.DataError, match=r"'unit' is missing at \S* line 3"):
+        rs.read(path, **ROLES)
+
+
+@pytest.mark.parametrize("load", [rs.read, rs.scan])
+def test_earlier_rows_of_failed_units_do_not_hide_that_the_running_units_are_missing(load, tmp_path):
+    ROWS[ROWS.unit == "a"].to_csv(tmp_path / "pump failures.csv", index=False)
+    ROWS[ROWS.unit != "a"].drop(columns="failed").to_csv(tmp_path / "pump suspensions.csv", index=False)
+    with pytest.warns(rs.DataWarning, match="No unit counts as running"):
+        assert load(tmp_path / "pump failures.csv", **ROLES).n_units == 1
+    assert load(tmp_path / "pump failures.csv", **ROLES, running=tmp_path / "pump suspensions.csv").n_units == 3
 
 
 def test_a_dropped_row_is_a_gap_and_a_dropped_failure_does_not_revive_its_unit():

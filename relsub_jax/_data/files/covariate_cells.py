@@ -14,8 +14,6 @@ from relsub_jax._data.files import arrow
 from relsub_jax._data.files.blocks import Block
 from relsub_jax._data.files.cell_values import decimal_convention, describe, read_numbers, without_typography
 from relsub_jax._data.files.request import option
-from relsub_jax._data.ids import INTEGER_LIMIT, PLAIN_INTEGER, is_plain_integer
-from relsub_jax._data.table import Column
 from relsub_jax._runtime.errors import DataError
 
 
@@ -23,26 +21,6 @@ def as_labels(column: pa.Array, blank: str = "") -> Categorical:
     """Read a column of any type as labels. An empty cell is missing, unless `blank` gives it a label."""
     codes, labels = arrow.distinct(column)
     return sorted_categorical(codes, [label or blank for label in labels])
-
-
-def as_unit_ids(column: pa.Array) -> Column:
-    """Read a column of any type as ids: integers if all are plainly written so, and otherwise labels."""
-    is_number = pa.types.is_signed_integer(column.type) and not column.null_count
-    if is_number or _holds_plain_integers(column):
-        integers = arrow.to_numpy(column.cast(pa.int64()))
-        if np.abs(integers).max(initial=0) < INTEGER_LIMIT:
-            return integers
-    labels = as_labels(column)
-    if len(labels.codes) and labels.codes.min() >= 0 and all(map(is_plain_integer, labels.levels)):
-        return np.array([int(level) for level in labels.levels], np.int64)[labels.codes]
-    return labels
-
-
-def _holds_plain_integers(column: pa.Array) -> bool:
-    """Tell whether a column is text that can be cast to integers. Its first cell usually shows if it is not."""
-    if not arrow.is_text(column) or not arrow.matches(column[:1], PLAIN_INTEGER).all():
-        return False
-    return bool(arrow.matches(column, PLAIN_INTEGER).all())
 
 
 def labels_remedy(name: str) -> str:

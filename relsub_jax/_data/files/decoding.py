@@ -23,7 +23,8 @@ from relsub_jax._data.files import found_failed, margins, stand_ins
 from relsub_jax._data.files.blocks import Block
 from relsub_jax._data.files.cell_values import Vocabularies, describe
 from relsub_jax._data.files.column_parsing import DROP_REMEDY, ColumnParser, ParsedColumn
-from relsub_jax._data.files.covariate_cells import as_unit_ids, with_exact_integers
+from relsub_jax._data.files.covariate_cells import with_exact_integers
+from relsub_jax._data.files.id_cells import as_unit_ids
 from relsub_jax._data.files.outcome_filter import OutcomeFilterCheck
 from relsub_jax._data.files.parsed_rows import ParsedRows
 from relsub_jax._data.files.parts import Part

@@ -75,8 +75,9 @@ class SurvivorCheck:
         """Take in some rows of units, and the table of at least one row that was made from them."""
         if self._has_running:
             return
-        self._has_running = bool(table.tally().running)
-        self._n_failure_rows += table.n_rows
+        # In a history, a row that is no failure need not be a running unit. `warn_of_histories` is told of those.
+        self._has_running = self._request.id is None and bool(table.tally().running)
+        self._n_failure_rows += int(np.count_nonzero(table.failed))
         if "start_date" in rows.roles:
             starts = rows.roles["start_date"]
             starts = starts[(starts >= dates.EARLIEST) & (starts <= dates.LATEST)]
@@ -84,6 +85,11 @@ class SurvivorCheck:
             self._last_start = max(self._last_start, starts.max())
             longest_life = ends_of(table).max() * SECONDS[self._request.unit or "days"]
             self._longest_life = max(self._longest_life, longest_life)
+
+    def warn_of_histories(self, histories: Table) -> None:
+        """Warn as `warn` does, once the rows have been linked. A random share of the units is enough."""
+        self._has_running = bool(histories.tally().running)
+        self.warn()
 
     def warn(self) -> None:
         """Give the most specific warning that applies, if any does."""

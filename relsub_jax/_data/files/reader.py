@@ -113,6 +113,10 @@ class Reader:
         if len(self._finished) == self._n_parts:
             self._check_whole_source()
 
+    def check_histories(self, histories: Table) -> None:
+        """Make the checks that, for rows with ids, must wait until every part has been read and linked."""
+        self._survivor_check.warn_of_histories(histories)
+
     def _folder_columns(self, part: Part) -> dict[str, str]:
         """Find the wanted columns that a file's folders give, as in `site=A/`, with their values."""
         if not isinstance(part, File):
@@ -230,7 +234,8 @@ class Reader:
             self._state.outcome_checks.pop().warn()
         if not self._has_warned:
             self._has_warned = True
-            self._survivor_check.warn()
+            if self._request.id is None:
+                self._survivor_check.warn()
             self._stand_in_check.warn()
             self._label_check.warn()
             self._state.row_filter.near_misses.warn()
