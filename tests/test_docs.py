@@ -26,6 +26,9 @@ def test_a_pages_code_runs(page, tmp_path, monkeypatch, request):
     if page.name in ("tutorial.md", "fleets.md"):
         drives = request.getfixturevalue("real_data") / "backblaze" / "drives_2013_2016q3.csv"
         (tmp_path / "drives.csv").write_bytes(drives.read_bytes())
+    if page.name == "histories.md":
+        histories = request.getfixturevalue("real_data") / "backblaze" / "drive_histories.parquet"
+        (tmp_path / histories.name).write_bytes(histories.read_bytes())
     monkeypatch.chdir(tmp_path)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", rs.DataWarning)

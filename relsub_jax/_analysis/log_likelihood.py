@@ -125,6 +125,7 @@ def probabilities(data: Lifetimes, law: Distribution, method: Uniform | RDS | RD
         return with_padding[: chunk.table.n_rows]
 
     unit_masses = source.total(masses_in, lambda first, second: np.concatenate([first, second]))
+    unit_masses = data._as_given(np.asarray(unit_masses))
     units = data.count * data.weight
     total_masses = units @ unit_masses
     if not np.isfinite(total_masses).all():

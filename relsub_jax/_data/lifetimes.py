@@ -196,8 +196,8 @@ class Lifetimes:
         self._n_dropped = dropped.rows
         self._reading = None
 
-    def _shown(self, column: np.ndarray) -> np.ndarray:
-        """Give one of the table's columns read-only, and in the order in which the rows were given."""
+    def _as_given(self, column: np.ndarray) -> np.ndarray:
+        """Take a value for each of the table's rows, and give them read-only, in the order of the user's rows."""
         if self._table.row is None:
             return _read_only(column)
         as_given = np.empty_like(column)
@@ -207,38 +207,38 @@ class Lifetimes:
     @property
     def time(self) -> np.ndarray:
         """Age at failure or at last sight; for a failure between inspections, the lower end."""
-        return self._shown(self._table.time)
+        return self._as_given(self._table.time)
 
     @property
     def upper(self) -> np.ndarray:
         """Age by which each unit had failed: its `time` if that is exact, and infinite if it still runs."""
         table = self._table
         if table.upper is None:
-            return self._shown(np.where(table.failed, table.time, np.inf))
-        return self._shown(table.upper)
+            return self._as_given(np.where(table.failed, table.time, np.inf))
+        return self._as_given(table.upper)
 
     @property
     def failed(self) -> np.ndarray:
         """Whether each row is a failure."""
-        return self._shown(self._table.failed)
+        return self._as_given(self._table.failed)
 
     @property
     def entry(self) -> np.ndarray:
         """Age when observation began."""
         entry = self._table.entry
-        return np.broadcast_to(0.0, len(self)) if entry is None else self._shown(entry)
+        return np.broadcast_to(0.0, len(self)) if entry is None else self._as_given(entry)
 
     @property
     def count(self) -> np.ndarray:
         """Number of units in each row."""
         count = self._table.sampled()
-        return np.broadcast_to(np.int64(1), len(self)) if count is None else self._shown(count.astype(np.int64))
+        return np.broadcast_to(np.int64(1), len(self)) if count is None else self._as_given(count.astype(np.int64))
 
     @property
     def weight(self) -> np.ndarray:
         """Sampling weight of each row's units."""
         weight = self._table.weights
-        return np.broadcast_to(1.0, len(self)) if weight is None else self._shown(weight)
+        return np.broadcast_to(1.0, len(self)) if weight is None else self._as_given(weight)
 
     @property
     def truncated_at(self) -> np.ndarray:
@@ -247,12 +247,12 @@ class Lifetimes:
         if limit is None:
             return np.broadcast_to(np.inf, len(self))
         # The table writes "no limit" as 0.
-        return self._shown(np.where(limit > 0, limit, np.inf))
+        return self._as_given(np.where(limit > 0, limit, np.inf))
 
     @property
     def id(self) -> np.ndarray | None:
         """The unit to which each row belongs; None if every row is a unit of its own."""
-        return None if self._table.id is None else self._shown(self._table.ids())
+        return None if self._table.id is None else self._as_given(self._table.ids())
 
     @property
     def covariates(self) -> dict[str, np.ndarray]:
@@ -260,7 +260,7 @@ class Lifetimes:
         columns = {}
         for name, column in self._table.covariates.items():
             values = column.labels() if isinstance(column, Categorical) else column
-            columns[name] = self._shown(values)
+            columns[name] = self._as_given(values)
         return columns
 
     @property

@@ -163,6 +163,29 @@ def test_a_forecast_says_which_units_where_has_cut_short():
             assert rs.forecast(fit, form, 10).value == pytest.approx(expected, rel=1e-5)
 
 
+def test_sampling_probabilities_are_in_the_order_of_the_rows_as_given():
+    histories = read(ROWS, id="unit")
+    law = rs.Weibull(shape=2, scale=100)
+    ours, theirs = (rs.probabilities(data, law, rs.RDS(r=100)) for data in (histories, read(ROWS, entry="entry")))
+    np.testing.assert_allclose(ours, theirs)
+
+
+@pytest.mark.exhaustive
+def test_the_drives_histories_agree_with_r(real_data):
+    """The reference is a Poisson regression in R, on rows that are split at the breaks."""
+    expected = json.loads((real_data / "fleets" / "references.json").read_text())["histories_st4000"]
+    roles = {"id": "serial_number", "entry": "entry_hours", "time": "exit_hours", "failed": "failed"}
+    options = {"where": expected["where"], "covariates": ["smart_5", "smart_197"], "drop_invalid": True}
+    law = rs.PH(rs.Piecewise(expected["breaks"]), formula=expected["formula"])
+    for load in (rs.read, rs.scan):
+        with pytest.warns(rs.DataWarning, match="Dropped 2 invalid"):
+            fit = rs.fit(load(real_data / expected["file"], **roles, **options), law, method=rs.Full())
+        assert fit.n_units == expected["drives"]
+        assert fit.loglik == pytest.approx(expected["loglik"], abs=1e-4)
+        np.testing.assert_allclose(vector(fit.params), [*expected["rates"], *expected["coefficients"].values()], 1e-5)
+        np.testing.assert_allclose(vector(fit.stderr)[-2:], list(expected["stderr"].values()), 1e-4)
+
+
 def test_a_fit_of_histories_is_saved_as_version_3(tmp_path):
     stored = Path(__file__).parents[1] / "stored" / "version_3_histories.json"
     fit = rs.fit(read(ROWS, id="unit"), rs.Weibull())
