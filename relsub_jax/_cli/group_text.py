@@ -59,10 +59,7 @@ def groups_as_text(
     if others:
         parts.append(paragraph(f"{_n_groups(len(others))} without an estimate, with one-sided {confidence} bounds"))
         parts += _tables(by, others, _columns_without_fits(others, questions), width, [])
-        assumptions = "The bound on the failure rate assumes that the rate is constant."
-        if any(not np.isnan(group.row.get("b10_lower", np.nan)) for group in others):
-            assumptions += f" The others assume a Weibull shape of {shape:g} (Weibayes)."
-        parts.append(paragraph(assumptions))
+        parts += _assumptions(others, shape)
 
     parts += [paragraph(note) for note in _notes([*fitted, *others], questions)]
     return parts
@@ -72,6 +69,16 @@ def paragraph(text: str) -> str:
     """Break text into lines that fit the screen."""
     width = min(shutil.get_terminal_size().columns, _WIDEST_TEXT)
     return textwrap.fill(text, width, break_on_hyphens=False)
+
+
+def _assumptions(groups: Sequence[PrintedGroup], shape: float | None) -> list[str]:
+    """Say what the bounds of the groups without an estimate assume. With sampling weights, they have none."""
+    if all(np.isnan(group.row["failure_rate_upper"]) for group in groups):
+        return []
+    text = "The bound on the failure rate assumes that the rate is constant."
+    if shape is not None:
+        text += f" The others assume a Weibull shape of {shape:g} (Weibayes)."
+    return [paragraph(text)]
 
 
 def _n_groups(n: int) -> str:
