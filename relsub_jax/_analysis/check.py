@@ -10,8 +10,7 @@ from typing import TYPE_CHECKING, final
 
 import numpy as np
 
-from relsub_jax._engine.newton import inverse
-from relsub_jax._engine.scores import unit_scores
+from relsub_jax._engine.principal_axes import principal_axes
 from relsub_jax._estimators.methods import Auto
 from relsub_jax._families.spline import Spline
 from relsub_jax._fitting.fit import fit_source
@@ -27,6 +26,7 @@ from relsub_jax._sources.chunk_population import ChunkPopulation
 from relsub_jax._sources.chunks import Chunk
 from relsub_jax._sources.opening import Data
 from relsub_jax._sources.picking import pick_rows, whole_units, without_a_unit
+from relsub_jax._sources.row_scores import greatest_shifts, scores_by_block
 from relsub_jax._sources.source import Source
 from relsub_jax._sources.subsets import with_covariates
 
@@ -177,28 +177,27 @@ def _influential_rows(fit: Fit, source: Source) -> "pd.DataFrame":
         return pd.DataFrame([], index=pd.Index([], int, name=index_name), columns=_INFLUENCE_COLUMNS)
 
     (model, point, predictor), move_per_score = _move_per_score(fit, source)
-    scores_of = functools.partial(unit_scores, model, point)
+    scores_of = functools.partial(scores_by_block, model, point, predictor)
     theta = fit._as_model.theta
     stderr = np.sqrt(np.diag(fit._sampling))
     shift_per_score = move_per_score / stderr
 
-    def first_order_shifts(chunk: Chunk) -> np.ndarray:
-        """Give each row's shift of each parameter, in standard errors. A row with no units has a score of 0.
+    def first_order_influence(chunk: Chunk) -> np.ndarray:
+        """Give each row's greatest shift of a parameter, in standard errors. A row with no units has a score of 0.
 
         The shift of a whole history is in its final row, and its other rows have none.
         """
-        of_one_unit = np.zeros((chunk.table.n_rows, len(theta)))
-        for rows, scores in summed_by_unit(chunk.table, chunk.by_row(scores_of, predictor)):
-            of_one_unit[rows] = -scores @ shift_per_score
-        weights = chunk.table.weights
-        return of_one_unit if weights is None else of_one_unit * weights[:, None]
-
-    def first_order_influence(chunk: Chunk) -> np.ndarray:
-        return np.abs(first_order_shifts(chunk)).max(axis=1)
+        of_one_unit = np.zeros(chunk.table.n_rows)
+        for rows, scores in summed_by_unit(chunk.table, scores_of(chunk)):
+            of_one_unit[rows] = greatest_shifts(scores, shift_per_score)
+        return of_one_unit if chunk.table.weights is None else of_one_unit * chunk.table.weights
 
     picked = pick_rows(source, first_order_influence, _MOST_LISTED)
-    units = whole_units(source, picked)
-    shifts = first_order_shifts(Chunk(units, key=(0, 0)))[units.ends_unit()]
+    units = Chunk(whole_units(source, picked), key=(0, 0))
+    of_units = summed_by_unit(units.table, scores_of(units))
+    shifts = -np.concatenate([scores @ shift_per_score for _, scores in of_units])
+    if picked.table.weights is not None:
+        shifts *= picked.table.weights[:, None]
 
     # An outlier that has pulled the fit towards itself has a small score there, and looks less influential than it is.
     is_notable = picked.merit[:_MOST_REFITTED] > _NOTABLE_INFLUENCE
@@ -236,7 +235,7 @@ def _move_per_score(fit: Fit, source: Source) -> tuple[LawAsModel, np.ndarray]:
     as_model = in_solver_coordinates(source, fit.distribution, list(fit._names))
     model, theta, predictor = as_model
     information = ChunkPopulation(source, predictor).derivatives(model, theta).information
-    return as_model, np.asarray(inverse(information) @ model.jacobian(theta).T)
+    return as_model, np.asarray(principal_axes(information).solved(model.jacobian(theta)).T)
 
 
 def _fit_again(fit: Fit, source: Source) -> Fit | None:

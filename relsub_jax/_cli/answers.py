@@ -24,6 +24,7 @@ from relsub_jax._cli.output import print_json
 from relsub_jax._model.predictor import Predictor
 from relsub_jax._model.regression import AbstractRegression, predictor_of
 from relsub_jax._results import summary
+from relsub_jax._results.effects import effects_of, label_tests
 from relsub_jax._results.extrapolation import extrapolation_notes, is_extrapolation, oldest_age
 from relsub_jax._results.group_table import B10
 from relsub_jax._results.predictions import Estimate
@@ -162,6 +163,8 @@ def _describe_fit(
             content[name] = getattr(fit.distribution, name)
         if fit.distribution.formula is not None:
             content["formula"] = fit.distribution.formula
+        content["effects"] = {name: effect._asdict() for name, effect in effects_of(fit).items()}
+        content["label_tests"] = {name: test._asdict() for name, test in label_tests(fit).items()}
     content |= _by_key(answers)
     content["extrapolated"] = _extrapolated(fit, answers)
     if checked is not None:

@@ -5,6 +5,7 @@ chain rule as products with the design matrix, so that a covariate costs no furt
 """
 
 import itertools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -61,6 +62,33 @@ def _tile_derivatives(model: Model, theta: Float[Array, " p"], rows: Rows) -> De
         shifted_eta = None if eta is None else eta + shift[n_family]
         return unit_loglik(model, model.laws_at(baseline, shifted_eta, rows.covariates), rows)
 
+    values, slopes, second_slopes, pair_index = unit_derivatives(logliks, n_directions)
+    weight = rows.weight
+    gradient = slopes[:n_family] @ weight
+    hessian = (second_slopes @ weight)[pair_index[:n_family, :n_family]]
+    if design is None:
+        return Derivatives(values @ weight, gradient, -hessian)
+
+    # These are the weighted second derivatives by the linear predictor and each direction in turn.
+    by_eta = second_slopes[pair_index[n_family]] * weight[None]
+    gradient = jnp.concatenate([gradient, design.sums(slopes[n_family] * weight)])
+    return Derivatives(values @ weight, gradient, -design.products(hessian, by_eta[:n_family], by_eta[n_family]))
+
+
+class UnitDerivatives(NamedTuple):
+    """Each unit's log-likelihood, with its derivatives along some directions."""
+
+    values: Float[Array, " n"]
+    slopes: Float[Array, "pairs n"]
+    """The first rows are the derivatives along each direction in turn. The others repeat them."""
+    second_slopes: Float[Array, "pairs n"]
+    pair_index: Int[np.ndarray, "directions directions"]
+    """For each two directions, the row of `second_slopes` that has the derivative along both."""
+
+
+def unit_derivatives(logliks: Callable[[jax.Array], Array], n_directions: int) -> UnitDerivatives:
+    """Give each unit's log-likelihood at a shift of 0, with its first and its second derivatives by the shift."""
+
     def along(first: jax.Array, second: jax.Array) -> tuple[Array, Array, Array]:
         """Give each unit's log-likelihood, its derivative along one direction, and its second along both."""
 
@@ -75,17 +103,7 @@ def _tile_derivatives(model: Model, theta: Float[Array, " p"], rows: Rows) -> De
     directions = np.eye(n_directions)
     along_each_pair = jax.vmap(along, out_axes=(None, 0, 0))
     values, slopes, second_slopes = along_each_pair(directions[pairs[:, 0]], directions[pairs[:, 1]])
-
-    weight = rows.weight
-    gradient = slopes[:n_family] @ weight
-    hessian = (second_slopes @ weight)[pair_index[:n_family, :n_family]]
-    if design is None:
-        return Derivatives(values @ weight, gradient, -hessian)
-
-    # These are the weighted second derivatives by the linear predictor and each direction in turn.
-    by_eta = second_slopes[pair_index[n_family]] * weight[None]
-    gradient = jnp.concatenate([gradient, design.sums(slopes[n_family] * weight)])
-    return Derivatives(values @ weight, gradient, -design.products(hessian, by_eta[:n_family], by_eta[n_family]))
+    return UnitDerivatives(values, slopes, second_slopes, pair_index)
 
 
 def _pairs(size: int) -> tuple[Int[np.ndarray, "pairs 2"], Int[np.ndarray, "size size"]]:

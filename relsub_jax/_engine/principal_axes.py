@@ -83,15 +83,11 @@ def principal_axes(information: Symmetric) -> PrincipalAxes:
 
 def _axes_of_bordered(information: Bordered) -> PrincipalAxes:
     """Eliminate the levels, as the top of this file describes."""
-    # A level without any rows has no curvature, and nothing to follow.
-    divisor = np.where(np.abs(information.diagonal) > TINY, information.diagonal, np.inf)
-    following = information.side / divisor[:, None]
-    complement = information.corner - information.side.T @ following
-    of_border, border_vectors = np.linalg.eigh(np.nan_to_num(complement, posinf=0.0, neginf=0.0))
+    of_border, border_vectors = np.linalg.eigh(np.nan_to_num(information.complement(), posinf=0.0, neginf=0.0))
 
     vectors = np.empty((len(information), len(information.border)))
     vectors[list(information.border)] = border_vectors
-    vectors[information.levels] = -following @ border_vectors
+    vectors[information.levels] = -information.following() @ border_vectors
     curvature = np.concatenate([of_border, information.diagonal])
     greatest = np.maximum(np.abs(curvature).max(), np.abs(information.corner).max(initial=0.0))
     return PrincipalAxes(curvature, vectors, information.levels, greatest)

@@ -169,6 +169,14 @@ def unit_scores(model: Model, theta: Float[Array, " p"], rows: AnyRows) -> Float
 
 
 @kernel
+def unit_slopes(model: Model, theta: Float[Array, " p"], rows: AnyRows) -> Float[Array, "n slopes"]:
+    """Give `unit_scores` of a regression in short: the slopes by the family's parameters, and then that by `eta`."""
+    scores = UnitScores(model, theta, rows.logged()).factored()
+    assert scores.by_eta is not None
+    return jnp.concatenate([scores.leading, scores.by_eta[None]]).T
+
+
+@kernel
 def moments(model: Model, theta: Float[Array, " p"], control: Float[Array, " p"] | None, rows: AnyRows) -> Moments:
     """Add up the rows' weighted scores at `theta`, and their outer products.
 

@@ -14,6 +14,7 @@ from relsub_jax._estimators.methods import Auto
 from relsub_jax._fitting.diagnosis import degeneracy
 from relsub_jax._fitting.estimate import Call, Outcome, Task, digest_for, draws_rows, estimate
 from relsub_jax._fitting.knots import with_knots
+from relsub_jax._fitting.many_levels import refuse_id_labels
 from relsub_jax._fitting.refusals import check_columns, check_counts
 from relsub_jax._fitting.suspects import covariate_suspects, without
 from relsub_jax._model.coordinates import Model
@@ -54,6 +55,7 @@ def pose_on(source: Source, distribution: Distribution, digest: Digest | None = 
     if not isinstance(distribution, AbstractRegression):
         return pose(distribution, {})
     labels = labels_for(source, distribution)
+    refuse_id_labels(source, distribution, labels)
     column = distribution.shape_by
     if column is None:
         return pose(distribution, labels)

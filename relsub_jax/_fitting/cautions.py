@@ -14,6 +14,7 @@ from relsub_jax._estimators.result import Result
 from relsub_jax._families.family import Parameter
 from relsub_jax._fitting.diagnosis import is_of_subsample, loose_parameters
 from relsub_jax._fitting.estimate import Outcome
+from relsub_jax._fitting.many_levels import id_number_warnings, small_level_warnings
 from relsub_jax._model.functions import Operation
 from relsub_jax._model.problem import Problem
 from relsub_jax._model.regression import AFT, AbstractRegression, baseline_of
@@ -46,6 +47,8 @@ def cautions(
         *_origin_matters(source, outcome.problem),
         *_wrong_temperature_scale(source, outcome.problem),
         *_logarithm_taken_twice(outcome.problem),
+        *id_number_warnings(source, outcome.problem),
+        *small_level_warnings(source, outcome.problem),
         *_close_rival(outcome.result, other_maxima),
         *_coarse_digest(outcome),
         *_small_subsample(source, outcome),

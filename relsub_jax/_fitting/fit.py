@@ -25,6 +25,7 @@ from relsub_jax._fitting.estimate import Call, Outcome, draws_rows, estimate
 from relsub_jax._fitting.outliers import outlier_warnings
 from relsub_jax._fitting.report import report, with_known_misfit
 from relsub_jax._fitting.robust import Bread, prepare_robust, with_robust_errors
+from relsub_jax._fitting.unequal_shapes import unequal_shape_warnings
 from relsub_jax._model.combinations import Feature, refuse_clashes
 from relsub_jax._model.regression import AbstractRegression, Distribution
 from relsub_jax._results.single_fit import Fit
@@ -167,7 +168,9 @@ def _run_steps(source: Source, call: Call, *, looks_for_outliers: bool = True) -
     except FitError as error:
         # Outliers may be the very reason why there is no estimate, so the error names them first.
         raise FitError(" ".join([*of_outliers, str(error)])) from None
-    return replace(found, warnings=(*of_outliers, *found.warnings)), outcome
+    # An outlier would give its level another shape too, and the remedy would then be wrong.
+    of_shapes = unequal_shape_warnings(source, outcome) if looks_for_outliers and not of_outliers else []
+    return replace(found, warnings=(*of_outliers, *found.warnings, *of_shapes)), outcome
 
 
 def _refuse_tracing(call: Call) -> None:

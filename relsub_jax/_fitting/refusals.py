@@ -15,11 +15,13 @@ from relsub_jax._digest.quadrature import cell_codes
 from relsub_jax._estimators.methods import RDCS, Method
 from relsub_jax._families.family import Parameter
 from relsub_jax._fitting.product_advice import advice_on_products
+from relsub_jax._fitting.many_levels import check_columns_by_level
 from relsub_jax._model.design_matrix import design_matrix
 from relsub_jax._model.problem import Problem
 from relsub_jax._model.shape_by import shape_levels
+from relsub_jax._model.size_limits import pooling_advice
 from relsub_jax._runtime.arrays import Array
-from relsub_jax._runtime.errors import DataError, FitError
+from relsub_jax._runtime.errors import DataError, FitError, a_few, a_few_of
 from relsub_jax._sources.model_levels import levels_with_labels
 from relsub_jax._sources.peers import exchanged
 from relsub_jax._sources.source import Source
@@ -76,11 +78,12 @@ def _check_levels(source: Source, problem: Problem) -> None:
         units_by_label = levels[term.column].units or {}
         for label, (n_running, n_failed) in units_by_label.items():
             if not n_failed:
+                advice = pooling_advice(term.column)
                 without_failures.append(f"{term.column} = {label!r} ({n_running:,.0f} {counted})")
     if without_failures:
         raise FitError(
-            f"No unit has failed at {', '.join(without_failures)}, so a coefficient would be infinite. "
-            "Merge each such level with another, or leave its rows out with where=."
+            f"No unit has failed at {a_few_of(without_failures)}, so a coefficient would be infinite. Merge each such "
+            f"level with another, or leave its rows out with where= if it is of no interest. {advice}"
         )
 
 
@@ -116,6 +119,9 @@ def check_columns(source: Source, digest: Digest | None, problem: Problem) -> No
     predictor = problem.predictor
     is_free = np.array(form.free[form.n_base :], bool)
     if not is_free.any():
+        return
+    if form.has_many_levels:
+        check_columns_by_level(source, digest, problem)
         return
     names = np.array([coefficient.name for coefficient in predictor.coefficients])[is_free]
 
@@ -166,11 +172,12 @@ def _column_fault(scatter: _Scatter, names: np.ndarray) -> str | None:
     spread = np.sqrt(np.diag(scatter.products))
     is_constant = spread <= _CONSTANT * np.abs(scatter.mean) * np.sqrt(scatter.n)
     if is_constant.any():
-        return f"The covariates {names[is_constant].tolist()} are constant. Leave them out."
+        return f"The covariates {a_few(names[is_constant].tolist())} are constant. Leave them out."
     correlations = scatter.products / np.outer(spread, spread)
     variances, axes = np.linalg.eigh(correlations)
     empty_directions = axes[:, variances < _COLLINEAR]
     is_collinear = (np.abs(empty_directions) > _INVOLVED).any(axis=1)
     if is_collinear.any():
-        return f"The covariates {names[is_collinear].tolist()} are collinear: one follows from the rest. Leave it out."
+        collinear = a_few(names[is_collinear].tolist())
+        return f"The covariates {collinear} are collinear: one follows from the rest. Leave it out."
     return None

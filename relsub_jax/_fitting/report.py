@@ -230,9 +230,9 @@ def _covariances(outcome: Outcome) -> tuple[np.ndarray, np.ndarray]:
     Both are NaN unless the maximum is regular, except that an exact method adds no error in any case.
     """
     result = outcome.result
-    of_working = functools.partial(outcome.problem.model.working_covariance, result.best.theta)
-    sampling = of_working(inverse(result.best.information))
-    subsampling = np.zeros(sampling.shape) if result.exact else of_working(result.covariance)
+    jacobian = outcome.problem.model.jacobian_parts(result.best.theta)
+    sampling = jacobian.carried(inverse(result.best.information))
+    subsampling = np.zeros(sampling.shape) if result.exact else jacobian.carried(result.covariance)
     if outcome.is_regular:
         return sampling, subsampling
     return sampling * np.nan, np.where(result.exact, 0.0, subsampling * np.nan)

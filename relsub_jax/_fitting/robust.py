@@ -8,7 +8,7 @@ failure modes, `cross_covariances` gives the blocks of their joint sandwich that
 
 import functools
 import itertools
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -20,28 +20,27 @@ from relsub_jax._data.columns import Categorical
 from relsub_jax._data.ids import quoted
 from relsub_jax._data.modes import refuse_filled_blanks
 from relsub_jax._data.table import Column, Table, changes_within_unit, rows_of
-from relsub_jax._engine.newton import inverse
-from relsub_jax._engine.scores import unit_scores
+from relsub_jax._engine.principal_axes import principal_axes
 from relsub_jax._fitting.estimate import Outcome
 from relsub_jax._fitting.report import with_usable_origin
-from relsub_jax._model.coordinates import Model
-from relsub_jax._model.predictor import Predictor
 from relsub_jax._model.regression import as_column
 from relsub_jax._results.single_fit import Fit
 from relsub_jax._results.system_fit import CrossCovariance
 from relsub_jax._runtime.arrays import Array
 from relsub_jax._runtime.errors import DataError, FitError
+from relsub_jax._sources import row_scores
 from relsub_jax._sources.by_unit import summed_by_unit
 from relsub_jax._sources.chunk_population import ChunkPopulation
 from relsub_jax._sources.chunks import CAPACITY, Chunk
 from relsub_jax._sources.peers import exchanged
+from relsub_jax._sources.row_scores import RowScores
 from relsub_jax._sources.source import Source
 from relsub_jax._sources.streaming import FileSource
 from relsub_jax._sources.subsets import Label, as_mode, check_covariate, coded, rescaled, with_covariates
 
 Clusters = Callable[[Chunk], Column]
 """A function that gives the cluster of each row of a chunk."""
-Scores = Callable[[Chunk], Iterator[tuple[slice, Array]]]
+Scores = Callable[[Chunk], row_scores.Blocks]
 """A function that yields each block of a chunk's rows, with the score of one unit of each row."""
 
 _FEW_CLUSTERS = 20
@@ -74,7 +73,7 @@ class _ClusterScores(NamedTuple):
     """The total score of each cluster, over some of the rows."""
 
     labels: np.ndarray
-    scores: Float[np.ndarray, "clusters p"]
+    scores: RowScores
 
 
 def prepare_robust(source: Source, cluster: ArrayLike | str | None) -> RobustData:
@@ -146,25 +145,26 @@ def with_robust_errors(found: Fit, outcome: Outcome, prepared: RobustData) -> tu
     model = outcome.result.model
     theta = outcome.result.best.theta
     predictor = outcome.problem.predictor
-    scores_of = functools.partial(_scores_by_block, model, theta, predictor)
+    scores_of = functools.partial(row_scores.scores_by_block, model, theta, predictor)
     warnings = found.warnings
     if prepared.clusters is None:
         meat = _meat_of_units(prepared.source, scores_of, len(theta))
     else:
         totals = _scores_of_clusters(prepared.source, scores_of, len(theta), prepared.clusters)
-        warnings = (*warnings, *_judge_clusters(len(totals), len(theta)))
-        meat = totals.T @ totals
-    bread = inverse(ChunkPopulation(prepared.source, predictor).derivatives(model, theta).information)
-    covariance = bread @ meat @ bread
+        warnings = (*warnings, *_judge_clusters(totals.shape[0], len(theta)))
+        meat = row_scores.outer_products(totals, totals)
+    axes = principal_axes(ChunkPopulation(prepared.source, predictor).derivatives(model, theta).information)
+    half_sandwich = axes.solved(meat)
+    covariance = axes.solved(half_sandwich.T)
     # The design effect is the ratio of the robust variance to the usual one, on average over the directions.
-    design_effect = float(np.trace(bread @ meat)) / len(theta)
+    design_effect = float(np.trace(half_sandwich)) / len(theta)
 
     # That covariance is in the solver's coordinates, and a fit keeps the one of the working values.
     reported_problem, _ = with_usable_origin(outcome.problem, theta)
-    jacobian = reported_problem.model.jacobian(theta)
-    sampling = np.asarray(jacobian @ covariance @ jacobian.T)
+    jacobian = reported_problem.model.jacobian_parts(theta)
+    sampling = jacobian.carried(covariance)
     found = replace(found, _sampling=sampling, _design_effect=design_effect / factor, warnings=warnings)
-    return found, Bread(scores_of, np.asarray(factor * jacobian @ bread))
+    return found, Bread(scores_of, factor * np.asarray(axes.solved(jacobian.written_out())))
 
 
 def cross_covariances(
@@ -179,11 +179,9 @@ def cross_covariances(
     if len(breads) < 2:
         return ()
 
-    def scores_of(chunk: Chunk) -> Iterator[tuple[slice, Array]]:
+    def scores_of(chunk: Chunk) -> row_scores.Blocks:
         by_mode = [bread.scores_of(Chunk(as_mode(chunk.table, by, mode), chunk.key)) for mode, bread in breads.items()]
-        for of_one_block in zip(*by_mode, strict=True):
-            rows, _ = of_one_block[0]
-            yield rows, np.concatenate([scores for _, scores in of_one_block], axis=1)
+        return row_scores.side_by_side(by_mode)
 
     places = {}
     n_parameters = 0
@@ -195,16 +193,11 @@ def cross_covariances(
         meat = _meat_of_units(source, scores_of, n_parameters)
     else:
         totals = _scores_of_clusters(source, scores_of, n_parameters, clusters_of(source, cluster))
-        meat = totals.T @ totals
+        meat = row_scores.outer_products(totals, totals)
     return tuple(
         CrossCovariance(a, b, breads[a].matrix @ meat[places[a], places[b]] @ breads[b].matrix.T)
         for a, b in itertools.combinations(breads, 2)
     )
-
-
-def _scores_by_block(model: Model, theta: Array, predictor: Predictor, chunk: Chunk) -> Iterator[tuple[slice, Array]]:
-    """Yield each block of a chunk's rows, with the score of one unit of each row."""
-    return chunk.by_row(functools.partial(unit_scores, model, theta), predictor)
 
 
 def _meat_of_units(source: Source, scores_of: Scores, n_parameters: int) -> Float[Array, "p p"]:
@@ -218,28 +211,26 @@ def _meat_of_units(source: Source, scores_of: Scores, n_parameters: int) -> Floa
             multiples = multiples * table.weights
         meat = np.zeros((n_parameters, n_parameters))
         for rows, scores in summed_by_unit(table, scores_of(chunk)):
-            meat += (scores.T * multiples[rows]) @ scores
+            meat += row_scores.outer_products(row_scores.times_weights(scores, multiples[rows]), scores)
         return meat
 
     return source.total(of_chunk)
 
 
-def _scores_of_clusters(
-    source: Source, scores_of: Scores, n_parameters: int, clusters: Clusters
-) -> Float[np.ndarray, "clusters p"]:
-    """Add up the units' weighted scores within each cluster."""
+def _scores_of_clusters(source: Source, scores_of: Scores, n_parameters: int, clusters: Clusters) -> RowScores:
+    """Add up the units' weighted scores within each cluster. The result has a row for each cluster."""
 
     def of_chunk(chunk: Chunk) -> _ClusterScores:
         column = clusters(chunk)
         _refuse_divided_units(chunk.table, column)
         labels, codes = coded(column)
         counts = chunk.table.counts
-        totals = np.zeros((len(labels), n_parameters))
-        for rows, scores in scores_of(chunk):
-            weighted = scores if counts is None else scores * counts[rows, None]
-            np.add.at(totals, codes[rows], weighted)
+        blocks = scores_of(chunk)
+        if counts is not None:
+            blocks = ((rows, row_scores.times_weights(scores, counts[rows])) for rows, scores in blocks)
+        totals = row_scores.summed_by_group(blocks, codes, (len(labels), n_parameters))
         # A label without any units must not count as a cluster.
-        is_present = totals.any(axis=1)
+        is_present = abs(totals).sum(axis=1) != 0
         return _ClusterScores(np.array(labels)[is_present], totals[is_present])
 
     return source.total(of_chunk, _pooled).scores
@@ -261,8 +252,8 @@ def _refuse_divided_units(table: Table, clusters: Column) -> None:
 def _pooled(first: _ClusterScores, second: _ClusterScores) -> _ClusterScores:
     """Join the totals of two sets of rows, adding those of any cluster that is in both."""
     labels, places = np.unique(np.concatenate([first.labels, second.labels]), return_inverse=True)
-    totals = np.zeros((len(labels), first.scores.shape[1]))
-    np.add.at(totals, places, np.concatenate([first.scores, second.scores]))
+    both = row_scores.joined([first.scores, second.scores], axis=0)
+    totals = row_scores.summed_by_group([(slice(None), both)], places, (len(labels), both.shape[1]))
     return _ClusterScores(labels, totals)
 
 

@@ -11,7 +11,7 @@ which takes memory and time in proportion to the number of levels, and not to it
 
 import functools
 from dataclasses import dataclass, field
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -56,15 +56,15 @@ class Bordered:
         product[self.levels] = self.side @ of_border + (self.diagonal * of_levels.T).T
         return product
 
-    def with_in_border(self, positions: Int[np.ndarray, " wanted"]) -> "Bordered":
-        """Give the same matrix with these positions in its border, and with the border in ascending order."""
-        border = np.union1d(np.array(self.border, int), positions)
-        axes = np.zeros((len(self), len(border)))
-        axes[border, np.arange(len(border))] = 1.0
-        columns = self @ axes
-        stays_a_level = ~np.isin(self.levels, border)
-        side = columns[self.levels[stays_a_level]]
-        return Bordered(columns[border], side, self.diagonal[stays_a_level], tuple(border.tolist()))
+    def following(self) -> Float[np.ndarray, "levels border"]:
+        """Give ``inv(diag(diagonal)) @ side``: how far each level's maximum moves against a step in the border."""
+        # A level without any rows has no curvature, and nothing to follow.
+        divisor = np.where(self.diagonal == 0, np.inf, self.diagonal)
+        return np.asarray(self.side / divisor[:, None])
+
+    def complement(self) -> Float[np.ndarray, "border border"]:
+        """Give the Schur complement, which is what is left of the corner once the levels have been eliminated."""
+        return np.asarray(self.corner - self.side.T @ self.following())
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.asarray(written_out(self), dtype)
@@ -72,6 +72,21 @@ class Bordered:
 
 Symmetric: TypeAlias = Array | Bordered
 """A symmetric matrix with a row for each free parameter, in either form."""
+
+
+def with_in_border(matrix: Symmetric, positions: Int[np.ndarray, " wanted"]) -> Bordered:
+    """Give a matrix on the host with these positions in its border too, and the border in ascending order.
+
+    All of a plain matrix is its border.
+    """
+    size = len(matrix)
+    if not isinstance(matrix, Bordered):
+        return Bordered(matrix, np.zeros((0, size)), np.zeros(0), tuple(range(size)))
+    border = np.union1d(np.array(matrix.border, int), positions)
+    columns = matrix @ (np.arange(size)[:, None] == border).astype(float)
+    stays_a_level = ~np.isin(matrix.levels, border)
+    side = columns[matrix.levels[stays_a_level]]
+    return Bordered(columns[border], side, matrix.diagonal[stays_a_level], tuple(border.tolist()))
 
 
 def written_out(matrix: Symmetric) -> Float[Array, "p p"]:
@@ -92,8 +107,51 @@ def written_out(matrix: Symmetric) -> Float[Array, "p p"]:
     return filled
 
 
+def unit_diagonal(size: int) -> Bordered:
+    """Give the identity matrix as a diagonal without a border, which costs next to nothing at any size."""
+    return Bordered(np.zeros((0, 0)), np.zeros((size, 0)), np.ones(size), ())
+
+
 def identity_like(matrix: Symmetric) -> Symmetric:
     """Give the identity matrix in the same form as another matrix."""
     if not isinstance(matrix, Bordered):
         return np.eye(len(matrix))
     return Bordered(np.eye(len(matrix.border)), np.zeros(matrix.side.shape), np.ones(len(matrix.side)), matrix.border)
+
+
+class SplitJacobian(NamedTuple):
+    """The derivatives of the working values by the solver's coordinates, as a small matrix and a diagonal.
+
+    A label with many levels is not centred. So each of its coefficients depends on its own coordinate alone, and
+    nothing else does.
+    """
+
+    border: Int[np.ndarray, " border"]
+    """The places of all the other parameters."""
+    corner: Float[np.ndarray, "border border"]
+    diagonal: Float[np.ndarray, " p"]
+    """It holds 1 in the places of the border."""
+
+    def written_out(self) -> Float[np.ndarray, "p p"]:
+        """Give the whole matrix."""
+        whole = np.diag(self.diagonal)
+        whole[np.ix_(self.border, self.border)] = self.corner
+        return whole
+
+    def row(self, index: int) -> Float[np.ndarray, " p"]:
+        """Give the gradient of one working value."""
+        row = self.diagonal * (np.arange(len(self.diagonal)) == index)
+        row[self.border] = row[self.border] @ self.corner
+        return row
+
+    def log_volume(self) -> float:
+        """Give the logarithm of the absolute determinant."""
+        return float(np.linalg.slogdet(self.corner).logabsdet + np.log(self.diagonal).sum())
+
+    def carried(self, covariance: Float[Array, "p p"]) -> Float[np.ndarray, "p p"]:
+        """Turn a covariance of the coordinates into one of the working values: ``jacobian @ it @ jacobian.T``."""
+        carried = np.asarray(covariance) * self.diagonal
+        carried *= self.diagonal[:, None]
+        carried[self.border] = self.corner @ carried[self.border]
+        carried[:, self.border] = carried[:, self.border] @ self.corner.T
+        return carried

@@ -26,6 +26,7 @@ from jaxtyping import Bool, Float, Int
 
 from relsub_jax._families.family import Family, Working
 from relsub_jax._families.traits import Traits
+from relsub_jax._model.bordered import SplitJacobian
 from relsub_jax._model.design_blocks import DesignBlock
 from relsub_jax._model.design_matrix import DesignMatrix, design_matrix, is_written
 from relsub_jax._model.links import Link, UnitLaws
@@ -144,6 +145,16 @@ class Form:
         """Whether coefficients are estimated for a label with many levels. The information is then `Bordered`."""
         return len(self.border) < self.size
 
+    @property
+    def keeps_locations_plain(self) -> bool:
+        """Whether a location's coordinate is not multiplied by its slope.
+
+        With many levels the baseline is the reference level's, which has few of the rows. So the likelihood has a long
+        ridge, along which the baseline moves one way and all other levels' coefficients the other. If they are shifts
+        of log age, that ridge is straight only while the location is one too.
+        """
+        return self.has_many_levels and self.link is not None and self.link.stretches_time
+
     @functools.cached_property
     def kinds(self) -> tuple[str, ...]:
         """The kind of each free parameter."""
@@ -231,8 +242,8 @@ class Model:
         # A family is its own `base` unless `shape_by` wraps it. The covariate of `shape_by` is always the last.
         return None if family.base is family else covariates[-1]
 
-    def baseline(self, theta: Float[Array, " p"]) -> list[Array]:
-        """Give the working parameters of the family, at the centre of the covariates."""
+    def baseline(self, theta: Float[Array, " p"] | list[Array]) -> list[Array]:
+        """Give the family's working parameters at the centre of the covariates. A coordinate may be an array."""
         form = self.form
         working = [theta[form.coordinate(i)] if form.free[i] else self.given[i] for i in range(form.n_base)]
         for position, offset, gain in self._rescalings(working):
@@ -277,6 +288,10 @@ class Model:
             return design
         places = np.flatnonzero(form.is_free_row[design.written_rows])
         return replace(design, written=_mixed(design.written, places, self.mixing))
+
+    def free_design(self, covariates: tuple[Array, ...]) -> DesignMatrix:
+        """Give the gradient of each data row's linear predictor by the coordinates of the free coefficients."""
+        return self.design(covariates).only(self.form.is_free_row)
 
     def linear_predictor(self, theta: Float[Array, " p"], covariates: tuple[Array, ...]) -> LinearPredictor:
         """Give each data row's linear predictor, measured from the centre of the covariates."""
@@ -324,45 +339,22 @@ class Model:
         """Give the derivatives of `working` by `theta`, with a row for each working value."""
         if namespace(self, theta) is jnp:
             return jax.jacfwd(self.working)(theta)
-        border = self.form.border
-        jacobian = np.diag(self._level_slopes())
-        jacobian[np.ix_(border, border)] = self._border_jacobian(theta)
-        return jacobian
+        return self.jacobian_parts(theta).written_out()
 
-    def working_covariance(self, theta: Float[Array, " p"], covariance: Float[Array, "p p"]) -> np.ndarray:
-        """Turn a covariance of `theta` into one of the working values, on the host: ``jacobian @ it @ jacobian.T``."""
-        border = self.form.border
-        jacobian = self._border_jacobian(theta)
-        slopes = self._level_slopes()
-        carried = np.asarray(covariance) * slopes
-        carried *= slopes[:, None]
-        carried[border] = jacobian @ carried[border]
-        carried[:, border] = carried[:, border] @ jacobian.T
-        return carried
-
-    def _border_jacobian(self, theta: Float[Array, " p"]) -> Float[np.ndarray, "border border"]:
-        """Give the part of `jacobian` that is not diagonal.
-
-        A label with many levels is not centred. So each of its coefficients depends on its own coordinate alone, and
-        nothing else does.
-        """
-        border = self.form.border
+    def jacobian_parts(self, theta: Float[Array, " p"]) -> SplitJacobian:
+        """Give `jacobian` on the host, in a form that is cheap however many levels there are."""
+        form = self.form
 
         def working_border(point: Array) -> Array:
             whole = np.array(theta, complex)
-            whole[border] = point
-            return self.working(whole)[border]
+            whole[form.border] = point
+            return self.working(whole)[form.border]
 
-        return complex_step_jacobian(working_border, theta[border])
-
-    def _level_slopes(self) -> Float[np.ndarray, " p"]:
-        """Give the rest of the diagonal of `jacobian`, with 1 in the places of the border."""
-        form = self.form
         slopes = np.ones(form.size)
         if self.spread is not None:
             slopes[form.n_free_base :] = 1 / self.spread[form.is_free_row]
         slopes[form.border] = 1.0
-        return slopes
+        return SplitJacobian(form.border, complex_step_jacobian(working_border, theta[form.border]), slopes)
 
     def _rescalings(self, working: Working) -> list[_Rescaling]:
         """Say how each free parameter with a unit of time is conditioned. The shapes are read from `working`."""
@@ -381,7 +373,7 @@ class Model:
                 rescalings.append(_Rescaling(position, 0.0, namespace(self).exp(self.anchor)))
                 continue
             pair = family.location_scale_at(position)
-            gain = 1.0 if pair is None else family.slope(working, pair)
+            gain = 1.0 if pair is None or form.keeps_locations_plain else family.slope(working, pair)
             rescalings.append(_Rescaling(position, family.time_powers[position] * self.anchor, gain))
         return rescalings
 

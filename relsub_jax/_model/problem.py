@@ -20,6 +20,7 @@ from relsub_jax._model.predictor import NO_COVARIATES, Predictor, predictor_of_d
 from relsub_jax._model.products import Coefficient
 from relsub_jax._model.regression import AbstractRegression, Distribution, baseline_of, predictor_of, with_baseline
 from relsub_jax._model.shape_by import with_levels
+from relsub_jax._model.size_limits import check_size
 from relsub_jax._model.terms import ShapeLevels
 from relsub_jax._runtime.arrays import Array, is_traced, namespace
 from relsub_jax._runtime.errors import DataError
@@ -127,6 +128,7 @@ def pose(
     if isinstance(distribution, AbstractRegression):
         formula = distribution._parsed_formula
         predictor = predictor_of_data(labels, formula, distribution.reference, distribution.stress, shape_levels)
+        check_size(predictor)
         if shape_levels is not None:
             family = with_levels(family, shape_levels.levels)
         predictor = replace(predictor, stretches_time=distribution._link.stretches_time)

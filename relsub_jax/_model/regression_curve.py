@@ -114,7 +114,7 @@ class UnitDesigns(NamedTuple):
 
     def matrix(self) -> DesignMatrix:
         """Give the derivatives of each unit's linear predictor by the free coefficients."""
-        return self.model.design(tuple(np.ravel(own) for own in self.codes)).only(self.model.form.is_free_row)
+        return self.model.free_design(tuple(np.ravel(own) for own in self.codes))
 
     def written_out(self) -> Float[np.ndarray, "... free_coefficients"]:
         """Give the same derivatives with a row for each unit."""

@@ -18,7 +18,7 @@ from relsub_jax._model.terms import ShapeLevels, level_name
 from relsub_jax._runtime.arrays import Array, namespace
 from relsub_jax._runtime.errors import DataError
 
-_MOST_LEVELS = 16
+MOST_SHAPES = 16
 """Each level adds a direction to the derivatives, so that their cost grows with the square of the number."""
 
 
@@ -38,9 +38,9 @@ def shape_field(family: Family) -> str:
 def shape_levels(column: str, values: Sequence[str | float]) -> ShapeLevels:
     """Make the term of the covariate that sets the shape, from its distinct values."""
     levels = tuple(dict.fromkeys(map(level_name, values)))
-    if len(levels) > _MOST_LEVELS:
+    if len(levels) > MOST_SHAPES:
         raise DataError(
-            f"`shape_by` allows {_MOST_LEVELS} levels, and {column!r} has more. Give it fewer, or use fit_groups."
+            f"`shape_by` allows {MOST_SHAPES} levels, and {column!r} has more. Give it fewer, or use fit_groups."
         )
     return ShapeLevels(column, levels)
 

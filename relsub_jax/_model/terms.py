@@ -8,6 +8,7 @@ To add a kind of term, subclass `Term` in a file of its own, and build it in `pr
 """
 
 import abc
+import functools
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -107,10 +108,13 @@ class Label(Term):
     levels: tuple[str, ...]
     """The reference level, and then the others."""
 
+    @functools.cached_property
+    def _code_of(self) -> dict[str, int]:
+        return {level: code for code, level in enumerate(self.levels)}
+
     def encode(self, columns: Mapping[str, Column], counts: np.ndarray | None) -> np.ndarray:
         labels = self._as_labels(columns[self.column])
-        position = {level: code for code, level in enumerate(self.levels)}
-        recoding = np.array([position.get(level, -1) for level in labels.levels], np.int32)
+        recoding = np.array([self._code_of.get(level, -1) for level in labels.levels], np.int32)
         codes = recoding[labels.codes]
         if counts is not None:
             codes[counts == 0] = 0
@@ -130,7 +134,7 @@ class Label(Term):
     def _level_of(self, number: float) -> str:
         """Find the level that a number stands for. Batch 7 may have been stored as "7" or as "7.0"."""
         spellings = (level_name(number), f"{number:.15g}", str(float(number)))
-        return next((spelling for spelling in spellings if spelling in self.levels), spellings[-1])
+        return next((spelling for spelling in spellings if spelling in self._code_of), spellings[-1])
 
 
 @dataclass(frozen=True)

@@ -19,12 +19,12 @@ from collections.abc import Callable
 
 import numpy as np
 
+from relsub_jax._engine.principal_axes import principal_axes
+from relsub_jax._model.bordered import with_in_border
 from relsub_jax._results.fitted_likelihood import FittedLikelihood
-from relsub_jax._results.profile import Profile, Quantity, _ProfilePoint
+from relsub_jax._results.profile import Profile, Quantity, _ProfilePoint, hessian_along
 from relsub_jax._runtime.arrays import Array
 
-_DIFFERENCE_STEP = 1e-6
-"""The quantity's Hessian is the forward difference of its gradient, over this step."""
 _LEAST_ROOT = 0.05
 """Nearer to the maximum than this, q and r are too small for their ratio to be accurate."""
 
@@ -37,7 +37,8 @@ class AdjustedProfile(Profile):
         super().__init__(likelihood)
         self._log_measure = log_measure
         top = likelihood.top
-        self._log_q_at_top = log_measure(top.theta) - np.linalg.slogdet(np.asarray(top.information)).logabsdet / 2
+        log_determinant = np.log(np.abs(principal_axes(top.information).curvature)).sum()
+        self._log_q_at_top = log_measure(top.theta) - log_determinant / 2
 
     def _hold(self, quantity: Quantity, target: float, start: Array, z: float) -> _ProfilePoint | None:
         """Find the profile's point at a target value, and give it the log-likelihood that has the root r*."""
@@ -59,11 +60,14 @@ class AdjustedProfile(Profile):
         """Give the logarithm of q at a point of the profile."""
         theta = point.theta
         _, gradient = quantity(theta)
-        nearby_gradients = [quantity(theta + _DIFFERENCE_STEP * axis)[1] for axis in np.eye(len(theta))]
-        hessian = (np.array(nearby_gradients) - gradient) / _DIFFERENCE_STEP
-
         information = self._likelihood.rows.derivatives(self._likelihood.model, theta).information
-        curvature = np.asarray(information) + point.slope * (hessian + hessian.T) / 2
-        bordered = np.block([[curvature, gradient[:, None]], [gradient[None], np.zeros((1, 1))]])
-        log_root_determinant = np.linalg.slogdet(bordered).logabsdet / 2
+        # The quantity does not depend on the levels outside the border, so they only multiply the determinant.
+        whole = with_in_border(information, np.flatnonzero(gradient))
+        border = np.array(whole.border)
+        axes = (np.arange(len(theta))[:, None] == border).astype(float)
+        hessian = hessian_along(quantity, axes, theta, gradient)[:, border]
+
+        curvature = whole.complement() + point.slope * (hessian + hessian.T) / 2
+        with_gradient = np.block([[curvature, gradient[border, None]], [gradient[None, border], np.zeros((1, 1))]])
+        log_root_determinant = (np.linalg.slogdet(with_gradient).logabsdet + np.log(np.abs(whole.diagonal)).sum()) / 2
         return np.log(abs(point.slope)) + log_root_determinant - self._log_measure(theta) + self._log_q_at_top

@@ -65,7 +65,7 @@ class LikelihoodBounds:
             return alone.of_parameter(form.family.base.position(field))
 
         def working_value(theta: Array) -> tuple[float, np.ndarray]:
-            return float(self._model.working(theta)[index]), np.asarray(self._model.jacobian(theta)[index])
+            return float(self._model.working(theta)[index]), self._model.jacobian_parts(theta).row(index)
 
         is_logarithm = form.kinds[index] not in _KINDS_WITHOUT_LOGARITHM
         return self._profiled(working_value, shape_level, is_logarithm)

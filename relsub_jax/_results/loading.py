@@ -4,6 +4,7 @@ Loading builds only known classes, and imports and runs nothing that a file name
 malformed entry raise its own error, and `load` reports the file as damaged.
 """
 
+import base64
 import json
 import os
 from pathlib import Path
@@ -122,8 +123,7 @@ def _build_fit(content: dict[str, Any], own_family: AbstractDistribution | None)
     subsample = content["subsample"]
     method_class = {cls.__name__: cls for cls in METHODS}[options.pop("name")]
     method = method_class(**options)
-    sampling = _build_covariance(content["sampling_covariance"], len(names))
-    subsampling = _build_covariance(content["subsampling_covariance"], len(names))
+    sampling, subsampling = _build_covariances(content, len(names))
     mode = content.get("mode")
     reading = content.get("reading")
     design_effect = content.get("design_effect")
@@ -160,6 +160,25 @@ def _build_fit(content: dict[str, Any], own_family: AbstractDistribution | None)
     if not names or list(names) != in_law_order:
         raise ValueError(f"the estimated parameters {names} are not the distribution's")
     return fit
+
+
+def _build_covariances(content: dict[str, Any], size: int) -> list[np.ndarray]:
+    """Build a fit's covariance matrices of sampling and of subsampling, which are packed if they are large."""
+    kinds = ("sampling", "subsampling")
+    if "packed_covariances" in content:
+        return [_unpacked(content["packed_covariances"][kind], size) for kind in kinds]
+    return [_build_covariance(content[f"{kind}_covariance"], size) for kind in kinds]
+
+
+def _unpacked(packed: str | None, size: int) -> np.ndarray:
+    """Build a symmetric matrix from its lower triangle, as `storage.py` packs it."""
+    matrix = np.zeros((size, size))
+    if packed is not None:
+        is_lower = np.tri(size, dtype=bool)
+        entries = np.frombuffer(base64.b64decode(packed, validate=True), "<f8").reshape(size * (size + 1) // 2)
+        matrix[is_lower] = entries
+        matrix.T[is_lower] = entries
+    return matrix
 
 
 def _build_covariance(saved: list[Any], size: int) -> np.ndarray:

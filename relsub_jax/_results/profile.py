@@ -16,7 +16,9 @@ from typing import NamedTuple
 import numpy as np
 
 from relsub_jax._engine.derivatives import Derivatives
-from relsub_jax._engine.newton import Stopping, inverse, is_maximum, newton
+from relsub_jax._engine.newton import Stopping, is_maximum, newton
+from relsub_jax._engine.principal_axes import principal_axes
+from relsub_jax._model.bordered import Bordered, unit_diagonal, with_in_border
 from relsub_jax._results.fitted_likelihood import FittedLikelihood
 from relsub_jax._runtime.arrays import Array
 from relsub_jax._runtime.errors import FitError
@@ -88,7 +90,7 @@ class Profile:
 
         # For a quadratic log-likelihood with covariance V, the quantity has the variance g' V g, where g is its
         # gradient. The best point then moves by V g / (g' V g) for each unit that the quantity moves.
-        covariances = inverse(self._top.information) @ gradient
+        covariances = principal_axes(self._top.information).solved(gradient)
         error = np.sqrt(gradient @ covariances)
         direction = covariances / error**2
 
@@ -218,9 +220,7 @@ class _Constraint:
         self._target = target
         self._start = start
         self._solved = solved
-        axes = np.eye(len(start))
-        self._solved_axis = axes[solved]
-        self._other_axes = np.delete(axes, solved, axis=1)
+        self._others = np.delete(np.arange(len(start)), solved)
         self.visited: list[_ProfilePoint] = []
 
     def derivatives(self, offset: Array) -> Derivatives:
@@ -228,26 +228,34 @@ class _Constraint:
 
         Where the target cannot be reached the value is NaN, which makes the solver take a shorter step.
         """
-        reached = self._reach_target(self._start + self._other_axes @ offset)
+        reached = self._reach_target(self._start + np.insert(offset, self._solved, 0.0))
         if reached is None:
-            return Derivatives(np.array(np.nan), offset, np.eye(len(offset)))
+            return Derivatives(np.array(np.nan), offset, unit_diagonal(len(offset)))
         theta, gradient = reached
         full = self._likelihood.rows.derivatives(self._likelihood.model, theta)
+
+        # Of many levels, the quantity depends on very few. With those in the border, only the border is constrained.
+        whole = with_in_border(full.information, np.flatnonzero(gradient))
+        border = np.array(whole.border)
+        others = border[border != self._solved]
 
         # With g the quantity's gradient, a unit step in coordinate j stays on the surface if the solved coordinate
         # moves by -g[j] / g[solved]. These steps are the columns of the tangent matrix T.
         solved_slope = gradient[self._solved]
-        tangents = self._other_axes - np.outer(self._solved_axis, gradient @ self._other_axes) / solved_slope
+        tangents = (np.arange(len(theta))[:, None] == others).astype(float)
+        tangents[self._solved] = -gradient[others] / solved_slope
         multiplier = full.gradient[self._solved] / solved_slope
 
         # The information along the surface is that of the Lagrangian, T' (J + multiplier * G) T. Here J is the full
         # information, and G is the quantity's Hessian, which accounts for the surface's own curvature.
-        bending = self._hessian_along(tangents, theta, gradient)
-        information = tangents.T @ (full.information @ tangents) + multiplier * bending @ tangents
+        bending = hessian_along(self._quantity, tangents, theta, gradient)
+        corner = tangents[border].T @ whole.corner @ tangents[border] + multiplier * bending @ tangents
+        places = np.searchsorted(self._others, others)
+        information = Bordered((corner + corner.T) / 2, whole.side @ tangents[border], whole.diagonal, tuple(places))
 
         if np.isfinite(full.value):
             self.visited.append(_ProfilePoint(theta, float(full.value), multiplier))
-        return Derivatives(full.value, tangents.T @ full.gradient, (information + information.T) / 2)
+        return Derivatives(full.value, (full.gradient - multiplier * gradient)[self._others], information)
 
     def _reach_target(self, theta: Array) -> tuple[Array, np.ndarray] | None:
         """Move the solved coordinate by Newton's method until the quantity equals the target.
@@ -262,14 +270,15 @@ class _Constraint:
             if not can_improve:
                 break
             step = np.clip(gap / gradient[self._solved], -_LONGEST_SOLVING_STEP, _LONGEST_SOLVING_STEP)
-            theta = theta + self._solved_axis * step
+            theta = theta + step * (np.arange(len(theta)) == self._solved)
         return (theta, gradient) if abs(gap) <= _SOLVING_TOLERANCE * size else None
 
-    def _hessian_along(self, tangents: np.ndarray, theta: Array, gradient: np.ndarray) -> np.ndarray:
-        """Give T' G: each row is the rate at which the quantity's gradient changes along one tangent."""
-        rates = []
-        for tangent in tangents.T:
-            _, nearby_gradient = self._quantity(theta + _DIFFERENCE_STEP * tangent)
-            rates.append((nearby_gradient - gradient) / _DIFFERENCE_STEP)
-        # With one parameter there are no tangents, and the empty result still needs its shape.
-        return np.reshape(rates, tangents.T.shape)
+
+def hessian_along(quantity: Quantity, directions: np.ndarray, theta: Array, gradient: np.ndarray) -> np.ndarray:
+    """Give T' G: each row is the rate at which a quantity's `gradient` at `theta` changes along one column of T."""
+    rates = []
+    for direction in directions.T:
+        _, nearby_gradient = quantity(theta + _DIFFERENCE_STEP * direction)
+        rates.append((nearby_gradient - gradient) / _DIFFERENCE_STEP)
+    # With one parameter there are no tangents, and the empty result still needs its shape.
+    return np.reshape(rates, directions.T.shape)

@@ -6,10 +6,17 @@ calls, themselves take an `AbstractFit`.
 
 import os
 from dataclasses import dataclass
-from typing import final
+from typing import TYPE_CHECKING, final
 
-from relsub_jax._results import storage, summary
+from relsub_jax._results import effects, storage, summary
 from relsub_jax._results.estimates import AbstractFit
+from relsub_jax._runtime.errors import a_few_of
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_MOST_IN_REPR = 40
+"""With more parameters than this, the `repr` lists only the first few."""
 
 
 @final
@@ -45,12 +52,22 @@ class Fit(AbstractFit):
     [2500, 938, 6661]
     """
 
+    def table(self, level: float = 0.95) -> "pd.DataFrame":
+        """Tabulate the estimated parameters: `estimate`, `stderr`, and the Wald bounds `lower` and `upper`.
+
+        A regression's coefficient also has its `ratio`, ``exp(estimate)``, and the `p_value` of its being 0. Under
+        `AFT` that is a ratio of lives, and under `PH` one of failure rates. The table's ``attrs["label_tests"]`` has
+        the `statistic`, `df` and `p_value` of each label as a whole.
+        """
+        return effects.table_of(self, level)
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit as versioned JSON, whole or not at all. `load` reads it."""
         storage.save(storage.described(self), path)
 
     def __repr__(self) -> str:
-        values = ", ".join(f"{name}={value:.6g}" for name, value in self.params.items())
+        listed = [f"{name}={value:.6g}" for name, value in self.params.items()]
+        values = ", ".join(listed) if len(listed) <= _MOST_IN_REPR else a_few_of(listed)
         status = "" if self.status == "regular" else f" ({self.status})"
         return f"<Fit of {summary.title(self)}: {values}{status}>"
 

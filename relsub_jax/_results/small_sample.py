@@ -222,7 +222,7 @@ def log_measure(likelihood: FittedLikelihood) -> Callable[[Array], float]:
     powers = stopping_powers - _scaled_coefficients_by_level(likelihood)
 
     def at(theta: Array) -> float:
-        flat = np.linalg.slogdet(model.jacobian(theta)).logabsdet
+        flat = model.jacobian_parts(theta).log_volume()
         working = np.asarray(model.working(theta))
         return float(flat + _log_steepness(model.form, working[None], powers)[0])
 

@@ -3,6 +3,7 @@
 `described` turns a fit into a dictionary, and `save` writes one. The keys are in users' files, and never change.
 """
 
+import base64
 import dataclasses
 import json
 import os
@@ -28,12 +29,16 @@ _FIRST_VERSION_OF_KEY = {
     "posterior": 3,
     "knots": 3,
     "histories": 3,
+    "packed_covariances": 3,
 }
 """The keys that an older release would misread a file by ignoring, and the version that brought each.
 
 Such a key is written only where it applies, at the top of a file or in its "distribution".
 """
 _STRESS_LAWS_OF_VERSION_2 = {"arrhenius", "arrhenius_kelvin", "power"}
+
+_MOST_LISTED_PARAMETERS = 1000
+"""With more parameters than this, a covariance matrix has millions of entries, and is slow to write as text."""
 
 
 def jsonable(value: Any) -> Any:
@@ -95,6 +100,21 @@ def _describe_regression(law: AbstractRegression) -> dict[str, Any]:
     return description
 
 
+def _describe_covariances(fit: AbstractFit) -> dict[str, Any]:
+    """Describe a fit's two covariance matrices: as lists of numbers, or packed if they are large."""
+    if len(fit._names) <= _MOST_LISTED_PARAMETERS:
+        return {"sampling_covariance": fit._sampling, "subsampling_covariance": fit._subsampling}
+    return {"packed_covariances": {"sampling": _packed(fit._sampling), "subsampling": _packed(fit._subsampling)}}
+
+
+def _packed(covariance: np.ndarray) -> str | None:
+    """Write a matrix's lower triangle, row by row, as little-endian doubles in Base64. A matrix of zeros is None."""
+    if not covariance.any():
+        return None
+    lower_triangle = covariance[np.tri(len(covariance), dtype=bool)]
+    return base64.b64encode(lower_triangle.astype("<f8").tobytes()).decode("ascii")
+
+
 def _oldest_version(content: dict[str, Any]) -> int:
     """Give the oldest version of the format that can hold a file, so that as many releases as possible can read it.
 
@@ -134,8 +154,7 @@ def described(fit: AbstractFit) -> dict[str, Any]:
         "scoring_passes": fit._scoring_passes,
         "warnings": fit.warnings,
         "other_maxima": [maximum._asdict() for maximum in fit.other_maxima],
-        "sampling_covariance": fit._sampling,
-        "subsampling_covariance": fit._subsampling,
+        **_describe_covariances(fit),
         "mode": fit._mode,
         **({} if fit._reading is None else {"reading": fit._reading}),
         "design_effect": fit._design_effect,

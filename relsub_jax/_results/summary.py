@@ -12,8 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from relsub_jax._estimators.methods import Auto
-from relsub_jax._model.regression import AbstractRegression, baseline_of
+from relsub_jax._model.regression import AbstractRegression, baseline_of, predictor_of
 from relsub_jax._model.stress_laws import STRESS_LAWS
+from relsub_jax._results import effects
 from relsub_jax._results.estimates import AbstractFit
 from relsub_jax._results.extrapolation import extrapolation_notes, is_extrapolation
 from relsub_jax._results.predictions import Estimate
@@ -24,6 +25,10 @@ TextTable = list[list[str]]
 _FEW_FAILURES = 30
 """With fewer failures than this, Wald bounds are too narrow, and the summary says so."""
 _NOTE_WIDTH = 100
+_MOST_PRINTED = 100
+_FIRST_PRINTED = 8
+"""Of a term with more than `_MOST_PRINTED` coefficients, only this many are printed."""
+_LEAST_P_VALUE = 0.0001
 
 _NOTE_ON_USED_LIFE = (
     "Each unit carries its used life from row to row (cumulative exposure). Predicted lives are for covariates that "
@@ -80,6 +85,9 @@ def sections(
     head = _head(fit)
 
     tables = [_parameter_table(fit, level, intervals)]
+    tests = effects.label_tests(fit)
+    if tests:
+        tables.append(_test_table(tests))
     if predictions:
         tables.append(prediction_table(level, predictions, extrapolated))
     if fit.other_maxima:
@@ -87,6 +95,7 @@ def sections(
 
     notes = [*about_bounds, *baseline_of(fit.distribution)._about_parameters()]
     if isinstance(fit.distribution, AbstractRegression):
+        notes += effects.sentences(fit, level, intervals)
         notes.append(_about_covariates(fit.distribution))
         if fit._has_histories and fit.distribution._link.stretches_time:
             notes.append(_NOTE_ON_USED_LIFE)
@@ -168,16 +177,42 @@ def _accuracy_line(fit: AbstractFit) -> str:
 
 
 def _parameter_table(fit: AbstractFit, level: float, intervals: Mapping[str, Sequence[float]]) -> TextTable:
-    """Tabulate every parameter, with the standard error and bounds of each that was estimated."""
+    """Tabulate every parameter, with the standard error and bounds of each estimate, and any coefficient's effect."""
     stderr = fit.stderr
-    table = [["parameter", "estimate", "std. error", *_bound_headings(level)]]
+    by_coefficient = effects.effects_of(fit)
+    header = ["parameter", "estimate", "std. error", *_bound_headings(level)]
+    if by_coefficient:
+        header += ["ratio", "p-value"]
+    rows = {}
     for name, value in fit._all_values.items():
+        rows[name] = [name, number(value), "fixed"]
         if name in stderr:
             lower, upper = intervals[name]
-            table.append([name, number(value), number(stderr[name], 3), number(lower), number(upper)])
-        else:
-            table.append([name, number(value), "fixed", "", ""])
+            rows[name] = [name, number(value), number(stderr[name], 3), number(lower), number(upper)]
+        if name in by_coefficient:
+            ratio, p_value = by_coefficient[name]
+            rows[name] += [number(ratio, 4), _probability(p_value)]
+
+    for product in predictor_of(fit.distribution).products:
+        if len(product.coefficients) > _MOST_PRINTED:
+            cut, *dropped = (coefficient.name for coefficient in product.coefficients[_FIRST_PRINTED:])
+            rows[cut] = [f"and {len(dropped) + 1:,} more: see table() (--json)"]
+            for name in dropped:
+                del rows[name]
+    return [header, *(row + [""] * (len(header) - len(row)) for row in rows.values())]
+
+
+def _test_table(tests: Mapping[str, effects.LabelTest]) -> TextTable:
+    """Tabulate the test of each label as a whole."""
+    table = [["Do the levels differ?", "chi-squared", "df", "p-value"]]
+    for name, test in tests.items():
+        table.append([name, number(test.statistic, 4), f"{test.df:,}", _probability(test.p_value)])
     return table
+
+
+def _probability(p_value: float) -> str:
+    """Format a p-value. The digits of a tiny one would claim more than a normal approximation can tell."""
+    return f"<{_LEAST_P_VALUE:g}" if p_value < _LEAST_P_VALUE else number(p_value, 2)
 
 
 def prediction_table(
@@ -217,7 +252,9 @@ def _about_covariates(law: AbstractRegression) -> str:
     without_places = "covariates of 0" if law.formula is None else "0 in every term"
     where = f"{', '.join(places)}, with any other {kind} at 0" if places else without_places
     effect = law._link.multiplies
-    text = f"The baseline holds at {where}. A unit more of a {kind} multiplies {effect} by exp(coefficient)."
+    text = f"The baseline holds at {where}. A unit more of a {kind} multiplies {effect} by its ratio, exp(estimate)."
+    if law.shape_by is not None:
+        text += f" Each level of {law.shape_by} has its own shape, so its ratio does not hold at all ages."
     for name, stress in law.stress.items():
         # A stress law is a law of life, so its coefficient has its physical meaning only if it alone acts on time.
         has_meaning = law._link.stretches_time and name in law.coefficients and law._predictor.acts_alone(name)

@@ -214,7 +214,7 @@ def _units_by_level(table: Table, codes: np.ndarray, labels: Sequence[str]) -> d
     # Level k's running units fall in bin 2k, and its failures in bin 2k + 1.
     bins = 2 * codes + table.failed
     units = np.bincount(bins, weights=table.counts, minlength=2 * len(labels)).reshape(-1, 2)
-    return {label: pair for label, pair in zip(labels, units, strict=True) if pair.any()}
+    return {labels[level]: units[level] for level in np.flatnonzero(units.any(axis=1)).tolist()}
 
 
 def merged_levels(first: dict[str, Levels], second: dict[str, Levels]) -> dict[str, Levels]:

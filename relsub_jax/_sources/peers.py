@@ -24,6 +24,7 @@ from relsub_jax._engine.draws import Drawn
 from relsub_jax._engine.population import Census
 from relsub_jax._engine.risks import Risks, SlopedRisks
 from relsub_jax._engine.scores import Totals
+from relsub_jax._model.bordered import Bordered
 from relsub_jax._model.rows import History, Rows
 from relsub_jax._runtime.devices import own_settings
 from relsub_jax._runtime.errors import DataError, FitError
@@ -141,6 +142,11 @@ def _describe(item: Any, arrays: list[np.ndarray]) -> Any:
         return {"array": len(arrays) - 1}
     if isinstance(item, Digest):
         return {"digest": _describe(item.__getstate__(), arrays)}
+    if isinstance(item, Bordered):
+        return {"bordered": _describe((item.corner, item.side, item.diagonal, item.border), arrays)}
+    if hasattr(item, "tocsr"):
+        rows = item.tocsr()
+        return {"sparse": _describe(((rows.data, rows.indices, rows.indptr), rows.shape), arrays)}
     if isinstance(item, dict):
         # A list of pairs keeps the keys as they are, whereas a JSON object would turn numbers into text.
         return {"dict": [[key, _describe(value, arrays)] for key, value in item.items()]}
@@ -164,6 +170,12 @@ def _rebuild(description: Any, archive: Mapping[str, np.ndarray]) -> Any:
         digest = Digest.__new__(Digest)
         digest.__setstate__(_rebuild(description["digest"], archive))
         return digest
+    if "bordered" in description:
+        return Bordered(*_rebuild(description["bordered"], archive))
+    if "sparse" in description:
+        from scipy.sparse import csr_array
+
+        return csr_array(*_rebuild(description["sparse"], archive))
     if "dict" in description:
         return {key: _rebuild(value, archive) for key, value in description["dict"]}
     members = [_rebuild(member, archive) for member in description["tuple"]]

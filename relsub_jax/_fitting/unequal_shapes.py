@@ -1,0 +1,239 @@
+"""Warn if one shape for all the levels of a label is plainly wrong.
+
+There are two stages, so that data which agree with the model cost only one sum over rows that the fit already has.
+
+1. One Newton step from the fit shows roughly what shape each level would have by itself.
+2. If those shapes seem to differ, the climbs are finished, and a likelihood-ratio test decides.
+
+A warning needs differences that are both beyond chance and large, since massive data prove the smallest of them.
+docs/statistics.md has the formulas. The limits below were chosen by trial.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from statistics import NormalDist
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float
+
+from relsub_jax._engine.level_shapes import LevelSums, level_sums, shape_coordinate
+from relsub_jax._engine.passes import in_blocks, sum_over
+from relsub_jax._fitting.estimate import Outcome, draws_rows
+from relsub_jax._model.rows import AnyRows
+from relsub_jax._model.shape_by import MOST_SHAPES, shape_field
+from relsub_jax._model.terms import Label, Number
+from relsub_jax._runtime.arrays import Array
+from relsub_jax._sources.peers import exchanged
+from relsub_jax._sources.source import Source
+
+SumsAt = Callable[[np.ndarray], LevelSums]
+"""A function that adds up each level's rows at its own shifts."""
+
+exchanged(LevelSums)
+
+
+class _Standard(NamedTuple):
+    """How strong the evidence against one shape must be."""
+
+    p_value: float
+    ratio: float
+    """The least ratio of two levels' shapes that matters."""
+
+
+_SUSPICIOUS = _Standard(p_value=0.02, ratio=1.15)
+_PLAIN = _Standard(p_value=0.0005, ratio=1.3)
+"""Each of two tests gets this p-value, so at most one label in a thousand gets a false alarm."""
+
+_FEWEST_FAILURES = 5
+"""A level with fewer failures is not judged."""
+_BARTLETT = 2.5
+"""With d failures, the likelihood ratio is too large by a factor that is less than ``1 + _BARTLETT / d``."""
+_LONGEST_STEP = 1.0
+_MOST_STEPS = 25
+_SETTLED = 1e-3
+"""A climb has ended once its next step would gain less than this in twice the log-likelihood."""
+
+
+class _LevelShapes(NamedTuple):
+    """The shape of each level by itself, and the evidence that it is not the fit's."""
+
+    is_judged: Bool[np.ndarray, " levels"]
+    log_ratios: Float[np.ndarray, " levels"]
+    """The logarithm of the level's shape over the fit's."""
+    precisions: Float[np.ndarray, " levels"]
+    """One over the variance of that logarithm."""
+    statistics: Float[np.ndarray, " levels"]
+    """Each is at most a chi-squared variable with one degree of freedom, if all levels have the same shape."""
+
+
+def unequal_shape_warnings(source: Source, outcome: Outcome) -> list[str]:
+    """Warn of each label whose levels plainly have different shapes. A number that is only 0 or 1 counts as a label."""
+    model = outcome.result.model
+    traits = model.form.traits
+    # A mixture's shape belongs to one failure mode, and a threshold's likelihood is far from quadratic.
+    is_simple_family = not traits.needs_search and traits.threshold is None
+    if model.form.link is None or not (outcome.is_regular and is_simple_family) or shape_coordinate(model.form) is None:
+        return []
+    labels = _labels_by_position(source, outcome)
+    if not labels:
+        return []
+    total, is_sample = _rows_at_hand(source, outcome)
+    most_levels = max(len(label.levels) for label in labels.values())
+
+    def sums_at(position: int, shifts: np.ndarray) -> LevelSums:
+        return total(functools.partial(level_sums, model, outcome.result.best.theta, np.array(position), shifts))
+
+    messages = []
+    for position, label in labels.items():
+        shapes = _plainly_unequal_shapes(functools.partial(sums_at, position), most_levels, is_sample)
+        if shapes is not None:
+            messages.append(_warning(outcome, label, shapes))
+    return messages
+
+
+def _labels_by_position(source: Source, outcome: Outcome) -> dict[int, Label]:
+    """Find the terms whose codes are levels. None is given if the failures are too few to compare two levels."""
+    labels = {}
+    for position, term in enumerate(outcome.problem.predictor.terms):
+        units = source.levels[term.column].units
+        if isinstance(term, Label):
+            labels[position] = term
+        elif type(term) is Number and units is not None:
+            labels[position] = Label(term.column, ("0", "1"))
+    _, n_failed = source.sampled
+    return labels if n_failed >= 2 * _FEWEST_FAILURES else {}
+
+
+def _rows_at_hand(
+    source: Source, outcome: Outcome
+) -> tuple[Callable[[Callable[[AnyRows], LevelSums]], LevelSums], bool]:
+    """Choose the rows to sum over. Also say whether their weights are those of a sample, and so add noise."""
+    rows = outcome.result.rows
+    is_from_digest = outcome.digest is not None
+    # An exact fit's pilot has too few rows for each of many levels, and one pass adds little to such a fit.
+    has_thin_pilot = outcome.result.model.form.has_many_levels and not (is_from_digest or draws_rows(outcome.ran))
+    if rows is None or has_thin_pilot:
+        return outcome.data.total, source.is_weighted
+    return functools.partial(sum_over, blocks=in_blocks(rows)), source.is_weighted or not is_from_digest
+
+
+def _plainly_unequal_shapes(sums_at: SumsAt, n_levels: int, is_sample: bool) -> _LevelShapes | None:
+    """Give each level's shape if they plainly differ, and otherwise None."""
+    at_fit = sums_at(np.zeros((n_levels, 2)))
+    steps, gains = _newton_steps(at_fit)
+    rough = _judged(at_fit, at_fit, steps, gains, is_sample)
+    # Far from its maximum, a level's likelihood may curve the wrong way, and one step then says nothing.
+    is_far_off = (at_fit.n_failed >= _FEWEST_FAILURES) & ~rough.is_judged
+    if not (is_far_off.any() or _differ(rough, _SUSPICIOUS)):
+        return None
+
+    shifts, at_top = _climb(sums_at, at_fit)
+    _, gains_left = _newton_steps(at_top)
+    shapes = _judged(at_fit, at_top, shifts, 2 * (at_top.value - at_fit.value), is_sample)
+    shapes = shapes._replace(is_judged=shapes.is_judged & (gains_left < _SETTLED))
+    return shapes if _differ(shapes, _PLAIN) else None
+
+
+def _newton_steps(sums: LevelSums) -> tuple[Float[np.ndarray, "levels 2"], Float[np.ndarray, " levels"]]:
+    """Give each level's uphill Newton step, and twice the gain that it promises. A level that is not judged stays."""
+    curvature, axes = np.linalg.eigh(np.nan_to_num(sums.information, posinf=0.0, neginf=0.0))
+    slopes = np.einsum("li,lij->lj", sums.gradient, axes)
+    lengths = np.nan_to_num(slopes / np.abs(curvature)) * (sums.n_failed >= _FEWEST_FAILURES)[:, None]
+    return np.einsum("lij,lj->li", axes, lengths), np.sum(slopes * lengths, axis=1)
+
+
+def _climb(sums_at: SumsAt, at_fit: LevelSums) -> tuple[Float[np.ndarray, "levels 2"], LevelSums]:
+    """Maximise all the levels' likelihoods together, one pass a step. A level whose step fails tries a shorter one."""
+    sums = at_fit
+    shifts = np.zeros(sums.gradient.shape)
+    longest = np.full(len(shifts), _LONGEST_STEP)
+    for _ in range(_MOST_STEPS):
+        steps, gains = _newton_steps(sums)
+        if not (gains >= _SETTLED).any():
+            break
+        lengths = np.abs(steps).max(axis=1)
+        tried = shifts + steps * np.where(lengths > longest, longest / lengths, 1.0)[:, None]
+        trial = sums_at(tried)
+        has_risen = trial.value > sums.value
+        shifts, sums = jax.tree.map(functools.partial(_by_level, has_risen), (tried, trial), (shifts, sums))
+        longest = np.where(has_risen, 2 * longest, np.minimum(lengths, longest) / 4)
+    return shifts, sums
+
+
+def _by_level(takes_new: Array, new: np.ndarray, old: np.ndarray) -> np.ndarray:
+    """Choose between two arrays that have the levels along their first axis."""
+    return np.where(takes_new, new.T, old.T).T
+
+
+def _judged(at_fit: LevelSums, at_end: LevelSums, shifts: np.ndarray, gains: Array, is_sample: bool) -> _LevelShapes:
+    """Weigh the evidence of each level, from its shifts and twice their gain in log-likelihood."""
+    # The shape's score is of use only as far as the location cannot take it up. That part is `direction . score`.
+    information = np.asarray(at_end.information)
+    direction = np.stack([np.ones(len(shifts)), -information[:, 0, 1] / information[:, 1, 1]], axis=1)
+    of_shape = np.einsum("li,lij,lj->l", direction, information, direction)
+    inflation = np.ones(len(shifts))
+    if is_sample:
+        inflation = np.maximum(np.einsum("li,lij,lj->l", direction, at_end.squares, direction) / of_shape, 1.0)
+
+    # What the location would gain by itself says nothing of the shape. It is 0 if the level has a free coefficient.
+    of_location = at_fit.gradient[:, 1] ** 2 / np.abs(at_fit.information[:, 1, 1])
+    n_failed = at_fit.n_failed / inflation
+    statistics = np.maximum(gains - of_location, 0.0) / inflation / (1 + _BARTLETT / n_failed)
+    is_judged = (at_fit.n_failed >= _FEWEST_FAILURES) & (of_shape > 0) & np.isfinite(statistics)
+    return _LevelShapes(is_judged, shifts[:, 0], of_shape / inflation, statistics)
+
+
+def _differ(shapes: _LevelShapes, standard: _Standard) -> bool:
+    """Say whether the shapes scatter widely as a whole, or one of them stands far from the fit's."""
+    _, log_ratios, precisions, statistics = (values[shapes.is_judged] for values in shapes)
+    n_levels = len(statistics)
+    if n_levels < 2:
+        return False
+    least_log_ratio = math.log(standard.ratio)
+
+    # This is DerSimonian and Laird's estimate of the variance of the true log shapes, with the observed scatter less
+    # that of chance. Two levels whose log shapes differ by d have the variance d**2 / 2.
+    mean = np.average(log_ratios, weights=precisions)
+    beyond_chance = precisions @ (log_ratios - mean) ** 2 - (n_levels - 1)
+    variance = beyond_chance / (precisions.sum() - precisions @ precisions / precisions.sum())
+    is_significant = statistics.sum() > _chi_squared_limit(standard.p_value, n_levels - 1)
+    scatter_widely = is_significant and variance > least_log_ratio**2 / 2
+
+    # By Bonferroni's rule, the levels share the p-value.
+    is_beyond_chance = statistics > NormalDist().inv_cdf(standard.p_value / (2 * n_levels)) ** 2
+    return bool(scatter_widely or (is_beyond_chance & (np.abs(log_ratios) > least_log_ratio)).any())
+
+
+def _chi_squared_limit(p_value: float, freedom: int) -> float:
+    """Give the value that a chi-squared variable exceeds with a small probability, without importing SciPy.
+
+    This is Wilson and Hilferty's approximation, which errs a little on the high side for few degrees of freedom.
+    """
+    variance = 2 / (9 * freedom)
+    return freedom * (1 - variance - NormalDist().inv_cdf(p_value) * math.sqrt(variance)) ** 3
+
+
+def _warning(outcome: Outcome, label: Label, shapes: _LevelShapes) -> str:
+    """Name the two levels whose shapes are most surely low and high, and say what to do."""
+    form = outcome.result.model.form
+    field = shape_field(form.family)
+    common = math.exp(outcome.result.best.theta[shape_coordinate(form)])
+    # Ranking by a bound keeps a level with a few failures from being named for its luck.
+    margins = 3 / np.sqrt(shapes.precisions)
+    highest = np.argmax(np.where(shapes.is_judged, shapes.log_ratios - margins, -np.inf))
+    is_other = shapes.is_judged & (np.arange(len(margins)) != highest)
+    lowest = np.argmin(np.where(is_other, shapes.log_ratios + margins, np.inf))
+    high, low = (
+        f"{common * math.exp(shapes.log_ratios[level]):.3g} for {label.column} = {label.levels[level]!r}"
+        for level in (highest, lowest)
+    )
+    remedy = f"Give each level its own with shape_by={label.column!r} (--shape-by)."
+    if len(label.levels) > MOST_SHAPES:
+        remedy = f"Give each level its own with fit_groups or fit_pooled, by={label.column!r} (--by)."
+    return (
+        f"One {field} does not suit all levels of {label.column!r}. This fit has {common:.3g}, but by themselves the "
+        f"data give about {high} and {low}. So the ratios and the predictions for each level are wrong. {remedy}"
+    )
