@@ -93,7 +93,7 @@ def test_thousands_of_exponential_levels_have_their_closed_form_in_little_memory
     data = as_data(frame, ("lot",))
     tracemalloc.start()
     found = rs.fit(data, rs.PH(rs.Exponential()))
-    mttf = found.mttf(covariates={"lot": frame.lot[:50_000].to_numpy()})
+    mttf = found.quantile(1 - np.exp(-1), covariates={"lot": frame.lot[:50_000].to_numpy()})
     _, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()
     # A column for each level would take 3,200 MB in the fit, and 800 MB in the prediction.
@@ -226,7 +226,7 @@ def test_a_digest_and_the_subsampling_methods_are_as_near_the_exact_fit_as_they_
     exact = rs.fit(data, AFT, method=rs.Full())
     found = rs.fit(data, AFT, method=method)
     if isinstance(method, rs.Auto):
-        assert distance(found, exact) < 0.1
+        assert distance(found, exact).max() < 0.1
         return
     # In its own covariance, the error of 41 estimates is chi-squared, and these are its quantiles at 1e-4 and 1 - 1e-4.
     error = found._working - exact._working
@@ -267,7 +267,7 @@ def test_small_levels_bias_the_shape_by_about_what_the_warning_says():
     rng = np.random.default_rng(0)
     life = rng.weibull(2.0, 4000)
     with pytest.warns(rs.FitWarning, match="only 5 failures each.*roughly 10% or more.*fit_pooled"):
-        found = rs.fit(rs.Lifetimes(life, covariates={"lot": names(np.arange(4000) % 800)}), AFT)
+        found = rs.fit(rs.Lifetimes(life, failed=life > 0, covariates={"lot": names(np.arange(4000) % 800)}), AFT)
     assert 1.1 < found.params["shape"] / 2 < 1.3
 
     # With as few failures among many running units there is no such bias, and no warning.

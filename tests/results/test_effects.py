@@ -74,7 +74,7 @@ def test_the_table_has_the_ratios_and_tests_of_poisson_counts():
 
 
 def test_a_fit_without_covariates_has_a_table_of_its_estimates():
-    found = rs.fit(rs.Lifetimes([1, 2, 3, 5]), rs.Weibull(shape=2))
+    found = rs.fit(rs.Lifetimes([1, 2, 3, 5], failed=[1, 1, 1, 0]), rs.Weibull(shape=2))
     table = found.table()
     assert table.loc["scale", "lower":"upper"].tolist() == list(found.confint()["scale"])
     assert list(table.index) == ["scale"] and table.ratio.isna().all() and table.attrs["label_tests"] == {}
@@ -148,7 +148,7 @@ def test_a_sentence_about_a_number_gives_a_ratio_of_predictions():
 )
 def test_unequal_shapes_are_found_however_the_fit_is_made(law, options, roles, method):
     assert not rs.fit(as_data(fleet([1.5] * 3, **options), **roles), law, method=method).warnings
-    with pytest.warns(rs.FitWarning, match="does not suit all levels of 'model'.*'M1' and"):
+    with pytest.warns(rs.FitWarning, match="does not suit all levels of 'model'.*for model = 'M1'"):
         rs.fit(as_data(fleet([1.2, 3.0, 1.2], **options), **roles), law, method=method)
 
 
