@@ -21,7 +21,7 @@ from relsub_jax._fitting.robust import clusters_of, cross_covariances
 from relsub_jax._model.combinations import Feature, refuse_clashes
 from relsub_jax._model.regression import Distribution
 from relsub_jax._results.system_fit import SystemFit
-from relsub_jax._runtime.errors import DataError, FitError, FitWarning, warn
+from relsub_jax._runtime.errors import DataError, FitError, FitWarning, a_few, warn
 from relsub_jax._runtime.progress import doing
 from relsub_jax._sources.opening import Data, open_source
 from relsub_jax._sources.source import Source
@@ -114,7 +114,9 @@ def _distribution_by_mode(
     if not isinstance(distribution, Mapping):
         return dict.fromkeys(modes, distribution)
     if set(distribution) != set(modes):
-        raise DataError(f"The failures have the modes {modes}, not {list(distribution)}. Give a distribution for each.")
+        raise DataError(
+            f"The failures have the modes {a_few(modes)}, not {a_few(distribution)}. Give a distribution for each."
+        )
     return {mode: distribution[mode] for mode in modes}
 
 

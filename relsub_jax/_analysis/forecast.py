@@ -22,7 +22,7 @@ from relsub_jax._results.group_table import index_of_labels
 from relsub_jax._results.predictions import Estimate, critical_z
 from relsub_jax._results.single_fit import Fit
 from relsub_jax._results.system_fit import SystemFit
-from relsub_jax._runtime.errors import DataError, FitWarning, warn
+from relsub_jax._runtime.errors import DataError, FitWarning, a_few, warn
 from relsub_jax._runtime.progress import doing
 from relsub_jax._sources.continuing import warn_of_doubtful_fleet
 from relsub_jax._sources.opening import Data, open_source
@@ -185,7 +185,7 @@ def _check_mode(fit: Fit | SystemFit | FitsByGroup, mode: Any) -> None:
     """Refuse a `mode` that the fit does not have, and warn of what the forecast from one mode's own fit means."""
     if isinstance(fit, SystemFit):
         if mode is not None and mode not in list(fit.modes):
-            raise DataError(f"There is no mode {mode!r}. Name one of {list(fit.modes)}.")
+            raise DataError(f"There is no mode {mode!r}. Name one of {a_few(fit.modes)}.")
     elif mode is not None:
         raise DataError("`mode` needs the whole result of fit_modes, as in forecast(system, data, horizons, mode=...).")
     elif isinstance(fit, Fit) and fit._mode is not None:

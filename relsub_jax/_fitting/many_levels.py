@@ -1,6 +1,6 @@
-"""What can go wrong with a covariate of very many values: it is an id, other covariates follow from it, or it leaves
-too few units at each level.
+"""Find what can go wrong with a covariate of very many values.
 
+It may be an id, other covariates may follow from it, or it may leave too few units at each level.
 The limits below were chosen by trial.
 """
 
@@ -103,10 +103,11 @@ def _could_be_ids(source: Source, column: str, ends: np.ndarray) -> bool:
     return bool(has_room_for_all and len(np.unique(values)) == len(values))
 
 
-def check_columns_by_level(source: Source, digest: Digest | None, problem: Problem) -> None:
-    """Refuse constant and collinear covariates of a model with many levels. The model must be scaled to the data.
+def column_fault_by_level(source: Source, digest: Digest | None, problem: Problem) -> str | None:
+    """Say which covariates of a model with many levels are constant or collinear. Return None if all are sound.
 
-    The usual case is a covariate that has one value at each level, as the factory of a lot does.
+    The usual fault is a covariate that has one value at each level, as the factory of a lot does. The model must be
+    scaled to the data.
     """
     model = problem.model
     predictor = problem.predictor
@@ -133,17 +134,18 @@ def check_columns_by_level(source: Source, digest: Digest | None, problem: Probl
     lengths[products.levels] = np.sqrt(products.diagonal)
     is_constant = lengths[1:] == 0
     if is_constant.any():
-        raise DataError(f"The covariates {a_few(names[is_constant].tolist())} are constant. Leave them out.")
+        return f"The covariates {a_few(names[is_constant].tolist())} are constant. Leave them out."
 
     is_collinear = _in_empty_directions(products, lengths)[1:]
     if is_collinear.any():
         # The terms say more than their thousands of coefficients would.
         collinear = set(names[is_collinear].tolist())
         terms = [own.name for own in predictor.products if any(each.name in collinear for each in own.coefficients)]
-        raise DataError(
+        return (
             f"The covariates {a_few(terms)} are collinear: one follows from the rest, as it does if it is the same "
             "for all the units at each level of a label. Leave it out."
         )
+    return None
 
 
 def _in_empty_directions(products: Bordered, lengths: np.ndarray) -> np.ndarray:

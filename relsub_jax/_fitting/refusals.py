@@ -14,8 +14,8 @@ from relsub_jax._digest.digest import EXITS, Digest
 from relsub_jax._digest.quadrature import cell_codes
 from relsub_jax._estimators.methods import RDCS, Method
 from relsub_jax._families.family import Parameter
+from relsub_jax._fitting.many_levels import column_fault_by_level
 from relsub_jax._fitting.product_advice import advice_on_products
-from relsub_jax._fitting.many_levels import check_columns_by_level
 from relsub_jax._model.design_matrix import design_matrix
 from relsub_jax._model.problem import Problem
 from relsub_jax._model.shape_by import shape_levels
@@ -116,19 +116,24 @@ class _Scatter(NamedTuple):
 def check_columns(source: Source, digest: Digest | None, problem: Problem) -> None:
     """Refuse constant and collinear covariates, among those whose coefficients are estimated."""
     form = problem.model.form
+    if not form.is_free_row.any():
+        return
+    find_fault = column_fault_by_level if form.has_many_levels else _column_fault_of_data
+    fault = find_fault(source, digest, problem)
+    if fault is not None:
+        raise DataError(fault + advice_on_products(source, problem))
+
+
+def _column_fault_of_data(source: Source, digest: Digest | None, problem: Problem) -> str | None:
+    """Say which covariates are constant or collinear, in a model whose design matrix is written out."""
+    form = problem.model.form
     predictor = problem.predictor
     is_free = np.array(form.free[form.n_base :], bool)
-    if not is_free.any():
-        return
-    if form.has_many_levels:
-        check_columns_by_level(source, digest, problem)
-        return
     names = np.array([coefficient.name for coefficient in predictor.coefficients])[is_free]
 
     def scatter_of_table(table: Table) -> _Scatter:
-        matrix = (
-            design_matrix(form.blocks, predictor.encode(table.covariates, table.counts)).only(form.is_free_row).dense()
-        )
+        codes = predictor.encode(table.covariates, table.counts)
+        matrix = design_matrix(form.blocks, codes).only(form.is_free_row).dense()
         return _scatter(matrix if table.counts is None else matrix[:, table.counts > 0])
 
     if digest is not None:
@@ -139,11 +144,9 @@ def check_columns(source: Source, digest: Digest | None, problem: Problem) -> No
         if source.table is not None:
             first_rows = source.table.take(slice(_FIRST_ROWS))
             if _column_fault(scatter_of_table(first_rows), names) is None:
-                return
+                return None
         scatter = source.total(lambda chunk: scatter_of_table(chunk.table), _pooled)
-    fault = _column_fault(scatter, names)
-    if fault is not None:
-        raise DataError(fault + advice_on_products(source, problem))
+    return _column_fault(scatter, names)
 
 
 def _scatter(matrix: Array) -> _Scatter:

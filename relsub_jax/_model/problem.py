@@ -23,7 +23,7 @@ from relsub_jax._model.shape_by import with_levels
 from relsub_jax._model.size_limits import check_size
 from relsub_jax._model.terms import ShapeLevels
 from relsub_jax._runtime.arrays import Array, is_traced, namespace
-from relsub_jax._runtime.errors import DataError
+from relsub_jax._runtime.errors import DataError, a_few
 
 
 class Start(NamedTuple):
@@ -94,12 +94,12 @@ class Problem(NamedTuple):
         if values is None:
             return None
         if not isinstance(values, Mapping):
-            raise DataError(f"`start` must map parameters to values, with names from {self.names}.")
+            raise DataError(f"`start` must map parameters to values, with names from {a_few(self.names)}.")
         kinds = {parameter.name: parameter.kind for parameter in self.estimated}
         working: dict[str, Array] = {parameter.name: np.zeros(()) for parameter in self.all_parameters}
         for name, value in values.items():
             if name not in kinds:
-                raise DataError(f"`start` names {name!r}, which is not estimated. Choose from {self.names}.")
+                raise DataError(f"`start` names {name!r}, which is not estimated. Choose from {a_few(self.names)}.")
             parameters.check_value(name, kinds[name], np.nan if value is None else value)
             working[name] = parameters.to_working(kinds[name], _as_float64(value))
             if not is_traced(value) and not np.isfinite(working[name]):
@@ -207,7 +207,7 @@ def _check_regression(distribution: AbstractRegression, family: Family, predicto
     known = _names_among_coefficients(family, predictor)
     for name in distribution.coefficients:
         if name not in known:
-            raise DataError(f"The data give no coefficient {name!r}. Choose from {known}.")
+            raise DataError(f"The data give no coefficient {name!r}. Choose from {a_few(known)}.")
     numeric = list(dict.fromkeys(term.column for term in predictor.numbers.values()))
     for name in distribution.origin:
         if name not in numeric:

@@ -27,10 +27,13 @@ from relsub_jax._model.regression_curve import model_curve
 from relsub_jax._model.shape_by import shape_field, with_levels
 from relsub_jax._model.stress_laws import STRESS_LAWS
 from relsub_jax._runtime.arrays import Array, is_traced, namespace
-from relsub_jax._runtime.errors import DataError
+from relsub_jax._runtime.errors import DataError, a_few_of
 
 Covariates: TypeAlias = Mapping[str, Any]
 """The covariates at which a prediction is asked for: one value, or an array of them, under each name."""
+
+MOST_IN_REPR = 40
+"""Of more coefficients than this, a `repr` lists only the first few, since messages quote it."""
 
 
 class AbstractRegression(eqx.Module):
@@ -158,7 +161,12 @@ class AbstractRegression(eqx.Module):
         return float_if_scalar(self._curve(covariates).mean(np.zeros(())))
 
     def __repr__(self) -> str:
-        given = "".join(f", {name}={value!r}" for name, value in self._arguments.items() if value)
+        shown = {name: repr(value) for name, value in self._arguments.items() if value}
+        if len(self._terms) > MOST_IN_REPR:
+            shown["coefficients"] = (
+                "{" + a_few_of(f"{name!r}: {own!r}" for name, own in self.coefficients.items()) + "}"
+            )
+        given = "".join(f", {name}={value}" for name, value in shown.items())
         return f"{type(self).__name__}({self.baseline!r}{given})"
 
     @property

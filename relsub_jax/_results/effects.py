@@ -196,7 +196,7 @@ class _Wording(NamedTuple):
         chosen = list(levels)
         if len(chosen) > _MOST_SENTENCES:
             chosen = [extreme(levels, key=self.params.__getitem__) for extreme in (max, min)]
-            yield f"Of the {len(label.levels):,} levels of {label.column}, these two are the extremes, partly by chance."
+            yield f"Of the {len(label.levels):,} levels of {label.column}, these are the extremes, partly by chance."
         reference = f"{label.column} {label.levels[0]}"
         for name in chosen:
             subject = f"{label.column[:1].upper()}{label.column[1:]} {levels[name]}"

@@ -15,7 +15,7 @@ from relsub_jax._results.extrapolation import extrapolation_notes, is_extrapolat
 from relsub_jax._results.predictions import Estimate
 from relsub_jax._results.single_fit import Fit
 from relsub_jax._results.summary import few_failures_notes
-from relsub_jax._runtime.errors import DataError, FitError
+from relsub_jax._runtime.errors import DataError, FitError, a_few
 from relsub_jax._sources.opening import Data
 from relsub_jax._sources.source import Source
 from relsub_jax._sources.subsets import Label
@@ -206,5 +206,5 @@ def _estimates(fit: Fit, intervals: Mapping[str, tuple[float, float]], b10: Esti
     # The user names the covariates, and the parameters of a family of their own.
     columns = [*COUNT_COLUMNS, *(name for name, _ in cells), *OUTCOME_COLUMNS]
     if len(set(columns)) < len(columns):
-        raise DataError(f"One of {list(fit.params)} has the name of another column of the table. Rename it.")
+        raise DataError(f"One of {a_few(fit.params)} has the name of another column of the table. Rename it.")
     return dict(cells)

@@ -27,7 +27,7 @@ from relsub_jax._results.single_fit import Fit
 from relsub_jax._results.storage import FORMAT, VERSION
 from relsub_jax._results.system_fit import CrossCovariance, SystemFit
 from relsub_jax._results.threshold_slices import ThresholdLimits
-from relsub_jax._runtime.errors import DataError
+from relsub_jax._runtime.errors import DataError, a_few
 
 
 def load(path: str | os.PathLike[str], *, family: AbstractDistribution | None = None) -> Any:
@@ -158,7 +158,7 @@ def _build_fit(content: dict[str, Any], own_family: AbstractDistribution | None)
     # The covariances are in the order of `names`, which must be the law's own order.
     in_law_order = [name for name in fit._all_values if name in names]
     if not names or list(names) != in_law_order:
-        raise ValueError(f"the estimated parameters {names} are not the distribution's")
+        raise ValueError(f"the estimated parameters {a_few(names)} are not the distribution's")
     return fit
 
 

@@ -8,15 +8,13 @@ import os
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, final
 
+from relsub_jax._model.regression import MOST_IN_REPR
 from relsub_jax._results import effects, storage, summary
 from relsub_jax._results.estimates import AbstractFit
 from relsub_jax._runtime.errors import a_few_of
 
 if TYPE_CHECKING:
     import pandas as pd
-
-_MOST_IN_REPR = 40
-"""With more parameters than this, the `repr` lists only the first few."""
 
 
 @final
@@ -67,7 +65,7 @@ class Fit(AbstractFit):
 
     def __repr__(self) -> str:
         listed = [f"{name}={value:.6g}" for name, value in self.params.items()]
-        values = ", ".join(listed) if len(listed) <= _MOST_IN_REPR else a_few_of(listed)
+        values = ", ".join(listed) if len(listed) <= MOST_IN_REPR else a_few_of(listed)
         status = "" if self.status == "regular" else f" ({self.status})"
         return f"<Fit of {summary.title(self)}: {values}{status}>"
 

@@ -22,7 +22,7 @@ from relsub_jax._results.predictions import AbstractPredictions, UncertainLaw
 from relsub_jax._results.regions import SeriesRegion
 from relsub_jax._results.single_fit import Fit
 from relsub_jax._runtime.arrays import block_diagonal
-from relsub_jax._runtime.errors import DataError
+from relsub_jax._runtime.errors import DataError, a_few, a_few_of
 
 _GRID = np.geomspace(1e-12, 700, 1000)
 """These cumulative hazards are close enough that the modes' shares hardly change from one to the next."""
@@ -178,7 +178,7 @@ class SystemFit(AbstractPredictions):
     def without(self, mode: Any) -> "SystemFit":
         """Give the result for the unit as it would be if a mode were designed out."""
         if mode not in self.modes or len(self.modes) == 1:
-            raise DataError(f"Cannot remove {mode!r} from the modes {list(self.modes)}. Name one, and leave another.")
+            raise DataError(f"Cannot remove {mode!r} from the modes {a_few(self.modes)}. Name one, and leave another.")
         others = {other: fit for other, fit in self.modes.items() if other != mode}
         between_others = [cross for cross in self._cross_covariances if mode not in (cross.row_mode, cross.column_mode)]
         return replace(self, modes=others, _cross_covariances=tuple(between_others))
@@ -293,7 +293,7 @@ class SystemFit(AbstractPredictions):
         return [*of_modes, self._sections(0.95, lives, None, summary.far_lives(lives, self._oldest))]
 
     def __repr__(self) -> str:
-        modes = ", ".join(f"{mode!r} ({summary.title(fit)})" for mode, fit in self.modes.items())
+        modes = a_few_of(f"{mode!r} ({summary.title(fit)})" for mode, fit in self.modes.items())
         return f"<Fit of the modes {modes}>"
 
     def __str__(self) -> str:

@@ -38,14 +38,14 @@ def a_few(items: Iterable[object]) -> str:
     >>> a_few(range(2000))
     '[0, 1, 2, 3, 4, 5, 6, 7 and 1,992 more]'
     """
-    return f"[{a_few_of(map(repr, items))}]"
+    return "[" + a_few_of(f"{item!r:.80}" for item in items) + "]"
 
 
-def a_few_of(phrases: Iterable[str]) -> str:
+def a_few_of(phrases: Iterable[str], most: int = _MOST_LISTED) -> str:
     """Join phrases with commas for a message. Of many, give only the first few and the number left out."""
     phrases = list(phrases)
-    listed = ", ".join(phrases[:_MOST_LISTED])
-    n_left_out = len(phrases) - _MOST_LISTED
+    listed = ", ".join(phrases[:most])
+    n_left_out = len(phrases) - most
     return f"{listed} and {n_left_out:,} more" if n_left_out > 0 else listed
 
 

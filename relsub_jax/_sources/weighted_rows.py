@@ -12,6 +12,7 @@ from typing import NamedTuple, Protocol, TypeVar
 
 from jaxtyping import Float
 
+from relsub_jax._data.columns import Categorical
 from relsub_jax._data.table import Table
 from relsub_jax._digest.digest import Digest
 from relsub_jax._digest.quadrature import Quadrature, ever_finer, finest, for_search, present_ages
@@ -32,6 +33,8 @@ T = TypeVar("T")
 
 _FEWEST_ROWS_TO_DIGEST = 4096
 """Up to this many rows, fit the rows themselves: a digest would not be smaller."""
+_MANY_CELLS = 256
+"""Beyond this many levels of a label, a fit takes a digest only if each level has more rows than that on average."""
 
 
 class WeightedRows(Hashable, Protocol):
@@ -140,7 +143,21 @@ def digest_to_fit(source: Source, columns: Sequence[str], traits: Traits) -> Dig
     searches_the_digest = traits.needs_search and not columns
     if has_few_rows and not searches_the_digest:
         return None
-    return source.digest(columns)
+    return None if _has_few_rows_per_level(source, columns) else source.digest(columns)
+
+
+def _has_few_rows_per_level(source: Source, columns: Sequence[str]) -> bool:
+    """Say whether rows in memory have a label of so many levels that the bins of them all would be no fewer."""
+    if source.table is None:
+        return False
+    for name in columns:
+        column = source.table.covariates[name]
+        # A column also keeps the levels of rows that were left out, so those in use are counted if they may be many.
+        if isinstance(column, Categorical) and len(column.levels) > _MANY_CELLS:
+            n_levels = len(source.levels[name].units or ())
+            if n_levels > _MANY_CELLS and source.census.rows < n_levels * _FEWEST_ROWS_TO_DIGEST:
+                return True
+    return False
 
 
 def ever_more_rows(source: Source, predictor: Predictor, model: Model) -> Iterator[Rows]:

@@ -11,6 +11,7 @@ import numpy as np
 from relsub_jax._cli.preview.sampled_table import SampledColumn, SampledTable
 from relsub_jax._cli.preview.suggestion import ANY_WORDS, Suggestion
 from relsub_jax._data import appearances, words
+from relsub_jax._runtime.errors import a_few_of
 
 _MOST_FLAG_WORDS = 11
 """A column with more distinct words than this is taken for free text, and not for a flag."""
@@ -167,7 +168,7 @@ def _by_other_words(column: SampledColumn, has_flags_name: bool) -> list[Suggest
     running = [word for word in found if word in words.RUNNING and len(word) > 1]
     failed = [word for word in found if word in words.FAILED and len(word) > 1]
     others = [word for word in found if word not in running and word not in failed]
-    listed = ", ".join(others)
+    listed = a_few_of(others)
     if running and failed:
         return [
             reading(failed, running + others, f"units marked {listed} had not failed"),

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from relsub_jax._data import words
 from relsub_jax._data.words import fold
-from relsub_jax._runtime.errors import DataError, DataWarning, warn
+from relsub_jax._runtime.errors import DataError, DataWarning, a_few_of, warn
 
 MAX_COLUMNS = 20_000
 """A table wider than this is taken to be something other than one row for each unit."""
@@ -254,8 +254,4 @@ def _remedy_for_missing_column(key: str, header: Row, folded: list[str]) -> str:
 
 def listing(names: Iterable[str], most: int = 40) -> str:
     """Quote up to `most` names for a message, and say how many more there are."""
-    quoted = [f"{name!r:.80}" for name in names]
-    text = ", ".join(quoted[:most])
-    if len(quoted) > most:
-        text += f" and {len(quoted) - most:,} more"
-    return text
+    return a_few_of((f"{name!r:.80}" for name in names), most)

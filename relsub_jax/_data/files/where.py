@@ -86,6 +86,8 @@ class RowFilter:
         for name, wanted in self.wanted.items():
             if name not in self._matched_columns and self._other_labels[name]:
                 asked = " or ".join(repr(label) for label in wanted) or "one of no values"
+                if len(wanted) > _VALUES_SHOWN:
+                    asked = f"any of {listing(wanted, _VALUES_SHOWN)}"
                 present = listing(sorted(self._other_labels[name]), _VALUES_SHOWN)
                 raise DataError(
                     f"No row has {asked} in column {name!r}. Choose from the values that it has: {present}."
