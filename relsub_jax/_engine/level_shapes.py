@@ -4,6 +4,7 @@ A level is given two *shifts* from the fit: of the logarithm of its shape, and o
 shape. Every other parameter stays at its estimate, so the levels are separate problems, and one pass sums them all.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -17,6 +18,7 @@ from relsub_jax._model.design_matrix import segment_sums
 from relsub_jax._model.likelihood import unit_loglik
 from relsub_jax._model.rows import AnyRows, Rows
 from relsub_jax._model.shape_by import find_shape_field
+from relsub_jax._model.used_life import laws_of
 from relsub_jax._runtime.arrays import Array
 from relsub_jax._runtime.kernels import kernel
 
@@ -65,7 +67,8 @@ def level_sums(
     def of_tile(tile: Rows) -> LevelSums:
         # The position is traced, so that one compiled kernel serves every label.
         levels = jnp.stack([codes.astype("int32") for codes in tile.covariates])[term]
-        eta = model.linear_predictor(theta, tile.covariates).eta
+        fitted = laws_of(model, theta, tile)
+        eta = fitted.eta
         assert eta is not None
 
         def logliks(further: jax.Array) -> Array:
@@ -75,8 +78,7 @@ def level_sums(
             if location is not None:
                 coordinates[location] = coordinates[location] + of_location
             shifted_eta = eta + of_location if location is None else eta
-            laws = model.laws_at(model.baseline(coordinates), shifted_eta, tile.covariates)
-            return unit_loglik(model, laws, tile)
+            return unit_loglik(model, replace(fitted, working=model.baseline(coordinates), eta=shifted_eta), tile)
 
         values, slopes, second_slopes, pair_index = unit_derivatives(logliks, 2)
         weight = tile.weight

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from relsub_jax._model.bordered import Bordered
 from relsub_jax._model.coordinates import Model
 from relsub_jax._model.rows import AnyRows, Rows, take
 from relsub_jax._model.used_life import in_whole_units
@@ -115,7 +116,11 @@ def added_up(parts: Sequence[Sums]) -> Sums:
     """Add up one or more pytrees of the same structure, leaf by leaf."""
     if len(parts) == 1:
         return parts[0]
-    return jax.tree.map(lambda first, *others: sum(others, first), *parts)
+    return jax.tree.map(lambda first, *others: sum(others, first), *parts, is_leaf=_is_bordered)
+
+
+def _is_bordered(part: object) -> bool:
+    return isinstance(part, Bordered)
 
 
 def sum_over(function: Callable[[Block], Sums], blocks: Sequence[Block]) -> Sums:

@@ -21,7 +21,9 @@ from relsub_jax._model.coordinates import Model
 from relsub_jax._model.problem import Problem, pose
 from relsub_jax._model.regression import AbstractRegression, Distribution, baseline_of, with_baseline
 from relsub_jax._model.shape_by import shape_levels
+from relsub_jax._model.size_limits import check_size_with_used_life
 from relsub_jax._runtime.errors import DataError, FitError
+from relsub_jax._sources.cumulative_exposure import carries_used_life
 from relsub_jax._sources.model_levels import labels_for
 from relsub_jax._sources.source import Source
 from relsub_jax._sources.subsets import values_of
@@ -35,6 +37,8 @@ def pose_task(source: Source, call: Call) -> Task:
     # The pass that makes a digest of files also finds their labels, so it comes first.
     digest = digest_for(source, call.distribution, call.method)
     problem = pose_on(source, call.distribution, digest)
+    if carries_used_life(source, problem.predictor):
+        check_size_with_used_life(problem.predictor)
     # Any further attempt, also on fewer rows, keeps these knots.
     call = call._replace(distribution=problem.distribution)
     start = problem.start(call.start)

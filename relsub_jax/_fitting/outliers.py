@@ -14,13 +14,12 @@ import functools
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
 from relsub_jax._engine.derivatives import Derivatives
 from relsub_jax._engine.newton import inverse
-from relsub_jax._engine.passes import in_blocks, sum_over
+from relsub_jax._engine.passes import added_up, in_blocks, sum_over
 from relsub_jax._engine.principal_axes import principal_axes
 from relsub_jax._engine.solve import evaluate
 from relsub_jax._estimators.result import Result
@@ -167,7 +166,7 @@ def pull(result: Result, rows: Rows) -> float:
     share_of_information = np.trace(principal_axes(best.information).solved(written_out(own.information)))
     if not share_of_information < 0.9:
         return np.inf
-    of_others = principal_axes(jax.tree.map(np.subtract, best.information, own.information))
+    of_others = principal_axes(added_up([best.information, -own.information]))
     return float(np.linalg.norm(of_others.whitened(own.gradient, floor=1e-2)))
 
 

@@ -98,6 +98,9 @@ def _labels_by_position(source: Source, outcome: Outcome) -> dict[int, Label]:
     """Find the terms whose codes are levels. None is given if the failures are too few to compare two levels."""
     labels = {}
     for position, term in enumerate(outcome.problem.predictor.terms):
+        # A unit cannot carry its used life from one shape to another.
+        if outcome.problem.predictor.stretches_time and term.column in source.changing:
+            continue
         units = source.levels[term.column].units
         if isinstance(term, Label):
             labels[position] = term

@@ -10,6 +10,7 @@ which takes memory and time in proportion to the number of levels, and not to it
 """
 
 import functools
+import operator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeAlias
 
@@ -43,6 +44,15 @@ class Bordered:
     def sum(self) -> Float[Array, ""]:
         """Add up all the entries."""
         return self.corner.sum() + 2 * self.side.sum() + self.diagonal.sum()
+
+    def __add__(self, other: "Symmetric") -> "Symmetric":
+        """Add a matrix of the same form, or a plain one, as rows that carry a used life give."""
+        if isinstance(other, Bordered):
+            return jax.tree.map(operator.add, self, other)
+        return written_out(self) + other
+
+    def __radd__(self, other: Array) -> "Symmetric":
+        return self + other
 
     def __neg__(self) -> "Bordered":
         return jax.tree.map(lambda own: -own, self)

@@ -11,6 +11,8 @@ MOST_LEVELS = 5000
 """A label, or a product of labels, may have this many levels."""
 MOST_OTHER_COEFFICIENTS = 1000
 """Beside a label with many levels, all the other terms together may have this many coefficients."""
+MOST_WITH_USED_LIFE = 200
+"""Under cumulative exposure, each coefficient takes a pass of its own. A model with many levels may have this many."""
 
 
 def check_size(predictor: Predictor) -> None:
@@ -35,6 +37,16 @@ def check_size(predictor: Predictor) -> None:
         raise DataError(
             f"Beside the {widths[widest]:,} coefficients of {widest!r}, the other terms have {n_others:,}, and a "
             f"regression allows {MOST_OTHER_COEFFICIENTS:,}. Leave a term out. {pooling_advice(most_levels.column)}"
+        )
+
+
+def check_size_with_used_life(predictor: Predictor) -> None:
+    """Refuse a label with too many levels for units that carry their used life from row to row."""
+    n_coefficients = len(predictor.coefficients)
+    if n_coefficients > MOST_WITH_USED_LIFE and any(block.has_many_levels for block in predictor.blocks):
+        raise DataError(
+            f"The model has {n_coefficients:,} coefficients, and AFT allows {MOST_WITH_USED_LIFE} where covariates "
+            f"change within a unit's history. Merge some levels, or use PH (--link ph), which allows {MOST_LEVELS:,}."
         )
 
 

@@ -16,6 +16,7 @@ from relsub_jax._model.coordinates import Model
 from relsub_jax._model.predictor import Predictor
 from relsub_jax._runtime.arrays import Array
 from relsub_jax._sources.chunks import Chunk, as_columns
+from relsub_jax._sources.history_rows import needs_history
 
 RowScores: TypeAlias = Any
 """A NumPy array or a `scipy.sparse.csr_array`. SciPy is imported only if there are many levels."""
@@ -25,7 +26,8 @@ Blocks: TypeAlias = Iterator[tuple[slice, RowScores]]
 
 def scores_by_block(model: Model, theta: Array, predictor: Predictor, chunk: Chunk) -> Blocks:
     """Yield the scores of a chunk's rows. Sparse scores come in one block."""
-    if not model.form.has_many_levels:
+    # A row that carries a used life depends on the covariates of the unit's earlier rows too.
+    if not model.form.has_many_levels or needs_history(chunk.table, predictor):
         yield from chunk.by_row(functools.partial(unit_scores, model, theta), predictor)
     elif chunk.table.n_rows:
         yield slice(0, chunk.table.n_rows), _sparse_scores(model, theta, predictor, chunk)

@@ -279,3 +279,18 @@ def test_small_levels_bias_the_shape_by_about_what_the_warning_says():
             rs.Lifetimes(life.ravel().clip(0, 0.12), failed=life.ravel() < 0.12, covariates={"lot": lot}), AFT
         )
     assert abs(found.params["shape"] - 2) < 4 * found.stderr["shape"]
+
+
+@pytest.mark.exhaustive
+def test_cumulative_exposure_takes_many_levels_up_to_its_own_limit():
+    def stepped(frame):
+        middle = (frame.entry + frame.time) / 2
+        steps = [frame.assign(time=middle, failed=False), frame.assign(entry=middle, heat=frame.heat + 3)]
+        return pd.concat(steps)
+
+    rows = stepped(lots(40, 1500))
+    found = rs.fit(as_data(rows, id=rows.index), AFT, robust=True)
+    assert_same_fit(found, rs.fit(as_data(rows, dummies(rows), id=rows.index), AFT, robust=True))
+    rows = stepped(lots(300, 30_000))
+    with pytest.raises(rs.DataError, match=r"300 coefficients, and AFT allows 200.*use PH"):
+        rs.fit(as_data(rows, id=rows.index), AFT)
