@@ -21,6 +21,7 @@ from relsub_jax._runtime.arrays import Array, namespace
 LEAST_SLOPE = 1e-8
 """Where the spline would fall, it has this slope instead."""
 
+_SEGMENTS_PER_PIECE = 3
 _SQUARINGS = 5
 """The series for an inverse is summed to ``2**(_SQUARINGS + 1)`` terms, and each term is at most half the last."""
 _TINY = 1e-100
@@ -47,10 +48,21 @@ class SplineTable(NamedTuple):
     def at(self, x: Array) -> tuple[Array, Array]:
         """Give the curve's height at each place, and the slope of the spline itself, which may be negative."""
         xp = namespace(self, x)
-        index = sum((x > end).astype(np.int32) for end in self.ends)
-        u = x - self.origin[index]
-        excess = _Quadratic(self.constant[index], self.linear[index], self.square[index])
-        height = self.offset[index] + LEAST_SLOPE * x + xp.where(self.rises[index], excess.integral(u), 0.0)
+
+        def at_x(values: Array, step: int) -> Array:
+            """Look a value up for each place, among every `step`-th segment. Unlike indexing, this is vectorised."""
+            found = values[0]
+            for end in range(0, len(self.ends), step):
+                found = xp.where(x > self.ends[end], values[end + 1], found)
+            return found
+
+        # The segments of one piece share their polynomial.
+        origin, *coefficients = (
+            at_x(values, _SEGMENTS_PER_PIECE) for values in (self.origin, self.constant, self.linear, self.square)
+        )
+        excess = _Quadratic(*coefficients)
+        u = x - origin
+        height = at_x(self.offset, 1) + LEAST_SLOPE * x + xp.where(at_x(self.rises, 1), excess.integral(u), 0.0)
         return height, excess.at(u) + LEAST_SLOPE
 
     def held_ranges(self) -> list[tuple[float, float]]:

@@ -45,7 +45,7 @@ class Spline(AbstractKnotted):
     knots : int or list of ages
         A number is that many inner knots. A fit puts them at evenly spaced quantiles of the failures' log ages, and the
         outer two at the first and the last failure. With 0, the family is the Weibull. A list is the ages of all the
-        knots, the outer two included.
+        knots, the outer two included. Under `AFT`, give a number: the fit then sets its own `origin` too.
     **parameters
         Any to hold fixed. `cumulative` is the cumulative hazard at the last knot. `slope1` is the curve's mean slope
         between the first two knots, `slope2` is the next, and so on. A Weibull's slopes all equal its shape.

@@ -33,7 +33,7 @@ from relsub_jax._fitting import outliers
 from relsub_jax._fitting.estimate import Outcome, Task
 from relsub_jax._fitting.outliers import MOST_NAMED, CleanFit
 from relsub_jax._fitting.report import with_usable_origin
-from relsub_jax._fitting.suspects import Cutoffs, few_ages, gaps_in_ages, gaps_in_covariates
+from relsub_jax._fitting.suspects import Cutoffs, few_ages, gaps_in_ages, gaps_in_covariates, telling_for
 from relsub_jax._model.bordered import written_out
 from relsub_jax._model.coordinates import Model
 from relsub_jax._model.problem import Problem
@@ -82,7 +82,7 @@ def drawn_outlier_warnings(task: Task, outcome: Outcome) -> list[str]:
     # Uniform draws have no reason to hold an outlier.
     if not isinstance(outcome.ran, AbstractOptimal) or outcome.result.best.status == Status.TOO_MANY_FAILURES:
         return []
-    suspects = _suspects(outcome.data)
+    suspects = telling_for(outcome.problem.model.form.traits, _suspects(outcome.data))
     if not suspects:
         return []
     draws = _all_draws(outcome.data)

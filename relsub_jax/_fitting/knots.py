@@ -2,9 +2,10 @@
 
 The family has the rule and the refusals (`_families/knotted.py`). This file finds the failures' ages that they need.
 
-Under `AFT` the knots are ages on the baseline's clock. So a Weibull is fitted first, and its coefficients carry each
-failure to that clock. The baseline is put among the data, at the failures' mean covariates. At a distant origin, a
-small change in a coefficient would move every failure across the knots.
+Under `AFT` the knots are ages on the baseline's clock, so placing them takes coefficients, from earlier fits. The
+baseline is put at the failures' mean covariates, which for a label is a mix of its levels. Anywhere else, a change in a
+coefficient would slide all the failures along the knots. It would then be estimated partly from where the knots happen
+to suit the data, with a standard error that is too small.
 """
 
 from collections.abc import Callable
@@ -19,17 +20,23 @@ from relsub_jax._families.weibull import Weibull
 from relsub_jax._fitting.diagnosis import refusal
 from relsub_jax._fitting.estimate import Outcome
 from relsub_jax._fitting.refusals import check_any_failed
-from relsub_jax._model.regression import AbstractRegression, Distribution, LawAsModel, baseline_of, with_baseline
-from relsub_jax._runtime.errors import FitError
+from relsub_jax._model.design_matrix import design_matrix
+from relsub_jax._model.predictor import Predictor
+from relsub_jax._model.regression import (
+    AbstractRegression,
+    Distribution,
+    LawAsModel,
+    at_law,
+    baseline_of,
+    with_baseline,
+)
+from relsub_jax._runtime.errors import DataError, FitError
 from relsub_jax._sources.cumulative_exposure import at_last_covariates
 from relsub_jax._sources.source import Source
 from relsub_jax._sources.subsets import derived
 
 DefaultFit = Callable[[Source, Distribution], Outcome]
 """A function that makes the default fit of a distribution to some data."""
-
-_ORIGIN_DIGITS = 2
-"""An origin that is chosen here is rounded to this many digits of its covariate's range, to be easy to read."""
 
 
 def with_knots(source: Source, distribution: Distribution, digest: Digest | None, fit: DefaultFit) -> Distribution:
@@ -83,50 +90,74 @@ def _as_table(digest: Digest) -> Table:
 def _on_baselines_clock(
     source: Source, regression: AbstractRegression, baseline: AbstractKnotted, fit: DefaultFit
 ) -> Distribution:
-    """Place the knots of an `AFT` model among the ages at which the failures would have come at its origin."""
+    """Place the knots of an `AFT` model among the ages at which the failures would have come at its origin.
+
+    A Weibull's coefficients give the first knots. They may be far off if the Weibull fits badly, so the coefficients of
+    the spline with those knots give the final ones.
+    """
     weibull = fit(source, with_baseline(regression, Weibull()))
     if not weibull.is_regular:
         raise FitError(f"Under AFT the knots are placed by a Weibull fit, and it failed. {refusal(source, weibull)}")
-    predictor = weibull.problem.predictor
-    model = weibull.result.model
-    theta = weibull.result.best.theta
+    if weibull.problem.model.form.has_many_levels:
+        raise DataError(
+            "Under AFT, a spline's knots cannot be placed if a label has so many levels. Use PH(Spline()) (--link ph)."
+        )
+    origin = _mean_covariates(_failures_of(source, weibull), weibull.problem.predictor)
 
-    def eta_of(codes: tuple[np.ndarray, ...]) -> np.ndarray:
-        return np.asarray(model.linear_predictor(theta, codes).eta)
+    def placed_by(outcome: Outcome) -> Distribution:
+        problem = outcome.problem
+        law = problem.law(problem.natural(problem.model.working(outcome.result.best.theta)))
+        model, theta, predictor = at_law(with_baseline(law, baseline_of(law), origin=origin))
 
-    failures = _failures_of(at_last_covariates(source, LawAsModel(model, theta, predictor)), weibull.digest)
-    numeric = dict.fromkeys(term.column for term in predictor.numbers.values())
-    origin = {column: _typical_value(failures, column) for column in numeric} | regression.origin
-    eta_at_origin = eta_of(tuple(np.array([term.code_at(origin)]) for term in predictor.terms))
+        def at_origin(table: Table) -> Table:
+            eta = model.linear_predictor(theta, predictor.encode(table.covariates, table.counts)).eta
+            factor = np.exp(-np.asarray(eta))
+            upper = None if table.upper is None else table.upper * factor
+            return Table(table.time * factor, table.failed, None, table.counts, upper, {}, table.weights)
 
-    def on_baselines_clock(table: Table) -> Table:
-        factor = np.exp(eta_at_origin - eta_of(predictor.encode(table.covariates, table.counts)))
-        upper = None if table.upper is None else table.upper * factor
-        return Table(table.time * factor, table.failed, None, table.counts, upper, {}, table.weights)
+        failures = _failures_of(source, outcome)
+        observed = _observed_ages(derived(failures, at_origin, without=failures.covariates))
+        return with_baseline(regression, baseline._placed_among(observed), origin=origin)
 
-    observed = _observed_ages(derived(failures, on_baselines_clock, without=failures.covariates))
-    return with_baseline(regression, baseline._placed_among(observed), origin=origin)
+    first = placed_by(weibull)
+    spline = fit(source, first)
+    return placed_by(spline) if spline.is_regular else first
 
 
-def _failures_of(source: Source, digest: Digest | None) -> Source:
-    """Give the failures with their covariates, from the digest if there is one and the data are not small."""
-    if digest is not None and not source.is_small:
-        source = Source(_as_table(digest))
+def _failures_of(source: Source, outcome: Outcome) -> Source:
+    """Give the failures with their covariates, from a fit's digest if it has one and the data are not small.
+
+    If a unit's covariates changed, its age is the one at which it would have failed under the last of them alone.
+    """
+    if outcome.digest is not None and not source.is_small:
+        source = Source(_as_table(outcome.digest))
+    else:
+        result = outcome.result
+        source = at_last_covariates(source, LawAsModel(result.model, result.best.theta, outcome.problem.predictor))
     return derived(source, lambda table: table.take(table.failed))
 
 
-def _typical_value(failures: Source, column: str) -> float:
-    """Give a round number near the mean of a numeric covariate, and within its range."""
+def _mean_covariates(failures: Source, predictor: Predictor) -> dict[str, float]:
+    """Give the origin at the failures' mean of each numeric covariate, and of each level's row of the design matrix."""
+    columns = list(dict.fromkeys(term.column for term in predictor.numbers.values()))
+    rows = list(predictor.mixable_rows.values())
 
-    def total_in(table: Table) -> np.ndarray:
-        values = np.asarray(table.covariates[column], float)
-        return values.sum() if table.counts is None else values @ table.counts
+    def totals(table: Table) -> np.ndarray:
+        units = np.ones(table.n_rows) if table.counts is None else table.counts
+        design = design_matrix(predictor.blocks, predictor.encode(table.covariates, table.counts))
+        of_columns = [np.asarray(table.covariates[column], float) @ units for column in columns]
+        return np.concatenate([of_columns, design.sums(units)[rows]])
 
-    mean = float(failures.total(lambda chunk: total_in(chunk.table)) / failures.census.units)
-    ends = failures.levels[column].ends
+    means = failures.total(lambda chunk: totals(chunk.table)) / failures.census.units
+    origin = dict(zip([*columns, *predictor.mixable_rows], means.tolist(), strict=True))
+    return origin | {column: _rounded(origin[column], failures.levels[column].ends) for column in columns}
+
+
+def _rounded(value: float, ends: np.ndarray | None) -> float:
+    """Round a value within a range to about a thousandth of that range, so that it is easy to read."""
     assert ends is not None
     least, greatest = ends
     if least == greatest:
         return float(least)
-    decimals = _ORIGIN_DIGITS - 1 - int(np.floor(np.log10(greatest - least)))
-    return float(np.clip(round(mean, decimals), least, greatest))
+    decimals = 3 - int(np.floor(np.log10(greatest - least)))
+    return float(np.clip(round(value, decimals), least, greatest))

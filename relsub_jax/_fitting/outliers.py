@@ -31,6 +31,7 @@ from relsub_jax._fitting.suspects import (
     age_suspects,
     as_model_needs,
     covariate_suspects,
+    telling_for,
     without,
 )
 from relsub_jax._model.bordered import written_out
@@ -115,7 +116,8 @@ def has_strong_suspects(source: Source, outcome: Outcome) -> bool:
 def _pulls(source: Source, outcome: Outcome) -> dict[Cutoffs, float]:
     """Find all the suspects, and the pull of each. Where there is no regular estimate, it is taken to be infinite."""
     rows = _rows_at_hand(source, outcome)
-    suspects = as_model_needs(age_suspects(source, rows), outcome) + covariate_suspects(outcome)
+    of_ages = telling_for(outcome.problem.model.form.traits, age_suspects(source, rows))
+    suspects = as_model_needs(of_ages, outcome) + covariate_suspects(outcome)
     if not outcome.is_regular:
         return dict.fromkeys(suspects, np.inf)
 

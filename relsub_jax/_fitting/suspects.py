@@ -13,6 +13,7 @@ import numpy as np
 from relsub_jax._data.table import Table, ends_of
 from relsub_jax._digest.quadrature import finest
 from relsub_jax._engine.lockstep import Strips
+from relsub_jax._families.traits import Traits
 from relsub_jax._fitting.estimate import Outcome
 from relsub_jax._model.predictor import NO_COVARIATES
 from relsub_jax._model.rows import Rows
@@ -93,6 +94,13 @@ def age_suspects(source: Source, rows: Rows | None) -> list[Cutoffs]:
         return []
     n_units, n_failed = _totals(rows)
     return gaps_in_ages(rows, rows.weight, few_ages(n_units), few_ages(n_failed))
+
+
+def telling_for(traits: Traits, suspects: list[Cutoffs]) -> list[Cutoffs]:
+    """Leave out the suspects that cannot mislead a family: one with knots gives young failures a piece of their own."""
+    if not traits.has_knots:
+        return suspects
+    return [cutoffs for cutoffs in suspects if cutoffs.young == -np.inf]
 
 
 def may_have_age_suspects(groups: Strips) -> np.ndarray:

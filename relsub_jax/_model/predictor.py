@@ -108,14 +108,28 @@ class Predictor:
         """Give the point of the design at which the baseline holds, from the user's `origin`.
 
         It is the design of a unit with those values. They are not subtracted before the terms are multiplied, so an
-        origin moves only the baseline, and no coefficient.
+        origin moves only the baseline, and no coefficient. An origin may also give any of `mixable_rows` its value,
+        which puts the baseline at a mix of levels.
         """
         codes = [np.array([term.code_at(origin)]) for term in self.terms]
-        return np.asarray(design_matrix(self.blocks, codes).dense())[:, 0]
+        point = np.array(design_matrix(self.blocks, codes).dense())[:, 0]
+        for name in origin.keys() & self.mixable_rows.keys():
+            point[self.mixable_rows[name]] = origin[name]
+        return point
+
+    @functools.cached_property
+    def mixable_rows(self) -> dict[str, int]:
+        """The row of the design matrix for each coefficient of a level, by name, unless its label has many levels."""
+        rows: dict[str, int] = {}
+        for product, block, first_row in zip(self.products, self.blocks, self.first_rows, strict=False):
+            if block.labels and not block.has_many_levels:
+                rows |= {own.name: row for row, own in enumerate(product.coefficients, first_row)}
+        return rows
 
     def origin_in_effect(self, origin: Mapping[str, float]) -> dict[str, float]:
         """Give the part of an origin that moves the baseline, in the order of the terms."""
-        return {term.column: origin[term.column] for term in self.terms if term.code_at(origin)}
+        of_numbers = {term.column: origin[term.column] for term in self.terms if term.code_at(origin)}
+        return of_numbers | {name: origin[name] for name in self.mixable_rows if name in origin}
 
     def design_ranges(self, ends: Mapping[int, np.ndarray]) -> dict[int, np.ndarray]:
         """Bound each row of the design matrix that holds any of some numbers, from their least and greatest codes.

@@ -210,7 +210,7 @@ def _check_regression(distribution: AbstractRegression, family: Family, predicto
             raise DataError(f"The data give no coefficient {name!r}. Choose from {a_few(known)}.")
     numeric = list(dict.fromkeys(term.column for term in predictor.numbers.values()))
     for name in distribution.origin:
-        if name not in numeric:
+        if name not in numeric and name not in predictor.mixable_rows:
             raise DataError(f"`origin` names {name!r}, which is not among the numeric covariates {numeric}.")
 
 

@@ -247,7 +247,10 @@ def _bound_headings(level: float) -> list[str]:
 
 def _about_covariates(law: AbstractRegression) -> str:
     """Explain at which covariates a regression's baseline holds, and what its coefficients mean."""
-    places = [f"{name} = {value}" for name, value in (*law.reference.items(), *law.origin.items())]
+    of_numbers = {name: value for name, value in law.origin.items() if name not in law._predictor.mixable_rows}
+    is_mix = len(of_numbers) < len(law.origin)
+    of_labels = dict.fromkeys(law.reference, "a mix of its levels") if is_mix else law.reference
+    places = [f"{name} = {value}" for name, value in (*of_labels.items(), *of_numbers.items())]
     kind = "covariate" if law.formula is None else "term"
     without_places = "covariates of 0" if law.formula is None else "0 in every term"
     where = f"{', '.join(places)}, with any other {kind} at 0" if places else without_places
