@@ -33,7 +33,7 @@ class Term(abc.ABC):
 
     @abc.abstractmethod
     def encode(self, columns: Mapping[str, Column], counts: np.ndarray | None) -> np.ndarray:
-        """Check the term's columns, and give each data row's code. A row with a count of 0 may have any label."""
+        """Check the term's column, and give each data row's code. A row with a count of 0 may have any label."""
 
     def code_at(self, origin: Mapping[str, float]) -> float:
         """Give the code at which the baseline holds, from the user's `origin`. A label's is its reference level."""

@@ -160,12 +160,10 @@ def test_no_result_depends_on_how_the_data_are_written(name):
             results(spelling, units, spelling.model(link, family, **options), kinds)
             for spelling in (Spelling(), Spelling.at_random(rng), Spelling.at_random(rng))
         )
-    # A square of 1,000 standard deviations from 0 costs a variance 12 of its 16 digits.
-    rounding = 1e-4 if name in FORMULAS else 1e-6
     for other in others:
         for kind, value in plain.items():
             assert not np.isnan(value).any(), kind
-            np.testing.assert_allclose(other[kind], value, rtol=TOLERANCES.get(kind, rounding), err_msg=kind)
+            np.testing.assert_allclose(other[kind], value, rtol=TOLERANCES.get(kind, 1e-6), err_msg=kind)
 
 
 @pytest.mark.exhaustive
