@@ -1,6 +1,6 @@
 """Answer the questions that the options ask of a fit, and print the fit with its answers, as text or as JSON.
 
-`report` prints a fit for ``relsub fit`` and ``relsub show``. Data with no failures have no fit, and `report_bounds`
+`report` prints a fit for ``relsub fit`` and ``relsub show``. Data with no failures have no fit, and `no_failures.py`
 prints lower bounds for them instead.
 """
 
@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import click
 
 from relsub_jax._analysis.check import Check, check
-from relsub_jax._analysis.weibayes import weibayes
 from relsub_jax._cli.forecasts import (
     FleetData,
     asks_about_fleet,
@@ -25,7 +24,7 @@ from relsub_jax._model.predictor import Predictor
 from relsub_jax._model.regression import AbstractRegression, predictor_of
 from relsub_jax._results import summary
 from relsub_jax._results.effects import effects_of, label_tests
-from relsub_jax._results.extrapolation import extrapolation_notes, is_extrapolation, oldest_age
+from relsub_jax._results.extrapolation import is_extrapolation
 from relsub_jax._results.group_table import B10
 from relsub_jax._results.predictions import Estimate
 from relsub_jax._results.single_fit import Fit
@@ -52,20 +51,6 @@ _NOTES_ON_BOUNDS_OF_MODES = {
 _NOTE_ON_FORECAST_OF_MODE = (
     "The forecast is of failures by this mode while the others compete, so the modes' forecasts add up to the whole's."
 )
-_NEED_A_FIT = (
-    "plot",
-    "save",
-    "profile",
-    "small_sample",
-    "check",
-    "forecast",
-    "at_risk",
-    "robust",
-    "cluster",
-    "year",
-    "at",
-)
-"""These options cannot be answered from data with no failures."""
 
 
 class Answer(NamedTuple):
@@ -270,7 +255,7 @@ def _bounds_arguments(options: Options, data: Data | None, kinds: Iterable[str] 
     return {kind: data for kind in kinds if options.get(kind)}
 
 
-def _fractions_failed(options: Options) -> list[float]:
+def fractions_failed(options: Options) -> list[float]:
     """List the fractions whose B-lives are reported, each once."""
     return list(dict.fromkeys((B10, *options["quantile"])))
 
@@ -307,7 +292,7 @@ def _lives(
     bounds = _bounds_arguments(options, data)
     mttf = fit.mttf(level=level, covariates=covariates)
     answers = [Answer("mttf", "MTTF", {}, mttf, age_reached=mttf.value)]
-    for p in _fractions_failed(options):
+    for p in fractions_failed(options):
         life = fit.quantile(p, level=level, covariates=covariates, **bounds)
         answers.append(Answer("quantiles", f"B{100 * p:g} life", {"p": p}, life, age_reached=life.value))
     return answers
@@ -372,48 +357,3 @@ def _forecasts(fit: Fit | SystemFit, options: Options, fleet: FleetData | None, 
 def reading_of(data: Data) -> str | None:
     """Give the line that says which column had which role. Returns None for data that were not read from a table."""
     return getattr(data, "_reading", None)
-
-
-def report_bounds(data: Data, n_units: int, shape: float, options: Options) -> None:
-    """Print one-sided lower bounds on life for data with no failures, at an assumed Weibull shape (Weibayes)."""
-    refuse(options, _NEED_A_FIT, "needs a fit, and with no failures there is only a bound")
-    level = options["level"]
-    law = weibayes(data, shape, level=level)
-    lives = {p: law.quantile(p) for p in _fractions_failed(options)}
-    survival = {t: law.survival(t) for t in options["age"]}
-    named_lives = {"MTTF": law.mean()} | {f"B{100 * p:g} life": life for p, life in lives.items()}
-    source = open_source(data, "oldest")
-    oldest = oldest_age(source, source.digest())
-    extrapolated = [name for name, life in named_lives.items() if is_extrapolation(life, oldest)]
-
-    if options["json"]:
-        content = {
-            "distribution": "Weibull",
-            "status": "no failures",
-            "n_units": n_units,
-            "n_failed": 0,
-            "fixed": {"shape": shape},
-            "level": level,
-            "bound": "one-sided lower",
-            "scale": {"lower": law.scale},
-            "mttf": {"lower": law.mean()},
-            "quantiles": [{"p": p, "lower": life} for p, life in lives.items()],
-            "survival": [{"t": t, "lower": share} for t, share in survival.items()],
-            "extrapolated": extrapolated,
-        }
-        print_json(content)
-        return
-
-    bounds: dict[str, Any] = {"scale": law.scale, **named_lives}
-    bounds |= {f"survival to {t:g}": share for t, share in survival.items()}
-    header_row = ["", f"{100 * level:g}% one-sided lower bound"]
-    rows = [[label, summary.number(bound)] for label, bound in bounds.items()]
-    headline = f"None of the {n_units:,} units has failed, so there is no estimate, only a bound (Weibayes)."
-    note = f"It assumes a Weibull with shape {shape:g}, and is only as good as that assumption."
-    reading = reading_of(data)
-    notes = [note, *extrapolation_notes(extrapolated, oldest)]
-    if reading is not None:
-        notes.append(reading)
-    table = summary.with_extrapolations_marked([header_row, *rows], extrapolated)
-    sections = summary.Sections([headline], [table], notes)
-    click.echo(summary.as_text(sections))

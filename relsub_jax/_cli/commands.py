@@ -14,7 +14,7 @@ from relsub_jax._analysis.compare import COLUMNS, ranking
 from relsub_jax._analysis.failure_modes import fit_modes
 from relsub_jax._analysis.group_differences import compare_groups
 from relsub_jax._analysis.weibayes import assumed_shape
-from relsub_jax._cli.answers import covariates_at, reading_of, report, report_bounds
+from relsub_jax._cli.answers import covariates_at, reading_of, report
 from relsub_jax._cli.by_group import check_group_options, present_groups, report_groups
 from relsub_jax._cli.compiling import compiling_meanwhile
 from relsub_jax._cli.forecasts import (
@@ -27,6 +27,7 @@ from relsub_jax._cli.forecasts import (
     read_fleet_of,
 )
 from relsub_jax._cli.named_families import families_named, one_family, parameter_names
+from relsub_jax._cli.no_failures import report_bounds
 from relsub_jax._cli.options import (
     Options,
     build_distribution,

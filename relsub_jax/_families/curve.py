@@ -8,7 +8,7 @@ import abc
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -314,6 +314,30 @@ def _broadcast_shape(shapes: Sequence[tuple[int, ...]]) -> tuple[int, ...]:
     except ValueError:
         of_arrays = [shape for shape in shapes if shape]
         raise DataError(f"Arguments of the shapes {of_arrays} do not broadcast together.") from None
+
+
+@dataclass(frozen=True)
+class ArrayOfMembers(Curve):
+    """An array of members of one family. The last axis of `working` holds each one's working parameters."""
+
+    working: np.ndarray
+
+    @property
+    def n_slopes(self) -> int:
+        return self.working.shape[-1]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.working.shape[:-1]
+
+    @property
+    def identities(self) -> tuple[np.ndarray, ...]:
+        return tuple(np.moveaxis(self.working, -1, 0))
+
+    def element(self, shape: tuple[int, ...], index: Index) -> Self:
+        if index is None:
+            return self
+        return replace(self, working=np.broadcast_to(self.working, (*shape, self.n_slopes))[index])
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from relsub_jax._fitting.estimate import Outcome
 from relsub_jax._fitting.many_levels import id_number_warnings, small_level_warnings
 from relsub_jax._model.functions import Operation
 from relsub_jax._model.problem import Problem
-from relsub_jax._model.regression import AFT, AbstractRegression, baseline_of
+from relsub_jax._model.regression import AFT, AbstractRegression, Distribution, baseline_of
 from relsub_jax._model.stress_laws import STRESS_LAWS
 from relsub_jax._results.estimates import Maximum
 from relsub_jax._runtime.errors import a_few_of
@@ -53,6 +53,11 @@ def cautions(
         *_coarse_digest(outcome),
         *_small_subsample(source, outcome),
     ]
+
+
+def has_plain_cautions(source: Source, law: Distribution, estimates: Mapping[Parameter, float]) -> bool:
+    """Say whether `cautions` has anything for an exact, regular fit without covariates. Few of its causes can apply."""
+    return bool(continuation_cautions(source, ()) or baseline_of(law)._cautions(estimates))
 
 
 def _continued_rows(source: Source, problem: Problem) -> list[str]:

@@ -19,14 +19,14 @@ from relsub_jax._estimators import search
 from relsub_jax._estimators.methods import Auto, Full, Method
 from relsub_jax._estimators.result import Result
 from relsub_jax._families import parameters
-from relsub_jax._fitting.cautions import cautions
+from relsub_jax._fitting.cautions import cautions, has_plain_cautions
 from relsub_jax._fitting.diagnosis import degeneracy, refusal
 from relsub_jax._fitting.estimate import Outcome
 from relsub_jax._fitting.threshold_limits import threshold_limits
 from relsub_jax._model.bordered import written_out
 from relsub_jax._model.coordinates import Model
 from relsub_jax._model.problem import Problem
-from relsub_jax._model.regression import AbstractRegression, Distribution, baseline_of
+from relsub_jax._model.regression import AbstractRegression, Distribution
 from relsub_jax._model.rows import take
 from relsub_jax._model.terms import Number
 from relsub_jax._results.estimates import Maximum, RememberedRows
@@ -112,7 +112,7 @@ def report_each(
     def fit_of(index: int, values: list[float]) -> Fit | None:
         group = groups[index]
         law = problem.law(dict(zip(names, values, strict=True)))
-        if not can_be_held[index] or baseline_of(law)._cautions(dict(zip(estimated, values, strict=True))):
+        if not can_be_held[index] or has_plain_cautions(group, law, dict(zip(estimated, values, strict=True))):
             return None
         sampling = np.array(covariances[index])
         n_units, n_failed = group.sampled

@@ -10,14 +10,14 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from relsub_jax._families.curve import FAR, Curve, CurvePoint, Index, Sloped
+from relsub_jax._families.curve import FAR, ArrayOfMembers, CurvePoint, Index, Sloped
 from relsub_jax._model.coordinates import Model
 from relsub_jax._model.regression_curve import delta_variance
 from relsub_jax._runtime.arrays import Array, complex_step_jacobian
 
 
 @dataclass(frozen=True)
-class ThresholdCurve(Curve):
+class ThresholdCurve(ArrayOfMembers):
     """Three-parameter Weibull laws. Their gradients are by each unit's own working parameters."""
 
     working: Float[np.ndarray, "... 3"]
@@ -46,23 +46,6 @@ class ThresholdCurve(Curve):
             Sloped(log_hazard, np.where(is_past[..., None], of_log_hazard, 0.0)),
             np.exp(log_hazard + finite_log_t),
         )
-
-    @property
-    def n_slopes(self) -> int:
-        return self.working.shape[-1]
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.working.shape[:-1]
-
-    @property
-    def identities(self) -> tuple[np.ndarray, ...]:
-        return tuple(np.moveaxis(self.working, -1, 0))
-
-    def element(self, shape: tuple[int, ...], index: Index) -> "ThresholdCurve":
-        if index is None:
-            return self
-        return ThresholdCurve(np.broadcast_to(self.working, (*shape, self.n_slopes))[index])
 
     def moved(self, change: np.ndarray) -> "ThresholdCurve":
         return ThresholdCurve(self.working + change)

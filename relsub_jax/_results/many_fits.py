@@ -5,7 +5,7 @@ stacked, and answer together by the same formulas.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import jax
 import numpy as np
@@ -14,10 +14,10 @@ from relsub_jax._engine.lockstep import in_calls
 from relsub_jax._families import parameters
 from relsub_jax._families.curve import (
     FAR,
+    ArrayOfMembers,
     Curve,
     CurvePoint,
     FamilyCurve,
-    Index,
     as_curve_point,
     hazards_with_derivatives,
 )
@@ -65,7 +65,7 @@ class _StackedFits(AbstractPredictions):
         family = fits[0].distribution._family
         natural = np.array([list(fit._all_values.values()) for fit in fits])
         columns = [parameters.to_working(kind, values) for kind, values in zip(family.kinds, natural.T, strict=True)]
-        curve = _Members(family, np.stack(columns, axis=-1))
+        curve = _Members(np.stack(columns, axis=-1), family)
 
         # An `UncertainLaw` has one covariance for all its laws. So each fit's free parameters are written as
         # ``estimate + root @ u``, where ``root @ root.T`` is its covariance, and that of u is the identity.
@@ -80,11 +80,10 @@ class _StackedFits(AbstractPredictions):
 
 
 @dataclass(frozen=True)
-class _Members(Curve):
-    """An array of members of one family. The last axis of `working` holds each one's working parameters."""
+class _Members(ArrayOfMembers):
+    """An array of members of any one family."""
 
     family: Family
-    working: np.ndarray
 
     def at(self, log_t: np.ndarray) -> CurvePoint:
         shape = np.broadcast_shapes(np.shape(log_t), self.shape)
@@ -93,23 +92,6 @@ class _Members(Curve):
         working = np.broadcast_to(self.working, (*shape, self.n_slopes)).reshape(-1, self.n_slopes)
         by_member = in_calls(lambda some: _hazards_of_each(self.family, working[some], finite_log_t[some]), log_t.size)
         return as_curve_point(np.swapaxes(by_member, 0, 1), is_age_zero=np.isneginf(log_t))
-
-    @property
-    def n_slopes(self) -> int:
-        return self.working.shape[-1]
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.working.shape[:-1]
-
-    @property
-    def identities(self) -> tuple[np.ndarray, ...]:
-        return tuple(np.moveaxis(self.working, -1, 0))
-
-    def element(self, shape: tuple[int, ...], index: Index) -> "_Members":
-        if index is None:
-            return self
-        return replace(self, working=np.broadcast_to(self.working, (*shape, self.n_slopes))[index])
 
     def moved(self, change: np.ndarray) -> Curve:
         return FamilyCurve(self.family, self.working + change)

@@ -192,3 +192,14 @@ def test_each_group_of_a_spline_gets_its_own_knots():
     frame = uneven_lots(18, 20_000)
     table = rs.fit_groups(rs.read(frame, **COLUMNS, covariates=["lot"]), rs.Spline(1), by="lot")
     assert_as_alone(table, frame, rs.Spline(1))
+
+
+@pytest.mark.exhaustive
+def test_a_group_whose_rows_look_like_histories_is_still_warned_of():
+    ordinary = uneven_lots(20).assign(entry=0.0)
+    cycles = np.concatenate([np.arange(1, life + 1) for life in range(20, 40)])
+    has_failed = np.append(cycles[1:] == 1, True)
+    frame = pd.concat([ordinary, pd.DataFrame({"time": cycles, "failed": has_failed, "lot": 20})], ignore_index=True)
+    columns = {"time": "time", "failed": "failed"}
+    table = rs.fit_groups(rs.read(frame, **columns, covariates=["lot"]), rs.Weibull(), by="lot")
+    assert "takes every row for another unit" in table.loc[20, "note"]
