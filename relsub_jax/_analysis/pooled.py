@@ -131,6 +131,7 @@ def fit_pooled(data: Data, distribution: Distribution, *, by: str, seed: int = 0
         new_group=new_group,
         loglik=found.loglik,
         warnings=cautions,
+        _n_units=source.sampled[0] if source.has_histories else None,
         _exposures={label: group.counts["exposure"] for label, group in by_label.items()},
     )
 

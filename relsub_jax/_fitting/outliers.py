@@ -17,6 +17,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from relsub_jax._data.ids import quoted
+from relsub_jax._data.table import Column
 from relsub_jax._engine.derivatives import Derivatives
 from relsub_jax._engine.newton import inverse
 from relsub_jax._engine.passes import added_up, in_blocks, sum_over
@@ -102,7 +104,7 @@ def outlier_warnings(source: Source, outcome: Outcome, refit: Refit) -> list[str
         return []
     picked = _pick_suspects(source, clean.cutoffs, MOST_NAMED)
     rows = as_columns(picked.table, outcome.problem.predictor).logged()
-    return [warning(clean, picked.positions, picked.table.time, rows)]
+    return [warning(clean, picked.positions, picked.table.time, rows, picked.table.id)]
 
 
 # Stage 2: estimate the suspects' pull.
@@ -258,12 +260,14 @@ def rejects(loss: Array | float, n_failed: float) -> bool:
 # The wording of the warning.
 
 
-def warning(clean: CleanFit, positions: Sequence[int], ages: Array, rows: Rows) -> str:
+def warning(clean: CleanFit, positions: Sequence[int], ages: Array, rows: Rows, ids: Column | None = None) -> str:
     """Name the first few outliers, and give the estimates that change most without them."""
     described = []
     for index, position in enumerate(positions):
         state = "failed" if rows.failed[index] else "running"
         about = f"{state} at age {ages[index]:g}"
+        if ids is not None:
+            about = f"unit {quoted(ids, index)}, {about}"
         if clean.cutoffs.limits is not None:
             about += f", with {_most_extreme_value(take(rows, index), clean.cutoffs.limits)}"
         described.append(f"row {position} ({about})")

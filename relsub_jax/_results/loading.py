@@ -112,6 +112,7 @@ def _build_pooled(content: dict[str, Any], own_family: AbstractDistribution | No
         new_group=new_group,
         loglik=float(content["loglik"]),
         warnings=tuple(str(warning) for warning in content["warnings"]),
+        _n_units=int(content["n_units"]) if "n_units" in content else None,
         _exposures={saved["label"]: float(np.array(saved["exposure"], float)) for saved in content["groups"]},
     )
 

@@ -40,10 +40,14 @@ class PooledFit:
     warnings: tuple[str, ...]
     _exposures: Mapping[Label, float]
     """The total time for which each group's units were watched."""
+    _n_units: int | None = None
+    """For histories, the number of units. One that changes its group counts in each, so their sum may be more."""
 
     @property
     def n_units(self) -> int:
         """The number of units in all the groups."""
+        if self._n_units is not None:
+            return self._n_units
         return sum(fit.n_units for fit in self.groups.values())
 
     @property
@@ -76,6 +80,8 @@ class PooledFit:
             "new_group": storage.described(self.new_group),
             "groups": groups,
         }
+        if self._n_units is not None:
+            content["n_units"] = self._n_units
         storage.save(storage.versioned(content), path)
 
     def _sections(self, level: float = 0.95) -> summary.Sections:

@@ -8,15 +8,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from relsub_jax._data.columns import Categorical
-from relsub_jax._data.table import Table
+from relsub_jax._data.table import Table, changes_within_unit
 from relsub_jax._model.predictor import Predictor
 from relsub_jax._model.rows import History, RawRows, Rows
-
-
-def changing_columns(table: Table) -> list[str]:
-    """Name the covariates whose value changes within some unit's history."""
-    return [name for name in table.covariates if _changes(table, [name]).any()]
 
 
 def needs_history(table: Table, predictor: Predictor) -> bool:
@@ -29,10 +23,8 @@ def _changes(table: Table, names: Sequence[str]) -> np.ndarray:
     differs = np.zeros(table.n_rows, bool)
     # A covariate that the table lacks is refused when the rows are encoded.
     for name in table.covariates.keys() & set(names):
-        column = table.covariates[name]
-        values = column.codes if isinstance(column, Categorical) else column
-        differs[1:] |= values[1:] != values[:-1]
-    return differs & ~table.starts_unit()
+        differs |= changes_within_unit(table, table.covariates[name])
+    return differs
 
 
 def with_history(table: Table, predictor: Predictor) -> Rows:

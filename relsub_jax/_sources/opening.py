@@ -13,7 +13,7 @@ import numpy as np
 
 from relsub_jax._data.lifetimes import Lifetimes
 from relsub_jax._data.scan import Scan
-from relsub_jax._data.table import Table, changing_covariates
+from relsub_jax._data.table import Table
 from relsub_jax._digest.digest import Digest, HistoryDigests, too_many_cells
 from relsub_jax._model.combinations import Feature, refuse_clashes
 from relsub_jax._runtime.progress import doing
@@ -108,5 +108,4 @@ def _history_digests(source: Source) -> HistoryDigests:
 
     of_final_rows = digest_of(final_rows)
     of_last_rows = digest_of(last_rows) if source.n_departed else of_final_rows
-    changing = source.total(lambda chunk: changing_covariates(chunk.table), lambda first, second: first + second)
-    return HistoryDigests(of_final_rows, of_last_rows, frozenset(changing))
+    return HistoryDigests(of_final_rows, of_last_rows, source.changing)

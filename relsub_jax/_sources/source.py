@@ -13,7 +13,7 @@ from typing import TypeVar
 import numpy as np
 
 from relsub_jax._data.dropped import Tally
-from relsub_jax._data.table import Table, departures, rows_of
+from relsub_jax._data.table import Table, changing_covariates, departures, rows_of
 from relsub_jax._digest.binning import ChunkToBin, digest_of
 from relsub_jax._digest.digest import FAILED, RUNNING, Digest, added
 from relsub_jax._engine.passes import added_up
@@ -25,7 +25,6 @@ from relsub_jax._runtime.devices import devices
 from relsub_jax._runtime.errors import DataError
 from relsub_jax._runtime.threads import parallel_map
 from relsub_jax._sources.chunks import Chunk, Levels, chunks_of, levels_of, merged_levels
-from relsub_jax._sources.history_rows import changing_columns
 from relsub_jax._sources.peers import Peers
 
 T = TypeVar("T")
@@ -125,12 +124,10 @@ class Source:
 
     @functools.cached_property
     def changing(self) -> frozenset[str]:
-        """The covariates whose value changes within some unit's history. For a digest, those for which it may."""
+        """The covariates whose value changes within some unit's history."""
         if not self.has_histories:
             return frozenset()
-        if not self.has_rows:
-            return frozenset(self.covariates)
-        return frozenset(self.total(lambda chunk: changing_columns(chunk.table), operator.add))
+        return frozenset(self.total(lambda chunk: changing_covariates(chunk.table), operator.add))
 
     @property
     def features(self) -> set[Feature]:
@@ -287,6 +284,11 @@ class DigestSource(Source):
     @property
     def n_departed(self) -> int:
         return self._whole.n_units - self._whole._of_last_rows().n_units
+
+    @property
+    def changing(self) -> frozenset[str]:
+        histories = self._whole._histories
+        return frozenset() if histories is None else histories.changing.intersection(self.covariates)
 
     def last_rows(self) -> "DigestSource":
         """Give the source that has each unit once, at its last age and covariates."""

@@ -88,7 +88,7 @@ def test_a_unit_may_straddle_blocks_of_rows():
 def test_an_outlier_is_named_by_its_row_and_left_out_with_its_whole_history():
     rows = pd.concat([ROWS, pd.DataFrame({"unit": 1, "hours": [9e4, 50], "failed": False})], ignore_index=True)
     data = read(rows, id="unit")
-    with pytest.warns(rs.FitWarning, match=f"hangs on row {len(ROWS)} "):
+    with pytest.warns(rs.FitWarning, match=rf"hangs on row {len(ROWS)} \(unit 1,"):
         fit = rs.fit(data, rs.Weibull())
     with pytest.warns(rs.FitWarning, match=f"hangs on row {len(ROWS)} "):
         rs.fit(data, rs.Weibull(), method=rs.RDS(r=300))
@@ -142,6 +142,16 @@ def test_a_unit_that_changes_group_gives_each_its_time_there(load):
     assert [fit.n_units for fit in table.fit] == table.n_units.tolist()
     with pytest.raises(rs.DataError, match="Some units change their 'lot'"):
         rs.fit_groups(rs.digest(data), rs.Weibull(), by="lot")
+
+
+@pytest.mark.exhaustive
+def test_a_pooled_fit_counts_once_a_unit_that_changes_group(tmp_path):
+    moved = ROWS.assign(lot=np.where(ROWS.entry >= 45, "C", ROWS.lot))
+    with pytest.warns(rs.FitWarning, match="only 3 of 3 groups"):
+        pooled = rs.fit_pooled(read(moved, id="unit", covariates=["lot"]), rs.Weibull(), by="lot")
+    pooled.save(tmp_path / "pooled.json")
+    pooled = rs.load(tmp_path / "pooled.json")
+    assert pooled.n_units == len(UNITS) < pooled.table().n_units.sum()
 
 
 def test_a_forecast_takes_the_last_covariates():

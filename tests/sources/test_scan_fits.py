@@ -109,6 +109,30 @@ def test_two_processes_match_one(files):
     np.testing.assert_allclose(first, alone, rtol=1e-9)
 
 
+def by_unit(folder):
+    """What goes by unit, from a scan whose rows are regrouped into several shares."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("relsub_jax._data.files.regrouping._ROWS_HELD", 100)
+        data = rs.scan(folder, time="t", failed="f", id="unit")
+        fit = rs.fit(data, rs.Weibull(), robust=True)
+    most_influential = rs.check(fit, data).influential.index.tolist()
+    return [*vector(fit.stderr), rs.forecast(fit, data, 1).value, fit.n_units, *map(int, most_influential)]
+
+
+@pytest.mark.exhaustive
+def test_two_processes_keep_units_whole_across_files(tmp_path):
+    ages = 4 * np.random.default_rng(0).weibull(2, 300)
+    # Leading zeros make the ids text.
+    units = [f"{unit:04}" for unit in range(300)]
+    for step in (1, 2, 3):
+        columns = {"unit": units, "t": np.minimum(ages, 5) * step / 3, "f": (ages < 5) & (step == 3)}
+        pyarrow.parquet.write_table(pa.table(columns), tmp_path / f"{step}.parquet")
+    alone = by_unit(tmp_path)
+    assert alone[3] == 300
+    for together in map(result_of, two_processes("print(json.dumps(by_unit(sys.argv[2])))", tmp_path)):
+        np.testing.assert_allclose(together, alone, rtol=1e-7)
+
+
 def test_a_bad_file_stops_both_processes(tmp_path):
     (tmp_path / "0.csv").write_text("time,failed,entry\n3,1,0\n")
     (tmp_path / "1.csv").write_text("time,failed,entry\nsoon,1,0\n")
