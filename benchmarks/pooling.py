@@ -21,7 +21,6 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _OLDEST = 10.0
-_HORIZON = 1.0
 
 
 class _Kinds(NamedTuple):
@@ -41,8 +40,9 @@ class _Kinds(NamedTuple):
         return shapes, 5 * np.exp(-log_cumulatives / shapes)
 
 
+_USUAL = _Kinds(height=1.0, log_shape=0.3)
 _POPULATIONS = {
-    "rates and shapes differ": _Kinds(height=1.0, log_shape=0.3),
+    "rates and shapes differ": _USUAL,
     "log scale is normal": _Kinds(log_scale=0.5, log_shape=0.2),
     "one shape": _Kinds(height=0.7),
     "all alike": _Kinds(),
@@ -53,8 +53,6 @@ class _SimulatedFleet(NamedTuple):
     data: rs.Lifetimes
     b10: np.ndarray
     """The true B10 life of each group, and lastly of one more that has no data."""
-    to_come: int
-    """The number of running units that fail within the horizon."""
 
 
 def _simulated(rng: np.random.Generator, kinds: _Kinds, n_groups: int) -> _SimulatedFleet:
@@ -68,14 +66,14 @@ def _simulated(rng: np.random.Generator, kinds: _Kinds, n_groups: int) -> _Simul
     shape, scale = shapes[group], scales[group]
     life = scale * ((entry / scale) ** shape + rng.exponential(size=len(group))) ** (1 / shape)
     data = rs.Lifetimes(np.minimum(life, end), failed=life <= end, entry=entry, covariates={"group": group})
-    to_come = np.count_nonzero((life > end) & (life <= end + _HORIZON))
-    return _SimulatedFleet(data, scales * (-np.log(0.9)) ** (1 / shapes), int(to_come))
+    return _SimulatedFleet(data, scales * (-np.log(0.9)) ** (1 / shapes))
 
 
 def _coverage_cells(kinds: _Kinds, n_groups: int, n_fleets: int) -> list[Any]:
     """Pool many fleets, and give the shares of intervals that held the truth."""
     rng = np.random.default_rng(n_groups)
-    held, failures, totals_held = [], [], []
+    held = []
+    failures = []
     for _ in range(n_fleets):
         fleet = _simulated(rng, kinds, n_groups)
         # A few small groups may have too few failures for any fit.
@@ -85,14 +83,12 @@ def _coverage_cells(kinds: _Kinds, n_groups: int, n_fleets: int) -> list[Any]:
             _, lower, upper = np.transpose([fit.quantile(0.1) for fit in fits])
             held.append((lower <= fleet.b10) & (fleet.b10 <= upper))
             failures.append([fit.n_failed for fit in pooled.groups.values()])
-            _, fewest, most = rs.forecast(pooled, fleet.data, _HORIZON)
-            totals_held.append(fewest <= fleet.to_come <= most)
 
     of_groups = np.array(held)[:, :-1]
     # The groups of one fleet share its population's error, so the Monte Carlo error is taken between fleets.
     error = of_groups.mean(axis=1).std() / np.sqrt(len(held))
     has_none = np.array(failures) == 0
-    shares = [has_none.mean(), of_groups[has_none].mean(), np.array(held)[:, -1].mean(), np.mean(totals_held)]
+    shares = [has_none.mean(), of_groups[has_none].mean(), np.array(held)[:, -1].mean()]
     return [
         f"{len(held)} of {n_fleets}",
         f"{of_groups.mean():.1%} ± {error:.1%}",
@@ -101,10 +97,10 @@ def _coverage_cells(kinds: _Kinds, n_groups: int, n_fleets: int) -> list[Any]:
 
 
 def coverage(n_intervals: int, page: Page) -> None:
-    """Add the section on coverage. Each of its rows rests on about `n_intervals` groups."""
+    """Add the section on coverage. From ten groups up, each row rests on about `n_intervals` groups."""
     rows = []
     for name, kinds in _POPULATIONS.items():
-        for n_groups in (4, 10, 30, 100):
+        for n_groups in (4, 10, 30, 100) if kinds is _USUAL else (10, 30, 100):
             n_fleets = max(n_intervals // max(n_groups, 10), 2)
             rows.append([name, n_groups, *_coverage_cells(kinds, n_groups, n_fleets)])
             print(*rows[-1], file=sys.stderr, flush=True)
@@ -114,11 +110,10 @@ def coverage(n_intervals: int, page: Page) -> None:
         "fleets. A group has 5 to 3,000 units, and a third of them enter late. Where rates and shapes differ, the "
         "standard deviation is 1 in log H and 0.3 in the log shape. Where the log scale is normal (0.5, and 0.2 in the "
         "log shape), the population is not quite the one that pooling assumes. With one shape, it is 0.7 in log H. The "
-        "last two columns have one interval for each fleet, and so are rough: that on the B10 life of a new group, and "
-        "that of the forecast of the whole fleet.",
+        "last column has only one interval for each fleet, and so is rough.",
     )
-    headings = ["groups differ so", "groups", "fleets pooled", "held B10", "groups without failures", "held theirs"]
-    page.table([*headings, "new group", "fleet's forecast"], rows)
+    headings = ["population", "groups", "fleets pooled", "held B10", "groups without failures", "held theirs"]
+    page.table([*headings, "held a new group's"], rows)
 
 
 class _Outcome(NamedTuple):

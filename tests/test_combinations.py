@@ -148,7 +148,7 @@ def assert_weibayes_is_right(data, frame):
 
 def assert_pooled_is_right(data, law, frame, features, folder):
     """The sites are alike. So a site's estimate is near its own, with errors between its own and the whole's."""
-    warnings.filterwarnings("ignore", "With failures in only 2 of 2 groups")
+    warnings.filterwarnings("ignore", "With failures in only 2 of the groups")
     pooled = rs.fit_pooled(data, law, by="site")
     if F.SAVE in features:
         pooled.save(folder / "fit.json")

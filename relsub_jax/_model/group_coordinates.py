@@ -12,6 +12,7 @@ Saved pooled fits hold points, so their meaning must never change.
 """
 
 import functools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Literal
@@ -34,8 +35,6 @@ _Height = Literal["solver's", "by hazard factor", "by stretching"]
 """The first coordinate is the solver's own, or is ``log H`` and is reached in one of two ways."""
 
 _POINTS_PER_CALL = 1024
-_ALL_FAILED = 40
-"""A law whose cumulative hazard stays below this has lasting survivors, so no stretch gives it every height."""
 
 _TYPICAL_SPREAD = {"height": 2.5, "growth": 1.5, "shape": 0.5}
 """The size of the standard deviation between groups that would not surprise an engineer, by kind of coordinate.
@@ -111,7 +110,7 @@ class GroupCoordinates:
             return np.stack(np.broadcast_arrays(*self.model.baseline(theta)))
         flat = points.reshape(-1, 2)
         # The last call is filled up with repeats of the first points, so that the kernel is compiled only once.
-        n_calls = -(-len(flat) // _POINTS_PER_CALL)
+        n_calls = math.ceil(len(flat) / _POINTS_PER_CALL)
         batches = np.resize(flat, (n_calls, _POINTS_PER_CALL, 2))
         working = np.concatenate([_at_log_cumulatives(self, batch) for batch in batches], axis=1)
         return working[:, : len(flat)].reshape(2, *points.shape[:-1])
@@ -132,7 +131,8 @@ def _height_of(family: Family) -> tuple[int, _Height]:
     if traits.hazard_factor is not None:
         return family.position(traits.hazard_factor.parameter), "by hazard factor"
     if traits.can_stretch and len(family.timed_positions) == 1:
-        all_fail = FamilyCurve(family, np.zeros(2)).at(np.array(np.inf)).cumulative.value > _ALL_FAILED
+        # If some units never fail, no stretch gives the law every height.
+        all_fail = FamilyCurve(family, np.zeros(2)).survival(np.array(np.inf)) < np.finfo(float).eps
         return family.timed_positions[0], "by stretching" if all_fail else "solver's"
     return 0, "solver's"
 

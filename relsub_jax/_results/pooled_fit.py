@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, final
 
 from relsub_jax._results import storage, summary
@@ -62,7 +62,9 @@ class PooledFit:
         """
         rows: dict[Label, Row] = {}
         for label, fit in self.groups.items():
-            estimates = fit_cells(fit, level)
+            # A warning about all the groups is given once, and not in every row's note.
+            own_warnings = tuple(message for message in fit.warnings if message not in self.warnings)
+            estimates = fit_cells(replace(fit, warnings=own_warnings), level) | {"fit": fit}
             rows[label] = rate_cells(fit.n_units, fit.n_failed, self._exposures[label], level) | estimates
         return group_table(rows, self.by, level)
 

@@ -46,6 +46,12 @@ def quadratic_terms(offsets: Float[np.ndarray, "... points d"]) -> Float[np.ndar
     return np.concatenate([linear, linear[..., rows, :] * linear[..., columns, :]], axis=-2)
 
 
+def median_of(quantiles: Float[np.ndarray, "lines scores d"]) -> Float[np.ndarray, " d"]:
+    """Give the point in the middle of a table of quantiles, where both normal scores are 0."""
+    n_lines, n_scores, _ = quantiles.shape
+    return quantiles[n_lines // 2, n_scores // 2]
+
+
 class _Rule(NamedTuple):
     """Weighted normal scores, as the matrices that interpolate a table at them."""
 
@@ -95,8 +101,7 @@ class Posterior:
     @property
     def median(self) -> Float[np.ndarray, " d"]:
         """The estimate: the median shape, and the median height at that shape."""
-        n_lines, n_scores, _ = self.quantiles.shape
-        return self.quantiles[n_lines // 2, n_scores // 2]
+        return median_of(self.quantiles)
 
     @property
     def points(self) -> Float[np.ndarray, "points d"]:

@@ -379,7 +379,7 @@ def test_what_cannot_be_pooled_is_refused_by_name(data, family, error, words):
 
 
 def test_few_groups_and_tied_failures_are_warned_of():
-    with pytest.warns(rs.FitWarning, match="only 2 of 4 groups"):
+    with pytest.warns(rs.FitWarning, match="only 2 of the groups"):
         assert rs.fit_pooled(lots(FAILURES[:4], RUNNING[:4]), rs.Exponential(), by="lot").new_group.warnings
     frame, _ = weibulls()
     inspected = pd.DataFrame({"t": 6.0, "d": np.arange(20) < 4, "entry": 0.0, "group": 77})

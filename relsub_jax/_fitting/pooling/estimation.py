@@ -13,7 +13,7 @@ from jaxtyping import Float
 from relsub_jax._fitting.pooling.grids import EDGES, N_NODES, Grids, Normal, laid
 from relsub_jax._fitting.pooling.likelihoods import GroupLikelihoods
 from relsub_jax._fitting.pooling.populations import Candidates, Marginals, PopulationPrior, likeliest, weighed
-from relsub_jax._results.posterior import SCORES, Posterior, quadratic_terms
+from relsub_jax._results.posterior import SCORES, Posterior, median_of, quadratic_terms
 from relsub_jax._runtime.arrays import interpolated
 from relsub_jax._runtime.errors import FitError
 
@@ -132,15 +132,23 @@ def _posteriors(grids: Grids, marginals: Marginals, candidates: Candidates, anch
     posteriors = []
     for group, (probabilities, *times_factors) in enumerate(averaged):
         own = grids.of(slice(group, group + 1))
-        posterior = Posterior(anchor, _quantile_table(own, probabilities), np.zeros(0))
-        # The factors are regressed on the terms. The normal equations are scaled, since a posterior may be very narrow.
-        terms = quadratic_terms(own.points[0] - posterior.median)
-        terms -= (terms @ probabilities)[:, None]
-        sizes = np.sqrt(terms**2 @ probabilities)[:, None]
-        terms /= sizes
-        loadings = np.linalg.solve((terms * probabilities) @ terms.T, terms @ np.transpose(times_factors)) / sizes
-        posteriors.append(Posterior(anchor, posterior.quantiles, loadings))
+        quantiles = _quantile_table(own, probabilities)
+        loadings = _loadings(own.points[0] - median_of(quantiles), probabilities, np.array(times_factors))
+        posteriors.append(Posterior(anchor, quantiles, loadings))
     return posteriors
+
+
+def _loadings(offsets: np.ndarray, probabilities: np.ndarray, times_factors: np.ndarray) -> np.ndarray:
+    """Regress the factors on the quadratic terms of one group's points.
+
+    `times_factors` has a row for each factor, with each point's probability times the factor's mean given that point.
+    """
+    terms = quadratic_terms(offsets)
+    terms -= (terms @ probabilities)[:, None]
+    # The normal equations are scaled, since a posterior may be very narrow.
+    sizes = np.sqrt(terms**2 @ probabilities)[:, None]
+    terms /= sizes
+    return np.linalg.solve((terms * probabilities) @ terms.T, terms @ times_factors.T) / sizes
 
 
 def _quantile_table(grid: Grids, probabilities: np.ndarray) -> np.ndarray:

@@ -70,7 +70,7 @@ def cautions_about(sources: Mapping[Label, Source], distribution: Distribution) 
     n_with_failures = sum(bool(group.census.failed_rows) for group in sources.values())
     if n_with_failures < _FEW_GROUPS:
         cautions.append(
-            f"With failures in only {n_with_failures} of {len(sources):,} groups, the data say little about how much "
+            f"With failures in only {n_with_failures} of the groups, the data say little about how much "
             "groups differ. So the bounds of a new group, and of any with few failures, rest partly on an assumption."
         )
 

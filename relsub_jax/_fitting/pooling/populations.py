@@ -105,12 +105,10 @@ class Marginals:
 
     def averaged(
         self, populations: Normal, shares: Float[np.ndarray, "n populations"]
-    ) -> Float[np.ndarray, "groups n points"]:
-        """Add up each group's posteriors under the populations, with each row of `shares` as their weights."""
-        parts = []
+    ) -> Iterator[Float[np.ndarray, "n points"]]:
+        """For each group in turn, add up its posteriors under the populations, weighted by each row of `shares`."""
         for weights, _ in self._integrands(populations):
-            parts.append((shares / weights.sum(axis=-1)[:, None]) @ weights)
-        return np.concatenate(parts)
+            yield from (shares / weights.sum(axis=-1)[:, None]) @ weights
 
     def _integrands(self, populations: Normal) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Give the likelihood times each population's density at each point, for a few groups at a time.
