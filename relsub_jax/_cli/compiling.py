@@ -50,10 +50,6 @@ def cached_kernels() -> Iterator[None]:
 
     Our own cache serves a single CPU device. JAX's cache serves other devices, and a user who has given it a folder.
     """
-    # On some Intel CPUs, XLA logs a false alarm about SIGILL whenever it loads compiled code.
-    user_wants_logs = "JAX_LOGGING_LEVEL" in os.environ or "JAX_LOG_COMPILES" in os.environ
-    if not user_wants_logs:
-        jax.config.update("jax_logging_level", "CRITICAL")
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
 

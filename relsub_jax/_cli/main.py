@@ -15,6 +15,7 @@ from relsub_jax._cli.backblaze import backblaze
 from relsub_jax._cli.commands import compare, fit, show
 from relsub_jax._cli.compiling import cached_kernels
 from relsub_jax._cli.demo import demo
+from relsub_jax._cli.jax_messages import show_only_device_warnings
 from relsub_jax._cli.output import keeping_data_warnings
 from relsub_jax._runtime.errors import DataError, FitError
 from relsub_jax._runtime.importing import BEGAN
@@ -54,6 +55,7 @@ def main() -> None:
     # The progress line counts its time from the start of the imports, since the user has been waiting since then.
     status_line.origin = BEGAN
     warnings.showwarning = _show_warning
+    show_only_device_warnings()
     # A label that the terminal cannot encode is printed with escapes, instead of ending the run.
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
