@@ -12,6 +12,7 @@ A *hasty* kernel is compiled with options that cut the compile time, at the cost
 
 import contextlib
 import functools
+import inspect
 from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeVar
 
@@ -70,6 +71,12 @@ def _as_kernel(function: Callable[..., T], to_host: bool) -> Callable[..., T]:
         return jax.tree.map(_on_host, result) if to_host else result
 
     return call
+
+
+def compiled_ahead(heavy_kernel: Callable[..., Any], *args: Any) -> Any:
+    """Compile a `device_kernel` without running it, so as to read its figures. A later call reuses the code."""
+    with own_settings():
+        return jitted(inspect.unwrap(heavy_kernel), False).lower(*args).compile()
 
 
 def _on_host(leaf: jax.Array) -> jax.Array | np.ndarray:

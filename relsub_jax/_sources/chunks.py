@@ -21,6 +21,7 @@ from relsub_jax._model.rows import AnyRows, RawRows, Rows, take
 from relsub_jax._model.terms import Label, Number
 from relsub_jax._model.used_life import by_whole_units
 from relsub_jax._runtime.arrays import Array
+from relsub_jax._runtime.device_memory import has_room_for_data
 from relsub_jax._runtime.devices import devices, own_settings
 from relsub_jax._runtime.errors import DataError
 from relsub_jax._sources.history_rows import needs_history, with_history, with_steps_joined
@@ -43,7 +44,7 @@ _FIRST_LOOK = 64
 
 
 class Chunk:
-    """Up to `CAPACITY` rows of the data. They go to their device when a kernel first needs them, and stay there.
+    """Up to `CAPACITY` rows of the data. They go to their device when a kernel first needs them, and stay if they can.
 
     A chunk of histories has all the rows of each of its units, so whatever goes by unit is done within one chunk.
     """
@@ -72,8 +73,9 @@ class Chunk:
         all_devices = devices()
         device = all_devices[sum(self.key) % len(all_devices)]
 
-        # Padded, many small chunks would take far more memory than their rows, so their copies are not kept.
-        sent = {} if self.table.n_rows <= _FEW_ROWS else self._on_device
+        if (device, predictor) in self._on_device:
+            return self._on_device[device, predictor]
+        sent = self._on_device if self._may_stay_on(device) else dict(self._on_device)
 
         # The ages and counts are sent once, and every predictor shares them.
         if (device, NO_COVARIATES) not in sent:
@@ -82,6 +84,13 @@ class Chunk:
             codes = tuple(_padded(column) for column in as_columns(self.table, predictor).covariates)
             sent[device, predictor] = sent[device, NO_COVARIATES]._replace(covariates=_send(codes, device))
         return sent[device, predictor]
+
+    def _may_stay_on(self, device: object) -> bool:
+        """Say whether to keep a copy on a device. Data that are too large for it are thus streamed through it."""
+        # Padded, many small files or groups would take far more memory than their rows.
+        _, place_in_file = self.key
+        is_mostly_padding = place_in_file == 0 and self.table.n_rows <= _FEW_ROWS
+        return not is_mostly_padding and has_room_for_data(device)
 
     def blocks(self, predictor: Predictor) -> Sequence[AnyRows]:
         """Give the rows in the pieces that a likelihood is summed over: short blocks if they are few, or else one."""

@@ -5,6 +5,7 @@ several on each device, and `shard_map` spreads them over the devices. `run` sha
 cores. `simulate.py` prepares the `Job`, and collects the results.
 """
 
+import math
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -19,33 +20,23 @@ from relsub_jax._engine.draws import GROUP_SIZE, Rarity
 from relsub_jax._engine.passes import rounded_up
 from relsub_jax._engine.population import ArrayPopulation, census_of
 from relsub_jax._estimators import traced
-from relsub_jax._estimators.exact import PILOT
 from relsub_jax._estimators.methods import Auto, Full, Method, Plan, plan_of
 from relsub_jax._model.coordinates import Model
 from relsub_jax._model.problem import Problem, Start
 from relsub_jax._model.rows import Rows
 from relsub_jax._runtime.arrays import Array
-from relsub_jax._runtime.kernels import device_kernel
+from relsub_jax._runtime.device_memory import free_bytes, working_bytes
+from relsub_jax._runtime.kernels import compiled_ahead, device_kernel
 from relsub_jax._runtime.threads import parallel_map
 from relsub_jax._sources.chunk_population import ChunkPopulation
 from relsub_jax._sources.chunks import as_columns
 from relsub_jax._sources.peers import Peers, exchanged
 from relsub_jax._sources.source import Source
+from relsub_jax._study.batch_sizes import size_for_cpu, size_within_memory
 from relsub_jax._study.scenario import Mechanism, Scenario, generate
 
 _SLOTS = 2048
 """The room for a subsample is a multiple of this, so that a sweep over `r` seldom compiles again."""
-
-_CPU_BATCH = 8
-_LARGEST_GPU_BATCH = 128
-_GPU_BATCH_BYTES = 2**30
-"""By default, a batch on a GPU is as large as fits in about this much memory. The sizes were chosen by trial."""
-
-# These are rough counts of the 64-bit numbers that one replicate holds at once.
-_NUMBERS_PER_FRESH_ROW = 12
-_NUMBERS_PER_SHARED_ROW = 3
-_NUMBERS_PER_DRAW_AND_PARAMETER = 32
-_BYTES_PER_NUMBER = 8
 
 
 class Fresh(NamedTuple):
@@ -182,7 +173,7 @@ def run(job: Job, count: int, batch_size: int | None, team: Peers, name: str, pr
     from tqdm.auto import tqdm
 
     n_devices = job.mesh.size
-    per_device = batch_size or _default_batch_size(job)
+    per_device = batch_size or _default_batch_size(job, count)
     width = min(per_device * n_devices, rounded_up(count, n_devices))
     own_indices = np.array_split(np.arange(count, dtype=np.uint32), team.size)[team.rank]
     own_batches = [own_indices[start : start + width] for start in range(0, len(own_indices), width)]
@@ -208,20 +199,18 @@ def run(job: Job, count: int, batch_size: int | None, team: Peers, name: str, pr
     return jax.tree.map(lambda *columns: np.concatenate(columns), *batches)
 
 
-def _default_batch_size(job: Job) -> int:
-    """Choose how many replicates one device runs at once."""
+def _default_batch_size(job: Job, count: int) -> int:
+    """Choose how many of `count` replicates one device runs at once."""
     form = job.model.form
-    is_fresh = isinstance(job.data, Fresh)
     if form.tiled:
-        # On a CPU, a batch gains by sharing its passes over one data set. But it waits for its slowest replicate, and
-        # may spill the cache.
-        gains_nothing = is_fresh or form.traits.needs_search or form.link is not None
-        return 1 if gains_nothing else _CPU_BATCH
+        return size_for_cpu(form, isinstance(job.data, Fresh))
 
+    n_devices = job.mesh.size
+
+    def bytes_for(size: int) -> int:
+        return working_bytes(compiled_ahead(batch, job, np.zeros(size * n_devices, np.uint32)))
+
+    reported = [free_bytes(device) for device in job.mesh.devices.flat]
+    least_free = min((free for free in reported if free is not None), default=None)
     population = job.data.template if isinstance(job.data, Fresh) else job.data
-    n_rows = population.rows.length
-    n_drawn = PILOT if job.plan is None else job.plan.slots + job.plan.r0
-    for_data = n_rows * (_NUMBERS_PER_FRESH_ROW if is_fresh else _NUMBERS_PER_SHARED_ROW)
-    for_scores = (n_rows + _NUMBERS_PER_DRAW_AND_PARAMETER * n_drawn) * form.size
-    bytes_per_replicate = (for_data + for_scores) * _BYTES_PER_NUMBER
-    return max(1, min(_LARGEST_GPU_BATCH, _GPU_BATCH_BYTES // bytes_per_replicate))
+    return size_within_memory(math.ceil(count / n_devices), population.rows.length, least_free, bytes_for)

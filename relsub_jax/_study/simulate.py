@@ -61,7 +61,7 @@ def simulate(
         A replicate's result depends on this and on its index, not on the batches, devices or processes.
     batch_size : int, optional
         Replicates that one device runs at once. The default is up to 8 for each core of a CPU, and on a GPU up to 128
-        within about 1 GB.
+        within half of its free memory.
     progress : bool, optional
         Whether to show a progress bar. By default it shows on a terminal and in a notebook.
 
