@@ -8,7 +8,7 @@ from typing import NamedTuple, final
 import numpy as np
 
 from relsub_jax._analysis.groups import warn_if_groups_are_modes
-from relsub_jax._analysis.log_rank import LogRank, log_rank
+from relsub_jax._analysis.log_rank import ChiSquared, LogRank, log_rank
 from relsub_jax._data.modes import refuse_filled_blanks
 from relsub_jax._engine.derivatives import log_likelihood
 from relsub_jax._estimators.methods import Auto, Full, Method
@@ -28,10 +28,10 @@ from relsub_jax._sources.source import Source
 from relsub_jax._sources.subsets import Label, check_covariate, with_covariates
 from relsub_jax._sources.weighted_rows import weighted_rows
 
-_BARTLETT = 1.0
-"""With d failures, a parameter's share of the deviance is taken to be too large by the fraction ``_BARTLETT / d``."""
 _ROUGH_FACTOR = 2
-"""A significant p-value is called rough if allowing for few failures raises it by this factor, and to over 0.01."""
+"""A significant p-value is called rough if allowing for few failures raises it by this factor."""
+_BEYOND_DOUBT = 0.01
+"""The verdict stands, however rough the p-value, if that allowance leaves it below this."""
 
 
 @final
@@ -65,7 +65,8 @@ class GroupComparison:
         """Give the summary, without the warnings."""
 
         def row(name: str, statistic: float, df: int, p_value: float) -> list[str]:
-            return [name, summary.number(statistic, 4), f"{df:,}" if df else "-", summary.number(p_value, 2)]
+            chance = "< 1e-300" if p_value < 1e-300 else summary.number(p_value, 2)
+            return [name, summary.number(statistic, 4), f"{df:,}" if df else "-", chance]
 
         table = [
             ["test", "chi-squared", "df", "p-value"],
@@ -138,8 +139,6 @@ def compare_groups(data: Data, distribution: Distribution, *, by: str) -> GroupC
     >>> compare_groups(data, Exponential(), by="lot")
     <Comparison of groups: p_value=0.0011, logrank_p_value=0.0014>
     """
-    from scipy.special import chdtrc
-
     is_regression = baseline_of(distribution) is not distribution
     source = open_source(data, f"compare {distribution!r} by {by}")
     check_covariate(source, by)
@@ -150,23 +149,23 @@ def compare_groups(data: Data, distribution: Distribution, *, by: str) -> GroupC
     common = fit_source(without_groups if is_regression else source, distribution, method)
     apart = _fit_apart(GroupsCall(source, by, distribution, method, 0, False, None), common)
     statistic = max(2 * (sum(group.loglik for group in apart.values()) - common.loglik), 0.0)
-    df = _degrees_of_freedom(apart, common, by)
+    ratio = ChiSquared(statistic, _degrees_of_freedom(apart, common, by))
 
     reason = _reason_against_log_rank(source, apart)
-    ranked = LogRank(np.nan, 0, np.zeros(len(apart))) if reason else log_rank(source, by, list(apart))
+    ranked = LogRank() if reason else log_rank(source, by, list(apart))
     notes = _notes(apart, common, ranked, reason)
-    messages = [*_about_fits(apart, common), *_about_few_failures(apart, statistic, df, ranked)]
+    messages = [*_about_fits(apart, common), *_about_few_failures(apart, ratio, ranked)]
     for message in messages:
         warn(message, FitWarning)
 
     n_units, n_failed = source.sampled
     return GroupComparison(
-        statistic=statistic,
-        df=df,
-        p_value=float(chdtrc(df, statistic)),
-        logrank_statistic=ranked.statistic,
-        logrank_df=ranked.df,
-        logrank_p_value=float(chdtrc(ranked.df, ranked.statistic)),
+        statistic=ratio.statistic,
+        df=ratio.df,
+        p_value=ratio.p_value,
+        logrank_statistic=ranked.of_all.statistic,
+        logrank_df=ranked.of_all.df,
+        logrank_p_value=ranked.of_all.p_value,
         warnings=tuple(messages),
         _title=f"Comparison of {len(apart):,} groups by {by}, with {n_units:,} units of which {n_failed:,} failed",
         _family=summary.title(common),
@@ -257,7 +256,7 @@ def _notes(apart: Mapping[Label, _Apart], common: Fit, ranked: LogRank, reason: 
     n_scale_only = sum(group.n_params == 1 for group in apart.values())
     if n_scale_only and len(common._names) > 1:
         notes.append(f"For want of failures, only a scale was fitted to {n_scale_only:,} of the groups.")
-    if not ranked.df:
+    if not ranked.of_all.df:
         notes.append(f"There is no log-rank test: {reason or 'no two groups were at risk at any failure'}.")
     elif isinstance(common.distribution, AbstractRegression):
         notes.append("The log-rank test ignores the covariates.")
@@ -276,25 +275,22 @@ def _about_fits(apart: Mapping[Label, _Apart], common: Fit) -> list[str]:
     return messages
 
 
-def _about_few_failures(apart: Mapping[Label, _Apart], statistic: float, df: int, ranked: LogRank) -> list[str]:
+def _about_few_failures(apart: Mapping[Label, _Apart], ratio: ChiSquared, ranked: LogRank) -> list[str]:
     """Warn of a significant p-value that would be much larger if it allowed for the groups with few failures."""
-    from scipy.special import chdtrc
-
-    # The likelihood ratio is too large on average, and is divided by a factor such as Bartlett's.
+    # As in Bartlett's correction, a parameter that rests on d failures gains about 1 + 1 / d by chance, and not 1.
     with_failures = [group for group in apart.values() if group.counts["n_failed"]]
-    excess = sum(_BARTLETT * group.n_params / group.counts["n_failed"] for group in with_failures)
-    p_values = {"likelihood-ratio": (chdtrc(df, statistic), chdtrc(df, statistic / (1 + excess / df)))}
-    if ranked.df:
-        # The log-rank statistic has the right mean. As for Pearson's, a group that expects E failures adds 1 / E to its
-        # variance of 2 df. The chi-squared is stretched to match.
-        stretch = 1 + np.sum(1 / ranked.expected[ranked.expected > 0]) / (2 * ranked.df)
-        p_values["log-rank"] = (
-            chdtrc(ranked.df, ranked.statistic),
-            chdtrc(ranked.df / stretch, ranked.statistic / stretch),
-        )
-    return [
-        f"Some groups have too few failures for the {test} test: its p-value of {plain:.2g} may really be nearer "
-        f"{cautious:.1g}. Compare only the larger groups, or see how much they all differ with fit_pooled (--pool)."
-        for test, (plain, cautious) in p_values.items()
-        if plain < SIGNIFICANT and cautious > max(_ROUGH_FACTOR * plain, 0.01)
-    ]
+    excess = sum(group.n_params / group.counts["n_failed"] for group in with_failures)
+    corrected = ChiSquared(ratio.statistic / (1 + excess / ratio.df), ratio.df)
+    if corrected.p_value <= _BEYOND_DOUBT:
+        return []
+
+    messages = []
+    for name, test, cautious in (("likelihood-ratio", ratio, corrected), ("log-rank", *ranked)):
+        is_borne_out = cautious.p_value <= max(_ROUGH_FACTOR * test.p_value, _BEYOND_DOUBT)
+        if test.p_value < SIGNIFICANT and not is_borne_out:
+            messages.append(
+                f"Some groups have too few failures for the {name} test, and its p-value of {test.p_value:.2g} may be "
+                "small only for that reason. Compare the larger groups alone, or see how much they all differ with "
+                "fit_pooled (--pool)."
+            )
+    return messages

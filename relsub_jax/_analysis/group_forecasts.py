@@ -26,13 +26,14 @@ from relsub_jax._analysis.one_forecast import (
 from relsub_jax._analysis.prediction_interval import Outlook
 from relsub_jax._analysis.present_units import fits_of, fitted_modes
 from relsub_jax._data.modes import refuse_filled_blanks
-from relsub_jax._model.regression import AbstractRegression, predictor_of
+from relsub_jax._model.regression import predictor_of
 from relsub_jax._results.misfit import SIGNIFICANT, Misfit
 from relsub_jax._results.single_fit import Fit
 from relsub_jax._results.system_fit import SystemFit
 from relsub_jax._runtime.errors import FitWarning, a_few, warn
 from relsub_jax._runtime.progress import doing
 from relsub_jax._sources.chunks import Chunk
+from relsub_jax._sources.cumulative_exposure import carries_used_life
 from relsub_jax._sources.source import Source
 from relsub_jax._sources.subsets import Label, check_covariate, coded, groups, has_label, last_rows, only_units
 
@@ -196,10 +197,8 @@ class FleetForecast:
 
 
 def _needs_earlier_rows(fit: AnyFit, source: Source) -> bool:
-    """Say whether a unit's risk may depend on its whole history, as it does where covariates stretch time."""
-    laws = [own.distribution for own in fits_of(fit)]
-    stretches_time = any(isinstance(law, AbstractRegression) and law._link.stretches_time for law in laws)
-    return source.has_histories and stretches_time
+    """Say whether a unit's risk depends on its whole history, as under cumulative exposure."""
+    return any(carries_used_life(source, predictor_of(own.distribution)) for own in fits_of(fit))
 
 
 def _units_of(source: Source, by: str, label: Label) -> Source:

@@ -31,14 +31,25 @@ _TOLERANCE = 1e-9
 """Conjugate gradients end at this relative residual. The statistic's error is of the order of its square."""
 
 
-class LogRank(NamedTuple):
-    """The result of the test. The arrays have an element for each group."""
+class ChiSquared(NamedTuple):
+    """A test's statistic and its degrees of freedom. By default there is no test."""
 
-    statistic: float
-    df: int
-    """It is 0 if no two groups were at risk together at any failure."""
-    expected: np.ndarray
-    """The failures that each group would be expected to have, if all were alike."""
+    statistic: float = np.nan
+    df: int = 0
+
+    @property
+    def p_value(self) -> float:
+        from scipy.special import chdtrc
+
+        return float(chdtrc(self.df, self.statistic))
+
+
+class LogRank(NamedTuple):
+    """The result of the test. There is none if no two groups were at risk together at any failure."""
+
+    of_all: ChiSquared = ChiSquared()
+    of_larger: ChiSquared = ChiSquared()
+    """The test of only those groups that expect a failure or more, for which the chi-squared is a fair guide."""
 
 
 def log_rank(source: Source, by: str, labels: Sequence[Label]) -> LogRank:
@@ -155,33 +166,46 @@ class _RiskSets:
 
 def _test(risk_sets: _RiskSets, failed: np.ndarray) -> LogRank:
     """Work out the statistic. `failed` is the number of failures at each age."""
-    from scipy.sparse.linalg import LinearOperator, cg
-
     n_groups = len(risk_sets.observed)
     at_risk = risk_sets.by_age(np.ones(n_groups))
-    expected = np.maximum(risk_sets.by_group(failed / at_risk), 0.0)
+    expected = risk_sets.by_group(failed / at_risk)
     w = failed * (at_risk - failed) / np.maximum(at_risk - 1, 1)
     diagonal = risk_sets.by_group(w / at_risk)
+
+    def times_covariance(vector: np.ndarray) -> np.ndarray:
+        return diagonal * vector - risk_sets.by_group(w / at_risk**2 * risk_sets.by_age(vector))
 
     # The differences add up to 0 within each linked set, so one group of each is left out: its largest.
     largest_first = np.argsort(-diagonal)
     _, first_of_each_set = np.unique(risk_sets.linked_sets(w > 0)[largest_first], return_index=True)
     kept = np.delete(largest_first, first_of_each_set)
+    test = functools.partial(_quadratic_form, risk_sets.observed - expected, times_covariance, diagonal)
+    return LogRank(test(kept), test(kept[expected[kept] >= 1]))
+
+
+def _quadratic_form(
+    differences: np.ndarray,
+    times_covariance: Callable[[np.ndarray], np.ndarray],
+    diagonal: np.ndarray,
+    kept: np.ndarray,
+) -> ChiSquared:
+    """Give ``U' inv(V) U`` for the groups at the positions `kept`. `diagonal` is the first of the two terms of V."""
+    from scipy.sparse.linalg import LinearOperator, cg
+
     df = len(kept)
     if not df:
-        return LogRank(np.nan, 0, expected)
-
+        return ChiSquared()
     # Each difference is divided by the root of its diagonal term, which leaves V close to the identity.
     scale = 1 / np.sqrt(diagonal[kept])
 
-    def times_covariance(scaled: np.ndarray) -> np.ndarray:
-        vector = np.zeros(n_groups)
+    def times_scaled_covariance(scaled: np.ndarray) -> np.ndarray:
+        vector = np.zeros(len(differences))
         vector[kept] = scale * scaled
-        return scaled - scale * risk_sets.by_group(w / at_risk**2 * risk_sets.by_age(vector))[kept]
+        return scale * times_covariance(vector)[kept]
 
-    differences = scale * (risk_sets.observed - expected)[kept]
-    covariance = LinearOperator((df, df), times_covariance, dtype=float)
-    solution, has_failed = cg(covariance, differences, rtol=_TOLERANCE, maxiter=100 + 10 * df)
+    scaled_differences = scale * differences[kept]
+    covariance = LinearOperator((df, df), times_scaled_covariance, dtype=float)
+    solution, has_failed = cg(covariance, scaled_differences, rtol=_TOLERANCE, maxiter=100 + 10 * df)
     if has_failed:
         raise FitError("The log-rank test could not be solved: the groups hardly overlap in age. Compare fewer.")
-    return LogRank(float(differences @ solution), df, expected)
+    return ChiSquared(float(scaled_differences @ solution), df)

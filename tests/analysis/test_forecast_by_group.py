@@ -227,3 +227,25 @@ def test_the_drives_in_service_are_forecast_by_model(real_data):
     with pytest.warns(rs.FitWarning, match="no forecast"):
         table = rs.forecast(fits, in_service, 2191, by="model")
     assert round(table.value["ST4000DM000"]) == 270 and "ST3000DM001" not in table.index
+
+
+@pytest.mark.exhaustive
+def test_a_unit_takes_its_used_life_into_its_last_group():
+    frame = units()
+    fit = rs.fit(as_data(frame, "heat"), rs.AFT(rs.Weibull()))
+    columns = {"heat": [2.0, 0.0, 1.0], "site": ["north", "south", "north"]}
+    fleet = rs.Lifetimes([1, 2, 3], failed=[0, 0, 0], id=[1, 1, 2], covariates=columns)
+    shape, scale, slope = fit.params.values()
+    used = np.array([3 * np.exp(-slope), np.exp(-2 * slope) + 1])
+    later = used + np.exp(-slope * np.array([1.0, 0.0]))
+    risks = -np.expm1((used / scale) ** shape - (later / scale) ** shape)
+    np.testing.assert_allclose(rs.forecast(fit, fleet, 1, by="site").value, risks)
+
+
+@pytest.mark.exhaustive
+def test_a_sample_is_forecast_as_the_units_that_it_stands_for():
+    frame = units()
+    fit = rs.fit(as_data(frame), rs.Weibull())
+    sample = rs.Lifetimes(frame.time, failed=frame.failed, weight=frame["count"] * 1.5, covariates={"lot": frame.lot})
+    found = rs.forecast(fit, sample, 1, by="lot")[["n_running", "value"]]
+    np.testing.assert_allclose(found, 1.5 * rs.forecast(fit, as_data(frame, "lot"), 1, by="lot")[found.columns])
