@@ -89,7 +89,7 @@ if __name__ == "__main__":
     parts = {part.__name__: part for part in (totals, tests, times)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
-    parser.add_argument("--count", type=int, default=200, help="fleets of each kind")
+    parser.add_argument("--count", type=int, default=100, help="fleets of each kind")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", rs.FitWarning)
     for name in arguments.only:

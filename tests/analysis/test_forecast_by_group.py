@@ -220,6 +220,7 @@ def test_errors_cancel_between_separate_fits_and_not_within_one():
         assert upper - lower == pytest.approx(2 * stats.norm.ppf(0.975) * stdev, rel=0.03)
 
 
+@pytest.mark.exhaustive
 def test_the_drives_in_service_are_forecast_by_model(real_data):
     name = "drives_2013_2016q3.csv"
     fits = rs.fit_groups(read_drives(real_data, name, covariates=["model"]), rs.Weibull(), by="model")

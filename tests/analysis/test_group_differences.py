@@ -108,6 +108,7 @@ def test_a_verdict_that_rests_on_one_failure_is_called_rough():
     assert found.warnings == tuple(str(warning.message) for warning in caught)
 
 
+@pytest.mark.exhaustive
 def test_a_scan_and_a_digest_give_the_tests_of_the_rows(tmp_path, monkeypatch):
     monkeypatch.setattr("relsub_jax._sources.streaming._HELD_ROWS", 0)
     frame = units().query("time > entry").sort_values("lot")
