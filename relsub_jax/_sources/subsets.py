@@ -152,8 +152,22 @@ def coded(column: Column) -> tuple[Sequence[Label], np.ndarray]:
     """Give a column's distinct values, and each row's position among them."""
     if isinstance(column, Categorical):
         return column.levels, column.codes
+    if _are_close_whole_numbers(column):
+        # Such values, as the numbers of lots are, can be counted. That is several times as fast as sorting them.
+        least = column.min()
+        offsets = (column - least).astype(np.intp)
+        is_present = np.bincount(offsets) > 0
+        code_at_offset = np.cumsum(is_present) - 1
+        return (least + np.flatnonzero(is_present)).tolist(), code_at_offset[offsets]
     values, codes = np.unique(column, return_inverse=True)
     return values.tolist(), codes
+
+
+def _are_close_whole_numbers(column: np.ndarray) -> bool:
+    """Say whether a column of floats holds only whole numbers, in a range that is no longer than the column."""
+    if column.dtype != np.float64 or not len(column):
+        return False
+    return bool(np.ptp(column) < len(column) and (column == np.floor(column)).all())
 
 
 def has_label(table: Table, by: str, label: Label) -> np.ndarray:
