@@ -1,0 +1,86 @@
+"""Time a spline beside a Weibull, and measure how often its bounds hold. All the data are simulated.
+
+Run it as ``python -m benchmarks.splines [--quick] [--only speed coverage]``.
+"""
+
+import functools
+import warnings
+from typing import Any
+
+import numpy as np
+
+import relsub_jax as rs
+from benchmarks.reporting import against, options, seconds
+
+_TARGET = 3
+"""A warm fit of `Spline()` should take at most this many times as long as a Weibull's."""
+_SHAPE = 1.5
+
+
+def bathtub(n: int) -> dict[str, Any]:
+    """Give the columns of about n units with early failures and wear-out. Half enter late, and about 7% fail."""
+    rng = np.random.default_rng(0)
+    life = np.minimum(3e7 * rng.weibull(0.5, n), 6e4 * rng.weibull(4, n))
+    entry = rng.uniform(0, 1e4, n) * (rng.uniform(size=n) < 0.5)
+    end = entry + rng.uniform(0, 4e4, n)
+    is_seen = life > entry
+    return {"time": np.minimum(life, end)[is_seen], "failed": (life < end)[is_seen], "entry": entry[is_seen]}
+
+
+def speed(n: int, rounds: int) -> None:
+    """Print the time from arrays to a fit, as a multiple of a Weibull's."""
+    columns = bathtub(n)
+
+    def fit(family: rs.AbstractDistribution) -> rs.Fit:
+        return rs.fit(rs.Lifetimes(**columns), family)
+
+    families = [rs.Weibull(), rs.Spline(), rs.Spline(5), rs.Piecewise([100, 1000, 5000, 10_000, 20_000, 30_000])]
+    # The families take turns, and the first round only warms them up.
+    times = [[seconds(functools.partial(fit, family), 3) for family in families] for _ in range(rounds + 1)]
+    warm = np.array(times[1:])
+    for family, own in zip(families, warm.T, strict=True):
+        ratio = float(np.median(own / warm[:, 0]))
+        shown = against(ratio, "≤", _TARGET) if isinstance(family, rs.Spline) else f"{ratio:.3g}"
+        print(f"{family}: {1000 * np.median(own):.0f} ms, {shown} times a Weibull's time")
+
+
+def coverage(replicates: int) -> None:
+    """Print how often the 95% bounds of `Spline()` hold the truth, for Weibull lives of scale 1."""
+    rng = np.random.default_rng(0)
+    b10 = (-np.log(0.9)) ** (1 / _SHAPE)
+    hazard = _SHAPE * 0.8 ** (_SHAPE - 1)
+    cases = {"30 units from new": (30, 0, 1.2), "300 from new": (300, 0, 1.2), "600 that enter late": (600, 1, 0.5)}
+    for name, (n, latest_entry, watched) in cases.items():
+        hits = []
+        for _ in range(replicates):
+            life = rng.weibull(_SHAPE, n)
+            entry = rng.uniform(0, latest_entry, n)
+            is_seen = life > entry
+            time = np.minimum(life, entry + watched)
+            data = rs.Lifetimes(time[is_seen], failed=(time == life)[is_seen], entry=entry[is_seen])
+            try:
+                fit = rs.fit(data, rs.Spline())
+                bounds = [fit.hazard(0.8), fit.quantile(0.1), fit.quantile(0.1, profile=data)]
+            except rs.FitError:
+                continue
+            truths = [hazard, b10, b10]
+            hits.append([found.lower <= truth <= found.upper for found, truth in zip(bounds, truths, strict=True)])
+        of_hazard, by_default, by_profile = np.mean(hits, axis=0)
+        print(
+            f"{name}, {len(hits)} of {replicates} samples with bounds: hazard {of_hazard:.0%}, "
+            f"B10 {by_default:.0%}, B10 by profile {by_profile:.0%}"
+        )
+
+
+def main() -> None:
+    given = options(__doc__).parse_args()
+    parts = given.only or ["speed", "coverage"]
+    warnings.simplefilter("ignore", rs.FitWarning)
+    if "speed" in parts:
+        speed(10**5 if given.quick else 10**6, rounds=1 if given.quick else 7)
+    if "coverage" in parts:
+        coverage(3 if given.quick else 200)
+
+
+if __name__ == "__main__":
+    main()
