@@ -109,6 +109,31 @@ def test_an_error_is_a_message_and_an_exit_code(relsub, pumps, options, message)
     assert code and not out and message.lower() in err.lower() and "Traceback" not in err
 
 
+@pytest.mark.exhaustive
+def test_knots_and_breaks_reach_their_families(relsub, pumps):
+    path, data = pumps
+    middle = round(float(np.median(data.time[data.failed])), 2)
+    arguments = ["--dist", "spline", "--knots", 1, "--knots", f"0.1,{middle},9", "--dist", "piecewise"]
+    code, out, _ = relsub("compare", path, *COLUMNS, *arguments, "--breaks", middle, "--csv")
+    found = {row["distribution"]: float(row["loglik"]) for row in csv.DictReader(io.StringIO(out))}
+    families = [rs.Spline(1), rs.Spline([0.1, middle, 9]), rs.Piecewise([middle])]
+    assert not code and found == pytest.approx({repr(family): rs.fit(data, family).loglik for family in families})
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (["--knots", "3"], "--knots needs --dist spline"),
+        (["--dist", "piecewise"], "needs --breaks"),
+        (["--dist", "spline", "--knots", "1", "--knots", "2"], "Give --knots once"),
+        (["--dist", "spline", "--fix", "knot1=2"], "spline has only cumulative, slope1"),
+    ],
+)
+def test_knots_and_breaks_out_of_place_are_refused(relsub, pumps, options, message):
+    code, _, err = relsub("fit", pumps[0], *COLUMNS, *options)
+    assert code == 2 and message in err
+
+
 def test_the_source_is_never_overwritten(relsub, pumps):
     before = pumps[0].read_bytes()
     assert relsub("fit", pumps[0], *COLUMNS, "--save", pumps[0])[0] and pumps[0].read_bytes() == before

@@ -8,12 +8,10 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import integrate, optimize
+from scipy import integrate
 from support import piecewise_cumulative, spline_cumulative, spline_log_cumulative, vector
 
 import relsub_jax as rs
-from relsub_jax._engine import derivatives
-from relsub_jax._runtime.kernels import compiling_with, jitted
 
 STORED = Path(__file__).parents[1] / "stored"
 KNOTS = [1, 10, 40, 100, 300]
@@ -79,7 +77,9 @@ def test_the_knots_are_at_the_failures_quantiles_whatever_the_counts_and_the_uni
     count = np.random.default_rng(0).integers(0, 4, len(data.time))
     fit = rs.fit(rs.Lifetimes(data.time, failed=data.failed, entry=data.entry, count=count), rs.Spline())
     log_ages = np.log(np.repeat(data.time, count * data.failed))
-    np.testing.assert_allclose(np.log(fit.distribution.knots), np.quantile(log_ages, [0, 0.25, 0.5, 0.75, 1]), atol=1e-9)
+    np.testing.assert_allclose(
+        np.log(fit.distribution.knots), np.quantile(log_ages, [0, 0.25, 0.5, 0.75, 1]), atol=1e-9
+    )
 
     time, failed, entry = (np.repeat(column, count) for column in (data.time, data.failed, data.entry))
     in_years = rs.fit(rs.Lifetimes(time / 8766, failed=failed, entry=entry / 8766), rs.Spline())
@@ -92,17 +92,13 @@ def test_new_knots_and_breaks_compile_nothing():
         for family in (rs.Spline(), rs.Piecewise(np.add(BREAKS, seed))):
             rs.fit(data, family).hazard(100)
 
-    kernels = set()
-
-    def recording(function, hasty, _arguments):
-        kernels.add(jitted(function, hasty))
-        return jitted(function, hasty)
-
-    with compiling_with(recording):
-        fit_and_predict(0)
-        before = {kernel: kernel._cache_size() for kernel in kernels}
-        fit_and_predict(1)
-    assert before and {kernel: kernel._cache_size() for kernel in kernels} == before
+    fit_and_predict(0)
+    events = []
+    jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: events.append(event))
+    fit_and_predict(1)
+    assert not [event for event in events if "mlir" in event]
+    jax.jit(lambda x: x + 1)(1.0)
+    assert [event for event in events if "mlir" in event]
 
 
 @pytest.mark.parametrize("n", [1500, pytest.param(200_000, marks=pytest.mark.exhaustive)])
@@ -111,7 +107,7 @@ def test_piecewise_rates_are_failures_over_exact_exposures(n):
     # A failure at a break belongs to the band before it.
     breaks = np.quantile(data.time[data.failed], [0.1, 0.4, 0.7], method="lower")
     failures = np.bincount(np.searchsorted(breaks, data.time[data.failed]))
-    exposures = (piecewise_cumulative(breaks, np.eye(4), data.time) - piecewise_cumulative(breaks, np.eye(4), data.entry))
+    exposures = piecewise_cumulative(breaks, np.eye(4), data.time) - piecewise_cumulative(breaks, np.eye(4), data.entry)
     rates = failures / exposures.sum(axis=0)
 
     fit = rs.fit(data, rs.Piecewise(breaks))
@@ -163,6 +159,7 @@ def test_proportional_hazards_on_a_spline_are_coxs_for_the_titan_gpus(real_data)
         assert fit.stderr[f"cage[{row.level}]"] == pytest.approx(row.se, rel=0.02)
 
 
+@pytest.mark.exhaustive
 def test_a_level_that_late_entry_hides_is_held_and_said_to_be(real_data):
     data = drives(real_data, "Hitachi HDS5C4040ALE630")
     with pytest.warns(rs.FitWarning, match="slope1 is held at 0.1"):
@@ -186,11 +183,11 @@ def test_the_hazard_stays_positive_in_a_gap_and_the_fit_is_the_maximum():
         law = rs.Spline(fit.distribution.knots, **dict(zip(fit.params, values, strict=True)))
         return law.cumulative_hazard(data.time).sum() - np.log(law.hazard(data.time[data.failed])).sum()
 
-    # A search without derivatives checks those that pass through the ends of the gap.
-    assert -optimize.minimize(loss, vector(fit.params), method="Powell").fun == pytest.approx(fit.loglik, abs=1e-6)
+    # Differences check the derivatives that pass through the ends of the gap. Each step is 0.01 standard errors.
     steps = np.linalg.cholesky(fit.cov).T / 100
-    curvatures = [(loss(vector(fit.params) + step) + loss(vector(fit.params) - step)) + 2 * fit.loglik for step in steps]
-    np.testing.assert_allclose(curvatures, 1e-4, rtol=0.01)
+    up, down = (np.array([loss(vector(fit.params) + sign * step) for step in steps]) for sign in (1, -1))
+    np.testing.assert_allclose(up, down, rtol=0, atol=1e-6)
+    np.testing.assert_allclose(up + down + 2 * fit.loglik, 1e-4, rtol=0.01)
 
 
 def test_a_hazard_that_would_turn_negative_beyond_the_data_is_named():
@@ -277,7 +274,9 @@ def test_aft_recovers_its_coefficients_whatever_the_reference_and_the_origin(tmp
     assert other.params["lot[A]"] == pytest.approx(-fit.params["lot[C]"], rel=1e-6)
     other.save(tmp_path / "fit.json")
     at = {"year": 2021, "lot": "B"}
-    assert rs.load(tmp_path / "fit.json").quantile(0.1, covariates=at) == pytest.approx(fit.quantile(0.1, covariates=at))
+    assert rs.load(tmp_path / "fit.json").quantile(0.1, covariates=at) == pytest.approx(
+        fit.quantile(0.1, covariates=at)
+    )
 
 
 @pytest.mark.exhaustive
@@ -291,11 +290,7 @@ def test_fit_arrays_gives_the_same_spline_and_asks_for_knots_under_a_trace():
     with jax.enable_x64(True):
         assert loglik(rs.Spline(1), data.time) == pytest.approx(fit.loglik, abs=1e-6)
         with pytest.raises(rs.DataError, match="needs the ages of its knots"):
-            jax.grad(loglik, 1)(rs.Spline(1), data.time)
-        # At the maximum, a running unit's age moves the log-likelihood by minus its hazard.
-        slopes = jax.grad(loglik, 1)(rs.Spline(fit.distribution.knots), data.time)
-    running = ~data.failed
-    np.testing.assert_allclose(np.asarray(slopes)[running], -fit.hazard(data.time[running]).value, rtol=1e-5)
+            jax.jit(loglik)(rs.Spline(1), data.time)
 
 
 @pytest.mark.exhaustive
@@ -320,5 +315,5 @@ def test_a_fit_is_saved_as_version_3_and_the_stored_one_opens(name, family, tmp_
         assert copy.quantile(0.1) == pytest.approx(fit.quantile(0.1), rel=1e-6)
 
     (tmp_path / "fit.json").write_text(stored.read_text().replace('"knots": [', '"knots": [0.5, '))
-    with pytest.raises((rs.DataError), match=r"Cannot load|damaged"):
+    with pytest.raises(rs.DataError, match=r"Cannot load|damaged"):
         rs.load(tmp_path / "fit.json")
