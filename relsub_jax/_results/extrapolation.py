@@ -10,6 +10,7 @@ import numpy as np
 
 from relsub_jax._data.table import Table, ends_of
 from relsub_jax._digest.digest import Digest
+from relsub_jax._families.traits import Traits
 from relsub_jax._model.rows import Rows
 from relsub_jax._sources.source import Source
 
@@ -66,5 +67,19 @@ def extrapolation_notes(names: Sequence[str], oldest: float | None) -> list[str]
         return []
     *others, last = names
     subject = f"{', '.join(others)} and {last} are extrapolations" if others else f"{last} is an extrapolation"
-    age = f"{oldest:,.0f}" if 1000 <= oldest < 1e10 else f"{oldest:.3g}"
+    age = _age_in_words(oldest)
     return [f"The {subject}, far beyond the oldest unit's age of {age}, where no data can confirm the model."]
+
+
+def last_piece_notes(traits: Traits, oldest: float | None) -> list[str]:
+    """Give the note that a law of pieces, which takes its form from the data alone, says nothing beyond them."""
+    if not traits.has_knots or oldest is None:
+        return []
+    return [
+        f"Beyond the oldest unit's age of {_age_in_words(oldest)}, this law only extends its last piece. Any "
+        "prediction for such ages is an extrapolation, and its bounds do not allow for another form."
+    ]
+
+
+def _age_in_words(age: float) -> str:
+    return f"{age:,.0f}" if 1000 <= age < 1e10 else f"{age:.3g}"

@@ -16,7 +16,7 @@ from relsub_jax._model.regression import AbstractRegression, baseline_of, predic
 from relsub_jax._model.stress_laws import STRESS_LAWS
 from relsub_jax._results import effects
 from relsub_jax._results.estimates import AbstractFit
-from relsub_jax._results.extrapolation import extrapolation_notes, is_extrapolation
+from relsub_jax._results.extrapolation import extrapolation_notes, is_extrapolation, last_piece_notes
 from relsub_jax._results.predictions import Estimate
 
 TextTable = list[list[str]]
@@ -102,6 +102,7 @@ def sections(
     if not for_few:
         notes += few_failures_notes(fit)
     notes += extrapolation_notes(extrapolated, fit._oldest)
+    notes += last_piece_notes(fit.distribution._family.traits, fit._oldest)
     return Sections(head, tables, notes)
 
 

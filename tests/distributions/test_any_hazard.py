@@ -202,6 +202,17 @@ def test_a_hazard_that_would_turn_negative_beyond_the_data_is_named():
     assert fit.survival(1000).value == pytest.approx(fit.survival(age).value, rel=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:`check` rejects")
+def test_what_lies_beyond_the_oldest_unit_is_flagged():
+    data = bathtub(1500)
+    oldest = data.time.max()
+    fit = rs.fit(data, rs.Piecewise(BREAKS))
+    assert f"Beyond the oldest unit's age of {oldest:,.0f}" in str(fit)
+    rs.forecast(fit, data, oldest / 10)
+    with pytest.warns(rs.FitWarning, match="far beyond the data"):
+        rs.forecast(fit, data, 2 * oldest)
+
+
 def test_tied_failures_get_knots_among_their_different_ages():
     ages = np.arange(1.0, 10)
     data = rs.Lifetimes([*ages, 9], failed=[1] * 9 + [0], count=[300, 30, 20, 10, 10, 8, 6, 5, 5, 600])
