@@ -27,6 +27,9 @@ Pieces = TypeVar("Pieces")
 BLOCK = 4096
 """The number of rows in a block."""
 
+_SHORT_BLOCK = 512
+"""Rows with a history cost more, and a step-stress test seldom has more than this, so such data get a shorter block."""
+
 _LENGTH_RATIO = 4
 """Each standard length is this many times the one before."""
 
@@ -77,7 +80,8 @@ def total(function: Callable[[Rows], Sums], rows: AnyRows, tile: int | None) -> 
 def in_blocks(rows: Rows) -> list[Rows]:
     """Cut rows on the host into at least one block of `BLOCK` rows, and pad the last."""
     if rows.history is not None:
-        return [block for _, block in in_whole_units(rows, BLOCK)]
+        length = _SHORT_BLOCK if rows.length <= _SHORT_BLOCK else BLOCK
+        return [block for _, block in in_whole_units(rows, length)]
     # A right-truncated row needs its entry and its limit together.
     if rows.log_limit is None:
         rows = _with_entries_as_survivors(rows)

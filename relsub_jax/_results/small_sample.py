@@ -20,13 +20,13 @@ from relsub_jax._engine.passes import in_blocks, rounded_up, sum_over
 from relsub_jax._engine.solve import evaluate
 from relsub_jax._model.coordinates import Form, Model
 from relsub_jax._model.rows import Rows, take
-from relsub_jax._model.used_life import in_whole_units
 from relsub_jax._results.exposure import Exposure, exposure_of
 from relsub_jax._results.fitted_likelihood import FittedLikelihood
 from relsub_jax._results.predictions import critical_z
 from relsub_jax._runtime.arrays import Array
 from relsub_jax._runtime.errors import FitError
 from relsub_jax._runtime.threads import parallel_map
+from relsub_jax._sources.cumulative_exposure import carries_used_life
 from relsub_jax._sources.model_levels import levels_with_labels
 from relsub_jax._sources.weighted_rows import ever_more_rows
 
@@ -176,7 +176,13 @@ def integral(likelihood: FittedLikelihood) -> Integral | None:
 
 
 def _has_measure(likelihood: FittedLikelihood) -> bool:
-    """Say whether the measure applies: to a family of at most two parameters, without right truncation."""
+    """Say whether the measure applies: to a family of at most two parameters, without right truncation.
+
+    Nor does it apply under cumulative exposure. A coefficient then does not merely shift log life, and a flat measure
+    puts too much weight on a gentle shape with a steep stress law.
+    """
+    if carries_used_life(likelihood.source, likelihood.predictor):
+        return False
     form = likelihood.model.form
     is_simple_family = not form.traits.needs_search and len(form.family.base.parameters) <= 2
     return is_simple_family and not likelihood.source.is_truncated
@@ -279,10 +285,7 @@ class _Integrand:
     def __init__(self, model: Model, rows: Rows, highest_loglik: Array, exposure: Exposure) -> None:
         self._model = model
         self._highest_loglik = highest_loglik
-        if rows.history is None:
-            self._tiles = [take(rows, slice(at, at + _TILE)) for at in range(0, rows.length, _TILE)]
-        else:
-            self._tiles = [tile for _, tile in in_whole_units(rows, _TILE)]
+        self._tiles = [take(rows, slice(at, at + _TILE)) for at in range(0, rows.length, _TILE)]
         self._at_risk = exposure.late_entry
         self._steepness_powers = np.array([_stopping_power(exposure) - _n_scaled_coefficients(model.form)])
 

@@ -167,7 +167,7 @@ def ever_more_rows(source: Source, predictor: Predictor, model: Model) -> Iterat
     the caller must check each set.
     """
     digest = source.digest([name for name in source.covariates if name in predictor.columns])
-    if digest is not None and not carries_used_life(source, predictor):
+    if digest is not None:
         yield for_search(digest, predictor, coarser=4)
         yield for_search(digest, predictor)
     if source.is_small:

@@ -63,6 +63,7 @@ def test_the_fit_is_the_maximum_of_an_independent_likelihood():
     assert np.abs((vector(fit.params) - vector(truth)) / vector(fit.stderr)).max() < 3.5
 
 
+@pytest.mark.exhaustive
 def test_the_order_of_rows_and_the_origin_of_a_covariate_do_not_matter():
     frame, data, fit = stepped()
     moved = frame.assign(heat=frame.heat + 300).sample(frac=1, random_state=0)
@@ -71,6 +72,7 @@ def test_the_order_of_rows_and_the_origin_of_a_covariate_do_not_matter():
     assert tuple(rs.forecast(other, as_data(moved), 0.5)) == pytest.approx(tuple(rs.forecast(fit, data, 0.5)))
 
 
+@pytest.mark.exhaustive
 def test_covariates_that_never_change_give_the_fit_of_one_row_for_each_unit():
     frame = stepping.simulated(300, late=False)
     frame["heat"] = frame.groupby("unit").heat.transform("first")
@@ -85,6 +87,7 @@ def test_covariates_that_never_change_give_the_fit_of_one_row_for_each_unit():
     assert tuple(rs.forecast(fit, nudged, 1)) == pytest.approx(tuple(rs.forecast(right, plain, 1)))
 
 
+@pytest.mark.exhaustive
 def test_units_of_very_uneven_lengths():
     """Cutting a step into many changes nothing. One unit here is longer than a block, and others straddle blocks."""
     frame, _, fit = stepped()
@@ -110,6 +113,7 @@ def test_the_forecast_and_the_risks_go_on_from_the_used_life():
         assert rs.forecast(fit, data, 0.5, covariates=held).value == pytest.approx(risks.sum(), rel=1e-9)
 
 
+@pytest.mark.exhaustive
 def test_a_forecasts_interval_allows_for_the_error_of_the_used_life():
     """For a large fleet, the interval is the delta method's. This one has aged in the heat, and is now cool."""
     frame = stepping.simulated(3000)
@@ -126,6 +130,7 @@ def test_a_forecasts_interval_allows_for_the_error_of_the_used_life():
     assert np.log(upper / lower) == pytest.approx(2 * 1.96 * error, rel=0.03)
 
 
+@pytest.mark.exhaustive
 def test_check_expects_failures_by_used_life():
     frame, data, fit = stepped()
     nelson, bands = Nelson(frame), rs.check(fit, data).bands
@@ -138,6 +143,7 @@ def test_check_expects_failures_by_used_life():
     np.testing.assert_allclose(bands.expected.cumsum(), [expected_by(age) for age in bands.upper], rtol=1e-8)
 
 
+@pytest.mark.exhaustive
 def test_the_plots_show_used_life():
     frame, data, fit = stepped()
     used = Nelson(frame).used(fit.params)
@@ -182,6 +188,31 @@ def test_an_exponential_is_proportional_hazards():
     assert aft.loglik == pytest.approx(ph.loglik, rel=1e-12)
     assert rs.check(aft, data).p_value == pytest.approx(rs.check(ph, data).p_value, rel=1e-4)
     pd.testing.assert_frame_equal(rs.at_risk(aft, data, 1).sort_index(), rs.at_risk(ph, data, 1).sort_index())
+
+
+@pytest.mark.exhaustive
+def test_check_with_sampling_weights_goes_by_unit():
+    frame = stepping.simulated(600, late=False)
+    frame["heat"] = frame.groupby("unit").heat.transform("first")
+    frame["weight"] = 1.0 + 4 * (frame.unit % 3)
+    last = frame.groupby("unit").last()
+    plain = rs.Lifetimes(last.exit, failed=last.failed, weight=last.weight, covariates=last[["heat", "lot"]])
+    nudged = as_data(frame.assign(heat=frame.heat + 1e-11 * frame.entry))
+    right, *found = (rs.fit(data, WEIBULL)._misfit.p_value for data in (plain, as_data(frame), nudged))
+    assert 0.001 < right < 0.999
+    np.testing.assert_allclose(found, right, rtol=1e-4)
+
+
+@pytest.mark.exhaustive
+def test_one_mode_may_carry_a_used_life_and_another_not():
+    frame, _, _ = stepped()
+    frame = frame.assign(cause=np.where(frame.failed, np.where(frame.unit % 2, "wear", "surge"), "none"))
+    data = as_data(frame, ["heat", "lot", "cause"])
+    system = rs.fit_modes(data, {"wear": WEIBULL, "surge": rs.Exponential()}, by="cause", robust=True)
+    wear = system.modes["wear"]
+    Nelson(frame.assign(failed=frame.cause == "wear")).assert_is_the_maximum(wear, robust=True)
+    risks = -np.expm1(-Nelson(frame).rises(wear.params, 0.5) - 0.5 * system.modes["surge"].params["rate"])
+    np.testing.assert_allclose(rs.at_risk(system, data, 0.5).sort_index().probability, risks, rtol=1e-9)
 
 
 def two_kinds(rng, n):
@@ -242,16 +273,21 @@ def test_the_log_likelihood_can_be_differentiated():
 
 
 @pytest.mark.exhaustive
-def test_a_profile_bound_on_a_coefficient():
-    frame, data, fit = stepped()
-    _, upper = fit.confint(profile=data)["heat"]
+@pytest.mark.parametrize("kind", ["profile", "small_sample"])
+def test_a_likelihood_ratio_bound_on_a_coefficient(kind):
+    frame = stepping.simulated(50)
+    data = as_data(frame)
+    fit = rs.fit(data, WEIBULL)
+    n = fit.n_failed
+    deviance = stats.chi2.ppf(0.95, 1) if kind == "profile" else n * np.log1p(stats.t.ppf(0.975, n - 3) ** 2 / (n - 3))
+    _, upper = fit.confint(**{kind: data})["heat"]
     others = [name for name in fit.params if name != "heat"]
 
     def loss(values):
         return fit.loglik - Nelson(frame).loglik(dict(zip(others, values, strict=True)) | {"heat": upper})
 
     least = optimize.minimize(loss, [fit.params[name] for name in others], method="Nelder-Mead").fun
-    assert 2 * least == pytest.approx(stats.chi2.ppf(0.95, 1), rel=2e-3)
+    assert 2 * least == pytest.approx(deviance, rel=2e-3)
 
 
 @pytest.mark.exhaustive
