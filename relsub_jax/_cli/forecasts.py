@@ -244,7 +244,7 @@ class GroupForecasts(NamedTuple):
 
         def row(name: str, outlook: Outlook) -> list[str]:
             expected = summary.number(outlook.expected[position], 3)
-            bounds = [summary.number(bound[position]) for bound in (outlook.lower, outlook.upper)]
+            bounds = [summary.number(bound[position], 3) for bound in (outlook.lower, outlook.upper)]
             return [name, f"{outlook.n_running:,.0f}", expected, *bounds]
 
         most_first = sorted(labels, key=lambda label: -np.nan_to_num(self.groups[label].expected[position], nan=-1))
