@@ -161,6 +161,10 @@ def _oldest(row: Row, source: Source | None) -> float | None:
 def _print_for_programs(by: str, rows: dict[Label, Row], forecasts: GroupForecasts | None, as_json: bool) -> None:
     """Print every cell of the table as JSON or CSV, in the order of the labels."""
     if forecasts is not None:
+        if forecasts.by != by:
+            # A saved fit is forecast by another column, whose groups have no estimates of their own.
+            by = forecasts.by
+            rows = {}
         # The fleet of a saved fit may have groups that the fit has not seen.
         for label in {**rows, **forecasts.groups}:
             if as_json:
