@@ -13,8 +13,9 @@ from jaxtyping import Float, Int
 
 from relsub_jax._engine.derivatives import unit_derivatives
 from relsub_jax._engine.passes import total
-from relsub_jax._model.coordinates import Form, Model
+from relsub_jax._model.coordinates import Model
 from relsub_jax._model.design_matrix import segment_sums
+from relsub_jax._model.form import Form
 from relsub_jax._model.likelihood import unit_loglik
 from relsub_jax._model.rows import AnyRows, Rows
 from relsub_jax._model.shape_by import find_shape_field

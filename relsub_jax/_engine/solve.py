@@ -22,7 +22,8 @@ from relsub_jax._engine.derivatives import Derivatives, derivatives, log_likelih
 from relsub_jax._engine.newton import FLAT, Solution, Status, Stopping, is_maximum, newton
 from relsub_jax._engine.passes import BLOCK, in_standard_length
 from relsub_jax._model.bordered import Bordered, Symmetric, written_out
-from relsub_jax._model.coordinates import Form, Model
+from relsub_jax._model.coordinates import Model
+from relsub_jax._model.form import Form
 from relsub_jax._model.rows import AnyRows
 from relsub_jax._runtime.arrays import Array, is_traced, namespace, select, stacked, varying_like, while_loop
 from relsub_jax._runtime.kernels import kernel

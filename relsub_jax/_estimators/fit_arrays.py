@@ -26,7 +26,8 @@ from relsub_jax._estimators.methods import RDCS, RDS, Auto, Full, Plan, Uniform,
 from relsub_jax._estimators.result import Result
 from relsub_jax._families.knotted import AbstractKnotted
 from relsub_jax._families.observed_ages import failures_between
-from relsub_jax._model.coordinates import Model, Solver
+from relsub_jax._model.coordinates import Model
+from relsub_jax._model.form import Solver
 from relsub_jax._model.predictor import Predictor
 from relsub_jax._model.problem import Start, pose
 from relsub_jax._model.regression import AbstractRegression, Distribution, baseline_of, columns_used, with_baseline

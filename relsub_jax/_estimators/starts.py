@@ -17,9 +17,10 @@ from relsub_jax._engine.population import Census, Population
 from relsub_jax._engine.scores import Totals
 from relsub_jax._estimators.mixing import with_mixing
 from relsub_jax._families.sample_summary import SampleSummary
-from relsub_jax._model.coordinates import Form, Model
+from relsub_jax._model.coordinates import Model
 from relsub_jax._model.design_blocks import DesignBlock
 from relsub_jax._model.design_matrix import design_matrix, is_written
+from relsub_jax._model.form import Form
 from relsub_jax._model.problem import Start
 from relsub_jax._model.rows import Rows
 from relsub_jax._runtime.arrays import Array, is_traced, namespace

@@ -92,6 +92,11 @@ class DesignMatrix:
         kept = np.flatnonzero(is_kept[self.written_rows])
         return DesignMatrix(self.written[kept], new_position[self.written_rows[kept]], tuple(segments))
 
+    def scaled(self, factors: Float[Array, " n"]) -> "DesignMatrix":
+        """Multiply each data row's column by its own factor."""
+        segments = tuple(replace(own, values=own.values * factors) for own in self.segments)
+        return DesignMatrix(self.written * factors[None], self.written_rows, segments)
+
     def times(self, left: Float[Array, "... rows"]) -> Float[Array, "... n"]:
         """Give ``left @ X``. For a vector of coefficients, this is the linear predictor."""
         if not self.segments:

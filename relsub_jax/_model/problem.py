@@ -15,7 +15,8 @@ from jaxtyping import Bool, Float
 from relsub_jax._families import parameters
 from relsub_jax._families.family import Family, Parameter
 from relsub_jax._model.combinations import Feature, refuse_clashes
-from relsub_jax._model.coordinates import Centring, Form, LevelShift, Model
+from relsub_jax._model.coordinates import Model
+from relsub_jax._model.form import Centring, Form, LevelShift
 from relsub_jax._model.predictor import NO_COVARIATES, Predictor, predictor_of_data
 from relsub_jax._model.products import Coefficient
 from relsub_jax._model.regression import AbstractRegression, Distribution, baseline_of, predictor_of, with_baseline

@@ -19,7 +19,8 @@ from relsub_jax._families.base import AbstractDistribution
 from relsub_jax._families.curve import Curve
 from relsub_jax._families.family import Family
 from relsub_jax._families.parameters import as_float, check_value
-from relsub_jax._model.coordinates import Form, Model
+from relsub_jax._model.coordinates import Model
+from relsub_jax._model.form import Form
 from relsub_jax._model.formula import Formula, read_formula
 from relsub_jax._model.links import HazardLink, Link, TimeLink
 from relsub_jax._model.predictor import NO_COVARIATES, Predictor, predictor_of_names, shapes_among

@@ -1,5 +1,7 @@
 """A model's curves on the host, at given covariates, with their gradients by the model's free parameters."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -138,13 +140,13 @@ class CurveJacobian(NamedTuple):
 
     def variance(self, gradient: np.ndarray, covariance: np.ndarray) -> np.ndarray:
         """Give ``g' V g``, where g is what `chain` gives. With many levels, g is not written out."""
-        if self.of_predictor is None or not self.of_predictor.model.form.has_many_levels:
+        if not self.has_many_levels:
             return delta_variance(self.chain(gradient), covariance)
-        shape = np.broadcast_shapes(gradient.shape[:-1], self.of_predictor.shape)
-        flat = np.broadcast_to(gradient, (*shape, gradient.shape[-1])).reshape(-1, gradient.shape[-1])
-        by_baseline = _combine(flat[:, :-1], self.of_baseline)
-        design = self.of_predictor.broadcast_to(shape).matrix()
-        return np.reshape(design.quadratic_forms(covariance, by_baseline.T, flat[:, -1]), shape)
+        return variance_of_sum([(self, gradient)], covariance)
+
+    @property
+    def has_many_levels(self) -> bool:
+        return self.of_predictor is not None and self.of_predictor.model.form.has_many_levels
 
     def change(self, step: np.ndarray) -> np.ndarray:
         """Turn a step in the free parameters into the change that a single unit's `Curve.moved` takes."""
@@ -160,6 +162,29 @@ class CurveJacobian(NamedTuple):
             return self
         whole = self.of_predictor.broadcast_to(shape)
         return self._replace(of_predictor=whole._replace(codes=tuple(np.asarray(own[index]) for own in whole.codes)))
+
+
+def variance_of_sum(parts: Sequence[tuple[CurveJacobian, np.ndarray]], covariance: np.ndarray) -> np.ndarray:
+    """Give the variance of a sum of quantities of one regression, each with its gradient by its own curve.
+
+    The gradient by the free parameters is not written out, so this takes no longer with many levels.
+    """
+    units = [jacobian.of_predictor for jacobian, _ in parts if jacobian.of_predictor is not None]
+    shape = np.broadcast_shapes(*(own.shape for own in units), *(gradient.shape[:-1] for _, gradient in parts))
+    by_baseline = []
+    by_coefficients = []
+    for (jacobian, gradient), own in zip(parts, units, strict=True):
+        flat = np.broadcast_to(gradient, (*shape, gradient.shape[-1])).reshape(-1, gradient.shape[-1])
+        by_baseline.append(_combine(flat[:, :-1], jacobian.of_baseline).T)
+        by_coefficients.append(own.broadcast_to(shape).matrix().scaled(flat[:, -1]))
+
+    # A quadratic form adds up the entries of segments that share a row, so the parts' segments are simply all listed.
+    total = DesignMatrix(
+        written=np.sum([design.written for design in by_coefficients], axis=0),
+        written_rows=by_coefficients[0].written_rows,
+        segments=tuple(own for design in by_coefficients for own in design.segments),
+    )
+    return np.reshape(total.quadratic_forms(covariance, np.sum(by_baseline, axis=0), np.ones(math.prod(shape))), shape)
 
 
 def delta_variance(gradient: Float[np.ndarray, "... p"], covariance: Float[np.ndarray, "p p"]) -> np.ndarray:

@@ -430,8 +430,6 @@ def _ratio_of_lives(use_law: UncertainLaw, stress_law: UncertainLaw, p: np.ndarr
     use_life = use_law.curve.log_quantile(p)
     stress_life = stress_law.curve.log_quantile(p)
     # Both lives depend on the same estimates, so the delta method is applied to the difference of their logs.
-    gradient = use_law.chain(use_life.gradient) - stress_law.chain(stress_life.gradient)
-    variance = np.sum((gradient @ use_law.covariance) * gradient, axis=-1)
-    half_width = z * np.sqrt(np.abs(variance))
+    half_width = z * use_law.error_of_difference(use_life.gradient, stress_law, stress_life.gradient)
     log_ratio = use_life.value - stress_life.value
     return as_estimate(np.exp(log_ratio), np.exp(log_ratio - half_width), np.exp(log_ratio + half_width))

@@ -14,7 +14,7 @@ import numpy as np
 from relsub_jax._digest.bins import Bins
 from relsub_jax._digest.digest import Digest
 from relsub_jax._engine.bands import BandSums, band_sums
-from relsub_jax._model.coordinates import Form
+from relsub_jax._model.form import Form
 from relsub_jax._model.predictor import Predictor
 from relsub_jax._model.problem import preconditioned
 from relsub_jax._model.regression import Distribution, at_law

@@ -18,7 +18,7 @@ from numpy.typing import ArrayLike
 from relsub_jax._families.ages_and_fractions import as_ages, as_probabilities, float_if_scalar
 from relsub_jax._families.curve import Curve, Index, Sloped
 from relsub_jax._model.regression import Covariates
-from relsub_jax._model.regression_curve import CurveJacobian
+from relsub_jax._model.regression_curve import CurveJacobian, delta_variance, variance_of_sum
 from relsub_jax._model.threshold_curve import UnitJacobian
 from relsub_jax._runtime.errors import DataError
 
@@ -98,6 +98,17 @@ class UncertainLaw:
     def error(self, gradient: np.ndarray) -> np.ndarray:
         """Give the standard error of a quantity with this gradient of the curve, by the delta method: sqrt(g' V g)."""
         return np.sqrt(np.maximum(self.jacobian.variance(gradient, self.covariance), 0.0))
+
+    def error_of_difference(
+        self, gradient: np.ndarray, other: "UncertainLaw", other_gradient: np.ndarray
+    ) -> np.ndarray:
+        """Give the standard error of a quantity of this law less one of another law from the same fit."""
+        own, others = self.jacobian, other.jacobian
+        if isinstance(own, CurveJacobian) and isinstance(others, CurveJacobian) and own.has_many_levels:
+            variance = variance_of_sum([(own, gradient), (others, -other_gradient)], self.covariance)
+        else:
+            variance = delta_variance(self.chain(gradient) - other.chain(other_gradient), self.covariance)
+        return np.sqrt(np.abs(variance))
 
     def moved(self, step: np.ndarray) -> Curve:
         """Give a single unit's curve after a step in the free parameters."""

@@ -18,7 +18,8 @@ from relsub_jax._engine import integration
 from relsub_jax._engine.newton import inverse
 from relsub_jax._engine.passes import in_blocks, rounded_up, sum_over
 from relsub_jax._engine.solve import evaluate
-from relsub_jax._model.coordinates import Form, Model
+from relsub_jax._model.coordinates import Model
+from relsub_jax._model.form import Form
 from relsub_jax._model.rows import Rows, take
 from relsub_jax._results.exposure import Exposure, exposure_of
 from relsub_jax._results.fitted_likelihood import FittedLikelihood

@@ -5,7 +5,7 @@ On a CPU that is a matter of speed. On a GPU it is a matter of memory: they must
 
 from collections.abc import Callable
 
-from relsub_jax._model.coordinates import Form
+from relsub_jax._model.form import Form
 from relsub_jax._runtime.errors import DataError
 
 _CPU_BATCH = 8

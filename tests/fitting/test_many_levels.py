@@ -77,7 +77,7 @@ def test_products_with_segments_are_those_of_the_whole_matrix():
     expected = scores @ scores.T
     vectors = rng.normal(size=(3, len(scores)))
 
-    assert design.dense() == pytest.approx(whole)
+    assert np.array_equal(design.dense(), whole)
     assert design.times(vectors[:, 2:]) == pytest.approx(vectors[:, 2:] @ whole)
     assert design.sums(leading) == pytest.approx(leading @ whole.T)
     assert design.quadratic_forms(expected, leading, factor) == pytest.approx(((expected @ scores) * scores).sum(0))
@@ -163,6 +163,10 @@ def test_a_label_gives_what_its_columns_of_0_and_1_give(law):
     found, reference = rs.fit(by_label, law), rs.fit(by_columns, law)
     assert_same_fit(found, reference)
     some = frame[:7]
+    factors = [
+        fit.acceleration_factor(rows[:7], rows[3:4]) for fit, rows in ((found, frame), (reference, dummies(frame)))
+    ]
+    assert np.array(factors[0]) == pytest.approx(np.array(factors[1]), rel=1e-5, abs=1e-6)
     for predict in (
         lambda fit, at: fit.quantile([[0.1], [0.5]], covariates=at),
         lambda fit, at: fit.mttf(covariates=at),
