@@ -15,7 +15,7 @@ from relsub_jax._engine.history_slopes import log_equivalent_ages, sloped_equiva
 from relsub_jax._engine.passes import BLOCK
 from relsub_jax._model.combinations import Feature
 from relsub_jax._model.predictor import Predictor
-from relsub_jax._model.regression import AbstractRegression, Distribution, LawAsModel, columns_used
+from relsub_jax._model.regression import AFT, Distribution, LawAsModel, columns_used
 from relsub_jax._model.rows import Rows
 from relsub_jax._model.used_life import by_whole_units, some_units
 from relsub_jax._runtime.arrays import Array
@@ -32,10 +32,8 @@ def carries_used_life(source: Source, predictor: Predictor) -> bool:
 
 def exposure_features(source: Source, distribution: Distribution, by: str | None = None) -> set[Feature]:
     """List the features that cumulative exposure brings to a fit of some data, which `by` may part into groups."""
-    stretches_time = isinstance(distribution, AbstractRegression) and distribution._link.stretches_time
-    if not (stretches_time and source.has_histories):
+    if not (source.has_histories and isinstance(distribution, AFT)):
         return set()
-    assert isinstance(distribution, AbstractRegression)
     columns = set(columns_used(distribution, source.covariates)) - {by}
     if source.changing.isdisjoint(columns):
         return set()
