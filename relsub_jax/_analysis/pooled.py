@@ -40,7 +40,7 @@ class _GroupData(NamedTuple):
     """All that pooling needs of one group's data."""
 
     digest: Digest | None
-    """It is None for a group that has not been seen."""
+    """It is None for the new group, which has no data."""
     counts: Row
     oldest: float | None
 
@@ -103,24 +103,26 @@ def fit_pooled(data: Data, distribution: Distribution, *, by: str, seed: int = 0
     warn_if_groups_are_modes((group.counts for group in by_label.values()), by)
 
     digests = [group.digest for group in by_label.values() if group.digest is not None]
-    whole = added(digests)
-    assert whole is not None  # Only covariates can rule out a digest.
-    typical = _typical_fit(whole, digests, distribution)
+    whole_digest = added(digests)
+    assert whole_digest is not None  # Only covariates can rule out a digest.
+    typical = _typical_fit(whole_digest, digests, distribution)
     with own_settings(), np.errstate(all="ignore"), one_blas_thread():
-        coordinates = GroupCoordinates.of(typical.distribution, typical._names, _typical_log_age(whole))
+        coordinates = GroupCoordinates.of(typical.distribution, typical._names, _typical_log_age(whole_digest))
         # A group that has not been seen is one more group, without data.
         oldest = max(group.oldest or 0.0 for group in by_label.values())
         all_groups = [*by_label.values(), _GroupData(None, {"n_units": 0, "n_failed": 0}, oldest)]
-        found = _pool(all_groups, coordinates, typical, seed, [f"{by} = {label}" for label in by_label])
+        result = _pool_or_name_failure(
+            all_groups, coordinates, typical, seed, [f"{by} = {label}" for label in by_label]
+        )
 
     cautions = tuple(cautions_about(sources, distribution))
     for message in cautions:
         warn(message, FitWarning)
     *fits, new_group = (
         replace(_group_fit(*parts, distribution, coordinates), warnings=cautions, _reading=source.reading)
-        for parts in zip(all_groups, found.posteriors, found.own_logliks, strict=True)
+        for parts in zip(all_groups, result.posteriors, result.own_logliks, strict=True)
     )
-    # As in `fit_groups`, what concerns one group alone is in its fit and its row's note, and is not raised.
+    # As in `fit_groups`, a warning about one group is not issued. It is kept in that group's fit and its row's note.
     fits_by_label = {
         label: replace(fit, warnings=(*cautions, *outlier_notes(group, distribution)))
         for (label, group), fit in zip(sources.items(), fits, strict=True)
@@ -129,7 +131,7 @@ def fit_pooled(data: Data, distribution: Distribution, *, by: str, seed: int = 0
         by=by,
         groups=fits_by_label,
         new_group=new_group,
-        loglik=found.loglik,
+        loglik=result.loglik,
         warnings=cautions,
         _n_units=source.sampled[0] if source.has_histories else None,
         _exposures={label: group.counts["exposure"] for label, group in by_label.items()},
@@ -160,12 +162,13 @@ def _typical_log_age(whole: Digest) -> float:
     total_age = 0.0
     for kind in set(FAILED) & whole._bins.keys():
         bins = whole._bins[kind]
+        # Bins of intervals hold the lower ends, and the logarithms of the widths.
         ages = bins.mean if bins.widths is None else bins.mean + np.exp(bins.widths.mean) / 2
         total_age += bins.units @ ages
     return float(np.log(total_age / whole.n_failed))
 
 
-def _pool(
+def _pool_or_name_failure(
     all_groups: Sequence[_GroupData], coordinates: GroupCoordinates, typical: Fit, seed: int, names: Sequence[str]
 ) -> Pooled:
     """Run the estimation, and name any group for which it fails."""
@@ -187,7 +190,7 @@ def _group_fit(
     asked: Distribution,
     coordinates: GroupCoordinates,
 ) -> Fit:
-    """Make one group's fit from its posterior."""
+    """Make one group's fit from its posterior. `asked` is the user's distribution, with any fixed parameters."""
     law = coordinates.law(posterior.median, asked)
     names = coordinates.names
     covariance = posterior.working_covariance(coordinates)
@@ -214,7 +217,11 @@ def _group_fit(
 
 
 def _misfit(digest: Digest | None, law: Distribution, names: Sequence[str], covariance: np.ndarray) -> Misfit:
-    """Test the family on one group. The test leaves out whatever another member of the family would mend."""
+    """Test the family on one group, as `check` does.
+
+    The pooled estimate is not the group's own best fit. That does not count against the family, since the test ignores
+    any misfit that other values of the parameters would remove.
+    """
     if digest is None or not digest.n_failed:
         return _UNTESTED
     return bands_of(DigestSource(digest), law, list(names), covariance).misfit

@@ -4,8 +4,10 @@ The posterior is the group's likelihood times the population's density, averaged
 allow. It is skewed, so Wald bounds would not hold. The bounds on a quantity are its quantiles over weighted points of
 the posterior instead. See `_model/group_coordinates.py` for what a point is.
 
-A posterior is kept as a small table of quantiles, which is a map from two standard normal scores to a point. The second
-coordinate, the shape, has the quantile of one score. The height has the quantile of the other, given that shape.
+A posterior is kept as a small table of quantiles. A *score* z stands for the probability ``Phi(z)``, so a score of 0 is
+the median. Line i of the table has the shape's quantile at ``SCORES[i]``. Its element j has the height's quantile at
+``SCORES[j]``, given that shape. So interpolating the table turns two independent standard normal variables into a point
+that is drawn from the posterior.
 """
 
 import functools
@@ -25,14 +27,14 @@ from relsub_jax._results.predictions import Estimate, UncertainLaw, as_estimate,
 from relsub_jax._runtime.errors import DataError
 
 SCORES = np.linspace(-4.5, 4.5, 13)
-"""A table has the quantiles at these normal scores. Saved fits hold tables, so they must never change."""
+"""A table has the quantiles at these normal scores. Saved fits hold tables, so the scores must never change."""
 
 _N_POINTS = 2048
 """A posterior is evaluated at this many points, which makes a bound's probability right to about 0.001."""
 _HIGHEST_LEVEL = 0.9999
 """Bounds at a higher confidence would lie beyond the points."""
 _ELEMENTS_AT_ONCE = 256
-_DIFFERENCE = 1e-5
+_DIFFERENCE_STEP = 1e-5
 """The step of the central differences that give the working values' derivatives by the coordinates."""
 
 _LOG_RISES, _LOG_RISE_STEP = np.linspace(-9, 4.5, 31, retstep=True)
@@ -52,8 +54,8 @@ def median_of(quantiles: Float[np.ndarray, "lines scores d"]) -> Float[np.ndarra
     return quantiles[n_lines // 2, n_scores // 2]
 
 
-class _Rule(NamedTuple):
-    """Weighted normal scores, as the matrices that interpolate a table at them."""
+class _QuadratureRule(NamedTuple):
+    """Weighted pairs of normal scores. Each is kept as the coefficients that interpolate a table at that pair."""
 
     across_lines: Float[np.ndarray, "points lines"]
     along_line: Float[np.ndarray, "points scores"]
@@ -61,7 +63,7 @@ class _Rule(NamedTuple):
 
 
 @functools.cache
-def _rule(n_coordinates: int) -> _Rule:
+def _rule(n_coordinates: int) -> _QuadratureRule:
     """Spread points evenly over a segment or a disc, and weigh them by the normal density.
 
     The tails, where the bounds lie, then have as many points as the middle.
@@ -81,7 +83,7 @@ def _rule(n_coordinates: int) -> _Rule:
         across_lines = spline(radii * np.cos(angles))
         along_line = spline(radii * np.sin(angles))
     density = np.exp(-(radii**2) / 2)
-    return _Rule(across_lines, along_line, density / density.sum())
+    return _QuadratureRule(across_lines, along_line, density / density.sum())
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,13 +91,14 @@ class Posterior:
     """One group's posterior. Pickles hold these fields by name."""
 
     anchor: float
-    """The typical log age of the coordinates."""
+    """The log of the typical age, at which a point's height is measured."""
     quantiles: Float[np.ndarray, "lines scores d"]
     """The point at each pair of `SCORES`. With one coordinate there is a single line."""
     loadings: Float[np.ndarray, "terms factors"]
-    """The regression of the population's factors on the `quadratic_terms` of a point's offset from the median.
+    """How this group's error goes with that of the population, which a forecast of many groups must allow for.
 
-    The factors are the population's parameters, recombined to be uncorrelated with variance 1.
+    The *factors* are the population's means and spreads, recombined to be uncorrelated with variance 1. These are the
+    coefficients of their regression on the `quadratic_terms` of a point's offset from the median.
     """
 
     @property
@@ -127,9 +130,9 @@ class Posterior:
 
     def working_covariance(self, coordinates: GroupCoordinates) -> Float[np.ndarray, "d d"]:
         """Give the covariance of the free parameters' working values, by the delta method from that of the points."""
-        steps = _DIFFERENCE * np.eye(len(self.median))
+        steps = _DIFFERENCE_STEP * np.eye(len(self.median))
         ahead, behind = np.moveaxis(coordinates.working(self.median + np.stack([steps, -steps])), 1, 0)
-        jacobian = ((ahead - behind) / (2 * _DIFFERENCE))[coordinates.model.form.positions]
+        jacobian = ((ahead - behind) / (2 * _DIFFERENCE_STEP))[coordinates.model.form.positions]
         return jacobian @ np.atleast_2d(np.cov(self.points.T, aweights=self.weights, bias=True)) @ jacobian.T
 
     def working_bounds(self, coordinates: GroupCoordinates, level: float) -> Float[np.ndarray, "2 d"]:
@@ -163,12 +166,13 @@ class Posterior:
         curve = _ManyLaws(coordinates.family, tuple(coordinates.working(self.points)))
         laws = UncertainLaw(curve, UnitJacobian(np.zeros((0, 0))), np.zeros((0, 0)))
 
-        # Each case costs as much as thousands of ordinary predictions, so repeated ones are worked out once.
+        # A case is one combination of the arguments. It needs a prediction at every point, so repeats are skipped.
         columns = [np.broadcast_to(argument, value.shape).ravel() for argument in arguments]
         cases, case_of_element = np.unique(np.column_stack(columns), axis=0, return_inverse=True)
         ends = np.empty((2, len(cases)))
         for first in range(0, len(cases), _ELEMENTS_AT_ONCE):
             few = slice(first, first + _ELEMENTS_AT_ONCE)
+            # Only the values at the points are used, so `predict` is asked for bounds of no width, with z = 0.
             ends[:, few] = self.bounds(predict(laws, 0.0, *cases[few].T[..., None]).value, level)
         lower, upper = ends[:, case_of_element.ravel()].reshape(2, *value.shape)
         # The estimate is not exactly the quantity's median, so it may lie outside bounds of a very low confidence.

@@ -1,7 +1,8 @@
 """The steps of pooling, from the groups' likelihoods to each group's posterior.
 
 1. Lay each group's grid under a guess at the population (`grids.py`).
-2. Weigh the populations on those grids (`populations.py`). If they are far from the guess, go back with a better one.
+2. Draw many populations, and weigh each by how well it explains the groups (`populations.py`). The grids are accurate
+   only near the guess, so if the weighted populations are far from it, go back to step 1 with a better one.
 3. Average each group's posterior over the weighted populations, and keep it as a table of quantiles.
 """
 
@@ -10,24 +11,24 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from relsub_jax._fitting.pooling.grids import EDGES, N_NODES, Grids, Normal, laid
+from relsub_jax._fitting.pooling.grids import EDGES, N_NODES, Grids, Normal, lay_grids
 from relsub_jax._fitting.pooling.likelihoods import GroupLikelihoods
-from relsub_jax._fitting.pooling.populations import Candidates, Marginals, PopulationPrior, likeliest, weighed
+from relsub_jax._fitting.pooling.populations import Candidates, Marginals, PopulationPrior, likeliest, weigh_populations
 from relsub_jax._results.posterior import SCORES, Posterior, median_of, quadratic_terms
 from relsub_jax._runtime.arrays import interpolated
 from relsub_jax._runtime.errors import FitError
 
 _MOST_GUESSES = 15
 _GUESS_TOLERANCE = 1.5
-"""A guess serves if its spread is right to this factor in every direction, and its mean to a half of that spread."""
+"""A guess is near enough if its spread is right to this factor in every direction, and its mean to half a spread."""
 
-_LOOSENING = 0.25
-"""Those tolerances grow by this share with each guess, since very few groups fix the spread only roughly."""
+_SLACK_PER_GUESS = 0.25
+"""Those tolerances grow by this share with each guess, since a few groups determine the spread only roughly."""
 
-_FEWEST_EFFECTIVE = 20
-"""Weighted populations that are worth fewer draws than this do not describe the true one's error."""
+_FEWEST_EFFECTIVE_DRAWS = 20
+"""With a smaller effective sample size, the weighted populations do not show how uncertain the true one is."""
 _NEGLIGIBLE_WEIGHT = 1e-6
-_NO_SPREAD = 1e-6
+_JITTER = 1e-6
 """This fraction of the guess's covariance is added to a singular one, so that it has a density."""
 
 
@@ -42,7 +43,7 @@ class Pooled(NamedTuple):
 
 
 class UnsettledGroupError(FitError):
-    """No grid could be laid for the group of this number."""
+    """The grid of one group did not settle on its posterior. `group` is that group's index."""
 
     def __init__(self, group: int) -> None:
         super().__init__(group)
@@ -58,13 +59,14 @@ def pool(likelihoods: GroupLikelihoods, typical: np.ndarray, seed: int) -> Poole
     guess = Normal(typical, np.diag((0.7 * prior.typical_spreads) ** 2))
     grids = None
     for n_guesses in range(_MOST_GUESSES):
-        slack = min(1 + _LOOSENING * n_guesses, 2)
-        grids = laid(likelihoods, guess, grids)
+        slack = min(1 + _SLACK_PER_GUESS * n_guesses, 2)
+        grids = lay_grids(likelihoods, guess, grids)
         marginals = Marginals(grids, guess)
-        candidates = weighed(marginals, prior, guess, trial_rounds, seed)
+        candidates = weigh_populations(marginals, prior, guess, trial_rounds, seed)
         if _is_near(candidates.of_new_group, guess, slack):
-            candidates = weighed(marginals, prior, guess, final_rounds, seed)
-            if candidates.effective_number >= _FEWEST_EFFECTIVE and _is_near(
+            # The guess has passed on a few draws. It must pass again on many, with a little more slack.
+            candidates = weigh_populations(marginals, prior, guess, final_rounds, seed)
+            if candidates.effective_number >= _FEWEST_EFFECTIVE_DRAWS and _is_near(
                 candidates.of_new_group, guess, slack + 0.5
             ):
                 break
@@ -86,9 +88,9 @@ def pool(likelihoods: GroupLikelihoods, typical: np.ndarray, seed: int) -> Poole
 
 
 def _rounds(n_groups: int) -> tuple[list[int], list[int]]:
-    """Give the numbers of populations in the rounds that test a guess, and in those that give the result.
+    """Give the draws in each round of importance sampling: first for testing a guess, and then for the result.
 
-    With more groups each population costs more to try, and what is known of the true one is nearer to normal.
+    More groups get fewer draws. Each draw costs more, and the population's posterior is nearer to normal.
     """
     if n_groups < 10:
         return [256, 512], [256, 512, 2048]
@@ -98,7 +100,7 @@ def _rounds(n_groups: int) -> tuple[list[int], list[int]]:
 
 
 def _is_near(found: Normal, guess: Normal, slack: float) -> bool:
-    """Say whether grids that were laid under the guess serve for what was found."""
+    """Say whether the population that was found is near enough to the guess. `slack` widens the tolerances."""
     whitening = np.linalg.inv(np.linalg.cholesky(guess.covariance))
     spread_ratios = np.sqrt(np.linalg.eigvalsh(whitening @ found.covariance @ whitening.T))
     has_like_spread = (np.abs(np.log(spread_ratios)) < slack * np.log(_GUESS_TOLERANCE)).all()
@@ -108,9 +110,10 @@ def _is_near(found: Normal, guess: Normal, slack: float) -> bool:
 def _highest_loglik(likelihoods: GroupLikelihoods, grids: Grids, marginals: Marginals, guess: Normal) -> float:
     """Give the greatest marginal log-likelihood, from grids that are laid for just that population."""
     mean, covariance = likeliest(marginals, guess)
-    population = Normal(mean, covariance + _NO_SPREAD * guess.covariance)
-    grids = laid(likelihoods, population, grids)
+    population = Normal(mean, covariance + _JITTER * guess.covariance)
+    grids = lay_grids(likelihoods, population, grids)
     _, logliks = grids.posterior(population)
+    # The grids use coarse bins of age, whose error is nearly constant over a posterior. So it can be subtracted.
     errors = likelihoods.errors_at(np.arange(likelihoods.n_groups), grids.likely_points(population))
     return float((logliks - np.median(errors, axis=1)).sum())
 
@@ -123,17 +126,18 @@ def _logliks_at(likelihoods: GroupLikelihoods, points: Float[np.ndarray, "groups
 
 
 def _posteriors(grids: Grids, marginals: Marginals, candidates: Candidates, anchor: float) -> list[Posterior]:
-    """Average each group's posterior over the populations, and find how it follows their common factors."""
+    """Average each group's posterior over the populations, and find its loadings on the factors (see `Posterior`)."""
     matters = candidates.weights > _NEGLIGIBLE_WEIGHT
     populations = Normal(*(part[matters] for part in candidates.populations))
-    shares = np.vstack([np.ones(len(matters)), candidates.factors]) * candidates.weights
-    averaged = marginals.averaged(populations, shares[:, matters])
+    # The first row gives the plain average. Each further row gives the average of the posterior times one factor.
+    weightings = np.vstack([np.ones(len(matters)), candidates.factors]) * candidates.weights
+    averaged = marginals.averaged(populations, weightings[:, matters])
 
     posteriors = []
     for group, (probabilities, *times_factors) in enumerate(averaged):
-        own = grids.of(slice(group, group + 1))
-        quantiles = _quantile_table(own, probabilities)
-        loadings = _loadings(own.points[0] - median_of(quantiles), probabilities, np.array(times_factors))
+        grid = grids.of(slice(group, group + 1))
+        quantiles = _quantile_table(grid, probabilities)
+        loadings = _loadings(grid.points[0] - median_of(quantiles), probabilities, np.array(times_factors))
         posteriors.append(Posterior(anchor, quantiles, loadings))
     return posteriors
 
@@ -154,6 +158,7 @@ def _loadings(offsets: np.ndarray, probabilities: np.ndarray, times_factors: np.
 def _quantile_table(grid: Grids, probabilities: np.ndarray) -> np.ndarray:
     """Turn the probabilities on one group's grid into the table of a `Posterior`."""
     by_line = probabilities.reshape(-1, N_NODES)
+    # These are the quantiles of the height on each line of the grid. The table needs them at the shape's quantiles.
     heights = _quantiles(by_line, grid.heights.at(EDGES)[0])
     if grid.shapes is None:
         return heights[..., None]

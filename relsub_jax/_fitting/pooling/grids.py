@@ -1,11 +1,13 @@
 """Adaptive quadrature: for each group, a grid of points that covers where its parameters are likely to lie.
 
-A group's posterior, its likelihood times the population's density, is far from normal. With no failures it has a wall
-on one side, and with late entry it is a thin, curved ridge. So a grid is nested. It has a *line* for each of some
-shapes, and each line has its own centre and scale for the heights along it. With one coordinate there is a single line.
+A group's posterior, its likelihood times the population's density, is far from normal. With no failures it drops
+sharply on one side, and with late entry it is a thin, curved ridge. A rectangular grid would miss these. So a grid has
+`N_NODES` shapes, and at each shape a *line* of `N_NODES` heights, with its own centre and scale. With one free
+parameter there is a single line. `_model/group_coordinates.py` defines the height and the shape.
 
-Lines and shapes are placed in the same way: the nodes are moved until they match the mean and the standard deviation
-that they themselves measure. That needs no derivatives. The constants were chosen by trial.
+The shapes, and the heights on each line, are placed in the same way. The nodes give an estimate of the density's mean
+and standard deviation, and these become the nodes' next centre and scale. The nodes have *settled* once that hardly
+moves them. This needs no derivatives. The constants were chosen by trial.
 """
 
 from collections.abc import Callable
@@ -26,13 +28,13 @@ _WIDTHS = 2 * np.cosh(_STEPS) * _STEP
 They are 0.26 apart in the middle and reach out to 7.3. For a smooth density the error is negligible.
 """
 EDGES = 2 * np.sinh(_STEPS[:-1] + _STEP / 2)
-"""These lie between the nodes, and part the probability that belongs to each."""
+"""These are the boundaries between neighbouring nodes. A node stands for the probability between its two edges."""
 
 _CENTRE_TOLERANCE = 0.5
 _SCALE_TOLERANCE = 1.3
 """Nodes have settled if the mean is within this many scales of their centre, and the scale within this factor."""
 _LEAST_SCALE = 0.25
-"""Nodes that see only a spike shrink to this fraction of their spacing there, and so still reach the next node."""
+"""If one node has all the weight, the new scale is this fraction of the gap to its neighbours, instead of 0."""
 _MOST_MOVES = 25
 _NEGLIGIBLE = 1e-6
 """A line with less than this share of a group's probability need not settle."""
@@ -47,7 +49,7 @@ class Normal(NamedTuple):
 
 
 class Axis(NamedTuple):
-    """The placing of the nodes along one coordinate, for each of many densities."""
+    """The centre and the scale of the nodes along one coordinate, for each of many densities."""
 
     centre: np.ndarray
     scale: np.ndarray
@@ -66,9 +68,9 @@ class Grids(NamedTuple):
     """Each group's grid, with its log-likelihood at every point."""
 
     shapes: Axis | None
-    """It has an element for each group. It is None if there is only one coordinate."""
+    """Where each group's shapes lie. It is None if there is only one coordinate."""
     heights: Axis
-    """It has an element for each line of each group."""
+    """Where the heights lie, on each line of each group."""
     logliks: Float[np.ndarray, "groups lines nodes"]
     is_settled: Bool[np.ndarray, " groups"]
 
@@ -93,13 +95,13 @@ class Grids(NamedTuple):
             log_weights = log_weights + self.shapes.log_widths[..., None]
         return log_weights.reshape(len(log_weights), -1)
 
-    def posterior(self, prior: Normal) -> tuple[Float[np.ndarray, "groups points"], Float[np.ndarray, " groups"]]:
+    def posterior(self, population: Normal) -> tuple[Float[np.ndarray, "groups points"], Float[np.ndarray, " groups"]]:
         """Give each point's probability under one population, and each group's marginal log-likelihood."""
-        return normalised(self.log_weights + _log_density(prior, self.points))
+        return normalised(self.log_weights + _log_density(population, self.points))
 
-    def likely_points(self, prior: Normal) -> Float[np.ndarray, "groups nodes d"]:
+    def likely_points(self, population: Normal) -> Float[np.ndarray, "groups nodes d"]:
         """Pick points of each group that are spread over its posterior, out to its tails."""
-        probabilities, _ = self.posterior(prior)
+        probabilities, _ = self.posterior(population)
         fractions = (1 + np.tanh(np.linspace(-3, 3, N_NODES))) / 2
         below = np.cumsum(probabilities, axis=1)
         picked = np.array([np.searchsorted(own, fractions * own[-1]) for own in below])
@@ -115,32 +117,37 @@ def normalised(log_weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return weights, (highest + np.log(total))[..., 0]
 
 
-def laid(likelihoods: GroupLikelihoods, prior: Normal, earlier: Grids | None = None) -> Grids:
-    """Lay each group's grid over its posterior under one population. Any `earlier` grids are the start."""
-    grids = _over_prior(prior, likelihoods.n_groups) if earlier is None else earlier.of(np.arange(likelihoods.n_groups))
+def lay_grids(likelihoods: GroupLikelihoods, population: Normal, earlier: Grids | None = None) -> Grids:
+    """Lay each group's grid over its posterior under one population, starting from any `earlier` grids."""
+    # Indexing by an array copies the earlier grids, which would otherwise be moved in place.
+    grids = (
+        _grids_without_data(population, likelihoods.n_groups)
+        if earlier is None
+        else earlier.of(np.arange(likelihoods.n_groups))
+    )
     for first in range(0, likelihoods.n_groups, _GROUPS_AT_ONCE):
         groups = np.arange(first, min(first + _GROUPS_AT_ONCE, likelihoods.n_groups))
         while len(groups):
-            _lay(grids, groups, likelihoods, prior)
-            groups = likelihoods.refine(groups, grids.of(groups).likely_points(prior))
-            # Ages that were too coarse may have led a grid astray, so it starts again.
-            _start_again(grids, groups, prior)
+            _lay(grids, groups, likelihoods, population)
+            groups = likelihoods.refine(groups, grids.of(groups).likely_points(population))
+            # These groups' likelihoods were too inaccurate, and have been refined. Their grids may be misplaced.
+            _start_again(grids, groups, population)
     return grids
 
 
-def _over_prior(prior: Normal, n_groups: int) -> Grids:
+def _grids_without_data(population: Normal, n_groups: int) -> Grids:
     """Make the grids that suit groups without data."""
-    n_lines = 1 if len(prior.mean) == 1 else N_NODES
+    n_lines = 1 if len(population.mean) == 1 else N_NODES
     shapes = None if n_lines == 1 else Axis(np.zeros(n_groups), np.zeros(n_groups))
     heights = Axis(np.zeros((n_groups, n_lines)), np.zeros((n_groups, n_lines)))
     grids = Grids(shapes, heights, np.zeros((n_groups, n_lines, N_NODES)), np.zeros(n_groups, bool))
-    _start_again(grids, np.arange(n_groups), prior)
+    _start_again(grids, np.arange(n_groups), population)
     return grids
 
 
-def _start_again(grids: Grids, groups: np.ndarray, prior: Normal) -> None:
+def _start_again(grids: Grids, groups: np.ndarray, population: Normal) -> None:
     """Move some groups' grids, in place, to where they would lie without data."""
-    mean, covariance = prior
+    mean, covariance = population
     if grids.shapes is None:
         grids.heights.centre[groups] = mean[0]
         grids.heights.scale[groups] = np.sqrt(covariance[0, 0])
@@ -154,29 +161,31 @@ def _start_again(grids: Grids, groups: np.ndarray, prior: Normal) -> None:
     grids.heights.scale[groups] = np.sqrt(covariance[0, 0] - slope * covariance[0, 1])
 
 
-def _lay(grids: Grids, groups: np.ndarray, likelihoods: GroupLikelihoods, prior: Normal) -> None:
+def _lay(grids: Grids, groups: np.ndarray, likelihoods: GroupLikelihoods, population: Normal) -> None:
     """Settle some groups' grids, in place."""
     if grids.shapes is None:
-        _lay_lines(grids, groups, None, likelihoods, prior)
+        _lay_lines(grids, groups, None, likelihoods, population)
         return
     shapes_so_far = grids.shapes.at()
 
-    def log_marginal(which: np.ndarray, shapes: np.ndarray) -> np.ndarray:
-        own = groups[which]
-        # The new lines start from between the old ones.
-        for part in grids.heights:
-            part[own] = interpolated(shapes, shapes_so_far[own], part[own])
-        shapes_so_far[own] = shapes
-        return _lay_lines(grids, own, shapes, likelihoods, prior)
+    def log_marginal(positions: np.ndarray, shapes: np.ndarray) -> np.ndarray:
+        moving_groups = groups[positions]
+        # Each new line starts from a centre and a scale that are interpolated between those of the old lines.
+        for centres_or_scales in grids.heights:
+            centres_or_scales[moving_groups] = interpolated(
+                shapes, shapes_so_far[moving_groups], centres_or_scales[moving_groups]
+            )
+        shapes_so_far[moving_groups] = shapes
+        return _lay_lines(grids, moving_groups, shapes, likelihoods, population)
 
-    axis, is_settled = _settled(log_marginal, Axis(grids.shapes.centre[groups], grids.shapes.scale[groups]))
+    axis, is_settled = _settle_nodes(log_marginal, Axis(grids.shapes.centre[groups], grids.shapes.scale[groups]))
     grids.shapes.centre[groups] = axis.centre
     grids.shapes.scale[groups] = axis.scale
     grids.is_settled[groups] &= is_settled
 
 
 def _lay_lines(
-    grids: Grids, groups: np.ndarray, shapes: np.ndarray | None, likelihoods: GroupLikelihoods, prior: Normal
+    grids: Grids, groups: np.ndarray, shapes: np.ndarray | None, likelihoods: GroupLikelihoods, population: Normal
 ) -> Float[np.ndarray, "groups lines"]:
     """Settle the lines of some groups at these shapes, in place. Give the log of each one's integral."""
     n_lines = grids.logliks.shape[1]
@@ -184,14 +193,14 @@ def _lay_lines(
     logliks = np.empty((len(group_of_line), N_NODES))
     log_posterior = np.empty_like(logliks)
 
-    def along(lines: np.ndarray, heights: np.ndarray) -> np.ndarray:
+    def log_posterior_on_lines(lines: np.ndarray, heights: np.ndarray) -> np.ndarray:
         points = _as_points(heights, None if shapes is None else shapes.ravel()[lines])
         logliks[lines] = likelihoods.at(group_of_line[lines], points)
-        log_posterior[lines] = logliks[lines] + _log_density(prior, points)
+        log_posterior[lines] = logliks[lines] + _log_density(population, points)
         return log_posterior[lines]
 
     start = Axis(grids.heights.centre[groups].ravel(), grids.heights.scale[groups].ravel())
-    axis, is_settled = _settled(along, start)
+    axis, is_settled = _settle_nodes(log_posterior_on_lines, start)
     grids.heights.centre[groups] = axis.centre.reshape(-1, n_lines)
     grids.heights.scale[groups] = axis.scale.reshape(-1, n_lines)
     grids.logliks[groups] = logliks.reshape(-1, n_lines, N_NODES)
@@ -199,15 +208,16 @@ def _lay_lines(
     _, log_integrals = normalised(log_posterior + axis.log_widths)
     log_integrals = log_integrals.reshape(-1, n_lines)
     shares, log_total = normalised(log_integrals)
-    lines_serve = is_settled.reshape(-1, n_lines) | (shares < _NEGLIGIBLE)
-    grids.is_settled[groups] = lines_serve.all(axis=1) & np.isfinite(log_total)
+    is_line_done = is_settled.reshape(-1, n_lines) | (shares < _NEGLIGIBLE)
+    grids.is_settled[groups] = is_line_done.all(axis=1) & np.isfinite(log_total)
     return log_integrals
 
 
-def _settled(log_density: Callable[[np.ndarray, np.ndarray], np.ndarray], start: Axis) -> tuple[Axis, np.ndarray]:
+def _settle_nodes(log_density: Callable[[np.ndarray, np.ndarray], np.ndarray], start: Axis) -> tuple[Axis, np.ndarray]:
     """Place the nodes for each of many densities, and say for which they have settled.
 
-    `log_density` takes the numbers of some densities, and nodes for each. Its last call for each is at the final nodes.
+    `log_density` takes the indices of the densities that are still moving, and the nodes of each. A density is last
+    evaluated at its final nodes, so the caller may keep the values from that call.
     """
     centre = start.centre.copy()
     scale = start.scale.copy()

@@ -1,7 +1,8 @@
 """The likelihood of each group of a pooled fit, at many points at once.
 
-Each group is evaluated at thousands of points, so it is summed over a few dozen weighted ages of its digest. Those are
-checked against the digest's finest ages, and a group for which they are too coarse is given more.
+Each group is evaluated at thousands of points, which would be too slow on all its rows. So the bins of its digest (a
+histogram of its ages) are merged into a few dozen weighted ages. The result is checked against that from the digest's
+finest bins, and a group whose error is too large is given more ages.
 """
 
 from collections.abc import Sequence
@@ -25,9 +26,9 @@ _TILES_AT_ONCE = 64 * _TILES_PER_CALL
 """The inputs of this many tiles are gathered at a time, which bounds the memory."""
 
 _COARSENESS = (8, 2, 1)
-"""A group is tried with these divisors of the number of bins, in turn. After the last it gets its finest ages."""
+"""A group starts with an eighth of the bins of `for_search`, then has half, then all, and at last its finest ages."""
 _TOLERANCE = 0.02
-"""Coarse ages serve if their error in the log-likelihood varies by less than this where the group's parameters lie."""
+"""Coarse ages are enough if their error in the log-likelihood varies by less than this over the group's posterior."""
 
 _NO_ROWS = Rows(np.zeros(0), np.zeros(0, bool), np.zeros(0), None, None, ())
 
@@ -48,18 +49,18 @@ class _Tiles:
         """Do the work of `GroupLikelihoods.at`."""
         working = coordinates.working(points)
 
-        # A job is one tile of one of `groups`, under that entry's points.
+        # A request is one element of `groups`, with its points. A job is one of that group's tiles, at those points.
         n_tiles = self._n_tiles[groups]
-        entry_of_job = np.repeat(np.arange(len(groups)), n_tiles)
+        request_of_job = np.repeat(np.arange(len(groups)), n_tiles)
         first_job = np.cumsum(n_tiles) - n_tiles
-        tile_of_job = np.arange(n_tiles.sum()) + (self._first_tile[groups] - first_job)[entry_of_job]
+        tile_of_job = np.arange(n_tiles.sum()) + (self._first_tile[groups] - first_job)[request_of_job]
 
         total = np.zeros(points.shape[:-1])
-        for start in range(0, len(entry_of_job), _TILES_AT_ONCE):
+        for start in range(0, len(request_of_job), _TILES_AT_ONCE):
             jobs = slice(start, start + _TILES_AT_ONCE)
-            entries = entry_of_job[jobs]
-            by_job = self._of_jobs(coordinates, working[:, entries], tile_of_job[jobs])
-            distinct, first_of_each = np.unique(entries, return_index=True)
+            requests = request_of_job[jobs]
+            by_job = self._of_jobs(coordinates, working[:, requests], tile_of_job[jobs])
+            distinct, first_of_each = np.unique(requests, return_index=True)
             total[distinct] += np.add.reduceat(by_job, first_of_each)
         # A law under which the arithmetic overflows is one under which the data are impossible.
         return np.where(np.isfinite(total), total, -np.inf)

@@ -17,11 +17,11 @@ from relsub_jax._sources.subsets import Label
 _FEW_GROUPS = 5
 """Fewer groups with failures than this say too little about how much groups differ."""
 _FEWEST_TIES = 3
-"""Fewer failures than this at a group's oldest age pull too weakly on its shape to matter."""
+"""Failures that are tied at a group's oldest age drive its shape up. Fewer than this do so too weakly to matter."""
 _FEWEST_FAILURES_FOR_OUTLIERS = 5
 """With fewer failures than this, a group's own fit is too loose to show that a row is an outlier."""
 _MOST_LONE_UNITS = 0.9
-"""If a greater share of the groups than this have a single unit, their labels are ids."""
+"""If more than this share of the groups have a single unit, the column is taken to be an id."""
 
 
 def check_model(source: Source, distribution: Distribution) -> None:

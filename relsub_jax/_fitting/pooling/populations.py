@@ -24,37 +24,37 @@ from relsub_jax._results.posterior import quadratic_terms
 from relsub_jax._runtime.arrays import Array
 
 _RESOLUTION = 0.25
-"""A grid integrates a normal density whose standard deviation is at least this fraction of the group's posterior's."""
+"""A grid is too coarse for a population whose spread is below this fraction of that of the group's posterior."""
 _GROUPS_TO_PREPARE = 64
 _ELEMENTS_AT_ONCE = 2**17
 """Densities are set up for this many groups at a time, and evaluated in pieces that fit the CPU's cache."""
 _IMPOSSIBLE = -1e100
 """This stands for a log weight of minus infinity in a matrix product."""
 
-_SPREAD_FREEDOM = 4
+_SPREAD_PRIOR_DF = 4
 _SPREAD_POWER = -0.5
 """The prior of each standard deviation s is a Student's t with this many degrees of freedom, times s to this power.
 
 A power of 0 makes the bounds of ten groups too wide, and one of -1 leaves the posterior without a finite integral.
 """
-_MEAN_REACH = 4
-"""Each mean has a normal prior about a typical point, this many typical spreads wide."""
+_MEAN_PRIOR_WIDTH = 4
+"""Each mean has a normal prior about a typical point, whose standard deviation is this many typical spreads."""
 
-_DIFFERENCE = 0.01
-"""The step of the differences that stand for derivatives. Each parameter is scaled so that 1 is a large change."""
+_DIFFERENCE_STEP = 0.01
+"""The step of the central differences in `_maximum`. Each parameter is scaled so that 1 is a large change."""
 _STOPPING = Stopping(tolerance=0.05, max_steps=40)
-_FARTHEST = 9.0
-"""A population with a parameter beyond this has no weight. Its covariance could be singular but for rounding."""
+_LARGEST_PARAMETER = 9.0
+"""A population with a scaled parameter beyond this gets no weight, since its covariance may be all but singular."""
 _LEAST_CURVATURE = 0.25
-"""No parameter has a standard error above 2, however level the posterior is at its maximum."""
-_PROPOSAL_FREEDOM = 6
+"""The first proposal has no standard deviation above 2, however flat the posterior is at its maximum."""
+_PROPOSAL_DF = 6
 """Populations are drawn from a Student's t, since importance sampling needs tails as heavy as the integrand's."""
-_TRUST = 20
-"""The weighted draws' moments replace those of the last proposal by half if they are worth this many draws."""
+_DRAWS_FOR_HALF_TRUST = 20
+"""With this effective sample size, the next proposal moves halfway to the weighted draws' mean and covariance."""
 
 
 class Marginals:
-    """The groups' grids, arranged so that many populations can be tried on them at once."""
+    """Gives the marginal likelihood of many populations at once, from the groups' grids."""
 
     def __init__(self, grids: Grids, laid_under: Normal) -> None:
         points = grids.points
@@ -67,30 +67,31 @@ class Marginals:
         self._has_data = (grids.logliks != 0).any(axis=(1, 2))
 
         # A group's likelihood is roughly exp(x'h - x'Jx / 2), where x is measured from the mean of `laid_under`. Its
-        # information J is the precision of its posterior less that of the population, but never below 0.
+        # information J is the precision of its posterior less that of the population, but never below 0. Its *pull* h
+        # is the gradient of its log-likelihood at x = 0. Only `rough_means` uses this approximation.
         self._origin = laid_under.mean
         root = np.linalg.cholesky(laid_under.covariance)
         whitening = np.linalg.inv(root)
         variances, axes = np.linalg.eigh(whitening @ covariances @ whitening.T)
-        gained = (axes * np.maximum(1 / variances - 1, 0.0)[:, None]) @ axes.mT
-        self._informations = whitening.T @ gained @ whitening
+        whitened_informations = (axes * np.maximum(1 / variances - 1, 0.0)[:, None]) @ axes.mT
+        self._informations = whitening.T @ whitened_informations @ whitening
         precisions = self._informations + whitening.T @ whitening
         self._pulls = np.einsum("gij,gj->gi", precisions, self.centres - self._origin)
 
     def rough_means(self, covariances: np.ndarray, prior: Normal) -> Normal:
         """Give roughly the posterior of a population's mean, for each of some values of its covariance.
 
-        Under the covariance S, a group has the information ``(I + J S)^-1 J`` about the mean, and the pull ``(I + J
-        S)^-1 h`` on it.
+        The more groups differ, the less each says about their mean. Under the covariance S, a group's information J and
+        its pull h are both discounted by ``(I + J S)^-1``. They then add up over the groups, as in a normal model.
         """
         prior_information = np.linalg.inv(prior.covariance)
         information = prior_information
         pull = prior_information @ (prior.mean - self._origin)
         for first in range(0, len(self._pulls), _GROUPS_TO_PREPARE):
             groups = slice(first, first + _GROUPS_TO_PREPARE)
-            own = self._informations[groups, None]
-            discounts, _ = _inverse_and_determinant(np.eye(len(self._origin)) + own @ covariances)
-            information = information + (discounts @ own).sum(axis=0)
+            group_informations = self._informations[groups, None]
+            discounts, _ = _inverse_and_determinant(np.eye(len(self._origin)) + group_informations @ covariances)
+            information = information + (discounts @ group_informations).sum(axis=0)
             pull = pull + np.einsum("gnij,gj->ni", discounts, self._pulls[groups])
         covariance, _ = _inverse_and_determinant(information)
         return Normal(self._origin + np.einsum("nij,nj->ni", covariance, pull), covariance)
@@ -137,8 +138,10 @@ class Marginals:
         # A population may be narrower than a grid can resolve, so its covariance S is raised to S + R (S + R)^-1 R.
         # That is the resolution R where S is 0, and differs from S by 0.4% where S is as wide as the group's posterior.
         resolution = self._resolutions[groups, None]
-        raised, _ = _inverse_and_determinant(populations.covariance + resolution)
-        precision, determinant = _inverse_and_determinant(populations.covariance + resolution @ raised @ resolution)
+        inverse_of_sum, _ = _inverse_and_determinant(populations.covariance + resolution)
+        precision, determinant = _inverse_and_determinant(
+            populations.covariance + resolution @ inverse_of_sum @ resolution
+        )
 
         offset = populations.mean - self.centres[groups, None]
         linear = np.einsum("...ij,...j->...i", precision, offset)
@@ -159,14 +162,14 @@ def _inverse_and_determinant(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
 
 class Candidates(NamedTuple):
-    """Weighted populations, which stand for what is known of the true one. The weights add up to 1."""
+    """A weighted sample from the posterior of the population. The weights add up to 1."""
 
     populations: Normal
     weights: Float[np.ndarray, " populations"]
 
     @property
     def effective_number(self) -> float:
-        """The number of equally weighted draws that these are worth."""
+        """The effective sample size: the number of equally weighted draws that would be as precise."""
         return float(1 / (self.weights @ self.weights))
 
     @property
@@ -194,45 +197,50 @@ class PopulationPrior(NamedTuple):
 
     @property
     def of_mean(self) -> Normal:
-        return Normal(self.centre, np.diag((_MEAN_REACH * self.typical_spreads) ** 2))
+        return Normal(self.centre, np.diag((_MEAN_PRIOR_WIDTH * self.typical_spreads) ** 2))
 
     def log_density(self, populations: Normal) -> np.ndarray:
-        """Give the log density in the means, the log spreads and the artanh of the correlation, but for a constant."""
+        """Give the log density in the means, the log spreads and the artanh of the correlation, up to a constant."""
         variances = np.diagonal(populations.covariance, axis1=-2, axis2=-1)
-        of_means = -((populations.mean - self.centre) ** 2) / np.diag(self.of_mean.covariance) / 2
-        of_spreads = -(_SPREAD_FREEDOM + 1) / 2 * np.log1p(variances / self.typical_spreads**2 / _SPREAD_FREEDOM)
-        of_spreads += _SPREAD_POWER * np.log(variances) / 2
+        mean_terms = -((populations.mean - self.centre) ** 2) / np.diag(self.of_mean.covariance) / 2
+        spread_terms = -(_SPREAD_PRIOR_DF + 1) / 2 * np.log1p(variances / self.typical_spreads**2 / _SPREAD_PRIOR_DF)
+        spread_terms += _SPREAD_POWER * np.log(variances) / 2
         # The change to log s and artanh r has the Jacobian s1 s2 (1 - r**2), which is det(covariance) / (s1 s2).
         _, determinant = _inverse_and_determinant(populations.covariance)
         log_jacobian = np.log(np.maximum(determinant, 0.0)) - np.log(variances).sum(axis=-1) / 2
-        return (of_means + of_spreads).sum(axis=-1) + log_jacobian
+        return (mean_terms + spread_terms).sum(axis=-1) + log_jacobian
 
 
-def weighed(marginals: Marginals, prior: PopulationPrior, near: Normal, rounds: list[int], seed: int) -> Candidates:
-    """Draw and weigh populations, in rounds of these sizes. The search starts from the population `near`.
+def weigh_populations(
+    marginals: Marginals, prior: PopulationPrior, near: Normal, rounds: list[int], seed: int
+) -> Candidates:
+    """Sample the population's posterior by adaptive importance sampling. `rounds` has the number of draws in each.
 
     The first round is drawn about the posterior's maximum, with the spread that its curvature gives. Each later round
-    takes the weighted mean and covariance of the one before.
+    moves towards the weighted mean and covariance of the one before. The search for that maximum starts from the
+    population `near`, and the spreads are measured as multiples of its own.
     """
     size = len(near.mean)
 
     def with_log_posterior(parameters: np.ndarray) -> tuple[Normal, np.ndarray]:
-        scores, log_spreads, of_correlation = np.split(np.clip(parameters, -_FARTHEST, _FARTHEST), [size, 2 * size], 1)
-        covariances = _covariances(near, np.exp(log_spreads), np.tanh(of_correlation))
+        mean_scores, log_spreads, artanh_correlation = np.split(
+            np.clip(parameters, -_LARGEST_PARAMETER, _LARGEST_PARAMETER), [size, 2 * size], 1
+        )
+        covariances = _covariances(near, np.exp(log_spreads), np.tanh(artanh_correlation))
         # The wider a population, the less is known of its mean. So the mean is given as normal scores of its rough
         # posterior, in which it hardly depends on the spreads. The root's determinant is the Jacobian of that.
         rough = marginals.rough_means(covariances, prior.of_mean)
         roots = np.linalg.cholesky(rough.covariance)
-        populations = Normal(rough.mean + np.einsum("nij,nj->ni", roots, scores), covariances)
+        populations = Normal(rough.mean + np.einsum("nij,nj->ni", roots, mean_scores), covariances)
         log_jacobian = np.log(np.diagonal(roots, axis1=1, axis2=2)).sum(axis=1)
         log_posterior = marginals.loglik(populations) + prior.log_density(populations) + log_jacobian
-        is_usable = (np.abs(parameters) < _FARTHEST).all(axis=1) & np.isfinite(log_posterior)
+        is_usable = (np.abs(parameters) < _LARGEST_PARAMETER).all(axis=1) & np.isfinite(log_posterior)
         return populations, np.where(is_usable, log_posterior, -np.inf)
 
     start = np.concatenate([np.zeros(2 * size), np.arctanh(_correlations(near))])
-    top = _maximum(lambda parameters: with_log_posterior(parameters)[1], start)
-    centre = np.asarray(top.theta)
-    covariance = inverse(top.information, 1.0, floor=_LEAST_CURVATURE)
+    maximum = _maximum(lambda parameters: with_log_posterior(parameters)[1], start)
+    centre = np.asarray(maximum.theta)
+    covariance = inverse(maximum.information, 1.0, floor=_LEAST_CURVATURE)
     for n_draws in rounds:
         deviates, log_proposal = _student_deviates(len(centre), n_draws, seed)
         parameters = centre + deviates @ np.linalg.cholesky(covariance).T
@@ -240,10 +248,10 @@ def weighed(marginals: Marginals, prior: PopulationPrior, near: Normal, rounds: 
         weights, _ = normalised(log_posterior - log_proposal)
         candidates = Candidates(populations, weights)
 
-        found = _moments(parameters, weights)
-        trust = candidates.effective_number / (candidates.effective_number + _TRUST)
-        centre = centre + trust * (found.mean - centre)
-        covariance = covariance + trust * (found.covariance - covariance)
+        moments = _moments(parameters, weights)
+        trust = candidates.effective_number / (candidates.effective_number + _DRAWS_FOR_HALF_TRUST)
+        centre = centre + trust * (moments.mean - centre)
+        covariance = covariance + trust * (moments.covariance - covariance)
     return candidates
 
 
@@ -259,8 +267,8 @@ def likeliest(marginals: Marginals, near: Normal) -> Normal:
         )
 
     start = np.concatenate([np.zeros(size), np.ones(size), np.arcsin(_correlations(near))])
-    top = _maximum(lambda parameters: marginals.loglik(population(parameters)), start)
-    return population(np.asarray(top.theta))
+    maximum = _maximum(lambda parameters: marginals.loglik(population(parameters)), start)
+    return population(np.asarray(maximum.theta))
 
 
 def _covariances(near: Normal, spreads: np.ndarray, correlations: np.ndarray) -> np.ndarray:
@@ -291,27 +299,27 @@ def _maximum(function: Callable[[np.ndarray], np.ndarray], start: np.ndarray) ->
     identity = np.eye(size)
     pairs = list(itertools.combinations(range(size), 2))
     directions = np.array([*identity, *(identity[i] + identity[j] for i, j in pairs)])
-    steps = _DIFFERENCE * np.concatenate([np.zeros((1, size)), directions, -directions])
+    steps = _DIFFERENCE_STEP * np.concatenate([np.zeros((1, size)), directions, -directions])
 
     def evaluate(parameters: Array) -> Derivatives:
         values = function(np.asarray(parameters) + steps)
         forward, backward = np.split(values[1:], 2)
-        curvatures = (2 * values[0] - forward - backward) / _DIFFERENCE**2
+        curvatures = (2 * values[0] - forward - backward) / _DIFFERENCE_STEP**2
         information = np.diag(curvatures[:size])
         # Along the sum of two axes, the curvature is J[i, i] + 2 J[i, j] + J[j, j].
         for (i, j), along_both in zip(pairs, curvatures[size:], strict=True):
             information[i, j] = information[j, i] = (along_both - curvatures[i] - curvatures[j]) / 2
-        return Derivatives(np.array(values[0]), (forward - backward)[:size] / (2 * _DIFFERENCE), information)
+        return Derivatives(np.array(values[0]), (forward - backward)[:size] / (2 * _DIFFERENCE_STEP), information)
 
     return newton(evaluate, start, _STOPPING, np.inf)
 
 
 @functools.lru_cache(maxsize=16)
 def _student_deviates(size: int, n_draws: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    """Give evenly spread draws of a multivariate Student's t, and their log density but for a constant."""
+    """Give evenly spread draws of a multivariate Student's t, and their log density up to a constant."""
     from scipy.special import chdtri, ndtri
     from scipy.stats import qmc
 
     uniform = qmc.Sobol(size + 1, seed=seed).random(n_draws).clip(1e-9, 1 - 1e-9)
-    deviates = ndtri(uniform[:, 1:]) * np.sqrt(_PROPOSAL_FREEDOM / chdtri(_PROPOSAL_FREEDOM, uniform[:, :1]))
-    return deviates, -(_PROPOSAL_FREEDOM + size) / 2 * np.log1p((deviates**2).sum(axis=1) / _PROPOSAL_FREEDOM)
+    deviates = ndtri(uniform[:, 1:]) * np.sqrt(_PROPOSAL_DF / chdtri(_PROPOSAL_DF, uniform[:, :1]))
+    return deviates, -(_PROPOSAL_DF + size) / 2 * np.log1p((deviates**2).sum(axis=1) / _PROPOSAL_DF)
