@@ -1,5 +1,7 @@
 """The distribution of a number of failures to come, as a mixture of binomials.
 
+A running unit's *risk* is its probability of failing within the forecast's horizon.
+
 If units have the risks p, their count has the mean ``sum(p)`` and the variance ``sum(p) - sum(p**2)``. It is taken as
 the binomial with that mean and variance, whose risk is ``q = sum(p**2) / sum(p)`` and whose number of trials is
 ``sum(p) / q``. This is exact if all units have the same risk. The risks themselves are uncertain, so there is such a
@@ -52,7 +54,11 @@ class CountMixture(NamedTuple):
 
     @staticmethod
     def along_line(n_units: float, nodes: np.ndarray, sums: Risks) -> "CountMixture":
-        """Make the mixture for a normal error, from the sums at a few `nodes`, which are in standard errors."""
+        """Make the mixture for parameters whose error is normal, along one line through their estimate.
+
+        `sums` are the fleet's sums of risks at a few `nodes` of that line, which are in standard errors from the
+        estimate. `prediction_interval.py` chooses the line.
+        """
         from scipy.interpolate import PchipInterpolator
 
         # An overflow means a hazard under which every unit fails.
@@ -96,6 +102,7 @@ class CountMixture(NamedTuple):
         edges = np.append(0.0, np.cumsum(weights))
 
         def averaged(values: np.ndarray) -> np.ndarray:
+            # A slice's total is the rise of this running sum between the slice's edges.
             integral = np.append(0.0, np.cumsum((values * self.weights)[order]))
             return np.maximum(np.diff(np.interp(edges, probability_below, integral)), 0.0) / weights
 
@@ -131,7 +138,8 @@ class CountMixture(NamedTuple):
         """Find, by bisection, the smallest count k for which ``P(count <= k)`` is at least `probability`."""
         from scipy.special import betainc
 
-        # Cantelli's inequality confines the quantile. One more failure allows for trials that are not whole.
+        # By Cantelli's inequality, the quantile lies between mean - stdev / root_of_odds and mean + stdev *
+        # root_of_odds. The bracket is one failure wider on each side, for numbers of trials that are not whole.
         mean = self.mean
         stdev = math.sqrt(self.variance)
         root_of_odds = math.sqrt(probability / (1 - probability))

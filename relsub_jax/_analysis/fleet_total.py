@@ -2,7 +2,7 @@
 
 The groups' bounds cannot be added, because their errors partly cancel. Nor are those errors normal: a group with few
 failures has a long upper tail. So the groups' distributions are convolved. Two kinds of error do not cancel, and are
-allowed for apart: that of the population from which pooled groups are drawn, and the bias of fits to few failures.
+handled separately: that of the population from which pooled groups are drawn, and the bias of fits to few failures.
 """
 
 from collections.abc import Sequence
@@ -19,28 +19,29 @@ def total_of(outlooks: Sequence[Outlook], n_horizons: int, level: float) -> Outl
     n_running = float(sum(outlook.n_running for outlook in outlooks))
     expected, lower, upper = np.zeros((3, n_horizons))
     for horizon in range(n_horizons):
-        at_risk = [outlook for outlook in outlooks if outlook.mixtures[horizon].mean > 0]
-        if not at_risk:
+        can_fail = [outlook for outlook in outlooks if outlook.mixtures[horizon].mean > 0]
+        if not can_fail:
             continue
-        counts = np.array([outlook.expected[horizon] for outlook in at_risk])
-        mixtures = [outlook.mixtures[horizon] for outlook in at_risk]
-        shared = [outlook.shared[horizon] for outlook in at_risk if outlook.shared is not None]
-        expected[horizon] = counts.sum()
-        if len(at_risk) == 1 and np.isfinite(at_risk[0].upper[horizon]):
-            lower[horizon] = at_risk[0].lower[horizon]
-            upper[horizon] = at_risk[0].upper[horizon]
+        expected_counts = np.array([outlook.expected[horizon] for outlook in can_fail])
+        mixtures = [outlook.mixtures[horizon] for outlook in can_fail]
+        shared = [outlook.shared[horizon] for outlook in can_fail if outlook.shared is not None]
+        expected[horizon] = expected_counts.sum()
+        if len(can_fail) == 1 and np.isfinite(can_fail[0].upper[horizon]):
+            lower[horizon] = can_fail[0].lower[horizon]
+            upper[horizon] = can_fail[0].upper[horizon]
         elif shared:
             lower[horizon], upper[horizon] = _pooled_sum(mixtures, np.array(shared)).bounds(n_running, level)
         else:
-            lower[horizon], upper[horizon] = _bounds_of_separate_fits(counts, mixtures, n_running, level)
+            lower[horizon], upper[horizon] = _bounds_of_separate_fits(expected_counts, mixtures, n_running, level)
     return Outlook(n_running, expected, lower, upper, mixtures=[])
 
 
 def _pooled_sum(mixtures: Sequence[CountMixture], shared: np.ndarray) -> CountMixture:
-    """Add up the counts of pooled groups. `shared` has a row for each, as in `Outlook`.
+    """Add up the counts of pooled groups, which are correlated because they share one uncertain population.
 
-    Groups with the rows a and b have the covariance ``a . b``. Over all pairs, that adds ``|sum(a)|**2 - sum(|a|**2)``
-    to the variance of independent counts. One random factor on every hazard supplies it.
+    `shared` has a row for each group, from `Posterior.shared_part`. Groups with the rows a and b have the covariance
+    ``a . b``. Over all pairs, that adds ``|sum(a)|**2 - sum(|a|**2)`` to the variance of independent counts. One random
+    factor on every hazard supplies it.
     """
     independent = _independent_sum(mixtures)
     between_groups = np.sum(shared.sum(axis=0) ** 2) - np.sum(shared**2)
@@ -50,30 +51,34 @@ def _pooled_sum(mixtures: Sequence[CountMixture], shared: np.ndarray) -> CountMi
 
 
 def _bounds_of_separate_fits(
-    counts: np.ndarray, mixtures: Sequence[CountMixture], n_units: float, level: float
+    expected_counts: np.ndarray, mixtures: Sequence[CountMixture], n_units: float, level: float
 ) -> tuple[float, float]:
-    """Bound the sum of groups that were each fitted alone, and whose expected counts are `counts`.
+    """Bound the total of groups that were each fitted alone, allowing for the bias of fits to few failures.
 
-    A group's mixture is nearly lognormal about its count c, so its mean is ``c r``, with r above 1. That excess is
-    small beside the group's own error, but over many groups it adds up while their errors cancel. The truth is on
-    average c if c is unbiased, and ``c / r`` if its logarithm is. So each mixture is divided by r for the upper bound,
-    and by ``r**2`` for the lower one. This is done only for the share of the excess that adds up, which is none if one
-    group has it all.
+    Let c be a group's expected count at its estimate. Its mixture is nearly lognormal with the median c, so its mean is
+    ``c r``, with r above 1. The excess ``c r - c`` is small beside the group's own error. But over many groups the
+    errors cancel and the excesses add up, so the plain sum of the mixtures would be too high.
+
+    How much too high is not known. The true count averages c if c is unbiased, and ``c / r`` if ``log c`` is. The
+    upper bound takes the first case, and divides each mixture by r. The lower takes the second, and divides by
+    ``r**2``. Both divisors are raised to the power `share_adding_up`, which is 0 if one group has all the excess, and
+    ``1 - 1 / sqrt(n)`` for n equal groups. So a single group keeps its own bounds.
     """
     means = np.array([mixture.mean for mixture in mixtures])
-    excess = np.where(counts > 0, np.maximum(means - counts, 0.0), 0.0)
+    excess = np.where(expected_counts > 0, np.maximum(means - expected_counts, 0.0), 0.0)
     share_adding_up = 1 - np.linalg.norm(excess) / excess.sum() if excess.any() else 0.0
-    factors = (1 - excess / means) ** share_adding_up
+    # The term in brackets is 1 / r.
+    shrinkages = (1 - excess / means) ** share_adding_up
 
-    def bounds_after(factors: np.ndarray) -> tuple[float, float]:
+    def bounds_after(shrinkages: np.ndarray) -> tuple[float, float]:
         scaled = [
             mixture._replace(expected=factor * mixture.expected, risks=factor * mixture.risks)
-            for mixture, factor in zip(mixtures, factors, strict=True)
+            for mixture, factor in zip(mixtures, shrinkages, strict=True)
         ]
         return _independent_sum(scaled).bounds(n_units, level)
 
-    lower, _ = bounds_after(factors**2)
-    _, upper = bounds_after(factors)
+    lower, _ = bounds_after(shrinkages**2)
+    _, upper = bounds_after(shrinkages)
     return lower, upper
 
 

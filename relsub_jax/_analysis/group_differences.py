@@ -93,7 +93,7 @@ class GroupComparison:
 
 
 class _Apart(NamedTuple):
-    """What one group adds to the likelihood-ratio test."""
+    """What one group, fitted apart from the others, adds to the likelihood-ratio test."""
 
     counts: Row
     loglik: float
@@ -152,9 +152,9 @@ def compare_groups(data: Data, distribution: Distribution, *, by: str) -> GroupC
     ratio = ChiSquared(statistic, _degrees_of_freedom(apart, common, by))
 
     reason = _reason_against_log_rank(source, apart)
-    ranked = LogRank() if reason else log_rank(source, by, list(apart))
-    notes = _notes(apart, common, ranked, reason)
-    messages = [*_about_fits(apart, common), *_about_few_failures(apart, ratio, ranked)]
+    log_ranks = LogRank() if reason else log_rank(source, by, list(apart))
+    notes = _notes(apart, common, log_ranks, reason)
+    messages = [*_about_fits(apart, common), *_about_few_failures(apart, ratio, log_ranks)]
     for message in messages:
         warn(message, FitWarning)
 
@@ -163,9 +163,9 @@ def compare_groups(data: Data, distribution: Distribution, *, by: str) -> GroupC
         statistic=ratio.statistic,
         df=ratio.df,
         p_value=ratio.p_value,
-        logrank_statistic=ranked.of_all.statistic,
-        logrank_df=ranked.of_all.df,
-        logrank_p_value=ranked.of_all.p_value,
+        logrank_statistic=log_ranks.of_all.statistic,
+        logrank_df=log_ranks.of_all.df,
+        logrank_p_value=log_ranks.of_all.p_value,
         warnings=tuple(messages),
         _title=f"Comparison of {len(apart):,} groups by {by}, with {n_units:,} units of which {n_failed:,} failed",
         _family=summary.title(common),
@@ -223,7 +223,7 @@ def _is_usable(found: object, fewest_failures: int) -> bool:
 
 
 def _scale_of(fit: Fit) -> str | None:
-    """Name the one estimated parameter that sets how long life is, or return None if there is no such."""
+    """Name the one estimated parameter that sets how long life is, or return None if there is none."""
     family = fit.distribution._family
     names = [family.names[at] for at in family.timed_positions if family.kinds[at] not in ("threshold", "growth")]
     return names[0] if len(names) == 1 and names[0] in fit._names else None
@@ -244,19 +244,19 @@ def _reason_against_log_rank(source: Source, apart: Mapping[Label, _Apart]) -> s
     """Say why the data have no risk sets, or return None if they have."""
     if source.is_truncated:
         return "right-truncated data do not show the units at risk"
-    # The exposure is unknown just where some failures lie between inspections.
+    # Without truncation, a group's exposure is unknown only if some of its failures lie between inspections.
     if any(np.isnan(group.counts["exposure"]) for group in apart.values()):
         return "it needs the exact age of each failure, and some lie between inspections"
     return None
 
 
-def _notes(apart: Mapping[Label, _Apart], common: Fit, ranked: LogRank, reason: str | None) -> list[str]:
+def _notes(apart: Mapping[Label, _Apart], common: Fit, log_ranks: LogRank, reason: str | None) -> list[str]:
     """Say what the tests could not do."""
     notes = []
     n_scale_only = sum(group.n_params == 1 for group in apart.values())
     if n_scale_only and len(common._names) > 1:
         notes.append(f"For want of failures, only a scale was fitted to {n_scale_only:,} of the groups.")
-    if not ranked.of_all.df:
+    if not log_ranks.of_all.df:
         notes.append(f"There is no log-rank test: {reason or 'no two groups were at risk at any failure'}.")
     elif isinstance(common.distribution, AbstractRegression):
         notes.append("The log-rank test ignores the covariates.")
@@ -275,7 +275,7 @@ def _about_fits(apart: Mapping[Label, _Apart], common: Fit) -> list[str]:
     return messages
 
 
-def _about_few_failures(apart: Mapping[Label, _Apart], ratio: ChiSquared, ranked: LogRank) -> list[str]:
+def _about_few_failures(apart: Mapping[Label, _Apart], ratio: ChiSquared, log_ranks: LogRank) -> list[str]:
     """Warn of a significant p-value that would be much larger if it allowed for the groups with few failures."""
     # As in Bartlett's correction, a parameter that rests on d failures gains about 1 + 1 / d by chance, and not 1.
     with_failures = [group for group in apart.values() if group.counts["n_failed"]]
@@ -285,7 +285,7 @@ def _about_few_failures(apart: Mapping[Label, _Apart], ratio: ChiSquared, ranked
         return []
 
     messages = []
-    for name, test, cautious in (("likelihood-ratio", ratio, corrected), ("log-rank", *ranked)):
+    for name, test, cautious in (("likelihood-ratio", ratio, corrected), ("log-rank", *log_ranks)):
         is_borne_out = cautious.p_value <= max(_ROUGH_FACTOR * test.p_value, _BEYOND_DOUBT)
         if test.p_value < SIGNIFICANT and not is_borne_out:
             messages.append(

@@ -2,6 +2,9 @@
 
 This module finds each group's fit and running units, and says what cannot be forecast. `grouped_fleet.py` forecasts
 many groups at once, and `fleet_total.py` adds up those that have separate fits.
+
+A forecast is held as an `Outlook`: the expected failures within each horizon, with their bounds. A `Misfit` says how
+badly a family fits the data, and so by how much an overdispersed forecast widens its interval.
 """
 
 import functools
@@ -40,7 +43,7 @@ from relsub_jax._sources.subsets import Label, check_covariate, coded, groups, h
 AnyFit = Fit | SystemFit
 
 _FEWEST_FAILURES_TESTED = 6
-"""With fewer failures than this, `check` has no bands to compare."""
+"""With fewer failures than this, `check` cannot test a fit: it has too few bands of age to compare."""
 _MOST_GROUPS_TESTED = 30
 """For the warning of a poor fit, only this many groups are tested: those with the most failures."""
 
@@ -49,11 +52,11 @@ class FleetForecast:
     """The forecasts of one fleet. Each is worked out when it is first asked for, and each warning is given once."""
 
     def __init__(self, fits: AnyFit | FitsByGroup, data: Source, in_service: Source, request: ForecastRequest) -> None:
-        """The units are those of `in_service`. A misfit that is not on record is measured on `data`, if it can be."""
+        """Forecast the units of `in_service`. `data` are used only to test a fit whose misfit is not yet known."""
         self._fits = fits
         self._data = data
         self._fleet = in_service
-        self._is_positive = np.array(request.horizons) > 0
+        self._is_positive_horizon = np.array(request.horizons) > 0
         # Nothing fails within a horizon of 0, so only the others are worked out.
         self._request = request._replace(horizons=[horizon for horizon in request.horizons if horizon > 0])
 
@@ -61,35 +64,38 @@ class FleetForecast:
         """Forecast the whole fleet. Groups that have no fit are left out, also from the number of running units."""
         fits = self._fits
         if isinstance(fits, FitsByGroup):
-            return self._at_every_horizon(self._added_up(self._of_fitted_groups.values()))
+            return self._with_zero_horizons(self._added_up(self._fitted_group_outlooks.values()))
         present = last_rows(self._fleet).census
         if not present.units or not self._request.horizons:
-            return self._at_every_horizon(self._no_failures(float(present.running_units)))
-        return self._at_every_horizon(outlook_of(fits, self._fleet, self._request, self._misfit_of_all))
+            return self._with_zero_horizons(self._no_failures(float(present.running_units)))
+        return self._with_zero_horizons(outlook_of(fits, self._fleet, self._request, self._misfit_of_all))
 
     def by_group(self, by: str) -> dict[Label, Outlook]:
         """Forecast each group that the covariate `by` names."""
         fits = self._fits
         if not isinstance(fits, FitsByGroup):
-            outlooks = self._of_groups(self._fleet, by)
+            outlooks = self._forecast_groups(self._fleet, by)
         elif by == fits.by:
-            outlooks = self._of_fitted_groups
+            outlooks = self._fitted_group_outlooks
         else:
-            # Each of these groups is a small fleet, with units of several of the fitted groups.
-            self._of_fitted_groups  # noqa: B018 (This gives the warnings, for the whole fleet.)
+            # The fits are by one column and the forecast is by another, such as by model and by site. So each site is a
+            # small fleet, whose models are forecast and added up.
+            self._fitted_group_outlooks  # noqa: B018 (This gives the warnings, for the whole fleet.)
             parts = {label: _units_of(self._fleet, by, label) for label in _running_by_group(self._fleet, by)}
-            outlooks = {label: self._added_up(self._of_groups(part, fits.by).values()) for label, part in parts.items()}
-        return {label: self._at_every_horizon(outlook) for label, outlook in outlooks.items()}
+            outlooks = {
+                label: self._added_up(self._forecast_groups(part, fits.by).values()) for label, part in parts.items()
+            }
+        return {label: self._with_zero_horizons(outlook) for label, outlook in outlooks.items()}
 
     @functools.cached_property
-    def _of_fitted_groups(self) -> dict[Label, Outlook]:
+    def _fitted_group_outlooks(self) -> dict[Label, Outlook]:
         """The forecast of each of the groups that have separate fits."""
         assert isinstance(self._fits, FitsByGroup)
-        outlooks = self._of_groups(self._fleet, self._fits.by)
+        outlooks = self._forecast_groups(self._fleet, self._fits.by)
         _warn_of_missing_forecasts(outlooks)
         return outlooks
 
-    def _of_groups(self, source: Source, by: str) -> dict[Label, Outlook]:
+    def _forecast_groups(self, source: Source, by: str) -> dict[Label, Outlook]:
         """Forecast each group in a source, under the fit that its units follow."""
         running = _running_by_group(source, by)
         n_horizons = len(self._request.horizons)
@@ -109,22 +115,22 @@ class FleetForecast:
         prepared = {
             key: fitted_modes(fit, self._request.covariates)
             for key, fit in distinct.items()
-            if self._can_join_others(fit, source)
+            if self._can_be_batched(fit, source)
         }
-        together = {
+        batched = {
             label: FleetGroup(running[label], prepared[id(fit)], self._misfit_of(label))
             for label, fit in fits.items()
             if id(fit) in prepared
         }
-        outlooks |= outlooks_of_groups(last_rows(source), by, together, self._request)
-        outlooks |= self._one_by_one(source, by, {label: fit for label, fit in fits.items() if label not in together})
+        outlooks |= outlooks_of_groups(last_rows(source), by, batched, self._request)
+        outlooks |= self._one_by_one(source, by, {label: fit for label, fit in fits.items() if label not in batched})
         return {label: outlooks[label] for label in running}
 
-    def _can_join_others(self, fit: AnyFit, source: Source) -> bool:
-        """Say whether a group needs only the plain sums of risks that `grouped_fleet.py` takes from the rows."""
+    def _can_be_batched(self, fit: AnyFit, source: Source) -> bool:
+        """Say whether `grouped_fleet.py` can forecast a group along with others, from plain sums of its rows' risks."""
         has_normal_errors = all(own._ridge is None and own._posterior is None for own in fits_of(fit))
-        needs_more = counts_one_cause(fit, self._request) or _needs_earlier_rows(fit, source)
-        return has_normal_errors and source.has_rows and not needs_more
+        needs_more_than_sums = counts_one_cause(fit, self._request) or _needs_earlier_rows(fit, source)
+        return has_normal_errors and source.has_rows and not needs_more_than_sums
 
     def _one_by_one(self, source: Source, by: str, fits: Mapping[Label, AnyFit]) -> Iterator[tuple[Label, Outlook]]:
         """Forecast each of some groups as a fleet of its own."""
@@ -140,7 +146,7 @@ class FleetForecast:
         for label, part in parts:
             request = self._request
             if by in columns:
-                # A group's own rows lack the covariate that names it.
+                # Splitting the data into groups drops the column `by`, which this regression needs.
                 request = request._replace(covariates={by: label, **(request.covariates or {})})
             with doing(f"{by} = {label}"):
                 outlook = outlook_of(fits[label], part, request, self._misfit_of(label))
@@ -159,7 +165,10 @@ class FleetForecast:
 
     @functools.cached_property
     def _misfits_of_groups(self) -> dict[Label, Misfit]:
-        """The misfits by which to widen the groups' intervals. If the user asked for none, this warns of any."""
+        """The misfits by which to widen the groups' intervals.
+
+        Without `overdispersed` no interval is widened, and this only warns of the groups that fit badly.
+        """
         assert isinstance(self._fits, FitsByGroup)
         by = self._fits.by
         running = _running_by_group(self._fleet, by)
@@ -181,17 +190,17 @@ class FleetForecast:
         return Outlook.of_no_failures(n_running, len(self._request.horizons))
 
     def _added_up(self, outlooks: Collection[Outlook]) -> Outlook:
-        """Add up the groups that have a forecast. If running units are left and none has one, nor has their sum."""
+        """Add up the groups that have a forecast. If they hold none of the running units, the total is unknown."""
         known = [outlook for outlook in outlooks if not np.isnan(outlook.expected).any()]
         n_horizons = len(self._request.horizons)
         total = total_of(known, n_horizons, self._request.level)
         n_running = sum(outlook.n_running for outlook in outlooks)
         return Outlook.unknown(n_running, n_horizons) if n_running and not total.n_running else total
 
-    def _at_every_horizon(self, outlook: Outlook) -> Outlook:
+    def _with_zero_horizons(self, outlook: Outlook) -> Outlook:
         """Put the horizons of 0 back among those of a forecast."""
-        counts = np.zeros((3, len(self._is_positive)))
-        counts[:, self._is_positive] = outlook.expected, outlook.lower, outlook.upper
+        counts = np.zeros((3, len(self._is_positive_horizon)))
+        counts[:, self._is_positive_horizon] = outlook.expected, outlook.lower, outlook.upper
         expected, lower, upper = counts
         return Outlook(outlook.n_running, expected, lower, upper, mixtures=[])
 

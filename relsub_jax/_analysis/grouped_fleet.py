@@ -1,7 +1,7 @@
 """The forecasts of many groups at once, each the same as that of its own `Fleet`, in two passes over the rows.
 
-The first pass sums each group's risks at its estimate. Each group then plans where else it needs them, and the second
-pass sums them there.
+The first pass sums each group's risks at its estimate. Each group's `IntervalPlan` then lists its *moves*: the steps
+from that estimate at which its interval needs the sums too. The second pass sums them there.
 """
 
 import functools
@@ -30,7 +30,7 @@ Sums = TypeVar("Sums")
 _ROWS_IN_A_CALL = 2**14
 _SHORT_STRIP = 16
 _LONG_STRIP = 128
-"""Long strips serve if the groups fill one on average. They need fewer copies of the parameters, and more padding."""
+"""Long strips are used if the average group fills one. They need fewer copies of the parameters, and more padding."""
 
 
 class FleetGroup(NamedTuple):
@@ -47,13 +47,13 @@ class _Strips(NamedTuple):
     rows: RawRows
     """Each column has a row for each strip."""
     owners: np.ndarray
-    """The number of each strip's group, in ascending order. Strips of padding count as the last strip's group."""
+    """The index of each strip's group, in ascending order. Strips of padding count as the last strip's group."""
 
 
 def outlooks_of_groups(
     source: Source, by: str, groups: Mapping[Label, FleetGroup], request: ForecastRequest
 ) -> dict[Label, Outlook]:
-    """Forecast each of some groups, whose fits may have no uncertain threshold. Other groups' rows are passed over."""
+    """Forecast each of some groups, and skip the rows of any others. No fit may have an uncertain threshold."""
     # Regressions on different levels cannot share a kernel.
     by_structure: dict[object, dict[Label, FleetGroup]] = {}
     for label, group in groups.items():
@@ -108,14 +108,14 @@ class _GroupedFleet:
         """Sum a chunk's risks, with a row for each group and a column for each move of its plan."""
         shape = (len(plans), max(plan.n_moves for plan in plans))
         sums = Risks(np.zeros(shape), np.zeros(shape))
-        # This serves for a plan that has run out of moves, and its sums are not read.
-        staying = Move(np.zeros(len(self._first.covariance)), 0.0)
+        # A plan with fewer moves than the others is padded with this one, whose sums are never read.
+        no_move = Move(np.zeros(len(self._first.covariance)), 0.0)
         for strips in self._strips_of(chunk):
             modes = self._modes_of(strips)
             present, position = np.unique(strips.owners, return_inverse=True)
             own_plans = [plans[number] for number in present]
             for column in range(max(plan.n_moves for plan in own_plans)):
-                moves = [plan.move(column) if column < plan.n_moves else staying for plan in own_plans]
+                moves = [plan.move(column) if column < plan.n_moves else no_move for plan in own_plans]
                 steps = split_by_mode(self._first.modes, np.array([move.step for move in moves])[position])
                 horizons = np.array([move.horizon for move in moves])[position]
                 _add_to_owners(sums, column, strips.owners, moved_risks_by_strip(modes, steps, horizons, strips.rows))

@@ -11,7 +11,7 @@ changes from age to age, and ``inv(V) U`` is found by conjugate gradients, which
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,11 +21,8 @@ from relsub_jax._runtime.errors import FitError
 from relsub_jax._sources.source import Source
 from relsub_jax._sources.subsets import Label, coded, groups
 
-if TYPE_CHECKING:
-    pass
-
 KeyedUnits = tuple[np.ndarray, np.ndarray]
-"""Distinct keys in order, and a number of units for each."""
+"""A *tally*: distinct keys in ascending order, such as ages, and a number of units for each."""
 
 _TOLERANCE = 1e-9
 """Conjugate gradients end at this relative residual. The statistic's error is of the order of its square."""
@@ -54,20 +51,23 @@ class LogRank(NamedTuple):
 
 def log_rank(source: Source, by: str, labels: Sequence[Label]) -> LogRank:
     """Test the groups of data whose failures have exact ages, in two passes over the rows."""
-    total = _summing(source, by, {label: number for number, label in enumerate(labels)})
-    ages, failed = total(_failures_by_age)
-    keys, changes = total(functools.partial(_changes_of_risk_sets, ages))
+    sum_over_data = _summing(source, by, {label: number for number, label in enumerate(labels)})
+    ages, failed = sum_over_data(_failures_by_age)
+    keys, changes = sum_over_data(functools.partial(_changes_of_risk_sets, ages))
     return _test(_RiskSets(keys, changes, len(labels), len(ages)), failed)
 
 
 def _summing(
     source: Source, by: str, numbers: Mapping[Label, int]
 ) -> Callable[[Callable[[Table, np.ndarray], KeyedUnits]], KeyedUnits]:
-    """Give a function that adds up tallies over the data. A tally is made from some rows and their groups' numbers."""
+    """Give a function that makes one pass over the data, whether they have rows or are a digest.
+
+    Its argument makes a tally from a table and the number of each row's group. It merges the tallies of all the tables.
+    """
     if not source.has_rows:
         # Rows that are made from each group's digest have its risk sets, to within the width of the bins.
         tables = {numbers[label]: table_of(group) for label, group in groups(source, by, [])}
-        return lambda tally: _merged(*(tally(table, np.full(table.n_rows, at)) for at, table in tables.items()))
+        return lambda tally: _merged(*(tally(table, np.full(table.n_rows, number)) for number, table in tables.items()))
 
     def numbers_of(table: Table) -> np.ndarray:
         labels, codes = coded(table.covariates[by])
@@ -98,7 +98,8 @@ def _failures_by_age(table: Table, _group: np.ndarray) -> KeyedUnits:
 def _changes_of_risk_sets(ages: np.ndarray, table: Table, group: np.ndarray) -> KeyedUnits:
     """Count the units that join and leave each group's risk set, and those that fail.
 
-    Each group has a run of keys: one for each of the failures' ages, one for after the last, and one for its failures.
+    The tally's key is ``group * (len(ages) + 2) + slot``. A slot below ``len(ages)`` holds the change in the group's
+    units at risk from that age on. The next has the units that leave after the last age, and the last has the failures.
     """
     entry = np.zeros(table.n_rows) if table.entry is None else table.entry
     # A unit is at risk when entry < age <= exit, and one that fails as it enters is at risk for that instant.
@@ -127,27 +128,27 @@ class _RiskSets:
         self._units = units[is_change]
         self._changes: csr_array = csr_array((self._units, (self._group, self._age)), shape=(n_groups, n_ages + 1))
 
-    def by_age(self, of_groups: np.ndarray) -> np.ndarray:
-        """Give ``of_groups @ N``."""
-        return np.cumsum(of_groups @ self._changes)[:-1]
+    def by_age(self, group_weights: np.ndarray) -> np.ndarray:
+        """Give ``group_weights @ N``: at each age, a weighted sum of the groups' units at risk."""
+        return np.cumsum(group_weights @ self._changes)[:-1]
 
-    def by_group(self, of_ages: np.ndarray) -> np.ndarray:
-        """Give ``N @ of_ages``. A change at one age holds for all the later ones."""
-        from_each_age_on = np.append(np.cumsum(of_ages[::-1])[::-1], 0.0)
+    def by_group(self, age_weights: np.ndarray) -> np.ndarray:
+        """Give ``N @ age_weights``. A change at one age holds for all the later ones."""
+        from_each_age_on = np.append(np.cumsum(age_weights[::-1])[::-1], 0.0)
         return self._changes @ from_each_age_on
 
-    def linked_sets(self, counts: np.ndarray) -> np.ndarray:
+    def linked_sets(self, is_counted: np.ndarray) -> np.ndarray:
         """Number the sets of groups that can be compared: those at risk together, directly or by way of others.
 
-        `counts` masks the ages that count.
+        `is_counted` marks the ages that add to the covariance. Being at risk together at another age links nothing.
         """
         from scipy.sparse import csr_array
         from scipy.sparse.csgraph import connected_components
 
-        # A group is at risk from each change that leaves it some units until its next change. Its changes add up to 0,
-        # so one running sum serves all the groups. Ages are numbered here among those that count.
+        # A stretch runs from a change that leaves a group some units at risk to that group's next change. Each group's
+        # changes add up to 0, so one running sum serves all the groups. Only the counted ages are numbered here.
         stretches = np.flatnonzero(np.cumsum(self._units) > 0.5)
-        counted_before = np.append(0, np.cumsum(counts))
+        counted_before = np.append(0, np.cumsum(is_counted))
         start = counted_before[self._age[stretches]]
         stop = counted_before[self._age[stretches + 1]]
         has_ages = stop > start
@@ -155,7 +156,7 @@ class _RiskSets:
 
         # In a graph of the groups and the ages, a stretch links its group to its first age, and each age to the next.
         n_groups = len(self.observed)
-        n_ages = len(counts)
+        n_ages = len(is_counted)
         stretches_going_on = np.cumsum(np.bincount(start, minlength=n_ages) - np.bincount(stop - 1, minlength=n_ages))
         linked_to_next = n_groups + np.flatnonzero(stretches_going_on)
         ends = (np.append(group, linked_to_next), np.append(n_groups + start, linked_to_next + 1))
@@ -165,7 +166,7 @@ class _RiskSets:
 
 
 def _test(risk_sets: _RiskSets, failed: np.ndarray) -> LogRank:
-    """Work out the statistic. `failed` is the number of failures at each age."""
+    """Work out the statistic. `failed` is the number of failures at each age, d at the top of this file."""
     n_groups = len(risk_sets.observed)
     at_risk = risk_sets.by_age(np.ones(n_groups))
     expected = risk_sets.by_group(failed / at_risk)
@@ -205,7 +206,7 @@ def _quadratic_form(
 
     scaled_differences = scale * differences[kept]
     covariance = LinearOperator((df, df), times_scaled_covariance, dtype=float)
-    solution, has_failed = cg(covariance, scaled_differences, rtol=_TOLERANCE, maxiter=100 + 10 * df)
-    if has_failed:
+    solution, is_unconverged = cg(covariance, scaled_differences, rtol=_TOLERANCE, maxiter=100 + 10 * df)
+    if is_unconverged:
         raise FitError("The log-rank test could not be solved: the groups hardly overlap in age. Compare fewer.")
     return ChiSquared(float(scaled_differences @ solution), df)

@@ -26,7 +26,7 @@ REMEDY_FOR_MISFIT = "Try another family, or widen it with overdispersed=True (--
 
 
 class ForecastRequest(NamedTuple):
-    """What a forecast is asked, once it has been checked. `forecast` explains the fields."""
+    """The arguments of a forecast, once they have been checked. `forecast` explains the fields."""
 
     horizons: list[float]
     level: float
@@ -54,7 +54,7 @@ def counts_one_cause(fit: Fit | SystemFit, request: ForecastRequest) -> bool:
 
 
 def misfit_to_allow_for(fit: Fit | SystemFit, source: Source, overdispersed: bool) -> Misfit:
-    """Give the misfit by which to widen the interval. If the user asked for none, warn of a significant one."""
+    """Give the misfit by which to widen the interval. Without `overdispersed`, only warn if it is significant."""
     misfit = known_misfit(fit, source)
     if overdispersed:
         return usable_misfit(misfit)

@@ -19,9 +19,9 @@ from relsub_jax._sources.source import Source
 from relsub_jax._sources.subsets import last_rows
 
 _BINS = (16, 128, 1024)
-"""Every age is evaluated under thousands of laws, so the running units are put in the fewest of these that serve."""
+"""Every age is evaluated under thousands of laws, so these numbers of bins are tried in turn, the fewest first."""
 _TOLERANCE = 1e-5
-"""Bins serve if the expected failures at the estimate are right to this fraction of them."""
+"""There are bins enough if the expected failures at the estimate have a relative error below this."""
 _TILE = 16
 """The kernel always takes this many ages, so that it is compiled only once."""
 _LARGEST_DISPERSION = 100
@@ -62,7 +62,7 @@ def pooled_outlook(fit: Fit, source: Source, horizons: list[float], level: float
 
 
 def _few_ages(fit: Fit, digest: Digest, horizons: list[float]) -> tuple[np.ndarray, np.ndarray]:
-    """Give as few ages as stand for a digest's running units, and the number of units at each."""
+    """Summarise a digest's running units by as few ages as are accurate. Give those, and the units at each."""
     finest = running_ages(digest)
     if len(finest[0]) <= 2 * _BINS[0]:
         return finest
@@ -71,10 +71,10 @@ def _few_ages(fit: Fit, digest: Digest, horizons: list[float]) -> tuple[np.ndarr
         log_rises = fit._law_at(None).curve.log_rise(ages, ages + np.array(horizons)[:, None]).value
         return -np.expm1(-np.exp(log_rises)) @ units
 
-    right = expected(*finest)
+    at_finest = expected(*finest)
     for most_bins in _BINS:
         coarse = running_ages(digest, most_bins)
-        if np.allclose(expected(*coarse), right, rtol=_TOLERANCE, atol=0):
+        if np.allclose(expected(*coarse), at_finest, rtol=_TOLERANCE, atol=0):
             return coarse
     return finest
 
