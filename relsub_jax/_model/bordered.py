@@ -1,12 +1,13 @@
 """A symmetric matrix that is diagonal but for a few rows and columns, as the information about many levels is.
 
-No unit is at two levels of one label. So the second derivative by the coefficients of two levels is 0, and only the
-other parameters, the *border*, link the levels. With the border first, the matrix is
+A *label* is a categorical covariate, such as the lot, and each of its *levels* has a coefficient. A unit belongs to
+only one level. So the log-likelihood's second derivative by the coefficients of two different levels is 0, and only the
+other parameters, the *border*, link the levels. With the border first, this is a block arrowhead matrix:
 
     [ corner   side'          ]
     [ side     diag(diagonal) ]
 
-which takes memory and time in proportion to the number of levels, and not to its square or its cube.
+It takes memory and time in proportion to the number of levels, and not to its square or its cube.
 """
 
 import functools
@@ -46,7 +47,7 @@ class Bordered:
         return self.corner.sum() + 2 * self.side.sum() + self.diagonal.sum()
 
     def __add__(self, other: "Symmetric") -> "Symmetric":
-        """Add a matrix of the same form, or a plain one, as rows that carry a used life give."""
+        """Add a matrix of the same form, or a plain one. Histories under cumulative exposure give a plain one."""
         if isinstance(other, Bordered):
             return jax.tree.map(operator.add, self, other)
         return written_out(self) + other
@@ -67,7 +68,10 @@ class Bordered:
         return product
 
     def following(self) -> Float[np.ndarray, "levels border"]:
-        """Give ``inv(diag(diagonal)) @ side``: how far each level's maximum moves against a step in the border."""
+        """Give ``inv(diag(diagonal)) @ side``, which says how the levels follow the border.
+
+        After a step v in the border, the levels' coefficients must move by ``-following() @ v`` to stay at their best.
+        """
         # A level without any rows has no curvature, and nothing to follow.
         divisor = np.where(self.diagonal == 0, np.inf, self.diagonal)
         return np.asarray(self.side / divisor[:, None])
@@ -85,9 +89,9 @@ Symmetric: TypeAlias = Array | Bordered
 
 
 def with_in_border(matrix: Symmetric, positions: Int[np.ndarray, " wanted"]) -> Bordered:
-    """Give a matrix on the host with these positions in its border too, and the border in ascending order.
+    """Give the same matrix with these positions moved into its border, and the border in ascending order.
 
-    All of a plain matrix is its border.
+    A plain matrix becomes one that is all border. This works only on the host.
     """
     size = len(matrix)
     if not isinstance(matrix, Bordered):
@@ -132,15 +136,16 @@ def identity_like(matrix: Symmetric) -> Symmetric:
 class SplitJacobian(NamedTuple):
     """The derivatives of the working values by the solver's coordinates, as a small matrix and a diagonal.
 
-    A label with many levels is not centred. So each of its coefficients depends on its own coordinate alone, and
-    nothing else does.
+    The solver centres most covariates, which mixes their coefficients with the baseline's parameters. It does not
+    centre a label with many levels. So each of that label's coefficients is just a multiple of its own coordinate, and
+    no other parameter depends on that coordinate.
     """
 
     border: Int[np.ndarray, " border"]
     """The places of all the other parameters."""
     corner: Float[np.ndarray, "border border"]
     diagonal: Float[np.ndarray, " p"]
-    """It holds 1 in the places of the border."""
+    """The derivative of each level's coefficient by its own coordinate. It is 1 in the places of the border."""
 
     def written_out(self) -> Float[np.ndarray, "p p"]:
         """Give the whole matrix."""

@@ -1,9 +1,10 @@
 """The design matrix X of some data rows, and the products with it that a regression needs.
 
 X has a row for each coefficient and a column for each data row, which is the transpose of the usual layout. The rows of
-numbers, and of labels with few levels, are written out. Those of a label with many levels never are. A product with
-them is a look-up by level, or a sum over each level's data rows, which is called a sum by *segment*. Its cost does not
-grow with the number of levels.
+numeric covariates, and of labels (categorical covariates) with few levels, are *written out* as a dense array. Those of
+a label with many levels are nearly all 0, so only each data row's level is kept. A product with them is a look-up by
+level, or a sum over each level's data rows, which is called a sum by *segment*. Its cost does not grow with the number
+of levels.
 
 Everything here works in NumPy and in JAX.
 """
@@ -67,7 +68,7 @@ class DesignMatrix:
         return len(self.written_rows) + sum(len(own.rows) for own in self.segments)
 
     def standardised(self, centre: Float[Array, " rows"], spread: Float[Array, " rows"]) -> "DesignMatrix":
-        """Measure each row from its centre, in units of its spread. A segment's centre is always 0."""
+        """Subtract each row's centre, and divide by its spread. Segments are not centred, which keeps them sparse."""
         rows = self.written_rows
         written = (self.written - centre[rows, None]) * (1 / spread[rows, None])
         # All of a block's segments have one spread.
@@ -109,7 +110,7 @@ class DesignMatrix:
         return product
 
     def sums(self, values: Float[Array, "... n"]) -> Float[Array, "... rows"]:
-        """Give ``values @ X.T``. For slopes by the linear predictor, this is the gradient by the coefficients."""
+        """Give ``values @ X.T``. This turns derivatives by the linear predictor into those by the coefficients."""
         of_written = values @ self.written.T
         if not self.segments:
             return of_written
@@ -118,26 +119,28 @@ class DesignMatrix:
         rows = np.concatenate([self.written_rows, *(own.rows for own in self.segments)])
         return namespace(parts).concatenate(parts, axis=-1)[..., np.argsort(rows)]
 
-    def products(self, corner: Float[Array, "k k"], mixed: Float[Array, "k n"], own: Float[Array, " n"]) -> Symmetric:
-        """Give the matrix ``[[corner, mixed @ X.T], [X @ mixed.T, (X * own) @ X.T]]``.
+    def products(
+        self, corner: Float[Array, "k k"], mixed: Float[Array, "k n"], weights: Float[Array, " n"]
+    ) -> Symmetric:
+        """Give the matrix ``[[corner, mixed @ X.T], [X @ mixed.T, (X * weights) @ X.T]]``.
 
         A Hessian has this form, with a row for each of k parameters and then each coefficient. So does a sum of the
         scores' outer products. If there are segments, the label with most levels makes the diagonal of a `Bordered`.
         """
-        xp = namespace(corner, mixed, own, self.written)
-        weighted = own[None] * self.written
+        xp = namespace(corner, mixed, weights, self.written)
+        weighted = weights[None] * self.written
         beside = mixed @ self.written.T
         corner = xp.block([[corner, beside], [beside.T, weighted @ self.written.T]])
         if not self.segments:
             return corner
 
-        # The labels are added one at a time, and the widest last.
+        # Only one label can be the diagonal, so the one with most levels comes last. The others join the corner.
         k = len(mixed)
         ordered = sorted(self.segments, key=lambda segments: len(segments.rows))
         border = [*range(k), *(k + self.written_rows).tolist()]
-        for turn, segments in enumerate(ordered):
-            sums = segments.sums(xp.concatenate([mixed, weighted, (own * segments.values)[None]]))
-            with_earlier = [segments.products(earlier, own) for earlier in ordered[:turn]]
+        for n_earlier, segments in enumerate(ordered):
+            sums = segments.sums(xp.concatenate([mixed, weighted, (weights * segments.values)[None]]))
+            with_earlier = [segments.products(earlier, weights) for earlier in ordered[:n_earlier]]
             side = xp.concatenate([sums[:-1].T, *with_earlier], axis=1)
             diagonal = sums[-1]
             if segments is not ordered[-1]:
@@ -148,9 +151,9 @@ class DesignMatrix:
     def quadratic_forms(
         self, matrix: Float[Array, "p p"], leading: Float[Array, "... k n"], factor: Float[Array, "... n"]
     ) -> Float[Array, "... n"]:
-        """Give ``v' matrix v`` for each data row, where v is its column of `leading` above `factor` times that of X.
+        """Give ``v' matrix v`` for each data row i, where v joins ``leading[:, i]`` and ``factor[i] * X[:, i]``.
 
-        A gradient by k parameters and the coefficients is such a vector. The matrix must be symmetric.
+        A row's gradient has this form: by k parameters, and then by the coefficients. The matrix must be symmetric.
         """
         xp = namespace(matrix, leading, factor, self.written)
         matrix = xp.asarray(matrix)
