@@ -186,8 +186,8 @@ def _with_answers(row: Row, label: Label, answers: Answers, questions: list[Ques
     """Put a group's answers before the last cells of its row, and add what needs saying about them to its note."""
     cells = answers.cells[label]
     # A group without failures has only the lower bound of a life.
-    shown = "" if row["fit"] else "_lower"
-    lives = {question.title: cells[question.column + shown] for question in questions if question.is_life}
+    suffix = "" if row["fit"] else "_lower"
+    lives = {question.title: cells[question.column + suffix] for question in questions if question.is_life}
     far_lives = [title for title, life in lives.items() if is_extrapolation(life, oldest)]
     notes = [row["note"], *extrapolation_notes(far_lives, oldest), answers.faults.get(label, "")]
 
@@ -204,7 +204,7 @@ def _printed(row: Row, label: Label, answers: Answers, oldest: float | None) -> 
     if fit is not None:
         shared = few_failures_caution(fit)
         caution = shared if shared in remark else ""
-        for said in (caution, *extrapolation_notes(["B10 life"], oldest)):
-            remark = remark.replace(said, "")
+        for explained_by_a_mark in (caution, *extrapolation_notes(["B10 life"], oldest)):
+            remark = remark.replace(explained_by_a_mark, "")
     remark = f"{remark.strip()} {answers.faults.get(label, '')}".strip()
     return PrintedGroup(label_text(label), row | answers.cells[label], oldest, caution, remark)

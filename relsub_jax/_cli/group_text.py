@@ -1,6 +1,8 @@
 """Lay out the table of groups for a terminal: ranked, no wider than the screen, and with each caution said once.
 
 It shows what an engineer looks at first. `--csv` and `--json` have every column, and every group's whole note.
+A `Question` is one prediction that is made for every group, such as the B10 life. It has three columns: its value and
+its two bounds.
 """
 
 import shutil
@@ -21,9 +23,9 @@ _Column = list[str]
 _WIDEST_TEXT = 100
 _MOST_REMARKS = 6
 """At most this many groups have their own notes printed."""
-_FAR = "*"
-_FEW = "?"
-_REMARK = "!"
+_EXTRAPOLATION_MARK = "*"
+_FEW_FAILURES_MARK = "?"
+_OWN_NOTE_MARK = "!"
 
 
 class PrintedGroup(NamedTuple):
@@ -120,7 +122,7 @@ def _predictions(heading: str, groups: Sequence[PrintedGroup], question: Questio
 def _starred(column: _Column, groups: Sequence[PrintedGroup], question: Question) -> _Column:
     """Mark the extrapolations in a column of lives."""
     heading, *cells = column
-    marks = [_FAR if _is_far(group, question) else "" for group in groups]
+    marks = [_EXTRAPOLATION_MARK if _is_far(group, question) else "" for group in groups]
     return [heading, *(mark + cell for mark, cell in zip(marks, cells, strict=True))]
 
 
@@ -163,25 +165,31 @@ def _width(columns: Sequence[_Column]) -> int:
 
 
 def _tables(
-    by: str, groups: Sequence[PrintedGroup], sets: list[list[_Column]], width: int, optional: list[_Column]
+    by: str, groups: Sequence[PrintedGroup], column_sets: list[list[_Column]], width: int, optional: list[_Column]
 ) -> list[str]:
-    """Lay out sets of columns in as many tables as the width needs. The first takes what `optional` ones it can."""
+    """Lay out sets of columns in as many tables as the width needs, without splitting a set.
+
+    The `optional` columns follow the first set for as long as there is room, and the rest of them are dropped.
+    """
     names = [by, *_shortened([summary.printable(group.name) for group in groups], width // 3)]
     counts = [
         [heading, *(f"{group.row[column]:,}" for group in groups)]
         for heading, column in (("units", "n_units"), ("failed", "n_failed"))
     ]
-    marks = ["", *((_FEW if group.caution else "") + (_REMARK if group.remark else "") for group in groups)]
+    marks = [
+        "",
+        *((_FEW_FAILURES_MARK if group.caution else "") + (_OWN_NOTE_MARK if group.remark else "") for group in groups),
+    ]
 
     def has_room(table: list[_Column], more: list[_Column]) -> bool:
         return _width([*table, *more, marks]) <= width
 
-    tables = [[names, *counts, *(sets[0] if sets else [])]]
+    tables = [[names, *counts, *(column_sets[0] if column_sets else [])]]
     for column in optional:
         if not has_room(tables[0], [column]):
             break
         tables[0].append(column)
-    for columns in sets[1:]:
+    for columns in column_sets[1:]:
         if has_room(tables[-1], columns):
             tables[-1] += columns
         else:
@@ -204,15 +212,15 @@ def _notes(groups: Sequence[PrintedGroup], questions: Sequence[Question]) -> lis
     notes = []
     if any(_is_far(group, question) for group in groups for question in questions):
         notes.append(
-            f"{_FAR} An extrapolation, to over {FAR_BEYOND} times the age of the group's oldest unit, where no data "
-            "can confirm the model."
+            f"{_EXTRAPOLATION_MARK} An extrapolation, to over {FAR_BEYOND} times the age of the group's oldest unit, "
+            "where no data can confirm the model."
         )
     cautions = dict.fromkeys(group.caution for group in groups if group.caution)
     # A group with too few failures for any bounds has dashes in their place.
-    notes += [f"{'-' if caution == TOO_FEW_FOR_BOUNDS else _FEW} {caution}" for caution in cautions]
+    notes += [f"{'-' if caution == TOO_FEW_FOR_BOUNDS else _FEW_FAILURES_MARK} {caution}" for caution in cautions]
 
     remarked = [group for group in groups if group.remark]
-    notes += [f"{_REMARK} {summary.printable(group.name)}: {group.remark}" for group in remarked[:_MOST_REMARKS]]
+    notes += [f"{_OWN_NOTE_MARK} {summary.printable(group.name)}: {group.remark}" for group in remarked[:_MOST_REMARKS]]
     if len(remarked) > _MOST_REMARKS:
-        notes.append(f"{_REMARK} Notes on {_n_groups(len(remarked) - _MOST_REMARKS)} more are left out.")
+        notes.append(f"{_OWN_NOTE_MARK} Notes on {_n_groups(len(remarked) - _MOST_REMARKS)} more are left out.")
     return [*notes, "--csv and --json give every column and note."]

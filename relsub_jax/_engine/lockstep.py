@@ -2,9 +2,9 @@
 
 Real groups differ in size by factors of thousands, so they cannot be padded to one length. Each is instead cut into
 *strips* of a few rows. One kernel takes a fixed number of strips, each at its own group's parameters, and the host adds
-up the strips of each group. The work is then in proportion to the rows, and no new sizes compile anything.
+up the strips of each group. The work is then in proportion to the rows, and the kernel is compiled only once.
 
-A group drops out as soon as its climb has ended. Its steps are those of `newton`, so it ends where it would alone.
+A group drops out as soon as it has converged or failed. Its steps are those of `newton`, so it ends as it would alone.
 """
 
 from collections.abc import Callable, Sequence
@@ -38,15 +38,16 @@ class Strips:
     def __init__(self, groups: Sequence[Rows]) -> None:
         """The groups must all have the same columns, and no covariates."""
         lengths = np.array([rows.length for rows in groups])
-        self._counts = np.maximum(np.ceil(lengths / _STRIP).astype(int), 1)
+        self._n_strips = np.maximum(np.ceil(lengths / _STRIP).astype(int), 1)
         """The number of strips that each group has."""
-        self._firsts = np.cumsum(self._counts) - self._counts
+        self._first_strip = np.cumsum(self._n_strips) - self._n_strips
         """The position of each group's first strip."""
 
-        n_missing = (self._counts * _STRIP - lengths).tolist()
+        n_missing = (self._n_strips * _STRIP - lengths).tolist()
         padding = take(groups[0], slice(0)).padded(_STRIP)
 
         def joined(filler: np.ndarray, *columns: np.ndarray) -> np.ndarray:
+            """Join one column of all the groups, with padding after each group to fill its last strip."""
             pieces = [piece for column, n in zip(columns, n_missing, strict=True) for piece in (column, filler[:n])]
             return np.concatenate(pieces).reshape(-1, _STRIP)
 
@@ -55,37 +56,37 @@ class Strips:
 
     def sums(self, values: Array) -> np.ndarray:
         """Add up, for each group, an array that is laid out as the rows are."""
-        return np.add.reduceat(values.ravel(), self._firsts * _STRIP)
+        return np.add.reduceat(values.ravel(), self._first_strip * _STRIP)
 
     def maxima(self, values: Array) -> np.ndarray:
         """Give each group's greatest value, from an array that is laid out as the rows are."""
-        return np.maximum.reduceat(values.ravel(), self._firsts * _STRIP)
+        return np.maximum.reduceat(values.ravel(), self._first_strip * _STRIP)
 
     def to_rows(self, values: np.ndarray) -> np.ndarray:
         """Lay out a value for each group so that it broadcasts against the rows."""
-        return np.repeat(values, self._counts)[:, None]
+        return np.repeat(values, self._n_strips)[:, None]
 
     def failures(self) -> "GroupFailures":
         """Pick out the rows that hold a failure."""
         places = np.flatnonzero(self.rows.failed)
         rows = jax.tree.map(lambda column: column.ravel()[places], self.rows)
-        group_of_strip = np.repeat(np.arange(len(self._counts)), self._counts)
+        group_of_strip = np.repeat(np.arange(len(self._n_strips)), self._n_strips)
         return GroupFailures(rows.failure_ends(), rows.weight, group_of_strip[places // _STRIP])
 
     def derivatives(
         self, model: Model, groups: Int[np.ndarray, " n"], anchors: Float[Array, " n"], theta: Float[Array, "n p"]
     ) -> Derivatives:
         """Give the log-likelihood of each of some groups, with its derivatives, at the group's own anchor and theta."""
-        counts = self._counts[groups]
-        strips = _ranges(self._firsts[groups], counts)
-        owners = np.repeat(np.arange(len(groups)), counts)
+        n_strips = self._n_strips[groups]
+        strips = _ranges(self._first_strip[groups], n_strips)
+        owners = np.repeat(np.arange(len(groups)), n_strips)
 
         def of_strips(some: np.ndarray) -> Derivatives:
             own = owners[some]
             return _strip_derivatives(model, anchors[own], theta[own], take(self.rows, strips[some]))
 
         by_strip = in_calls(of_strips, len(strips), _STRIPS_PER_CALL)
-        first_of_each = np.cumsum(counts) - counts
+        first_of_each = np.cumsum(n_strips) - n_strips
         return jax.tree.map(lambda values: np.add.reduceat(values, first_of_each), by_strip)
 
 
@@ -115,7 +116,8 @@ def _ranges(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
 def in_calls(function: Callable[[np.ndarray], T], n_items: int, per_call: int = _GROUPS_PER_CALL) -> T:
     """Call a function on the positions of some items, always `per_call` of them, and join its results for each item.
 
-    The last call is filled up with repeats of the first items, whose results are dropped.
+    A kernel is compiled anew for each size of input, so the size is fixed. The last call is filled up with repeats of
+    the first items, whose results are dropped.
     """
     n_calls = int(np.ceil(n_items / per_call))
     positions = np.arange(n_calls * per_call) % n_items
@@ -154,6 +156,7 @@ def climb_together(
     limits = model.form.limits
 
     def step(climbing: np.ndarray) -> None:
+        """Advance the groups at these indices by one step, and write their new states into `states`."""
         before = take(states, climbing)
         trials = strips.derivatives(model, climbing, anchors[climbing], before.theta + before.proposal.step)
         after = in_calls(

@@ -1,6 +1,6 @@
 """Fit every group of some data: together where that is possible (`together.py`), and otherwise one by one.
 
-The groups are taken in rounds, so that the copies of their rows take only so much memory however large the data are.
+The groups are taken in rounds, which limits the memory that the copies of their rows take, however large the data are.
 """
 
 from collections.abc import Collection, Iterable, Iterator
@@ -39,7 +39,7 @@ class GroupsCall(NamedTuple):
 
 
 class FittedGroup(NamedTuple):
-    """One group's data, and what came of them."""
+    """One group's data, and the result of fitting them."""
 
     source: Source
     found: Fit | FitError | DataError | None
@@ -62,9 +62,12 @@ def fit_each(call: GroupsCall) -> Iterator[dict[Label, FittedGroup]]:
         if is_batched:
             with doing(f"{n_done + 1:,} to {n_done + len(sources):,} {of_all}"):
                 fits = fit_together(with_failures, call.distribution, call.method)
-                held = _hold_rows(call, {label: group for label, group in with_failures.items() if label not in fits})
-                fits |= fit_together(held, call.distribution, call.method)
-                sources |= held
+                # A group in files that its digest could not fit gets a second try in a batch, on its own rows.
+                read_into_memory = _hold_rows(
+                    call, {label: group for label, group in with_failures.items() if label not in fits}
+                )
+                fits |= fit_together(read_into_memory, call.distribution, call.method)
+                sources |= read_into_memory
 
         fitted = {}
         for label, group in sources.items():
@@ -91,8 +94,8 @@ def _with_common_reference(distribution: Distribution, source: Source, left_out:
     """
     if not isinstance(distribution, AbstractRegression):
         return distribution
-    labels = labels_for(source, distribution)
-    first_levels = {name: levels[0] for name, levels in labels.items() if levels and name not in left_out}
+    levels_by_column = labels_for(source, distribution)
+    first_levels = {name: levels[0] for name, levels in levels_by_column.items() if levels and name not in left_out}
     return with_baseline(distribution, distribution.baseline, reference=first_levels | distribution.reference)
 
 
@@ -112,7 +115,7 @@ def _rounds(all_groups: Iterable[tuple[Label, Source]]) -> Iterator[dict[Label, 
 
 
 def _hold_rows(call: GroupsCall, left_over: dict[Label, Source]) -> dict[Label, Source]:
-    """Read into memory the groups of a scan that their digests did not settle: the smallest, as far as there is room.
+    """Read into memory the groups of a scan that the batch left over, the smallest first, while there is room.
 
     A single fit would read the files several times for each of them.
     """

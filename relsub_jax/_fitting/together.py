@@ -1,8 +1,8 @@
 """Fit many groups in one batch, and give each the `Fit` that it would get alone.
 
 A small fit spends nearly all its time in Python, between calls of its kernel. Here the groups share those calls
-(`_engine/lockstep.py`). The batch answers only for the plain case: a regular maximum, with no outliers to name. It
-leaves any other group to the single fit, which has the further attempts, the refusals and the warnings.
+(`_engine/lockstep.py`). The batch handles only the *plain* case: a regular maximum, with no outliers to warn of. It
+leaves any other group to the single fit, `fit_source`, which has the further attempts, the refusals and the warnings.
 """
 
 import contextlib
@@ -41,7 +41,7 @@ from relsub_jax._sources.source import Source
 from relsub_jax._sources.subsets import Label
 
 _MOST_ROWS = 2**15
-"""A group with more rows in memory is fitted as soon by itself, on its digest."""
+"""A group with more rows in memory than this is left out. Fitting it alone, on its digest, is just as fast."""
 _STOPPING = Stopping(TOLERANCE_ON_SMALL_DATA, max_steps=50)
 """A climb that needs more steps than this is left to the single fit, so that it does not hold up the others."""
 _CLEARLY_CURVED = 100 * FLAT
@@ -74,11 +74,12 @@ def _has_few_rows(group: Source) -> bool:
 
 
 class _Climbs(NamedTuple):
-    """The ends of some groups' climbs."""
+    """The results of Newton's method on some groups, with the rows on which it ran."""
 
     model: Model
     strips: Strips
     anchors: np.ndarray
+    """The mean log age of each group's failures, from which the solver measures that group's ages."""
     solutions: Solution
     """A stack, with a solution for each group in the coordinates of its own anchor."""
 
@@ -126,27 +127,32 @@ def _on_rows(problem: Problem, groups: dict[Label, Source], asked: Method) -> di
     return {labels[index]: fit for index, fit in zip(plain, fits, strict=True) if fit is not None}
 
 
-def _with_outliers(climbs: _Climbs, among: np.ndarray, groups: Sequence[Source], rows: Sequence[Rows]) -> np.ndarray:
-    """List the groups in which the single fit might name outliers.
+def _with_outliers(
+    climbs: _Climbs, candidates: np.ndarray, groups: Sequence[Source], rows: Sequence[Rows]
+) -> np.ndarray:
+    """List those of the `candidates` for which the single fit might warn of outliers.
 
-    It names suspects only if the other rows have a regular maximum, and reject the estimate. So the rest of a group is
-    fitted without each set of its suspects, all in a second batch.
+    Rows whose ages lie far from the others are suspects. The single fit warns of them only if the remaining rows have a
+    regular maximum, and their likelihood rejects the estimate from all the rows. So each group is fitted again without
+    each set of its suspects, all in a second batch.
     """
-    owner_of_rest = []
-    rests = []
-    for index in among[may_have_age_suspects(climbs.strips)[among]]:
+    owner_of_remainder = []
+    remainders = []
+    for index in candidates[may_have_age_suspects(climbs.strips)[candidates]]:
         for cutoffs in age_suspects(groups[index], rows[index]):
-            rest = rows[index].only(~cutoffs.of_rows(rows[index]))
-            if rest.failed.any():
-                owner_of_rest.append(index)
-                rests.append(rest)
-    owners = np.array(owner_of_rest, int)
-    if not rests:
+            remainder = rows[index].only(~cutoffs.of_rows(rows[index]))
+            if remainder.failed.any():
+                owner_of_remainder.append(index)
+                remainders.append(remainder)
+    owners = np.array(owner_of_remainder, int)
+    if not remainders:
         return owners
 
-    clean = _climb(climbs.model, rests)
+    clean = _climb(climbs.model, remainders)
     losses = clean.solutions.value - climbs.at_maxima(clean.strips, owners).value
-    is_rejected = [rejects(loss, rest.weight @ rest.failed) for loss, rest in zip(losses, rests, strict=True)]
+    is_rejected = [
+        rejects(loss, remainder.weight @ remainder.failed) for loss, remainder in zip(losses, remainders, strict=True)
+    ]
     status = clean.solutions.status
     is_undecided = (status == Status.UNFINISHED) | (status == Status.NOT_FINITE)
     return owners[((status == Status.REGULAR) & np.array(is_rejected)) | is_undecided]
@@ -162,8 +168,11 @@ def _on_digests(problem: Problem, groups: dict[Label, Source], method: Auto) -> 
     climbs = _climb(problem.model, _with_same_columns([quadrature.rows for quadrature in quadratures]))
 
     everyone = np.arange(len(labels))
-    second_rule = Strips(_with_same_columns([quadrature.check_rows for quadrature in quadratures]))
-    gaps = jax.tree.map(np.subtract, climbs.at_maxima(second_rule, everyone), climbs.at_maxima(climbs.strips, everyone))
+    # A digest's error is estimated from the gap between two quadrature rules, at each group's maximum.
+    check_strips = Strips(_with_same_columns([quadrature.check_rows for quadrature in quadratures]))
+    gaps = jax.tree.map(
+        np.subtract, climbs.at_maxima(check_strips, everyone), climbs.at_maxima(climbs.strips, everyone)
+    )
 
     fits = {}
     for index in climbs.regular():

@@ -36,17 +36,17 @@ FEWEST_IN_A_BATCH = 16
 
 def predict_each(fits: Sequence[Fit], ask: Callable[[AbstractPredictions], Estimate]) -> list[Estimate]:
     """Give ``ask(fit)`` for each fit. The fits are of one distribution, and `ask` makes a prediction of one value."""
-    stackable = [at for at, fit in enumerate(fits) if _can_be_stacked(fit)]
+    stackable = [index for index, fit in enumerate(fits) if _can_be_stacked(fit)]
     found: dict[int, Estimate] = {}
     if len(stackable) >= FEWEST_IN_A_BATCH:
-        together = np.transpose(ask(_StackedFits([fits[at] for at in stackable])))
+        together = np.transpose(ask(_StackedFits([fits[index] for index in stackable])))
         # Bounds that have stuck at 0 or infinity need the region of their own fit, which a stack does not have.
         _, lower, upper = together.T
         has_usual_bounds = (lower < upper) & (upper < np.inf)
-        for at, estimate, is_usual in zip(stackable, together.tolist(), has_usual_bounds, strict=True):
+        for index, estimate, is_usual in zip(stackable, together.tolist(), has_usual_bounds, strict=True):
             if is_usual:
-                found[at] = Estimate(*estimate)
-    return [found[at] if at in found else ask(fit) for at, fit in enumerate(fits)]
+                found[index] = Estimate(*estimate)
+    return [found[index] if index in found else ask(fit) for index, fit in enumerate(fits)]
 
 
 def _can_be_stacked(fit: Fit) -> bool:
