@@ -1,7 +1,13 @@
 """Recognise rows that plainly continue one another, in data that were given without ids.
 
 Ordinary data with late entry also have entries that equal other units' exits, by chance, whenever ages are rounded. So
-each sign here is weighed against chance, and must be both strong and common. The rows looked at are bounded.
+each pattern here is weighed against chance, and must be both strong and common. There are three.
+
+1. Without entries, the ages *rise* from row to row, and start again after each failure.
+2. With entries, the rows are *in order*: most of them begin where the row next to them ends.
+3. With entries, in rows of any order, the ages *balance*: at each, about as many rows begin as running rows end.
+
+Only the first rows of a large table are searched, so the cost does not grow with the data.
 """
 
 import math
@@ -13,27 +19,30 @@ from relsub_jax._data.columns import sort_keys
 from relsub_jax._data.table import Table
 
 _NEIGHBOURS_COMPARED = 2**14
-"""The signs that lie in the order of the rows are sought in this many of the first."""
+"""The two patterns that depend on the order of the rows are sought in this many of the first rows."""
 _MOST_ROWS_SEARCHED = 2**20
+"""Balance is sought in this many of the first rows."""
 _ENTRIES_MATCHED = 2**13
+"""Balance is judged within one range of ages, which holds about this many entries."""
 _FEWEST_AGES_MATCHED = 16
-"""In any order, entries are matched with exits in a range that has about so many entries, and at least so many ages."""
+"""That range holds at least this many different ages of entry, if the data do."""
 _ENTRIES_SAMPLED = 2**12
 """That range is chosen from a sample of this size."""
 _LEAST_SHARE_IN_ORDER = 0.5
 """At least this share of the late entries must follow their neighbours. In rows that are merely sorted, some do."""
 
 _EVIDENCE_IN_ORDER = math.log(1e4)
+"""A pattern in the order of the rows needs this log likelihood ratio against a random order."""
 _EVIDENCE_IN_BALANCE = math.log(100)
-"""These are the log likelihood ratios against chance that count as plain. The second is against the luckiest chance."""
+"""Balance needs a lower ratio, since it is tested against the separate units that would balance best."""
 _TIGHTNESSES = (2.0, 30.0, 1e6)
 """Entries may balance exits roughly, as where many units join late, or exactly. See `_evidence_of_balance`."""
-_SHARE_OF_ODD_AGES = 0.1
+_SHARE_OF_EXCEPTIONS = 0.1
 """At this share of the ages, even histories are not expected to balance: a batch joins, or the records end."""
 _FEWEST_STEPS = 4
-"""A schedule that all units share shows in at least this many ages of entry, with this many rows each on average."""
+"""A shared schedule, as of monthly records, needs this many ages of entry, with this many rows each on average."""
 _MOST_MISMATCH = 0.7
-"""Entries must differ from the exits at their own age by at most this share of their difference from the next age's."""
+"""The mismatch of entries with exits at the same age may be at most this share of that with exits one step away."""
 
 
 def rise_to_failures(table: Table) -> bool:
@@ -51,11 +60,12 @@ def rise_to_failures(table: Table) -> bool:
     if n_rises <= len(rises) / 2 + max(4 * math.sqrt(len(rises) / 12), len(rises) / 10):
         return False
     # A failure that begins a run is a unit with one row, and the next unit's first age may well be greater.
-    failed = table.failed[: len(rises)] & np.append(False, rises[:-1])
-    if (failed & rises).any() or not failed.any():
+    fails_after_rise = table.failed[: len(rises)] & np.append(False, rises[:-1])
+    if (fails_after_rise & rises).any() or not fails_after_rise.any():
         return False
+    # Each of those failures ends a run. If failures fell anywhere, each would do so only with this probability.
     chance_of_ending_a_run = 1 - n_rises / len(rises)
-    return bool(-np.count_nonzero(failed) * math.log(chance_of_ending_a_run) > _EVIDENCE_IN_ORDER)
+    return bool(-np.count_nonzero(fails_after_rise) * math.log(chance_of_ending_a_run) > _EVIDENCE_IN_ORDER)
 
 
 def begin_where_others_end(table: Table, changing: Sequence[str] | None = None) -> bool:
@@ -67,6 +77,7 @@ def begin_where_others_end(table: Table, changing: Sequence[str] | None = None) 
         return False
     table = table._replace(covariates={name: table.covariates[name] for name in changing or ()})
     first_rows = table.take(slice(_NEIGHBOURS_COMPARED))
+    # A unit's rows may be listed from the earliest or from the latest.
     for in_order in (first_rows, first_rows.take(slice(None, None, -1))):
         follows = _follows_neighbour(in_order)
         if _are_plainly_in_order(in_order, follows):
@@ -77,16 +88,17 @@ def begin_where_others_end(table: Table, changing: Sequence[str] | None = None) 
         return False
     if changing is None:
         return True
+    # A covariate changes if fewer rows pair up once its values must agree too.
     return _n_matched(exits, entries, changing) < _n_matched(exits, entries, ())
 
 
 def _can_be_continued(table: Table) -> np.ndarray:
-    """Mask the running rows, but for those of no length, whose exits would match their own entries."""
+    """Mask the running rows that have some length. The exits of the others would match their own entries."""
     return ~table.failed & (table.time > table.entry)
 
 
 def _follows_neighbour(table: Table) -> np.ndarray:
-    """Mask the rows, from the second on, that begin where the row before ends, with as many units."""
+    """Mask the rows, from the second on, that begin where the row before ends and have the same count."""
     assert table.entry is not None
     follows = _can_be_continued(table)[:-1] & (table.entry[1:] == table.time[:-1])
     if table.counts is not None:
@@ -112,6 +124,7 @@ def _are_plainly_in_order(table: Table, follows: np.ndarray) -> bool:
         return False
     exits = np.sort(table.time[_can_be_continued(table)])
     n_equal_exits = np.searchsorted(exits, entries, "right") - np.searchsorted(exits, entries, "left")
+    # This is the share that would follow their neighbour in a random order.
     chance = n_equal_exits.mean() / table.n_rows
 
     is_common = share - chance >= _LEAST_SHARE_IN_ORDER * (1 - chance)
@@ -123,7 +136,7 @@ def _are_plainly_in_order(table: Table, follows: np.ndarray) -> bool:
 
 
 def _in_middle_ages(table: Table) -> tuple[Table, Table]:
-    """Select the running rows that end in a range of ages, and the rows that enter in it."""
+    """Choose a range in the middle of the entry ages. Give the running rows that end in it, and rows that enter."""
     assert table.entry is not None
     stride = math.ceil(table.n_rows / _ENTRIES_SAMPLED)
     sample = table.entry[::stride]
@@ -132,7 +145,9 @@ def _in_middle_ages(table: Table) -> tuple[Table, Table]:
         return table.take(slice(0)), table.take(slice(0))
     entries_per_age = stride * np.count_nonzero(sample) / len(ages)
     n_ages = max(math.ceil(_ENTRIES_MATCHED / entries_per_age), _FEWEST_AGES_MATCHED)
-    low, high = math.ulp(0), math.inf
+    # The least positive float leaves out the rows that begin at age 0.
+    low = math.ulp(0)
+    high = math.inf
     if n_ages < len(ages):
         first = (len(ages) - n_ages) // 2
         low, high = ages[first], ages[first + n_ages]
@@ -149,8 +164,8 @@ def _are_plainly_balanced(exits: Table, entries: Table) -> bool:
     entry_ages, n_entering = np.unique(entries.entry, return_counts=True)
     exit_ages, n_leaving = np.unique(exits.time, return_counts=True)
     ages = np.union1d(entry_ages, exit_ages)
-    entering = _at(ages, entry_ages, n_entering)
-    leaving = _at(ages, exit_ages, n_leaving)
+    entering = _counts_at(ages, entry_ages, n_entering)
+    leaving = _counts_at(ages, exit_ages, n_leaving)
     all_have_exits = bool((entering <= leaving).all())
     is_on_a_schedule = all_have_exits and _end_by_next_entry(entries, entry_ages)
     if not is_on_a_schedule and _evidence_of_balance(entering, leaving) <= _EVIDENCE_IN_BALANCE:
@@ -165,7 +180,7 @@ def _are_plainly_balanced(exits: Table, entries: Table) -> bool:
     step = np.diff(ages).min(initial=np.inf)
     mismatches = []
     for shift in (0.0, -step, step):
-        shifted = _at(entry_ages + shift, exit_ages, n_leaving, tolerance=step / 4)
+        shifted = _counts_at(entry_ages + shift, exit_ages, n_leaving, tolerance=step / 4)
         mismatches.append(np.abs(n_entering - shifted).sum())
     return bool(mismatches[0] <= _MOST_MISMATCH * min(mismatches[1:]))
 
@@ -179,8 +194,8 @@ def _end_by_next_entry(entries: Table, entry_ages: np.ndarray) -> bool:
     return bool((entries.time <= next_ages).all())
 
 
-def _at(ages: np.ndarray, known_ages: np.ndarray, counts: np.ndarray, tolerance: float = 0.0) -> np.ndarray:
-    """Look up the count at each age, which is 0 at an age that is not known."""
+def _counts_at(ages: np.ndarray, known_ages: np.ndarray, counts: np.ndarray, tolerance: float = 0.0) -> np.ndarray:
+    """Look up the count at each age, to within a tolerance. It is 0 at an age that is not among `known_ages`."""
     running_total = np.append(0, np.cumsum(counts))
     up_to = running_total[np.searchsorted(known_ages, ages + tolerance, "right")]
     below = running_total[np.searchsorted(known_ages, ages - tolerance, "left")]
@@ -192,7 +207,8 @@ def _evidence_of_balance(entering: np.ndarray, leaving: np.ndarray) -> float:
 
     Of the n entries and exits at an age, let d be the entries less the exits. For different units the entries are
     binomial, and at best as likely as exits, so that d has the variance n. For histories that law is taken to be
-    narrowed by the factor ``exp(-tightness * d**2 / n)``, except at a few odd ages.
+    narrowed by the factor ``exp(-tightness * d**2 / n)``, except at a few exceptional ages. Several values of the
+    tightness are tried, and the best counts.
     """
     totals = entering + leaving
     squares = (entering - leaving) ** 2 / totals
@@ -200,9 +216,10 @@ def _evidence_of_balance(entering: np.ndarray, leaving: np.ndarray) -> float:
     evidence = []
     for tightness in _TIGHTNESSES:
         # The narrowed law is measured from its likeliest d, which is 1 for an odd n.
-        factors = np.exp(-tightness * (squares - totals % 2 / totals))
+        smallest_squares = (totals % 2) / totals
+        factors = np.exp(-tightness * (squares - smallest_squares))
         means = np.array([_mean_factor(total, tightness) for total in distinct_totals.tolist()])
-        ratios = _SHARE_OF_ODD_AGES + (1 - _SHARE_OF_ODD_AGES) * factors / means[position]
+        ratios = _SHARE_OF_EXCEPTIONS + (1 - _SHARE_OF_EXCEPTIONS) * factors / means[position]
         evidence.append(float(np.log(ratios).sum()))
     return max(evidence)
 
@@ -214,6 +231,7 @@ def _mean_factor(total: int, tightness: float) -> float:
     differences = np.arange(total % 2, reach + 1, 2)
     # From d to d + 2, a binomial probability falls by the factor (n - d) / (n + d + 2).
     falls = (total - differences[:-1]) / (total + differences[:-1] + 2)
+    # Each positive d stands for -d too.
     probabilities = np.append(1.0, np.cumprod(falls)) * np.where(differences > 0, 2, 1)
     factors = np.exp(-tightness * (differences**2 - total % 2) / total)
     return float(probabilities @ factors / probabilities.sum())

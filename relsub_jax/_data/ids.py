@@ -73,7 +73,7 @@ def id_faults(ids: Column, origin: Origin) -> Iterator[Fault]:
 
 
 def with_integers(ids: Column) -> Column:
-    """Turn ids that are whole numbers into integers, if they are floats. None may be missing."""
+    """Turn ids that are whole numbers into integers, if they are floats. Every row must have an id."""
     if isinstance(ids, Categorical) or ids.dtype.kind != "f":
         return ids
     are_whole = (ids == np.floor(ids)).all() and np.abs(ids).max(initial=0) <= LARGEST_EXACT
@@ -93,7 +93,7 @@ def joined_ids(pieces: Sequence[Column]) -> Column:
 
 
 def with_used_ids(table: Table) -> Table:
-    """Give the table without the texts of the ids that none of its rows has."""
+    """Drop the labels of any ids that no row of the table has."""
     return table._replace(id=without_unused_levels(table.id)) if isinstance(table.id, Categorical) else table
 
 

@@ -1,6 +1,7 @@
 """Link rows that have ids into histories: put each unit's rows in order of age, check them, and fill in their entries.
 
-Every source of histories comes through `linked`, which is what makes a `Table` keep its promises about them.
+Every source of histories comes through `linked`. So in any `Table` with ids, a unit's rows are adjacent and in order of
+age, they have entries, they do not overlap, and only the last can be a failure.
 """
 
 from typing import NamedTuple
@@ -18,6 +19,7 @@ MOST_ROWS_OF_A_UNIT = 2**18
 _ROUNDING = 1e-12
 """Ages that differ by less than this fraction are the same age, worked out in two ways."""
 _UNITS_SHOWN = 3
+"""An error lists the rows of at most this many units."""
 
 
 class _Conflicts(NamedTuple):
@@ -37,7 +39,8 @@ def linked(periods: Periods) -> Table:
         periods = periods._replace(table=periods.table._replace(row=np.arange(periods.table.n_rows)))
     if not periods.table.n_rows:
         return periods.table
-    table, spans = _without_other_units(_in_order(_of_kept_units(periods)))
+    ordered = _in_order(_of_kept_units(periods))
+    table, spans = _without_foreign_rows(ordered)
     _refuse_differing(spans, spans.start_date, _DIFFERENT_START_DATES, among=spans.is_kept)
     _refuse_conflicts(spans)
 
@@ -85,6 +88,7 @@ def _in_order(periods: Periods) -> Periods:
     """Put each unit's rows together, in order of age. Rows that are so already are not copied."""
     spans = periods.spans
     keys = sort_keys(spans.id)
+    # Each unit's rows are together if no id begins two runs of rows.
     first_keys = np.sort(keys[~_continues_unit(spans)])
     are_together = bool((first_keys[1:] != first_keys[:-1]).all())
     # Rows that follow one another without a conflict are in order of age.
@@ -100,18 +104,19 @@ def _conflicts(spans: Spans) -> _Conflicts:
     continues = _continues_unit(spans)
     previous_end = _previous(spans.end)
     if spans.entry is None:
-        # Two rows at one age leave it open whose covariates held until then. But a unit may be seen, and then fail.
+        # Two running rows that end at one age conflict, since either's covariates might have held until then. But a
+        # failure may come at the very age at which the unit was last seen running.
         overlaps = np.where(spans.failed, spans.end < previous_end, spans.end <= previous_end)
     else:
         overlaps = spans.entry < previous_end * (1 - _ROUNDING)
     return _Conflicts(after_failure=continues & _previous(spans.failed), overlapping=continues & overlaps)
 
 
-def _without_other_units(periods: Periods) -> Periods:
+def _without_foreign_rows(periods: Periods) -> Periods:
     """Forget the rows that were left out, for each id whose rows conflict.
 
-    Such rows are no part of the unit's history. They are the duplicates that a filter was meant to remove, or are of
-    another unit with the same id, as when each test numbers its units from 1.
+    Such rows are *foreign*: no part of the unit's history. They are the duplicates that a filter was meant to remove,
+    or belong to another unit with the same id, as when each test numbers its units from 1.
     """
     spans = periods.spans
     is_left_out = ~spans.is_kept
@@ -123,6 +128,8 @@ def _without_other_units(periods: Periods) -> Periods:
 
     own = spans.take(~is_foreign)
     _refuse_conflicts(own)
+    # Without entries, a row begins where the one before it ends. If that one was left out, it may be foreign too,
+    # and only happen to fit.
     follows_left_out_row = own.is_kept & _continues_unit(own) & ~_previous(own.is_kept)
     if own.entry is None and follows_left_out_row.any():
         foreign = int(is_foreign.argmax())
@@ -161,7 +168,7 @@ def _refuse_conflicts(spans: Spans) -> None:
 
 
 def _list_pairs(spans: Spans, second_rows: np.ndarray) -> str:
-    """List the first row of the mask in each of a few units, with the row before it."""
+    """Describe a faulty pair of adjacent rows in each of a few units. The mask marks the second row of each pair."""
     rows = np.flatnonzero(second_rows)
     _, first_of_unit = np.unique(sort_keys(spans.id)[rows], return_index=True)
     pairs = []
@@ -218,6 +225,7 @@ def _refuse_differing(
 def _refuse_long_histories(spans: Spans) -> None:
     """Refuse a unit with more rows than a pass takes at a time."""
     keys = sort_keys(spans.id)
+    # A unit's rows are adjacent, so it has too many if two rows this far apart share an id.
     is_too_long = keys[MOST_ROWS_OF_A_UNIT:] == keys[:-MOST_ROWS_OF_A_UNIT]
     if is_too_long.any():
         raise DataError(

@@ -1,7 +1,8 @@
 """Rows that have ids, before they are linked into the histories of their units (see `linking`).
 
 A row that is left out, by `where` or for being invalid, still says something of its unit: where the next row begins,
-or that the unit has failed. So beside the table of the valid rows goes the span of every row, kept or not.
+or that the unit has failed. So `Periods` holds two things: a table of the rows that are kept, and the `Spans` of all
+the rows, kept or not. A row's *span* is its id, the ages that it covers, and where it came from.
 """
 
 import enum
@@ -39,6 +40,7 @@ class Spans(NamedTuple):
     place: Categorical
     """What precedes the row's number in a message, such as "drives.csv line"."""
     number: np.ndarray
+    """The row's number in that place, such as its line in the file."""
 
     @property
     def is_kept(self) -> np.ndarray:
@@ -81,7 +83,9 @@ class Periods(NamedTuple):
 
 
 def spans_of(table: Table, ids: Column, invalid: np.ndarray | None) -> Spans:
-    """Find the spans of a table that still has its `invalid` rows. Those that cannot be placed at all get none.
+    """Find the spans of a table that still has its `invalid` rows.
+
+    An invalid row gets no span if it lacks an id, or if it has neither a usable age nor a failure.
 
     The rows are numbered from 0, as those of arrays are. A reader of files puts its own numbers in their place.
     """
@@ -109,8 +113,8 @@ def _with_invalid_rows(spans: Spans, invalid: np.ndarray) -> Spans:
     if entry is not None:
         entry = np.where((entry >= 0) & (entry <= end), entry, end)
     fate = np.where(invalid, Fate.INVALID, Fate.KEPT).astype(np.int8)
-    can_be_placed = ~is_missing(spans.id) & (has_age | spans.failed)
-    return spans._replace(entry=entry, end=end, fate=fate).take(can_be_placed)
+    fits_in_a_history = ~is_missing(spans.id) & (has_age | spans.failed)
+    return spans._replace(entry=entry, end=end, fate=fate).take(fits_in_a_history)
 
 
 def joined_spans(pieces: Sequence[Spans]) -> Spans:

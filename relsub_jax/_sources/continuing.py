@@ -1,4 +1,4 @@
-"""Warn where an answer rests on taking rows for units that they are not.
+"""Warn where an answer counts each row as a unit, but the rows look like the histories of fewer units.
 
 Data without ids have one unit in each row. If the rows are really periods of fewer units, some answers are still right,
 such as a fit under `PH` to rows with entries. The warnings here are for those that are not.

@@ -93,10 +93,10 @@ class SmartChanges:
     def add(self, day: int, drive: np.ndarray, readings: np.ndarray, elapsed: np.ndarray) -> None:
         """Take in a day's readings. `drive` and `readings` are by row, and `elapsed` has the hours of every drive."""
         self._grow(len(elapsed))
-        drives, place_of_row = np.unique(drive, return_inverse=True)
+        drives, drive_of_row = np.unique(drive, return_inverse=True)
         # As with the hours, a drive with several rows gets its highest reading. No SMART value is negative.
         today = np.full((len(drives), len(self.columns)), np.nan)
-        np.fmax.at(today, place_of_row, np.where(readings >= 0, readings, np.nan))
+        np.fmax.at(today, drive_of_row, np.where(readings >= 0, readings, np.nan))
 
         before = self.latest[drives]
         is_missing = np.isnan(today)
@@ -109,11 +109,15 @@ class SmartChanges:
         self._write(day, drives[is_new | has_changed], elapsed)
 
     def spans(self, lives: DriveSpans) -> Iterator[DriveSpans]:
-        """Cut some drives' whole lives into spans, and give those in the same order, a batch of drives at a time."""
+        """Cut some drives' whole lives into spans, and give those in the same order, a batch of drives at a time.
+
+        `lives` has one span for each drive that is wanted, from its entry to its exit.
+        """
+        # A drive's place is its position in `lives`, or -1 if it is not there.
         place_of_drive = np.full(len(self.latest), -1)
         place_of_drive[lives.drive] = np.arange(len(lives.drive))
         batch_of_place = np.cumsum(self._n_changes[lives.drive]) // _CHANGES_AT_ONCE
-        self._share_out(place_of_drive, batch_of_place)
+        self._split_log_into_batches(place_of_drive, batch_of_place)
         for batch in np.unique(batch_of_place):
             changes = np.fromfile(self._file_of(batch), self._record)
             # The log is in order of day, which a stable sort keeps within each drive.
@@ -141,7 +145,7 @@ class SmartChanges:
         _append(self._log, changes)
         self._n_changes[drives] += 1
 
-    def _share_out(self, place_of_drive: np.ndarray, batch_of_place: np.ndarray) -> None:
+    def _split_log_into_batches(self, place_of_drive: np.ndarray, batch_of_place: np.ndarray) -> None:
         """Copy each change from the log to the file of its drive's batch. A drive without a place is not wanted."""
         with self._log.open("rb") as log:
             while len(changes := np.fromfile(log, self._record, _CHANGES_AT_ONCE)):
@@ -166,7 +170,7 @@ def _append(path: Path, changes: np.ndarray) -> None:
 
 
 def _between_changes(changes: np.ndarray, life: DriveSpans) -> DriveSpans:
-    """Make a span from each change to the next, or to the drive's exit. `life` is that drive's whole life."""
+    """Make a span from each change to the next, or to the drive's exit. `life` repeats a drive for each change."""
     is_last = _is_last_of_drive(life.drive)
     entry = _never_falling(np.minimum(life.entry + changes["elapsed"], life.exit), is_last)
     first_day = np.maximum(changes["day"], life.first_day)
@@ -206,8 +210,8 @@ def _without_empty_spans(spans: DriveSpans) -> DriveSpans:
     is_last = _is_last_of_drive(spans.drive)
     is_first = np.roll(is_last, 1)
     has_hours = spans.exit > spans.entry
-    place_of_drive = np.cumsum(is_first) - 1
-    never_advances = np.bincount(place_of_drive, has_hours)[place_of_drive] == 0
+    drive_of_span = np.cumsum(is_first) - 1
+    never_advances = np.bincount(drive_of_span, has_hours)[drive_of_span] == 0
     is_kept = has_hours | np.where(spans.failed, is_first & never_advances, is_last)
 
     kept = spans.take(is_kept)

@@ -14,13 +14,13 @@ from relsub_jax._data.ids import as_text, buckets_of
 from relsub_jax._data.periods_of_units import Periods, all_periods
 
 _N_BUCKETS = 256
-"""With so many, a billion rows come to four million in each."""
+"""With this many buckets, a billion rows come to four million in each."""
 _ROWS_HELD = 2**20
 """About this many rows are in memory at a time: while they are dealt out, and in each share."""
 
 
 class Regrouped:
-    """The rows of some files, in shares that each have all the rows of their units."""
+    """The rows of some files, in *shares*: runs of buckets that are read back together, and so hold whole units."""
 
     def __init__(self, pieces: Iterable[Periods]) -> None:
         self._spool = Spool[Periods]()
