@@ -1,7 +1,7 @@
 """Derivatives for rows that have a `History`, whose laws depend on the covariates of the unit's earlier rows.
 
 The other kernels let autodiff stop at each row's own linear predictor. That will not do here, so it runs all the way
-to `theta`, along one coordinate after another.
+to `theta`, in forward mode, along one coordinate after another. A *slope* here is such a derivative.
 """
 
 import functools
@@ -39,7 +39,9 @@ def with_slopes(function: Callable[[Array], T], theta: Float[Array, " p"]) -> tu
     n_spare = -n_coordinates % _MOST_AT_ONCE
     directions = jnp.eye(n_coordinates + n_spare, n_coordinates)
     values, slopes = jax.lax.map(along, directions, batch_size=_MOST_AT_ONCE)
-    return jax.tree.map(lambda same: same[0], values), jax.tree.map(lambda found: found[:n_coordinates], slopes)
+    # Every direction gives the same value, so the first is taken.
+    value = jax.tree.map(lambda copies: copies[0], values)
+    return value, jax.tree.map(lambda padded: padded[:n_coordinates], slopes)
 
 
 def history_derivatives(model: Model, theta: Float[Array, " p"], rows: Rows) -> tuple[Array, Array, Array]:
@@ -50,14 +52,14 @@ def history_derivatives(model: Model, theta: Float[Array, " p"], rows: Rows) -> 
 
 
 def history_scores(model: Model, theta: Float[Array, " p"], rows: Rows) -> Float[Array, "p n"]:
-    """Give the score of one unit of each row. The scores of a unit's rows add up to the score of its history."""
+    """Give each row's score, before its weight. The scores of a unit's rows add up to the score of its history."""
     _, scores = with_slopes(lambda point: unit_loglik(model, laws_of(model, point, rows), rows), theta)
     return scores
 
 
 @kernel
 def log_equivalent_ages(model: Model, theta: Float[Array, " p"], rows: Rows) -> Float[Array, " n"]:
-    """Give the log age at which each row's unit would have used as much life as at its exit, under its covariates."""
+    """Give each row's log equivalent age at exit: the age at which its covariates alone would use as much life."""
     return laws_of(model, theta, rows).log_equivalent(rows.log_time)
 
 
@@ -67,7 +69,8 @@ def sloped_equivalent_ages(
 ) -> tuple[Float[Array, " n"], Float[Array, "n p"]]:
     """Give `log_equivalent_ages` with its derivatives.
 
-    `held_codes` has, for each term, the code under which the ages are to be equivalent, or None for each row's own.
+    The ages may be made equivalent under other covariates than each row's own. For each term, `held_codes` has the
+    code of the value to use in every row, or None to keep the rows' own.
     """
     codes = tuple(
         own if held is None else jnp.full(rows.length, held)
@@ -78,6 +81,7 @@ def sloped_equivalent_ages(
         own = laws_of(model, point, rows)
         held_eta = model.laws(point, codes).eta
         assert own.eta is not None and held_eta is not None
+        # Under the held covariates, using the same life takes exp(held_eta - eta) times as long.
         return own.log_equivalent(rows.log_time) + (held_eta - own.eta)
 
     values, slopes = with_slopes(log_ages, theta)

@@ -1,9 +1,11 @@
 """Nelson's cumulative exposure: under `AFT`, a unit carries the life that it has used from each row into the next.
 
-A span of time s under the predictor eta uses up ``s * exp(-eta)`` of the baseline's life. So each row's law depends on
-the unit's earlier rows. `laws_of` works that out from the rows' `History`, and the likelihood is then the usual one.
+A span of time s under the linear predictor eta uses up ``s * exp(-eta)`` of the baseline's life. So each row's law
+depends on the unit's earlier rows. `laws_of` works that out from the rows' `History`, and the likelihood is then the
+usual one.
 
-Such rows may be cut and sampled only by whole units, which the last three functions do on the host.
+A unit's rows must therefore stay together. `in_whole_units`, `by_whole_units` and `some_units` divide and sample rows
+in that way, on the host.
 """
 
 from collections.abc import Callable
@@ -22,11 +24,11 @@ from relsub_jax._runtime.arrays import Array
 Results = TypeVar("Results")
 
 _LENGTH_RATIO = 4
-"""A unit too long for a piece gets one that is longer by a power of this, so that few lengths are ever compiled."""
+"""A piece too short for a unit grows by this factor until the unit fits, so that few lengths are ever compiled."""
 
 
 def laws_of(model: Model, theta: Float[Array, " p"], rows: Rows) -> UnitLaws:
-    """Give the law of one unit of each row, with any life that it has used in its earlier rows."""
+    """Give each row's law, allowing for any life that its unit has used in earlier rows."""
     laws = model.laws(theta, rows.covariates)
     if rows.history is None:
         return laws
@@ -37,17 +39,19 @@ def laws_of(model: Model, theta: Float[Array, " p"], rows: Rows) -> UnitLaws:
 def _equivalent_ages(eta: Float[Array, " n"], history: History) -> Float[Array, " n"]:
     """Give ``sum(span_k * exp(eta_i - eta_k))`` for each row i, over the earlier rows k of its unit.
 
-    That is the age at which the unit would have used as much life, had row i's covariates held from new.
+    That is the unit's equivalent age at the start of row i: the age at which it would have used as much life, had that
+    row's covariates held from new.
     """
-    # Only differences within a unit matter. Measured from its first row, eta cannot overflow through a far origin.
+    # Only differences in eta within a unit matter. Measuring from its first row avoids overflow where eta is large.
     first_row = jnp.arange(len(eta)) - history.n_earlier
-    stretch = jnp.exp(eta - eta[first_row])
+    life_ratio = jnp.exp(eta - eta[first_row])
 
-    # The row before holds until this one starts, so its span includes any gap between the two.
+    # The row before holds until this one starts, so its span includes any gap between the two. A unit's first row
+    # starts at age 0, even if the unit entered late.
     start = jnp.exp(history.log_start)
     span_before = jnp.where(history.n_earlier > 0, start - jnp.roll(start, 1), 0.0)
-    used_in_row_before = span_before / jnp.where(history.n_earlier > 0, jnp.roll(stretch, 1), 1.0)
-    return _running_sums(used_in_row_before, history.n_earlier) * stretch
+    used_in_row_before = span_before / jnp.where(history.n_earlier > 0, jnp.roll(life_ratio, 1), 1.0)
+    return _running_sums(used_in_row_before, history.n_earlier) * life_ratio
 
 
 def _running_sums(values: Float[Array, " n"], n_earlier: Int[Array, " n"]) -> Float[Array, " n"]:
@@ -76,11 +80,11 @@ def in_whole_units(rows: Rows, length: int) -> list[tuple[int, Rows]]:
     first = 0
     while first < rows.length:
         end_of_unit = boundaries[np.searchsorted(boundaries, first, side="right")]
-        room = length
-        while first + room < end_of_unit:
-            room *= _LENGTH_RATIO
-        end = int(boundaries[np.searchsorted(boundaries, first + room, side="right") - 1])
-        pieces.append((end - first, take(rows, slice(first, end)).padded(room)))
+        piece_length = length
+        while first + piece_length < end_of_unit:
+            piece_length *= _LENGTH_RATIO
+        end = int(boundaries[np.searchsorted(boundaries, first + piece_length, side="right") - 1])
+        pieces.append((end - first, take(rows, slice(first, end)).padded(piece_length)))
         first = end
     return pieces
 
@@ -92,9 +96,10 @@ def by_whole_units(kernel: Callable[[Rows], Results], rows: Rows, length: int) -
 
 
 def some_units(rows: Rows, n_units: int) -> Rows:
-    """Choose about so many whole units that stand for the rest, half of them failed and half running.
+    """Choose about `n_units` whole units that stand for the rest, half of them failed and half running.
 
-    Each of the two kinds is put in order of age and cut into runs. The middle unit of a run gets the run's weight.
+    Each of the two kinds is put in order of age and cut into runs of equally many units. The middle unit of each
+    run is chosen, and gets the weight of the whole run.
     """
     assert rows.history is not None
     starts_unit = rows.history.n_earlier == 0

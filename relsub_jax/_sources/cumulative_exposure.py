@@ -2,6 +2,8 @@
 
 A unit's *equivalent age* is the age at which it would have used as much life, had its present covariates held from new.
 At that age, it is like a unit without a history.
+
+A *feature* is an option that may not go with some other (see `_model/combinations.py`). It is never a covariate.
 """
 
 import functools
@@ -49,19 +51,22 @@ def exposure_features_of_terms(source: Source, predictor: Predictor) -> set[Feat
 
 
 def _features(source: Source, columns: Mapping[Feature, str | None]) -> set[Feature]:
-    """Give cumulative exposure, and each of these features whose column changes within a unit, as it must not."""
-    broken = {feature for feature, column in columns.items() if column in source.changing}
-    return {Feature.EXPOSURE, *broken, Feature.CHANGING_LEVEL} if broken else {Feature.EXPOSURE}
+    """Give the feature of cumulative exposure, with any of the others whose column changes within a unit.
+
+    A unit cannot carry its used life to another shape or group, so `CHANGING_LEVEL` is then added, to refuse the fit.
+    """
+    changing = {feature for feature, column in columns.items() if column in source.changing}
+    return {Feature.EXPOSURE, *changing, Feature.CHANGING_LEVEL} if changing else {Feature.EXPOSURE}
 
 
 def histories_where(source: Source, predictor: Predictor, marks: Callable[[Table], np.ndarray]) -> Rows:
-    """Give some units' rows with their histories, in one piece. `marks` marks all the rows of those in a table."""
+    """Gather some units' rows with their histories. Given a table, `marks` must mask every row of those units."""
     table = source.total(lambda chunk: chunk.table.take(marks(chunk.table)), lambda *both: concatenate(both))
     return with_history(table, predictor)
 
 
 def typical_histories(source: Source, predictor: Predictor, n_units: int) -> Rows:
-    """Give the histories of about so many weighted units that stand for the data, or all if the data are small."""
+    """Give the histories of about `n_units` weighted units that stand for the data, or all of small data."""
     if source.is_small and source.table is not None:
         return with_history(with_steps_joined(source.table, predictor), predictor)
 
@@ -110,9 +115,9 @@ def at_last_covariates(source: Source, law: LawAsModel) -> Source:
 def sloped_log_ages(
     ages: np.ndarray, table: Table, law: LawAsModel, held_codes: tuple[Array | None, ...] | None = None
 ) -> tuple[Array, Array]:
-    """Give the log equivalent of an age within each row of whole histories, and its gradient by the free parameters.
+    """Turn one age in each row into its log equivalent age, and give that with its gradient by the free parameters.
 
-    `held_codes` has, for each term, the code under which the ages are to be equivalent, or None for each row's own.
+    The table must hold whole histories. For `held_codes`, see `sloped_equivalent_ages`.
     """
     model, theta, predictor = law
     held_codes = held_codes or (None,) * len(predictor.terms)
