@@ -40,7 +40,7 @@ class AbstractKnotted(AbstractBuiltIn):
 
     @abc.abstractmethod
     def _check_against(self, observed: ObservedAges) -> None:
-        """Raise `FitError` if the failures plainly cannot fix the parameters that are to be estimated."""
+        """Raise `FitError` if the failures plainly cannot determine the parameters that are to be estimated."""
 
     def _placed_among(self, observed: ObservedAges) -> Self:
         """Give the same family with every knot at an age. Knots that were given stay where they are."""
@@ -83,6 +83,7 @@ class AbstractKnotted(AbstractBuiltIn):
         if self._is_placed:
             knots = "[" + ", ".join(f"{age:.6g}" for age in knots) + "]"
         shown = [f"{argument}={knots}"]
+        # The names go on to the knots, which have been shown already.
         for name, value in zip(self._family.names, self._values, strict=False):
             if value is not None:
                 shown.append(f"{name}={value:.6g}" if isinstance(value, float) else f"{name}={value!r}")
@@ -115,6 +116,7 @@ class KnottedFamily(Family):
     n_knots: int
 
     def build(self, values: Sequence[Any]) -> Any:
+        # The constructor is skipped, because the values may be traced, and it would refuse such knots.
         law = object.__new__(self.cls)
         object.__setattr__(law, "_values", tuple(values[: -self.n_knots]))
         object.__setattr__(law, "_knots", tuple(values[-self.n_knots :]))

@@ -1,11 +1,11 @@
-"""A natural cubic spline that is never let fall, as a table of polynomial segments.
+"""A natural cubic spline that is kept from falling, as a table of polynomial segments.
 
 The spline s is a cubic between neighbouring knots, and a straight line beyond the outer ones. It is given by its mean
 slope between each two knots, and is 0 at the last.
 
 `Spline` takes s as a log cumulative hazard, so a negative slope would be a negative hazard. The curve that is used has
 the slope ``max(s', LEAST_SLOPE)``, and is s itself wherever s does not fall. Each piece is cut into three *segments*
-at the roots of the quadratic ``s' - LEAST_SLOPE``, so that on a segment the spline either rises or is *held*.
+at the roots of the quadratic ``s' - LEAST_SLOPE``, so that on a segment the spline either rises or is *held* level.
 
 The table is made from a few numbers, in NumPy on the host and in JAX inside a kernel.
 """
@@ -23,7 +23,7 @@ LEAST_SLOPE = 1e-8
 
 _SEGMENTS_PER_PIECE = 3
 _SQUARINGS = 5
-"""The series for an inverse is summed to ``2**(_SQUARINGS + 1)`` terms, and each term is at most half the last."""
+"""`_slopes_at_knots` sums a series to ``2**(_SQUARINGS + 1)`` terms, each of which is at most half the one before."""
 _TINY = 1e-100
 """A floor that keeps a divisor away from 0."""
 

@@ -9,7 +9,7 @@ SAME_AGE = 1e-12
 
 
 class ObservedAges(NamedTuple):
-    """The failures of some data. Each array has an element for each failure, or for each bin of a digest's."""
+    """The failures of some data. Each array has an element for each failure, or for each bin of a digest."""
 
     earliest: np.ndarray
     latest: np.ndarray
@@ -37,6 +37,7 @@ class ObservedAges(NamedTuple):
 
 def failures_between(lower: np.ndarray, upper: np.ndarray, units: np.ndarray, oldest: float) -> ObservedAges:
     """Describe failures that each came after a lower age and by an upper one, or exactly then if the two are equal."""
+    # The lower age itself is excluded, by more than the rounding that `has_failure` allows for.
     just_after_lower = np.minimum(lower * (1 + 3 * SAME_AGE), upper)
     return ObservedAges(just_after_lower, upper, (lower + upper) / 2, units, oldest)
 

@@ -2,7 +2,9 @@
 
 See Royston and Parmar (2002), Statistics in Medicine 21, 2175. Their coefficients multiply truncated cubes, which are
 nearly collinear and change with the unit of time. The parameters here describe the same curves by a height and by mean
-slopes, which do neither.
+slopes, which have neither fault.
+
+The working values are the log of `cumulative`, then the slopes, and then the logs of the knots' ages.
 """
 
 from collections.abc import Mapping, Sequence
@@ -30,7 +32,7 @@ _FALLBACK_SLOPE = 0.1
 """A first slope that the data take towards 0 is held here. On real drives that cost under 0.3 in log-likelihood."""
 
 _FADING_POWER = 20
-"""Where the spline falls, the hazard fades as this power of the fall. It was chosen to keep the hazard in range."""
+"""This is p in `_log_of_positive_part`. It was chosen to keep the hazard within the range of floating point."""
 
 
 @final
@@ -89,8 +91,11 @@ class Spline(AbstractKnotted):
         n_knots = len(self._knots)
         log_last_knot = given[-1]
         assert log_last_knot is not None
-        unused = sample.xp.zeros_like(shape)
-        return [shape * (log_last_knot - log_scale), *[shape] * (n_knots - 1), *[unused] * n_knots]
+        log_cumulative = shape * (log_last_knot - log_scale)
+        slopes = [shape] * (n_knots - 1)
+        # The knots are held fixed, so their starts are never used.
+        unused = [sample.xp.zeros_like(shape)] * n_knots
+        return [log_cumulative, *slopes, *unused]
 
     def _placed_among(self, observed: ObservedAges) -> Self:
         if self._is_placed:
@@ -110,11 +115,13 @@ class Spline(AbstractKnotted):
     def _check_against(self, observed: ObservedAges) -> None:
         knots = self._knot_ages
         has_fixed_parameter = any(value is not None for value in self._values)
+        # With a parameter held fixed, fewer failures may be enough. With two knots, the spline is a Weibull.
         if has_fixed_parameter or len(knots) == 2:
             return
         ages, _ = observed.distinct()
         if len(ages) < len(knots):
             raise _too_few_ages(len(ages), len(knots))
+        # `has_failure` includes its upper end, to within `SAME_AGE`, and a failure at the knot must not count.
         before_second = knots[1] * (1 - 2 * SAME_AGE)
         if not observed.has_failure(0.0, before_second):
             raise _inner_knot_outside("before", knots[1], ages)
@@ -138,8 +145,9 @@ class Spline(AbstractKnotted):
     def _fallback(self, last: Mapping[str, float]) -> Fallback | None:
         """Hold the first slope, if the climb was taking it to 0.
 
-        Late entry shows only rises of H. The likelihood may then go on growing as a constant is added to H, which
-        takes every slope of log H towards 0, and changes the hazard less and less.
+        Under late entry, the data show only differences in the cumulative hazard H. The likelihood may then go on
+        growing as a constant is added to H, which takes every slope of log H towards 0, and changes the hazard less and
+        less.
         """
         is_levelling_out = "cumulative" in last and abs(last.get("slope1", np.inf)) < _FALLBACK_SLOPE
         if not is_levelling_out:
@@ -180,6 +188,7 @@ def _log_cumulative_and_slope(working: Working, log_t: Array) -> tuple[Array, Ar
 
     Units differ only in the first parameter, under `PH`. So one table of segments serves them all.
     """
+    # There is one height, a slope between each two knots, and the knots themselves.
     n_knots = len(working) // 2
     slopes = jnp.stack(working[1:n_knots])
     log_knots = jnp.stack(working[n_knots:])

@@ -1,11 +1,13 @@
-"""Suit a family's knots to the data, before anything is estimated: place them, or check those that were given.
+"""Place a family's knots among the failures, or check those that were given, before anything is estimated.
 
 The family has the rule and the refusals (`_families/knotted.py`). This file finds the failures' ages that they need.
 
-Under `AFT` the knots are ages on the baseline's clock, so placing them takes coefficients, from earlier fits. The
-baseline is put at the failures' mean covariates, which for a label is a mix of its levels. Anywhere else, a change in a
-coefficient would slide all the failures along the knots. It would then be estimated partly from where the knots happen
-to suit the data, with a standard error that is too small.
+Under `AFT` the knots are ages of the baseline, at which a failure at age t comes at ``t * exp(-eta)``. So placing them
+needs coefficients, which come from preliminary fits.
+
+The baseline is then put at the failures' mean covariates, which for a label is a mix of its levels. Anywhere else, a
+change in a coefficient would slide all the failures along the knots. It would then be estimated partly from where the
+knots happen to suit the data, with a standard error that is too small.
 """
 
 from collections.abc import Callable
@@ -40,12 +42,12 @@ DefaultFit = Callable[[Source, Distribution], Outcome]
 
 
 def with_knots(source: Source, distribution: Distribution, digest: Digest | None, fit: DefaultFit) -> Distribution:
-    """Give the distribution with any knots at their ages. `digest` is one of the source's, if the caller has one."""
+    """Give the distribution with any knots placed. `digest` is a digest of the source, if the caller has one."""
     baseline = baseline_of(distribution)
     if not isinstance(baseline, AbstractKnotted):
         return distribution
     if isinstance(distribution, AbstractRegression) and distribution._link.stretches_time:
-        return distribution if baseline._is_placed else _on_baselines_clock(source, distribution, baseline, fit)
+        return distribution if baseline._is_placed else _placed_under_aft(source, distribution, baseline, fit)
     observed = _observed_ages(source, digest)
     placed = baseline._placed_among(observed)
     placed._check_against(observed)
@@ -78,6 +80,7 @@ def _as_table(digest: Digest) -> Table:
     for kind, bins in digest._bins.items():
         if kind not in EXITS:
             continue
+        # A bin without variance holds a single age, which is then known exactly.
         lower, upper = np.where(bins.variance > 0, bins.edges(), bins.mean)
         if bins.widths is not None:
             upper = upper + np.exp(bins.widths.mean)
@@ -87,7 +90,7 @@ def _as_table(digest: Digest) -> Table:
     return Table(lower, failed, entry=None, counts=units, upper=upper, covariates=covariates)
 
 
-def _on_baselines_clock(
+def _placed_under_aft(
     source: Source, regression: AbstractRegression, baseline: AbstractKnotted, fit: DefaultFit
 ) -> Distribution:
     """Place the knots of an `AFT` model among the ages at which the failures would have come at its origin.
@@ -105,8 +108,11 @@ def _on_baselines_clock(
     origin = _mean_covariates(_failures_of(source, weibull), weibull.problem.predictor)
 
     def placed_by(outcome: Outcome) -> Distribution:
+        """Place the knots by the coefficients of one preliminary fit."""
         problem = outcome.problem
-        law = problem.law(problem.natural(problem.model.working(outcome.result.best.theta)))
+        estimates = problem.natural(problem.model.working(outcome.result.best.theta))
+        law = problem.law(estimates)
+        # This is the fitted law with its eta measured from the new origin.
         model, theta, predictor = at_law(with_baseline(law, baseline_of(law), origin=origin))
 
         def at_origin(table: Table) -> Table:
@@ -138,7 +144,7 @@ def _failures_of(source: Source, outcome: Outcome) -> Source:
 
 
 def _mean_covariates(failures: Source, predictor: Predictor) -> dict[str, float]:
-    """Give the origin at the failures' mean of each numeric covariate, and of each level's row of the design matrix."""
+    """Give the failures' mean of each numeric covariate, and of each level's row of the design, as an `origin`."""
     columns = list(dict.fromkeys(term.column for term in predictor.numbers.values()))
     rows = list(predictor.mixable_rows.values())
 
