@@ -1,8 +1,12 @@
 """Decorrelate a formula's products for the solver.
 
-Centring a row of the design matrix is enough for a single number. But ``lot[B]:year`` is nearly 2018 times ``lot[B]``,
-centred or not, and the likelihood then looks flat along their difference. So the solver takes, of each row with
-numbers, only what the labels and the earlier rows do not explain. That changes its coordinates, and not the model.
+The design matrix has a *row* for each coefficient, and a column for each unit. Centring is enough for the row of a
+single numeric covariate. But ``lot[B]:year`` is nearly 2018 times ``lot[B]``, centred or not, and the likelihood then
+looks flat along their difference.
+
+So each row that involves a numeric covariate is replaced by its residual, after regression on the labels' rows and the
+earlier rows. The matrix that does so is the model's `mixing`, which has nothing to do with mixtures. It changes the
+solver's coordinates, and not the model.
 """
 
 from dataclasses import replace
@@ -14,17 +18,17 @@ from relsub_jax._model.coordinates import Model
 from relsub_jax._model.rows import Rows
 from relsub_jax._runtime.arrays import Array, namespace
 
-_LEAST_NOVELTY = 1e-11
-"""This share is added to each row's variance, so that the rounding error of a collinear row is not scaled up."""
+_DIAGONAL_JITTER = 1e-11
+"""Each row's variance v grows by this times 1 + v, so that the rounding error of a collinear row is not scaled up."""
 
 
 def with_mixing(model: Model, rows: Rows, shares: Float[Array, " n"]) -> Model:
-    """Set the `mixing` of a model that has its centre and spread, from a sample whose weights add up to 1."""
+    """Set the `mixing` of a model that has its centre and spread, from data `rows` whose `shares` add up to 1."""
     xp = namespace(rows)
     form = model.form
     assert model.centre is not None and model.spread is not None
-    of_each_block = [np.full(block.n_rows, bool(block.numbers)) for block in form.blocks]
-    has_numbers = np.concatenate(of_each_block)[form.mixed_rows]
+    has_numbers_by_block = [np.full(block.n_rows, bool(block.numbers)) for block in form.blocks]
+    has_numbers = np.concatenate(has_numbers_by_block)[form.mixed_rows]
     design = model.design(rows.covariates).only(form.is_free_row).written
     if form.centring is None or not form.centring.other_levels:
         return replace(model, mixing=_decorrelating(design, shares, has_numbers))
@@ -33,7 +37,9 @@ def with_mixing(model: Model, rows: Rows, shares: Float[Array, " n"]) -> Model:
     # the rows with numbers are moved to make up for that, which leaves only the labels with a mean after mixing.
     means = design @ shares
     mixing = _decorrelating(design - means[:, None], shares, has_numbers)
+    # These are the means that mixing turns into 0 for the rows with numbers, and leaves as they are for the labels.
     wanted_means = xp.linalg.solve(mixing, xp.where(has_numbers, 0.0, means))
+    # This matrix puts each mixed row's move at its position in the whole design matrix.
     is_own_row = np.arange(len(model.centre))[:, None] == form.mixed_rows[None]
     move = is_own_row.astype(float) @ xp.where(has_numbers, means - wanted_means, 0.0)
     return replace(model, centre=model.centre + move * model.spread, mixing=mixing)
@@ -52,7 +58,7 @@ def _decorrelating(
     labels_first = np.argsort(has_numbers, kind="stable")
     products = ((design * shares[None]) @ design.T)[labels_first][:, labels_first]
     products = xp.where(xp.isfinite(products).all(), products, identity)
-    products = products + _LEAST_NOVELTY * identity * (products + 1)
+    products = products + _DIAGONAL_JITTER * identity * (products + 1)
     inverse = xp.linalg.inv(xp.linalg.cholesky(products))
-    own_order = np.argsort(labels_first)
-    return xp.where(has_numbers[:, None], inverse[own_order][:, own_order], identity)
+    original_order = np.argsort(labels_first)
+    return xp.where(has_numbers[:, None], inverse[original_order][:, original_order], identity)

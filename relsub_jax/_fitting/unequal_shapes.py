@@ -5,6 +5,9 @@ There are two stages, so that data which agree with the model cost only one sum 
 1. One Newton step from the fit shows roughly what shape each level would have by itself.
 2. If those shapes seem to differ, the climbs are finished, and a likelihood-ratio test decides.
 
+Both stages move each level by two *shifts* from the fit: column 0 is that of its log shape, and column 1 that of its
+location. `_engine/level_shapes.py` sums each level's likelihood at its shifts.
+
 A warning needs differences that are both beyond chance and large, since massive data prove the smallest of them.
 docs/statistics.md has the formulas. The limits below were chosen by trial.
 """
@@ -35,7 +38,7 @@ SumsAt = Callable[[np.ndarray], LevelSums]
 exchanged(LevelSums)
 
 
-class _Standard(NamedTuple):
+class _Evidence(NamedTuple):
     """How strong the evidence against one shape must be."""
 
     p_value: float
@@ -43,15 +46,17 @@ class _Standard(NamedTuple):
     """The least ratio of two levels' shapes that matters."""
 
 
-_SUSPICIOUS = _Standard(p_value=0.02, ratio=1.15)
-_PLAIN = _Standard(p_value=0.0005, ratio=1.3)
-"""Each of two tests gets this p-value, so at most one label in a thousand gets a false alarm."""
+_SUSPICIOUS = _Evidence(p_value=0.02, ratio=1.15)
+"""Evidence this strong at the first stage leads on to the second."""
+_PLAIN = _Evidence(p_value=0.0005, ratio=1.3)
+"""A warning needs this. `_differ` makes two tests at this p-value, so at most 1 label in 1,000 gets a false alarm."""
 
 _FEWEST_FAILURES = 5
 """A level with fewer failures is not judged."""
 _BARTLETT = 2.5
 """With d failures, the likelihood ratio is too large by a factor that is less than ``1 + _BARTLETT / d``."""
 _LONGEST_STEP = 1.0
+"""A climb's first step changes neither shift by more than this. The limit then adapts, level by level."""
 _MOST_STEPS = 25
 _SETTLED = 1e-3
 """A climb has ended once its next step would gain less than this in twice the log-likelihood."""
@@ -95,7 +100,7 @@ def unequal_shape_warnings(source: Source, outcome: Outcome) -> list[str]:
 
 
 def _labels_by_position(source: Source, outcome: Outcome) -> dict[int, Label]:
-    """Find the terms whose codes are levels. None is given if the failures are too few to compare two levels."""
+    """Find the labels among the terms, by position. The result is empty if too few failed to compare two levels."""
     labels = {}
     for position, term in enumerate(outcome.problem.predictor.terms):
         # A unit cannot carry its used life from one shape to another.
@@ -105,6 +110,7 @@ def _labels_by_position(source: Source, outcome: Outcome) -> dict[int, Label]:
         if isinstance(term, Label):
             labels[position] = term
         elif type(term) is Number and units is not None:
+            # A numeric column has units by level only if its values are all 0 or 1.
             labels[position] = Label(term.column, ("0", "1"))
     _, n_failed = source.sampled
     return labels if n_failed >= 2 * _FEWEST_FAILURES else {}
@@ -113,7 +119,7 @@ def _labels_by_position(source: Source, outcome: Outcome) -> dict[int, Label]:
 def _rows_at_hand(
     source: Source, outcome: Outcome
 ) -> tuple[Callable[[Callable[[AnyRows], LevelSums]], LevelSums], bool]:
-    """Choose the rows to sum over. Also say whether their weights are those of a sample, and so add noise."""
+    """Give a function that sums over the best rows at hand. Also say whether they are a sample, and so add noise."""
     rows = outcome.result.rows
     is_from_digest = outcome.digest is not None
     # An exact fit's pilot has too few rows for each of many levels, and one pass adds little to such a fit.
@@ -142,6 +148,7 @@ def _plainly_unequal_shapes(sums_at: SumsAt, n_levels: int, is_sample: bool) -> 
 
 def _newton_steps(sums: LevelSums) -> tuple[Float[np.ndarray, "levels 2"], Float[np.ndarray, " levels"]]:
     """Give each level's uphill Newton step, and twice the gain that it promises. A level that is not judged stays."""
+    # Along each eigenvector of the information, the step is slope / |curvature|, which is uphill whatever the sign.
     curvature, axes = np.linalg.eigh(np.nan_to_num(sums.information, posinf=0.0, neginf=0.0))
     slopes = np.einsum("li,lij->lj", sums.gradient, axes)
     lengths = np.nan_to_num(slopes / np.abs(curvature)) * (sums.n_failed >= _FEWEST_FAILURES)[:, None]
@@ -161,12 +168,12 @@ def _climb(sums_at: SumsAt, at_fit: LevelSums) -> tuple[Float[np.ndarray, "level
         tried = shifts + steps * np.where(lengths > longest, longest / lengths, 1.0)[:, None]
         trial = sums_at(tried)
         has_risen = trial.value > sums.value
-        shifts, sums = jax.tree.map(functools.partial(_by_level, has_risen), (tried, trial), (shifts, sums))
+        shifts, sums = jax.tree.map(functools.partial(_where_by_level, has_risen), (tried, trial), (shifts, sums))
         longest = np.where(has_risen, 2 * longest, np.minimum(lengths, longest) / 4)
     return shifts, sums
 
 
-def _by_level(takes_new: Array, new: np.ndarray, old: np.ndarray) -> np.ndarray:
+def _where_by_level(takes_new: Array, new: np.ndarray, old: np.ndarray) -> np.ndarray:
     """Choose between two arrays that have the levels along their first axis."""
     return np.where(takes_new, new.T, old.T).T
 
@@ -176,37 +183,40 @@ def _judged(at_fit: LevelSums, at_end: LevelSums, shifts: np.ndarray, gains: Arr
     # The shape's score is of use only as far as the location cannot take it up. That part is `direction . score`.
     information = np.asarray(at_end.information)
     direction = np.stack([np.ones(len(shifts)), -information[:, 0, 1] / information[:, 1, 1]], axis=1)
-    of_shape = np.einsum("li,lij,lj->l", direction, information, direction)
+    shape_information = np.einsum("li,lij,lj->l", direction, information, direction)
     inflation = np.ones(len(shifts))
     if is_sample:
-        inflation = np.maximum(np.einsum("li,lij,lj->l", direction, at_end.squares, direction) / of_shape, 1.0)
+        # Weights make the score's variance exceed the information, by this factor.
+        inflation = np.maximum(np.einsum("li,lij,lj->l", direction, at_end.squares, direction) / shape_information, 1.0)
 
     # What the location would gain by itself says nothing of the shape. It is 0 if the level has a free coefficient.
-    of_location = at_fit.gradient[:, 1] ** 2 / np.abs(at_fit.information[:, 1, 1])
+    location_gains = at_fit.gradient[:, 1] ** 2 / np.abs(at_fit.information[:, 1, 1])
     n_failed = at_fit.n_failed / inflation
-    statistics = np.maximum(gains - of_location, 0.0) / inflation / (1 + _BARTLETT / n_failed)
-    is_judged = (at_fit.n_failed >= _FEWEST_FAILURES) & (of_shape > 0) & np.isfinite(statistics)
-    return _LevelShapes(is_judged, shifts[:, 0], of_shape / inflation, statistics)
+    statistics = np.maximum(gains - location_gains, 0.0) / inflation / (1 + _BARTLETT / n_failed)
+    is_judged = (at_fit.n_failed >= _FEWEST_FAILURES) & (shape_information > 0) & np.isfinite(statistics)
+    return _LevelShapes(is_judged, shifts[:, 0], shape_information / inflation, statistics)
 
 
-def _differ(shapes: _LevelShapes, standard: _Standard) -> bool:
+def _differ(shapes: _LevelShapes, needed: _Evidence) -> bool:
     """Say whether the shapes scatter widely as a whole, or one of them stands far from the fit's."""
-    _, log_ratios, precisions, statistics = (values[shapes.is_judged] for values in shapes)
+    log_ratios = shapes.log_ratios[shapes.is_judged]
+    precisions = shapes.precisions[shapes.is_judged]
+    statistics = shapes.statistics[shapes.is_judged]
     n_levels = len(statistics)
     if n_levels < 2:
         return False
-    least_log_ratio = math.log(standard.ratio)
+    least_log_ratio = math.log(needed.ratio)
 
     # This is DerSimonian and Laird's estimate of the variance of the true log shapes, with the observed scatter less
     # that of chance. Two levels whose log shapes differ by d have the variance d**2 / 2.
     mean = np.average(log_ratios, weights=precisions)
     beyond_chance = precisions @ (log_ratios - mean) ** 2 - (n_levels - 1)
     variance = beyond_chance / (precisions.sum() - precisions @ precisions / precisions.sum())
-    is_significant = statistics.sum() > _chi_squared_limit(standard.p_value, n_levels - 1)
+    is_significant = statistics.sum() > _chi_squared_limit(needed.p_value, n_levels - 1)
     scatter_widely = is_significant and variance > least_log_ratio**2 / 2
 
     # By Bonferroni's rule, the levels share the p-value.
-    is_beyond_chance = statistics > NormalDist().inv_cdf(standard.p_value / (2 * n_levels)) ** 2
+    is_beyond_chance = statistics > NormalDist().inv_cdf(needed.p_value / (2 * n_levels)) ** 2
     return bool(scatter_widely or (is_beyond_chance & (np.abs(log_ratios) > least_log_ratio)).any())
 
 
@@ -224,7 +234,7 @@ def _warning(outcome: Outcome, label: Label, shapes: _LevelShapes) -> str:
     form = outcome.result.model.form
     field = shape_field(form.family)
     common = math.exp(outcome.result.best.theta[shape_coordinate(form)])
-    # Ranking by a bound keeps a level with a few failures from being named for its luck.
+    # Ranking by a bound, 3 standard errors off, keeps a level with a few failures from being named for its luck.
     margins = 3 / np.sqrt(shapes.precisions)
     highest = np.argmax(np.where(shapes.is_judged, shapes.log_ratios - margins, -np.inf))
     is_other = shapes.is_judged & (np.arange(len(margins)) != highest)

@@ -47,7 +47,7 @@ class Formula(NamedTuple):
     products: tuple[tuple[FormulaFactor, ...], ...]
     """The factors of each of its terms. The single factors come first, then the pairs, and so on."""
     nesting: tuple[FormulaFactor, ...]
-    """The factors that stand before a slash, which nests other factors within them and does not divide."""
+    """Each factor that stands just before a slash. ``lot / heat`` is no division: it nests heat within lot."""
 
     @property
     def factors(self) -> list[FormulaFactor]:
@@ -109,6 +109,7 @@ def _check_operators(tokens: Sequence[_Token]) -> None:
     for position, token in enumerate(tokens):
         if isinstance(token, FormulaFactor):
             continue
+        # The two ends of the formula count as plus signs.
         before = tokens[position - 1] if position else "+"
         after = tokens[position + 1] if position + 1 < len(tokens) else "+"
         if token.startswith("~") and position:
@@ -156,6 +157,7 @@ def _expanded(tokens: Sequence[_Token]) -> tuple[tuple[FormulaFactor, ...], ...]
 
     factors = list(dict.fromkeys(token for token in tokens if isinstance(token, FormulaFactor)))
     placeholders: dict[_Token, str] = {factor: f"factor{index}" for index, factor in enumerate(factors)}
+    # formulaic's tokens have "in" for R's operator %in%, so its signs are put back.
     spelled = placeholders | {"in": "%in%"}
     terms = formulaic.Formula(" ".join(spelled.get(token, str(token)) for token in tokens))
     factor_of = {placeholders[factor]: factor for factor in factors}
@@ -171,6 +173,7 @@ class _FactorReader:
     def __init__(self, text: str) -> None:
         self._text = text.strip()
         self._names: dict[str, str] = {}
+        """The name of the column or the function for which each placeholder stands."""
 
     def factor(self) -> FormulaFactor:
         # Python could not parse every column's name, so each name is given a placeholder. R writes a power with ^.
@@ -222,10 +225,10 @@ class _FactorReader:
             case ast.UnaryOp(ast.USub(), operand):
                 return operand, [Operation("times", -1.0)]
             case ast.BinOp(left, operator, right) if (constant := _constant(right)) is not None:
-                if steps := _before_constant(operator, constant):
+                if steps := _steps_with_constant_on_right(operator, constant):
                     return left, steps
             case ast.BinOp(left, operator, right) if (constant := _constant(left)) is not None:
-                if steps := _after_constant(constant, operator):
+                if steps := _steps_with_constant_on_left(constant, operator):
                     return right, steps
         raise self._refusal()
 
@@ -238,12 +241,12 @@ def _constant(node: ast.expr) -> float | None:
             value = float(number)
         case ast.UnaryOp(ast.USub(), operand) if (magnitude := _constant(operand)) is not None:
             value = -magnitude
-        case ast.BinOp(left, ast.Div(), right) if (above := _constant(left)) and (below := _constant(right)):
-            value = above / below
+        case ast.BinOp(left, ast.Div(), right) if (top := _constant(left)) and (bottom := _constant(right)):
+            value = top / bottom
     return value if math.isfinite(value) else None
 
 
-def _before_constant(operator: ast.operator, constant: float) -> list[Operation]:
+def _steps_with_constant_on_right(operator: ast.operator, constant: float) -> list[Operation]:
     """Give the steps of ``x <operator> constant``. There are none if the operator is not allowed."""
     match operator:
         case ast.Add():
@@ -259,11 +262,11 @@ def _before_constant(operator: ast.operator, constant: float) -> list[Operation]
     return []
 
 
-def _after_constant(constant: float, operator: ast.operator) -> list[Operation]:
+def _steps_with_constant_on_left(constant: float, operator: ast.operator) -> list[Operation]:
     """Give the steps of ``constant <operator> x``. There are none if the operator is not allowed."""
     match operator:
         case ast.Add() | ast.Mult():
-            return _before_constant(operator, constant)
+            return _steps_with_constant_on_right(operator, constant)
         case ast.Sub():
             return [Operation("times", -1.0), Operation("plus", constant)]
         case ast.Div():

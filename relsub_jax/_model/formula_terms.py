@@ -1,4 +1,7 @@
-"""Set a formula against the covariates: make its terms and products, and read its coefficients' names back.
+"""Turn a formula into the terms and products of a model, and read the levels back from its coefficients' names.
+
+A *term* is one column as it enters the model, such as ``log(volts)``, and a *product* is terms multiplied together. R
+calls the first a factor, and the second a term.
 
 Which levels of a label have a coefficient follows R. In a product, a label leaves out its reference level if the same
 product without that label is in the model already. So ``celsius + lot:celsius`` has each other lot's difference in
@@ -20,7 +23,7 @@ from relsub_jax._runtime.arrays import Array
 from relsub_jax._runtime.errors import DataError
 
 _MULTIPLIED_POWERS = range(2, 9)
-"""These powers are taken by multiplying a term with itself, so that its codes keep their sign and their order."""
+"""These powers are taken by multiplying a term with itself. Its codes are then those of x, and not of x**2."""
 
 _Factors = frozenset[FormulaFactor]
 
@@ -69,10 +72,13 @@ def formula_products(formula: Formula, plain: Mapping[str, Term]) -> tuple[Produ
     products = []
     for factors in formula.products:
         whole = frozenset(factors)
-        in_full = [factor for factor in factors if factor in labels and whole - {factor} not in covered]
+        # These labels keep their reference level, since the product without them is not in the model.
+        with_every_level = [factor for factor in factors if factor in labels and whole - {factor} not in covered]
         # A label with a coefficient for every level also covers the product without it.
-        brought = {whole - set(left_out) for left_out in _subsets(in_full)}
-        repeated = brought & covered
+        newly_covered = {whole - set(left_out) for left_out in _subsets(with_every_level)}
+        repeated = newly_covered & covered
+        # The product's numbers alone may be covered already, as the baseline is in ``lot:site``. Leaving out the first
+        # combination of levels mends that. Nothing mends any other repeat.
         has_reference_cell = bool(repeated)
         if repeated - {whole - labels}:
             names = [factor.name for factor in factors]
@@ -80,8 +86,10 @@ def formula_products(formula: Formula, plain: Mapping[str, Term]) -> tuple[Produ
                 f"The formula's {':'.join(names)} repeats part of another term, so its coefficients would have no "
                 f"single value. Write {' * '.join(names)}, or leave the other term out."
             )
-        covered |= brought
-        multiplicands = (_multiplicand(factor, plain[factor.column], factor not in in_full) for factor in factors)
+        covered |= newly_covered
+        multiplicands = (
+            _multiplicand(factor, plain[factor.column], factor not in with_every_level) for factor in factors
+        )
         products.append(Product(tuple(multiplicands), has_reference_cell))
     return tuple(products)
 
@@ -125,6 +133,7 @@ def levels_in_names(
     formula: Formula, names: Iterable[str], reference: Mapping[str, str]
 ) -> dict[str, list[str] | None]:
     """Find each column's levels in the names of a formula's coefficients, the reference first. A number has None."""
+    # Each inner dict is a set of levels that keeps their order.
     found = {column: {level: None} for column, level in reference.items()}
     # "lot[B]:site[X]" could also be the level "B]:site[X" of lot, so the longest products are tried first.
     patterns = [(factors, _pattern(factors, reference)) for factors in reversed(formula.products)]

@@ -30,7 +30,7 @@ _MOST_SENTENCES = 5
 """Of a label with more coefficients than this, only the two extreme levels are put into words."""
 _LEAST_EFFECT = 0.005
 _GREATEST_EFFECT = 10.0
-"""A number's effect is given for a step of 1, unless the logarithm of that ratio would lie outside these limits."""
+"""A numeric covariate's ratio is given for a step of 1, unless the size of its logarithm lies outside these limits."""
 _NO_COEFFICIENT = -1
 """This stands in the place of a coefficient that a reference level does not have, and so is 0."""
 
@@ -91,16 +91,19 @@ def label_tests(fit: AbstractFit) -> dict[str, LabelTest]:
     predictor = predictor_of(fit.distribution)
     contrasts = {label.column: _contrasts_of_label(predictor, label) for label in predictor.labels}
     for product, first_row in zip(predictor.products, predictor.first_rows, strict=False):
-        if _is_plain_interaction(predictor, product):
+        if _is_testable_interaction(predictor, product):
             rows = first_row + np.arange(len(product.coefficients))
             contrasts[product.name] = np.stack([rows, np.full(len(rows), _NO_COEFFICIENT)])
 
+    # A contrast is a pair of coefficients that are equal if there is no effect. So far each is known by its row of the
+    # design matrix. The test needs its place among the estimated parameters, and one that is held fixed has none.
     place_of = {name: place for place, name in enumerate(fit._names)}
     places = np.array([place_of.get(coefficient.name, _NO_COEFFICIENT) for coefficient in predictor.coefficients], int)
     tests = {}
     for name, rows in contrasts.items():
         pairs = np.where(rows == _NO_COEFFICIENT, _NO_COEFFICIENT, places[rows])
-        is_estimated = ((pairs != _NO_COEFFICIENT) | (rows == _NO_COEFFICIENT)).all(axis=0)
+        is_held_fixed = (rows != _NO_COEFFICIENT) & (pairs == _NO_COEFFICIENT)
+        is_estimated = ~is_held_fixed.any(axis=0)
         if is_estimated.any():
             tests[name] = _wald_test(fit, *pairs[:, is_estimated])
     return tests
@@ -121,11 +124,12 @@ def _contrasts_of_label(predictor: Predictor, label: Label) -> Int[np.ndarray, "
         by_level = np.moveaxis(cells, axis, 0).reshape(cells.shape[axis], -1)
         if product.factors[axis].has_reference:
             by_level = np.vstack([np.full(by_level.shape[1], _NO_COEFFICIENT), by_level])
+        # Pair each later level's coefficients with the first level's.
         pairs.append(np.stack(np.broadcast_arrays(by_level[1:], by_level[:1])).reshape(2, -1))
     return np.concatenate(pairs, axis=1)
 
 
-def _is_plain_interaction(predictor: Predictor, product: Product) -> bool:
+def _is_testable_interaction(predictor: Predictor, product: Product) -> bool:
     """Say whether a product with a label has coefficients that are all 0 if there is no interaction.
 
     That needs a reference level for each label, and no larger product that takes this one in.
@@ -149,6 +153,7 @@ def _wald_test(fit: AbstractFit, first: np.ndarray, second: np.ndarray) -> Label
         return result
 
     estimates = differences(fit._working)
+    # For the matrix of contrasts C and the covariance V, this is C V C'.
     covariance = differences(differences(fit._covariance).T)
     try:
         # With the covariance L L', the statistic is the squared length of inv(L) times the differences.
@@ -213,12 +218,12 @@ class _Wording(NamedTuple):
             ratio, bounds = self._ratio(name, math.log(2))
             yield f"Doubling {term.column} multiplies {effect} by {ratio}{bounds}."
         elif term.column not in self.law.stress:
-            step = self._telling_step(name)
+            step = self._readable_step(name)
             ratio, bounds = self._ratio(name, step)
             yield f"Raising {name} by {step:,.10g} multiplies {effect} by {ratio}{bounds}."
 
-    def _telling_step(self, name: str) -> float:
-        """Choose the power of 10 nearest to 1 for which a number's ratio can be read."""
+    def _readable_step(self, name: str) -> float:
+        """Choose the step for which to give a ratio: 1, or another power of 10 if that ratio would be hard to read."""
         size = np.nanmax(np.abs([self.params[name], *self.intervals[name]]))
         if not 0 < size < np.inf or _LEAST_EFFECT <= size <= _GREATEST_EFFECT:
             return 1.0
@@ -229,7 +234,7 @@ class _Wording(NamedTuple):
         """Write the ratio for a step in a coefficient's covariate, and its bounds in brackets if it has any."""
         with np.errstate(over="ignore"):
             ratios = np.exp(step * np.array([self.params[name], *self.intervals[name]]))
-        ratio, lower, upper = _told_apart(ratios)
+        ratio, lower, upper = _with_enough_digits(ratios)
         return ratio, "" if np.isnan(ratios).any() else f" ({100 * self.level:g}% bounds {lower} to {upper})"
 
 
@@ -240,7 +245,7 @@ def _is_logarithm(term: Number) -> bool:
     return isinstance(term, Function) and type(term.argument) is Number and term.operations == (Operation("log"),)
 
 
-def _told_apart(ratios: np.ndarray) -> list[str]:
+def _with_enough_digits(ratios: np.ndarray) -> list[str]:
     """Write some ratios to two significant digits, or to as many more as tell them from each other and from 1."""
     for digits in range(2, 7):
         rounded = [float(f"{ratio:.{digits}g}") for ratio in ratios]
