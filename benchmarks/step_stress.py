@@ -126,7 +126,7 @@ def main() -> None:
     page = Page(arguments.output, "step_stress", "Cumulative exposure", "python -m benchmarks.step_stress")
     warnings.simplefilter("ignore", rs.FitWarning)
     parts = {
-        "bounds": functools.partial(bounds, 5 if arguments.quick else 400, page),
+        "bounds": functools.partial(bounds, 5 if arguments.quick else 200, page),
         "speed": functools.partial(speed, page),
     }
     page.fill(parts, arguments.only)
