@@ -176,10 +176,7 @@ def _tables(
         [heading, *(f"{group.row[column]:,}" for group in groups)]
         for heading, column in (("units", "n_units"), ("failed", "n_failed"))
     ]
-    marks = [
-        "",
-        *((_FEW_FAILURES_MARK if group.caution else "") + (_OWN_NOTE_MARK if group.remark else "") for group in groups),
-    ]
+    marks = ["", *(_marks_of(group) for group in groups)]
 
     def has_room(table: list[_Column], more: list[_Column]) -> bool:
         return _width([*table, *more, marks]) <= width
@@ -198,6 +195,12 @@ def _tables(
         summary.aligned([list(line) for line in zip(*table, marks, strict=True)], left=(0, len(table)))
         for table in tables
     ]
+
+
+def _marks_of(group: PrintedGroup) -> str:
+    """Give the marks at the end of a group's line. Where it has no bounds at all, their dashes are its mark."""
+    has_narrow_bounds = bool(group.caution) and group.caution != TOO_FEW_FOR_BOUNDS
+    return (_FEW_FAILURES_MARK if has_narrow_bounds else "") + (_OWN_NOTE_MARK if group.remark else "")
 
 
 def _shortened(names: list[str], longest: int) -> list[str]:

@@ -7,7 +7,6 @@ to read the formula of a saved fit.
 
 import ast
 import functools
-import itertools
 import math
 import re
 from collections.abc import Sequence
@@ -47,7 +46,7 @@ class Formula(NamedTuple):
     products: tuple[tuple[FormulaFactor, ...], ...]
     """The factors of each of its terms. The single factors come first, then the pairs, and so on."""
     nesting: tuple[FormulaFactor, ...]
-    """Each factor that stands just before a slash. ``lot / heat`` is no division: it nests heat within lot."""
+    """Each factor on the left side of a slash. ``lot / heat`` is no division: it nests heat within lot."""
 
     @property
     def factors(self) -> list[FormulaFactor]:
@@ -84,8 +83,13 @@ def read_formula(text: str) -> Formula:
         raise DataError(
             f"Cannot read the formula {text!r:.200}. Check its brackets, and join its factors by +, : or *. {_ALLOWED}"
         ) from None
-    pairs = itertools.pairwise(tokens)
-    return Formula(products, tuple(left for left, right in pairs if right == "/" and isinstance(left, FormulaFactor)))
+    return Formula(products, _nesting_factors(tokens))
+
+
+def _nesting_factors(tokens: Sequence[_Token]) -> tuple[FormulaFactor, ...]:
+    """Find the factors on the left side of each slash, which may be a group in brackets."""
+    left_sides = [_operand_before(tokens, position) for position, token in enumerate(tokens) if token == "/"]
+    return tuple(token for side in left_sides for token in side if isinstance(token, FormulaFactor))
 
 
 def _tokens(text: str) -> list[_Token]:

@@ -124,6 +124,7 @@ def test_a_faulty_formula_is_refused_before_any_data(formula, message):
         ("x + z", {}, "names 'z'"),
         ("log(lot)", {}, "holds labels"),
         ("x / v", {}, "For a ratio"),
+        ("(x + k) / v", {}, "For a ratio"),
         ("C(k) + k:x", {}, "both inside C"),
         ("lot + lot:site:C(k)", {}, r"Write lot \* site \* k"),
         ("log(x)", {}, "log.x. has no value at x = -.*above 0"),
