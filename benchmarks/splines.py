@@ -60,16 +60,13 @@ def coverage(replicates: int) -> None:
             data = rs.Lifetimes(time[is_seen], failed=(time == life)[is_seen], entry=entry[is_seen])
             try:
                 fit = rs.fit(data, rs.Spline())
-                bounds = [fit.hazard(0.8), fit.quantile(0.1), fit.quantile(0.1, profile=data)]
+                bounds = [fit.hazard(0.8), fit.quantile(0.1)]
             except rs.FitError:
                 continue
-            truths = [hazard, b10, b10]
+            truths = [hazard, b10]
             hits.append([found.lower <= truth <= found.upper for found, truth in zip(bounds, truths, strict=True)])
-        of_hazard, by_default, by_profile = np.mean(hits, axis=0)
-        print(
-            f"{name}, {len(hits)} of {replicates} samples with bounds: hazard {of_hazard:.0%}, "
-            f"B10 {by_default:.0%}, B10 by profile {by_profile:.0%}"
-        )
+        of_hazard, of_b10 = np.mean(hits, axis=0)
+        print(f"{name}, {len(hits)} of {replicates} samples with a fit: hazard {of_hazard:.0%}, B10 {of_b10:.0%}")
 
 
 def main() -> None:
