@@ -56,7 +56,13 @@ def linked(periods: Periods) -> Table:
         entry = np.maximum(entry, table.entry)
     # A unit that was found failed at an inspection was still running when its row began.
     time = table.time if table.upper is None else np.maximum(table.time, entry)
-    return table._replace(time=time, entry=entry, id=kept.id, is_last=_is_last(spans)[is_kept])
+    return table._replace(
+        time=time,
+        entry=entry,
+        id=kept.id,
+        is_last=_is_last(spans)[is_kept],
+        follows_filtered=_follows_filtered(spans)[is_kept],
+    )
 
 
 def _continues_unit(spans: Spans) -> np.ndarray:
@@ -255,3 +261,14 @@ def _is_last(spans: Spans) -> np.ndarray:
     is_last = np.zeros(len(spans.end), bool)
     is_last[rows] = np.append(keys[1:] != keys[:-1], True)
     return is_last
+
+
+def _follows_filtered(spans: Spans) -> np.ndarray:
+    """Mask the rows that come after one of their unit's that `where` left out, with at most invalid rows between."""
+    is_filtered = spans.fate == Fate.FILTERED
+    if not is_filtered.any():
+        return is_filtered
+    rows = np.flatnonzero(spans.fate != Fate.INVALID)
+    follows = np.zeros(len(spans.end), bool)
+    follows[rows] = _continues_unit(spans.take(rows)) & _previous(is_filtered[rows])
+    return follows

@@ -48,6 +48,8 @@ class Table(NamedTuple):
     """For histories, which are sorted, the row's position among the valid rows as they were given."""
     is_last: np.ndarray | None = None
     """For histories, whether the row gives its unit's present state. A selection may have no such row for a unit."""
+    follows_filtered: np.ndarray | None = None
+    """For histories, whether `where` left out the unit's previous row."""
 
     @property
     def n_rows(self) -> int:

@@ -4,11 +4,12 @@ Data without ids have one unit in each row. If the rows are really periods of fe
 such as a fit under `PH` to rows with entries. The warnings here are for those that are not.
 """
 
+import operator
 from collections.abc import Sequence
 
 from relsub_jax._data.continuations import begin_where_others_end, rise_to_failures
-from relsub_jax._data.table import Table
 from relsub_jax._runtime.errors import DataError, DataWarning, warn
+from relsub_jax._sources.chunks import Chunk
 from relsub_jax._sources.source import Source
 
 _BEGIN_WHERE_OTHERS_END = "Many rows begin at the age at which another ends, as the periods of one unit do."
@@ -18,14 +19,11 @@ _RISE_TO_FAILURES = (
 _REMEDY = "If units have several rows, name the column that identifies them with id= (--id)."
 
 
-def _rows_without_ids(source: Source) -> Table | None:
-    """Give the rows in which to look for histories, or None if there is no need or no way."""
-    return None if source.has_histories else source.rows_at_hand
-
-
 def continuation_cautions(source: Source, stretching: Sequence[str]) -> list[str]:
     """Word a fit's warning about rows that continue one another. `stretching` names the covariates of an `AFT`."""
-    table = _rows_without_ids(source)
+    if source.has_histories:
+        return _filtered_past_cautions(source) if stretching else []
+    table = source.rows_at_hand
     if table is None:
         return []
     if rise_to_failures(table):
@@ -36,6 +34,23 @@ def continuation_cautions(source: Source, stretching: Sequence[str]) -> list[str
             f"new, and so does not carry used life from one row to the next (cumulative exposure). {_REMEDY}"
         ]
     return []
+
+
+def _filtered_past_cautions(source: Source) -> list[str]:
+    """Word the warning that `where` has left out some of the past from which `AFT` works out a unit's used life."""
+
+    def n_in(chunk: Chunk) -> int:
+        assert chunk.table.follows_filtered is not None
+        return int(chunk.table.follows_filtered.sum())
+
+    n_gaps = source.total(n_in, operator.add)
+    if not n_gaps:
+        return []
+    return [
+        f"where= (--where) has left out earlier rows of some units, in {n_gaps:,} places. Under AFT, a unit's used "
+        "life depends on its covariates at all earlier ages, and those of a neighbouring row were taken in their "
+        "place. If they differed, this fit is wrong. Use where= only to keep or drop whole units, or use PH."
+    ]
 
 
 def warn_of_doubtful_fleet(source: Source) -> None:

@@ -93,7 +93,7 @@ def at_equivalent_ages(table: Table, law: LawAsModel) -> Table:
     The result has no ids. If the rows can be taken so already, their ages stay as they are.
     """
     model, theta, predictor = law
-    by_themselves = table._replace(id=None, row=None, is_last=None)
+    by_themselves = table._replace(id=None, row=None, is_last=None, follows_filtered=None)
     if not needs_history(table, predictor):
         return by_themselves
     assert table.entry is not None

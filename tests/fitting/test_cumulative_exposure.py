@@ -47,6 +47,25 @@ def test_the_casebook(real_data, name):
     assert (fit.n_units, fit.n_failed) == (right["n_units"], right["n_failed"])
 
 
+@pytest.mark.parametrize("reader", [rs.read, rs.scan])
+def test_a_past_that_where_leaves_out_is_not_replaced_in_silence(tmp_path, reader):
+    rng = np.random.default_rng(0)
+    first = pd.DataFrame({"unit": range(200), "step": "first", "volts": 1.0, "hours": 1.0, "failed": 0})
+    second = first.assign(step="second", volts=rng.uniform(2, 3, 200), hours=1 + rng.exponential(size=200), failed=1)
+    rows = pd.concat([first, second]).assign(bench=lambda rows: np.where(rows.unit < 150, "A", "B"))
+    rows.to_csv(tmp_path / "steps.csv", index=False)
+    roles = {"id": "unit", "time": "hours", "failed": "failed", "covariates": ["volts"]}
+
+    def fitted(link, where):
+        return rs.fit(reader(tmp_path / "steps.csv", where=where, **roles), link(rs.Exponential()))
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        assert "left out earlier rows of some units, in 200 places" in str(fitted(rs.AFT, {"step": "second"}).warnings)
+        assert "left out" not in str(fitted(rs.PH, {"step": "second"}).warnings)
+        assert "left out" not in str(fitted(rs.AFT, {"bench": "A"}).warnings)
+
+
 def test_a_late_entry_and_a_gap_by_hand():
     """At a pace of 2 until age 4, though unseen before 1 and after 3, and then of 1/2: 8 + 1 of life by age 6."""
     data = rs.Lifetimes([3, 6], failed=[0, 1], entry=[1, 4], covariates={"x": [-1, 1]}, id=[7, 7])
