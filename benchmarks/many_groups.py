@@ -1,21 +1,17 @@
-"""How fast `fit_groups` is beside a loop over SurPyval, and how its time grows with the number of groups.
+"""How fast `fit_groups` is beside a loop over SurPyval, and how its time grows with the number of groups."""
 
-All data are simulated. Run it on an idle machine, as ``python -m benchmarks.many_groups``.
-"""
-
-import argparse
 import contextlib
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 
 import relsub_jax as rs
-from benchmarks.reporting import against, seconds
+from benchmarks.reporting import Page, against, seconds
 
 ROWS_PER_GROUP = 500
-GROUPS = 2000
-MOST_GROUPS = 20_000
+_GROWTH = 10
+_SURPYVAL_TAKES_EVERY = 4
+"""SurPyval is timed on one group in so many, and its time is scaled up."""
 
 
 class Lots(NamedTuple):
@@ -51,8 +47,8 @@ def our_seconds(lots: Lots) -> float:
     return seconds(fit, repeats=3)
 
 
-def surpyval_seconds(lots: Lots, every: int) -> float:
-    """The time of a loop over the groups that have failures, from the time for every so many of them."""
+def surpyval_seconds(lots: Lots) -> float:
+    """The time of a loop over the groups that have failures."""
     import surpyval
 
     order = np.argsort(lots.lot, kind="stable")
@@ -66,31 +62,23 @@ def surpyval_seconds(lots: Lots, every: int) -> float:
                 surpyval.Weibull.fit(lots.time[rows], c=(~lots.failed[rows]).astype(int), tl=lots.entry[rows])
 
     fit(with_failures[:1])
-    timed = with_failures[::every]
+    timed = with_failures[::_SURPYVAL_TAKES_EVERY]
     return seconds(lambda: fit(timed)) * len(with_failures) / len(timed)
 
 
-def main() -> None:
-    """Print each figure beside its target."""
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--every", type=int, default=1, help="Time SurPyval on every so many groups, and scale up.")
-    every = parser.parse_args().every
-    warnings.simplefilter("ignore")
-
-    n_rows = ROWS_PER_GROUP * GROUPS
-    lots = uneven_lots(n_rows, GROUPS)
+def many_groups(n_rows: int, page: Page) -> None:
+    n_groups = n_rows // ROWS_PER_GROUP
+    lots = uneven_lots(n_rows, n_groups)
     ours = our_seconds(lots)
-    theirs = surpyval_seconds(lots, every)
-    print(f"{n_rows:,} rows in {GROUPS:,} groups: {ours:.2f} s, and SurPyval {theirs:.1f} s")
-    print(f"Times as fast as SurPyval: {against(theirs / ours, '≥', 50)}")
-
-    growth = MOST_GROUPS / GROUPS
-    for rows in (n_rows, ROWS_PER_GROUP * MOST_GROUPS):
-        longer = our_seconds(uneven_lots(rows, MOST_GROUPS))
-        # A quarter more than in proportion is within the noise of a shared machine.
-        ratio = against(longer / ours, "≤", 1.25 * growth)
-        print(f"{rows:,} rows in {MOST_GROUPS:,} groups: {longer:.2f} s. Times as long as for {GROUPS:,}: {ratio}")
-
-
-if __name__ == "__main__":
-    main()
+    theirs = surpyval_seconds(lots)
+    page.add(
+        "## How long do thousands of groups take?",
+        f"`fit_groups` fits a Weibull to {n_groups:,} simulated groups of uneven size, {n_rows:,} rows in all, in "
+        f"{ours:.2f} s. That is {against(theirs / ours, '≥', 50)} times as fast as a loop over SurPyval, which is "
+        f"timed on one group in {_SURPYVAL_TAKES_EVERY}.",
+    )
+    table = []
+    for rows in (n_rows, _GROWTH * n_rows):
+        longer = our_seconds(uneven_lots(rows, _GROWTH * n_groups))
+        table.append([_GROWTH * n_groups, rows, longer, against(longer / ours, "≤", _GROWTH)])
+    page.table(["groups", "rows", "warm seconds", f"times as long as for {n_groups:,}"], table)

@@ -1,22 +1,20 @@
 """What a label with 2,000 levels costs beside one with 5, and how often the warning of unequal shapes is given.
 
-All data are simulated. Run it on an idle machine, as ``python -m benchmarks.many_levels``.
+All data are simulated. The speed benchmark has the costs, and ``python -m benchmarks.many_levels`` counts the warnings.
 """
 
 import argparse
 import json
-import time
 import warnings
 
 import numpy as np
 import pandas as pd
 
 import relsub_jax as rs
-from benchmarks.reporting import against, peak_megabytes, run, seconds
+from benchmarks.reporting import Page, against, peak_megabytes, run, seconds
 
-ROWS = 1_000_000
 FEW_LEVELS = 5
-MANY_LEVELS = 2000
+ROWS_PER_LEVEL = 500
 TARGET = 10
 LINKS = {"AFT": rs.AFT, "PH": rs.PH}
 
@@ -37,31 +35,33 @@ def fitted(columns: dict[str, np.ndarray], link: str) -> rs.Fit:
     return rs.fit(data, LINKS[link](rs.Weibull()))
 
 
-def measure(n_levels: int, link: str) -> dict[str, float]:
+def measure(n_rows: int, n_levels: int, link: str) -> dict[str, float]:
     """Measure a fit from arrays, in a process that has done nothing else."""
-    columns = lots(np.random.default_rng(0), ROWS, np.full(n_levels, 1.5), window=0.6)
+    columns = lots(np.random.default_rng(0), n_rows, np.full(n_levels, 1.5), window=0.6)
     before = peak_megabytes()
     cold = seconds(lambda: fitted(columns, link))
     peak = peak_megabytes()
-    began = time.process_time()
     warm = seconds(lambda: fitted(columns, link), repeats=5)
     return {
         "first fit, s": cold,
         "warm fit, s": warm,
-        "warm fit, CPU s": (time.process_time() - began) / 5,
         "peak of the process, MB": peak,
         "added to it by the fit, MB": peak - before,
     }
 
 
-def compare_costs() -> None:
+def many_levels(n_rows: int, page: Page) -> None:
+    n_many = n_rows // ROWS_PER_LEVEL
+    table = []
     for link in LINKS:
-        few, many = (run(__spec__.name, "--case", n_levels, link) for n_levels in (FEW_LEVELS, MANY_LEVELS))
-        print(f"{link}(Weibull) on {ROWS:,} rows, with {FEW_LEVELS} and with {MANY_LEVELS:,} levels:")
-        for name in few:
-            print(
-                f"  {name}: {few[name]:.3g} and {many[name]:.4g}. Ratio {against(many[name] / few[name], '≤', TARGET)}"
-            )
+        few, many = (run(__name__, "--case", n_rows, n_levels, link) for n_levels in (FEW_LEVELS, n_many))
+        table += [
+            [f"`{link}`", name, few[name], many[name], against(many[name] / few[name], "≤", TARGET)] for name in few
+        ]
+    page.add(
+        "## What does a label with thousands of levels cost?", f"A Weibull regression on {n_rows:,} simulated units."
+    )
+    page.table(["link", "measure", f"{FEW_LEVELS} levels", f"{n_many:,} levels", "ratio"], table)
 
 
 def count_warnings(replicates: int) -> None:
@@ -89,16 +89,15 @@ def count_warnings(replicates: int) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--shapes", type=int, metavar="REPLICATES", help="Study the warning of unequal shapes instead.")
-    parser.add_argument("--case", nargs=2, help=argparse.SUPPRESS)
+    parser.add_argument("--replicates", type=int, default=1000)
+    parser.add_argument("--case", nargs=3, help=argparse.SUPPRESS)
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     if options.case:
-        print(json.dumps(measure(int(options.case[0]), options.case[1])))
-    elif options.shapes:
-        count_warnings(options.shapes)
+        n_rows, n_levels, link = options.case
+        print(json.dumps(measure(int(n_rows), int(n_levels), link)))
     else:
-        compare_costs()
+        count_warnings(options.replicates)
 
 
 if __name__ == "__main__":

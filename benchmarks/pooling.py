@@ -1,12 +1,11 @@
 """Pooling: how often its bounds hold, how it forecasts real drives, and how fast it is beside a loop of SurPyval.
 
-The accuracy benchmark runs the first two. Run this module for the speed, on an idle machine.
+The accuracy benchmark runs the first two, and the speed benchmark the last.
 """
 
 import contextlib
 import json
 import sys
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -205,11 +204,13 @@ def against_references(folder: Path, page: Page) -> None:
     page.table(["reference", "models", "rank correlation", "inside its 95% bounds", "median difference"], rows)
 
 
-def speed(folder: Path, rounds: int) -> None:
-    """Print how long pooling the drive models takes, beside fitting them apart with SurPyval."""
+def pooling_beside_surpyval(rounds: int, page: Page) -> None:
+    """Give how long pooling the drive models takes, beside fitting them apart with SurPyval."""
     import pandas as pd
     import surpyval
 
+    if (folder := real_data()) is None:
+        return
     drives = pd.read_csv(folder / "backblaze" / "drives_2013_2016q3.csv")
     # SurPyval refuses a drive that was never watched.
     watched = drives[drives.exit_hours > drives.entry_hours]
@@ -226,21 +227,12 @@ def speed(folder: Path, rounds: int) -> None:
         data = rs.Lifetimes(drives.exit_hours, failed=drives.failed, entry=drives.entry_hours, covariates=covariates)
         return rs.fit_pooled(data, rs.Weibull(), by="model")
 
-    calls = {"SurPyval": apart, "fit_pooled": pooled, "fit_pooled and its table": lambda: pooled().table()}
+    calls = {"SurPyval, apart": apart, "`fit_pooled`": pooled, "`fit_pooled` and its table": lambda: pooled().table()}
     # The rivals take turns, and the first round only warms them up.
     times = np.array([[seconds(call) for call in calls.values()] for _ in range(rounds + 1)])[1:]
+    table = []
     for name, own in zip(calls, times.T, strict=True):
-        ratio = against(float(np.median(times[:, 0] / own)), "≥", 1)
-        print(f"{name}: {np.median(own):.2f} s, {ratio} times as fast as SurPyval")
-
-
-def main() -> None:
-    folder = real_data()
-    if folder is None:
-        sys.exit("Set RELSUB_DATA to the folder of real data.")
-    warnings.simplefilter("ignore")
-    speed(folder, rounds=1 if "--quick" in sys.argv else 5)
-
-
-if __name__ == "__main__":
-    main()
+        ratio = against(float(np.median(times[:, 0] / own)), "≥", 1) if table else ""
+        table.append([name, float(np.median(own)), ratio])
+    page.add("## How long does pooling take?", "A Weibull for each of Backblaze's 79 drive models.")
+    page.table(["fitter", "warm seconds", "times as fast as SurPyval"], table)

@@ -15,9 +15,13 @@ from benchmarks.few_failures import interval_times
 from benchmarks.flexible_peers import histories_beside_cox, spline_beside_flexsurv
 from benchmarks.gain import error_against_time
 from benchmarks.grid import CENSORING, Case, Grid, against_rows
+from benchmarks.many_groups import many_groups
+from benchmarks.many_levels import many_levels
+from benchmarks.pooling import pooling_beside_surpyval
 from benchmarks.processes import whole_processes
 from benchmarks.regression import many_covariates, own_family
 from benchmarks.reporting import Page, against, cell, options, real_data, run
+from benchmarks.splines import spline_beside_weibull
 from benchmarks.unit_days import subsample_against_exact
 
 _TARGETS = {"Auto": (300, 500), "Full": (150, 250), "compare": (8, 8)}
@@ -92,6 +96,10 @@ def main() -> None:
             "cold": partial(whole_processes, folder, 1 if given.quick else 5, page),
             "regression": partial(many_covariates, folder, 10 * big if given.quick else big, page),
             "own": partial(own_family, big, page),
+            "groups": partial(many_groups, big, page),
+            "pooling": partial(pooling_beside_surpyval, 1 if given.quick else 3, page),
+            "levels": partial(many_levels, big, page),
+            "spline": partial(spline_beside_weibull, big, 1 if given.quick else 7, page),
             "flexsurv": partial(spline_beside_flexsurv, folder, page),
             "cox": partial(histories_beside_cox, folder, page),
             "days": partial(subsample_against_exact, 100 * big, page),

@@ -1,6 +1,6 @@
 """Time a spline beside a Weibull, and measure how often its bounds hold. All the data are simulated.
 
-Run it as ``python -m benchmarks.splines [--quick] [--only speed coverage]``.
+The speed benchmark has the times, and ``python -m benchmarks.splines`` prints the coverage.
 """
 
 import functools
@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 import relsub_jax as rs
-from benchmarks.reporting import against, options, seconds
+from benchmarks.reporting import Page, against, seconds
 
 _TARGET = 3
 """A warm fit of `Spline()` should take at most this many times as long as a Weibull's."""
@@ -27,8 +27,8 @@ def bathtub(n: int) -> dict[str, Any]:
     return {"time": np.minimum(life, end)[is_seen], "failed": (life < end)[is_seen], "entry": entry[is_seen]}
 
 
-def speed(n: int, rounds: int) -> None:
-    """Print the time from arrays to a fit, as a multiple of a Weibull's."""
+def spline_beside_weibull(n: int, rounds: int, page: Page) -> None:
+    """Give the time from arrays to a fit, as a multiple of a Weibull's."""
     columns = bathtub(n)
 
     def fit(family: rs.AbstractDistribution) -> rs.Fit:
@@ -38,10 +38,15 @@ def speed(n: int, rounds: int) -> None:
     # The families take turns, and the first round only warms them up.
     times = [[seconds(functools.partial(fit, family), 3) for family in families] for _ in range(rounds + 1)]
     warm = np.array(times[1:])
+    table = []
     for family, own in zip(families, warm.T, strict=True):
         ratio = float(np.median(own / warm[:, 0]))
         shown = against(ratio, "≤", _TARGET) if isinstance(family, rs.Spline) else f"{ratio:.3g}"
-        print(f"{family}: {1000 * np.median(own):.0f} ms, {shown} times a Weibull's time")
+        table.append([f"`{family}`", 1000 * float(np.median(own)), shown])
+    page.add(
+        "## How fast is a spline, beside a Weibull?", f"Warm, on about {n:,} simulated units with a bathtub hazard."
+    )
+    page.table(["family", "ms", "times a Weibull's time"], table)
 
 
 def coverage(replicates: int) -> None:
@@ -70,13 +75,8 @@ def coverage(replicates: int) -> None:
 
 
 def main() -> None:
-    given = options(__doc__).parse_args()
-    parts = given.only or ["speed", "coverage"]
     warnings.simplefilter("ignore", rs.FitWarning)
-    if "speed" in parts:
-        speed(10**5 if given.quick else 10**6, rounds=1 if given.quick else 7)
-    if "coverage" in parts:
-        coverage(3 if given.quick else 200)
+    coverage(replicates=200)
 
 
 if __name__ == "__main__":
