@@ -47,20 +47,34 @@ def totals(count: int) -> None:
             print(f"{n_groups}, {size}, {fit.__name__}: {shares}", flush=True)
 
 
+def _few_failed(rng: np.random.Generator, n_groups: int, size: int) -> rs.Lifetimes:
+    """Give uneven groups that are alike, of whose units few have failed."""
+    return _fleet(rng, n_groups, size, spread=0.0)[0]
+
+
+def _all_failed(rng: np.random.Generator, n_groups: int, size: int) -> rs.Lifetimes:
+    """Give equal groups that are alike, as from a test that ran until every unit had failed."""
+    lot = np.repeat(np.arange(n_groups), size)
+    return rs.Lifetimes(rng.weibull(2, len(lot)), failed=np.ones(len(lot), bool), covariates={"lot": lot})
+
+
 def tests(count: int) -> None:
     """Print how often `compare_groups` finds a difference, at 5%, between groups that are alike."""
-    print("groups, mean size: likelihood ratio, and without a warning; log-rank, and without a warning")
-    for n_groups, size in (*_FLEETS, (150, 20)):
+    print("groups, mean size, units: likelihood ratio, and without a warning; log-rank, and without a warning")
+    cases = [(_few_failed, "few failed", *sizes) for sizes in (*_FLEETS, (150, 20))]
+    cases += [(_all_failed, "all failed", *sizes) for sizes in ((2, 5), (20, 10), (100, 3))]
+    for simulate, kind, n_groups, size in cases:
         rng = np.random.default_rng(0)
         outcomes = []
         for _ in range(count):
-            found = rs.compare_groups(_fleet(rng, n_groups, size, spread=0.0)[0], rs.Weibull(), by="lot")
+            found = rs.compare_groups(simulate(rng, n_groups, size), rs.Weibull(), by="lot")
             outcome = []
             for test, p_value in (("likelihood-ratio", found.p_value), ("log-rank", found.logrank_p_value)):
                 is_warned_of = any(test in message for message in found.warnings)
                 outcome += [p_value < 0.05, p_value < 0.05 and not is_warned_of]
             outcomes.append(outcome)
-        print(f"{n_groups}, {size}: " + ", ".join(f"{share:.1%}" for share in np.mean(outcomes, axis=0)), flush=True)
+        shares = ", ".join(f"{share:.1%}" for share in np.mean(outcomes, axis=0))
+        print(f"{n_groups}, {size}, {kind}: {shares}", flush=True)
 
 
 def times(_count: int) -> None:

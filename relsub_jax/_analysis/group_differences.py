@@ -30,6 +30,8 @@ from relsub_jax._sources.weighted_rows import weighted_rows
 
 _ROUGH_FACTOR = 2
 """A significant p-value is called rough if allowing for few failures raises it by this factor."""
+_SLIGHT_FACTOR = 1.25
+"""This smaller factor is enough if the p-value is then no longer significant."""
 _BEYOND_DOUBT = 0.01
 """The verdict stands, however rough the p-value, if that allowance leaves it below this."""
 
@@ -278,15 +280,17 @@ def _about_fits(apart: Mapping[Label, _Apart], common: Fit) -> list[str]:
 def _about_few_failures(apart: Mapping[Label, _Apart], ratio: ChiSquared, log_ranks: LogRank) -> list[str]:
     """Warn of a significant p-value that would be much larger if it allowed for the groups with few failures."""
     # As in Bartlett's correction, a parameter that rests on d failures gains about 1 + 1 / d by chance, and not 1.
+    # Each further parameter of the group uses up one of those failures.
     with_failures = [group for group in apart.values() if group.counts["n_failed"]]
-    excess = sum(group.n_params / group.counts["n_failed"] for group in with_failures)
+    excess = sum(group.n_params / (group.counts["n_failed"] - group.n_params + 1) for group in with_failures)
     corrected = ChiSquared(ratio.statistic / (1 + excess / ratio.df), ratio.df)
     if corrected.p_value <= _BEYOND_DOUBT:
         return []
 
     messages = []
     for name, test, cautious in (("likelihood-ratio", ratio, corrected), ("log-rank", *log_ranks)):
-        is_borne_out = cautious.p_value <= max(_ROUGH_FACTOR * test.p_value, _BEYOND_DOUBT)
+        factor = _ROUGH_FACTOR if cautious.p_value < SIGNIFICANT else _SLIGHT_FACTOR
+        is_borne_out = cautious.p_value <= max(factor * test.p_value, _BEYOND_DOUBT)
         if test.p_value < SIGNIFICANT and not is_borne_out:
             messages.append(
                 f"Some groups have too few failures for the {name} test, and its p-value of {test.p_value:.2g} may be "

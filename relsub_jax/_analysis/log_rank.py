@@ -45,8 +45,8 @@ class LogRank(NamedTuple):
     """The result of the test. There is none if no two groups were at risk together at any failure."""
 
     of_all: ChiSquared = ChiSquared()
-    of_larger: ChiSquared = ChiSquared()
-    """The test of only those groups that expect a failure or more, for which the chi-squared is a fair guide."""
+    cautious: ChiSquared = ChiSquared()
+    """The test of only those groups that expect a failure or more, less what so few failures could add by chance."""
 
 
 def log_rank(source: Source, by: str, labels: Sequence[Label]) -> LogRank:
@@ -181,7 +181,13 @@ def _test(risk_sets: _RiskSets, failed: np.ndarray) -> LogRank:
     _, first_of_each_set = np.unique(risk_sets.linked_sets(w > 0)[largest_first], return_index=True)
     kept = np.delete(largest_first, first_of_each_set)
     test = functools.partial(_quadratic_form, risk_sets.observed - expected, times_covariance, diagonal)
-    return LogRank(test(kept), test(kept[expected[kept] >= 1]))
+    larger = kept[expected[kept] >= 1]
+    if not len(larger):
+        return LogRank(test(kept))
+    # A failure ends its unit's time at risk, so a group that fails early also expects fewer. If all its n units fail, a
+    # group adds n / (n - 1) by chance, and not 1. With most still running, its part has too long a tail instead.
+    inflation = 1 + np.mean(1 / expected[larger])
+    return LogRank(test(kept), ChiSquared(test(larger).statistic / inflation, len(larger)))
 
 
 def _quadratic_form(

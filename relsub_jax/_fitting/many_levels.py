@@ -188,6 +188,7 @@ def small_level_warnings(source: Source, problem: Problem) -> list[str]:
                 f"The {len(units):,} levels of {label.column!r} have only {n_failed / len(units):.3g} failures each on "
                 f"average, so their coefficients take up part of the scatter of the lives. The {field} is therefore "
                 f"off by roughly {bias:.0%} or more, towards too little scatter, and all bounds are too narrow. "
+                "The test of whether the levels differ may find a difference where there is none. "
                 f"{pooling_advice(label.column)}"
             )
     return messages

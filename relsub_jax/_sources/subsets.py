@@ -16,7 +16,7 @@ from relsub_jax._data.table import Column, Table, concatenate
 from relsub_jax._digest.cells import MOST_CELLS
 from relsub_jax._digest.digest import Digest
 from relsub_jax._engine.population import Census
-from relsub_jax._runtime.errors import DataError
+from relsub_jax._runtime.errors import DataError, a_few
 from relsub_jax._sources.chunks import Chunk
 from relsub_jax._sources.source import DigestSource, Source
 
@@ -143,6 +143,10 @@ def rescaled(source: Source, factor: float) -> Source:
 
 def check_covariate(source: Source, name: str) -> None:
     """Raise `DataError` unless the data have a covariate of this name."""
+    if isinstance(name, list | tuple):
+        raise DataError(
+            f"Name one covariate, not the list {a_few(name)}. To group by several, join their values in one column."
+        )
     if name not in source.covariates:
         known = list(source.covariates)
         raise DataError(f"The data have no covariate {name!r}, only {known}. Read it with covariates=.")

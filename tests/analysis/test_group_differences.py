@@ -109,6 +109,20 @@ def test_a_verdict_that_rests_on_one_failure_is_called_rough():
 
 
 @pytest.mark.exhaustive
+@pytest.mark.filterwarnings("ignore::relsub_jax.FitWarning")
+def test_small_lots_that_are_alike_are_seldom_told_apart_without_a_warning():
+    """With three failures in each of 100 lots, both plain tests reject most of the time."""
+    rng = np.random.default_rng(0)
+    n_trials = 20
+    lots = {"lot": np.repeat(np.arange(100), 3)}
+    trials = [rs.Lifetimes(rng.weibull(2, 300), failed=np.ones(300), covariates=lots) for _ in range(n_trials)]
+    results = [rs.compare_groups(data, rs.Weibull(), by="lot") for data in trials]
+    for test, attribute in (("likelihood-ratio", "p_value"), ("log-rank", "logrank_p_value")):
+        unwarned = [found for found in results if not any(test in message for message in found.warnings)]
+        assert sum(getattr(found, attribute) < 0.05 for found in unwarned) <= stats.binom.ppf(0.99, n_trials, 0.05)
+
+
+@pytest.mark.exhaustive
 def test_a_scan_and_a_digest_give_the_tests_of_the_rows(tmp_path, monkeypatch):
     monkeypatch.setattr("relsub_jax._sources.streaming._HELD_ROWS", 0)
     frame = units().query("time > entry").sort_values("lot")
@@ -125,6 +139,12 @@ def test_a_scan_and_a_digest_give_the_tests_of_the_rows(tmp_path, monkeypatch):
 def test_one_group_is_refused():
     with pytest.raises(rs.DataError, match="nothing to compare"):
         rs.compare_groups(as_data(units(n_lots=1)), rs.Exponential(), by="lot")
+
+
+@pytest.mark.parametrize("call", [rs.compare_groups, rs.fit_groups, rs.fit_pooled])
+def test_a_list_of_columns_is_refused_as_such(call):
+    with pytest.raises(rs.DataError, match="Name one covariate"):
+        call(as_data(units()), rs.Exponential(), by=["lot"])
 
 
 def test_the_command_line_prints_the_same_tests(tmp_path):
