@@ -14,6 +14,8 @@ from relsub_jax._results.group_table import B10
 from relsub_jax._results.many_fits import predict_each
 from relsub_jax._results.pooled_fit import PooledFit
 from relsub_jax._results.predictions import AbstractPredictions, Estimate, critical_z
+from relsub_jax._results.single_fit import Fit
+from relsub_jax._results.summary import few_failures_notes
 from relsub_jax._runtime.errors import DataError
 from relsub_jax._runtime.progress import doing
 from relsub_jax._sources.subsets import Label
@@ -54,6 +56,8 @@ class _Ranked(NamedTuple):
     lower: float = np.nan
     upper: float = np.nan
     is_extrapolated: bool = False
+    is_too_narrow: bool = False
+    """Whether the bounds are Wald's, from too few failures for those to hold."""
 
 
 @doing("ranking the groups")
@@ -73,7 +77,8 @@ def plot_groups(
     """Rank groups by a B-life or a failure rate, with its confidence bounds. The best group is at the top.
 
     Up to 100 groups are named, each with its number of failures. A hollow point is a life far beyond the group's oldest
-    unit, and an arrowhead is a value beyond the edge of the plot. Groups without an estimate come last.
+    unit, and an arrowhead is a value beyond the edge of the plot. A dotted bar has too few failures for its
+    bounds to hold. Groups without an estimate come last.
 
     Parameters
     ----------
@@ -166,9 +171,11 @@ def _points(groups: FittedGroups, quantity: _Quantity, level: float) -> dict[Lab
     """Give each group's estimate. A table's own B10 lives are kept, since their bounds may be better than Wald's."""
     fits = as_groups(groups).fits
     estimates: dict[Label, Any]
+    is_small_sample = False
     if not isinstance(groups, PooledFit) and quantity.p == B10 and _has_b10_at(groups, level):
         columns = groups.reindex(columns=["b10", "b10_lower", "b10_upper"])
         estimates = dict(zip(fits, columns.to_numpy(float), strict=True))
+        is_small_sample = _has_small_sample_bounds(groups, fits)
     else:
         usable = {group: fit for group, fit in fits.items() if fit is not None}
         estimates = dict(zip(usable, predict_each(list(usable.values()), quantity.ask), strict=True))
@@ -177,8 +184,14 @@ def _points(groups: FittedGroups, quantity: _Quantity, level: float) -> dict[Lab
     for group, fit in fits.items():
         point = _Ranked(*estimates.get(group, ()))
         is_far = quantity.p is not None and fit is not None and is_extrapolation(point.value, fit._oldest)
-        points[group] = point._replace(is_extrapolated=is_far)
+        has_few_failures = fit is not None and bool(few_failures_notes(fit))
+        points[group] = point._replace(is_extrapolated=is_far, is_too_narrow=has_few_failures and not is_small_sample)
     return points
+
+
+def _has_small_sample_bounds(table: Any, fits: dict[Label, Fit | None]) -> bool:
+    """Say whether a table was made with `small_sample`, which alone gives its parameters upper bounds."""
+    return any(f"{fit._names[0]}_upper" in table.columns for fit in fits.values() if fit is not None)
 
 
 def _has_b10_at(table: Any, level: float) -> bool:
@@ -238,7 +251,7 @@ def _set_range(ax: "Axes", points: list[_Ranked]) -> None:
 
 def _draw_points(ax: "Axes", rows: np.ndarray, points: list[_Ranked], name: str, color: Any, zorder: int) -> None:
     """Draw one result's estimates and bounds, each at the height of its row."""
-    value, lower, upper, is_extrapolated = np.array(points, float).T
+    value, lower, upper, is_extrapolated, is_too_narrow = np.array(points, float).T
     left, right = ax.get_xlim()
     is_named = len(points) <= _MOST_NAMED
     style = {"color": color, "zorder": zorder, "linestyle": "none", "markersize": 4.5 if is_named else 1.5}
@@ -247,7 +260,8 @@ def _draw_points(ax: "Axes", rows: np.ndarray, points: list[_Ranked], name: str,
     has_bar = ~np.isnan(lower)
     starts, ends = np.clip([lower, np.where(np.isnan(upper), np.inf, upper)], left, right)[:, has_bar]
     width, alpha = (1.4, 0.75) if is_named else (0.4, 0.3)
-    ax.hlines(rows[has_bar], starts, ends, color=color, linewidth=width, alpha=alpha, zorder=zorder - 1)
+    dashes: Any = np.where(is_too_narrow[has_bar], "dotted", "solid").tolist() or "solid"
+    ax.hlines(rows[has_bar], starts, ends, color, dashes, linewidth=width, alpha=alpha, zorder=zorder - 1)
 
     def draw(chosen: np.ndarray, marker: str, **own: Any) -> None:
         ax.plot(np.clip(value[chosen], left, right), rows[chosen], marker=marker, **style, **own)
@@ -291,6 +305,8 @@ def _explain_marks(ax: "Axes", points: list[_Ranked]) -> None:
     style: dict[str, Any] = {"color": "0.3", "markersize": 4.5}
     if any(point.is_extrapolated for point in points):
         ax.plot([], [], "o", markerfacecolor="white", label="Far beyond the oldest unit", **style)
+    if any(point.is_too_narrow for point in points):
+        ax.plot([], [], ":", label="Few failures: bounds too narrow", **style)
     if any(np.isnan(point.lower) and not np.isnan(point.value) for point in points):
         ax.plot([], [], "x", label="No bounds", **style)
     if any(np.isnan(point.value) and not np.isnan(point.lower) for point in points):

@@ -73,6 +73,17 @@ def test_another_life_or_a_rate_is_ranked_with_the_best_first(options, ask, ax):
     assert names(ax)[0] == best(("L0", "L1"), key=lambda lot: ask(table().fit[lot]).value) and "80%" in ax.get_xlabel()
 
 
+@pytest.mark.parametrize("small_sample", [False, pytest.param(True, marks=pytest.mark.exhaustive)])
+def test_bounds_that_are_too_narrow_are_dotted(small_sample, ax):
+    life = np.random.default_rng(0).weibull(2, 105)
+    data = rs.Lifetimes(life, failed=np.ones(105), covariates={"lot": ["few"] * 5 + ["many"] * 100})
+    rs.plot_groups(rs.fit_groups(data, rs.Weibull(), by="lot", small_sample=small_sample), ax=ax)
+    styles = ax.collections[0].get_linestyles()
+    dotted = [lot for lot, (_, dashes) in zip(names(ax), styles, strict=True) if dashes]
+    assert dotted == ([] if small_sample else ["few"])
+    assert ("Few failures: bounds too narrow" in legend(ax)) == bool(dotted)
+
+
 def test_a_group_without_failures_shows_its_one_sided_bound(ax):
     fits = rs.fit_groups(lots(), rs.Weibull(shape=2), by="lot")
     rs.plot_groups(fits, ax=ax)
