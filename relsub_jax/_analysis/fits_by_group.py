@@ -1,13 +1,15 @@
 """One view of the results that have a fit for each group, for forecasts and plots: a table of fits, or a pooled fit."""
 
+import functools
 import sys
+from decimal import Decimal, InvalidOperation
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from relsub_jax._results.group_table import has_too_few_for_bounds
 from relsub_jax._results.pooled_fit import PooledFit
 from relsub_jax._results.single_fit import Fit
 from relsub_jax._results.system_fit import SystemFit
-from relsub_jax._runtime.errors import DataError
+from relsub_jax._runtime.errors import DataError, a_few
 from relsub_jax._sources.subsets import Label
 
 if TYPE_CHECKING:
@@ -39,7 +41,29 @@ class FitsByGroup:
 
     def own_label(self, label: Label) -> Label | None:
         """Find a group among these, or return None. Its label may be a number here and text in the data."""
-        return label if label in self.fits else self._labels.get(label_text(label))
+        if label in self.fits:
+            return label
+        if label_text(label) in self._labels:
+            return self._labels[label_text(label)]
+
+        # The text "01" or "1.0" may have been read as the number 1. Two texts that differ are two groups.
+        is_text = isinstance(label, str)
+        spellings = [own for own in self._by_number.get(_number_in(label), []) if isinstance(own, str) != is_text]
+        if len(spellings) > 1:
+            raise DataError(
+                f"The data's {self.by} {label_text(label)} could be any of the fitted groups {a_few(spellings)}. "
+                "Read that column as text, with categorical= (--categorical)."
+            )
+        return spellings[0] if spellings else None
+
+    @functools.cached_property
+    def _by_number(self) -> dict[Decimal | None, list[Label]]:
+        """The labels that are numbers, or that can be read as numbers, by their values."""
+        labels: dict[Decimal | None, list[Label]] = {}
+        for label in self.fits:
+            labels.setdefault(_number_in(label), []).append(label)
+        labels.pop(None, None)
+        return labels
 
     def fit_of(self, label: Label) -> Fit | None:
         """Give the fit that a group's units follow, or None if there is none."""
@@ -51,6 +75,15 @@ def label_text(label: Label) -> str:
     """Write a group's label as a file would have it, in which a whole number has no decimal point."""
     is_whole_float = isinstance(label, float) and label.is_integer()
     return str(int(label) if is_whole_float else label)
+
+
+def _number_in(label: Label) -> Decimal | None:
+    """Give the exact number that a label spells, or None if it spells none."""
+    try:
+        number = Decimal(label_text(label))
+    except InvalidOperation:
+        return None
+    return number if number.is_finite() else None
 
 
 def as_fits(result: Any, caller: str) -> Fit | SystemFit | FitsByGroup:

@@ -222,7 +222,7 @@ class GroupForecasts(NamedTuple):
         """Give one group's forecast as cells of its row in a table."""
         cells = {"n_running": self._of(label).n_running}
         for entry in self.entries(label):
-            name = f"forecast_{entry['horizon']:g}"
+            name = f"forecast_{entry['horizon']:.10g}"
             cells |= {name: entry["value"], f"{name}_lower": entry["lower"], f"{name}_upper": entry["upper"]}
         return cells
 

@@ -167,12 +167,25 @@ def test_groups_without_an_estimate_are_named_and_not_counted():
         assert np.isnan(rs.forecast(fits, as_data(frame[frame.lot == "L2"], "lot"), 1)).all()
 
 
-def test_a_label_may_be_a_number_in_the_fit_and_text_in_the_fleet():
+@pytest.mark.parametrize("spelling", ["{}", "00{}", "{}.0", "{}.50"])
+def test_a_label_may_be_a_number_on_one_side_and_text_on_the_other(spelling):
     frame = units()
-    as_text = frame.assign(lot=frame.lot.str[1:])
-    as_numbers = as_data(as_text.astype({"lot": int}), "lot")
-    fits = rs.fit_groups(as_numbers, rs.Weibull(), by="lot")
-    assert rs.forecast(fits, as_data(as_text, "lot"), 1) == rs.forecast(fits, as_numbers, 1)
+    frame["lot"] = frame.lot.str[1:].map(spelling.format)
+    as_text = as_data(frame, "lot")
+    as_numbers = as_data(frame.astype({"lot": float}), "lot")
+    for fitted, fleet in ((as_numbers, as_text), (as_text, as_numbers)):
+        fits = rs.fit_groups(fitted, rs.Weibull(), by="lot")
+        assert rs.forecast(fits, fleet, 1) == rs.forecast(fits, fitted, 1)
+
+
+def test_two_spellings_of_a_number_are_two_groups():
+    frame = units()
+    versions = frame.assign(lot=frame.lot.map({"L0": "1.10", "L1": "1.100", "L2": "2"}))
+    fits = rs.fit_groups(as_data(versions, "lot"), rs.Weibull(), by="lot")
+    with pytest.warns(rs.FitWarning, match="no forecast"):
+        assert np.isnan(rs.forecast(fits, as_data(frame.assign(lot="2.0"), "lot"), 1).value)
+    with pytest.raises(rs.DataError, match="could be any of"):
+        rs.forecast(fits, as_data(frame.assign(lot=1.1), "lot"), 1)
 
 
 def test_what_cannot_be_forecast_is_refused():

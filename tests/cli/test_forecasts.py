@@ -66,6 +66,13 @@ def test_the_text_says_which_units_were_counted(register):
     assert f"takes {(running.lot == 'A').sum()} units to be running: those with lot = A" in text
 
 
+def test_long_horizons_have_columns_of_their_own(register):
+    path, _ = register
+    horizons = ["--forecast", 1_000_001, "--forecast", 1_000_002]
+    columns = run("fit", path, *COLUMNS, "--by", "lot", *horizons, "--csv").stdout.splitlines()[0].split(",")
+    assert {"forecast_1000001", "forecast_1000002"} <= set(columns)
+
+
 def test_a_lot_with_no_unit_in_service_has_no_failures_to_come(register):
     path, _ = register
     with pytest.warns(rs.DataWarning, match="no unit is in service"):
