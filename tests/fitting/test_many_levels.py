@@ -270,7 +270,7 @@ def test_a_covariate_that_is_the_same_within_each_level_and_an_outlier_are_named
 def test_small_levels_bias_the_shape_by_about_what_the_warning_says():
     rng = np.random.default_rng(0)
     life = rng.weibull(2.0, 4000)
-    with pytest.warns(rs.FitWarning, match="only 5 failures each.*roughly 10% or more.*fit_pooled"):
+    with pytest.warns(rs.FitWarning, match="only 5 failures each.*roughly 10% or more.*levels differ.*fit_pooled"):
         found = rs.fit(rs.Lifetimes(life, failed=life > 0, covariates={"lot": names(np.arange(4000) % 800)}), AFT)
     assert 1.1 < found.params["shape"] / 2 < 1.3
 
