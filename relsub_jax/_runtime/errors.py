@@ -2,6 +2,7 @@
 
 import os
 import sys
+import traceback
 import warnings
 from collections.abc import Iterable
 from types import FrameType
@@ -51,18 +52,21 @@ def a_few_of(phrases: Iterable[str], most: int = _MOST_LISTED) -> str:
 
 def warn(message: str, category: type[Warning]) -> None:
     """Give a warning that points at the user's own line, however deep in the package the cause lies."""
-    frame = sys._getframe()
-    stack_level = 1
-    while frame.f_back is not None and _is_internal(frame):
-        frame = frame.f_back
-        stack_level += 1
+    # Other libraries' frames, such as a cached property's, may lie between ours. The user's is beyond the outermost.
+    frames = [frame for frame, _ in traceback.walk_stack(sys._getframe())]
+    outermost = max(depth for depth, frame in enumerate(frames) if _is_in_package(frame))
+    beyond = range(outermost + 1, len(frames))
+    users = next((depth for depth in beyond if not _is_wrapper(frames[depth])), len(frames) - 1)
     # Wipe the status line, so that the warning is not printed over it.
     status_line.show("")
-    warnings.warn(message, category, stacklevel=stack_level)
+    warnings.warn(message, category, stacklevel=users + 1)
 
 
-def _is_internal(frame: FrameType) -> bool:
-    """Say whether a frame belongs to this package, or to `contextlib`, which wraps our decorated functions."""
+def _is_in_package(frame: FrameType) -> bool:
     package_folder = os.path.dirname(os.path.dirname(__file__)) + os.sep
-    in_package = frame.f_code.co_filename.startswith(package_folder)
-    return in_package or frame.f_globals.get("__name__") == "contextlib"
+    return frame.f_code.co_filename.startswith(package_folder)
+
+
+def _is_wrapper(frame: FrameType) -> bool:
+    """Say whether a frame belongs to a module that wraps our decorated functions and cached properties."""
+    return frame.f_globals.get("__name__") in ("contextlib", "functools")

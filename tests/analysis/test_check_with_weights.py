@@ -101,5 +101,6 @@ def test_a_large_fit_remembers_its_misfit_and_not_its_data(kind):
     assert ages() is None
     assert fit._misfit.size == pytest.approx(misfit, rel=0.01)
     fleet = rs.Lifetimes([0.5], failed=[0], count=[1000], covariates={"x": [0.0]})
-    with pytest.warns(rs.FitWarning, match="rejects this fit"):
+    with pytest.warns(rs.FitWarning, match="rejects this fit") as caught:
         rs.forecast(fit, fleet, 0.1)
+    assert caught[0].filename == __file__
