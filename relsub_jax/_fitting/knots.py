@@ -32,6 +32,7 @@ from relsub_jax._model.regression import (
     baseline_of,
     with_baseline,
 )
+from relsub_jax._model.terms import Stress
 from relsub_jax._runtime.errors import DataError, FitError
 from relsub_jax._sources.cumulative_exposure import at_last_covariates
 from relsub_jax._sources.source import Source
@@ -144,26 +145,35 @@ def _failures_of(source: Source, outcome: Outcome) -> Source:
 
 
 def _mean_covariates(failures: Source, predictor: Predictor) -> dict[str, float]:
-    """Give the failures' mean of each numeric covariate, and of each level's row of the design, as an `origin`."""
+    """Give the origin at which each row of the design matrix has its mean over the failures.
+
+    The mean of log(x) is not the logarithm of the mean, so a function or a product gets a value of its own.
+    """
     columns = list(dict.fromkeys(term.column for term in predictor.numbers.values()))
-    rows = list(predictor.mixable_rows.values())
 
     def totals(table: Table) -> np.ndarray:
         units = np.ones(table.n_rows) if table.counts is None else table.counts
         design = design_matrix(predictor.blocks, predictor.encode(table.covariates, table.counts))
         of_columns = [np.asarray(table.covariates[column], float) @ units for column in columns]
-        return np.concatenate([of_columns, design.sums(units)[rows]])
+        return np.concatenate([of_columns, design.sums(units)])
 
     means = failures.total(lambda chunk: totals(chunk.table)) / failures.census.units
-    origin = dict(zip([*columns, *predictor.mixable_rows], means.tolist(), strict=True))
-    return origin | {column: _rounded(origin[column], failures.levels[column].ends) for column in columns}
+    of_columns = dict(zip(columns, means.tolist(), strict=False))
+    of_rows = means[len(columns) :].tolist()
+    for term, row in predictor.main_effect_rows.items():
+        if isinstance(term, Stress):
+            of_columns[term.column] = term.raw(of_rows[row])
+    # A year and its square may have huge coefficients that nearly cancel, so neither may be rounded without the other.
+    for column in filter(predictor.acts_alone, columns):
+        of_columns[column] = _rounded(of_columns[column], failures.levels[column].ends)
+    return of_columns | {name: of_rows[row] for name, row in predictor.mixable_rows.items()}
 
 
 def _rounded(value: float, ends: np.ndarray | None) -> float:
-    """Round a value within a range to about a thousandth of that range, so that it is easy to read."""
+    """Round a value within a range to about a thousandth of its distance from the nearer end, to be easy to read."""
     assert ends is not None
     least, greatest = ends
-    if least == greatest:
-        return float(least)
-    decimals = 3 - int(np.floor(np.log10(greatest - least)))
-    return float(np.clip(round(value, decimals), least, greatest))
+    room = min(value - least, greatest - value)
+    if room <= 0:
+        return float(np.clip(value, least, greatest))
+    return round(value, 3 - int(np.floor(np.log10(room))))

@@ -109,7 +109,7 @@ class Predictor:
 
         It is the design of a unit with those values. They are not subtracted before the terms are multiplied, so an
         origin moves only the baseline, and no coefficient. An origin may also give any of `mixable_rows` its value,
-        which puts the baseline at a mix of levels.
+        which puts the baseline at a mix of levels, or at the mean of a function or a product.
         """
         codes = [np.array([term.code_at(origin)]) for term in self.terms]
         point = np.array(design_matrix(self.blocks, codes).dense())[:, 0]
@@ -119,10 +119,14 @@ class Predictor:
 
     @functools.cached_property
     def mixable_rows(self) -> dict[str, int]:
-        """The row of the design matrix for each coefficient of a level, by name, unless its label has many levels."""
+        """The row of the design matrix for each coefficient that is not a column's own, by name.
+
+        Those are the levels, functions and products. A label with many levels has none.
+        """
         rows: dict[str, int] = {}
         for product, block, first_row in zip(self.products, self.blocks, self.first_rows, strict=False):
-            if block.labels and not block.has_many_levels:
+            is_plain_number = not block.labels and product.name in self.columns
+            if not (is_plain_number or block.has_many_levels):
                 rows |= {own.name: row for row, own in enumerate(product.coefficients, first_row)}
         return rows
 

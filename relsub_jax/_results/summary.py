@@ -246,12 +246,28 @@ def _bound_headings(level: float) -> list[str]:
     return [f"{100 * level:g}% lower", f"{100 * level:g}% upper"]
 
 
+def _baselines_place(law: AbstractRegression) -> dict[str, object]:
+    """Give the level of each label, and the value of each number, at which a regression's baseline holds."""
+    predictor = law._predictor
+    mixed = law.origin.keys() & predictor.mixable_rows.keys()
+    place: dict[str, object] = dict(law.reference)
+    in_use = set()
+    for product in predictor.products:
+        names = {coefficient.name for coefficient in product.coefficients}
+        labels = [term.column for term in product.terms if term.column in law.reference]
+        if not names <= mixed:
+            in_use |= {term.column for term in product.terms}
+        if labels and names & mixed:
+            place |= dict.fromkeys(labels, "a mix of its levels")
+        elif product.name in mixed:
+            place[product.name] = number(law.origin[product.name], 4)
+    # A column's own value says nothing if each term that it is in has been given another.
+    return place | {column: value for column, value in law.origin.items() if column in in_use}
+
+
 def _about_covariates(law: AbstractRegression) -> str:
     """Explain at which covariates a regression's baseline holds, and what its coefficients mean."""
-    of_numbers = {name: value for name, value in law.origin.items() if name not in law._predictor.mixable_rows}
-    is_mix = len(of_numbers) < len(law.origin)
-    of_labels = dict.fromkeys(law.reference, "a mix of its levels") if is_mix else law.reference
-    places = [f"{name} = {value}" for name, value in (*of_labels.items(), *of_numbers.items())]
+    places = [f"{name} = {value}" for name, value in _baselines_place(law).items()]
     kind = "covariate" if law.formula is None else "term"
     without_places = "covariates of 0" if law.formula is None else "0 in every term"
     where = f"{', '.join(places)}, with any other {kind} at 0" if places else without_places

@@ -291,6 +291,47 @@ def test_aft_recovers_its_coefficients_whatever_the_reference_and_the_origin(tmp
 
 
 @pytest.mark.exhaustive
+@pytest.mark.parametrize(
+    ("arguments", "terms"),
+    [
+        ({"formula": "log(x)"}, lambda x: [np.log(x)]),
+        ({"stress": {"x": "power"}}, lambda x: [np.log(x)]),
+        ({"formula": "log(x) + I(log(x)**2)"}, lambda x: [np.log(x), np.log(x) ** 2]),
+    ],
+)
+def test_aft_fits_a_formula_or_a_stress_as_it_does_the_same_terms_given_as_columns(arguments, terms, tmp_path):
+    rng = np.random.default_rng(3)
+    n = 800
+    x = np.exp(rng.normal(0, 2.5, n))
+    life = np.where(rng.random(n) < 0.3, 100 * rng.weibull(1, n), 1000 * rng.weibull(4, n)) / np.sqrt(x)
+    failed = np.ones(n, bool)
+    columns = dict(zip("ab", terms(x), strict=False))
+
+    plain = rs.fit(rs.Lifetimes(life, failed=failed, covariates=columns), rs.AFT(rs.Spline(2)))
+    fit = rs.fit(rs.Lifetimes(life, failed=failed, covariates={"x": x}), rs.AFT(rs.Spline(2), **arguments))
+    # The origins are rounded, which moves the estimates by a small part of a standard error.
+    for column, name in zip(columns, fit.distribution.coefficients, strict=True):
+        assert fit.params[name] == pytest.approx(plain.params[column], abs=0.01 * plain.stderr[column])
+        assert f"{name} = " in " ".join(str(fit).split())
+    fit.save(tmp_path / "fit.json")
+    loaded = rs.load(tmp_path / "fit.json").quantile(0.1, covariates={"x": 3.0})
+    expected = plain.quantile(0.1, covariates=dict(zip(columns, terms(3.0), strict=True)))
+    assert loaded.value == pytest.approx(expected.value, rel=1e-3)
+
+
+@pytest.mark.exhaustive
+def test_aft_fits_a_square_alike_wherever_its_number_has_its_zero():
+    rng = np.random.default_rng(3)
+    n = 800
+    year = rng.uniform(2000, 2020, n)
+    life = np.where(rng.random(n) < 0.3, 100 * rng.weibull(1, n), 1000 * rng.weibull(4, n))
+    data = rs.Lifetimes(life * np.exp(0.02 * (year - 2010) ** 2), failed=True, covariates={"year": year})
+    far = rs.fit(data, rs.AFT(rs.Spline(2), formula="year + I(year**2)"))
+    near = rs.fit(data, rs.AFT(rs.Spline(2), formula="I(year - 2010) + I((year - 2010)**2)"))
+    assert far.loglik == pytest.approx(near.loglik, abs=1e-4)
+
+
+@pytest.mark.exhaustive
 def test_fit_arrays_gives_the_same_spline_and_asks_for_knots_under_a_trace():
     data = bathtub(1500)
     fit = rs.fit(data, rs.Spline(1))
