@@ -15,7 +15,6 @@ from relsub_jax._families.family import Parameter
 from relsub_jax._fitting.diagnosis import is_of_subsample, loose_parameters
 from relsub_jax._fitting.estimate import Outcome
 from relsub_jax._fitting.many_levels import id_number_warnings, small_level_warnings
-from relsub_jax._model.functions import Operation
 from relsub_jax._model.problem import Problem
 from relsub_jax._model.regression import AFT, AbstractRegression, Distribution, baseline_of
 from relsub_jax._model.stress_laws import STRESS_LAWS
@@ -33,6 +32,8 @@ _FEW_FAILURES = 10
 """A subsample should hold this many failures, or all that there are."""
 _FAR_ORIGIN = 10.0
 """An origin is far outside the data if it lies this many times their range away from them."""
+_NEAR_SHIFT = 2.0
+"""A shift is taken to be meant for a stress's covariate if it is within this many of its ranges from their middle."""
 
 
 def cautions(
@@ -47,6 +48,7 @@ def cautions(
         *_origin_matters(source, outcome.problem),
         *_wrong_temperature_scale(source, outcome.problem),
         *_logarithm_taken_twice(outcome.problem),
+        *_shift_in_the_wrong_unit(source, outcome.problem),
         *id_number_warnings(source, outcome.problem),
         *small_level_warnings(source, outcome.problem),
         *_close_rival(outcome.result, other_maxima),
@@ -141,8 +143,34 @@ def _logarithm_taken_twice(problem: Problem) -> list[str]:
         f"The power law takes the logarithm of {factor.column!r}, and {factor.name} takes the logarithm of that. For "
         "the power law itself, leave out either the log or the stress."
         for factor in law._parsed_formula.factors
-        if law.stress.get(factor.column) == "power" and factor.operations[:1] == (Operation("log"),)
+        if law.stress.get(factor.column) == "power" and any(step.name in ("log", "log1p") for step in factor.operations)
     ]
+
+
+def _shift_in_the_wrong_unit(source: Source, problem: Problem) -> list[str]:
+    """Warn of a formula that subtracts a value of a stress, such as 60 degrees, from what the stress's law gives."""
+    law = problem.distribution
+    if not isinstance(law, AbstractRegression) or law._parsed_formula is None:
+        return []
+    messages = []
+    for factor in law._parsed_formula.factors:
+        ends = source.levels[factor.column].ends
+        is_shifted = bool(factor.operations) and factor.operations[0].name == "plus"
+        if factor.column not in law.stress or not is_shifted or ends is None:
+            continue
+        stress_law = STRESS_LAWS[law.stress[factor.column]]
+        subtracted = -factor.operations[0].constant
+        least, greatest = np.sort(stress_law.transformed(ends))
+        is_among_the_codes = abs(subtracted - (least + greatest) / 2) <= _NEAR_SHIFT * (greatest - least)
+        if is_among_the_codes or subtracted <= stress_law.least:
+            continue
+        covariate = stress_law.in_words.format(factor.column)
+        messages.append(
+            f"The law of a stress is applied first, so {factor.name} shifts {covariate}, "
+            f"and is not 0 at {factor.column} = {subtracted:g}. To have it 0 there, subtract "
+            f"{stress_law.transformed(np.array(subtracted)):.6g} instead."
+        )
+    return messages
 
 
 def _close_rival(result: Result, other_maxima: tuple[Maximum, ...]) -> list[str]:

@@ -120,6 +120,8 @@ def _check_operators(tokens: Sequence[_Token]) -> None:
             raise DataError("Give only the part after the ~. The data already say which column is the age.")
         if token in _POWER_SIGNS:
             _check_order(_operand_before(tokens, position), after)
+        elif token in ("*", ":") and isinstance(before, FormulaFactor) and before == after:
+            raise DataError(f"A factor's interaction with itself is no power. Write a square as I({before.name}**2).")
         elif token.lstrip(".")[:1].isdigit():
             _check_number(before, token, after)
         elif token not in ("+", "-", "*", ":", "/", "in", "(", ")"):

@@ -170,6 +170,28 @@ def test_the_command_reads_the_formulas_columns_and_no_others(frame, fit, tmp_pa
     assert "is not in --formula" in CliRunner().invoke(relsub, [*command, "--covariates", "site"]).stderr
 
 
+@pytest.mark.parametrize("term", ["lot:volts", "lot * volts", "log(volts)", "I((volts - 2.5)**2)", "C(lot)"])
+def test_a_term_given_as_a_column_points_to_formulas(term, frame):
+    with pytest.raises(rs.DataError, match="--formula"):
+        rs.read(frame, **ROLES, covariates=[term])
+    with pytest.raises(rs.DataError, match="Did you mean 'volts'"):
+        rs.read(frame, **ROLES, covariates=["volts-dc"])
+
+
+@pytest.mark.filterwarnings("ignore::relsub_jax.FitWarning")
+def test_a_function_that_forgets_the_law_of_its_stress_is_warned_of(frame):
+    def fitted(formula):
+        return rs.fit(raw(frame), rs.AFT(rs.Weibull(), formula=formula, stress={"volts": "power"}))
+
+    assert "takes the logarithm of that" in fitted("log(volts / 9)").warnings[0]
+    assert "subtract 2.19722 instead" in fitted("I(volts - 9)").warnings[0]
+    mended = fitted("I(volts - 2.19722)")
+    assert not mended.warnings
+    assert mended.quantile(1 - np.exp(-1), covariates={"volts": 9}).value == pytest.approx(
+        mended.params["scale"], rel=1e-4
+    )
+
+
 def test_the_command_keeps_apart_labels_that_are_the_same_number(frame, fit, tmp_path):
     frame.assign(lot=frame.lot.map({9: "1.1", 10: "1.10"})).to_csv(tmp_path / "test.csv", index=False)
     command = ["fit", str(tmp_path / "test.csv"), "--time", "hours", "--failed", "failed", "--formula", MODEL.formula]

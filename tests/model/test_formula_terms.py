@@ -102,6 +102,8 @@ def test_a_stress_enters_by_its_law_wherever_it_stands():
         ("C(lot, Treatment('B'))", "reference="),
         ("x + x**2", r"I\(x\*\*2\)"),
         ("log(v)^2", r"I\(log\(v\)\*\*2\)"),
+        ("x + x:x", r"I\(x\*\*2\)"),
+        ("log(v) * log(v)", r"I\(log\(v\)\*\*2\)"),
         ("1 / x", "outside I"),
         ("(x + v)**99", "order of the interactions"),
         ("x - 1", "intercept"),

@@ -27,6 +27,8 @@ A spreadsheet's #N/A is not among them: it is a formula that went wrong.
 _ROWS_COMPARED = 5
 """A row that may be the header is compared with this many rows below it."""
 _DUPLICATES_SHOWN = 5
+_FORMULA_SIGNS = re.compile(r"\b(?:C|I|log|log1p|sqrt)\(|[-+*/:^()]")
+"""The functions and operators of a regression's formula."""
 
 Row = Sequence[str]
 
@@ -238,8 +240,20 @@ def _find_column(name: str, header: Row, folded: list[str], label: str) -> int:
     if _numbers_a_column(name, header):
         return _column_number(name) - 1
     names = listing(given for given in header if given)
-    remedy = _remedy_for_missing_column(key, header, folded)
+    remedy = _remedy_for_formula(name, folded) or _remedy_for_missing_column(key, header, folded)
     raise DataError(f"{label} has no column {name!r}. Its columns are {names}. {remedy}")
+
+
+def _remedy_for_formula(name: str, folded: list[str]) -> str | None:
+    """Point to formulas if a name is made of other columns, as ``load:speed`` and ``log(volts)`` are."""
+    operands = [operand.strip(" `") for operand in _FORMULA_SIGNS.split(name)]
+    columns = [operand for operand in operands if operand and not operand.replace(".", "").isdigit()]
+    if len(operands) == 1 or not columns or not all(fold(column) in folded for column in columns):
+        return None
+    return (
+        "If it is a term of a regression, write all the terms in --formula, in place of --covariates. In Python, read "
+        "its columns with covariates=, and give formula= to AFT or PH."
+    )
 
 
 def _remedy_for_missing_column(key: str, header: Row, folded: list[str]) -> str:
