@@ -119,6 +119,21 @@ def test_histories_without_entry_ages_get_a_command_with_their_id(tmp_path):
     assert "--id engine" in command and "each row would count as a unit" in text
 
 
+@pytest.mark.parametrize("running", [np.inf, np.nan, -1])
+def test_inspected_histories_keep_their_id_and_entry_in_every_command(running, tmp_path):
+    columns = {
+        "engine": list("AAABBCC"),
+        "entry": [50, 100, 200, 0, 120, 30, 140],
+        "lower": [100, 200, 200, 120, 260, 140, 310],
+        "upper": [running, running, 330, running, 390, running, running],
+        "hours": [100, 200, 280, 120, 345, 140, 310],
+        "failed": [0, 0, 1, 0, 1, 0, 0],
+    }
+    commands, _ = preview(written(tmp_path, columns))
+    assert len(commands) == 2
+    assert all("--id engine" in command and "--entry entry" in command for command in commands)
+
+
 def test_a_file_whose_only_column_is_total_is_shown(tmp_path):
     commands, _ = preview(written(tmp_path, {"total": ["a", "b"]}))
     assert all("COLUMN" in command for command in commands)

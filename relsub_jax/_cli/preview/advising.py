@@ -158,7 +158,8 @@ def _with_state(table: SampledTable, rest: SampledTable, ages: Suggestion, state
 def _last_ages(table: SampledTable, ages: Suggestion) -> np.ndarray | None:
     """Give each row's age at failure or last sight. Returns None if the ages come from dates, or are not yet named."""
     columns = [table.named(ages.options.get(role)) for role in ("time", "lower", "upper")]
-    values = [column.values for column in columns if column is not None]
+    # A running unit's upper end may be written as infinity, which is not an age at which it was seen.
+    values = [np.where(np.isinf(column.values), np.nan, column.values) for column in columns if column is not None]
     return np.fmax.reduce(values) if values else None
 
 

@@ -157,7 +157,10 @@ def _interval_choices(candidates: Sequence[SampledColumn], has_flag: bool) -> li
             lives = [column for column in others if _names_a_life(column) and not _matches(_LIMIT, column)]
             if lives and len(choices) == 1:
                 choices = [choices[0]._replace(condition=_failed_between(first, second))]
-            return choices + [Suggestion({"time": life.name}, f"{life.name!r} is the age") for life in lives]
+            for life in lives:
+                age = Suggestion({"time": life.name}, f"{life.name!r} is the age")
+                choices += combinations([age], _entry_choices(life, [] if entry is None else [entry]))
+            return choices
     return []
 
 
