@@ -15,6 +15,7 @@ from relsub_jax._families.family import Parameter
 from relsub_jax._fitting.diagnosis import is_of_subsample, loose_parameters
 from relsub_jax._fitting.estimate import Outcome
 from relsub_jax._fitting.many_levels import id_number_warnings, small_level_warnings
+from relsub_jax._fitting.unwatched_ages import unwatched_youth_warnings
 from relsub_jax._model.problem import Problem
 from relsub_jax._model.regression import AFT, AbstractRegression, Distribution, baseline_of
 from relsub_jax._model.stress_laws import STRESS_LAWS
@@ -45,6 +46,7 @@ def cautions(
         *_continued_rows(source, outcome.problem),
         *_irregular_maximum(outcome, params),
         *_family_cautions(outcome, params),
+        *unwatched_youth_warnings(source, outcome.problem.distribution, outcome.digest),
         *_origin_matters(source, outcome.problem),
         *_wrong_temperature_scale(source, outcome.problem),
         *_logarithm_taken_twice(outcome.problem),

@@ -130,6 +130,7 @@ def test_a_digest_gives_the_exact_spline_and_owns_up_to_its_error_at_breaks():
 
 
 @pytest.mark.parametrize("name", ["spline_st4000", pytest.param("spline_st3000", marks=pytest.mark.exhaustive)])
+@pytest.mark.filterwarnings("ignore:Only about 150 of the 4,698 units were watched")
 def test_a_spline_agrees_with_flexsurv(real_data, name):
     right = reference(real_data, name)
     fit = rs.fit(drives(real_data, right["where"]["model"]), rs.Spline(len(right["knots"]) - 2))
@@ -369,3 +370,19 @@ def test_a_fit_is_saved_as_version_3_and_the_stored_one_opens(name, family, tmp_
     (tmp_path / "fit.json").write_text(stored.read_text().replace('"knots": [', '"knots": [0.5, '))
     with pytest.raises(rs.DataError, match=r"Cannot load|damaged"):
         rs.load(tmp_path / "fit.json")
+
+
+@pytest.mark.parametrize("given", [lambda data: data, rs.digest], ids=["rows", "digest"])
+def test_a_spline_warns_if_few_units_were_watched_young(given):
+    rng = np.random.default_rng(0)
+    life, late = rng.weibull(1.5, 3000), rng.uniform(0.2, 1, 3000)
+
+    def fitted(n_from_new):
+        entry = np.where(np.arange(3000) < n_from_new, 0, late)
+        seen = life > entry
+        data = rs.Lifetimes(np.minimum(life, 1.5)[seen], failed=life[seen] < 1.5, entry=entry[seen])
+        return rs.fit(given(data), rs.Spline())
+
+    with pytest.warns(rs.FitWarning, match="Only about 40 of the .* units were watched before"):
+        fitted(40)
+    assert not fitted(400).warnings
