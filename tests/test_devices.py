@@ -101,7 +101,7 @@ def test_a_kernel_compiled_ahead_is_not_compiled_again(caplog):
     def sine(ages):
         return jax.numpy.sin(ages)
 
-    with jax.log_compiles():
+    with jax.log_compiles(), caplog.at_level("WARNING", logger="jax"):
         assert device_memory.working_bytes(compiled_ahead(sine, np.ones(1000))) == 8000
         sine(np.ones(1000))
     assert caplog.text.count("Finished XLA compilation of jit(sine)") == 1

@@ -64,6 +64,9 @@ def check_counts(source: Source, problem: Problem, method: Method) -> None:
 
 def _check_levels(source: Source, problem: Problem) -> None:
     """Refuse a level of a label at which no unit has failed, unless some coefficient of that label is held fixed."""
+    if not problem.predictor.products:
+        # Finding the levels would cost a pass over the data.
+        return
     estimated = set(problem.estimated)
     counted = "rows" if source.has_histories else "units"
     without_failures = []

@@ -149,7 +149,8 @@ def test_the_printed_table_is_ranked_and_fits_the_screen(path, width):
     assert everything.index.is_monotonic_increasing and "shape_stderr" in everything
     lines = {lot: next(line for line in text.splitlines() if line.startswith(f"{lot} ")) for lot in everything.index}
     assert sorted(lines, key=lambda lot: text.index(lines[lot])) == everything.sort_values("b10").index.tolist()
-    assert [lot for lot, line in lines.items() if line.endswith("?")] == ["few", "one"]
+    assert [lot for lot, line in lines.items() if line.endswith("?")] == ["few"]
+    assert lines["one"].split()[4:6] == ["-", "-"]
     assert [lot for lot, line in lines.items() if "*" in line] == ["young"]
     assert text.count("too narrow") == 1
 

@@ -168,7 +168,7 @@ def test_a_failed_member_adds_no_nan_to_a_gradient():
 
 @pytest.mark.parametrize("method", METHODS, ids=repr)
 def test_a_whole_estimate_lowers_for_cuda(method, monkeypatch):
-    monkeypatch.setattr(rs._model.coordinates, "on_cpu", lambda: False)
+    monkeypatch.setattr(rs._model.form, "on_cpu", lambda: False)
     assert_lowers_for_cuda(functools.partial(weibull, method=method), COLUMNS, jax.random.key(0))
 
 

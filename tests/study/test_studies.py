@@ -102,7 +102,7 @@ def test_one_and_four_devices_agree():
 
 
 def test_a_batch_lowers_for_cuda(monkeypatch):
-    monkeypatch.setattr(rs._model.coordinates, "on_cpu", lambda: False)
+    monkeypatch.setattr(rs._model.form, "on_cpu", lambda: False)
     scenario, problem = rs.Scenario(LAW, n=100_000, censoring_rate=0.9), pose(rs.Weibull(), {})
     plan, mesh = plan_of(rs.RDCS(r=20_000, control_variate=True)), jax.sharding.Mesh(jax.devices()[:1], ("replicates",))
     with float64():
@@ -119,7 +119,7 @@ def test_the_gpus_whole_passes_and_vectorised_search_give_the_same_fit(monkeypat
             return t / self.mean_life
 
     tiled = rs.fit(weibull_fleet(70_000, 3), rs.LFP(pi=0.9))
-    for module in (rs._model.coordinates, rs._digest.binning):
+    for module in (rs._model.form, rs._digest.binning):
         monkeypatch.setattr(module, "on_cpu", lambda: False)
     assert rs.fit(weibull_fleet(70_000, 3), rs.LFP(pi=0.9)).params == pytest.approx(tiled.params, rel=1e-8)
     assert rs.fit(rs.Lifetimes([2, 3, 9], failed=[1, 1, 0]), Constant()).params["mean_life"] == pytest.approx(7)
