@@ -1,10 +1,17 @@
+import gc
 import importlib.metadata
+import itertools
 import os
 import sys
 import tempfile
 from pathlib import Path
 
 import pytest
+
+_MOST_MEMORY_MAPS = 30_000
+"""Linux allows a process 65,530 memory maps by default. Each compiled kernel takes dozens, and XLA crashes beyond it."""
+_TESTS_BETWEEN_COUNTS = 10
+_test_numbers = itertools.count()
 
 
 def pytest_configure(config):
@@ -30,6 +37,16 @@ def _closed_figures():
     yield
     if pyplot := sys.modules.get("matplotlib.pyplot"):
         pyplot.close("all")
+
+
+@pytest.fixture(autouse=True)
+def _room_for_compiled_code():
+    """Drop the compiled kernels from memory when they grow too many. They are then loaded from the cache as needed."""
+    maps = Path("/proc/self/maps")
+    is_due = next(_test_numbers) % _TESTS_BETWEEN_COUNTS == 0 and maps.exists()
+    if is_due and maps.read_bytes().count(b"\n") > _MOST_MEMORY_MAPS:
+        sys.modules["jax"].clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(scope="session")

@@ -147,7 +147,7 @@ def test_a_unit_that_changes_group_gives_each_its_time_there(load):
 @pytest.mark.exhaustive
 def test_a_pooled_fit_counts_once_a_unit_that_changes_group(tmp_path):
     moved = ROWS.assign(lot=np.where(ROWS.entry >= 45, "C", ROWS.lot))
-    with pytest.warns(rs.FitWarning, match="only 3 of 3 groups"):
+    with pytest.warns(rs.FitWarning, match="only 3 of the groups"):
         pooled = rs.fit_pooled(read(moved, id="unit", covariates=["lot"]), rs.Weibull(), by="lot")
     pooled.save(tmp_path / "pooled.json")
     pooled = rs.load(tmp_path / "pooled.json")
