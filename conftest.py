@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 _MOST_MEMORY_MAPS = 30_000
-"""Linux allows a process 65,530 memory maps by default. Each compiled kernel takes dozens, and XLA crashes beyond it."""
+"""Linux allows a process 65,530 memory maps by default. A compiled kernel takes dozens, and XLA crashes beyond it."""
 _TESTS_BETWEEN_COUNTS = 10
 _test_numbers = itertools.count()
 

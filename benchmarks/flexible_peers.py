@@ -68,7 +68,10 @@ def spline_beside_flexsurv(folder: Path, page: Page) -> None:
     except NoR as error:
         page.add(str(error))
         return
-    page.add(f"Three inner knots, on {len(drives):,} of Backblaze's {_MODEL} drives, with late entry.")
+    page.add(
+        f"Three inner knots, on {len(drives):,} of Backblaze's {_MODEL} drives, with late entry. flexsurv "
+        "has its default settings. It needs a tighter tolerance, and longer, to reach the maximum."
+    )
     page.table(
         ["fitter", "warm seconds", "log-likelihood", "times ours"],
         [
@@ -86,8 +89,10 @@ def _lifelines_cox(rows: pd.DataFrame) -> tuple[float, float]:
     columns = columns.assign(reallocated=np.log1p(rows.smart_5), pending=np.log1p(rows.smart_197))
     fitter = CoxTimeVaryingFitter()
     roles = {"id_col": "serial_number", "event_col": "failed", "start_col": "entry_hours", "stop_col": "exit_hours"}
+    # From its own start it overflows on these data, so it gets one near the answer. It works on standardised columns.
+    start = np.array([0.0, columns.pending.std()])
     with warnings.catch_warnings(action="ignore"):
-        took = seconds(lambda: fitter.fit(columns, **roles))
+        took = seconds(lambda: fitter.fit(columns, **roles, initial_point=start))
     return took, fitter.params_["pending"]
 
 
@@ -111,7 +116,7 @@ def histories_beside_cox(folder: Path, page: Page) -> None:
         "## How fast is a regression on histories?",
         f"`{_FORMULA}` on {len(rows):,} rows of {ours.n_units:,} real {_MODEL} drives. Our time includes checking "
         "the histories, with the ids as numbers. Cox's model leaves the baseline free, so it is a similar job and not "
-        "the same one.",
+        "the same one. lifelines is started near the answer, since it fails from its own start.",
     )
     peers = {"lifelines' `CoxTimeVaryingFitter`": _lifelines_cox(rows)}
     try:

@@ -6,6 +6,7 @@ The accuracy benchmark runs the first two, and the speed benchmark the last.
 import contextlib
 import json
 import sys
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -218,7 +219,7 @@ def pooling_beside_surpyval(rounds: int, page: Page) -> None:
     def apart() -> None:
         for _, own in watched.groupby("model"):
             # It also refuses a model with too few failures.
-            with contextlib.suppress(ValueError):
+            with contextlib.suppress(ValueError), warnings.catch_warnings(action="ignore"):
                 ages, entries = own.exit_hours.to_numpy(float), own.entry_hours.to_numpy(float)
                 surpyval.Weibull.fit(ages, c=1 - own.failed.to_numpy(), tl=entries)
 
