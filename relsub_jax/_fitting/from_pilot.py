@@ -48,7 +48,9 @@ _SAFETY = 3.0
 
 def from_pilot(model: Model, data: ChunkPopulation, start: Start | None, tolerance: float | None) -> Result:
     """Find the estimate to within a tolerance in standard errors, or exactly if the tolerance is None."""
-    aim = _aim(tolerance)
+    # Under late entry a spline's likelihood has a curved ridge. Newton's method crawls along it, so a short step does
+    # not show that the maximum is near, and the standard errors may still change by a third.
+    aim = _EXACT if model.form.traits.has_knots else _aim(tolerance)
     rows = _pilot(model, data)
     model = calibrate(model, rows)
     points = starts(model, rows, start)

@@ -28,6 +28,7 @@ from relsub_jax._runtime.devices import own_settings
 from relsub_jax._sources import reservoir
 from relsub_jax._sources.chunks import Chunk, as_columns, rarity_of
 from relsub_jax._sources.cumulative_exposure import carries_used_life, typical_histories
+from relsub_jax._sources.history_rows import gains_from_joining, with_steps_joined
 from relsub_jax._sources.model_levels import levels_with_labels
 from relsub_jax._sources.picking import FarRows, Picked, far_rows, pick_rows
 from relsub_jax._sources.source import Source
@@ -64,6 +65,16 @@ class ChunkPopulation:
         if not self.predictor.terms:
             return ()
         return rarity_of(levels_with_labels(self.source, self.predictor.reference), self.predictor)
+
+    @functools.cached_property
+    def _for_likelihood(self) -> Source:
+        """The fewest rows that have the data's likelihood. A history often has many rows with the same covariates."""
+        table = self.source.table
+        if table is None or table.id is None or self.source.is_small:
+            return self.source
+        if not gains_from_joining(table, self.predictor):
+            return self.source
+        return Source(with_steps_joined(table, self.predictor))
 
     def draw(self, key: PRNGKeyArray, design: SamplingDesign) -> Subsample:
         """Draw a subsample. The same key gives the same one."""
@@ -128,21 +139,25 @@ class ChunkPopulation:
         """Add up a kernel's results over all the rows."""
         return self.source.total(lambda chunk: chunk.total(function, self.predictor))
 
+    def _likelihood_total(self, function: Callable[[AnyRows], T]) -> T:
+        """Add up the likelihood or a derivative of it. Unlike other sums, these do not depend on how lives are cut."""
+        return self._for_likelihood.total(lambda chunk: chunk.total(function, self.predictor))
+
     def totals(self, model: Model, theta: Float[Array, " p"]) -> scores.Totals:
         """Give the log-likelihood of all the rows, with its gradient."""
-        return self.total(functools.partial(scores.totals, model, theta))
+        return self._likelihood_total(functools.partial(scores.totals, model, theta))
 
     def derivatives(self, model: Model, theta: Float[Array, " p"]) -> Derivatives:
         """Give the log-likelihood of all the rows, with its gradient and information."""
         if not carries_used_life(self.source, self.predictor):
-            return self.total(functools.partial(evaluate, model, theta))
+            return self._likelihood_total(functools.partial(evaluate, model, theta))
 
         def in_full(rows: AnyRows) -> Derivatives:
             # A chunk in which no covariate changes may give a bordered matrix, and the others cannot.
             found = evaluate(model, theta, rows)
             return found._replace(information=written_out(found.information))
 
-        return self.total(in_full)
+        return self._likelihood_total(in_full)
 
     def solve(self, model: Model, start: Float[Array, " p"], stopping: Stopping = Stopping()) -> Solution:
         """Climb from a start to a maximum of the likelihood. Each step is a pass over the data."""

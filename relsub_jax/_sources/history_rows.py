@@ -12,6 +12,8 @@ from relsub_jax._data.table import Table, changes_within_unit
 from relsub_jax._model.predictor import Predictor
 from relsub_jax._model.rows import History, RawRows, Rows
 
+_ROWS_TO_JUDGE_BY = 2**16
+
 
 def needs_history(table: Table, predictor: Predictor) -> bool:
     """Say whether a model's law for some row of a table depends on the rows before it."""
@@ -48,7 +50,18 @@ def with_steps_joined(table: Table, predictor: Predictor) -> Table:
     Sums over the units stay as they are. Records often begin a new row for other reasons, such as every day.
     """
     assert table.entry is not None
-    follows_a_gap = table.entry != np.roll(table.time, 1)
-    begins_step = table.starts_unit() | follows_a_gap | _changes(table, predictor.columns)
+    begins_step = _begins_step(table, predictor)
     ends_step = np.roll(begins_step, -1)
     return table.take(ends_step)._replace(entry=table.entry[begins_step])
+
+
+def gains_from_joining(table: Table, predictor: Predictor) -> bool:
+    """Say whether `with_steps_joined` would at least halve a table of histories, to judge by some of its rows."""
+    first_rows = table.take(slice(_ROWS_TO_JUDGE_BY))
+    return bool(_begins_step(first_rows, predictor).mean() <= 0.5)
+
+
+def _begins_step(table: Table, predictor: Predictor) -> np.ndarray:
+    """Mark the rows that cannot be joined to the row before."""
+    follows_a_gap = table.entry != np.roll(table.time, 1)
+    return table.starts_unit() | follows_a_gap | _changes(table, predictor.columns)

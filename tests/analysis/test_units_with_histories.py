@@ -260,3 +260,32 @@ def test_the_casebooks_engines(real_data):
     assert (fit.n_units, fit.n_failed) == (expected["n_units"], expected["n_failed"])
     assert fit.params == pytest.approx(expected["params"], rel=1e-4)
     assert fit.stderr == pytest.approx(expected["stderr"], rel=1e-3)
+
+
+def test_long_runs_of_equal_covariates_are_joined_without_changing_the_fit():
+    """Without ids the rows cannot be joined, and under PH they have the same likelihood."""
+    rng = np.random.default_rng(0)
+    unit, day = np.divmod(np.arange(3000 * 30), 30)
+    load = rng.normal(size=(3000, 3))[unit, day // 10]
+    failed = (day == 29) & (rng.random(len(day)) < 0.2 * np.exp(0.5 * load))
+    is_watched = (rng.random(len(day)) > 0.05) | failed
+    columns = {"time": day + 1.0, "entry": day * 1.0, "failed": failed, "count": 1 + unit % 2}
+    columns = {role: values[is_watched] for role, values in columns.items()}
+    fits = [
+        rs.fit(rs.Lifetimes(**columns, covariates={"load": load[is_watched]}, id=ids), rs.PH(rs.Exponential()))
+        for ids in (unit[is_watched], None)
+    ]
+    assert fits[0].loglik == pytest.approx(fits[1].loglik, abs=1e-6)
+    assert fits[0].params == pytest.approx(fits[1].params, rel=1e-6)
+    assert fits[0].stderr == pytest.approx(fits[1].stderr, rel=1e-6)
+
+
+@pytest.mark.exhaustive
+def test_the_default_fit_of_a_spline_on_real_histories_has_the_exact_errors(real_data):
+    roles = {"id": "serial_number", "entry": "entry_hours", "time": "exit_hours", "failed": "failed"}
+    path = real_data / "backblaze" / "drive_histories.parquet"
+    with pytest.warns(rs.DataWarning):
+        chosen = {"covariates": ["smart_5", "smart_197"], "where": {"model": "ST4000DM000"}, "drop_invalid": True}
+        drives = rs.read(path, **roles, **chosen)
+    law = rs.PH(rs.Spline(3), formula="log1p(smart_5) + log1p(smart_197)")
+    assert rs.fit(drives, law).stderr == pytest.approx(rs.fit(drives, law, method=rs.Full()).stderr, rel=0.01)
