@@ -38,6 +38,11 @@ def oldest_of_group(group: Source) -> float | None:
 def _oldest_in_table(table: Table) -> float:
     """Give the greatest age in the rows that say anything about life: those that hold units which aged or failed."""
     ages = ends_of(table)
+    if table.n_rows > 1:
+        # Nearly always the oldest row is one of those, and then the others need not be looked at.
+        oldest_row = int(ages.argmax())
+        if _oldest_in_table(table.take(slice(oldest_row, oldest_row + 1))) > 0:
+            return float(ages[oldest_row])
     if table.entry is not None:
         ages = ages * (table.failed | (table.time > table.entry))
     if table.counts is not None:
