@@ -7,6 +7,7 @@ of large chunks. Whatever it leaves is sorted on the host, which keeps ages exac
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from relsub_jax._data.table import Table
@@ -133,7 +134,11 @@ def _bin_by_kernel(pieces: Sequence[ChunkToBin], n_cells: int) -> dict[AgeKind, 
         tiles = histogram.Tiles(_CPU_TILE if on_cpu() else columns.length)
         return histogram.histogram(columns, cell, exits, entries, tiles)
 
-    sums = added_up(parallel_map(sums_of, pieces, threads=len(devices())))
+    if on_cpu():
+        # Each thread waits for its own chunk, which keeps every core busy. The sums are read where they are.
+        sums = added_up(parallel_map(lambda piece: jax.device_get(sums_of(piece)), pieces, threads=len(devices())))
+    else:
+        sums = histogram.total_on_host([sums_of(piece) for piece in pieces])
     bins: dict[AgeKind, list[Bins]] = {
         "failures": [histogram.as_bins(sums.failures, exits)],
         "running": [histogram.as_bins(sums.running, exits)],

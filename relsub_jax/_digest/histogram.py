@@ -16,9 +16,10 @@ from jax import lax
 from jaxtyping import Float, Int
 
 from relsub_jax._digest.bins import OCTAVE_SHIFT, Bins
+from relsub_jax._engine.passes import added_up
 from relsub_jax._model.rows import RawRows
 from relsub_jax._runtime.arrays import Array
-from relsub_jax._runtime.kernels import kernel
+from relsub_jax._runtime.kernels import device_kernel
 
 BINS = 4096
 """One cell's ages are spread over at most this many bins."""
@@ -103,7 +104,7 @@ def window(ranges: Sequence[tuple[int, int]], n_cells: int) -> BinRange:
 _ExitAndEntrySums = tuple[jax.Array, jax.Array]
 
 
-@kernel
+@device_kernel
 def histogram(
     columns: RawRows, cell: Int[Array, " n"] | None, exits: BinRange, entries: BinRange, tiles: Tiles
 ) -> MomentSums:
@@ -141,6 +142,23 @@ def histogram(
     zeros = (jnp.zeros((2 * room, _N_POWERS)), jnp.zeros((room, _N_POWERS)))
     (exit_sums, entry_sums), _ = lax.scan(add_tile, zeros, parts)
     return MomentSums(failures=exit_sums[:room], running=exit_sums[room:], entries=entry_sums)
+
+
+def total_on_host(parts: Sequence[MomentSums]) -> MomentSums:
+    """Add up the kernel's results on the devices that hold them, and download one total from each device.
+
+    With covariates, one chunk's sums are as large as its rows, so it would be slow to download them all.
+    """
+    by_device: dict[object, MomentSums] = {}
+    for part in parts:
+        device = part.failures.device
+        by_device[device] = _plus(by_device[device], part) if device in by_device else part
+    return added_up(jax.device_get(list(by_device.values())))
+
+
+@device_kernel
+def _plus(first: MomentSums, second: MomentSums) -> MomentSums:
+    return added_up([first, second])
 
 
 def _bins_and_terms(ages: Array, units: Array, window: BinRange) -> tuple[Int[Array, " n"], Float[Array, "n 4"]]:
