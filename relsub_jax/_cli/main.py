@@ -3,9 +3,11 @@
 Results go to standard output. Everything else goes to standard error, and never as a traceback.
 """
 
+import _thread
 import atexit
 import gc
 import sys
+import threading
 import warnings
 from typing import Any
 
@@ -24,6 +26,7 @@ from relsub_jax._version import __version__
 
 _ALLOCATIONS_BETWEEN_COLLECTIONS = 50_000
 """Python's own threshold is far lower, and would have the garbage collector run many times during one trace."""
+_RESEND_SECONDS = 0.01
 
 
 @click.group(commands=[fit, compare, show, backblaze, demo], context_settings={"max_content_width": 110})
@@ -49,12 +52,24 @@ def _show_warning(message: Any, *_: Any, **__: Any) -> None:
     click.echo(f"Warning: {message}", err=True)
 
 
+def _resend_lost_interrupt(unraisable: "sys.UnraisableHookArgs") -> None:
+    """Send Ctrl-C again if Python had to ignore it, as when it arrives within JAX's callback for garbage collection."""
+    if not isinstance(unraisable.exc_value, KeyboardInterrupt):
+        sys.__unraisablehook__(unraisable)
+        return
+    # Sent at once, it would arrive within this hook, and be ignored too.
+    timer = threading.Timer(_RESEND_SECONDS, _thread.interrupt_main)
+    timer.daemon = True
+    timer.start()
+
+
 def main() -> None:
     """Run the command line, and turn any exception into a short message and a failing exit code."""
     _reduce_garbage_collection()
     # The progress line counts its time from the start of the imports, since the user has been waiting since then.
     status_line.origin = BEGAN
     warnings.showwarning = _show_warning
+    sys.unraisablehook = _resend_lost_interrupt
     show_only_device_warnings()
     # A label that the terminal cannot encode is printed with escapes, instead of ending the run.
     if hasattr(sys.stdout, "reconfigure"):

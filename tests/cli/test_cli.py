@@ -172,3 +172,28 @@ def test_the_demo_runs_in_a_process_of_its_own():
     assert "simulated fleet of 1,000,000" in out and all(
         f"\n{name}(" in out for name in ("Full", "Auto", "RDCS", "RDS", "Uniform")
     )
+
+
+INTERRUPTED_IN_A_CALLBACK = """
+import gc, time
+from relsub_jax._cli.main import main, relsub
+
+def interrupt(phase, info):
+    gc.callbacks.remove(interrupt)
+    raise KeyboardInterrupt
+
+@relsub.command()
+def work():
+    gc.callbacks.append(interrupt)
+    gc.collect()
+    for _ in range(600):
+        time.sleep(0.05)
+    print("finished")
+
+main()
+"""
+
+
+def test_ctrl_c_is_not_lost_in_a_callback():
+    printed, errors = finish(python(INTERRUPTED_IN_A_CALLBACK, "work"))
+    assert (printed, errors.strip()) == ("", "Aborted!")
