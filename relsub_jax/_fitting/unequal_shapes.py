@@ -182,7 +182,8 @@ def _judged(at_fit: LevelSums, at_end: LevelSums, shifts: np.ndarray, gains: Arr
     """Weigh the evidence of each level, from its shifts and twice their gain in log-likelihood."""
     # The shape's score is of use only as far as the location cannot take it up. That part is `direction . score`.
     information = np.asarray(at_end.information)
-    direction = np.stack([np.ones(len(shifts)), -information[:, 0, 1] / information[:, 1, 1]], axis=1)
+    taken_up = information[:, 0, 1] / information[:, 1, 1]
+    direction = np.stack([np.ones(len(shifts)), -taken_up], axis=1)
     shape_information = np.einsum("li,lij,lj->l", direction, information, direction)
     inflation = np.ones(len(shifts))
     if is_sample:

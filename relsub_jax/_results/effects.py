@@ -55,12 +55,16 @@ def effects_of(fit: AbstractFit) -> dict[str, Effect]:
     params = fit.params
     stderr = fit.stderr
     names = [coefficient.name for coefficient in predictor_of(fit.distribution).coefficients]
-    with np.errstate(all="ignore"):
-        return {
-            name: Effect(float(np.exp(params[name])), math.erfc(np.divide(abs(params[name]), stderr[name] * 2**0.5)))
-            for name in names
-            if name in params
-        }
+    return {name: _effect(params[name], stderr[name]) for name in names if name in params}
+
+
+@np.errstate(all="ignore")
+def _effect(estimate: float, stderr: float) -> Effect:
+    """Give a coefficient's ratio, and the p-value of the Wald test that it is 0."""
+    z = np.divide(estimate, stderr)
+    # A standard normal variable is beyond z, on either side, with the probability erfc(|z| / sqrt(2)).
+    p_value = math.erfc(abs(z) / math.sqrt(2))
+    return Effect(float(np.exp(estimate)), p_value)
 
 
 def table_of(fit: AbstractFit, level: float) -> "pd.DataFrame":

@@ -88,7 +88,10 @@ def summed_by_group(blocks: Iterable[tuple[slice, RowScores]], groups: np.ndarra
             from scipy.sparse import csr_array
 
             # Sparse scores come in one block.
-            membership = csr_array((np.ones(len(groups)), (groups, np.arange(len(groups)))), (shape[0], len(groups)))
+            n_rows = len(groups)
+            # This matrix has a 1 for each data row, in the line of its group.
+            places = (groups, np.arange(n_rows))
+            membership = csr_array((np.ones(n_rows), places), shape=(shape[0], n_rows))
             return membership @ scores
         totals = np.zeros(shape) if totals is None else totals
         np.add.at(totals, groups[rows], scores)

@@ -78,7 +78,9 @@ class SmartChanges:
         self.columns = list(columns)
         self._folder = folder
         self._log = folder / "changes"
-        self._record = np.dtype([("drive", "i4"), ("day", "i4"), ("elapsed", "f8"), ("values", "f8", (len(columns),))])
+        one_for_each_column = np.dtype((float, (len(columns),)))
+        fields = [("drive", np.int32), ("day", np.int32), ("elapsed", float), ("values", one_for_each_column)]
+        self._record = np.dtype(fields)
         """One change. `elapsed` is the hours since the drive's entry, whose own age may yet be corrected."""
 
         self.latest = np.zeros((0, len(columns)))
